@@ -1,0 +1,1 @@
+"""The labelled array, its validation, and the ways to get one."""

@@ -1,0 +1,280 @@
+"""The labelled array of covariance matrices, and what makes one usable."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.errors import InputError, require_choice
+
+MATRIX = ("asset", "asset_aux")
+DIMS = ("time", *MATRIX)
+
+_ROUNDING = 1e-6  # The largest asymmetry, in units of correlation, that is put down to rounding.
+_SINGULAR = 1e-13  # The least share of an asset's variance that the others may leave unexplained.
+_CHUNK_NUMBERS = 2**20
+
+
+def asset_coords(assets: Sequence[Any]) -> dict[str, list[Any]]:
+    """Label both axes of a matrix."""
+    return {dim: list(assets) for dim in MATRIX}
+
+
+def default_assets(n: int) -> list[str]:
+    """Name assets by position."""
+    return [f"asset_{i}" for i in range(n)]
+
+
+def _plain_index(index: pd.Index) -> pd.Index:
+    """Reduce day labels to local time stamps, numbers or text, which every format can hold."""
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if index.inferred_type in ("date", "datetime", "datetime64"):
+        return pd.DatetimeIndex(index).tz_localize(None)
+    return index if index.dtype.kind in "iuf" else pd.Index(map(str, index), dtype=object)
+
+
+def label(values: np.ndarray, time: Any = None, assets: Any = None) -> xr.DataArray:
+    """Wrap a (T, n, n) array, without copying or checking its numbers."""
+    days, n, _ = values.shape
+    names = default_assets(n) if assets is None else list(assets)
+    if len(names) != n:
+        raise InputError(f"The data hold {n} assets but {len(names)} names were given: {names}.")
+    if not all(isinstance(name, Integral) for name in names):
+        names = [str(name) for name in names]
+    index = pd.RangeIndex(days) if time is None else _plain_index(pd.Index(time))
+    for kind, labels in (("asset name", pd.Index(names)), ("day", index)):
+        if labels.has_duplicates:
+            repeated = [format_label(x) for x in labels[labels.duplicated()].unique()]
+            raise InputError(
+                f"Each {kind} must occur once, but these are repeated: {abridge(repeated)}. "
+                "Remove or rename the copies."
+            )
+    coords = {"time": index.rename("time"), **asset_coords(names)}
+    return xr.DataArray(values, dims=DIMS, coords=coords, name="Y")
+
+
+def abridge(items: Sequence[str], most: int = 5) -> str:
+    """List the first few items and count the rest."""
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def format_label(value: Any) -> str:
+    """Write a day or name as a user would."""
+    if isinstance(value, pd.Timestamp | np.datetime64):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    return str(value)
+
+
+def describe_day(Y: xr.DataArray, position: int) -> str:
+    """Name a day by its label and its position."""
+    name = format_label(Y.indexes["time"][position])
+    if name == str(position):
+        return f"day {position} (counting from 0)"
+    return f"{name} (day {position}, counting from 0)"
+
+
+def chunks(values: np.ndarray) -> Iterator[slice]:
+    """Cut the days into runs small enough that temporary copies do not matter."""
+    step = max(1, _CHUNK_NUMBERS // max(1, values[:1].size))
+    return (slice(start, start + step) for start in range(0, len(values), step))
+
+
+def is_definite(matrices: np.ndarray) -> np.ndarray:
+    """Tell, for each symmetric matrix, whether it is positive definite by more than rounding."""
+    try:
+        pivots = np.linalg.cholesky(matrices).diagonal(axis1=-2, axis2=-1) ** 2
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2 or len(matrices) == 1:
+            return np.zeros(matrices.shape[:-2], dtype=bool)
+        return np.concatenate([is_definite(half) for half in np.array_split(matrices, 2)])
+    return np.asarray((pivots > _SINGULAR * matrices.diagonal(axis1=-2, axis2=-1)).all(axis=-1))
+
+
+def _is_asymmetric(matrices: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.abs(matrices.diagonal(axis1=-2, axis2=-1)))
+    return np.abs(matrices - matrices.mT) > _ROUNDING * scale[..., None] * scale[..., None, :]
+
+
+def find_bad_days(values: np.ndarray, definite: bool = True) -> np.ndarray:
+    """Find the positions of the matrices that are not finite, symmetric and, if asked, definite."""
+    bad = np.zeros(len(values), dtype=bool)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for days in chunks(values):
+            part = values[days]
+            bad[days] = ~np.isfinite(part).all(axis=(1, 2))
+            if not np.array_equal(part, part.mT):
+                bad[days] |= _is_asymmetric(part).any(axis=(1, 2))
+            if definite:
+                bad[days] |= ~is_definite(part)
+    return np.flatnonzero(bad)
+
+
+def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
+    """Say what is wrong with a bad matrix, and what to do about such a day."""
+    if not np.isfinite(matrix).all():
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
+        kind = "missing (NaN)" if np.isnan(matrix[i, j]) else "infinite"
+        return f"entry ({assets[i]}, {assets[j]}) is {kind}", "Fill it in, or drop the day."
+    if (asymmetric := _is_asymmetric(matrix)).any():
+        i, j = np.argwhere(asymmetric)[0]
+        return (
+            f"the matrix is not symmetric: ({assets[i]}, {assets[j]}) is {matrix[i, j]:.8g} "
+            f"but ({assets[j]}, {assets[i]}) is {matrix[j, i]:.8g}",
+            "Correct the entry, or average the matrix with its transpose.",
+        )
+    remedy = "Correct or drop the day, or drop the asset."
+    if (matrix.diagonal() <= 0).any():
+        i = np.argmax(matrix.diagonal() <= 0)
+        cause = f"the variance of {assets[i]} is {matrix[i, i]:.4g}"
+    else:
+        i = next(i for i in range(len(matrix)) if not is_definite(matrix[: i + 1, : i + 1]))
+        others = abridge([str(name) for name in assets[:i]])
+        cause = f"the covariances of {assets[i]} with {others} leave it no variance of its own"
+    return f"the matrix is not positive definite: {cause}", remedy
+
+
+def as_numbers(values: Any, what: str) -> np.ndarray:
+    """Convert to doubles, copying only if needed; masked entries become NaN."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        if np.ma.isMaskedArray(values):
+            return np.asarray(values.astype(float).filled(np.nan))
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a regular array of real numbers ({error}).") from None
+
+
+def _from_data_array(Y: xr.DataArray) -> xr.DataArray:
+    if set(Y.dims) == set(DIMS):
+        Y = Y.transpose(*DIMS)
+    time, rows, columns = (Y.indexes.get(dim) for dim in Y.dims)
+    if rows is not None and columns is not None and not rows.equals(columns):
+        if len(rows) != len(columns) or set(rows) != set(columns):
+            raise InputError(
+                f"The rows name the assets {list(rows)} but the columns {list(columns)}. "
+                "Select the same on both axes: Y.sel(asset=names, asset_aux=names)."
+            )
+        Y = Y.sel({Y.dims[2]: list(rows)})
+    if isinstance(time, pd.DatetimeIndex) and not time.is_monotonic_increasing:
+        raise InputError("The days are not in order, oldest first. Use Y.sortby('time').")
+    return label(_as_matrices(Y.to_numpy()), time, rows if rows is not None else columns)
+
+
+def _as_matrices(Y: Any) -> np.ndarray:
+    values = as_numbers(Y, "Y")
+    if values.ndim == 3 and values.shape[1] == values.shape[2] and values.size:
+        return values
+    if values.ndim == 3 and values.shape[0] == values.shape[1] and values.size:
+        remedy = "Time seems to come last: use np.moveaxis(Y, -1, 0)."
+    elif values.ndim == 1:
+        remedy = "For a single asset use Y.reshape(-1, 1, 1)."
+    else:
+        remedy = "bayescbf.read converts tables with one matrix in each row."
+    raise InputError(f"Y must have shape (days, assets, assets), not {values.shape}. {remedy}")
+
+
+def coerce(Y: Any) -> xr.DataArray:
+    """Label a DataArray or plain array in the standard way, checking only its shape."""
+    if isinstance(Y, xr.DataArray) and Y.ndim == 3:
+        return _from_data_array(Y)
+    return label(_as_matrices(Y))
+
+
+def validate(Y: Any, definite: bool = True) -> xr.DataArray:
+    """Label the data, and refuse them if any day is unusable. The result may share memory."""
+    labelled = coerce(Y)
+    values = labelled.to_numpy()
+    if len(bad := find_bad_days(values, definite)):
+        fault, remedy = explain_fault(values[bad[0]], assets_in(labelled))
+        others = [format_label(day) for day in labelled.indexes["time"][bad[1:]]]
+        also = f" Other bad days: {abridge(others)}." if others else ""
+        raise InputError(f"On {describe_day(labelled, int(bad[0]))}, {fault}. {remedy}{also}")
+    return labelled
+
+
+def assets_in(array: xr.DataArray | xr.Dataset) -> list[Any]:
+    """List the assets' names."""
+    return list(array["asset"].to_numpy().tolist())
+
+
+def align_assets(value: Any, what: str, assets: Sequence[Any]) -> Any:
+    """Put a labelled array's assets in the given order. Unnamed assets go by position."""
+    if not isinstance(value, xr.DataArray) or "asset" not in value.indexes:
+        return value
+    own = assets_in(value)
+    if set(own) == set(assets):
+        return value.sel({dim: list(assets) for dim in MATRIX if dim in value.indexes})
+    if len(own) == len(assets) and default_assets(len(own)) in (own, list(assets)):
+        return value.assign_coords({dim: list(assets) for dim in MATRIX if dim in value.dims})
+    raise InputError(
+        f"The assets of {what} are {abridge(list(map(str, own)), 12)}, but these are needed: "
+        f"{abridge(list(map(str, assets)), 12)}. Select the same assets; a plain array of the "
+        "right size is matched by position."
+    )
+
+
+def validate_new_days(new: Any, assets: Sequence[Any], definite: bool = True) -> xr.DataArray:
+    """Check one matrix, or several, against the assets of earlier days."""
+    if np.ndim(new) == 2:
+        new = new.expand_dims("time") if isinstance(new, xr.DataArray) else np.asarray(new)[None]
+    return align_assets(validate(new, definite), "the new days", assets)
+
+
+def append(Y: xr.DataArray, new: xr.DataArray) -> xr.DataArray:
+    """Add later days. Days without labels of their own are counted on from the last."""
+    old, added = Y.indexes["time"], new.indexes["time"]
+    if added.equals(pd.RangeIndex(len(added))):
+        if old.dtype.kind in "iu":
+            added = old[-1] + 1 + added
+        else:  # No calendar is known, so every label becomes text.
+            added = pd.Index([f"{format_label(old[-1])} +{day + 1}" for day in added])
+    if old.dtype.kind != added.dtype.kind:
+        old, added = (pd.Index(map(format_label, index)) for index in (old, added))
+    elif old.dtype.kind != "O" and added[0] <= old[-1]:
+        raise InputError(
+            f"The new days start on {format_label(added[0])}, but the result already runs to "
+            f"{format_label(old[-1])}. Pass only the days after that."
+        )
+    return label(np.concatenate([Y, symmetric(new.to_numpy())]), old.append(added), assets_in(Y))
+
+
+def portfolio_weights(weights: Any, assets: Sequence[Any]) -> np.ndarray:
+    """Read a weight for each asset, in order or by name; by default they are equal."""
+    if weights is None:
+        return np.full(len(assets), 1 / len(assets))
+    if isinstance(weights, xr.DataArray) and "asset" in weights.indexes:
+        weights = weights.to_series()
+    if isinstance(weights, Mapping | pd.Series):
+        named = dict(weights)
+        for name in named:
+            require_choice("asset", str(name), map(str, assets))
+        weights = [named.get(name, named.get(str(name), 0.0)) for name in assets]
+    values = as_numbers(weights, "weights")
+    if values.shape != (len(assets),) or not np.isfinite(values).all() or not values.any():
+        raise InputError(f"weights must be {len(assets)} finite numbers, not all zero: {weights}.")
+    return values
+
+
+def symmetric(matrices: np.ndarray) -> np.ndarray:
+    """Average with the transpose, into a new C-contiguous array."""
+    return np.ascontiguousarray((matrices + matrices.mT) / 2)
+
+
+def validate_matrices(values: Any, what: str, assets: Sequence[Any]) -> np.ndarray:
+    """Check one definite n x n matrix, or a stack of them, that a user gave as a setting."""
+    matrices, n = as_numbers(values, what), len(assets)
+    if matrices.ndim == 0 and n == 1:
+        matrices = matrices.reshape(1, 1)
+    if matrices.ndim not in (2, 3) or matrices.shape[-2:] != (n, n):
+        raise InputError(f"{what} must be {n} x {n}, but its shape is {matrices.shape}.")
+    stack = matrices.reshape(-1, n, n)
+    if len(bad := find_bad_days(stack)):
+        fault, _ = explain_fault(stack[bad[0]], assets)
+        raise InputError(f"In {what}, {fault}. Give a symmetric positive definite matrix.")
+    return symmetric(matrices)

@@ -1,0 +1,51 @@
+"""The exceptions and warnings that the package raises."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Data, parameters or settings that cannot be used; the message names the remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An optimiser or sampler whose result should not be trusted as it stands."""
+
+
+class ModelWarning(UserWarning):
+    """A model whose parameters break an assumption of the requested calculation."""
+
+
+class DataWarning(UserWarning):
+    """Something that was done to the data, or assumed about them, on the way in."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the caller's line, outside this package."""
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of the choices, naming the nearest one."""
+    choices = list(choices)
+    if value in choices:
+        return
+    nearest = difflib.get_close_matches(str(value).lower(), choices, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(choices)}.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    """Return a whole number that is at least `least`, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def require_probability(name: str, value: float) -> None:
+    """Refuse a probability outside the open unit interval."""
+    if not 0 < value < 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.9, not {value!r}.")

@@ -1,0 +1,41 @@
+"""How the kernels are compiled and cached."""
+
+from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, cast
+
+import numba
+
+
+def digest(*patterns: str) -> str:
+    """Hash the source files of this folder that match the patterns."""
+    paths = sorted(path for pattern in patterns for path in Path(__file__).parent.glob(pattern))
+    return sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
+
+
+_SOURCE_DIGEST = digest("*.py")
+
+# Nothing here lets the compiler assume that a number is finite, so NaN and inf propagate.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile a function that Python calls, and cache it on disk."""
+    # Numba notices a change to the function's own file only. With the digest in the cache
+    # file's name, it also notices a change to a helper.
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def helper[F: Callable[..., Any]](function: F) -> F:
+    """Compile a function that only other kernels call."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))

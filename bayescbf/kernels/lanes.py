@@ -1,0 +1,181 @@
+"""Eight doubles as one Numba value, so that vector code reads like scalar code.
+
+LLVM lowers the type to whatever the processor has: one AVX-512 register, two AVX registers,
+or four of SSE2 or NEON. `load` and `store` count in doubles from the start of a C-contiguous
+array, and check no bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+
+type Lanes = Any
+type _Intrinsic = tuple[Any, Callable[..., Any]]
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_WORDS = ir.VectorType(ir.IntType(64), LANES)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _DOUBLES)
+
+
+def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), order)
+    return builder.shuffle_vector(left, right, mask)
+
+
+def _widen(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == _lanes:
+        return value
+    scalar = context.cast(builder, value, numba_type, types.float64)
+    first = builder.insert_element(ir.Constant(_DOUBLES, None), scalar, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * LANES)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), _DOUBLES.as_pointer())
+
+
+def _require_contiguous(array: Any) -> None:
+    if array.layout != "C" or array.dtype != types.float64:
+        raise TypeError(f"Lanes need a C-contiguous array of doubles, not {array}.")
+
+
+@intrinsic
+def splat(_: Any, scalar: Any) -> _Intrinsic:
+    """Repeat a number in every lane."""
+    return _lanes(scalar), lambda context, builder, _, args: _widen(
+        context, builder, args[0], scalar
+    )
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> _Intrinsic:
+    """Read eight adjacent doubles."""
+    _require_contiguous(array)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args), typ=_DOUBLES, align=8)
+
+    return _lanes(array, types.intp), emit
+
+
+@intrinsic
+def broadcast(_: Any, array: Any, offset: Any) -> _Intrinsic:
+    """Read one double into every lane."""
+    _require_contiguous(array)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return _widen(context, builder, builder.load(builder.gep(data, args[1:])), types.float64)
+
+    return _lanes(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> _Intrinsic:
+    """Write eight adjacent doubles."""
+    _require_contiguous(array)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, array, *args[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _lanes), emit
+
+
+@intrinsic
+def transpose(_: Any, source: Any, start: Any, target: Any, at: Any) -> _Intrinsic:
+    """Copy the 8 x 8 tile at `start` in `source` to `at` in `target`, transposed."""
+    _require_contiguous(source)
+    _require_contiguous(target)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        read = _address(context, builder, source, *args[:2])
+        write = _address(context, builder, target, *args[2:])
+        steps = [ir.IntType(64)(row) for row in range(LANES)]
+        rows = [builder.load(builder.gep(read, [step]), typ=_DOUBLES, align=8) for step in steps]
+        for bit in (1, 2, 4):  # Exchange the off-diagonal blocks of size 1, then 2, then 4.
+            low = [j - bit + LANES if j & bit else j for j in range(LANES)]
+            high = [j + LANES if j & bit else j + bit for j in range(LANES)]
+            rows = [
+                _shuffle(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low)
+                for i in range(LANES)
+            ]
+        for step, row in zip(steps, rows, strict=True):
+            builder.store(row, builder.gep(write, [step]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(source, types.intp, target, types.intp), emit
+
+
+@intrinsic
+def all_positive(_: Any, value: Any) -> _Intrinsic:
+    """Tell whether every lane is finite and above zero."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        above = builder.fcmp_ordered(">", args[0], _DOUBLES([0.0] * LANES))
+        finite = builder.fcmp_ordered("<", args[0], _DOUBLES([float("inf")] * LANES))
+        bits = builder.bitcast(builder.and_(above, finite), ir.IntType(LANES))
+        return builder.icmp_signed("==", bits, bits.type(-1))
+
+    return types.boolean(_lanes), emit
+
+
+@intrinsic
+def frexp(_: Any, value: Any) -> _Intrinsic:
+    """Split positive numbers into a mantissa in [√½, √2) and a power of two."""
+    pair = types.UniTuple(_lanes, 2)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        root_half, fraction_bits = _WORDS([0x3FE6A09E667F3BCD] * LANES), _WORDS([52] * LANES)
+        bits = builder.bitcast(args[0], _WORDS)
+        power = builder.ashr(builder.sub(bits, root_half), fraction_bits)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(power, fraction_bits)), _DOUBLES)
+        # AVX2 converts 32-bit integers to doubles in one instruction, but not 64-bit ones.
+        short = builder.trunc(power, ir.VectorType(ir.IntType(32), LANES))
+        return cgutils.pack_array(builder, [mantissa, builder.sitofp(short, _DOUBLES)])
+
+    return pair(_lanes), emit
+
+
+def _define(instruction: str, *operators: Callable[..., Any]) -> None:
+    """Give the operators a meaning between lanes, and between lanes and a number."""
+
+    def typer(_: Any) -> Callable[..., Any]:
+        return lambda left, right: _lanes if _lanes in (left, right) else None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = zip(args, signature.args, strict=True)
+        left, right = (_widen(context, builder, *operand) for operand in operands)
+        return getattr(builder, instruction)(left, right, flags=("contract",))
+
+    for function in operators:
+        type_callable(function)(typer)
+        for operands in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
+            lower_builtin(function, *operands)(emit)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

@@ -1,0 +1,126 @@
+"""The PyTensor Ops that carry the kernels into a graph."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import (
+    get_numba_type,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
+
+from bayescbf.kernels.jit import digest
+from bayescbf.kernels.likelihood import compose
+from bayescbf.kernels.linking import by_name
+
+_CACHE_KEY = digest("ops.py", "linking.py")  # Cached graphs hold no other code of ours.
+_PARAMETERS = 4  # Ω, A, B and ν come first; the fields of a Series follow.
+
+
+def _contiguous(array: np.ndarray) -> np.ndarray:
+    """Give the one layout for which the kernels are compiled."""
+    return array if array.flags.carray else np.array(array, order="C")
+
+
+def _is_connected(cotangent: Any) -> bool:
+    return not isinstance(cotangent.type, DisconnectedType)
+
+
+class LogLikelihood(Op):
+    """The log-likelihood of a series, with its slopes in Ω, A, B and ν as further outputs."""
+
+    __props__ = ("law",)
+
+    def __init__(self, law: str) -> None:
+        self.law = law  # The name of a density module.
+
+    def __str__(self) -> str:
+        return f"LogLikelihood{{{self.law}}}"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Declare the outputs."""
+        tensors = [pt.as_tensor(value) for value in inputs]
+        parameters = [tensor.astype("float64") for tensor in tensors[:_PARAMETERS]]
+        outputs = [pt.dscalar(), *(parameter.type() for parameter in parameters)]
+        return Apply(self, [*parameters, *tensors[_PARAMETERS:]], outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Evaluate outside Numba."""
+        results = compose(import_module(self.law))(*map(_contiguous, inputs))
+        for storage, result in zip(outputs, results, strict=True):
+            storage[0] = np.asarray(result)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Say that the data are not differentiable inputs."""
+        return [[i < _PARAMETERS] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Scale the slopes that the forward pass has already found."""
+        if any(map(_is_connected, cotangents[1:])):
+            reason = 'Second derivatives need backend="graph".'
+            slopes = [grad_not_implemented(self, i, inputs[i], reason) for i in range(_PARAMETERS)]
+        else:
+            slopes = [cotangents[0] * slope for slope in outputs[1:]]
+        return slopes + [DisconnectedType()() for _ in inputs[_PARAMETERS:]]
+
+
+@register_funcify_and_cache_key(LogLikelihood)
+def _compile_log_likelihood(op: LogLikelihood, node: Apply, **_: Any) -> tuple[Any, str]:
+    arguments = [get_numba_type(variable.type, layout="C") for variable in node.inputs]
+    evaluate, C = by_name(op.law, tuple(arguments)), np.ascontiguousarray
+
+    @numba_njit(fastmath=False)
+    def log_likelihood(*x: np.ndarray) -> Any:
+        value, in_Omega, in_A, in_B, in_nu = evaluate(
+            (C(x[0]), C(x[1]), C(x[2]), C(x[3]), C(x[4]), C(x[5]), C(x[6]), C(x[7]), C(x[8]))
+        )
+        return np.asarray(value), in_Omega, in_A, in_B, in_nu
+
+    return log_likelihood, f"{op.law}_{_CACHE_KEY}"
+
+
+def _top_eigenpair(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not np.isfinite(matrix.sum()):  # LAPACK would raise; a sampler needs NaN, to reject.
+        return np.asarray(np.nan), np.zeros(len(matrix))
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(values[-1]), vectors[:, -1].copy()
+
+
+class TopEigenpair(Op):
+    """The largest eigenvalue of a symmetric matrix, and its eigenvector.
+
+    Unlike that of PyTensor's `eigh`, the eigenvalue's gradient is finite at repeated eigenvalues,
+    which every model with equal coefficients across assets has.
+    """
+
+    __props__ = ()
+
+    def make_node(self, matrix: Any) -> Apply:
+        """Declare the outputs."""
+        return Apply(self, [pt.as_tensor(matrix).astype("float64")], [pt.dscalar(), pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Evaluate outside Numba."""
+        outputs[0][0], outputs[1][0] = _top_eigenpair(inputs[0])
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Apply first-order perturbation theory."""
+        (matrix,), (value, vector), (in_value, in_vector) = inputs, outputs, cotangents
+        projector = vector[:, None] * vector
+        slope = in_value * projector if _is_connected(in_value) else pt.zeros_like(matrix)
+        if _is_connected(in_vector):
+            identity = pt.eye(matrix.shape[0])
+            shifted = value * identity - matrix + projector
+            turn = pt.linalg.solve(shifted, (identity - projector) @ in_vector, b_ndim=1)
+            slope += (turn[:, None] * vector + vector[:, None] * turn) / 2
+        return [slope]
+
+
+@register_funcify_and_cache_key(TopEigenpair)
+def _compile_top_eigenpair(op: TopEigenpair, **_: Any) -> tuple[Any, str]:
+    return numba_njit(_top_eigenpair, fastmath=False), f"top_eigenpair_{_CACHE_KEY}"

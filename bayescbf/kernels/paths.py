@@ -1,0 +1,86 @@
+"""The recursion run past the data, feeding on its own output."""
+
+import math
+
+import numpy as np
+
+from bayescbf.kernels.jit import helper, kernel
+
+
+@helper
+def _add_term(total: np.ndarray, coefficient: np.ndarray, X: np.ndarray, AX: np.ndarray) -> None:
+    """Add A X A′ to the total; `AX` is scratch space."""
+    n = len(X)
+    if coefficient.ndim == 1:
+        for i in range(n):
+            for j in range(n):
+                total[i, j] += coefficient[i] * coefficient[j] * X[i, j]
+    else:
+        for i in range(n):
+            for j in range(n):
+                AX[i, j] = _dot(coefficient, i, X, j, n)
+        for i in range(n):
+            for j in range(i + 1):
+                total[i, j] = total[j, i] = total[i, j] + _dot(AX, i, coefficient, j, n)
+
+
+@helper
+def _dot(left: np.ndarray, i: int, right: np.ndarray, j: int, length: int) -> float:
+    total = 0.0
+    for k in range(length):
+        total += left[i, k] * right[j, k]
+    return total
+
+
+@helper
+def _shock(
+    Y: np.ndarray, Sigma: np.ndarray, root: np.ndarray, L: np.ndarray, M: np.ndarray
+) -> None:
+    """Set Y to L Δ L′, with LL′ = Σ and Δ = root′ root; `L` and `M` are scratch space."""
+    n = len(Y)
+    for i in range(n):
+        for j in range(i):
+            L[i, j] = (Sigma[i, j] - _dot(L, i, L, j, j)) / L[j, j]
+        L[i, i] = math.sqrt(Sigma[i, i] - _dot(L, i, L, i, i))
+        for j in range(n):
+            M[i, j] = _dot(L, i, root, j, i + 1)
+        for j in range(i + 1):
+            Y[i, j] = Y[j, i] = _dot(M, i, M, j, n)
+
+
+@kernel
+def extend(
+    Omega: np.ndarray,
+    A: np.ndarray,
+    B: np.ndarray,
+    windows: np.ndarray,
+    lags: np.ndarray,
+    Y: np.ndarray,
+    Sigma: np.ndarray,
+    roots: np.ndarray,
+    steps: int,
+) -> None:
+    """Fill the last `steps` days of Y and Σ, which must be zero, from the days before.
+
+    `roots` holds a square root of each step's innovation. Where it is empty, Y is set to Σ,
+    which gives the conditional mean because the recursion is linear.
+    """
+    n = len(Omega)
+    first, second = np.empty((n, n)), np.empty((n, n))
+    for step in range(steps):
+        t, s = len(Y) - steps + step, len(Sigma) - steps + step
+        for term in range(len(A)):
+            near, far = windows[term, 0], windows[term, 1]
+            for lag in range(near, far + 1):
+                for i in range(n):
+                    for j in range(n):
+                        so_far = first[i, j] if lag > near else 0.0
+                        first[i, j] = so_far + Y[t - lag, i, j] * (1.0 / (far - near + 1))
+            _add_term(Sigma[s], A[term], first, second)
+        for term in range(len(B)):
+            _add_term(Sigma[s], B[term], Sigma[s - lags[term]], second)
+        for i in range(n):
+            for j in range(n):
+                Y[t, i, j] = Sigma[s, i, j] = Sigma[s, i, j] + Omega[i, j]
+        if len(roots):
+            _shock(Y[t], Sigma[s], roots[step], first, second)

@@ -1,0 +1,114 @@
+"""The linear recursion for Σ, and its adjoint.
+
+Coefficients of shape (term, n) are diagonals; those of shape (term, n, n) are full. Numba
+compiles only the branch that the shape selects.
+"""
+
+import numpy as np
+
+from bayescbf.kernels import dense, diagonal
+from bayescbf.kernels.jit import kernel
+from bayescbf.kernels.lanes import LANES, load, splat, store
+from bayescbf.kernels.packing import aligned, strips
+
+
+@kernel
+def forward(
+    Omega: np.ndarray,
+    A: np.ndarray,
+    B: np.ndarray,
+    drivers: np.ndarray,
+    offsets: np.ndarray,
+    lags: np.ndarray,
+    initial: np.ndarray,
+    days: int,
+) -> np.ndarray:
+    """Run the recursion.
+
+    Returns
+    -------
+    ndarray (2, strip, row, 8)
+        Σ, whose first day follows the pre-sample rows, and room of the same shape for the slope
+        of the log density in Σ. One allocation is reused by malloc; two would be paged in anew.
+    """
+    n, first = len(Omega), initial.shape[1]
+    rows = 2 * first + days + LANES
+    work = aligned(2 * strips(n) * rows * LANES).reshape((2, strips(n), rows, LANES))
+    sigma = work[0]
+    constant = np.zeros(strips(n) * LANES)
+    for i in range(n):
+        for j in range(i + 1):
+            constant[i * (i + 1) // 2 + j] = Omega[i, j]
+    for strip in range(len(sigma)):
+        for row in range(first):
+            for lane in range(LANES):
+                sigma[strip, row, lane] = initial[strip, row, lane]
+
+    if A.ndim == 2:
+        diagonal.drive(sigma, first, days, constant, diagonal.weights(A), drivers, offsets)
+        if len(lags):
+            diagonal.feed_back(sigma, first, days, 1, diagonal.weights(B), lags)
+    else:
+        dense.drive(sigma, first, days, constant, dense.weights(A), drivers, offsets)
+        if len(lags):
+            dense.feed_back(sigma, first, days, 1, dense.weights(B), lags)
+
+    # Repeat the last day, so that the density's final block is full of valid matrices.
+    for strip in range(len(sigma) if days else 0):
+        end = (strip * rows + first + days) * LANES
+        for row in range(LANES):
+            store(sigma, end + row * LANES, load(sigma, end - LANES))
+    return work
+
+
+@kernel
+def backward(
+    work: np.ndarray,
+    A: np.ndarray,
+    B: np.ndarray,
+    drivers: np.ndarray,
+    offsets: np.ndarray,
+    lags: np.ndarray,
+    first: int,
+    days: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Turn each day's slope in Σ into the slopes in Ω, A and B. Overwrites the daily slopes."""
+    sigma, adjoint = work[0], work[1]
+    count, rows, _ = adjoint.shape
+    n, last = A.shape[1], first + days - 1
+    for strip in range(count):
+        for row in range(first + days, rows):
+            store(adjoint, (strip * rows + row) * LANES, splat(0.0))
+
+    if A.ndim == 2:
+        if len(lags):
+            diagonal.feed_back(adjoint, last, days, -1, diagonal.weights(B), lags)
+        in_A, in_B = np.empty((len(A), count * LANES)), np.empty((len(B), count * LANES))
+        for term in range(len(A)):
+            diagonal.correlate(in_A, term, adjoint, first, days, drivers, offsets[term])
+        for term in range(len(B)):
+            diagonal.correlate(in_B, term, adjoint, first, days, sigma, first - lags[term])
+        slope_A, slope_B = diagonal.pull_back(A, in_A), diagonal.pull_back(B, in_B)
+    else:
+        if len(lags):
+            dense.feed_back(adjoint, last, days, -1, dense.adjoint_weights(B), lags)
+        shape = (n * (n + 1) // 2, count * LANES)
+        in_A, in_B = np.empty((len(A), *shape)), np.empty((len(B), *shape))
+        for term in range(len(A)):
+            dense.correlate(in_A, term, adjoint, first, days, drivers, offsets[term])
+        for term in range(len(B)):
+            dense.correlate(in_B, term, adjoint, first, days, sigma, first - lags[term])
+        slope_A, slope_B = dense.pull_back(A, in_A), dense.pull_back(B, in_B)
+
+    total = np.empty(count * LANES)
+    for strip in range(count):
+        even = odd = splat(0.0)
+        for row in range(strip * rows + first, strip * rows + first + days, 2):
+            even += load(adjoint, row * LANES)
+            odd += load(adjoint, (row + 1) * LANES)
+        store(total, strip * LANES, even + odd)
+    slope_Omega = np.empty((n, n))
+    for i in range(n):
+        for j in range(i + 1):
+            slope_Omega[i, j] = slope_Omega[j, i] = total[i * (i + 1) // 2 + j]
+    return slope_Omega, slope_A, slope_B

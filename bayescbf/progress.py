@@ -1,0 +1,67 @@
+"""Progress on standard error, for work that turns out to be long."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+_QUIET_SECONDS = 2.0
+_LOG_SECONDS = 15.0
+_on_display = threading.Lock()  # The outermost job holds it, and jobs inside stay silent.
+
+
+@dataclass
+class Job:
+    """The state of a piece of work; the worker updates `done`."""
+
+    title: str
+    total: int | None
+    done: int = 0
+
+
+@contextmanager
+def progress(title: str, total: int | None = None, show: bool = True) -> Iterator[Job]:
+    """Show a bar in a terminal or notebook, and an occasional line in a log.
+
+    Nothing appears for work that ends within two seconds. With `show` false, the jobs
+    inside this one are silenced too.
+    """
+    job = Job(title, total)
+    if not _on_display.acquire(blocking=False):
+        yield job
+        return
+    finished = threading.Event()
+    display = threading.Thread(target=_display, args=(job, finished), daemon=True)
+    try:
+        if show:
+            display.start()
+        yield job
+    finally:
+        finished.set()
+        if show:
+            display.join()
+        _on_display.release()
+
+
+def _display(job: Job, finished: threading.Event) -> None:
+    began = time.monotonic()
+    if finished.wait(_QUIET_SECONDS):
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    if console.is_terminal or console.is_jupyter:
+        with Progress(console=console, transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task("", total=job.total)
+            while not finished.wait(0.1):
+                bar.update(task, completed=job.done, description=escape(job.title))
+        return
+    while True:
+        count = "" if job.total is None else f": {job.done} of {job.total}"
+        print(f"{job.title}{count} ({time.monotonic() - began:.0f} s)", file=sys.stderr, flush=True)
+        if finished.wait(_LOG_SECONDS):
+            return
