@@ -1,0 +1,1 @@
+"""The matrix-F and Wishart laws: PyMC distributions, random draws and moments."""

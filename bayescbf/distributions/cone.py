@@ -1,0 +1,42 @@
+"""Graph pieces shared by the distributions on positive definite matrices."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+type Tensor = Any  # Anything that PyTensor turns into a tensor.
+
+
+def diagonal(matrix: Tensor) -> TensorVariable:
+    """Take the diagonal of each matrix."""
+    return pt.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def log_determinant(matrix: Tensor) -> TensorVariable:
+    """Find log|matrix|, which is not finite unless the matrix is definite."""
+    return 2 * pt.log(diagonal(pt.linalg.cholesky(matrix))).sum(axis=-1)
+
+
+def in_cone(matrix: Tensor) -> TensorVariable:
+    """Tell whether each matrix is positive definite, and symmetric up to rounding."""
+    scale = pt.sqrt(pt.abs(diagonal(matrix)))
+    tolerance = 1e-6 * scale[..., :, None] * scale[..., None, :]
+    symmetric = pt.all(pt.abs(matrix - matrix.mT) <= tolerance, axis=(-2, -1))
+    return symmetric & (pt.abs(log_determinant(matrix)) < np.inf)
+
+
+def log_multigamma(a: Tensor, n: Tensor) -> TensorVariable:
+    """Find ln Γₙ(a), for an n that need not be known until run time."""
+    terms = pt.gammaln(pt.as_tensor(a)[..., None] - pt.arange(n, dtype="float64") / 2)
+    return n * (n - 1) / 4 * np.log(np.pi) + terms.sum(axis=-1)
+
+
+def bartlett(nu: Tensor, n: Tensor, batch: tuple[Any, ...], rng: Any) -> tuple[Any, TensorVariable]:
+    """Draw the Cholesky factor of a standard Wishart matrix; also return the next generator."""
+    rng, squares = pt.random.chisquare(
+        nu[..., None] - pt.arange(n), size=(*batch, n), rng=rng, return_next_rng=True
+    )
+    rng, normals = pt.random.normal(size=(*batch, n, n), rng=rng, return_next_rng=True)
+    return rng, normals * pt.tri(n, k=-1) + pt.sqrt(squares)[..., None] * pt.eye(n)

@@ -1,0 +1,148 @@
+"""A prior restricted to an admissible region, sampled through a map onto that region.
+
+The prior's density is evaluated at the parameter itself and the map's Jacobian is exact, so the
+posterior is prior x likelihood on the region whatever the map. The region may depend on other
+variables, which is why this is a random variable with inputs and not a bare transform.
+"""
+
+from abc import abstractmethod
+from typing import Any, override
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from bayescbf.distributions.cone import Tensor, diagonal
+
+
+class Region(Transform):
+    """A set of parameter values, as a one-to-one image of free numbers."""
+
+    name = "free"
+
+    @abstractmethod
+    def enter(self, free: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
+        """Map free numbers into the region; also give the log Jacobian determinant."""
+
+    @abstractmethod
+    def leave(self, value: Tensor, *context: Tensor) -> Tensor:
+        """Invert `enter`."""
+
+    def admit(self, draw: Tensor, *context: Tensor) -> Tensor:
+        """Move a draw from the unrestricted prior into the region, if it lies outside."""
+        return draw
+
+    # PyMC passes the variable's inputs: the prior, the start, and then the context.
+    @override
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.enter(value, *inputs[2:])[0]
+
+    @override
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.leave(value, *inputs[2:])
+
+    @override
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.enter(value, *inputs[2:])[1]
+
+
+class Everywhere(Region):
+    """No restriction."""
+
+    @override
+    def enter(self, free: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
+        return free, pt.zeros(())
+
+    @override
+    def leave(self, value: Tensor, *context: Tensor) -> Tensor:
+        return value
+
+
+class Between(Region):
+    """The interval between the two context values."""
+
+    @override
+    def enter(self, free: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = context
+        log_slope = pt.log(upper - lower) + free - 2 * pt.softplus(free)
+        return lower + (upper - lower) * pt.sigmoid(free), log_slope.sum()
+
+    @override
+    def leave(self, value: Tensor, *context: Tensor) -> Tensor:
+        lower, upper = context
+        return pt.log((value - lower) / (upper - value))
+
+    @override
+    def admit(self, draw: Tensor, *context: Tensor) -> Tensor:
+        lower, upper = context
+        return pt.minimum(lower + pt.abs(draw - lower), upper)
+
+
+class Simplex(Region):
+    """Rows of positive numbers that sum to one, as log ratios to the first of each row."""
+
+    @override
+    def enter(self, free: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
+        ratios = pt.exp(free)
+        total = 1 + ratios.sum(axis=1, keepdims=True)
+        shares = pt.concatenate([1 / total, ratios / total], axis=1)
+        return shares, pt.log(shares).sum()
+
+    @override
+    def leave(self, value: Tensor, *context: Tensor) -> Tensor:
+        return pt.log(value[:, 1:] / value[:, :1])
+
+
+class Definite(Region):
+    """Positive definite matrices L Z Z′ L′, with Z triangular and L the context.
+
+    L carries the data's units, so the free numbers have none. Each row of Z is a positive factor
+    times a row with a unit diagonal.
+    """
+
+    @override
+    def enter(self, free: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
+        root, rows, columns = context
+        n = root.shape[0]
+        unit = pt.eye(n)[rows, columns].set(free[n:])
+        factor = root @ (pt.exp(free[:n])[:, None] * unit)
+        log_slope = (n + 1) * (pt.log(diagonal(root)) + free[:n]) + np.log(2)
+        return factor @ factor.T, log_slope.sum()
+
+    @override
+    def leave(self, value: Tensor, *context: Tensor) -> Tensor:
+        root, rows, columns = context
+        Z = pt.linalg.solve_triangular(root, pt.linalg.cholesky(value), lower=True)
+        return pt.concatenate([pt.log(diagonal(Z)), (Z / diagonal(Z)[:, None])[rows, columns]])
+
+
+class RestrictedRV(SymbolicRandomVariable):
+    """The variable that `restricted` adds to a model."""
+
+    name = "restricted"
+    _print_name = ("Restricted", "\\operatorname{Restricted}")
+
+
+@_logprob.register(RestrictedRV)
+def _logp(op: RestrictedRV, values: Any, prior: Tensor, *_: Any, **__: Any) -> TensorVariable:
+    return _logprob(prior.owner.op, values, *prior.owner.inputs).sum()
+
+
+@_support_point.register(RestrictedRV)
+def _start(op: RestrictedRV, rv: Tensor, prior: Tensor, start: Tensor, *_: Any) -> TensorVariable:
+    return start
+
+
+def restricted(
+    name: str, prior: Tensor, start: Tensor, region: Region, *context: Tensor, dims: Any = None
+) -> TensorVariable:
+    """Add a variable to the current model, with its prior's density on the region alone."""
+    inputs = [prior, start, *map(pt.as_tensor, context)]
+    inner = [variable.type() for variable in inputs]
+    draw = region.admit(inner[0], *inner[2:]).copy()
+    variable = RestrictedRV(inputs=inner, outputs=[draw], ndim_supp=start.ndim)(*inputs)
+    return pm.modelcontext(None).register_rv(variable, name, dims=dims, default_transform=region)

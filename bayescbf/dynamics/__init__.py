@@ -1,0 +1,1 @@
+"""How the conditional mean Σ moves: BEKK and HAR, their parametrisation and their moments."""

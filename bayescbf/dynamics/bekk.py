@@ -1,0 +1,67 @@
+"""The BEKK recursion."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import override
+
+from bayescbf.dynamics.linear import STRUCTURES, Dynamics, Term
+from bayescbf.errors import require_choice, require_count
+
+
+@dataclass(frozen=True)
+class BEKK(Dynamics):
+    """Σₜ = Ω + Σᵢ Σₖ Aₖᵢ Yₜ₋ᵢ Aₖᵢ′ + Σⱼ Σₖ Bₖⱼ Σₜ₋ⱼ Bₖⱼ′.
+
+    Parameters
+    ----------
+    p : int
+        Lags of Y, at least one.
+    q : int
+        Lags of Σ; zero is allowed.
+    k : int
+        Coefficient matrices for each lag. When they are estimated, the κth has its first κ - 1
+        rows held at zero, which identifies them.
+    structure : {"scalar", "diagonal", "full"}
+        The form of each coefficient matrix.
+    """
+
+    p: int = 1
+    q: int = 1
+    k: int = 1
+    structure: str = "diagonal"
+
+    def __post_init__(self) -> None:
+        for order, least in (("p", 1), ("q", 0), ("k", 1)):
+            object.__setattr__(self, order, require_count(order, getattr(self, order), least))
+        require_choice("structure", self.structure, STRUCTURES)
+
+    @property
+    @override
+    def name(self) -> str:
+        return f"BEKK({self.p},{self.q}{f',{self.k}' if self.k > 1 else ''})"
+
+    @property
+    @override
+    def terms_A(self) -> list[Term]:
+        return self._terms(self.p)
+
+    @property
+    @override
+    def terms_B(self) -> list[Term]:
+        return self._terms(self.q)
+
+    def _terms(self, order: int) -> list[Term]:
+        return [
+            Term(lag if self.k == 1 else f"{lag}.{copy + 1}", lag, lag, copy)
+            for lag in range(1, order + 1)
+            for copy in range(self.k)
+        ]
+
+    @override
+    def simpler(self) -> Iterator[Dynamics]:
+        if self.p > 1:
+            yield replace(self, p=self.p - 1)
+        if self.q > 1:
+            yield replace(self, q=self.q - 1)
+        if self.k > 1:
+            yield replace(self, k=self.k - 1)

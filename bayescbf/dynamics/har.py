@@ -1,0 +1,49 @@
+"""The heterogeneous autoregressive recursion."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import override
+
+from bayescbf.dynamics.linear import STRUCTURES, Dynamics, Term
+from bayescbf.errors import InputError, require_choice, require_count
+
+WINDOWS = (1, 5, 22)
+
+
+def check_windows(windows: Iterable[int]) -> tuple[int, ...]:
+    """Return HAR windows as a tuple, or refuse them."""
+    lengths = tuple(windows) if isinstance(windows, Iterable) else ()
+    lengths = tuple(require_count("Each window", length) for length in lengths)
+    if not lengths or lengths != tuple(sorted(set(lengths))):
+        raise InputError(f"windows must be increasing, such as {WINDOWS}, not {windows!r}.")
+    return lengths
+
+
+@dataclass(frozen=True)
+class HAR(Dynamics):
+    """Σₜ = Ω + Σᵥ Aᵥ Ȳₜ₋₁,ᵥ Aᵥ′, with Ȳₜ₋₁,ᵥ the mean of the last v matrices.
+
+    Parameters
+    ----------
+    windows : sequence of int
+        The lengths v of the averages: by default a day, a week and a month.
+    structure : {"scalar", "diagonal", "full"}
+        The form of each coefficient matrix.
+    """
+
+    windows: tuple[int, ...] = WINDOWS
+    structure: str = "diagonal"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "windows", check_windows(self.windows))
+        require_choice("structure", self.structure, STRUCTURES)
+
+    @property
+    @override
+    def name(self) -> str:
+        return f"HAR({','.join(map(str, self.windows))})"
+
+    @property
+    @override
+    def terms_A(self) -> list[Term]:
+        return [Term(window, 1, window) for window in self.windows]

@@ -1,0 +1,244 @@
+"""Recursions of the form Σₜ = Ω + Σ A (an average of past Y) A′ + Σ B (a past Σ) B′."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, Self, cast
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from bayescbf.data.array import assets_in, symmetric, validate, validate_matrices
+from bayescbf.distributions.cone import Tensor
+from bayescbf.distributions.innovations import Innovation
+from bayescbf.dynamics.parameters import Parameters
+from bayescbf.errors import InputError, require_choice
+from bayescbf.kernels import packing, paths, recursion
+from bayescbf.kernels.likelihood import ValueAndSlopes, compose
+from bayescbf.kernels.ops import LogLikelihood
+from bayescbf.kernels.packing import Series
+
+STRUCTURES = ("scalar", "diagonal", "full")
+
+
+class Term(NamedTuple):
+    """One coefficient matrix, which acts on the mean of lags `near` to `far`.
+
+    Where several act on the same lags, `copy` counts them from zero. It is also the number of
+    leading rows that are held at zero, so that they can be told apart.
+    """
+
+    label: int | str
+    near: int
+    far: int
+    copy: int = 0
+
+
+class State(NamedTuple):
+    """Successive Y and Σ, oldest first, such as all that the recursion needs to go on."""
+
+    Y: np.ndarray
+    Sigma: np.ndarray
+
+
+class Dynamics(ABC):
+    """A recursion for Σ. A subclass lists its terms; this class runs it on both back ends."""
+
+    structure: str
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """A short name, with the orders."""
+
+    @property
+    @abstractmethod
+    def terms_A(self) -> list[Term]:
+        """The terms that act on past Y."""
+
+    @property
+    def terms_B(self) -> list[Term]:
+        """The terms that act on past Σ, in order of lag and starting at lag 1."""
+        return []
+
+    def with_structure(self, structure: str) -> Self:
+        """Change the form of the coefficients."""
+        return replace(cast(Any, self), structure=structure)  # Every subclass is a dataclass.
+
+    def simpler(self) -> Iterator["Dynamics"]:
+        """Yield the dynamics of the next lower orders, which this one nests."""
+        yield from ()
+
+    @property
+    def terms(self) -> list[Term]:
+        """The terms of A, then those of B."""
+        return self.terms_A + self.terms_B
+
+    @property
+    def labels(self) -> list[int | str]:
+        """The `term` coordinate that A and B share; the shorter is padded with zeros."""
+        return [term.label for term in max(self.terms_A, self.terms_B, key=len)]
+
+    @property
+    def memory(self) -> tuple[int, int]:
+        """How many past Y, and how many past Σ, the recursion reads."""
+        return max(t.far for t in self.terms_A), max((t.far for t in self.terms_B), default=0)
+
+    def steady_state(self, S: np.ndarray) -> State:
+        """Set every past Y and Σ to the same matrix."""
+        return State(*(np.repeat(S[None], count, axis=0) for count in self.memory))
+
+    def read_presample(self, presample: Any, S: Any, assets: list[Any]) -> State:
+        """Check a user's pre-sample values; those not given are S."""
+        if presample is None:
+            presample = {}
+        elif not isinstance(presample, Mapping):
+            presample = {"Y": presample, "Sigma": presample}
+        for name in presample:
+            require_choice("pre-sample value", name, State._fields)
+        parts = []
+        for name, count in zip(State._fields, self.memory, strict=True):
+            what, given = f"the pre-sample {name}", presample.get(name)
+            if given is None and S is None and count:
+                raise InputError(f"The model has no unconditional mean to start from: give {what}.")
+            if not count:
+                given = np.empty((0, len(assets), len(assets)))
+            else:
+                given = S if given is None else validate_matrices(given, what, assets)
+            if given.ndim == 3 and len(given) < count:
+                raise InputError(
+                    f"{self.name} needs {count} matrices in {what}, oldest first, not "
+                    f"{len(given)}. A single 2-D matrix stands for all of them."
+                )
+            parts.append(np.repeat(given[None], count, 0) if given.ndim == 2 else given[-count:])
+        return State(*parts)
+
+    def prepare(self, Y: np.ndarray, presample: State) -> Series:
+        """Lay the data out for the kernels."""
+        windows = [(term.near, term.far) for term in self.terms_A]
+        return packing.prepare(Y, *presample, windows, [term.far for term in self.terms_B])
+
+    def _forward(self, parameters: Parameters, series: Series) -> np.ndarray:
+        return recursion.forward(*parameters.arrays[:3], *series[:4], len(series.logdet))
+
+    def filter_packed(self, parameters: Parameters, series: Series) -> np.ndarray:
+        """Find Σ for each day, in the kernels' layout."""
+        first = series.initial.shape[1]
+        return self._forward(parameters, series)[0, :, first : first + len(series.logdet)]
+
+    def filter(self, parameters: Parameters, series: Series) -> np.ndarray:
+        """Find Σ for each day."""
+        return packing.unpack(self.filter_packed(parameters, series), parameters.n)
+
+    def final_state(self, parameters: Parameters, series: Series) -> State:
+        """Find the state after the last day."""
+        (past_Y, past_Sigma), days = self.memory, len(series.logdet)
+        end = series.offsets[-1] + days
+        Sigma = self._forward(parameters, series)[0] if past_Sigma else series.initial
+        parts = series.drivers[:, end - past_Y : end], Sigma[:, days : days + past_Sigma]
+        return State(*(packing.unpack(part, parameters.n) for part in parts))
+
+    def daily_density(
+        self, innovation: Innovation, parameters: Parameters, series: Series
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Find each day's log density, its slopes in ν (ν, day), and its packed slope in Σ."""
+        work, first, days = self._forward(parameters, series), self.memory[1], len(series.logdet)
+        data = series.drivers, series.offsets[-1], series.logdet
+        daily = innovation.kernel.density(work, first, *data, parameters.nu, parameters.n)
+        return daily[0, :days], daily[1:, :days], work[1, :, first : first + days]
+
+    def log_likelihood(
+        self, innovation: Innovation, parameters: Parameters, series: Series
+    ) -> ValueAndSlopes:
+        """Find the log-likelihood and its slopes in Ω, A, B and ν."""
+        return compose(innovation.kernel)(*parameters.arrays, *series)
+
+    def extend(self, parameters: Parameters, state: State, roots: np.ndarray) -> State:
+        """Run on from a state, given roots of the innovations (path, step, n, n)."""
+        return self._extend(parameters, state, roots.shape[1], roots)
+
+    def expect(self, parameters: Parameters, state: State, steps: int) -> np.ndarray:
+        """Find the conditional mean of the next days."""
+        return self._extend(parameters, state, steps, np.empty((1, 0, *state.Y.shape[1:]))).Y[0]
+
+    def _extend(self, parameters: Parameters, state: State, steps: int, roots: np.ndarray) -> State:
+        windows = np.array([(term.near, term.far) for term in self.terms_A])
+        lags = np.array([term.far for term in self.terms_B], dtype=np.int64)
+        Y, Sigma = (np.zeros((len(roots), len(past) + steps, *past.shape[1:])) for past in state)
+        Y[:, :-steps], Sigma[:, :-steps] = state
+        for path in zip(Y, Sigma, roots, strict=True):
+            paths.extend(*parameters.arrays[:3], windows, lags, *path, steps)
+        return State(Y[:, -steps:], Sigma[:, -steps:])
+
+    def kernel_graph(self, innovation: Innovation, *inputs: Tensor) -> Tensor:
+        """Build the log-likelihood of Ω, A, B, ν and the fields of a Series, on the fast Op."""
+        return LogLikelihood(innovation.kernel.__name__)(*inputs)[0]
+
+    def conditional_mean(
+        self, Y: Any, A: Tensor, B: Tensor = None, Omega: Tensor = None, presample: Any = None
+    ) -> Tensor:
+        """Build the recursion as a PyTensor graph, for a ``pm.Model`` of your own.
+
+        Parameters
+        ----------
+        Y : array
+            The data, (T, n, n).
+        A, B : tensor_like
+            By term: a number (term,), a diagonal (term, n) or a matrix (term, n, n).
+        Omega : tensor_like, optional
+            The intercept, (n, n) or by day (T, n, n). By default it targets the sample mean, and
+            it is then for you to keep it definite.
+        presample : array or mapping, optional
+            As for ``model.fit``.
+
+        Returns
+        -------
+        TensorVariable
+            Σ for each day.
+        """
+        labelled = validate(Y)
+        values = symmetric(labelled.to_numpy())
+        S, ones = values.mean(axis=0), np.ones(values.shape[-1])
+        tensors, carried = [], 0
+        for name, given, terms in (("A", A, self.terms_A), ("B", B, self.terms_B)):
+            tensor = pt.as_tensor(np.zeros(0) if given is None else given)
+            if not 1 <= tensor.ndim <= 3 or tensor.type.shape[0] not in (None, len(terms)):
+                raise InputError(
+                    f"{self.name} has {len(terms)} term(s) in {name}, so {name} needs a first axis "
+                    f"of that length; its shape is {tensor.type.shape}."
+                )
+            tensor = pt.specify_shape(tensor, (len(terms), ...))
+            tensors.append(tensor[:, None] * ones if tensor.ndim == 1 else tensor)
+            carried += sum(_congruence(tensors[-1][i], S) for i in range(len(terms)))
+        state = self.read_presample(presample, S, assets_in(labelled))
+        Omega = S - carried if Omega is None else pt.as_tensor(Omega)
+        return self.scan(pt.as_tensor(values), Omega, tensors[0], tensors[1], state)
+
+    def scan(self, Y: Tensor, Omega: Tensor, A: Tensor, B: Tensor, presample: Any) -> Tensor:
+        """Build Σ for each day in plain PyTensor, from tensors shaped as in `Parameters`."""
+        (past_Y, past_Sigma), days = self.memory, Y.shape[0]
+        history = pt.concatenate([presample[0], Y])
+        # Terms in Y do not depend on Σ, so they need no loop.
+        driven = Omega
+        for i, term in enumerate(self.terms_A):
+            lags = range(term.near, term.far + 1)
+            mean = pt.add(*(history[past_Y - lag :][:days] for lag in lags), 0.0) / len(lags)
+            driven = driven + _congruence(A[i], mean)
+        if not past_Sigma:
+            return driven
+
+        def step(today: Tensor, *earlier: Tensor) -> Tensor:
+            for j, term in enumerate(self.terms_B):
+                today = today + _congruence(B[j], earlier[-term.far])
+            return today
+
+        initial = presample[1] if past_Sigma > 1 else presample[1][0]
+        taps = {"initial": initial, "taps": list(range(-past_Sigma, 0))}
+        return pytensor.scan(step, sequences=[driven], outputs_info=[taps], return_updates=False)
+
+
+def _congruence(coefficient: Tensor, X: Tensor) -> Tensor:
+    if coefficient.ndim == 1:
+        return coefficient[:, None] * coefficient * X
+    return coefficient @ X @ coefficient.T
