@@ -1,0 +1,1 @@
+"""Checks of a fitted model: inner-product tests, predictive checks and cross-validation."""

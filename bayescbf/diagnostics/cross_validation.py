@@ -1,0 +1,104 @@
+"""Leave-future-out cross-validation (Bürkner, Gabry and Vehtari, 2020)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayescbf.diagnostics.importance import smooth
+from bayescbf.diagnostics.predictive import daily_loglik
+from bayescbf.dynamics.parameters import Parameters
+from bayescbf.errors import InputError
+from bayescbf.progress import progress
+from bayescbf.specification import Observations
+
+
+def long_run_variance(series: np.ndarray, weights: np.ndarray) -> float:
+    """Sum the autocovariances, with these weights on lags 1, 2, and so on."""
+    centred = series - series.mean()
+    lagged = (w * centred[lag:] @ centred[:-lag] for lag, w in enumerate(weights, 1))
+    return float(centred @ centred + 2 * sum(lagged)) / len(series)
+
+
+def bartlett_weights(lags: int) -> np.ndarray:
+    """Give Newey and West's weights, under which a long-run variance is never negative."""
+    return 1 - np.arange(1, lags + 1) / (lags + 1)
+
+
+def _error_of_sum(series: np.ndarray) -> float:
+    weights = bartlett_weights(int(4 * (len(series) / 100) ** (2 / 9)))
+    return float(np.sqrt(len(series) * long_run_variance(series, weights)))
+
+
+@dataclass(frozen=True, eq=False)
+class LeaveFutureOut:
+    """The outcome of ``posterior.leave_future_out()``.
+
+    Attributes
+    ----------
+    pointwise : Dataset
+        By day: ``elpd``, the log predictive density given the earlier days; ``pareto_k`` of the
+        importance weights; and ``refit``, true where the model was sampled again.
+    """
+
+    pointwise: xr.Dataset
+
+    @property
+    def elpd(self) -> float:
+        """The sum of the log predictive densities; higher is better."""
+        return float(self.pointwise["elpd"].sum())
+
+    @property
+    def se(self) -> float:
+        """The standard error of `elpd`, allowing for serial correlation."""
+        return _error_of_sum(self.pointwise["elpd"].to_numpy())
+
+    def __repr__(self) -> str:
+        days, fits = self.pointwise.sizes["time"], int(self.pointwise["refit"].sum())
+        return f"elpd {self.elpd:.1f} (se {self.se:.1f}) over {days} days, from {fits} fit(s)"
+
+
+def leave_future_out(
+    observations: Observations,
+    refit: Callable[[Observations], Parameters],
+    start: int,
+    threshold: float,
+) -> LeaveFutureOut:
+    """Predict each day from `start` on, reweighting the last fit until its k passes `threshold`."""
+    days = len(observations.values)
+    if start >= days:
+        raise InputError(f"start is {start}, which leaves none of the {days} days to predict.")
+    rows, log_ratios = [], None
+    with progress("Leave-future-out", days - start) as job:
+        for job.done, day in enumerate(range(start, days)):
+            weights, k = (None, np.inf) if log_ratios is None else smooth(log_ratios)
+            if again := not k <= threshold:
+                past = observations.first(day)
+                # The later days are filtered with the S and pre-sample values of this fit.
+                loglik = daily_loglik(replace(past, Y=observations.Y), refit(past))
+                log_ratios = np.zeros(len(loglik))
+                weights, k = smooth(log_ratios)
+            rows.append((logsumexp(weights + loglik[:, day]), max(k, 0.0), again))
+            log_ratios = log_ratios + loglik[:, day]
+    frame = pd.DataFrame(
+        rows, observations.Y.indexes["time"][start:], ["elpd", "pareto_k", "refit"]
+    )
+    return LeaveFutureOut(frame.to_xarray())
+
+
+def comparison_table(scores: dict[str, LeaveFutureOut]) -> pd.DataFrame:
+    """Rank models, with each one's distance from the best and its standard error."""
+    best = max(scores.values(), key=lambda score: score.elpd).pointwise["elpd"]
+    rows = {}
+    for name, score in scores.items():
+        if not score.pointwise.indexes["time"].equals(best.indexes["time"]):
+            raise InputError(f"{name} was scored on other days. Use the same data and start.")
+        gap = (score.pointwise["elpd"] - best).to_numpy()
+        refits = int(score.pointwise["refit"].sum())
+        rows[name] = score.elpd, score.se, gap.sum(), _error_of_sum(gap), refits
+    columns = ["elpd", "se", "elpd_diff", "diff_se", "fits"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    return table.rename_axis("model").sort_values("elpd", ascending=False)

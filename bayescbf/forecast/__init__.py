@@ -1,0 +1,1 @@
+"""Forecasts of the coming days: their exact mean and their distribution."""

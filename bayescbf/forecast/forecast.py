@@ -1,0 +1,196 @@
+"""The one type of forecast that fits, posteriors and baselines return."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.data.array import MATRIX, asset_coords, portfolio_weights, validate_new_days
+from bayescbf.errors import InputError, require_choice, require_probability
+from bayescbf.forecast.lift import Lift
+from bayescbf.forecast.predictor import Predictor
+
+QUANTITIES = ("covariance", "variance", "correlation", "volatility")
+_NUMBERS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """The distribution of the coming covariance matrices. Get one from ``result.forecast``.
+
+    The mean is exact. Paths are simulated when first needed, and always the same ones.
+    """
+
+    _mean: np.ndarray
+    _assets: list[Any]
+    _predictor: Predictor | None = None
+    _lift: Lift | None = None
+    _summed: bool = False
+    _groups: Callable[[], dict[str, xr.Dataset]] = field(default=dict)
+
+    def __repr__(self) -> str:
+        paths = f"{self._predictor.count} paths" if self._predictor else "the mean only"
+        return f"<Forecast of {len(self._assets)} asset(s), {len(self._mean)} step(s): {paths}>"
+
+    def _repr_html_(self) -> str:
+        variances = self.mean.to_numpy().diagonal(axis1=1, axis2=2)
+        frame = pd.DataFrame(variances, self.mean.indexes["horizon"], self._assets)
+        table = frame.to_html(float_format="{:.4g}".format, max_rows=12, max_cols=12)
+        return f"<p>Forecast mean of each variance</p>{table}"
+
+    def _label(self, values: np.ndarray, dims: tuple[str, ...], **coords: Any) -> xr.DataArray:
+        known = {"horizon": np.arange(1, len(self._mean) + 1), **asset_coords(self._assets)}
+        coords |= {dim: known[dim] for dim in dims if dim in known}
+        return xr.DataArray(values, coords, dims, "Y")
+
+    @cached_property
+    def mean(self) -> xr.DataArray:
+        """The conditional mean, by (horizon, asset, asset_aux)."""
+        mean = self._lift(self._mean) if self._lift else self._mean.copy()
+        return self._label(mean, ("horizon", *MATRIX))
+
+    def _require_predictor(self) -> Predictor:
+        if self._predictor is None:
+            raise InputError("A baseline forecasts the mean only. For a distribution, use CBF.")
+        return self._predictor
+
+    @cached_property
+    def _paths(self) -> np.ndarray:
+        paths = self._require_predictor().paths()
+        if self._summed:
+            paths.cumsum(axis=1, out=paths)
+        paths.flags.writeable = False
+        return paths
+
+    @property
+    def draws(self) -> xr.DataArray:
+        """Simulated paths, by (draw, horizon, asset, asset_aux).
+
+        For a factor model this alone holds draws x horizon x n² numbers.
+        """
+        paths = self._lift(self._paths) if self._lift else self._paths
+        return self._label(paths, ("draw", "horizon", *MATRIX), draw=np.arange(len(paths)))
+
+    @property
+    def idata(self) -> xr.DataTree:
+        """The result's DataTree, with the paths added as its ``predictions`` group."""
+        groups, draws = self._groups(), self.draws
+        sizes = groups["posterior"].sizes if "posterior" in groups else {"chain": 1, "draw": 0}
+        chains = sizes["chain"] if sizes["chain"] * sizes["draw"] == len(draws) else 1
+        values = draws.to_numpy().reshape(chains, -1, *draws.shape[1:])
+        coords = {"chain": np.arange(chains), "draw": np.arange(values.shape[1])}
+        predictions = self._label(values, ("chain", *map(str, draws.dims)), **coords)
+        return xr.DataTree.from_dict(groups | {"predictions": predictions.to_dataset()})
+
+    def _entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if self._lift:
+            return self._lift.entries(self._paths, rows, columns)
+        return self._paths[..., rows, columns]
+
+    def _entry_quantiles(self, q: np.ndarray, rows: Any, columns: Any, scaled: bool) -> np.ndarray:
+        """Find quantiles a few entries at a time, so that a factor model's paths stay small."""
+        step, parts = max(1, _NUMBERS_AT_ONCE // self._paths[..., 0, 0].size), []
+        for start in range(0, len(rows), step):
+            i, j = rows[start : start + step], columns[start : start + step]
+            values = self._entries(i, j)
+            if scaled:
+                values = values / np.sqrt(self._entries(i, i) * self._entries(j, j))
+            parts.append(np.quantile(np.moveaxis(values, 0, -1).copy(), q, axis=-1))
+        return np.concatenate(parts, axis=-1)
+
+    def quantile(
+        self, q: float | Sequence[float], of: str = "covariance", weights: Any = None
+    ) -> xr.DataArray:
+        """Give quantiles of the simulated paths.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Probabilities. A sequence adds a leading ``quantile`` dimension.
+        of : {"covariance", "variance", "correlation", "volatility"}
+            Each entry, each variance, each correlation, or a portfolio's √(w′Yw).
+        weights : sequence or mapping, optional
+            The portfolio, in the assets' order or by name. Equal weights by default.
+        """
+        require_choice("quantity", of, QUANTITIES)
+        levels, n = np.atleast_1d(np.asarray(q, dtype=float)), len(self._assets)
+        for level in levels:
+            require_probability("q", level)
+        if weights is not None and of != "volatility":
+            raise InputError('weights describe a portfolio: pass of="volatility" with them.')
+        dims: tuple[str, ...]
+        if of == "volatility":
+            w = portfolio_weights(weights, self._assets)
+            variance = self._lift.portfolio(self._paths, w) if self._lift else self._paths @ w @ w
+            values, dims = np.quantile(np.sqrt(np.maximum(variance, 0)), levels, axis=0), ()
+        elif of == "variance":
+            values = self._entry_quantiles(levels, np.arange(n), np.arange(n), False)
+            dims = ("asset",)
+        else:
+            rows, columns = np.tril_indices(n)
+            values, dims = np.empty((len(levels), len(self._mean), n, n)), MATRIX
+            values[..., rows, columns] = values[..., columns, rows] = self._entry_quantiles(
+                levels, rows, columns, of == "correlation"
+            )
+        result = self._label(values, ("quantile", "horizon", *dims), quantile=levels).rename(of)
+        return result if np.ndim(q) else result[0]
+
+    def interval(
+        self, prob: float = 0.9, of: str = "covariance", weights: Any = None
+    ) -> xr.DataArray:
+        """Give equal-tailed intervals, with a leading dimension ``bound`` of lower and upper.
+
+        `of` and `weights` are as for `quantile`.
+        """
+        require_probability("prob", prob)
+        bounds = self.quantile([(1 - prob) / 2, (1 + prob) / 2], of, weights)
+        return bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
+
+    def cumulative(self) -> "Forecast":
+        """Forecast the covariance summed over the days up to each horizon."""
+        if self._summed:
+            raise InputError("This forecast is already cumulative.")
+        days = np.arange(1, len(self._mean) + 1)[:, None, None]
+        lift = self._lift and Lift(self._lift.G, days * self._lift.C)
+        return replace(self, _mean=self._mean.cumsum(axis=0), _lift=lift, _summed=True)
+
+    def log_score(self, Y: Any) -> xr.DataArray:
+        """Give the log predictive density of what then happened.
+
+        Parameters
+        ----------
+        Y : array
+            The next day's matrix, or the next few. Each is scored at its own horizon, given the
+            days before the forecast only.
+        """
+        predictor = self._require_predictor()
+        if self._lift or self._summed:
+            raise InputError(
+                "Sums, and a factor model's n x n matrices, have no density. Score the daily "
+                "forecast; for a factor model, that of result.factors."
+            )
+        days = validate_new_days(Y, self._assets).to_numpy()
+        if len(days) > len(self._mean):
+            raise InputError(f"There are {len(days)} days to score. Forecast that far ahead.")
+        horizon = {"horizon": np.arange(1, len(days) + 1)}
+        scores = xr.DataArray(predictor.log_score(days), horizon, "horizon", "log_score")
+        return scores if np.ndim(Y) == 3 else scores[0]
+
+    def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
+        """Tabulate the mean and any interval, one row for each horizon and pair of assets."""
+        columns = {"mean": self.mean}
+        if self._predictor:
+            columns["lower"], columns["upper"] = self.interval(prob)
+        first, second = np.triu_indices(len(self._assets))
+        names, steps = np.array(self._assets, dtype=object), len(self._mean)
+        index = pd.MultiIndex.from_arrays(
+            [np.repeat(range(1, steps + 1), len(first))]
+            + [np.tile(names[side], steps) for side in (first, second)],
+            names=["horizon", *MATRIX],
+        )
+        values = {k: array.to_numpy()[:, first, second].ravel() for k, array in columns.items()}
+        return pd.DataFrame(values, index)

@@ -1,0 +1,1 @@
+"""Estimation: MAP, its covariance estimators, the Laplace approximation and NUTS."""

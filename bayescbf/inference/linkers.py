@@ -1,0 +1,146 @@
+"""Two ways to turn a PyTensor graph into a plain function of arrays.
+
+Around the likelihood Op, a model's graph is a hundred operations on tiny arrays. Numba takes half a
+minute to compile them. That pays for the tens of thousands of gradients in a posterior, but not for
+the few dozen in a fit, which runs the same graph as straight-line NumPy.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import reduce, singledispatch
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+import scipy.special
+from pytensor import scalar
+from pytensor.compile.mode import Mode
+from pytensor.graph import FunctionGraph, rewrite_graph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
+from pytensor.link.numba.linker import NumbaLinker
+from pytensor.link.utils import fgraph_to_python
+from pytensor.tensor.basic import Alloc, Join, MakeVector
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape, Shape_i
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor, unflatten_index_variables
+
+type Function = Callable[..., Any]
+
+
+class _UnlockedLinker(NumbaLinker):
+    def jit_compile(self, fn_and_cache: tuple[Any, str | None]) -> Any:
+        function, key = fn_and_cache
+        # Skip PyTensor's outer wrapper: each level optimises the whole graph again.
+        graph = function.py_func.__globals__.get("jitable_func", function).py_func
+        if cache := key is not None:
+            CACHED_SRC_FUNCTIONS[graph] = f"{key}_unlocked"
+        return numba.njit(graph, nogil=True, no_cfunc_wrapper=True, cache=cache)
+
+
+def link_numba(inputs: list[Any], outputs: list[Any]) -> Function:
+    """Compile, with a cache on disk. The function releases the GIL, so chains run side by side."""
+    mode = Mode(_UnlockedLinker(), RewriteDatabaseQuery(include=["fast_run", "numba"]))
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
+
+
+def link_numpy(inputs: list[Any], outputs: list[Any]) -> Function:
+    """Write the graph as NumPy calls. Nothing is compiled."""
+    graph = FunctionGraph(inputs, outputs, clone=True)
+    rewrite_graph(graph, include=("canonicalize", "ShapeOpt", "merge2"))
+
+    def translate(op: Any, node: Any, **_: Any) -> Function:
+        function = _translate(op, node)
+        if function.__name__ == "<lambda>":  # The generated source calls it by its name.
+            function.__name__ = "operation"
+        return function
+
+    function = fgraph_to_python(
+        graph,
+        translate,
+        type_conversion_fn=lambda value, **_: value,
+    )
+    return np.errstate(all="ignore")(function)
+
+
+@singledispatch
+def _translate(op: Any, node: Any) -> Function:
+    """Run any Op by its `perform`. The special cases only avoid that method's overhead."""
+    if type(op) in _DIRECT:
+        return _DIRECT[type(op)](op)
+    op.prepare_node(node, None, None, "py")
+    count = len(node.outputs)
+    tensors = [isinstance(variable, pytensor.tensor.TensorVariable) for variable in node.inputs]
+
+    def perform(*values: Any) -> Any:
+        storage = [[None] for _ in range(count)]
+        given = [np.asarray(x) if tensor else x for x, tensor in zip(values, tensors, strict=True)]
+        op.perform(node, given, storage)
+        return storage[0][0] if count == 1 else [cell[0] for cell in storage]
+
+    return perform
+
+
+_ELEMENTWISE: dict[Any, Function] = {
+    scalar.Add: operator.add,
+    scalar.Mul: operator.mul,
+    scalar.Sub: operator.sub,
+    scalar.Neg: operator.neg,
+    scalar.TrueDiv: operator.truediv,
+    scalar.Sigmoid: scipy.special.expit,
+    scalar.Softplus: lambda x: np.logaddexp(0.0, x),
+    scalar.Second: lambda like, x: np.full(np.broadcast(like, x).shape, x),
+    scalar.Cast: np.float64,
+}
+
+
+@_translate.register
+def _(op: Elemwise, node: Any) -> Function:
+    # NumPy may choose another type than PyTensor did, unless it has doubles or flags to give.
+    if node.outputs[0].dtype not in ("float64", "bool"):
+        return _translate.dispatch(object)(op, node)
+    function = _ELEMENTWISE.get(type(op.scalar_op))
+    if isinstance(op.scalar_op, scalar.Cast) and node.outputs[0].dtype == "bool":
+        function = None
+    if function is None and (spec := op.nfunc_spec or getattr(op.scalar_op, "nfunc_spec", None)):
+        function = getattr(np, spec[0], None)
+    if function is None:
+        return _translate.dispatch(object)(op, node)
+    if op.scalar_op.nin == -1 and len(node.inputs) != 2:
+        return lambda *values: reduce(function, values)
+    return function
+
+
+@_translate.register
+def _(op: DimShuffle, node: Any) -> Function:
+    order = [*op.drop, *op.shuffle]
+    index = (*(0 for _ in op.drop), *(None if a == "x" else slice(None) for a in op.new_order))
+    if order == sorted(order):
+        return lambda x: x[index]
+    return lambda x: x.transpose(order)[index]
+
+
+@_translate.register
+def _(op: Blockwise, node: Any) -> Function:
+    if op.batch_ndim(node):
+        return _translate.dispatch(object)(op, node)
+    return _translate(op.core_op, op.core_op.make_node(*node.inputs))
+
+
+@_translate.register
+def _(op: Subtensor | AdvancedSubtensor, node: Any) -> Function:
+    return lambda x, *index: x[unflatten_index_variables(index, op.idx_list)]
+
+
+_DIRECT: dict[type, Callable[[Any], Function]] = {
+    Alloc: lambda op: lambda x, *shape: np.full(shape, x),
+    Dot: lambda op: np.dot,
+    Join: lambda op: lambda *parts: np.concatenate(parts, op.axis),
+    MakeVector: lambda op: lambda *entries: np.array(entries, op.dtype),
+    Reshape: lambda op: lambda x, shape: x.reshape(shape),
+    Shape_i: lambda op: lambda x: np.int64(x.shape[op.i]),
+    Sum: lambda op: lambda x: np.add.reduce(x, op.axis),
+}

@@ -1,0 +1,128 @@
+"""Drawing from the posterior with NUTS."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from loky import cpu_count
+
+from bayescbf.dynamics.parameters import Parameters
+from bayescbf.dynamics.parametrisation import Arrays
+from bayescbf.errors import InputError, require_choice, require_count, require_probability
+from bayescbf.inference.objective import Objective
+from bayescbf.inference.optimise import Optimum, curvature, maximise, whitening
+from bayescbf.progress import Job
+from bayescbf.threads import one_thread
+
+_FLATTEST = 0.5  # No direction of the free numbers starts out wider than about this allows.
+_OVERDISPERSION = 1.5
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Parameters and the model's variables, by (chain, draw), with the sampler's statistics."""
+
+    parameters: Parameters
+    variables: Arrays
+    statistics: xr.Dataset
+
+
+def find_mode(objective: Objective) -> Optimum:
+    """Find the mode of the density of the free numbers, Jacobian included."""
+    with one_thread():
+        mode = maximise(objective, objective.start, 2000)
+    if not np.isfinite(mode.value):
+        starts = {k: v.ravel()[:3].round(3).tolist() for k, v in objective.blueprint.starts.items()}
+        raise InputError(
+            f"The priors have invalid parameters, or no mass at the starting point ({starts}). "
+            f"Check these, or use priors with wider support:\n{objective.blueprint.priors}"
+        )
+    return mode
+
+
+def _by_nutpie(
+    objective: Objective, mode: np.ndarray, seed: int, job: Job, options: dict[str, Any]
+) -> tuple[np.ndarray, xr.Dataset]:
+    """Sample in coordinates whitened at the mode, so that warm-up has little left to learn."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    axes = whitening(curvature(objective, mode), _FLATTEST)
+
+    def density(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(mode + axes.dot(z))
+        return value, gradient.dot(axes)
+
+    def initial_point(chain_seed: int) -> np.ndarray:
+        return _OVERDISPERSION * np.random.default_rng(chain_seed).standard_normal(len(mode))
+
+    def report(chains: list[Any]) -> None:
+        job.done = sum(chain.finished_draws for chain in chains)
+
+    compiled = from_pyfunc(
+        len(mode),
+        lambda: density,
+        lambda *_: lambda z: {"z": np.array(z)},
+        [np.dtype(float)],
+        [mode.shape],
+        ["z"],
+        make_initial_point_fn=initial_point,
+    )
+    if "max_treedepth" in options:
+        options["maxdepth"] = options.pop("max_treedepth")
+    defaults = {"progress_bar": False, "progress_callback": report, "save_warmup": False}
+    try:
+        sampler = nutpie.sample(compiled, seed=seed, blocking=False, **(defaults | options))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"nutpie refused its settings: {error}. See nutpie.sample for those it takes, or "
+            'use nuts_sampler="pymc" for the arguments of pm.sample.'
+        ) from None
+    try:
+        trace = sampler.wait()
+    except BaseException:  # On an interrupt, stop the chains and return no partial posterior.
+        sampler.cancel()
+        raise
+    return mode + trace["posterior"]["z"].to_numpy() @ axes.T, trace["sample_stats"].to_dataset()
+
+
+def _by_pymc(
+    objective: Objective, mode: np.ndarray, seed: int, options: dict[str, Any]
+) -> tuple[np.ndarray, xr.Dataset]:
+    blueprint = objective.blueprint
+    variables = objective.expand(mode)[1]
+    model = blueprint.starting_at({name: variables[name] for name in blueprint.starts}).build()
+    defaults = {"init": "adapt_full", "compute_convergence_checks": False}
+    options["idata_kwargs"] = options.get("idata_kwargs", {}) | {"include_transformed": True}
+    trace = pm.sample(model=model, nuts_sampler="pymc", random_seed=seed, **(defaults | options))
+    free = [trace["posterior"][value.name].to_numpy() for value in model.value_vars]
+    x = np.concatenate([part.reshape(*part.shape[:2], -1) for part in free], axis=-1)
+    return x, trace["sample_stats"].to_dataset()
+
+
+def run_nuts(
+    objective: Objective,
+    rng: np.random.Generator,
+    job: Job,
+    nuts_sampler: str = "nutpie",
+    show: bool = False,
+    **options: Any,
+) -> Draws:
+    """Sample a density. The options are the sampler's own, with `draws`, `tune` and `chains`."""
+    require_choice("nuts_sampler", nuts_sampler, ("nutpie", "pymc"))
+    options = options.pop("nuts", {}) | options if nuts_sampler == "nutpie" else options
+    draws, tune, chains = (require_count(key, options[key]) for key in ("draws", "tune", "chains"))
+    if "target_accept" in options:
+        require_probability("target_accept", options["target_accept"])
+    options["cores"] = require_count("cores", options.get("cores") or cpu_count())
+
+    mode, seed = find_mode(objective).x, int(rng.integers(2**31))
+    job.title, job.total = "Sampling", chains * (draws + tune)
+    with one_thread():
+        if nuts_sampler == "nutpie":
+            x, statistics = _by_nutpie(objective, mode, seed, job, options)
+        else:
+            x, statistics = _by_pymc(objective, mode, seed, options | {"progressbar": show})
+        return Draws(*objective.expand(x), statistics)

@@ -1,0 +1,1 @@
+"""What `fit`, `fix` and `sample` return: thin fronts on inference, diagnostics and forecasts."""

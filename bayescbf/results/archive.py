@@ -1,0 +1,93 @@
+"""The file that holds a saved result: netCDF groups, and a JSON description in an attribute."""
+
+import json
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Self, cast
+
+import xarray as xr
+
+from bayescbf.data.array import MATRIX
+from bayescbf.errors import InputError
+from bayescbf.files import PathLike, atomic
+from bayescbf.specification import Observations, Specification
+
+FORMAT_VERSION = 1
+
+
+def describe_model(model: Specification) -> dict[str, Any]:
+    """Write a model with the keys of a model file."""
+    dynamics = model.dynamics
+    kinds = {"family": type(model).__name__.lower(), "dynamics": type(dynamics).__name__.lower()}
+    return kinds | asdict(cast(Any, dynamics)) | {"targeting": model.targeting}
+
+
+@dataclass(frozen=True)
+class Archive:
+    """The contents of a saved file."""
+
+    groups: dict[str, xr.Dataset]
+    description: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        observations: Observations,
+        days: int,
+        groups: dict[str, xr.Dataset],
+        own: dict[str, Any],
+    ) -> Self:
+        """Gather a result's contents; its parameters rest on the first `days` days."""
+        constants = xr.Dataset({"sample_mean": (MATRIX, observations.mean)})
+        for name, past in observations.presample._asdict().items():
+            if len(past):
+                constants[f"presample_{name}"] = ((f"past_{name}", *MATRIX), past)
+        description = {"model": describe_model(observations.model), "estimation_days": days}
+        return cls(groups | {"constant_data": constants}, description | own)
+
+    def write(self, path: PathLike) -> None:
+        """Write atomically, with compression and a checksum on every array of numbers."""
+        tree = xr.DataTree.from_dict({k: v.drop_encoding() for k, v in self.groups.items()})
+        tree.attrs = {
+            "bayescbf_format": FORMAT_VERSION,
+            "bayescbf_version": version("bayescbf"),
+            "bayescbf_result": json.dumps(self.description),
+        }
+        guarded = {"zlib": True, "complevel": 1, "fletcher32": True}
+        encoding = {
+            f"/{group}": {
+                k: guarded for k, v in data.items() if v.ndim and v.dtype.kind == "f" and v.size
+            }
+            for group, data in self.groups.items()
+        }
+        with atomic(path) as temporary:
+            tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+    @classmethod
+    def read(cls, path: PathLike) -> Self:
+        """Read a file wholly into memory."""
+        if not Path(path).is_file():
+            raise InputError(f"There is no file {path}. Check the name and the folder.")
+        try:
+            with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
+                found = tree.attrs.get("bayescbf_format")
+                if found is None:
+                    raise InputError(
+                        f"{path} was not written by result.save. For data use bayescbf.read, and "
+                        "for other traces arviz.from_netcdf."
+                    )
+                if int(found) > FORMAT_VERSION:
+                    raise InputError(
+                        f"{path} has format {found}, and this release reads up to format "
+                        f"{FORMAT_VERSION}. Upgrade bayescbf to open it."
+                    )
+                groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+                return cls(groups, json.loads(tree.attrs["bayescbf_result"]))
+        except InputError:
+            raise
+        except Exception as error:  # HDF5 reports damage in many ways.
+            raise InputError(
+                f"{path} is truncated, damaged or not a saved result ({error}). "
+                "Copy or save it again."
+            ) from None

@@ -1,0 +1,241 @@
+"""Draws from a posterior, by NUTS or by the Laplace approximation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, override
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf import priors as prior_tools
+from bayescbf.diagnostics import predictive
+from bayescbf.diagnostics.cross_validation import LeaveFutureOut, leave_future_out
+from bayescbf.diagnostics.importance import TRUSTED_K, smooth
+from bayescbf.dynamics.parameters import Parameters
+from bayescbf.errors import ConvergenceWarning, InputError, ModelWarning, require_count, warn
+from bayescbf.inference.nuts import Draws
+from bayescbf.inference.theta import Theta
+from bayescbf.params import to_dataset
+from bayescbf.priors import Prior, Priors
+from bayescbf.results.base import Result, label_draws, observed_groups
+from bayescbf.results.summary import Summary, describe_sample
+from bayescbf.simulation import Seed, generator
+from bayescbf.specification import Observations
+
+SAMPLE_DIMS = ("chain", "draw")
+_RHAT, _ESS_PER_CHAIN = 1.01, 100
+
+
+def _numbered(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
+
+
+def label_parameters(observations: Observations, parameters: Parameters) -> xr.Dataset:
+    """Label parameters drawn by (chain, draw)."""
+    model = observations.model
+    S = observations.mean if model.targeting else parameters.mean
+    return _numbered(to_dataset(model, parameters, S, observations.assets, SAMPLE_DIMS))
+
+
+def label_variables(observations: Observations, draws: Draws) -> xr.Dataset:
+    """Label the variables that have priors but are not among the parameters."""
+    model, variables = observations.model, {}
+    axes = model._parametrisation.coordinates(observations.assets)
+    for name, values in draws.variables.items():
+        if name not in ("Omega", *model.innovation.names):
+            own = axes.get(name) or axes.get(name.split("_")[0], {})
+            # A hyperparameter has the axes of its variable, less the first.
+            coords = dict(list(own.items())[len(own) - (values.ndim - 2) :])
+            dims = [*coords] if len(coords) == values.ndim - 2 else [f"{name}_dim"]
+            variables[name] = xr.DataArray(values, coords, (*SAMPLE_DIMS, *dims))
+    return _numbered(xr.Dataset(variables))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Result):
+    """The result of ``model.sample`` or ``model.laplace``.
+
+    Attributes
+    ----------
+    priors : mapping
+        The prior of each variable.
+    """
+
+    _latent: xr.Dataset
+    _statistics: xr.Dataset
+    priors: Priors
+
+    @classmethod
+    def _from_draws(cls, observations: Observations, draws: Draws, priors: Priors) -> "Posterior":
+        statistics = _numbered(draws.statistics).drop_attrs()
+        # The samplers add columns of messages, which netCDF cannot hold.
+        statistics = statistics[[k for k, v in statistics.items() if v.dtype.kind in "biuf"]]
+        latent = label_variables(observations, draws)
+        return cls(observations, observations, draws.parameters, latent, statistics, priors)
+
+    @override
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return {
+            "posterior": label_parameters(self._sample, self._parameters),
+            "latent": self._latent.copy(deep=True),
+            "sample_stats": self._statistics.copy(deep=True),
+        } | observed_groups(self._observations)
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """The ArviZ DataTree. Its ``latent`` group holds the other variables that have priors."""
+        return xr.DataTree.from_dict(self._groups())
+
+    @property
+    def persistence(self) -> xr.DataArray:
+        """The sum of each asset's squared diagonal coefficients, by (chain, draw, asset)."""
+        dims, coords = (*SAMPLE_DIMS, "asset"), {"asset": self._sample.assets}
+        array = xr.DataArray(self._parameters.persistence, coords, dims, "persistence")
+        return _numbered(array.to_dataset())["persistence"]
+
+    @cached_property
+    def pareto_k(self) -> float | None:
+        """For a Laplace approximation, the Pareto k of its importance ratios; None for NUTS."""
+        if "log_ratio" not in self._statistics:
+            return None
+        return smooth(self._statistics["log_ratio"].to_numpy().ravel())[1]
+
+    @property
+    def divergences(self) -> int:
+        """The number of divergent transitions after warm-up."""
+        return int(self._statistics["diverging"].sum()) if "diverging" in self._statistics else 0
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        from arviz_stats.base import array_stats
+
+        theta = Theta(self._sample)
+        estimated = theta.pack(self._parameters, self._sample.mean)[..., theta.optimised]
+        values = np.concatenate([estimated, self._parameters.persistence], axis=-1)
+        values = np.ascontiguousarray(np.moveaxis(values, -1, 0))
+        names = theta.names[theta.optimised] + [f"persistence[{x}]" for x in self._sample.assets]
+        low, high = np.quantile(values, [0.025, 0.975], axis=(1, 2))
+        columns = {"mean": values.mean(axis=(1, 2)), "sd": values.std(axis=(1, 2))}
+        columns |= {"2.5%": low, "97.5%": high}
+        if self.pareto_k is None and values.shape[2] >= 8:
+            # Halving a lone chain gives R-hat something to compare.
+            chains = values if values.shape[1] > 1 else values[..., : values.shape[2] // 2 * 2]
+            chains = chains.reshape(len(values), max(2, values.shape[1]), -1)
+            with np.errstate(invalid="ignore", divide="ignore"):  # Chains that never moved.
+                bulk = array_stats.ess(values, method="bulk")
+                tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+                r_hat = array_stats.rhat(chains)
+            columns |= {"ess_bulk": np.nan_to_num(bulk).astype(int)}
+            columns |= {"ess_tail": np.nan_to_num(tail).astype(int)}
+            columns |= {"r_hat": np.where(np.isnan(r_hat), np.inf, r_hat)}
+        return pd.DataFrame(columns, names)
+
+    @property
+    def notes(self) -> list[str]:
+        """What is wrong with the draws, if anything, and the remedy."""
+        if (k := self.pareto_k) is not None:
+            poor = f"The Laplace approximation is poor: its Pareto k is {k:.2f}. Use model.sample."
+            return [] if k <= TRUSTED_K else [poor]
+        table, notes, chains = self._table, [], len(self._parameters)
+        if "r_hat" not in table:
+            return ["There are too few draws to judge convergence. Take more draws."]
+        if self.divergences:
+            notes.append(
+                f"{self.divergences} of {len(self._draws)} draws diverged, so part of the "
+                "posterior may be missed. Sample with a higher target_accept, such as 0.95, or "
+                "use simpler dynamics or tighter priors."
+            )
+        if table["r_hat"].max() > _RHAT:
+            notes.append(
+                f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()}, above "
+                f"{_RHAT}: the chains disagree. Raise draws and tune, or use simpler dynamics."
+            )
+        if table["ess_bulk"].min() < _ESS_PER_CHAIN * chains:
+            notes.append(
+                f"The effective sample size is only {table['ess_bulk'].min()} for "
+                f"{table['ess_bulk'].idxmin()}. Raise draws."
+            )
+        return notes
+
+    @property
+    def converged(self) -> bool:
+        """Whether there is nothing in `notes`."""
+        return not self.notes
+
+    def _warn(self) -> None:
+        for note in self.notes:
+            warn(note, ConvergenceWarning)
+
+    @override
+    def summary(self) -> Summary:
+        """Tabulate each estimated parameter, with R-hat and effective sizes. Print it to see it."""
+        chains, draws = self._parameters.nu.shape[:2]
+        facts = describe_sample(self._sample) | {"Chains x draws": f"{chains} x {draws}"}
+        if self.pareto_k is not None:
+            facts |= {"Method": "Laplace", "Pareto k": f"{self.pareto_k:.2f}"}
+        else:
+            facts |= {"Method": "NUTS", "Divergences": str(self.divergences)}
+        if "r_hat" in self._table:
+            facts["Largest R-hat"] = f"{self._table['r_hat'].max():.4f}"
+            facts["Smallest bulk ESS"] = str(self._table["ess_bulk"].min())
+        return Summary(self.model.name, facts, {"Posterior": self._table.copy()}, self.notes)
+
+    def log_likelihood(self) -> xr.DataTree:
+        """Give the DataTree with each day's log density as its ``log_likelihood`` group."""
+        values = predictive.daily_loglik(self._sample, self._draws)
+        group = label_draws(self._sample, values.reshape(*self._parameters.nu.shape[:2], -1))
+        groups = self._groups() | observed_groups(self._sample)
+        return xr.DataTree.from_dict(groups | {"log_likelihood": group})
+
+    def leave_future_out(
+        self,
+        start: int | None = None,
+        *,
+        threshold: float = TRUSTED_K,
+        random_seed: Seed = None,
+        **sampler: Any,
+    ) -> LeaveFutureOut:
+        """Score each day by its predictive density given the days before it alone.
+
+        Parameters
+        ----------
+        start : int, optional
+            How many days precede the first one scored; by default three quarters of them.
+        threshold : float
+            The model is sampled again when the Pareto k exceeds this. ``-inf`` refits every day.
+        random_seed : int, optional
+        **sampler
+            Arguments of ``model.sample`` for the refits.
+        """
+        if lost := [name for name, prior in self.priors.items() if isinstance(prior, str)]:
+            raise InputError(
+                f"The saved file could not hold the prior of {', '.join(lost)}, so the model "
+                "cannot be sampled again. Sample it anew, with the prior as a bayescbf.Prior."
+            )
+        rng, days = generator(random_seed), len(self._observations.values)
+        method = self.model.sample if self.pareto_k is None else self.model.laplace
+
+        def refit(past: Observations) -> Parameters:
+            presample = past.presample._asdict()
+            options = {"priors": self.priors, "presample": presample, "random_seed": rng}
+            return method(past.Y, **options, **sampler)._draws
+
+        first = require_count("start", 3 * days // 4 if start is None else start)
+
+        return leave_future_out(self._observations, refit, first, threshold)
+
+    @override
+    def _describe(self) -> dict[str, Any]:
+        priors: dict[str, Any] = {}
+        for name, prior in self.priors.items():
+            if isinstance(prior, Prior):
+                priors[name] = prior_tools.to_plain(prior)
+                continue
+            priors[name] = prior_tools.describe(prior)
+            warn(
+                f"The prior of {name}, {priors[name]}, is saved as text only. The draws are kept, "
+                "but refits after loading need it written as a bayescbf.Prior.",
+                ModelWarning,
+            )
+        return {"kind": "posterior", "priors": priors}
