@@ -1,0 +1,1 @@
+"""Judging models: order selection, Monte Carlo studies, baselines and backtests."""

@@ -1,0 +1,123 @@
+"""Running independent blocks of work here, in local processes, or on a Dask cluster."""
+
+import os
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import as_completed
+from contextlib import closing
+from typing import Any
+
+import loky
+
+from bayescbf.errors import InputError, require_count
+from bayescbf.evaluation.checkpoint import Block, Checkpoint
+from bayescbf.progress import progress
+from bayescbf.threads import one_thread
+
+type Task = Callable[[Any, Any], Block]  # Takes what all jobs share, and one job.
+type Finished = Iterator[tuple[str, Block]]
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_one_at_a_time = threading.Lock()  # PyTensor's graph building is not safe across threads.
+_shared_in_worker: list[Any] = []
+
+
+def _work(task: Task, shared: Any, job: Any) -> Block:
+    """Run a job quietly: the block itself records what went wrong."""
+    with _one_at_a_time, one_thread(), progress("", show=False), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return task(shared, job)
+
+
+def _start_worker(shared: Any, parent: int) -> None:
+    def follow_parent() -> None:  # A killed run must not leave its workers behind.
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    _shared_in_worker[:] = [shared]
+    if os.getppid() == parent:
+        threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def _work_in_worker(task: Task, job: Any) -> Block:
+    return _work(task, _shared_in_worker[0], job)
+
+
+def _in_processes(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int) -> Finished:
+    # Unlike the standard library's pool, loky's needs no `if __name__ == "__main__"` in a script.
+    pool = loky.ProcessPoolExecutor(
+        workers, initializer=_start_worker, initargs=(shared, os.getpid()), env=_ONE_THREAD
+    )
+    try:
+        futures = {pool.submit(_work_in_worker, task, job): key for key, job in jobs.items()}
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result()
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _work_on_parcel(task: Task, parcel: "_Parcel", job: Any) -> Block:
+    return _work(task, parcel.contents, job)
+
+
+class _Parcel:
+    """Hides the shared data from Dask, which would look inside a container."""
+
+    def __init__(self, contents: Any) -> None:
+        self.contents = contents
+
+
+def _on_cluster(task: Task, shared: Any, jobs: Mapping[str, Any], client: Any) -> Finished:
+    import distributed
+
+    # As a task's result, the data reach each worker once. Unlike scattered data, they can be
+    # made again if the workers that hold them are lost.
+    parcel = client.submit(lambda given: given, _Parcel(shared), pure=False)
+    futures = {
+        client.submit(_work_on_parcel, task, parcel, job, pure=False): key
+        for key, job in jobs.items()
+    }
+    try:
+        for future in distributed.as_completed(list(futures), loop=client.loop):
+            yield futures.pop(future), future.result()
+    finally:
+        client.cancel(list(futures))
+
+
+def run_blocks(
+    title: str,
+    task: Task,
+    shared: Any,
+    jobs: Mapping[str, Any],
+    *,
+    workers: int | None,
+    client: Any,
+    checkpoint: Checkpoint | None,
+    progressbar: bool,
+) -> dict[str, Block]:
+    """Run the jobs that a checkpoint lacks, and give every job's block, in the jobs' order."""
+    if client is not None and workers is not None:
+        raise InputError("Give either workers or a cluster, which decides its own workers.")
+    count = loky.cpu_count() if workers is None else require_count("workers", workers)
+    saved = {key: checkpoint.load(key) for key in jobs} if checkpoint else {}
+    done = {key: block for key, block in saved.items() if block is not None}
+    pending = {key: job for key, job in jobs.items() if key not in done}
+
+    finished: Any
+    if client is not None:
+        finished = _on_cluster(task, shared, pending, client)
+    elif min(count, len(pending)) > 1:
+        finished = _in_processes(task, shared, pending, min(count, len(pending)))
+    else:
+        finished = ((key, _work(task, shared, job)) for key, job in pending.items())
+    with progress(f"{title}, blocks done", len(jobs), progressbar) as job, closing(finished):
+        job.done = len(done)
+        for key, block in finished:
+            if checkpoint:
+                checkpoint.save(key, block)
+            done[key] = block
+            job.done += 1
+    return {key: done[key] for key in jobs}
