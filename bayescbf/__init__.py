@@ -26,6 +26,8 @@ _HOMES = {
     "ModelWarning": "errors",
     "Posterior": "results.posterior",
     "Prior": "priors",
+    "read": "data.reading",
+    "write": "data.writing",
 }
 __all__ = list(_HOMES)
 

@@ -12,9 +12,9 @@ from bayescbf.data.array import (
     append,
     assets_in,
     symmetric,
-    validate,
     validate_new_days,
 )
+from bayescbf.data.reading import accept
 from bayescbf.distributions.innovations import Innovation
 from bayescbf.dynamics.linear import Dynamics, State
 from bayescbf.dynamics.parameters import Parameters
@@ -63,7 +63,7 @@ class Observations:
     @classmethod
     def of(cls, model: Specification, Y: Any, presample: Presample = None) -> Self:
         """Validate and copy a user's data."""
-        labelled = validate(Y)
+        labelled = accept(Y)
         values = symmetric(labelled.to_numpy())
         values.flags.writeable = False
         mean, assets = values.mean(axis=0), assets_in(labelled)

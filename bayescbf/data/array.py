@@ -95,7 +95,8 @@ def is_definite(matrices: np.ndarray) -> np.ndarray:
     return np.asarray((pivots > _SINGULAR * matrices.diagonal(axis1=-2, axis2=-1)).all(axis=-1))
 
 
-def _is_asymmetric(matrices: np.ndarray) -> np.ndarray:
+def is_asymmetric(matrices: np.ndarray) -> np.ndarray:
+    """Mark the entries that differ from their mirror images by more than rounding."""
     scale = np.sqrt(np.abs(matrices.diagonal(axis1=-2, axis2=-1)))
     return np.abs(matrices - matrices.mT) > _ROUNDING * scale[..., None] * scale[..., None, :]
 
@@ -108,7 +109,7 @@ def find_bad_days(values: np.ndarray, definite: bool = True) -> np.ndarray:
             part = values[days]
             bad[days] = ~np.isfinite(part).all(axis=(1, 2))
             if not np.array_equal(part, part.mT):
-                bad[days] |= _is_asymmetric(part).any(axis=(1, 2))
+                bad[days] |= is_asymmetric(part).any(axis=(1, 2))
             if definite:
                 bad[days] |= ~is_definite(part)
     return np.flatnonzero(bad)
@@ -120,7 +121,7 @@ def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
         i, j = np.argwhere(~np.isfinite(matrix))[0]
         kind = "missing (NaN)" if np.isnan(matrix[i, j]) else "infinite"
         return f"entry ({assets[i]}, {assets[j]}) is {kind}", "Fill it in, or drop the day."
-    if (asymmetric := _is_asymmetric(matrix)).any():
+    if (asymmetric := is_asymmetric(matrix)).any():
         i, j = np.argwhere(asymmetric)[0]
         return (
             f"the matrix is not symmetric: ({assets[i]}, {assets[j]}) is {matrix[i, j]:.8g} "

@@ -1,0 +1,179 @@
+"""Every reading of a table or array that its shape and its labels allow."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.data.array import format_label
+from bayescbf.data.dates import is_date, numeric_dates
+from bayescbf.data.layouts import Candidate, row_candidates
+from bayescbf.data.limits import MOST_ASSETS, Budget
+from bayescbf.data.pairs import Pairs, find_pairs, index_pairs
+from bayescbf.data.sheet import spread
+from bayescbf.data.table import Label, Table
+from bayescbf.errors import InputError
+
+
+def are_dates(values: Any) -> bool:
+    """Tell from a sample whether labels are dates."""
+    column = pd.Series(values)
+    sample = column.iloc[spread(len(column), 20)]
+    if sample.dtype.kind in "iuf":
+        return numeric_dates(sample.to_numpy(float)) is not None
+    texts = [format_label(value) for value in sample if value != ""]
+    return sample.dtype.kind == "M" or 2 * sum(map(is_date, texts)) > len(texts)
+
+
+def _could_be_labels(column: np.ndarray) -> bool:
+    if not np.isfinite(column).all():
+        return False
+    return bool((column % 1 == 0).all() or numeric_dates(column) is not None)
+
+
+def _days(labels: list[Label]) -> pd.Series | None:
+    """Pick the column that labels days: dates, else year-month-day, else text, else a count."""
+    named = {label.name.strip().lower(): label.values for label in labels}
+    if {"year", "month", "day"} <= named.keys():
+        return 10_000 * named["year"] + 100 * named["month"] + named["day"]
+    columns = [
+        label.values
+        for label in labels
+        if label.values.dtype.kind in "iufM" or label.values.ne("").any()
+    ]
+    dated = [column for column in columns if are_dates(column)]
+    texts = [column for column in columns if column.dtype.kind not in "iuf" and column.is_unique]
+    return next(iter(dated + texts + columns[::-1]), None)
+
+
+def _filled(column: pd.Series) -> pd.Series:
+    """Repeat a label down the empty cells below it, as merged cells leave them."""
+    return column if column.dtype.kind in "iufM" else column.mask(column == "").ffill()
+
+
+def _names(column: Any) -> list[Any]:
+    return [int(x) if isinstance(x, float) and x.is_integer() else x for x in column]
+
+
+def _long(table: Table) -> Candidate | None:
+    """Read rows of (day, asset, asset, value)."""
+    if table.values.shape[1] != 1 or len(table.labels) < 3:
+        return None
+    columns = [_filled(label.values) for label in table.labels]
+    sets = [
+        frozenset(column.unique()) if column.nunique() <= MOST_ASSETS else None
+        for column in columns
+    ]
+    twins = [(i, j) for j in range(len(sets)) for i in range(j) if sets[i] and sets[i] == sets[j]]
+    if not twins:
+        return None
+    i, j = twins[-1]
+    days = _days([Label(x.name, columns[k]) for k, x in enumerate(table.labels) if k not in (i, j)])
+    assert days is not None
+    day_codes, day_names = pd.factorize(days)
+    codes, names = pd.factorize(np.column_stack([columns[i], columns[j]]).ravel())
+    ordered = index_pairs(
+        *np.array(_names(names), dtype=object)[np.indices((len(names),) * 2).reshape(2, -1)]
+    )
+    assert ordered is not None
+    rows, others = ordered.columns[: len(names)][codes].reshape(-1, 2).T
+    n = len(names)
+    Budget(table.values.nbytes).require(8 * len(day_names) * n * n)
+    place = (day_codes * n + rows) * n + others
+    if (repeated := pd.Index(place).duplicated()).any():
+        at = int(repeated.argmax())
+        raise InputError(
+            f"The pair ({columns[i][at]}, {columns[j][at]}) is repeated on "
+            f"{format_label(days[at])}. Keep one row for it."
+        )
+    matrices = np.full((len(day_names), n, n), np.nan)
+    matrices[day_codes, others, rows] = table.values[:, 0]
+    matrices[day_codes, rows, others] = table.values[:, 0]
+    return Candidate("long", matrices, days=day_names, assets=ordered.assets, stated=True)
+
+
+def _stacked(table: Table) -> Candidate | None:
+    """Read n rows for each day, perhaps labelled by day and by asset."""
+    rows, n = table.values.shape
+    if n < 2 and len(table.labels) < 2 or rows % n:
+        return None
+    blocks, days, stated = table.values.reshape(-1, n, n), [], False
+    assets = list(table.headers[-1]) if table.headers else None
+    for label in table.labels:
+        cells = _filled(label.values).to_numpy().reshape(-1, n)
+        order = np.array([str(x).strip().lower() for x in _names(cells.ravel())]).reshape(-1, n)
+        wanted = [str(x).strip().lower() for x in assets or order[0]]
+        if (
+            len(set(wanted)) == n
+            and (np.sort(order) == sorted(wanted)).all()
+            and not are_dates(cells[0])
+        ):
+            # A column of names: put each block's rows in the order of the header.
+            position = np.argsort(order)[:, np.argsort(np.argsort(wanted))]
+            blocks = np.take_along_axis(blocks, position[:, :, None], axis=1)
+            assets, stated = assets or _names(cells[0]), label.values.dtype.kind not in "iuf"
+        elif (cells == cells[:, :1]).all():
+            days.append(Label(label.name, pd.Series(cells[:, 0])))
+        elif label.values.dtype.kind not in "iuf" and are_dates(label.values):
+            return None
+        elif len(set(order[0])) == n and (order == order[0]).all():
+            assets = _names(cells[0])
+    return Candidate("stacked", blocks, days=_days(days), assets=assets, stated=stated)
+
+
+def _by_day(values: np.ndarray, pairs: Pairs | None, **labels: Any) -> Iterator[Candidate]:
+    if pairs:
+        yield Candidate("pairs", values, pairs, assets=pairs.assets, stated=True, **labels)
+    yield from row_candidates(values, **labels)
+
+
+def _of_table(table: Table) -> Iterator[Candidate]:
+    if long := _long(table):
+        yield long
+    header = table.headers[-1] if table.headers else None
+    days, days_across = _days(table.labels), header is not None and are_dates(header)
+    days_down = days is not None and are_dates(days)
+    if days_down or not days_across:
+        if days_down or days is None or not find_pairs([days.tolist()[: 10**5]]) or len(days) == 1:
+            yield from _by_day(table.values, find_pairs(table.headers), days=days)
+        if stacked := _stacked(table):
+            yield stacked
+    if not days_down and len(table.values) <= MOST_ASSETS**2:
+        rows = [
+            _names(label.values) for label in table.labels if label.values.dtype.kind not in "iuf"
+        ]
+        named = header if days_across else None
+        yield from _by_day(table.values.T, find_pairs(rows[-2:]), days=named, time_last=True)
+
+
+def table_candidates(table: Table) -> list[Candidate]:
+    """List the readings, with up to four leading columns of whole numbers taken as labels."""
+    found: list[Candidate] = []
+    for _ in range(5):
+        if not table.values.size:
+            break
+        name = str(table.headers[-1][0]).strip().lower() if table.headers else None
+        peelable = table.values.shape[1] > 1 and _could_be_labels(table.values[:, 0])
+        if not (peelable and name in ("", "date", "time", "index", "unnamed: 0")):
+            found += _of_table(table)
+        if not peelable:
+            break
+        table = table.peeled()
+    if table.values.shape[1] > 1 and len(table.values) and numeric_dates(table.values[:, -1]):
+        found += _of_table(table.peeled(table.values.shape[1] - 1))
+    return found
+
+
+def array_candidates(values: np.ndarray, axes: list[Any]) -> list[Candidate]:
+    """List the readings of a three-way array; `axes` holds any labels of its axes."""
+    found = []
+    for last, (time, row, column) in ((False, (0, 1, 2)), (True, (2, 0, 1))):
+        if values.shape[row] == values.shape[column]:
+            names = axes[row] if axes[row] is not None else axes[column]
+            candidate = Candidate("array", values.transpose(time, row, column), time_last=last)
+            assets = None if names is None else list(names)
+            found.append(replace(candidate, days=axes[time], assets=assets))
+    # Where T equals n, dates tell which axis is time.
+    return [c for c in found if c.days is not None and are_dates(c.days)] or found

@@ -1,0 +1,1 @@
+"""File formats. Each loader turns bytes into named objects: arrays, frames or sheets."""

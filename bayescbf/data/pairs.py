@@ -1,0 +1,87 @@
+"""Headers that name pairs of assets, such as ``IBM_MSFT``, ``cov(IBM, MSFT)`` or ``Y21``."""
+
+import os.path
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SEPARATORS = (":", "|", "~", "_", "-", ".", "/", ",", ";", "*", "&", "__", "x", "vs", "")
+_MEASURE = re.compile(r"(?i)^(?:r?cov(?:ariance)?|r?var(?:iance)?|rc|rv|rk|sigma)[ _.:(\[]+")
+
+
+class Pairs(NamedTuple):
+    """The assets, and the row and column of each value."""
+
+    assets: list[Any]
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+def _in_order(names: list[Any]) -> list[Any]:
+    """Keep names in order of appearance, but sort those that count from 0 or 1."""
+    texts = [str(name) for name in names]
+    if any(set(texts) == {str(i + start) for i in range(len(texts))} for start in (0, 1)):
+        return sorted(names, key=int)
+    return names
+
+
+def index_pairs(firsts: Sequence[Any], seconds: Sequence[Any]) -> Pairs | None:
+    """Place explicit pairs, if they make up exactly one triangle or the whole matrix."""
+    assets = _in_order([a for a, b in zip(firsts, seconds, strict=True) if a == b])
+    position, n = {name: i for i, name in enumerate(assets)}, len(assets)
+    if not {*firsts, *seconds} <= position.keys() or len(position) < n:
+        return None
+    rows, columns = (np.array([position[name] for name in side]) for side in (firsts, seconds))
+    whole = len(set(rows * n + columns)) == n * n == len(rows)
+    folded = set(np.maximum(rows, columns) * n + np.minimum(rows, columns))
+    if whole or len(folded) == n * (n + 1) // 2 == len(rows):
+        return Pairs(assets, rows, columns)
+    return None
+
+
+def _unwrapped(headers: list[str]) -> Iterator[list[str]]:
+    """Yield the headers as they are, and then without what wraps the names."""
+    yield headers
+    bare = [re.sub(r"[()\[\]{}'\"]", "", _MEASURE.sub("", header)).strip() for header in headers]
+    yield bare
+    shared = os.path.commonprefix(bare)
+    for prefix in (re.sub(r"[^\W_]*$", "", shared), shared.rstrip("0123456789")):
+        yield [header[len(prefix) :].strip("._ ") for header in bare]
+
+
+def _split(headers: list[str], separator: str) -> Pairs | None:
+    """Split at a separator, which the names may hold too: the variances show what they are."""
+    joint = rf"\s*{re.escape(separator)}\s*"
+    doubled = re.compile(rf"(.+?){joint}\1")
+    names = {match[1] for header in headers if (match := doubled.fullmatch(header))}
+    if not names and separator:  # The variances may be headed by a single name.
+        names = {header for header in headers if separator not in header}
+    if not (0 < len(names) ** 2 <= 2 * len(headers)):
+        return None
+    pairs = []
+    for header in headers:
+        cuts = ((header[: m.start()], header[m.end() :]) for m in re.finditer(joint, header))
+        found = [cut for cut in cuts if set(cut) <= names] or [(header, header)] * (header in names)
+        if len(found) != 1:
+            return None
+        pairs += found
+    return index_pairs(*zip(*pairs, strict=True))
+
+
+def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
+    """Read one or two rows of headers as pairs, if every column is named so."""
+    if not headers or not len(headers[-1]):
+        return None
+    if len(headers) == 2 and (pairs := index_pairs(*headers)):
+        return pairs
+    given = [str(header).strip() for header in headers[-1]]
+    if len(given) == 1:  # A lone "x" or "V1" names nothing; "IBM:IBM" does.
+        return next(filter(None, (_split(given, s) for s in SEPARATORS[:4] if s in given[0])), None)
+    for spelling in (given, [header.upper() for header in given]):
+        for bare in _unwrapped(spelling):
+            for separator in SEPARATORS:
+                if pairs := _split(bare, separator):
+                    return pairs
+    return None

@@ -1,0 +1,275 @@
+"""Reading realized covariance matrices from files, frames and arrays."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.data.array import abridge, find_bad_days, format_label, label, validate
+from bayescbf.data.candidates import are_dates, array_candidates, table_candidates
+from bayescbf.data.dates import parse_dates
+from bayescbf.data.decoding import FALLBACK
+from bayescbf.data.formats.arrays import from_data_array
+from bayescbf.data.formats.loading import Loader
+from bayescbf.data.formats.objects import Array, Objects, stack_matrices
+from bayescbf.data.layouts import LAYOUTS, AmbiguityError, Candidate, choose
+from bayescbf.data.sheet import Sheet
+from bayescbf.data.table import Label, Table, from_frame, from_sheet
+from bayescbf.errors import DataWarning, InputError, require_choice, warn
+
+_PERIOD = re.compile(r"\d{4}\W?[WwMmQq]?\d\d?")  # Such as 2006-01, a week or a month.
+
+
+def to_table(item: Any, decimal: str | None) -> Table:
+    """Turn a sheet, a frame or an array of one or two axes into a table."""
+    if isinstance(item, Sheet):
+        return from_sheet(item, decimal)
+    if isinstance(item, pd.DataFrame):
+        return from_frame(item)
+    values, axes = item
+    if values.dtype.names:
+        return from_frame(pd.DataFrame(values))
+    if values.dtype.kind not in "iuf" or values.ndim not in (1, 2):
+        raise InputError(
+            f"It is an array of {values.dtype} with shape {values.shape}. Give real numbers, in a "
+            "table or with shape (days, assets, assets)."
+        )
+    rows, columns = [*axes, None][:2]
+    labels = [] if rows is None else [Label("", pd.Series(rows))]
+    headers = [] if columns is None else [list(columns)]
+    return Table(values.astype(float, copy=False).reshape(len(values), -1), headers, labels)
+
+
+@dataclass(frozen=True)
+class _Hints:
+    layout: str | None
+    time: str | None
+    decimal: str | None
+
+    def interpret(self, item: Any) -> tuple[Candidate, list[str]]:
+        """Choose the reading of one object; also give notes on it."""
+        if isinstance(item, Array) and item.values.ndim == 3 and item.values.dtype.kind in "iuf":
+            shape, notes = item.values.shape, []
+            candidates = array_candidates(*item) if item.values.size else []
+        else:
+            table = to_table(item, self.decimal)
+            shape, notes, candidates = table.values.shape, table.notes, table_candidates(table)
+        if not candidates:
+            raise InputError(
+                f"Its numbers have shape {shape}, which fits no layout. A row for each day needs "
+                "n(n+1)/2 or n² of them (1, 3, 4, 6, 9, 10, 15, …), and an array two equal axes. "
+                "Remove other columns, or add the missing ones."
+            )
+        allowed = [
+            candidate
+            for candidate in candidates
+            if self.layout in (None, candidate.layout)
+            and self.time in (None, "last" if candidate.time_last else "first")
+        ]
+        if not allowed:
+            raise InputError(
+                f"Its numbers have shape {shape}, which does not fit the hints given. It could "
+                f"be: {'; '.join(dict.fromkeys(map(str, candidates)))}."
+            )
+        return choose(allowed, trusted=self.layout is not None), notes
+
+
+def _vectors(objects: Objects) -> list[np.ndarray]:
+    arrays = [item.values for item in objects.values() if isinstance(item, Array)]
+    return [values.ravel() for values in arrays if values.ndim and values.size == max(values.shape)]
+
+
+def _select(
+    objects: Objects, variable: str | None, hints: _Hints
+) -> tuple[str, Candidate, list[str]]:
+    """Take the named object, or the only one that can be the data."""
+    if not objects:
+        raise InputError("It holds no array, table or list of matrices. Save the data as one.")
+    if variable is not None:
+        require_choice("variable", variable, objects)
+    if variable is not None or len(objects) == 1:
+        name = variable or next(iter(objects))
+        return name, *hints.interpret(objects[name])
+    ranks, faults = {}, {}
+    for name, item in objects.items():
+        try:
+            found, _ = hints.interpret(item)
+        except AmbiguityError:
+            ranks[name] = 2
+        except InputError as error:
+            faults[name] = error
+        else:  # A lone matrix or vector beside a series of matrices is taken to be an aside.
+            if found.n > 1 or not (np.asarray(found.values) % 1 == 0).all():
+                ranks[name] = (found.n > 1 and len(found.values) > 1) + (len(found.values) > 1)
+    best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+    if len(best) == 1 and (
+        ranks[best[0]] == 2 or not any("definite" in str(f) for f in faults.values())
+    ):
+        return best[0], *hints.interpret(objects[best[0]])
+    if len(best) > 1:
+        raise InputError(f"Several objects can be the data: {abridge(best, 20)}. Give variable=.")
+    raise InputError(
+        f"None of its objects is clearly a series of covariance matrices: "
+        f"{abridge(list(objects), 20)}. Give variable= to read one, or to see what is wrong with it."
+    )
+
+
+def _companions(found: Candidate, others: Objects) -> tuple[Any, Any]:
+    """Complete the labels from a file's other vectors, where just one fits."""
+    vectors = _vectors(others)
+    dated = [v for v in vectors if len(v) == len(found.values) and are_dates(v)]
+    texts = [v for v in vectors if v.dtype.kind in "US" and not are_dates(v)]
+    names = [v.astype(str) for v in texts if len(v) == found.n]
+    by_name = {key.lower(): _vectors({key: item}) for key, item in others.items()}
+    dated = [v for v in by_name.get("time", []) if len(v) == len(found.values)] or dated
+    names = [v for v in by_name.get("assets", []) if len(v) == found.n] or names
+    days = found.days if found.days is not None or len(dated) != 1 else dated[0]
+    if found.assets is None and len(names) == 1:
+        return days, [name.strip() if isinstance(name, str) else name for name in names[0].tolist()]
+    return days, found.assets
+
+
+def _read_days(days: Any, dayfirst: bool | None, facts: dict[str, str]) -> pd.Index | None:
+    if days is None:
+        return None
+    index = pd.Index(days)
+    if index.dtype.kind == "O" and all(re.fullmatch(r"\d+", str(day)) for day in index):
+        index = index.astype(np.int64)
+    if parsed := parse_dates(index, dayfirst):
+        index, facts["dates"] = parsed
+    elif index.dtype.kind == "f" and (index.to_numpy() % 1 == 0).all():
+        index = index.astype(np.int64)
+    return index
+
+
+def _in_order(Y: xr.DataArray, notes: list[str]) -> xr.DataArray:
+    time = Y.indexes["time"]
+    if time.dtype.kind == "O":
+        if not all(_PERIOD.fullmatch(day) for day in time):
+            return Y
+        time = pd.Index([100 * int(day[:4]) + int(re.sub(r"\D", "", day[4:])) for day in time])
+    if time.is_monotonic_increasing or not (time.is_monotonic_decreasing or time.dtype.kind == "M"):
+        return Y
+    state = "newest first" if time.is_monotonic_decreasing else "out of order"
+    notes.append(f"The days were {state}, and have been put in order, oldest first.")
+    return Y.isel(time=time.argsort())
+
+
+def _without_empty_start(Y: xr.DataArray, notes: list[str]) -> xr.DataArray:
+    """Drop the days with no values at the start, which a rolling window leaves."""
+    empty = next((i for i, day in enumerate(Y.to_numpy()) if not np.isnan(day).all()), 0)
+    if empty:
+        last = format_label(Y.indexes["time"][empty - 1])
+        notes.append(f"The first {empty} day(s), up to {last}, hold no values and were left out.")
+    return Y[empty:]
+
+
+def _check(Y: xr.DataArray, notes: list[str]) -> None:
+    """Refuse bad days, unless most are singular or indefinite: those are a factor model's data."""
+    if not len(bad := find_bad_days(Y.to_numpy())):
+        return
+    try:
+        validate(Y, definite=2 * len(bad) <= len(Y) or Y.shape[1] < 3)
+    except InputError as error:
+        raise InputError(f"{error} To load the data and mend them, give strict=False.") from None
+    notes.append(
+        f"{len(bad)} of the {len(Y)} matrices are not positive definite, so only a Factor model "
+        "can use these data as they are."
+    )
+
+
+def _in_memory(source: Any) -> Objects:
+    if isinstance(source, xr.Dataset):
+        return {str(name): from_data_array(array) for name, array in source.data_vars.items()}
+    if isinstance(source, xr.DataArray):
+        return {"array": from_data_array(source)}
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return {"frame": pd.DataFrame(source)}
+    if isinstance(source, dict):  # Matrices by day.
+        items = [
+            Array(np.asarray(x), list(getattr(x, "axes", [None, None]))) for x in source.values()
+        ]
+        return {"matrices": stacked} if (stacked := stack_matrices(items, list(source))) else {}
+    try:
+        return {"array": Array.plain(np.ma.filled(np.ma.asarray(source), np.nan))}
+    except (TypeError, ValueError) as error:
+        raise InputError(f"It is not a path, a frame or a regular array ({error}).") from None
+
+
+def read(
+    source: Any,
+    *,
+    layout: str | None = None,
+    time: str | None = None,
+    variable: str | None = None,
+    assets: Any = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    strict: bool = True,
+) -> xr.DataArray:
+    """Read a series of covariance matrices. Hints are needed only where an error asks for one.
+
+    Parameters
+    ----------
+    source : path, DataFrame, DataArray or array
+        A text, Excel, Parquet, NumPy, MATLAB, R or netCDF file, perhaps compressed.
+    layout : str, optional
+        ``"lower-by-column"``, ``"lower-by-row"``, ``"full"``, ``"variances-first"``,
+        ``"variances-first-by-row"``, ``"stacked"``, ``"long"``, ``"pairs"`` or ``"array"``.
+    time : {"first", "last"}, optional
+        The axis of the days: in a table, rows or columns.
+    variable : str, optional
+        The object, sheet or archive member to read.
+    assets : sequence of str, optional
+        Names for the assets, in the file's order.
+    dayfirst : bool, optional
+        Whether 01/02/2001 is the first of February.
+    decimal, delimiter, encoding : str, optional
+        How a text file is written.
+    strict : bool
+        Refuse days that are incomplete, asymmetric or not definite. Turn it off to mend them.
+
+    Returns
+    -------
+    DataArray (time, asset, asset_aux)
+        Its ``attrs`` say which layout was taken, and hold any notes.
+    """
+    if layout is not None:
+        require_choice("layout", layout, LAYOUTS)
+    if time is not None:
+        require_choice("axis of time", time, ("first", "last"))
+    is_path, loader = isinstance(source, str | os.PathLike), Loader(encoding, delimiter)
+    try:
+        objects = loader.open(Path(source).expanduser()) if is_path else _in_memory(source)
+        name, found, notes = _select(objects, variable, _Hints(layout, time, decimal))
+        facts = {"layout": str(found)} | ({"variable": name} if len(objects) > 1 else {})
+        facts |= {"format": " > ".join(dict.fromkeys(loader.formats))} if is_path else {}
+        days, names = _companions(found, {k: v for k, v in objects.items() if k != name})
+        if assets is not None:
+            names = [assets] if isinstance(assets, str) else assets
+        Y = label(found.matrices(), _read_days(days, dayfirst, facts), names)
+        Y = _without_empty_start(_in_order(Y, notes), notes)
+        if loader.assumed_encoding and not "".join(map(str, Y.indexes["asset"])).isascii():
+            notes.append(f"The text was read as {FALLBACK}. If names look wrong, give encoding=.")
+        if strict:
+            _check(Y, notes)
+    except InputError as error:
+        raise InputError(f"{source if is_path else 'The data'}: {error}") from None
+    for note in notes:
+        warn(note, DataWarning)
+    return Y.assign_attrs(facts | ({"notes": " ".join(notes)} if notes else {}))
+
+
+def accept(Y: Any, definite: bool = True) -> xr.DataArray:
+    """Validate what a user passed as Y; a frame is read first."""
+    if isinstance(Y, str | os.PathLike):
+        raise InputError(f"Y is the path {Y}. Read the file first: bayescbf.read(path).")
+    is_frame = isinstance(Y, pd.DataFrame | pd.Series)
+    return validate(read(Y, strict=False) if is_frame else Y, definite)
