@@ -108,8 +108,7 @@ def _features(
     Z = vectors * innovation.score(eigenvalues, parameters.nu)[:, None, :] @ vectors.mT
     products = inner_products(Z, _LAGS).sum(axis=0)
     ratios = variance_ratios(Y, Sigma, np.vstack([np.eye(n), weights]))
-    low, high = innovation.portfolio_law(parameters.nu, n).ppf([0.05, 0.95])
-    inside = (low < ratios) & (ratios < high)
+    inside = np.abs(innovation.portfolio_cdf(ratios, parameters.nu, n) - 0.5) < 0.45
     lags = min(100, len(Y) // 4)
     memory = autocorrelations(np.log(Y.diagonal(axis1=1, axis2=2)), lags)
     largest = np.quantile(eigenvalues[:, -1], _PROBABILITIES)

@@ -1,8 +1,10 @@
 """What the model predicts for the observed days: draws, PIT values and daily log densities."""
 
 import numpy as np
+from scipy.special import logsumexp
 
 from bayescbf.dynamics.parameters import Parameters
+from bayescbf.kernels.likelihood import log_density
 from bayescbf.progress import progress
 from bayescbf.simulation import draw_paths
 from bayescbf.specification import Observations
@@ -39,8 +41,22 @@ def pit(observations: Observations, draws: Parameters, portfolios: np.ndarray) -
         ratios = variance_ratios(
             observations.values, observations.conditional_mean(draw), portfolios
         )
-        total += observations.model.innovation.portfolio_law(draw.nu, draw.n).cdf(ratios)
+        total += observations.model.innovation.portfolio_cdf(ratios, draw.nu, draw.n)
     return total / len(draws)
+
+
+def score_next(
+    observations: Observations, draws: Parameters, Y: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Find the log predictive density of the next day's matrix, and the PIT of its variances."""
+    dynamics, innovation = observations.model.dynamics, observations.model.innovation
+    densities, ratios = [], []
+    for draw in draws:
+        Sigma = dynamics.expect(draw, dynamics.final_state(draw, observations.series), 1)
+        densities.append(log_density(innovation.kernel, Y[None], Sigma, draw.nu)[0])
+        ratios.append(Y.diagonal() / Sigma[0].diagonal())
+    below = innovation.portfolio_cdf(np.array(ratios), draws.nu[:, None], draws.n)
+    return float(logsumexp(densities) - np.log(len(draws))), below.mean(axis=0)
 
 
 def daily_loglik(observations: Observations, draws: Parameters) -> np.ndarray:

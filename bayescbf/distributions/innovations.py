@@ -12,7 +12,7 @@ from typing import Any, ClassVar, override
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import scipy  # Loads scipy.stats on first use, which saves a second at start-up.
+import scipy.special
 
 from bayescbf.distributions.cone import Tensor, diagonal, log_determinant, log_multigamma
 from bayescbf.distributions.matrix_f import MatrixF
@@ -50,8 +50,8 @@ class Innovation(ABC):
         """Give (u, v) with cov(Yᵢⱼ, Yₖₗ | Σ) = u ΣᵢⱼΣₖₗ + v (ΣᵢₖΣⱼₗ + ΣᵢₗΣⱼₖ)."""
 
     @abstractmethod
-    def portfolio_law(self, nu: np.ndarray, n: int) -> Any:
-        """Give the SciPy distribution of w′Yw / w′Σw; `nu` may have leading dimensions."""
+    def portfolio_cdf(self, x: np.ndarray, nu: np.ndarray, n: int) -> np.ndarray:
+        """Give the probability that w′Yw / w′Σw is below x; `nu` may have leading dimensions."""
 
     @abstractmethod
     def score(self, eigenvalues: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -109,9 +109,9 @@ class MatrixFInnovation(Innovation):
         return common * (nu1 * (excess - 2) + 2) - 1, common * (nu1 + excess - 1)
 
     @override
-    def portfolio_law(self, nu: np.ndarray, n: int) -> Any:
+    def portfolio_cdf(self, x: np.ndarray, nu: np.ndarray, n: int) -> np.ndarray:
         denominator = nu[..., 1] - n + 1
-        return scipy.stats.f(nu[..., 0], denominator, scale=(denominator - 2) / denominator)
+        return scipy.special.fdtr(nu[..., 0], denominator, x * denominator / (denominator - 2))
 
     @override
     def score(self, eigenvalues: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -163,8 +163,8 @@ class WishartInnovation(Innovation):
         return 0.0, 1 / nu[0]
 
     @override
-    def portfolio_law(self, nu: np.ndarray, n: int) -> Any:
-        return scipy.stats.chi2(nu[..., 0], scale=1 / nu[..., 0])
+    def portfolio_cdf(self, x: np.ndarray, nu: np.ndarray, n: int) -> np.ndarray:
+        return scipy.special.chdtr(nu[..., 0], x * nu[..., 0])
 
     @override
     def score(self, eigenvalues: np.ndarray, nu: np.ndarray) -> np.ndarray:

@@ -194,6 +194,9 @@ class Result(ABC):
         added = {"posterior_predictive": label_draws(self._observations, values)}
         return xr.DataTree.from_dict(self._groups() | added)
 
+    def _score_next(self, Y: np.ndarray) -> tuple[float, np.ndarray]:
+        return predictive.score_next(self._observations, self._draws.thinned(_PATHS // 4), Y)
+
     def _archive(self) -> Archive:
         return Archive.of(
             self._observations, len(self._sample.values), self._groups(), self._describe()

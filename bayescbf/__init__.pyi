@@ -1,0 +1,33 @@
+from . import plots as plots
+from .data.cleaning import flag_outliers as flag_outliers
+from .data.cleaning import nearest_definite as nearest_definite
+from .data.cleaning import replace_days as replace_days
+from .data.reading import read as read
+from .data.writing import write as write
+from .distributions.matrix_f import MatrixF as MatrixF
+from .dynamics.bekk import BEKK as BEKK
+from .dynamics.har import HAR as HAR
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataWarning as DataWarning
+from .errors import InputError as InputError
+from .errors import ModelWarning as ModelWarning
+from .evaluation.backtest import Forecaster as Forecaster
+from .evaluation.backtest import backtest as backtest
+from .evaluation.baselines import EWMA as EWMA
+from .evaluation.baselines import VARHAR as VARHAR
+from .evaluation.baselines import LogHARDRD as LogHARDRD
+from .evaluation.baselines import RandomWalk as RandomWalk
+from .evaluation.selection import compare as compare
+from .evaluation.selection import select as select
+from .factor import Factor as Factor
+from .forecast.forecast import Forecast as Forecast
+from .loading import load as load
+from .model import CAW as CAW
+from .model import CBF as CBF
+from .priors import Prior as Prior
+from .realized.example import example as example
+from .realized.series import realized_covariance as realized_covariance
+from .results.fit import Fit as Fit
+from .results.posterior import Posterior as Posterior
+
+__version__: str

@@ -1,0 +1,106 @@
+"""The estimators of one day's integrated covariance, in squared log returns."""
+
+from itertools import combinations
+
+import numpy as np
+
+from bayescbf.kernels.refresh import refresh_positions
+from bayescbf.realized.sessions import Session
+
+_MINUTE = 60 * 10**9
+_PARZEN = (12**2 / 0.269) ** 0.2  # c* of the Parzen kernel.
+_JITTER = 2
+
+
+def plain(session: Session, step: int) -> np.ndarray:
+    """Sum the outer products of returns on a previous-tick grid."""
+    returns = np.diff(session.log_prices[session.previous_ticks(session.grid(step))], axis=0)
+    return np.asarray(returns.T @ returns)
+
+
+def _shifted_ticks(session: Session, step: int, grids: int) -> list[np.ndarray]:
+    return [session.previous_ticks(session.grid(step, k * step // grids)) for k in range(grids)]
+
+
+def arvm(session: Session, step: int, grids: int, debias: bool) -> tuple[np.ndarray, list[str]]:
+    """Average over shifted grids; also name the assets whose noise correction failed.
+
+    Noise of variance η adds 2η to each of the m grid returns and to each of the N tick returns. So
+    a variance is corrected to (average - m/N x tick variance) / (1 - m/N), where N > 2m.
+    """
+    ticks = _shifted_ticks(session, step, grids)
+    returns = np.concatenate([np.diff(session.log_prices[at], axis=0) for at in ticks])
+    matrix, failed = returns.T @ returns / grids, []
+    moves = sum(np.count_nonzero(np.diff(at, axis=0), axis=0) for at in ticks) / np.float64(grids)
+    for i, asset in enumerate(session.assets if debias else ()):
+        dense = np.diff(session.log_prices[session.own(i)])
+        if (share := moves[i] / max(len(dense), 1)) < 0.5 and matrix[i, i] > 0:
+            corrected = (matrix[i, i] - share * dense @ dense) / (1 - share)
+            if corrected > 0:
+                matrix[i, i] = corrected
+            else:
+                failed.append(asset)
+    return matrix, failed
+
+
+def thresholded(matrix: np.ndarray, threshold: float | None, returns: int) -> np.ndarray:
+    """Zero the covariances below a threshold; by default those with |correlation| < √(2 ln n / m).
+
+    That is about the largest that chance gives among n unrelated assets with m returns each.
+    """
+    spread = np.sqrt(matrix.diagonal())
+    chance = np.sqrt(2 * np.log(len(matrix)) / max(returns, 1)) * np.outer(spread, spread)
+    kept = np.abs(matrix) >= (chance if threshold is None else threshold)
+    return np.where(kept | np.eye(len(matrix), dtype=bool), matrix, 0.0)
+
+
+def noise_to_signal(session: Session) -> np.ndarray:
+    """Estimate each asset's ξ²: noise variance from two-minute returns over 20-minute variance."""
+    ticks = _shifted_ticks(session, 20 * _MINUTE, 20)
+    signal = sum((np.diff(session.log_prices[at], axis=0) ** 2).sum(axis=0) for at in ticks)
+    noise = np.zeros(len(session.assets))
+    for i in range(len(noise)):
+        times, prices = session.times[session.own(i)], session.log_prices[session.own(i)]
+        gap = round(2 * _MINUTE * (len(times) - 1) / max(int(np.ptp(times)), 1))
+        gap = max(1, min(gap, len(times) // 2))
+        returns = prices[gap:] - prices[:-gap]
+        noise[i] = returns @ returns / (2 * max(np.count_nonzero(returns), 1))
+    return np.minimum(noise / np.maximum(np.asarray(signal) / len(ticks), 1e-300), 1.0)
+
+
+def _kernel_of(session: Session, assets: np.ndarray, xi2: np.ndarray, H: int | None) -> np.ndarray:
+    """Find Σₕ k(h / (H + 1)) Γₕ on these assets' refresh times, with Parzen's k."""
+    at = refresh_positions(session.times, session.bounds[assets], session.bounds[assets + 1])
+    prices = session.log_prices[at.T]
+    if len(at) > 2 * _JITTER:  # Average the prices at each end, where noise does not cancel.
+        ends = (part.mean(axis=1) for part in (prices[:, :_JITTER], prices[:, -_JITTER:]))
+        prices = prices[:, _JITTER - 1 : 1 - _JITTER]
+        prices[:, 0], prices[:, -1] = ends
+    returns, count = np.diff(prices), prices.shape[1] - 1
+    if not count:
+        return np.zeros((len(assets), len(assets)))
+    if H is None:
+        H = int(np.ceil(np.mean(_PARZEN * xi2[assets] ** 0.4 * count**0.6)))
+    reach = min(H, count - 1)
+    x = np.abs(np.arange(-reach, reach + 1)) / (H + 1)
+    weights = np.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3)
+    smoothed = np.array([np.convolve(row, weights)[reach : reach + count] for row in returns])
+    matrix = returns @ smoothed.T
+    return np.asarray((matrix + matrix.T) / 2)
+
+
+def kernel(session: Session, bandwidth: int | None) -> np.ndarray:
+    """Find the multivariate realized kernel, which is positive semi-definite."""
+    return _kernel_of(session, np.arange(len(session.assets)), noise_to_signal(session), bandwidth)
+
+
+def composite(session: Session, bandwidth: int | None) -> np.ndarray:
+    """Take variances from each asset's own kernel, and correlations from each pair's."""
+    n, xi2 = len(session.assets), noise_to_signal(session)
+    spread = np.sqrt([_kernel_of(session, np.array([i]), xi2, bandwidth)[0, 0] for i in range(n)])
+    correlation = np.eye(n)
+    for i, j in combinations(range(n), 2):
+        pair = _kernel_of(session, np.array([i, j]), xi2, bandwidth)
+        if (product := pair[0, 0] * pair[1, 1]) > 0:
+            correlation[i, j] = correlation[j, i] = pair[0, 1] / np.sqrt(product)
+    return correlation * np.outer(spread, spread)
