@@ -68,7 +68,8 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
                 temporary.write_bytes(gzip.compress(text, 6) if suffix == ".gz" else text)
 
 
-def _to_frame(Y: xr.DataArray, layout: str) -> pd.DataFrame:
+def to_frame(Y: xr.DataArray, layout: str = ROW_LAYOUTS[0]) -> pd.DataFrame:
+    """Lay the matrices out as a table whose headers or labels name the pairs."""
     values, time, n = Y.to_numpy(), Y.indexes["time"], Y.shape[1]
     names = np.array([str(name) for name in assets_in(Y)], dtype=object)
     if layout == "stacked":
@@ -132,4 +133,4 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
             f"The matrix of {format_label(labelled.indexes['time'][uneven[0, 0]])} is not symmetric, "
             'so a triangle would lose values. Mend it, or give layout="full".'
         )
-    write_table(_to_frame(labelled, layout), path)
+    write_table(to_frame(labelled, layout), path)

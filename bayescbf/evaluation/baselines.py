@@ -97,13 +97,6 @@ class _Regression(NamedTuple):
             path[t] = self.intercepts + (means.T * self.slopes).sum(axis=1)
         return path[-steps:]
 
-    def error_variances(self, steps: int) -> np.ndarray:
-        """Find the variance of the forecast error at each horizon."""
-        shock = np.zeros((self.windows[-1], len(self.slopes)))
-        shock[-1] = 1.0
-        responses = self._replace(intercepts=0 * self.intercepts).run(shock, steps)
-        return self.variances * (np.concatenate([shock[-1:], responses[:-1]]) ** 2).cumsum(axis=0)
-
 
 def _from_triangle(entries: np.ndarray, n: int, offset: int) -> np.ndarray:
     matrices, (rows, columns) = np.ones((len(entries), n, n)), np.tril_indices(n, offset)
@@ -137,7 +130,10 @@ class VARHAR(_HARBaseline):
 
 @dataclass(frozen=True)
 class LogHARDRD(_HARBaseline):
-    """A HAR for each log variance, with the log-normal correction, and one for all correlations."""
+    """A HAR for each log variance, and one scalar HAR for all the correlations.
+
+    A variance is forecast by exp(log forecast + s²/2), with s² the regression's residual variance.
+    """
 
     name = "log-HAR-DRD"
 
@@ -165,7 +161,7 @@ class LogHARDRD(_HARBaseline):
             estimates,
             self._split(Y[-self.windows[-1] :]),
         )
-        spread = np.exp((of_logs.run(logs, horizon) + of_logs.error_variances(horizon) / 2) / 2)
+        spread = np.exp((of_logs.run(logs, horizon) + of_logs.variances / 2) / 2)
         R = _from_triangle(of_correlations.run(correlations, horizon), Y.shape[1], -1)
         return np.asarray(R * (spread[:, :, None] * spread[:, None, :]))
 

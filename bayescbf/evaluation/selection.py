@@ -15,6 +15,8 @@ from bayescbf.factor import Factor, FactorResult
 from bayescbf.inference.maximum_likelihood import Estimate, estimate
 from bayescbf.model import CBF, Model, as_fit
 from bayescbf.progress import progress
+from bayescbf.results.base import Result
+from bayescbf.results.fit import Fit
 from bayescbf.results.posterior import Posterior
 from bayescbf.simulation import Seed, generator
 from bayescbf.specification import Presample, Specification
@@ -74,10 +76,7 @@ def select(
         for job.done, (orders, candidate) in enumerate(models.items()):
             observations = data.under(candidate)
             fits[orders] = as_fit(observations, estimate(observations, known=known))
-    columns = ("loglik", "num_params", "aic", "bic", "converged")
-    rows = [[getattr(fit, column) for column in columns] for fit in fits.values()]
-    index = pd.MultiIndex.from_tuples(fits, names=["p", "q", "k"])
-    table = pd.DataFrame(rows, index, columns).sort_values(criterion, kind="stable")
+    table = criteria_table(fits).rename_axis(["p", "q", "k"]).sort_values(criterion, kind="stable")
     if failed := table.index[~table["converged"]].tolist():
         warn(
             f"The fits of orders {failed} did not converge, so their criteria may be too high. "
@@ -87,44 +86,51 @@ def select(
     return Selection(table, fits[table.index[0]])
 
 
+def criteria_table(fits: Mapping[Any, Any]) -> pd.DataFrame:
+    """Tabulate point estimates' likelihoods and information criteria, lowest BIC first."""
+    columns = ["loglik", "num_params", "aic", "bic", "converged"]
+    rows = [[getattr(fit, column) for column in columns] for fit in fits.values()]
+    return pd.DataFrame(rows, pd.Index(list(fits)), columns).sort_values("bic", kind="stable")
+
+
 def compare(
-    posteriors: Mapping[str, Any],
+    results: Mapping[str, Any],
     start: int | None = None,
     *,
     random_seed: Seed = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Rank posteriors of the same data by leave-future-out cross-validation.
+    """Rank posteriors of the same data by leave-future-out cross-validation, or fits by BIC.
 
     Parameters
     ----------
-    posteriors : mapping
-        Each name's posterior, or the outcome of its ``leave_future_out``.
+    results : mapping
+        By name: all fits, or all posteriors or outcomes of their ``leave_future_out``.
     start, random_seed, **options
         Passed to ``leave_future_out``.
 
     Returns
     -------
     DataFrame
-        Best first: ``elpd`` and its ``se``, the difference from the best and its standard error,
-        and the number of ``fits`` that were needed.
+        Best first. For posteriors: ``elpd`` and its ``se``, the difference from the best and its
+        standard error, and the number of ``fits`` that were needed.
     """
-    if not isinstance(posteriors, Mapping) or not posteriors:
-        raise InputError('Give the posteriors by name, as in {"cbf": first, "caw": second}.')
-    inner = {name: getattr(item, "factors", item) for name, item in posteriors.items()}
-    data = [item.Y.to_numpy() for item in inner.values() if isinstance(item, Posterior)]
+    if not isinstance(results, Mapping) or not results:
+        raise InputError('Give the results by name, as in {"cbf": first, "caw": second}.')
+    inner = {name: getattr(item, "factors", item) for name, item in results.items()}
+    data = {name: item._sample.values for name, item in inner.items() if isinstance(item, Result)}
+    for name, values in data.items():
+        if not np.array_equal(values, next(iter(data.values()))):
+            raise InputError(f"{name} is of other data, or other factors. Use the same for all.")
+    if all(isinstance(item, Fit) for item in inner.values()):
+        return criteria_table(inner).rename_axis("model")
+    rng, scores = generator(random_seed), {}
     for name, item in inner.items():
         if not isinstance(item, Posterior | LeaveFutureOut):
-            raise InputError(
-                f"{name} is not a posterior. Use model.sample, or compare fits by bic."
-            )
-        if isinstance(item, Posterior) and not np.array_equal(item.Y, data[0]):
-            raise InputError(f"{name} is of other data, or other factors. Use the same for all.")
-    rng = generator(random_seed)
-    scores = {
-        name: item.leave_future_out(start, random_seed=rng, **options)
-        if isinstance(item, Posterior)
-        else item
-        for name, item in inner.items()
-    }
+            raise InputError(f"{name} is not a posterior. Compare fits alone, or posteriors alone.")
+    for name, item in inner.items():
+        is_scored = isinstance(item, LeaveFutureOut)
+        scores[name] = (
+            item if is_scored else item.leave_future_out(start, random_seed=rng, **options)
+        )
     return comparison_table(scores)

@@ -23,6 +23,17 @@ def describe_model(model: Specification) -> dict[str, Any]:
     return kinds | asdict(cast(Any, dynamics)) | {"targeting": model.targeting}
 
 
+def is_archive(path: PathLike) -> bool:
+    """Tell a saved result from a data file."""
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            return "bayescbf_format" in file.attrs
+    except (OSError, KeyError, RuntimeError):
+        return False
+
+
 @dataclass(frozen=True)
 class Archive:
     """The contents of a saved file."""

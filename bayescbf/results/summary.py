@@ -25,7 +25,8 @@ def describe_sample(observations: Observations) -> dict[str, str]:
     }
 
 
-def _number(value: float) -> str:
+def format_number(value: float) -> str:
+    """Write a number with about four significant digits or more."""
     if np.isnan(value):
         return "see note"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
@@ -43,7 +44,7 @@ class Summary:
     def __repr__(self) -> str:
         blocks = {
             name: table.rename_axis(None).to_string(
-                float_format=_number, na_rep="see note", col_space=9
+                float_format=format_number, na_rep="see note", col_space=9
             )
             for name, table in self.tables.items()
         }
@@ -68,5 +69,5 @@ class Summary:
         parts = [f"<h4>{html.escape(self.title)}</h4>", facts]
         for name, table in self.tables.items():
             parts += [f"<h5>{html.escape(name)}</h5>"]
-            parts += [table.to_html(float_format=_number, na_rep="see note")]
+            parts += [table.to_html(float_format=format_number, na_rep="see note")]
         return "\n".join(parts + [f"<p>Note: {html.escape(note)}</p>" for note in self.notes])

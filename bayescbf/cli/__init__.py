@@ -1,0 +1,84 @@
+"""The command line. Commands import what they need when they run, so that --help is instant."""
+
+import re
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from bayescbf import __version__
+from bayescbf.cli import data, estimation, prediction, studies
+from bayescbf.cli.options import expand_groups
+from bayescbf.errors import InputError
+
+app = typer.Typer(
+    help="Model and forecast realized covariance matrices. Start with: bayescbf demo",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+_COMMANDS = (
+    *(prediction.demo, prediction.report, data.inspect, data.convert, data.realize),
+    *(estimation.fit, estimation.select, estimation.sample),
+    *(prediction.forecast, prediction.check, prediction.compare),
+    *(studies.backtest, studies.simulate, studies.montecarlo),
+)
+for _command in _COMMANDS:
+    app.command()(expand_groups(_command))
+
+_HINT = re.compile(
+    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure)=(?:['\"]([^'\"]*)['\"])?"
+)
+_FLAGS = {
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "drop_bad_prices=True": "--drop-bad-prices",
+    "max_iterations": "--max-iterations",
+    "target_accept": "--target-accept",
+    "model.sample": "bayescbf sample",
+}
+
+
+def _in_flags(message: object) -> str:
+    """Rewrite the arguments that a message names as the flags that stand for them."""
+    text = _HINT.sub(lambda hint: f"--{hint[1]} {hint[2] or ''}".strip(), str(message))
+    for argument, flag in _FLAGS.items():
+        text = text.replace(argument, flag)
+    return text
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    print(f"Warning: {_in_flags(message)}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Bad input gives one message and exit status 1."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A console may lack a character of an asset's name.
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="bayescbf")
+        except (InputError, OSError, MemoryError) as error:
+            print(f"Error: {_in_flags(error) or 'out of memory. Ask for less.'}", file=sys.stderr)
+            raise SystemExit(1) from None

@@ -1,0 +1,81 @@
+"""Commands that estimate models."""
+
+from typing import Annotated
+
+from typer import Option
+
+from bayescbf.cli.options import (
+    Data,
+    Form,
+    Hints,
+    Json,
+    ModelOptions,
+    Sampler,
+    Save,
+    Seed,
+    integers,
+)
+from bayescbf.cli.output import emit, show_result, tabulate, wrote
+
+
+def fit(
+    data: Data,
+    *,
+    choice: ModelOptions,
+    sandwich: Annotated[bool, Option("--sandwich", help="Use sandwich standard errors.")] = False,
+    max_iterations: Annotated[int | None, Option(help="The optimiser's limit.")] = None,
+    save: Save = None,
+    as_json: Json = False,
+    hints: Hints,
+) -> None:
+    """Estimate a model by maximum likelihood, with standard errors and tests."""
+    result = choice.fit(
+        hints.read(data), "sample", sandwich=sandwich, max_iterations=max_iterations
+    )
+    show_result(result, save, as_json)
+
+
+def sample(
+    data: Data,
+    *,
+    choice: ModelOptions,
+    sampler: Sampler,
+    laplace: Annotated[bool, Option("--laplace", help="Approximate, in place of NUTS.")] = False,
+    seed: Seed = None,
+    save: Save = None,
+    as_json: Json = False,
+    hints: Hints,
+) -> None:
+    """Draw from a model's posterior."""
+    show_result(sampler.run(choice, hints.read(data), seed, laplace), save, as_json)
+
+
+def select(
+    data: Data,
+    *,
+    p: Annotated[str, Option("--p", "-p", help="Lags of Y to try.")] = "1,2,3",
+    q: Annotated[str, Option("--q", "-q", help="Lags of the conditional mean to try.")] = "0,1,2,3",
+    k: Annotated[str, Option("--k", "-k", help="Matrices for each lag to try.")] = "1",
+    criterion: Annotated[str, Option(help="bic or aic.")] = "bic",
+    form: Form,
+    save: Save = None,
+    as_json: Json = False,
+    hints: Hints,
+) -> None:
+    """Choose the orders of a BEKK model by an information criterion."""
+    from bayescbf.evaluation import selection
+
+    table, best = selection.select(
+        hints.read(data),
+        form.build(),
+        p=integers(p, "--p"),
+        q=integers(q, "--q"),
+        k=integers(k, "--k"),
+        criterion=criterion.lower(),
+        presample=form.file().keys.get("presample"),
+    )
+    if save is not None:
+        best.save(save)
+        wrote(save)
+    text = f"{tabulate(table)}\n\n{best.summary()}"
+    emit(as_json, text, best=best.model.name, table=table, params=best.params)

@@ -1,0 +1,106 @@
+"""Printing results, for people or for scripts. Only results go to standard output."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+from bayescbf.errors import require_choice
+from bayescbf.files import atomic
+
+
+def _plain(value: Any) -> Any:
+    """Reduce to JSON's types; a number that is not finite becomes null."""
+    import numpy as np
+    import pandas as pd
+    import xarray as xr
+
+    from bayescbf.data.array import format_label
+
+    if isinstance(value, pd.DataFrame):
+        names = [" ".join(map(str, x)) if isinstance(x, tuple) else x for x in value.columns]
+        index = value.index.names if any(value.index.names) else "name"
+        value = value.set_axis(names, axis=1).reset_index(names=index).to_dict("records")
+    if isinstance(value, xr.DataArray | np.ndarray | np.generic | pd.Index):
+        value = np.asarray(value).tolist()
+    if isinstance(value, dict | xr.Dataset):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else format_label(value)
+
+
+def emit(as_json: bool, text: object, **record: Any) -> None:
+    """Print the text, or the record as JSON."""
+    print(json.dumps(_plain(record), indent=1) if as_json else text)
+
+
+def tabulate(frame: Any) -> str:
+    """Write a whole frame, with its numbers rounded."""
+    from bayescbf.results.summary import format_number
+
+    return str(frame.to_string(float_format=format_number, na_rep="-", sparsify=False))
+
+
+def wrote(path: Path) -> None:
+    """Say that a file was written."""
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+def save_table(frame: Any, path: Path | None) -> None:
+    """Write a frame with its index, if a path was given."""
+    from bayescbf.data.writing import write_table
+
+    if path is not None:
+        write_table(frame.reset_index(), path)
+        wrote(path)
+
+
+def headless_plots() -> Any:
+    """Give the plots, set up to draw without a screen."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from bayescbf import plots
+
+    return plots
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    """Write a figure, and close it."""
+    import matplotlib.pyplot as plt
+
+    plt.close(figure)
+    require_choice("kind of picture", path.suffix.lower(), (".png", ".pdf", ".svg"))
+    with atomic(path) as temporary:
+        figure.savefig(temporary, dpi=130)
+    wrote(path)
+
+
+def show_result(result: Any, save: Path | None, as_json: bool) -> None:
+    """Save and print a fit or a posterior."""
+    if save is not None:
+        result.save(save)
+        wrote(save)
+    summary, record = result.summary(), {}
+    if as_json and hasattr(result, "params"):
+        names = ("loglik", "aic", "bic", "params", "std_err", "persistence")
+        record = {"assets": result.Y.indexes["asset"]} | {
+            name: getattr(result, name) for name in names
+        }
+    about = {"facts": summary.facts, "tables": summary.tables, "notes": summary.notes}
+    emit(as_json, summary, model=summary.title, converged=result.converged, **record, **about)
+
+
+def save_series(Y: Any, path: Path | None) -> None:
+    """Write matrices to a file, or print them as CSV."""
+    from bayescbf.data.writing import to_csv, to_frame, write
+
+    if path is None:
+        print(to_csv(to_frame(Y)), end="")
+    else:
+        write(Y, path)
+        wrote(path)

@@ -1,0 +1,154 @@
+"""Commands that simulate and backtest."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from bayescbf.cli.options import Data, Hints, Json, Scale, Seed, destination, given, integers
+from bayescbf.cli.output import (
+    emit,
+    headless_plots,
+    save_figure,
+    save_series,
+    save_table,
+    tabulate,
+    wrote,
+)
+from bayescbf.errors import InputError, require_choice
+
+Design = Annotated[str, Argument(help="A TOML model file with [params], or a name such as table1.")]
+_BACKTEST_KEYS = ("window", "horizons", "refit_every", "expanding", "posterior", "random_seed")
+
+
+def simulate(
+    design: Design,
+    days: Annotated[int, Option("--days", "-T", help="How many days.")] = 1000,
+    burn: Annotated[int, Option(help="Days to discard first.")] = 0,
+    seed: Seed = None,
+    output: Annotated[
+        Path | None, destination("Where to write; CSV is printed without it.", "--output", "-o")
+    ] = None,
+) -> None:
+    """Simulate a series from a model file."""
+    from bayescbf.model_file import ModelFile, build_model
+
+    file = ModelFile.read(design)
+    model, presample = build_model(file.keys), file.keys.get("presample")
+    save_series(
+        model.simulate(file.params, days, burn=burn, presample=presample, random_seed=seed), output
+    )
+
+
+def montecarlo(
+    design: Design,
+    *,
+    replications: Annotated[int | None, Option(help="In place of the file's number.")] = None,
+    seed: Seed = None,
+    output: Annotated[
+        Path | None, destination("Write the table, as CSV or the like.", "--output", "-o")
+    ] = None,
+    as_json: Json = False,
+    scale: Scale,
+) -> None:
+    """Study the estimators or the tests on simulated data."""
+    from dataclasses import replace
+
+    from bayescbf.evaluation import montecarlo as study
+    from bayescbf.model_file import ModelFile
+
+    plan = replace(study.Design.read(ModelFile.read(design)), **given({"seed": seed}))
+    with scale.options(Path(design).stem) as options:
+        tables = study.montecarlo(plan, replications, **options)
+        save_table(tables.get("tests", tables["estimates"]), output)
+    shown = tables["estimates"]
+    if "tests" in tables:  # A study of tests fits a wrong model on purpose: show the rejections.
+        counts = (
+            tables["tests"]
+            .groupby(level=[0, 1, 2, 3], sort=False)
+            .agg({"fallbacks": "sum", "failed": "max"})
+        )
+        rates = tables["tests"]["rejected"].unstack("lag").add_prefix("lag ")
+        shown = rates.loc[counts.index].join(counts)
+    emit(as_json, tabulate(shown), **tables)
+
+
+def backtest(
+    data: Data,
+    plan: Annotated[
+        str,
+        Argument(
+            help="A TOML file with [backtest] and [models.NAME], or a name such as application1."
+        ),
+    ] = "backtest",
+    *,
+    window: Annotated[int | None, Option(help="The days that each fit sees.")] = None,
+    horizons: Annotated[str | None, Option(help="Such as 1,5,10.")] = None,
+    refit_every: Annotated[int | None, Option(help="Origins between fits.")] = None,
+    expanding: Annotated[
+        bool | None, Option("--expanding/--rolling", help="The kind of window.")
+    ] = None,
+    posterior: Annotated[
+        bool | None, Option("--posterior/--map", help="What to forecast from.")
+    ] = None,
+    losses: Annotated[str, Option(help="The table's losses, with commas.")] = "frobenius,spectral",
+    output: Annotated[
+        Path | None, destination("Write the table: .csv, .xlsx or .tex.", "--output", "-o")
+    ] = None,
+    plot: Annotated[
+        Path | None, destination("Draw cumulative differences in the first loss.")
+    ] = None,
+    forecasts: Annotated[
+        Path | None, destination("Keep the forecasts and losses, as netCDF.")
+    ] = None,
+    seed: Seed = None,
+    as_json: Json = False,
+    scale: Scale,
+    hints: Hints,
+) -> None:
+    """Compare models' forecasts out of sample. Flags override the file."""
+    from bayescbf.evaluation import backtest as exercise
+    from bayescbf.evaluation.catalogue import build_forecaster
+    from bayescbf.evaluation.losses import LOSSES
+    from bayescbf.files import atomic
+    from bayescbf.model_file import MODEL_KEYS, ModelFile, tidy
+
+    file, Y, names = ModelFile.read(plan), hints.read(data), losses.replace(",", " ").split()
+    for name in names:
+        require_choice("loss", name, LOSSES)
+    if not isinstance(tables := file.keys.get("models"), dict):
+        raise InputError(f"{plan} lists no models. Add a table [models.NAME] for each.")
+    models = {k: build_forecaster(tidy(v, MODEL_KEYS, f"[models.{k}]")) for k, v in tables.items()}
+    flags = [
+        window,
+        horizons and integers(horizons, "--horizons"),
+        refit_every,
+        expanding,
+        posterior,
+        seed,
+    ]
+    settings: dict[str, Any] = {"window": min(800, 2 * len(Y) // 3)} | file.table(
+        "backtest", _BACKTEST_KEYS
+    )
+    settings |= given(dict(zip(_BACKTEST_KEYS, flags, strict=True)))
+
+    with scale.options(f"{data.stem}-{Path(plan).stem}") as options:
+        scores = exercise.backtest(Y, models, keep_forecasts=bool(forecasts), **settings, **options)
+        if output is not None:
+            scores.write(output, names)
+            wrote(output)
+        if plot is not None:
+            save_figure(headless_plots().loss_differences(scores, names[0]), plot)
+        if forecasts is not None:
+            with atomic(forecasts) as temporary:
+                scores.losses.assign(forecast=scores.forecasts).to_netcdf(
+                    temporary, engine="h5netcdf"
+                )
+            wrote(forecasts)
+    extra = scores.density.mean("origin").to_pandas()
+    if len(scores._shared(names[0], scores.losses.indexes["horizon"][0])) >= 20:
+        extra[f"confidence set p ({names[0]})"] = scores.confidence_set(
+            names[0], random_seed=seed or 0
+        )["pvalue"]
+    text = f"{scores.to_text(names)}\n\n{tabulate(extra)}"
+    emit(as_json, text, table=scores.table(names), first_step=extra, failures=scores.failures)

@@ -1,0 +1,16 @@
+"""Pictures of data, checks and forecasts. Each function returns its Matplotlib figure."""
+
+from bayescbf.plots.checks import autocorrelation, pit, prior_posterior, tails
+from bayescbf.plots.comparisons import eigenvalue_ratios, loss_differences
+from bayescbf.plots.paths import fan, series
+
+__all__ = [
+    "autocorrelation",
+    "eigenvalue_ratios",
+    "fan",
+    "loss_differences",
+    "pit",
+    "prior_posterior",
+    "series",
+    "tails",
+]

@@ -1,0 +1,148 @@
+"""Pictures of the predictive checks, and of what the data add to the priors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.stats
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bayescbf.data.array import assets_in
+from bayescbf.diagnostics.checks import Checks
+from bayescbf.errors import InputError
+from bayescbf.params import from_dataset
+from bayescbf.plots.style import (
+    DATA,
+    MODEL,
+    SECOND,
+    choose_assets,
+    legend,
+    log_scale,
+    of_total,
+    panels,
+)
+
+_BAND = (0.05, 0.95)
+
+
+def _curves(checks: Checks) -> xr.Dataset:
+    if not isinstance(checks, Checks):
+        raise InputError("Pass the outcome of result.check(), which holds the replicated series.")
+    return checks.curves
+
+
+def autocorrelation(checks: Checks, assets: Sequence[Any] | None = None) -> Figure:
+    """Draw the autocorrelations of log variances and of their residuals, with the model's bands."""
+    curves = _curves(checks)
+    names, lags = assets_in(curves), curves["lag"].to_numpy()
+    chosen = choose_assets(names, assets)
+    heading = "Autocorrelation of log variances" + of_total(len(chosen), len(names))
+    figure, grid = panels([names[i] for i in chosen], heading)
+    for axes, i in zip(grid, chosen, strict=True):
+        entries: list[tuple[Any, str]] = []
+        for kind, text, colour in (("data", "data", MODEL), ("residual", "residuals", SECOND)):
+            band = np.quantile(curves[f"{kind}_autocorrelation_replicated"][..., i], _BAND, axis=0)
+            area = axes.fill_between(lags, *band, color=colour, alpha=0.2, lw=0)
+            (line,) = axes.plot(lags, curves[f"{kind}_autocorrelation"][:, i], color=colour, lw=1.2)
+            entries += [(line, text), (area, f"model's 90% for {text}")]
+        axes.set_xlabel("lag", fontsize=8)
+    legend(figure, entries)
+    return figure
+
+
+def tails(checks: Checks) -> Figure:
+    """Draw the tails of the standardised matrices' extreme eigenvalues, with the model's bands."""
+    curves, kinds = _curves(checks), ("largest", "smallest")
+    beyond = 1 - curves["probability"].to_numpy()
+    figure, grid = panels(
+        [f"{kind} eigenvalue" for kind in kinds], "Tails of the standardised matrices"
+    )
+    for axes, kind in zip(grid, kinds, strict=True):
+        band = np.quantile(curves[f"{kind}_replicated"], _BAND, axis=0)
+        area = axes.fill_between(beyond, *band, color=MODEL, alpha=0.3, lw=0)
+        (line,) = axes.plot(beyond, curves[kind], "o-", color=DATA, ms=3, lw=1)
+        axes.set_xscale("log")
+        axes.set_xticks([0.5, 0.1, 0.01, 0.001], ["50%", "10%", "1%", "0.1%"])
+        axes.invert_xaxis()
+        axes.set_xlabel(f"share of days {'above' if kind == 'largest' else 'below'}", fontsize=8)
+        log_scale(axes)
+    legend(figure, [(line, "data"), (area, "model's 90%")])
+    return figure
+
+
+def pit(result: Any, weights: Any = None, assets: Sequence[Any] | None = None) -> Figure:
+    """Draw histograms of the PIT values of each variance and of a portfolio's; flat is right.
+
+    The portfolio has equal weights unless `weights` are given.
+    """
+    own = result.pit()
+    names, days = assets_in(own), len(own)
+    chosen = choose_assets(names, assets)[: 11 if assets is None else None]
+    columns = [(names[i], own[:, i]) for i in chosen]
+    if len(names) > 1:
+        columns.append(
+            ("portfolio", result.pit(np.ones(len(names)) if weights is None else weights))
+        )
+    heading = "Probability integral transforms" + of_total(len(chosen), len(names))
+    figure, grid = panels([name for name, _ in columns], heading, height=2.0)
+    bins = 20 if days >= 500 else 10
+    band = scipy.stats.binom(days, 1 / bins).ppf(_BAND) * bins / days
+    for axes, (_, values) in zip(grid, columns, strict=True):
+        heights, edges = np.histogram(values, bins, (0, 1), density=True)
+        bars = axes.stairs(heights, edges, fill=True, color=DATA, alpha=0.55)
+        area = axes.axhspan(*band, color=MODEL, alpha=0.3, lw=0)
+        axes.set_xlim(0, 1)
+    legend(figure, [(bars, "data"), (area, "90% for each bar under the model")])
+    return figure
+
+
+def prior_posterior(
+    posterior: Any, prior: xr.DataTree, assets: Sequence[Any] | None = None
+) -> Figure:
+    """Draw the prior and the posterior of the degrees of freedom and of each persistence.
+
+    `prior` is the outcome of ``model.sample_prior``. Each density is scaled to its own peak.
+    """
+    result = getattr(posterior, "factors", posterior)
+    if not hasattr(result, "idata") or "prior" not in getattr(prior, "children", ()):
+        raise InputError(
+            "Pass a posterior from model.sample, and the outcome of model.sample_prior."
+        )
+    both = [
+        from_dataset(result.model, tree.to_dataset()).flattened()
+        for tree in (prior["prior"], result.idata["posterior"])
+    ]
+    names, degrees = assets_in(result.Y), result.model.innovation.names
+    chosen = choose_assets(names, assets)[: 10 if assets is None else None]
+    titles = [*degrees, *(f"persistence of {names[i]}" for i in chosen)]
+    # On these scales a narrow posterior stays visible beside a wide prior.
+    columns = [
+        np.column_stack(
+            [np.log10(draws.nu), -np.log10(np.maximum(1 - draws.persistence[:, chosen], 1e-6))]
+        )
+        for draws in both
+    ]
+    figure, grid = panels(
+        titles, "Prior and posterior" + of_total(len(chosen), len(names)), height=1.8
+    )
+    for k, axes in enumerate(grid):
+        entries = []
+        for values, colour, text in zip(
+            columns, (DATA, MODEL), ("prior", "posterior"), strict=True
+        ):
+            x = np.linspace(*np.quantile(values[:, k], [0.001, 0.999]), 200)
+            density = scipy.stats.gaussian_kde(values[:, k])(x)
+            entries.append(
+                (axes.fill_between(x, density / density.max(), color=colour, alpha=0.5), text)
+            )
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+        is_degree = k < len(degrees)
+        axes.xaxis.set_major_formatter(
+            lambda x, _, own=is_degree: f"{10**x if own else 1 - 10**-x:.4g}"
+        )
+        axes.set(yticks=[], ylim=(0, 1.05))
+        axes.spines["left"].set_visible(False)
+    legend(figure, entries)
+    return figure

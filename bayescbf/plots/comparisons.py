@@ -1,0 +1,48 @@
+"""Pictures for choosing a rank or a model."""
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bayescbf.errors import InputError
+from bayescbf.evaluation.scorecard import Backtest
+from bayescbf.factor import FactorResult
+from bayescbf.plots.style import DATA, MODEL, SECOND, legend, literal, panels, time_axis
+
+
+def eigenvalue_ratios(result: FactorResult, most: int = 20) -> Figure:
+    """Draw the first ratios of adjacent eigenvalues, from which a factor model's rank is read."""
+    if not isinstance(result, FactorResult):
+        raise InputError("Pass the result of a Factor model, such as Factor(EWMA()).fit(Y).")
+    ratios = result.eigenvalue_ratios[:most]
+    figure, (axes,) = panels([""], "Ratios of adjacent eigenvalues")
+    axes.plot(ratios["rank"], ratios, "o-", color=MODEL, ms=4, lw=1)
+    mark = axes.axvline(result.rank, color=SECOND, ls="--", lw=1)
+    axes.set(xlabel="i", ylabel="eigenvalue i / eigenvalue i + 1")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(figure, [(mark, f"rank used: {result.rank}")])
+    return figure
+
+
+def loss_differences(
+    backtest: Backtest,
+    loss: str = "qlike",
+    horizon: int | None = None,
+    reference: str | None = None,
+) -> Figure:
+    """Draw each model's cumulative loss less a reference's; a rising line is doing worse.
+
+    The defaults are the first horizon and the first model.
+    """
+    steps = backtest.losses.indexes["horizon"][0] if horizon is None else horizon
+    shared, reference = backtest._shared(loss, steps), backtest._reference(reference)
+    if reference not in shared or shared.shape[1] < 2:
+        raise InputError(f"There is no {loss} of {reference} and another model to compare.")
+    heading = f"Cumulative {steps}-step {loss} loss, less that of {literal(reference)}"
+    figure, (axes,) = panels([""], heading, height=3.2)
+    x, entries = time_axis(axes, shared.index), []
+    for name in shared.columns.drop(reference):
+        entries.append((axes.plot(x, (shared[name] - shared[reference]).cumsum(), lw=1.3)[0], name))
+    axes.axhline(0, color=DATA, lw=0.8)
+    axes.set_ylabel("above zero: worse than the reference", fontsize=9)
+    legend(figure, entries)
+    return figure

@@ -1,0 +1,1 @@
+"""The one-page report: an analysis with sensible defaults, and its HTML."""
