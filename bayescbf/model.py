@@ -31,6 +31,7 @@ _COMPILING = "Compiling the sampler (about 30 s the first time for each kind of 
 
 def as_fit(observations: Observations, found: Estimate, sandwich: bool = False) -> Fit:
     """Wrap an estimate, without a warning."""
+    S: np.ndarray | None
     if observations.model.targeting:
         S, covariance = observations.mean, "two-step"
     else:

@@ -15,7 +15,7 @@ from bayescbf.model import CAW, CBF, Model
 from bayescbf.priors import PriorChoice, from_plain
 
 FAMILIES = {"cbf": CBF, "caw": CAW}
-DYNAMICS = {"bekk": BEKK, "har": HAR}
+DYNAMICS: dict[str, Any] = {"bekk": BEKK, "har": HAR}
 MODEL_KEYS = (
     *("family", "dynamics", "targeting", "rank", "form", "decay"),
     *dict.fromkeys(field.name for kind in DYNAMICS.values() for field in fields(kind)),
@@ -35,9 +35,9 @@ def tidy(table: Any, allowed: Iterable[str], where: str) -> dict[str, Any]:
     """Match a table's keys to the allowed ones, whatever their case; refuse any other."""
     if not isinstance(table, Mapping):
         raise InputError(f"{where} must be a table of keys and values, not {table!r}.")
-    spelling, result = {name.lower(): name for name in allowed}, {}
+    spelling, result = {name.lower(): name for name in allowed}, dict[str, Any]()
     for key, value in table.items():
-        name = spelling.get(key.strip().lower().replace("-", "_"), key)
+        name = spelling.get(key.strip().lower().replace("-", "_"), str(key))
         require_choice(f"key in {where}:", name, spelling.values())
         if name in result:
             raise InputError(f"The key {name} occurs twice in {where}. Keep one.")

@@ -137,7 +137,7 @@ def read_params(
         require_choice(f"parameter of {model.name}", key, [*required, "Omega", "S"])
     if missing := [name for name in required if name not in params]:
         raise InputError(f"params lacks {', '.join(missing)}. {model.name} needs {required}.")
-    values = {str(name): align_assets(params[name], str(name), assets) for name in params}
+    values = {name: align_assets(params[name], name, assets) for name in map(str, params)}
 
     A, B = (
         _read_terms(values.get(name, np.zeros(0)), name, count, n, dynamics.structure)

@@ -99,7 +99,9 @@ def from_plain(plain: Mapping[str, Any]) -> Prior:
     """Read what `to_plain` wrote, or a table of a model file."""
     if not isinstance(plain, Mapping) or "distribution" not in plain:
         raise InputError(f'A prior needs a name, as in distribution = "Beta"; got {plain!r}.')
-    return Prior(**{k: from_plain(v) if isinstance(v, Mapping) else v for k, v in plain.items()})
+    nested = {key: from_plain(value) for key, value in plain.items() if isinstance(value, Mapping)}
+    arguments: dict[str, Any] = {**plain, **nested}
+    return Prior(**arguments)
 
 
 def _default(name: str, start: np.ndarray, S: np.ndarray, pooled: bool) -> Prior:

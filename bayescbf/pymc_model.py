@@ -141,7 +141,7 @@ class Blueprint:
             data[f"{name}_start"] = self.starts[name]
             data |= dict(prior_tools.numbers(name, prior))
         return {  # The types that pm.Data would choose.
-            name: np.require(array, np.int32 if array.dtype.kind == "i" else float, "CW")
+            name: np.require(array, np.int32 if array.dtype.kind == "i" else float, ["C", "W"])
             for name, array in data.items()
         }
 

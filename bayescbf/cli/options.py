@@ -18,7 +18,9 @@ from bayescbf.files import require_writable
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of options, whose fields become flags."""
     own = inspect.signature(command).parameters
-    groups = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+    groups: dict[str, Any] = {
+        name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)
+    }
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
     flat = [p for name in own for p in (members[name].values() if name in groups else [own[name]])]
 

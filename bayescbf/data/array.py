@@ -130,7 +130,7 @@ def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
         )
     remedy = "Correct or drop the day, or drop the asset."
     if (matrix.diagonal() <= 0).any():
-        i = np.argmax(matrix.diagonal() <= 0)
+        i = int(np.argmax(matrix.diagonal() <= 0))
         cause = f"the variance of {assets[i]} is {matrix[i, i]:.4g}"
     else:
         i = next(i for i in range(len(matrix)) if not is_definite(matrix[: i + 1, : i + 1]))
@@ -145,7 +145,7 @@ def as_numbers(values: Any, what: str) -> np.ndarray:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         if np.ma.isMaskedArray(values):
-            return np.asarray(values.astype(float).filled(np.nan))
+            return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be a regular array of real numbers ({error}).") from None

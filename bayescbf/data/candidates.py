@@ -27,10 +27,15 @@ def are_dates(values: Any) -> bool:
     return sample.dtype.kind == "M" or 2 * sum(map(is_date, texts)) > len(texts)
 
 
-def _could_be_labels(column: np.ndarray) -> bool:
-    if not np.isfinite(column).all():
+def _could_be_labels(values: np.ndarray) -> bool:
+    """Tell whether a table's first column may be dates, a count, or codes beside the data."""
+    column = values[:, 0]
+    if values.shape[1] < 2 or not np.isfinite(column).all():
         return False
-    return bool((column % 1 == 0).all() or numeric_dates(column) is not None)
+    if numeric_dates(column):
+        return True
+    counts = column[0] in (0, 1) and (np.diff(column) == 1).all()
+    return bool((column % 1 == 0).all() and (counts or (values[:, -1] % 1 != 0).any()))
 
 
 def _days(labels: list[Label]) -> pd.Series | None:
@@ -97,7 +102,7 @@ def _long(table: Table) -> Candidate | None:
 def _stacked(table: Table) -> Candidate | None:
     """Read n rows for each day, perhaps labelled by day and by asset."""
     rows, n = table.values.shape
-    if n < 2 and len(table.labels) < 2 or rows % n:
+    if (n < 2 and len(table.labels) < 2) or rows % n:
         return None
     blocks, days, stated = table.values.reshape(-1, n, n), [], False
     assets = list(table.headers[-1]) if table.headers else None
@@ -155,7 +160,7 @@ def table_candidates(table: Table) -> list[Candidate]:
         if not table.values.size:
             break
         name = str(table.headers[-1][0]).strip().lower() if table.headers else None
-        peelable = table.values.shape[1] > 1 and _could_be_labels(table.values[:, 0])
+        peelable = _could_be_labels(table.values)
         if not (peelable and name in ("", "date", "time", "index", "unnamed: 0")):
             found += _of_table(table)
         if not peelable:

@@ -55,8 +55,8 @@ def _positions(time: pd.Index, days: Any) -> np.ndarray:
     found = pd.Index(map(format_label, time)).get_indexer(pd.Index(map(format_label, days)))
     if (found < 0).any():
         raise InputError(
-            f"The data have no day {format_label(days[found.argmin()])}. Name days by their labels, which "
-            f"run from {format_label(time[0])} to {format_label(time[-1])}."
+            f"The data have no day {format_label(days[found.argmin()])}. Name days by their "
+            f"labels, which run from {format_label(time[0])} to {format_label(time[-1])}."
         )
     return np.unique(found)
 
@@ -111,8 +111,9 @@ def nearest_definite(Y: Any, floor: float = 1e-3) -> tuple[xr.DataArray, pd.Data
     for day in (changed := find_bad_days(values)):
         if (variances := values[day].diagonal()).min() <= 0:
             raise InputError(
-                f"On {format_label(time[day])} the variance of {assets_in(labelled)[variances.argmin()]} "
-                f"is {variances.min():g}, so no near matrix is sensible. Use replace_days first."
+                f"On {format_label(time[day])} the variance of "
+                f"{assets_in(labelled)[variances.argmin()]} is {variances.min():g}, so no near "
+                "matrix is sensible. Use replace_days first."
             )
         scale = np.sqrt(np.outer(variances, variances))
         before = symmetric(values[day]) / scale

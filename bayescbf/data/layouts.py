@@ -28,6 +28,10 @@ class AmbiguityError(InputError):
     """Data that can be read in more than one way."""
 
 
+class MisfitError(InputError):
+    """Numbers that have the shape of covariance matrices, but are not such matrices."""
+
+
 def positions(layout: str, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Give the row and column of each of a day's numbers, in one of the `ROW_LAYOUTS`."""
     if layout == "full":
@@ -132,7 +136,7 @@ def choose(candidates: list[Candidate], trusted: bool) -> Candidate:
     shares = [bad / total if total else 1.0 for bad, total in counts]
     if (best := min(shares)) > 0.5:
         options = " or ".join(_hint(candidate, candidates) for candidate in candidates)
-        raise InputError(
+        raise MisfitError(
             "Most of its matrices are not symmetric and positive definite in any layout of that "
             "shape. Check that it holds covariances and nothing else, with none missing. To read "
             f"it all the same, give {options}."

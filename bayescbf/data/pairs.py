@@ -1,6 +1,5 @@
 """Headers that name pairs of assets, such as ``IBM_MSFT``, ``cov(IBM, MSFT)`` or ``Y21``."""
 
-import os.path
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -46,7 +45,8 @@ def _unwrapped(headers: list[str]) -> Iterator[list[str]]:
     yield headers
     bare = [re.sub(r"[()\[\]{}'\"]", "", _MEASURE.sub("", header)).strip() for header in headers]
     yield bare
-    shared = os.path.commonprefix(bare)
+    first, last = min(bare), max(bare)  # What these two share at the start, all share.
+    shared = next(first[:end] for end in range(len(first), -1, -1) if last.startswith(first[:end]))
     for prefix in (re.sub(r"[^\W_]*$", "", shared), shared.rstrip("0123456789")):
         yield [header[len(prefix) :].strip("._ ") for header in bare]
 

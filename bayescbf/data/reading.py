@@ -17,7 +17,7 @@ from bayescbf.data.decoding import FALLBACK
 from bayescbf.data.formats.arrays import from_data_array
 from bayescbf.data.formats.loading import Loader
 from bayescbf.data.formats.objects import Array, Objects, stack_matrices
-from bayescbf.data.layouts import LAYOUTS, AmbiguityError, Candidate, choose
+from bayescbf.data.layouts import LAYOUTS, AmbiguityError, Candidate, MisfitError, choose
 from bayescbf.data.sheet import Sheet
 from bayescbf.data.table import Label, Table, from_frame, from_sheet
 from bayescbf.errors import DataWarning, InputError, require_choice, warn
@@ -81,7 +81,30 @@ class _Hints:
 
 def _vectors(objects: Objects) -> list[np.ndarray]:
     arrays = [item.values for item in objects.values() if isinstance(item, Array)]
-    return [values.ravel() for values in arrays if values.ndim and values.size == max(values.shape)]
+    return [
+        values.ravel()
+        for values in arrays
+        if values.ndim in (1, 2) and values.size == max(values.shape)
+    ]
+
+
+def _promise(item: Any, hints: _Hints) -> int:
+    """Rate an object as the data: a series of matrices beats a lone matrix or a vector."""
+    vectors = _vectors({"": item})
+    if vectors and (vectors[0].dtype.kind not in "iuf" or (vectors[0] % 1 == 0).all()):
+        return 0  # Names, dates or counts.
+    try:
+        found, _ = hints.interpret(item)
+    except AmbiguityError:
+        return 3
+    except MisfitError:  # Perhaps the data, gone wrong: a vector must not stand in for them.
+        return 0 if vectors else 2
+    except InputError:
+        return 0
+    if found.layout == "array" or min(found.n, len(found.values)) > 1:
+        bad, total = found.misfits()
+        return 2 if 2 * bad > total else 3
+    return 1
 
 
 def _select(
@@ -95,27 +118,15 @@ def _select(
     if variable is not None or len(objects) == 1:
         name = variable or next(iter(objects))
         return name, *hints.interpret(objects[name])
-    ranks, faults = {}, {}
-    for name, item in objects.items():
-        try:
-            found, _ = hints.interpret(item)
-        except AmbiguityError:
-            ranks[name] = 2
-        except InputError as error:
-            faults[name] = error
-        else:  # A lone matrix or vector beside a series of matrices is taken to be an aside.
-            if found.n > 1 or not (np.asarray(found.values) % 1 == 0).all():
-                ranks[name] = (found.n > 1 and len(found.values) > 1) + (len(found.values) > 1)
-    best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
-    if len(best) == 1 and (
-        ranks[best[0]] == 2 or not any("definite" in str(f) for f in faults.values())
-    ):
+    ranks = {name: _promise(item, hints) for name, item in objects.items()}
+    best = [name for name, rank in ranks.items() if rank == max(ranks.values()) > 0]
+    if len(best) == 1:
         return best[0], *hints.interpret(objects[best[0]])
     if len(best) > 1:
         raise InputError(f"Several objects can be the data: {abridge(best, 20)}. Give variable=.")
     raise InputError(
         f"None of its objects is clearly a series of covariance matrices: "
-        f"{abridge(list(objects), 20)}. Give variable= to read one, or to see what is wrong with it."
+        f"{abridge(list(objects), 20)}. Give variable= to see what is wrong with one."
     )
 
 

@@ -136,7 +136,7 @@ def _is_data(row: list[str], body: _Body) -> bool:
     if any(i < len(row) and is_date(row[i]) for i in body.dated) and len(row) > 1:
         return any(map(is_number, cells)) or len(row) == body.width
     filled = [cell for cell in cells if not is_missing(cell)]
-    if len(row) < body.width - 1 and not all(map(_is_value, cells)):
+    if len(row) < body.width - 1 and (len(row) == 1 or not all(map(_is_value, row))):
         return False
     if not filled:
         return len(row) == body.width and all(cells)

@@ -130,7 +130,7 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
     values = labelled.to_numpy()
     if layout not in ("full", "stacked") and len(uneven := np.argwhere(is_asymmetric(values))):
         raise InputError(
-            f"The matrix of {format_label(labelled.indexes['time'][uneven[0, 0]])} is not symmetric, "
-            'so a triangle would lose values. Mend it, or give layout="full".'
+            f"The matrix of {format_label(labelled.indexes['time'][uneven[0, 0]])} is not "
+            'symmetric, so a triangle would lose values. Mend it, or give layout="full".'
         )
     write_table(to_frame(labelled, layout), path)

@@ -77,7 +77,7 @@ class MatrixFInnovation(Innovation):
 
     title = "matrix-F"
     names = ("nu1", "nu2")
-    kernel = matrix_f
+    kernel: ClassVar[ModuleType] = matrix_f
 
     @override
     def logp(self, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
@@ -134,7 +134,7 @@ class WishartInnovation(Innovation):
 
     title = "Wishart"
     names = ("nu1",)
-    kernel = wishart
+    kernel: ClassVar[ModuleType] = wishart
 
     @override
     def logp(self, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:

@@ -228,14 +228,21 @@ class Dynamics(ABC):
         if not past_Sigma:
             return driven
 
-        def step(today: Tensor, *earlier: Tensor) -> Tensor:
-            for j, term in enumerate(self.terms_B):
-                today = today + _congruence(B[j], earlier[-term.far])
+        def step(today: Tensor, *rest: Tensor) -> Tensor:
+            earlier, coefficients = rest[:past_Sigma], rest[past_Sigma:]
+            for coefficient, term in zip(coefficients, self.terms_B, strict=True):
+                today = today + _congruence(coefficient, earlier[-term.far])
             return today
 
         initial = presample[1] if past_Sigma > 1 else presample[1][0]
-        taps = {"initial": initial, "taps": list(range(-past_Sigma, 0))}
-        return pytensor.scan(step, sequences=[driven], outputs_info=[taps], return_updates=False)
+        return pytensor.scan(
+            step,
+            sequences=[driven],
+            outputs_info=[{"initial": initial, "taps": list(range(-past_Sigma, 0))}],
+            non_sequences=[B[j] for j in range(len(self.terms_B))],
+            strict=True,
+            return_updates=False,
+        )
 
 
 def _congruence(coefficient: Tensor, X: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """The unconditional moments of a stationary model.
 
-The surprises eₜ = Yₜ - Σₜ are uncorrelated, and Yₜ = S + eₜ + Σᵢ Φᵢ eₜ₋ᵢ. Their covariance is linear in
-the second moment of Σ, which is linear in their covariance. That equation is solved by iteration on
-matrices over the n(n+1)/2 distinct entries, so the paper's n⁴ x n⁴ matrix is never formed.
+The surprises eₜ = Yₜ - Σₜ are uncorrelated, and Yₜ = S + eₜ + Σᵢ Φᵢ eₜ₋ᵢ. Their covariance is
+linear in the second moment of Σ, which is linear in their covariance. That equation is solved by
+iteration on matrices over the distinct entries, so the paper's n⁴ x n⁴ matrix is never formed.
 """
 
 from collections.abc import Sequence
@@ -131,7 +131,7 @@ class Moments:
 
     @cached_property
     def second_moment_radius(self) -> float:
-        """Second moments exist exactly when this is below one; inf if Δ or Σ lacks them outright."""
+        """Second moments exist exactly when this is below one; inf if Δ has none, or Y no mean."""
         if self.radius >= 1 or self._innovation.missing_moment(self._parameters.nu, self._n, 2):
             return np.inf
         if not self._parameters.full or self._n == 1:  # The largest root belongs to a variance.

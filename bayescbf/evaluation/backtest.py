@@ -65,7 +65,8 @@ class _Fitter:
             return model.fit(window.copy())  # A view would let it change, or see, other days.
         if self.plan.posterior is not None:
             seed = np.random.SeedSequence(self.plan.seed, spawn_key=(origin,))
-            return model.sample(window, **{"cores": 1} | self.plan.posterior, random_seed=seed)
+            options: dict[str, Any] = {"cores": 1, **self.plan.posterior, "random_seed": seed}
+            return model.sample(window, **options)
         observations, n = model._observe(window, None), window.shape[1]
         found = (
             reestimate(observations, self.previous[n])
@@ -98,7 +99,8 @@ def _run_block(plan: _Plan, job: tuple[str, range]) -> Block:
     shapes = dict.fromkeys(LOSSES[:-1], (h,)) | {"weights": (h, n), "log_score": (), "coverage": ()}
     shapes |= {"forecasts": (h, n, n)} if plan.keep_forecasts else {}
     block = {key: np.full((len(origins), *shape), np.nan) for key, shape in shapes.items()}
-    fitted, messages, doubtful = None, [""] * len(origins), 0
+    fitted: Any = None
+    messages, doubtful = [""] * len(origins), 0
     for row, origin in enumerate(origins):
         due = row % plan.refit_every == 0
         if fitted is None and not due:  # The last fit failed, and its origins go with it.

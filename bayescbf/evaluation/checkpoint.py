@@ -29,7 +29,7 @@ class Checkpoint:
             if changed := sorted(k for k in wanted | found if wanted.get(k) != found.get(k)):
                 raise InputError(
                     f"The checkpoint {folder} is from another run; it differs in: "
-                    f"{', '.join(changed)}. Choose another folder, or delete this one to start anew."
+                    f"{', '.join(changed)}. Choose another folder, or delete it to start anew."
                 )
         elif self.folder.is_file() or any(self.folder.glob("[!.]*")):
             raise InputError(f"{folder} exists and is not a checkpoint. Choose a new folder.")

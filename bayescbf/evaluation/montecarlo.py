@@ -109,7 +109,7 @@ def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Bloc
     block["failed"] = np.ones(shape, dtype=bool)
     for row, replication in enumerate(replications):
         key = (list(design.cases).index(case), days, replication)
-        seed, known = np.random.SeedSequence(design.seed, spawn_key=key), {}
+        seed, known = np.random.SeedSequence(design.seed, spawn_key=key), dict[Any, Any]()
         try:
             Y = design.truth.simulate(
                 params, days, burn=design.burn, presample=design.presample, random_seed=seed

@@ -68,7 +68,7 @@ class Backtest:
         return [(horizon, loss) for horizon in self.losses.indexes["horizon"] for loss in names]
 
     def table(self, losses: str | Sequence[str] = PAPER_LOSSES) -> pd.DataFrame:
-        """Give mean losses by model and (horizon, loss), and count failures and indefinite forecasts."""
+        """Give mean losses by (horizon, loss), and count failed and indefinite forecasts."""
         means = {(f"{h}-step", x): self._shared(x, h).mean() for h, x in self._columns(losses)}
         table = pd.DataFrame(means).reindex(self.losses.indexes["model"])
         made = self.losses["frobenius"].notnull()
@@ -104,9 +104,10 @@ class Backtest:
         *,
         random_seed: Seed = None,
     ) -> pd.DataFrame:
-        """Find the model confidence set (Hansen, Lunde and Nason, 2011), by default at the first horizon.
+        """Find the model confidence set (Hansen, Lunde and Nason, 2011).
 
-        Returns each model's ``pvalue``, and whether it is ``included`` at this `size`.
+        The default horizon is the first. Returns each model's ``pvalue``, and whether it is
+        ``included`` at this `size`.
         """
         from arch.bootstrap import MCS
 
@@ -153,14 +154,16 @@ class Backtest:
         shared = str(counts[0]) + (f" to {counts[-1]}" if len(counts) > 1 else "")
         return (
             f"Means over the {shared} of {self.losses.sizes['origin']} origins that the models "
-            f"share. †, *, ⋄: worse than {self._reference(reference)} at 10%, 5%, 1% (Diebold-Mariano)."
+            f"share.\n†, *, ⋄: worse than {self._reference(reference)} at 10%, 5%, 1% "
+            "(Diebold-Mariano)."
         )
 
     def to_text(
         self, losses: str | Sequence[str] = PAPER_LOSSES, reference: str | None = None
     ) -> str:
         """Write the table in the paper's shape, marking the models that the reference beats."""
-        return f"{self._marked(losses, reference, False).to_string()}\n{self._footnote(losses, reference)}"
+        cells = self._marked(losses, reference, latex=False)
+        return f"{cells.to_string()}\n{self._footnote(losses, reference)}"
 
     def to_latex(
         self, losses: str | Sequence[str] = PAPER_LOSSES, reference: str | None = None
@@ -185,7 +188,7 @@ class Backtest:
         losses: str | Sequence[str] = PAPER_LOSSES,
         reference: str | None = None,
     ) -> None:
-        """Write the table: as LaTeX to a ``.tex`` file, and else as numbers with the tests' p-values."""
+        """Write the table: as LaTeX to a ``.tex`` file, and else as numbers with p-values."""
         if Path(path).suffix.lower() == ".tex":
             write_text(path, self.to_latex(losses, reference))
             return

@@ -68,7 +68,9 @@ def select(
     if not all(grids):
         raise InputError("Give at least one value for each of p, q and k.")
     structure_name = model.dynamics.structure
-    models = {x: replace(model, dynamics=BEKK(*x, structure_name)) for x in product(*grids)}
+    models = {
+        x: replace(model, dynamics=BEKK(x[0], x[1], x[2], structure_name)) for x in product(*grids)
+    }
     data, known = models[max(models)]._observe(Y, presample), dict[Specification, Estimate]()
 
     fits = {}

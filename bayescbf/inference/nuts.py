@@ -1,5 +1,6 @@
 """Drawing from the posterior with NUTS."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,9 +95,11 @@ def _by_pymc(
     blueprint = objective.blueprint
     variables = objective.expand(mode)[1]
     model = blueprint.starting_at({name: variables[name] for name in blueprint.starts}).build()
-    defaults = {"init": "adapt_full", "compute_convergence_checks": False}
+    defaults = {"init": "jitter+adapt_full", "compute_convergence_checks": False}
     options["idata_kwargs"] = options.get("idata_kwargs", {}) | {"include_transformed": True}
-    trace = pm.sample(model=model, nuts_sampler="pymc", random_seed=seed, **(defaults | options))
+    with warnings.catch_warnings():  # The parameters are correlated, so we chose a dense metric.
+        warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental feature")
+        trace = pm.sample(model=model, nuts_sampler="pymc", random_seed=seed, **defaults | options)
     free = [trace["posterior"][value.name].to_numpy() for value in model.value_vars]
     x = np.concatenate([part.reshape(*part.shape[:2], -1) for part in free], axis=-1)
     return x, trace["sample_stats"].to_dataset()

@@ -9,7 +9,9 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph import ancestors, clone_replace, rewrite_graph
+from pytensor.graph.rewriting.basic import in2out
 
 from bayescbf.dynamics.parameters import Parameters
 from bayescbf.dynamics.parametrisation import Arrays
@@ -52,8 +54,10 @@ def _compile(blueprint: Blueprint, jacobian: bool, fast: bool) -> _Compiled:
         return_transformed=True,
     )
     shown = [*free, *model["Y"].owner.inputs[2:6]]
-    logp, *shown = model.logp(jacobian=jacobian), *model.replace_rvs_by_values(shown)
-    logp = rewrite_graph(logp, include=("merge1", "local_check_parameter_to_ninf_switch"))
+    logp, shown = model.logp(jacobian=jacobian), model.replace_rvs_by_values(shown)
+    logp = rewrite_graph(
+        logp, include=("merge1",), custom_rewrite=in2out(local_check_parameter_to_ninf_switch)
+    )
 
     starts, start_inputs = _with_data_as_inputs(starts, names)
     initial_point = link_numpy(start_inputs, starts)

@@ -1,6 +1,7 @@
 """The paper's parameter vector θ: vech(Ω) or vech(S), the free entries of A and B, and ν."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Theta:
         # The parameters over which the likelihood is maximised.
         self.optimised = slice(self.matrix.stop if self.model.targeting else 0, self.size)
         positions, firsts = np.unique(self.index, return_index=True)
-        self._entries = np.unravel_index(firsts[positions >= 0], self.index.shape)
+        self._entries: Any = np.unravel_index(firsts[positions >= 0], self.index.shape)
 
     @cached_property
     def names(self) -> list[str]:

@@ -132,16 +132,17 @@ def prior_posterior(
         for values, colour, text in zip(
             columns, (DATA, MODEL), ("prior", "posterior"), strict=True
         ):
-            x = np.linspace(*np.quantile(values[:, k], [0.001, 0.999]), 200)
+            low, high = np.quantile(values[:, k], [0.001, 0.999])
+            x = np.linspace(low, high, 200)
             density = scipy.stats.gaussian_kde(values[:, k])(x)
             entries.append(
                 (axes.fill_between(x, density / density.max(), color=colour, alpha=0.5), text)
             )
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-        is_degree = k < len(degrees)
-        axes.xaxis.set_major_formatter(
-            lambda x, _, own=is_degree: f"{10**x if own else 1 - 10**-x:.4g}"
-        )
+        if k < len(degrees):
+            axes.xaxis.set_major_formatter(lambda x, _: f"{10**x:.4g}")
+        else:
+            axes.xaxis.set_major_formatter(lambda x, _: f"{1 - 10**-x:.4g}")
         axes.set(yticks=[], ylim=(0, 1.05))
         axes.spines["left"].set_visible(False)
     legend(figure, entries)

@@ -68,7 +68,7 @@ def legend(figure: Figure, entries: Sequence[tuple[Any, Any]]) -> None:
         handles,
         labels,
         loc="outside lower center",
-        ncols=min(4, len(labels)),
+        ncols=len(labels) if sum(map(len, labels)) < 8 * figure.get_figwidth() else 3,
         frameon=False,
         fontsize=9,
     )

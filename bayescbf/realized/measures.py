@@ -31,7 +31,7 @@ def arvm(session: Session, step: int, grids: int, debias: bool) -> tuple[np.ndar
     ticks = _shifted_ticks(session, step, grids)
     returns = np.concatenate([np.diff(session.log_prices[at], axis=0) for at in ticks])
     matrix, failed = returns.T @ returns / grids, []
-    moves = sum(np.count_nonzero(np.diff(at, axis=0), axis=0) for at in ticks) / np.float64(grids)
+    moves = np.mean([np.count_nonzero(np.diff(at, axis=0), axis=0) for at in ticks], axis=0)
     for i, asset in enumerate(session.assets if debias else ()):
         dense = np.diff(session.log_prices[session.own(i)])
         if (share := moves[i] / max(len(dense), 1)) < 0.5 and matrix[i, i] > 0:
@@ -64,7 +64,7 @@ def noise_to_signal(session: Session) -> np.ndarray:
         gap = round(2 * _MINUTE * (len(times) - 1) / max(int(np.ptp(times)), 1))
         gap = max(1, min(gap, len(times) // 2))
         returns = prices[gap:] - prices[:-gap]
-        noise[i] = returns @ returns / (2 * max(np.count_nonzero(returns), 1))
+        noise[i] = returns @ returns / (2 * max(int(np.count_nonzero(returns)), 1))
     return np.minimum(noise / np.maximum(np.asarray(signal) / len(ticks), 1e-300), 1.0)
 
 

@@ -77,7 +77,7 @@ def _by_period(closes: pd.DataFrame, frequency: str, notes: list[str]) -> tuple[
     if len(complete := returns.dropna()) < len(returns):
         late = abridge(list(returns.columns[returns.isna().any()]))
         notes.append(
-            f"The first {len(returns) - len(complete)} day(s) were left out: {late} had no price yet."
+            f"The first {len(returns) - len(complete)} day(s) were left out: {late} had no price."
         )
     groups = [
         group

@@ -27,12 +27,14 @@ nav a { margin-right: 1rem; white-space: nowrap; color: #0b6fb8; }
 .wide { overflow-x: auto; margin: 1rem 0; }
 img { display: block; max-width: 100%; min-width: 34rem; height: auto; }
 table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem .7rem; border-bottom: 1px solid #e4e4e4; white-space: pre; text-align: right; }
+th, td { padding: .2rem .7rem; border-bottom: 1px solid #e4e4e4; white-space: pre;
+         text-align: right; }
 tbody th, .text td, .text th { text-align: left; }
 tbody th { font-weight: 500; }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .1rem 1rem; }
 dt { color: #555; } dd { margin: 0; }
-.good, .bad { padding: .4rem .8rem; margin: .5rem 0; border-left: 4px solid #2e7d32; background: #f1f8f1; }
+.good, .bad { padding: .4rem .8rem; margin: .5rem 0; border-left: 4px solid #2e7d32;
+              background: #f1f8f1; }
 .bad { border-color: #d55e00; background: #fdf3ec; }
 footer { margin-top: 3rem; font-size: .875rem; color: #555; }
 """
@@ -62,7 +64,8 @@ def _picture(figure: Figure) -> str:
         figure.savefig(buffer, format="png", dpi=130)
     plt.close(figure)
     source, caption = base64.b64encode(buffer.getvalue()).decode(), escape(figure.get_suptitle())
-    return f'<div class="wide"><img width="{width}" alt="{caption}" src="data:image/png;base64,{source}"></div>'
+    image = f'<img width="{width}" alt="{caption}" src="data:image/png;base64,{source}">'
+    return f'<div class="wide">{image}</div>'
 
 
 def _data(found: Analysis) -> Iterator[str]:
@@ -153,12 +156,11 @@ def _checks(found: Analysis) -> Iterator[str]:
 
 def _forecast(found: Analysis) -> Iterator[str]:
     mean, bounds = found.forecast.mean, found.forecast.interval(0.9, "variance")
+    last = format_label(found.used.indexes["time"][-1])
     caveat = " They leave out the variation beyond the factors." if found.factor_reason else ""
-    yield _text(
-        f"Variances after {format_label(found.used.indexes['time'][-1])}, in the data's units, with 90% intervals.{caveat}"
-    )
+    yield _text(f"Variances after {last}, in the data's units, with 90% intervals.{caveat}")
     yield _picture(plots.fan(found.forecast, found.used))
-    columns = {}
+    columns: dict[tuple[str, str], object] = {}
     for step in dict.fromkeys((1, len(mean))):
         values = mean.to_numpy()[step - 1].diagonal(), *bounds.to_numpy()[:, step - 1]
         columns |= {
@@ -188,7 +190,8 @@ def render(found: Analysis, title: str) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
-        f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_STYLE}</style></head>',
+        f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
+        f"<style>{_STYLE}</style></head>",
         f"<body><h1>Realized covariance report: {escape(title)}</h1>{_text(lead)}",
         "<nav>" + " ".join(f'<a href="#{name}">{name}</a>' for name in sections) + "</nav>",
     ]

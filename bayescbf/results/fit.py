@@ -203,7 +203,7 @@ class Fit(Result):
         else:
             tables[f"{matrix} (diagonal)"] = estimates[theta.matrix][theta.rows == theta.columns]
         if lags := [lag for lag in LAGS if lag <= len(self._sample.values) // 2]:
-            columns = {}
+            columns: dict[str, pd.Series] = {}
             for kind in KINDS:
                 test, caveats = self._test(lags, kind)
                 columns |= {kind: test["statistic"], f"{kind} p": test["pvalue"].round(4)}

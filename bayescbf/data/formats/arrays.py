@@ -5,6 +5,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayescbf.data.formats.matlab import load_hdf5_mat
@@ -45,9 +46,9 @@ def from_data_array(array: xr.DataArray) -> Array:
     dated = [dim for dim in array.dims if dim == "time" or array[dim].dtype.kind == "M"]
     array = array.transpose(*dated[:1], ...)
     axes = [array.indexes.get(dim) for dim in array.dims]
-    if array.ndim == 3 and axes[1] is not None and axes[2] is not None:
-        if len(axes[1]) == len(axes[2]) and set(axes[1]) == set(axes[2]) and axes[1].is_unique:
-            array = array.sel({array.dims[2]: list(axes[1])})
+    sides = [pd.Index([] if axis is None else axis) for axis in axes[1:]]
+    if len(sides) == 2 and len(sides[0]) and sides[0].sort_values().equals(sides[1].sort_values()):
+        array = array.isel({array.dims[2]: sides[1].argsort()[sides[0].argsort().argsort()]})
     return Array(array.to_numpy(), axes)
 
 
@@ -68,16 +69,13 @@ def load_hdf5(raw: bytes, budget: Budget) -> Objects:
     import h5py
 
     with h5py.File(io.BytesIO(raw), "r") as file:
-
-        def inspect(name: str, link: Any) -> None:
+        links: dict[str, Any] = {}
+        file.visititems_links(links.__setitem__)
+        for name, link in links.items():
             node = file[name] if isinstance(link, h5py.HardLink) else None
-            if node is None or (
-                isinstance(node, h5py.Dataset) and (node.external or node.is_virtual)
-            ):
+            if node is None or getattr(node, "external", None) or getattr(node, "is_virtual", 0):
                 raise InputError(f"Its member {name} points to other files. Save the data itself.")
             budget.require(8 * getattr(node, "size", 0))
-
-        file.visititems_links(inspect)
         if raw.startswith(b"MATLAB") or any("MATLAB_class" in file[key].attrs for key in file):
             return load_hdf5_mat(file, budget)
         group = "observed_data" if "bayescbf_format" in file.attrs else None

@@ -37,12 +37,16 @@ def _to_sheet(rows: Iterable[Iterable[Any]], budget: Budget) -> Sheet | None:
             lines.append(line)
     if not cells:
         return None
-    margin = min(next(i for i, cell in enumerate(row) if cell.strip()) for row in cells)
     width = max(map(len, cells))
     budget.require(8 * width * len(cells))
-    # A worksheet does not record empty cells at a row's end.
-    padded = [row + [""] * (width - len(row)) for row in cells]
-    return Sheet(pa.array([row[margin:] for row in padded], pa.list_(pa.string())), np.array(lines))
+    # A worksheet does not record the empty cells at a row's end.
+    grid = np.array([row + [""] * (width - len(row)) for row in cells], dtype=object)
+    filled = grid != ""
+    margin = filled[2 * filled.sum(axis=1) > filled.sum(axis=1).max()].any(axis=0).argmax()
+    kept = filled[:, margin:].any(axis=1)  # A title may stand to the left of the table.
+    return Sheet(
+        pa.array(grid[kept, margin:].tolist(), pa.list_(pa.string())), np.array(lines)[kept]
+    )
 
 
 def load_xlsx(raw: bytes, budget: Budget) -> Objects:

@@ -54,9 +54,9 @@ class Loader:
             raise InputError("It may not be read. Check its permissions.") from None
         except Exception as error:  # Each library reports damage in ways of its own.
             kind = self.formats[-1] if self.formats else "data"
+            detail = str(error)[:120] or type(error).__name__
             raise InputError(
-                f"It is a truncated or damaged {kind} file ({str(error)[:120] or type(error).__name__}). "
-                "Copy or save it again."
+                f"It is a truncated or damaged {kind} file ({detail}). Copy or save it again."
             ) from None
 
     def _load(self, raw: bytes, name: str, budget: Budget, depth: int) -> Objects:

@@ -1,0 +1,69 @@
+"""One value and gradient."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pytensor
+from pymc.model.transform.optimization import freeze_dims_and_data
+
+import bayescbf as cbf
+from bayescbf.inference.objective import Objective
+from bayescbf.pymc_model import Blueprint, first_guess
+from bayescbf.specification import Observations
+from bayescbf.threads import one_thread
+from benchmarks.measuring import MODEL, Row, compared, race, simulated
+
+CASES = [
+    (MODEL, 3, 1474, "40×"),
+    (MODEL, 10, 2000, "30×"),
+    (MODEL, 30, 1500, "25×"),
+    (cbf.CBF(cbf.BEKK(structure="full")), 5, 2000, "15×"),
+    (cbf.CBF(cbf.HAR()), 10, 2000, ""),
+    (cbf.CAW(cbf.BEKK()), 10, 2000, ""),
+]
+
+
+def _graph_gradient(model: cbf.CBF, Y: np.ndarray) -> pytensor.compile.Function:
+    """Compile the graph back end at its best: fixed shapes, and all work on data folded away."""
+    frozen = freeze_dims_and_data(model.build(Y, backend="graph"))
+    frozen.check_bounds = False
+    function = frozen.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")._pytensor_function
+    function.trust_input = True
+    return function
+
+
+def against_the_graph() -> Iterator[Row]:
+    """Time both back ends through the PyMC model, default priors and transforms included."""
+    for model, n, days, target in CASES:
+        Y = simulated(n, days)
+        fast = Objective(Blueprint.of(Observations.of(model, Y), None), jacobian=True, fast=True)
+        graph, x = _graph_gradient(model, Y), fast.start + 0.01 * np.sin(range(len(fast.start)))
+        with one_thread():
+            np.testing.assert_allclose(fast(x)[1], graph(x)[1], rtol=1e-6, atol=1e-6)
+            timings = race(partial(fast, x), partial(graph, x), rounds=9, batch=0.15)
+        yield compared(
+            f"Gradient against the graph, {model.name}, ({n}, {days})", 1, *timings, target
+        )
+
+
+def share_of_dgemm() -> Iterator[Row]:
+    """Set the kernel's rate against BLAS's, counting only the 2n³ flops of a day's two inverses."""
+    left, right = np.random.default_rng(0).normal(size=(2, 1200, 1200))
+    for n, days in ((3, 1474), (10, 2000), (30, 1500), (100, 200)):
+        data = Observations.of(MODEL, simulated(n, days))
+        kernel = partial(
+            MODEL.dynamics.log_likelihood, MODEL.innovation, first_guess(data), data.series
+        )
+        kernel()
+        with one_thread():
+            ours, dgemm = race(kernel, partial(np.dot, left, right), batch=0.1)
+        rate, limit = 2 * n**3 * days / ours.median / 1e9, 2 * 1200**3 / dgemm.median / 1e9
+        measured = f"{ours}, {rate:.1f} GFLOP/s"
+        yield Row(
+            f"Kernel against dgemm, ({n}, {days})",
+            1,
+            measured,
+            f"{limit:.0f} GFLOP/s",
+            f"{rate / limit:.0%}",
+        )

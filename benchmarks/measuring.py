@@ -1,0 +1,73 @@
+"""Timers, and the data that the benchmarks run on."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import bayescbf as cbf
+
+MODEL = cbf.CBF(cbf.BEKK())
+
+
+class Row(NamedTuple):
+    """One line of the table."""
+
+    job: str
+    threads: int
+    measured: object
+    baseline: object = ""
+    ratio: str = ""
+    target: str = ""
+
+
+class Timing(NamedTuple):
+    """A median in seconds, and half the interquartile range relative to it."""
+
+    median: float
+    spread: float | None
+
+    def __str__(self) -> str:
+        factor, unit = next(
+            x for x in ((1, "s"), (1e3, "ms"), (1e6, "µs")) if self.median * x[0] >= 1
+        )
+        spread = "" if self.spread is None else f" ± {self.spread:.0%}"
+        return f"{self.median * factor:.3g} {unit}{spread}"
+
+
+def race(*jobs: Callable[[], object], rounds: int = 7, batch: float = 0.0) -> list[Timing]:
+    """Time the jobs in turns, so that a busy moment hits all alike; repeat each for `batch` s."""
+    seconds = np.empty((rounds, len(jobs)))
+    for turn, position in np.ndindex(seconds.shape):
+        began, calls = time.perf_counter(), 0
+        while not calls or time.perf_counter() - began < batch:
+            jobs[position]()
+            calls += 1
+        seconds[turn, position] = (time.perf_counter() - began) / calls
+    low, middle, high = np.quantile(seconds, [0.25, 0.5, 0.75], axis=0)
+    spreads = (high - low) / 2 / middle if rounds > 1 else [None] * len(jobs)
+    return [Timing(*pair) for pair in zip(middle, spreads, strict=True)]
+
+
+def compared(job: str, threads: int, ours: Timing, baseline: Timing, target: str = "") -> Row:
+    """Make a row whose ratio is the baseline's time over ours."""
+    return Row(job, threads, ours, baseline, f"{baseline.median / ours.median:.3g}×", target)
+
+
+def simulated(n: int, days: int, seed: int = 0) -> np.ndarray:
+    """Simulate persistent, correlated data like those of large stocks."""
+    params = {"nu1": 25 + 3 * n, "nu2": 22 + 3 * n, "A": 0.5, "B": 0.855, "S": 1 + np.eye(n)}
+    return MODEL.simulate(params, days, random_seed=seed).to_numpy()
+
+
+def real(name: str, n: int, days: int) -> tuple[np.ndarray, str]:
+    """Read a file from the folder BAYESCBF_DATA, or else simulate its shape; also say which."""
+    path = Path(os.environ.get("BAYESCBF_DATA", ""), name)
+    if not path.is_file():
+        return simulated(n, days), f"{n} simulated assets"
+    Y = cbf.read(path).to_numpy()
+    kept = slice(2, 5) if n == 3 else slice(n)  # IBM, MSFT and XOM.
+    return Y[:days, kept, kept], f"{n} assets of {name}"

@@ -1,0 +1,69 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import bayescbf as cbf
+from tests.reference import TRUTH
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def on_the_edge(seed):
+    """Simulate correlated assets with unlike dynamics and a crash, which push Ω to the edge."""
+    A = [[0.8, 0.5, 0.3], [0.5, 0.7, 0.5], [0.3, 0.48, 0.8]]
+    params = {"nu1": 40, "nu2": 35, "A": A, "Omega": 0.02 + 1e-3 * np.eye(3)}
+    Y = cbf.CBF(cbf.HAR(), False).simulate(params, 600, random_seed=seed)
+    Y[-3:] = Y[-3:] + 150.0
+    return Y
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not (folder := os.environ.get("BAYESCBF_DATA")):
+        pytest.skip("BAYESCBF_DATA does not name the folder of real data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def dow10(data_folder):
+    names = "BAC JPM IBM MSFT XOM AA AXP DD GE KO".split()
+    return cbf.read(data_folder / "dow10-daily.csv", assets=names)
+
+
+@pytest.fixture(scope="session")
+def three(dow10):
+    return dow10[:, 2:5, 2:5]
+
+
+@pytest.fixture(scope="session")
+def dow30(data_folder):
+    return cbf.read(data_folder / "dow30-weekly.csv")
+
+
+@pytest.fixture(scope="session")
+def simulated():
+    Y = cbf.CBF(cbf.BEKK()).simulate(TRUTH, 600, burn=100, random_seed=1)
+    return Y.assign_coords(asset=list("XYZ"), asset_aux=list("XYZ"))
+
+
+@pytest.fixture(scope="session")
+def fit(simulated):
+    return cbf.CBF(cbf.BEKK()).fit(simulated)
+
+
+@pytest.fixture(scope="session")
+def posterior(simulated):
+    return cbf.CBF(cbf.BEKK()).sample(simulated, random_seed=1)
