@@ -23,7 +23,7 @@ class Job:
 
 @contextmanager
 def progress(title: str, total: int | None = None, show: bool = True) -> Iterator[Job]:
-    """Show a bar in a terminal or notebook, and an occasional line in a log.
+    """Show a bar in a terminal, a count in a notebook, and an occasional line in a log.
 
     Nothing appears for work that ends within two seconds. With `show` false, the jobs
     inside this one are silenced too.
@@ -54,14 +54,21 @@ def _display(job: Job, finished: threading.Event) -> None:
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    if console.is_terminal or console.is_jupyter:
+
+    def line() -> str:
+        count = "" if job.total is None else f": {job.done} of {job.total}"
+        return f"{job.title}{count} ({time.monotonic() - began:.0f} s)"
+
+    if console.is_jupyter:  # Rich's bar needs widgets there; a carriage return does not.
+        while not finished.wait(0.5):
+            print(f"\r{line():100}", end="", file=sys.stderr, flush=True)
+        print(f"\r{'':100}\r", end="", file=sys.stderr, flush=True)
+    elif console.is_terminal:
         with Progress(console=console, transient=True, redirect_stdout=False) as bar:
             task = bar.add_task("", total=job.total)
             while not finished.wait(0.1):
-                bar.update(task, completed=job.done, description=escape(job.title))
-        return
-    while True:
-        count = "" if job.total is None else f": {job.done} of {job.total}"
-        print(f"{job.title}{count} ({time.monotonic() - began:.0f} s)", file=sys.stderr, flush=True)
-        if finished.wait(_LOG_SECONDS):
-            return
+                bar.update(task, total=job.total, completed=job.done, description=escape(job.title))
+    else:
+        print(line(), file=sys.stderr, flush=True)
+        while not finished.wait(_LOG_SECONDS):
+            print(line(), file=sys.stderr, flush=True)

@@ -1,10 +1,9 @@
 """One value and gradient."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-import pytensor
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import bayescbf as cbf
@@ -24,13 +23,15 @@ CASES = [
 ]
 
 
-def _graph_gradient(model: cbf.CBF, Y: np.ndarray) -> pytensor.compile.Function:
+def _graph_gradient(model: cbf.CBF, Y: np.ndarray) -> Callable[[np.ndarray], list[np.ndarray]]:
     """Compile the graph back end at its best: fixed shapes, and all work on data folded away."""
-    frozen = freeze_dims_and_data(model.build(Y, backend="graph"))
+    built = model.build(Y, backend="graph")
+    frozen = freeze_dims_and_data(built)
     frozen.check_bounds = False
-    function = frozen.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")._pytensor_function
-    function.trust_input = True
-    return function
+    variables = [frozen.rvs_to_values[frozen[variable.name]] for variable in built.free_RVs]
+    function = frozen.logp_dlogp_function(variables, ravel_inputs=True, mode="NUMBA")
+    function._pytensor_function.trust_input = True
+    return function._pytensor_function
 
 
 def against_the_graph() -> Iterator[Row]:

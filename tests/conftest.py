@@ -22,11 +22,11 @@ settings.load_profile("seeded")
 
 
 def on_the_edge(seed):
-    """Simulate correlated assets with unlike dynamics and a crash, which push Ω to the edge."""
-    A = [[0.8, 0.5, 0.3], [0.5, 0.7, 0.5], [0.3, 0.48, 0.8]]
+    """Simulate persistent, correlated assets with a crash in one, which pushes Ω to the edge."""
+    A = [[0.6, 0.5, 0.45], [0.6, 0.65, 0.6], [0.5, 0.55, 0.64]]
     params = {"nu1": 40, "nu2": 35, "A": A, "Omega": 0.02 + 1e-3 * np.eye(3)}
-    Y = cbf.CBF(cbf.HAR(), False).simulate(params, 600, random_seed=seed)
-    Y[-3:] = Y[-3:] + 150.0
+    Y = cbf.CBF(cbf.HAR(), False).simulate(params, 600, random_seed=seed + 1)
+    Y[-3:, 0, 0] *= 300
     return Y
 
 

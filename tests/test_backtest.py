@@ -70,7 +70,7 @@ def test_forecasts_and_losses_equal_direct_calculations(simulated, serial):
     weights = np.linalg.inv(serial.forecasts.sel(model="cbf", horizon=3, origin=[222, 223])).sum(
         axis=1
     )
-    old, new = weights / weights.sum(axis=1, keepdims=True)
+    old, new = (w / w.sum() for w in np.asarray(weights))
     expected = {
         "frobenius": np.linalg.norm(H - Y),
         "spectral": np.linalg.norm(H - Y, 2),

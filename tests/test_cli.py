@@ -71,8 +71,8 @@ def test_saved_results_come_back(run, simulated):
     assert Path("f.png").read_bytes().startswith(b"\x89PNG")
     assert len(run("check a.nc --seed 1 --plots plots --json")["checks"]) == 6
     assert len(list(Path("plots").iterdir())) == 3
-    run("sample early.csv --laplace --q 0 --seed 1 --save b.nc")
-    assert run("compare b.nc a.nc --start 500 --seed 1 --json")["table"][0]["model"] == "a.nc"
+    run("sample early.csv --laplace --seed 1 --save b.nc")
+    assert run("compare a.nc b.nc --start 500 --seed 1 --json")["table"][0]["model"] == "b.nc"
     assert "has its model" in run("forecast a.nc --q 2", 1)
 
 

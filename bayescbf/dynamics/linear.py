@@ -73,7 +73,7 @@ class Dynamics(ABC):
     @property
     def terms(self) -> list[Term]:
         """The terms of A, then those of B."""
-        return self.terms_A + self.terms_B
+        return [*self.terms_A, *self.terms_B]
 
     @property
     def labels(self) -> list[int | str]:

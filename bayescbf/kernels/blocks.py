@@ -47,11 +47,22 @@ def log(mantissa: Lanes, power: Lanes) -> Lanes:
 
 
 @helper
-def sweep(block: np.ndarray, n: int, column: np.ndarray) -> tuple[bool, Lanes, Lanes]:
+def _take(block: np.ndarray, i: int, j: int, n: int) -> Lanes:
+    """Remove an entry, leaving zero. Past its edge, the matrix continues as the identity."""
+    if max(i, j) >= n:
+        return splat(1.0 if i == j else 0.0)
+    value = load(block, entry(i, j))
+    store(block, entry(i, j), splat(0.0))
+    return value
+
+
+@helper
+def sweep(block: np.ndarray, n: int, panel: np.ndarray) -> tuple[bool, Lanes, Lanes]:
     """Replace positive definite matrices by minus their inverses, by the sweep operator.
 
-    The pivots are those of the Cholesky factorisation and the work is the same, but it is one
-    regular loop with no square root.
+    The pivots and the work are those of a Cholesky factorisation and inversion, but it is one
+    regular loop with no square root. Four pivots are swept in each pass, so that an entry is
+    loaded and stored once for four multiplications. `panel` is scratch space of 4n vectors.
 
     Returns
     -------
@@ -59,22 +70,50 @@ def sweep(block: np.ndarray, n: int, column: np.ndarray) -> tuple[bool, Lanes, L
         Whether all were definite, and the determinants in a form that cannot overflow.
     """
     definite, mantissa, power = True, splat(1.0), splat(0.0)
-    for k in range(n):
-        for i in range(n):
-            store(column, i * LANES, load(block, entry(i, k)))
-            store(block, entry(i, k), splat(0.0))
-        pivot = load(column, k * LANES)
-        definite &= all_positive(pivot)
-        mantissa, extra = frexp(mantissa * pivot)
+    for k in range(0, n, 4):
+        # Factorise the 4 x 4 pivot block as L D L′, in registers.
+        d0, m10 = _take(block, k, k, n), _take(block, k + 1, k, n)
+        m20, m30 = _take(block, k + 2, k, n), _take(block, k + 3, k, n)
+        r0 = 1.0 / d0
+        l10, l20, l30 = m10 * r0, m20 * r0, m30 * r0
+        d1 = _take(block, k + 1, k + 1, n) - l10 * m10
+        m21 = _take(block, k + 2, k + 1, n) - l20 * m10
+        m31 = _take(block, k + 3, k + 1, n) - l30 * m10
+        r1 = 1.0 / d1
+        l21, l31 = m21 * r1, m31 * r1
+        d2 = _take(block, k + 2, k + 2, n) - l20 * m20 - l21 * m21
+        m32 = _take(block, k + 3, k + 2, n) - l30 * m20 - l31 * m21
+        r2 = 1.0 / d2
+        l32 = m32 * r2
+        d3 = _take(block, k + 3, k + 3, n) - l30 * m30 - l31 * m31 - l32 * m32
+        r3 = 1.0 / d3
+        definite &= all_positive(d0) & all_positive(d1) & all_positive(d2) & all_positive(d3)
+        mantissa, extra = frexp(mantissa * (d0 * d1) * (d2 * d3))
         power += extra
-        # With row k cleared and -1 in the pivot's place, one rank-1 update does the whole sweep.
-        store(column, k * LANES, splat(-1.0))
-        inverse, at = 1.0 / pivot, 0
+
+        # With the pivots' rows and columns cleared, and -I in the place of the pivot block, one
+        # update of rank four does the whole sweep.
+        at = 0
         for i in range(n):
-            factor = load(column, i * LANES) * inverse
-            for j in range(0, (i + 1) * LANES, LANES):
-                store(block, at + j, load(block, at + j) - factor * load(column, j))
-            at += (i + 1) * LANES
+            if k <= i < k + 4:
+                w0, w1 = splat(-1.0 * (i == k)), splat(-1.0 * (i == k + 1))
+                w2, w3 = splat(-1.0 * (i == k + 2)), splat(-1.0 * (i == k + 3))
+            else:
+                w0, w1 = _take(block, i, k, n), _take(block, i, k + 1, n)
+                w2, w3 = _take(block, i, k + 2, n), _take(block, i, k + 3, n)
+            w1 = w1 - l10 * w0
+            w2 = w2 - l20 * w0 - l21 * w1
+            w3 = w3 - l30 * w0 - l31 * w1 - l32 * w2
+            row = 4 * i * LANES
+            store(panel, row, w0 * r0)
+            store(panel, row + LANES, w1 * r1)
+            store(panel, row + 2 * LANES, w2 * r2)
+            store(panel, row + 3 * LANES, w3 * r3)
+            for j in range(0, row + 1, 4 * LANES):
+                value = load(block, at) - w0 * load(panel, j) - w1 * load(panel, j + LANES)
+                value = value - w2 * load(panel, j + 2 * LANES) - w3 * load(panel, j + 3 * LANES)
+                store(block, at, value)
+                at += LANES
     return definite, mantissa, power
 
 
@@ -93,14 +132,33 @@ def trace_of_product(left: np.ndarray, right: np.ndarray, n: int) -> Lanes:
 
 
 @helper
-def multiply(block: np.ndarray, vector: np.ndarray, out: np.ndarray, n: int, rows: int) -> None:
-    """Find the first `rows` entries of a symmetric matrix times a vector, two at a time."""
-    for i in range(0, rows, 2):
-        other = min(i + 1, rows - 1)
-        upper = lower = splat(0.0)
-        for k in range(n):
-            factor = load(vector, k * LANES)
-            upper += load(block, entry(i, k)) * factor
-            lower += load(block, entry(other, k)) * factor
-        store(out, i * LANES, upper)
-        store(out, other * LANES, lower)
+def unfold(block: np.ndarray, n: int, square: np.ndarray, side: int) -> None:
+    """Copy a packed block into both triangles of a square one."""
+    at = 0
+    for i in range(n):
+        for j in range(i + 1):
+            value = load(block, at)
+            store(square, (i * side + j) * LANES, value)
+            store(square, (j * side + i) * LANES, value)
+            at += LANES
+
+
+@helper
+def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray, side: int, lower: bool) -> None:
+    """Find left @ right′, or its lower triangle, for square blocks of an even side."""
+    width = side * LANES
+    for i in range(0, side, 2):
+        for j in range(0, i + 1 if lower else side, 2):
+            a = b = c = d = splat(0.0)  # A 2 x 2 tile needs one load for each multiplication.
+            for k in range(0, width, LANES):
+                upper, below = load(left, i * width + k), load(left, (i + 1) * width + k)
+                first, second = load(right, j * width + k), load(right, (j + 1) * width + k)
+                a += upper * first
+                b += upper * second
+                c += below * first
+                d += below * second
+            at = i * width + j * LANES
+            store(out, at, a)
+            store(out, at + LANES, b)
+            store(out, at + width, c)
+            store(out, at + width + LANES, d)

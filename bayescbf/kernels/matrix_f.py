@@ -39,8 +39,8 @@ def density(
     constant, log_c = gamma - gamma1 - gamma2, n * math.log(c)
 
     sigma, slope, size = work[0], work[1], work.shape[1] * TILE
-    space = aligned(3 * size + n * LANES)
-    P, Q, Y, column = space[:size], space[size:], space[2 * size :], space[3 * size :]
+    space = aligned(3 * size + 4 * n * LANES)
+    P, Q, Y, panel = space[:size], space[size:], space[2 * size :], space[3 * size :]
     width = days + LANES
     daily = np.empty((3, width))
     for t in range(0, days, LANES):
@@ -48,8 +48,8 @@ def density(
         gather(drivers, start + t, Y)
         for e in range(0, size, LANES):
             store(Q, e, load(P, e) + load(Y, e) * (1.0 / c))
-        P_definite, P_mantissa, P_power = sweep(P, n, column)
-        Q_definite, Q_mantissa, Q_power = sweep(Q, n, column)
+        P_definite, P_mantissa, P_power = sweep(P, n, panel)
+        Q_definite, Q_mantissa, Q_power = sweep(Q, n, panel)
         if not (P_definite and Q_definite):
             return impossible(3, days)
         log_V = log(P_mantissa, P_power) + log_c

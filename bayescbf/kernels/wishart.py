@@ -13,6 +13,7 @@ from bayescbf.kernels.blocks import (
     scatter,
     sweep,
     trace_of_product,
+    unfold,
 )
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, load, splat, store
@@ -38,31 +39,38 @@ def density(
     log_half = n * math.log(half)
 
     sigma, slope, size = work[0], work[1], work.shape[1] * TILE
-    space = aligned(3 * size + 2 * n * LANES)
-    P, G, Y = space[:size], space[size:], space[2 * size :]
-    column, product = space[3 * size :], space[3 * size + n * LANES :]
+    side = n + n % 2
+    area = side * side * LANES
+    space = aligned(2 * size + 3 * area + 4 * n * LANES)
+    for e in range(0, len(space), LANES):
+        store(space, e, splat(0.0))
+    P, Y, squares = space[:size], space[size:], space[2 * size :]
+    inverse, other, product, panel = (
+        squares,
+        squares[area:],
+        squares[2 * area :],
+        squares[3 * area :],
+    )
     width = days + LANES
     daily = np.empty((2, width))
-    for e in range(0, size, LANES):
-        store(G, e, splat(0.0))
     for t in range(0, days, LANES):
         gather(sigma, first + t, P)
         gather(drivers, start + t, Y)
-        definite, mantissa, power = sweep(P, n, column)
+        definite, mantissa, power = sweep(P, n, panel)
         if not definite:
             return impossible(2, days)
         exponent = log_half - log(mantissa, power) + trace_of_product(P, Y, n)
         store(daily, t, half * exponent - gamma)
         store(daily, width + t, (exponent + (n - digamma)) * 0.5)
-        for i in range(n):  # Row i of the slope, ν/2 (Σ⁻¹YΣ⁻¹ - Σ⁻¹).
-            for k in range(n):
-                store(column, k * LANES, load(P, entry(i, k)))
-            multiply(Y, column, product, n, n)
-            store(product, i * LANES, load(product, i * LANES) + 1.0)
-            multiply(P, product, column, n, i + 1)
+        unfold(P, n, inverse, side)  # The slope is ν/2 (Σ⁻¹YΣ⁻¹ - Σ⁻¹).
+        unfold(Y, n, other, side)
+        multiply(inverse, other, product, side, False)
+        multiply(product, inverse, other, side, True)
+        for i in range(n):
             for j in range(i + 1):
-                store(G, entry(i, j), half * load(column, j * LANES))
-        scatter(G, slope, first + t)
+                sandwich = load(other, (i * side + j) * LANES)
+                store(P, entry(i, j), half * (sandwich + load(P, entry(i, j))))
+        scatter(P, slope, first + t)
     for t in range(days):
         daily[0, t] += (half - (n + 1) / 2) * logdet[t]
         daily[1, t] += logdet[t] / 2

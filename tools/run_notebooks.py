@@ -1,0 +1,31 @@
+"""Run every notebook and save its outputs. BAYESCBF_DRAWS sets the number of draws."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+from bayescbf.files import write_text
+
+NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+
+
+def execute(path: Path) -> nbformat.NotebookNode:
+    """Run a notebook in an empty folder with this interpreter, and drop its progress lines."""
+    notebook = nbformat.read(path, as_version=4)
+    with tempfile.TemporaryDirectory() as folder:
+        client = NotebookClient(notebook, record_timing=False, resources={"metadata": {"path": folder}})
+        client.execute(env=os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"})
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = [output for output in cell.outputs if not output.get("text", "").startswith("\r")]
+    return notebook
+
+
+if __name__ == "__main__":
+    for path in [Path(name) for name in sys.argv[1:]] or NOTEBOOKS:
+        print(f"Running {path.name}", flush=True)
+        write_text(path, nbformat.writes(execute(path)) + "\n")
