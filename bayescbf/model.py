@@ -86,6 +86,7 @@ class Model(Specification):
         presample: Presample = None,
         sandwich: bool = False,
         max_iterations: int = MAX_ITERATIONS,
+        compiled: bool = False,
     ) -> Fit:
         """Estimate by maximum likelihood; under targeting, by the paper's two-step estimator.
 
@@ -98,10 +99,14 @@ class Model(Specification):
             estimator are always of that form.
         max_iterations : int
             The optimiser's limit for each starting point.
+        compiled : bool
+            Compile the whole graph and not just its kernel. That takes half a minute once for
+            each kind of model, and makes small fits three times as fast: use it for thousands.
         """
         observations = self._observe(Y, presample)
         with progress(f"Fitting {self.name} (the first fit ever also compiles)"):
-            found = estimate(observations, require_count("max_iterations", max_iterations))
+            limit = require_count("max_iterations", max_iterations)
+            found = estimate(observations, limit, compiled=compiled)
         if not found.converged:
             warn(NOT_CONVERGED, ConvergenceWarning)
         return as_fit(observations, found, sandwich)
@@ -162,7 +167,7 @@ class Model(Specification):
         options = sampler | {"draws": draws, "tune": tune, "chains": chains}
         by_nutpie = nuts_sampler == "nutpie"
         with progress(_COMPILING, show=progressbar and by_nutpie) as job:
-            objective = Objective(blueprint, jacobian=True, fast=by_nutpie)
+            objective = Objective(blueprint, jacobian=True, compiled=by_nutpie)
             result = run_nuts(objective, rng, job, nuts_sampler, progressbar, **options)
         posterior = Posterior._from_draws(blueprint.observations, result, blueprint.priors)
         posterior._warn()
@@ -208,7 +213,7 @@ class Model(Specification):
         if any(getattr(prior, "distribution", "") == "Flat" for prior in blueprint.priors.values()):
             raise InputError("Flat priors cannot be drawn from. Use proper ones.")
         with progress(_COMPILING) as job:
-            objective = Objective(blueprint, jacobian=True, fast=True).without_days()
+            objective = Objective(blueprint, jacobian=True, compiled=True).without_days()
             result = run_nuts(
                 objective, rng, job, draws=draws, tune=500, chains=1, target_accept=0.9
             )

@@ -1,11 +1,16 @@
-"""Keeping BLAS on one thread."""
+"""Who may use the other cores."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+import numba
 import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that the controller finds it.
 from threadpoolctl import ThreadpoolController
+
+_others_busy = ContextVar("others_busy", default=False)
 
 
 @cache
@@ -16,3 +21,19 @@ def _controller() -> ThreadpoolController:
 def one_thread() -> AbstractContextManager[Any]:
     """Stop BLAS from threading: on small matrices it is slower, and it competes with chains."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Keep the kernels on one thread too, because chains or workers have the other cores."""
+    token = _others_busy.set(True)
+    try:
+        with one_thread():
+            yield
+    finally:
+        _others_busy.reset(token)
+
+
+def kernel_threads() -> int:
+    """Count the threads that one likelihood may use; NUMBA_NUM_THREADS caps them."""
+    return 1 if _others_busy.get() else numba.config.NUMBA_NUM_THREADS

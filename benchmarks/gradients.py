@@ -10,7 +10,7 @@ import bayescbf as cbf
 from bayescbf.inference.objective import Objective
 from bayescbf.pymc_model import Blueprint, first_guess
 from bayescbf.specification import Observations
-from bayescbf.threads import one_thread
+from bayescbf.threads import alone
 from benchmarks.measuring import MODEL, Row, compared, race, simulated
 
 CASES = [
@@ -38,9 +38,11 @@ def against_the_graph() -> Iterator[Row]:
     """Time both back ends through the PyMC model, default priors and transforms included."""
     for model, n, days, target in CASES:
         Y = simulated(n, days)
-        fast = Objective(Blueprint.of(Observations.of(model, Y), None), jacobian=True, fast=True)
+        fast = Objective(
+            Blueprint.of(Observations.of(model, Y), None), jacobian=True, compiled=True
+        )
         graph, x = _graph_gradient(model, Y), fast.start + 0.01 * np.sin(range(len(fast.start)))
-        with one_thread():
+        with alone():
             np.testing.assert_allclose(fast(x)[1], graph(x)[1], rtol=1e-6, atol=1e-6)
             timings = race(partial(fast, x), partial(graph, x), rounds=9, batch=0.15)
         yield compared(
@@ -57,7 +59,7 @@ def share_of_dgemm() -> Iterator[Row]:
             MODEL.dynamics.log_likelihood, MODEL.innovation, first_guess(data), data.series
         )
         kernel()
-        with one_thread():
+        with alone():
             ours, dgemm = race(kernel, partial(np.dot, left, right), batch=0.1)
         rate, limit = 2 * n**3 * days / ours.median / 1e9, 2 * 1200**3 / dgemm.median / 1e9
         measured = f"{ours}, {rate:.1f} GFLOP/s"

@@ -26,19 +26,18 @@ def fit() -> Iterator[Row]:
         np.testing.assert_allclose(
             numpy_fit.fit(sets[0], analytic), MODEL.fit(sets[0]).loglik, atol=0.01
         )
-    fitters = (
-        MODEL.fit,
-        partial(numpy_fit.fit, analytic=False),
-        partial(numpy_fit.fit, analytic=True),
-    )
+    fitters = [partial(MODEL.fit, compiled=compiled) for compiled in (False, True)]
+    fitters += [partial(numpy_fit.fit, analytic=analytic) for analytic in (False, True)]
+    fitters[1](sets[0])
     with one_thread():
         turns = [
             lambda run=run, data=data: run(next(data)) for run in fitters for data in [cycle(sets)]
         ]
-        ours, numerical, analytic = race(*turns, rounds=14)
-    job = "`fit` (3, 2242) against NumPy and SciPy"
-    yield compared(f"{job} with numerical gradients", 1, ours, numerical, "50 ms, 20×")
-    yield compared(f"{job} with a hand-written adjoint", 1, ours, analytic, "50 ms, 20×")
+        timings = race(*turns, rounds=21)
+    for call, ours in zip(("fit(Y)", "fit(Y, compiled=True)"), timings, strict=False):
+        for gradients, theirs in zip(("numerical", "hand-written"), timings[2:], strict=True):
+            job = f"`{call}`, (3, 2242), against NumPy and SciPy with {gradients} gradients"
+            yield compared(job, 1, ours, theirs, "50 ms, 20×")
     Y, name = real("dow10-daily.csv", 10, 2242)
     (timing,) = race(lambda: MODEL.fit(Y).summary(), rounds=3)
     yield Row(f"`fit`, standard errors and both tests, {name}", 1, timing, target="10 s")

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor
@@ -15,10 +16,12 @@ from hypothesis import strategies as st
 import bayescbf as cbf
 from bayescbf.dynamics.parameters import Parameters
 from bayescbf.inference.objective import Objective
+from bayescbf.kernels import likelihood
 from bayescbf.kernels.ops import TopEigenpair
 from bayescbf.params import to_dataset
 from bayescbf.pymc_model import Blueprint
 from bayescbf.specification import Observations
+from bayescbf.threads import alone
 from tests import reference
 
 STRUCTURES = ("scalar", "diagonal", "full")
@@ -160,6 +163,18 @@ def test_compiled_graph_equals_the_numpy_one(simulated):
     x = point(slow, 0)
     assert fast(x)[0] == pytest.approx(slow(x)[0], rel=1e-12)
     np.testing.assert_allclose(fast(x)[1], slow(x)[1], rtol=1e-9)
+
+
+def test_threads_across_days_change_nothing(monkeypatch):
+    density = objective(cbf.CBF(cbf.BEKK()), reference.random_series(45, 3, 0))
+    value, gradient = density(density.start)
+    monkeypatch.setattr(likelihood, "_WORK_FOR_A_THREAD", 1)
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 4)
+    assert density(density.start)[0] == value
+    np.testing.assert_array_equal(density(density.start)[1], gradient)
+    monkeypatch.setattr(likelihood, "ThreadPoolExecutor", None)
+    with alone():
+        assert density(density.start)[0] == value
 
 
 def test_top_eigenvalue_has_exact_second_derivatives():

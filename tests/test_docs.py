@@ -46,7 +46,9 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 def test_every_layout_example_holds_the_same_matrices(tmp_path):
     first = np.array([[1, 0.2, -0.3], [0.2, 4, 0.5], [-0.3, 0.5, 9]])
-    examples = [text for language, _, text in blocks(ROOT / "docs" / "data.md") if language == "csv"]
+    examples = [
+        text for language, _, text in blocks(ROOT / "docs" / "data.md") if language == "csv"
+    ]
     assert len(examples) >= 8
     for text in examples:
         (tmp_path / "example.csv").write_text(text)

@@ -17,11 +17,18 @@ def execute(path: Path) -> nbformat.NotebookNode:
     """Run a notebook in an empty folder with this interpreter, and drop its progress lines."""
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
-        client = NotebookClient(notebook, record_timing=False, resources={"metadata": {"path": folder}})
-        client.execute(env=os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"})
+        client = NotebookClient(
+            notebook, record_timing=False, resources={"metadata": {"path": folder}}
+        )
+        client.execute(
+            env=os.environ
+            | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+        )
     for cell in notebook.cells:
         if cell.cell_type == "code":
-            cell.outputs = [output for output in cell.outputs if not output.get("text", "").startswith("\r")]
+            cell.outputs = [
+                output for output in cell.outputs if not output.get("text", "").startswith("\r")
+            ]
     return notebook
 
 

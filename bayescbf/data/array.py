@@ -46,15 +46,19 @@ def label(values: np.ndarray, time: Any = None, assets: Any = None) -> xr.DataAr
     if not all(isinstance(name, Integral) for name in names):
         names = [str(name) for name in names]
     index = pd.RangeIndex(days) if time is None else _plain_index(pd.Index(time))
-    for kind, labels in (("asset name", pd.Index(names)), ("day", index)):
+    owners = pd.Index(names, dtype=object if isinstance(names[0], str) else None)
+    for kind, labels in (("asset name", owners), ("day", index)):
         if labels.has_duplicates:
             repeated = [format_label(x) for x in labels[labels.duplicated()].unique()]
             raise InputError(
                 f"Each {kind} must occur once, but these are repeated: {abridge(repeated)}. "
                 "Remove or rename the copies."
             )
-    coords = {"time": index.rename("time"), **asset_coords(names)}
-    return xr.DataArray(values, dims=DIMS, coords=coords, name="Y")
+    # Ready-made indexes skip xarray's inference, which costs as much as a tenth of a small fit.
+    axes = zip(DIMS, (index, owners, owners), strict=True)
+    indexes = {dim: xr.indexes.PandasIndex(labels.rename(dim), dim) for dim, labels in axes}
+    variables = {dim: own.create_variables()[dim] for dim, own in indexes.items()}
+    return xr.DataArray(values, xr.Coordinates(variables, indexes), DIMS, name="Y")
 
 
 def abridge(items: Sequence[str], most: int = 5) -> str:

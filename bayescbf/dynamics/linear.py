@@ -15,7 +15,7 @@ from bayescbf.distributions.innovations import Innovation
 from bayescbf.dynamics.parameters import Parameters
 from bayescbf.errors import InputError, require_choice
 from bayescbf.kernels import packing, paths, recursion
-from bayescbf.kernels.likelihood import ValueAndSlopes, compose
+from bayescbf.kernels.likelihood import ValueAndSlopes, evaluate
 from bayescbf.kernels.ops import LogLikelihood
 from bayescbf.kernels.packing import Series
 
@@ -152,7 +152,7 @@ class Dynamics(ABC):
         self, innovation: Innovation, parameters: Parameters, series: Series
     ) -> ValueAndSlopes:
         """Find the log-likelihood and its slopes in Ω, A, B and ν."""
-        return compose(innovation.kernel)(*parameters.arrays, *series)
+        return evaluate(innovation.kernel, *parameters.arrays, *series)
 
     def extend(self, parameters: Parameters, state: State, roots: np.ndarray) -> State:
         """Run on from a state, given roots of the innovations (path, step, n, n)."""

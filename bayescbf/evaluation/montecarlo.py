@@ -101,7 +101,7 @@ def _layout(design: Design, n: int) -> Theta:
 
 
 def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Block:
-    (design, fast), (case, days, replications) = shared, job
+    (design, compiled), (case, days, replications) = shared, job
     params, shape = design.cases[case], (len(replications), len(ESTIMATORS))
     size, tests = _layout(design, len(assets_of(params))).size, (len(KINDS), len(design.lags))
     sizes = {"estimate": (size,), "error": (size,), "pvalue": tests, "fallback": tests}
@@ -117,7 +117,7 @@ def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Bloc
             data = design.fitted._observe(Y, None)
             for column, targeting in enumerate(ESTIMATORS.values()):
                 observations = data.under(replace(design.fitted, targeting=targeting))
-                if (found := estimate(observations, known=known, fast=fast)).converged:
+                if (found := estimate(observations, known=known, compiled=compiled)).converged:
                     for name, values in _record(as_fit(observations, found), design.lags).items():
                         block[name][row, column] = values
                     block["failed"][row, column] = False

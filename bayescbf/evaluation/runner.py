@@ -14,7 +14,7 @@ import loky
 from bayescbf.errors import InputError, require_count
 from bayescbf.evaluation.checkpoint import Block, Checkpoint
 from bayescbf.progress import progress
-from bayescbf.threads import one_thread
+from bayescbf.threads import alone
 
 type Task = Callable[[Any, Any], Block]  # Takes what all jobs share, and one job.
 type Finished = Iterator[tuple[str, Block]]
@@ -26,7 +26,7 @@ _shared_in_worker: list[Any] = []
 
 def _work(task: Task, shared: Any, job: Any) -> Block:
     """Run a job quietly: the block itself records what went wrong."""
-    with _one_at_a_time, one_thread(), progress("", show=False), warnings.catch_warnings():
+    with _one_at_a_time, alone(), progress("", show=False), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return task(shared, job)
 

@@ -8,6 +8,7 @@ the few dozen in a fit, which runs the same graph as straight-line NumPy.
 import operator
 from collections.abc import Callable
 from functools import reduce, singledispatch
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numba
@@ -21,7 +22,7 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 from pytensor.link.numba.linker import NumbaLinker
 from pytensor.link.utils import fgraph_to_python
-from pytensor.tensor.basic import Alloc, Join, MakeVector
+from pytensor.tensor.basic import Alloc, Join, MakeVector, Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
@@ -135,6 +136,11 @@ def _(op: Subtensor | AdvancedSubtensor, node: Any) -> Function:
     return lambda x, *index: x[unflatten_index_variables(index, op.idx_list)]
 
 
+def _split(x: np.ndarray, sizes: np.ndarray, axis: int) -> list[np.ndarray]:
+    before, ends = (slice(None),) * axis, accumulate(sizes.tolist(), initial=0)
+    return [x[*before, start:stop] for start, stop in pairwise(ends)]
+
+
 _DIRECT: dict[type, Callable[[Any], Function]] = {
     Alloc: lambda op: lambda x, *shape: np.full(shape, x),
     Dot: lambda op: np.dot,
@@ -142,5 +148,6 @@ _DIRECT: dict[type, Callable[[Any], Function]] = {
     MakeVector: lambda op: lambda *entries: np.array(entries, op.dtype),
     Reshape: lambda op: lambda x, shape: x.reshape(shape),
     Shape_i: lambda op: lambda x: np.int64(x.shape[op.i]),
+    Split: lambda op: lambda x, sizes: _split(x, sizes, op.axis),
     Sum: lambda op: lambda x: np.add.reduce(x, op.axis),
 }

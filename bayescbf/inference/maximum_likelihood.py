@@ -62,9 +62,11 @@ def embed(parameters: Parameters, small: Specification, large: Specification) ->
 class _Search:
     """Climbs one likelihood from several starts, and keeps the best."""
 
-    def __init__(self, observations: Observations, max_iterations: int, fast: bool) -> None:
+    def __init__(self, observations: Observations, max_iterations: int, compiled: bool) -> None:
         self.observations, self.max_iterations = observations, max_iterations
-        self.objective = Objective(Blueprint.of(observations, "flat"), jacobian=False, fast=fast)
+        self.objective = Objective(
+            Blueprint.of(observations, "flat"), jacobian=False, compiled=compiled
+        )
         self.best: Optimum | None = None
         self.iterations = 0
 
@@ -104,21 +106,22 @@ def estimate(
     observations: Observations,
     max_iterations: int = MAX_ITERATIONS,
     known: dict[Specification, Estimate] | None = None,
-    fast: bool = False,
+    compiled: bool = False,
 ) -> Estimate:
     """Maximise the likelihood, from the best of the nested models, so that it is never lower.
 
     `known` holds the estimates of other models on the same data, and gains those made here.
-    `fast` compiles the whole graph, which pays only over thousands of fits.
+    `compiled` compiles the whole graph, which pays only over thousands of fits.
     """
     known, model = {} if known is None else known, observations.model
     if model in known:
         return known[model]
     with one_thread():
         smaller = {
-            m: estimate(observations.under(m), max_iterations, known, fast) for m in nested(model)
+            m: estimate(observations.under(m), max_iterations, known, compiled)
+            for m in nested(model)
         }
-        search = _Search(observations, max_iterations, fast)
+        search = _Search(observations, max_iterations, compiled)
         if not smaller or any(model.dynamics.simpler()):  # Higher orders can have several modes.
             search.climb(first_guess(observations), INSIDE)
         if smaller:
@@ -136,7 +139,7 @@ def estimate(
 def reestimate(observations: Observations, previous: Estimate) -> Estimate:
     """Maximise the likelihood from an estimate on similar data; start afresh if that fails."""
     with one_thread():
-        search = _Search(observations, MAX_ITERATIONS, fast=False)
+        search = _Search(observations, MAX_ITERATIONS, compiled=False)
         search.climb(previous.parameters, INSIDE / 10, previous.axes)
         if search.best is not None and search.best.converged:
             return search.settle()

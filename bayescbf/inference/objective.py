@@ -22,7 +22,7 @@ _KEPT = 64
 
 
 @dataclass(frozen=True)
-class _Compiled:
+class _Program:
     """Two functions of a model's data; each comes with the names of the arrays that it takes."""
 
     density: Callable[..., Any]
@@ -32,7 +32,7 @@ class _Compiled:
     variables: list[str]
 
 
-_compiled: dict[Any, _Compiled] = {}
+_programs: dict[Any, _Program] = {}
 
 
 def _with_data_as_inputs(outputs: list[Any], names: list[str]) -> tuple[list[Any], list[Any]]:
@@ -43,7 +43,7 @@ def _with_data_as_inputs(outputs: list[Any], names: list[str]) -> tuple[list[Any
     return clone_replace(outputs, dict(zip(containers, inputs, strict=True))), inputs
 
 
-def _compile(blueprint: Blueprint, jacobian: bool, fast: bool) -> _Compiled:
+def _compile(blueprint: Blueprint, jacobian: bool, compiled: bool) -> _Program:
     model, names = blueprint.build(), list(blueprint.data)
     free, values = model.free_RVs, model.value_vars
 
@@ -65,8 +65,8 @@ def _compile(blueprint: Blueprint, jacobian: bool, fast: bool) -> _Compiled:
     parts = [logp, *pt.grad(logp, values), *shown]
     packed = pt.concatenate([part.ravel() for part in parts])
     (packed,), inputs = _with_data_as_inputs([packed], names)
-    return _Compiled(
-        (link_numba if fast else link_numpy)([*values, *inputs], [packed]),
+    return _Program(
+        (link_numba if compiled else link_numpy)([*values, *inputs], [packed]),
         [variable.name for variable in inputs],
         initial_point,
         [variable.name for variable in start_inputs],
@@ -80,13 +80,13 @@ class Objective:
     It holds no state that a call changes, so threads may share it.
     """
 
-    def __init__(self, blueprint: Blueprint, jacobian: bool, fast: bool = False) -> None:
-        key = blueprint.graph_key, jacobian, fast
-        if key not in _compiled:
-            if len(_compiled) >= _KEPT:
-                del _compiled[next(iter(_compiled))]
-            _compiled[key] = _compile(blueprint, jacobian, fast)
-        self.blueprint, self._code = blueprint, _compiled[key]
+    def __init__(self, blueprint: Blueprint, jacobian: bool, compiled: bool = False) -> None:
+        key = blueprint.graph_key, jacobian, compiled
+        if key not in _programs:
+            if len(_programs) >= _KEPT:
+                del _programs[next(iter(_programs))]
+            _programs[key] = _compile(blueprint, jacobian, compiled)
+        self.blueprint, self._code = blueprint, _programs[key]
         self._data = [blueprint.data[name] for name in self._code.density_data]
         parts = self._initial_parts({})
         self.start = np.concatenate([part.ravel() for part in parts])

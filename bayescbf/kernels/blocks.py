@@ -9,23 +9,44 @@ import math
 import numpy as np
 
 from bayescbf.kernels.jit import helper
-from bayescbf.kernels.lanes import LANES, Lanes, all_positive, frexp, load, splat, store, transpose
+from bayescbf.kernels.lanes import (
+    LANES,
+    Lanes,
+    all_positive,
+    frexp,
+    load,
+    prefetch,
+    splat,
+    store,
+    transpose,
+)
 
 TILE = LANES * LANES
+
+
+@helper
+def _fetch_next(series: np.ndarray, at: int) -> None:
+    """Fetch a strip's next tile early: there are too many strips for the processor to foresee."""
+    for line in range(TILE, 2 * TILE, LANES):
+        prefetch(series, at + line)
 
 
 @helper
 def gather(series: np.ndarray, day: int, block: np.ndarray) -> None:
     """Copy eight days of a packed series into a block."""
     for strip in range(len(series)):
-        transpose(series, (strip * series.shape[1] + day) * LANES, block, strip * TILE)
+        at = (strip * series.shape[1] + day) * LANES
+        transpose(series, at, block, strip * TILE)
+        _fetch_next(series, at)
 
 
 @helper
 def scatter(block: np.ndarray, series: np.ndarray, day: int) -> None:
     """Copy a block into eight days of a packed series."""
     for strip in range(len(series)):
-        transpose(block, strip * TILE, series, (strip * series.shape[1] + day) * LANES)
+        at = (strip * series.shape[1] + day) * LANES
+        transpose(block, strip * TILE, series, at)
+        _fetch_next(series, at)
 
 
 @helper
@@ -54,6 +75,40 @@ def _take(block: np.ndarray, i: int, j: int, n: int) -> Lanes:
     value = load(block, entry(i, j))
     store(block, entry(i, j), splat(0.0))
     return value
+
+
+@helper
+def _eliminate(
+    block: np.ndarray, i: int, k: int, n: int, lower: Lanes, reciprocals: Lanes, panel: np.ndarray
+) -> Lanes:
+    """Take row i of the four pivot columns times L′⁻¹; also put it in the panel, times D⁻¹."""
+    if k <= i < k + 4:
+        w0, w1 = splat(-1.0 * (i == k)), splat(-1.0 * (i == k + 1))
+        w2, w3 = splat(-1.0 * (i == k + 2)), splat(-1.0 * (i == k + 3))
+    else:
+        w0, w1 = _take(block, i, k, n), _take(block, i, k + 1, n)
+        w2, w3 = _take(block, i, k + 2, n), _take(block, i, k + 3, n)
+    l10, l20, l30, l21, l31, l32 = lower
+    w1 = w1 - l10 * w0
+    w2 = w2 - l20 * w0 - l21 * w1
+    w3 = w3 - l30 * w0 - l31 * w1 - l32 * w2
+    store(panel, 4 * i * LANES, w0 * reciprocals[0])
+    store(panel, (4 * i + 1) * LANES, w1 * reciprocals[1])
+    store(panel, (4 * i + 2) * LANES, w2 * reciprocals[2])
+    store(panel, (4 * i + 3) * LANES, w3 * reciprocals[3])
+    return w0, w1, w2, w3
+
+
+@helper
+def _load_four(panel: np.ndarray, i: int) -> Lanes:
+    at = 4 * i * LANES
+    first, second = load(panel, at), load(panel, at + LANES)
+    return first, second, load(panel, at + 2 * LANES), load(panel, at + 3 * LANES)
+
+
+@helper
+def _less(value: Lanes, row: Lanes, column: Lanes) -> Lanes:
+    return value - row[0] * column[0] - row[1] * column[1] - row[2] * column[2] - row[3] * column[3]
 
 
 @helper
@@ -93,27 +148,20 @@ def sweep(block: np.ndarray, n: int, panel: np.ndarray) -> tuple[bool, Lanes, La
 
         # With the pivots' rows and columns cleared, and -I in the place of the pivot block, one
         # update of rank four does the whole sweep.
-        at = 0
-        for i in range(n):
-            if k <= i < k + 4:
-                w0, w1 = splat(-1.0 * (i == k)), splat(-1.0 * (i == k + 1))
-                w2, w3 = splat(-1.0 * (i == k + 2)), splat(-1.0 * (i == k + 3))
-            else:
-                w0, w1 = _take(block, i, k, n), _take(block, i, k + 1, n)
-                w2, w3 = _take(block, i, k + 2, n), _take(block, i, k + 3, n)
-            w1 = w1 - l10 * w0
-            w2 = w2 - l20 * w0 - l21 * w1
-            w3 = w3 - l30 * w0 - l31 * w1 - l32 * w2
-            row = 4 * i * LANES
-            store(panel, row, w0 * r0)
-            store(panel, row + LANES, w1 * r1)
-            store(panel, row + 2 * LANES, w2 * r2)
-            store(panel, row + 3 * LANES, w3 * r3)
-            for j in range(0, row + 1, 4 * LANES):
-                value = load(block, at) - w0 * load(panel, j) - w1 * load(panel, j + LANES)
-                value = value - w2 * load(panel, j + 2 * LANES) - w3 * load(panel, j + 3 * LANES)
-                store(block, at, value)
+        lower, reciprocals = (l10, l20, l30, l21, l31, l32), (r0, r1, r2, r3)
+        if n % 2:
+            row = _eliminate(block, 0, k, n, lower, reciprocals, panel)
+            store(block, 0, _less(load(block, 0), row, _load_four(panel, 0)))
+        for i in range(n % 2, n, 2):  # Two rows share each load from the panel.
+            upper = _eliminate(block, i, k, n, lower, reciprocals, panel)
+            below = _eliminate(block, i + 1, k, n, lower, reciprocals, panel)
+            at, gap = entry(i, 0), (i + 1) * LANES
+            for j in range(i + 1):
+                column = _load_four(panel, j)
+                store(block, at, _less(load(block, at), upper, column))
+                store(block, at + gap, _less(load(block, at + gap), below, column))
                 at += LANES
+            store(block, at + gap, _less(load(block, at + gap), below, _load_four(panel, i + 1)))
     return definite, mantissa, power
 
 

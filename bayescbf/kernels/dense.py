@@ -123,15 +123,19 @@ def correlate(
 ) -> None:
     """Find the slope in one term's weights, from the adjoint and the series it acts on."""
     _, entries, width = slope.shape
-    for f in range(entries):
-        right = _locate(source, f, offset)
-        for strip in range(len(adjoint)):
-            left = (strip * adjoint.shape[1] + first) * LANES
+    for strip in range(len(adjoint)):
+        left = (strip * adjoint.shape[1] + first) * LANES
+        for f in range(0, entries, 4):  # Four entries share each load of the adjoint.
+            right = _locate(source, f, offset)
             a = b = c = d = splat(0.0)
-            for t in range(0, days * LANES, 4 * LANES):
-                i, j = left + t, right + t
-                a += load(adjoint, i) * broadcast(source, j)
-                b += load(adjoint, i + LANES) * broadcast(source, j + LANES)
-                c += load(adjoint, i + 2 * LANES) * broadcast(source, j + 2 * LANES)
-                d += load(adjoint, i + 3 * LANES) * broadcast(source, j + 3 * LANES)
-            store(slope, (term * entries + f) * width + strip * LANES, (a + b) + (c + d))
+            for t in range(0, days * LANES, LANES):
+                value = load(adjoint, left + t)
+                a += value * broadcast(source, right + t)
+                b += value * broadcast(source, right + t + 1)
+                c += value * broadcast(source, right + t + 2)
+                d += value * broadcast(source, right + t + 3)
+            at = (term * entries + f) * width + strip * LANES
+            store(slope, at, a)
+            store(slope, at + width, b)
+            store(slope, at + 2 * width, c)
+            store(slope, at + 3 * width, d)

@@ -104,6 +104,21 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> _Intrinsic:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> _Intrinsic:
+    """Start fetching a line into the second-level cache. Any offset is safe."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        flags = [ir.IntType(32)(flag) for flag in (0, 2, 1)]  # For reading, locality 2, data.
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *flags])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit
+
+
+@intrinsic
 def transpose(_: Any, source: Any, start: Any, target: Any, at: Any) -> _Intrinsic:
     """Copy the 8 x 8 tile at `start` in `source` to `at` in `target`, transposed."""
     _require_contiguous(source)

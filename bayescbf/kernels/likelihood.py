@@ -1,7 +1,10 @@
 """Recursion, density and adjoint in sequence: the log-likelihood and its gradient."""
 
 from collections.abc import Callable
-from types import ModuleType
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import ModuleType, SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +12,9 @@ from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES
 from bayescbf.kernels.packing import pack
 from bayescbf.kernels.recursion import backward, forward
+from bayescbf.threads import kernel_threads
+
+_WORK_FOR_A_THREAD = 8e6  # Days times n³: about a millisecond, several times a thread's start-up.
 
 type ValueAndSlopes = tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -33,7 +39,7 @@ def log_density(law: ModuleType, Y: np.ndarray, Sigma: np.ndarray, nu: np.ndarra
     return daily[0, : len(Y)]
 
 
-def compose(law: ModuleType) -> Callable[..., ValueAndSlopes]:
+def compose(law: Any) -> Callable[..., ValueAndSlopes]:
     """Make the log-likelihood of one density module, as a function that Python or Numba can run.
 
     It takes Ω, A, B, ν and the fields of a `Series`, all C-contiguous, and returns the value and
@@ -61,3 +67,28 @@ def compose(law: ModuleType) -> Callable[..., ValueAndSlopes]:
 
     log_likelihood.__qualname__ = f"{law.__name__}_likelihood"
     return log_likelihood
+
+
+def _density_in_threads(law: ModuleType, threads: int, *arguments: Any) -> np.ndarray:
+    work, first, drivers, start, logdet, nu, n = arguments
+    size = LANES * -(-len(logdet) // (LANES * threads))
+
+    def part(t: int) -> np.ndarray:
+        own = logdet[t : t + size]
+        return law.density(work, first + t, drivers, np.int32(start + t), own, nu, n)[:, : len(own)]
+
+    with ThreadPoolExecutor(threads - 1) as pool:
+        later = pool.map(part, range(size, len(logdet), size))
+        return np.concatenate([part(0), *later], axis=1)
+
+
+def evaluate(law: ModuleType, *arguments: np.ndarray) -> ValueAndSlopes:
+    """Run `compose(law)` from Python, sharing a large density's days among any idle cores.
+
+    The days are summed in the same order, so the threads do not change the result.
+    """
+    work = len(arguments[-1]) * len(arguments[0]) ** 3
+    if (threads := min(kernel_threads(), int(work / _WORK_FOR_A_THREAD))) < 2:
+        return compose(law)(*arguments)
+    shared = SimpleNamespace(__name__="", density=partial(_density_in_threads, law, threads))
+    return compose(shared)(*arguments)

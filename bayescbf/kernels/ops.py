@@ -15,7 +15,7 @@ from pytensor.link.numba.dispatch.basic import (
 )
 
 from bayescbf.kernels.jit import digest
-from bayescbf.kernels.likelihood import compose
+from bayescbf.kernels.likelihood import evaluate
 from bayescbf.kernels.linking import by_name
 
 _CACHE_KEY = digest("ops.py", "linking.py")  # Cached graphs hold no other code of ours.
@@ -51,7 +51,7 @@ class LogLikelihood(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Evaluate outside Numba."""
-        results = compose(import_module(self.law))(*map(_contiguous, inputs))
+        results = evaluate(import_module(self.law), *map(_contiguous, inputs))
         for storage, result in zip(outputs, results, strict=True):
             storage[0] = np.asarray(result)
 
@@ -72,11 +72,11 @@ class LogLikelihood(Op):
 @register_funcify_and_cache_key(LogLikelihood)
 def _compile_log_likelihood(op: LogLikelihood, node: Apply, **_: Any) -> tuple[Any, str]:
     arguments = [get_numba_type(variable.type, layout="C") for variable in node.inputs]
-    evaluate, C = by_name(op.law, tuple(arguments)), np.ascontiguousarray
+    call, C = by_name(op.law, tuple(arguments)), np.ascontiguousarray
 
     @numba_njit(fastmath=False)
     def log_likelihood(*x: np.ndarray) -> Any:
-        value, in_Omega, in_A, in_B, in_nu = evaluate(
+        value, in_Omega, in_A, in_B, in_nu = call(
             (C(x[0]), C(x[1]), C(x[2]), C(x[3]), C(x[4]), C(x[5]), C(x[6]), C(x[7]), C(x[8]))
         )
         return np.asarray(value), in_Omega, in_A, in_B, in_nu

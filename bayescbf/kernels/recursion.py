@@ -92,7 +92,7 @@ def backward(
     else:
         if len(lags):
             dense.feed_back(adjoint, last, days, -1, dense.adjoint_weights(B), lags)
-        shape = (n * (n + 1) // 2, count * LANES)
+        shape = (count * LANES, count * LANES)
         in_A, in_B = np.empty((len(A), *shape)), np.empty((len(B), *shape))
         for term in range(len(A)):
             dense.correlate(in_A, term, adjoint, first, days, drivers, offsets[term])
