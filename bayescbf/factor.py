@@ -13,13 +13,11 @@ from bayescbf.data.array import (
     assets_in,
     chunks,
     describe_day,
-    find_bad_days,
-    is_definite,
     label,
     symmetric,
-    validate_new_days,
 )
 from bayescbf.data.reading import accept
+from bayescbf.data.validation import find_bad_days, is_definite, validate_new_days
 from bayescbf.errors import DataWarning, InputError, require_choice, require_count, warn
 from bayescbf.files import PathLike
 from bayescbf.forecast.forecast import Forecast

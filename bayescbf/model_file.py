@@ -90,6 +90,8 @@ class ModelFile:
                 f'{source} is not valid TOML: {error}. Write lines such as dynamics = "har", '
                 "with straight quotes and decimal points."
             ) from None
+        if not keys:
+            raise InputError(f"{source} is empty. Write a model in it, or leave it out.")
         if assumed and not repr(keys).isascii():
             warn(f"{source} is not UTF-8, and was read as {FALLBACK}.", DataWarning)
         if isinstance(

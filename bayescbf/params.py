@@ -14,8 +14,8 @@ from bayescbf.data.array import (
     asset_coords,
     assets_in,
     default_assets,
-    validate_matrices,
 )
+from bayescbf.data.validation import validate_matrices
 from bayescbf.dynamics.parameters import Parameters
 from bayescbf.errors import InputError, require_choice
 from bayescbf.specification import Specification

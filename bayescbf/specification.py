@@ -8,13 +8,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from bayescbf.data.array import (
-    append,
-    assets_in,
-    symmetric,
-    validate_new_days,
-)
+from bayescbf.data.array import append, assets_in, symmetric
 from bayescbf.data.reading import accept
+from bayescbf.data.validation import validate_new_days
 from bayescbf.distributions.innovations import Innovation
 from bayescbf.dynamics.linear import Dynamics, State
 from bayescbf.dynamics.parameters import Parameters

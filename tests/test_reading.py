@@ -328,3 +328,19 @@ def test_formulas_stay_text(tmp_path):
         cbf.write(Y, tmp_path / "Y.xlsx", layout=layout)
         sheet = openpyxl.load_workbook(io.BytesIO((tmp_path / "Y.xlsx").read_bytes())).active
         assert "f" not in {cell.data_type for row in sheet for cell in row}
+
+
+def test_empty_days_and_columns_are_never_passed_over_in_silence(read):
+    header, first, *rest = text().splitlines()
+    with pytest.warns(cbf.DataWarning, match="first 1 day.*2001-02-01"):
+        assert len(read("\n".join([header, first[:10] + "," * 10, *rest]))) == 5
+    with pytest.warns(cbf.DataWarning, match="left out: Remarks"):
+        Y = read("\n".join([header + ",Remarks", *(row + "," for row in (first, *rest))]))
+    np.testing.assert_array_equal(Y, SERIES)
+
+
+def test_serials_across_and_letter_case_in_long_rows(read):
+    across = read("pair,36923,36924\nA:A,1.5,2.5\nA:B,0.1,0.2\nB:B,3.5,4.5\n")
+    assert across.indexes["time"].equals(DATES[:2])
+    long = read("2001-02-01,Aa,Aa,1.5\n2001-02-01,AA,Bb,0.1\n2001-02-01,Bb,Bb,3.5\n")
+    np.testing.assert_array_equal(long, across[:1])

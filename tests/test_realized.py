@@ -163,6 +163,14 @@ def test_overnight_returns_are_added_on_request(trades):
     )
 
 
+def test_a_first_row_without_a_price_is_not_taken_for_a_header(tmp_path, trades):
+    trades.assign(price=trades["price"].mask(trades.index == 0)).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    with pytest.raises(cbf.InputError, match=r"\(row 1\) is missing"):
+        realize(tmp_path / "t.csv")
+
+
 def test_an_idle_asset_is_named(trades):
     idle = (trades["symbol"] == "S01") & (trades["time"].dt.day == 2)
     with pytest.warns(cbf.DataWarning) as caught:

@@ -21,7 +21,7 @@ def are_dates(values: Any) -> bool:
     """Tell from a sample whether labels are dates."""
     column = pd.Series(values)
     sample = column.iloc[spread(len(column), 20)]
-    if sample.dtype.kind in "iuf":
+    if sample.dtype.kind in "iuf" or all(str(value).isdecimal() for value in sample):
         return numeric_dates(sample.to_numpy(float)) is not None
     texts = [format_label(value) for value in sample if value != ""]
     return sample.dtype.kind == "M" or 2 * sum(map(is_date, texts)) > len(texts)
@@ -58,6 +58,23 @@ def _filled(column: pd.Series) -> pd.Series:
     return column if column.dtype.kind in "iufM" else column.mask(column == "").ffill()
 
 
+def one_spelling(names: pd.Series) -> pd.Series:
+    """Give names that differ only in letter case the spelling that comes first."""
+    first: dict[str, Any] = {}
+    spelling = {name: first.setdefault(str(name).casefold(), name) for name in names.unique()}
+    return names if len(first) == len(spelling) else names.map(spelling)
+
+
+def _are_twins(a: pd.Series, b: pd.Series) -> bool:
+    """Tell whether two columns list the same assets; text may have a few strays."""
+    first, second = (set(column.unique()[: MOST_ASSETS + 1]) for column in (a, b))
+    if len(first | second) > MOST_ASSETS:
+        return False
+    return first == second or (
+        a.dtype.kind == "O" and 2 * len(first & second) >= len(first | second)
+    )
+
+
 def _names(column: Any) -> list[Any]:
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in column]
 
@@ -67,18 +84,17 @@ def _long(table: Table) -> Candidate | None:
     if table.values.shape[1] != 1 or len(table.labels) < 3:
         return None
     columns = [_filled(label.values) for label in table.labels]
-    sets = [
-        frozenset(column.unique()) if column.nunique() <= MOST_ASSETS else None
-        for column in columns
-    ]
-    twins = [(i, j) for j in range(len(sets)) for i in range(j) if sets[i] and sets[i] == sets[j]]
+    twins = [(i, j) for j, b in enumerate(columns) for i in range(j) if _are_twins(columns[i], b)]
     if not twins:
         return None
     i, j = twins[-1]
     days = _days([Label(x.name, columns[k]) for k, x in enumerate(table.labels) if k not in (i, j)])
     assert days is not None
     day_codes, day_names = pd.factorize(days)
-    codes, names = pd.factorize(np.column_stack([columns[i], columns[j]]).ravel())
+    listed = pd.Series(np.column_stack([columns[i], columns[j]]).ravel())
+    if set(columns[i].unique()) != set(columns[j].unique()):
+        listed = one_spelling(listed)
+    codes, names = pd.factorize(listed)
     ordered = index_pairs(
         *np.array(_names(names), dtype=object)[np.indices((len(names),) * 2).reshape(2, -1)]
     )

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import assets_in, coerce, find_bad_days, format_label, symmetric, validate
+from bayescbf.data.array import assets_in, coerce, format_label, symmetric
+from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.errors import InputError, require_count, require_probability
 
 _MAD_TO_SD = 1.4826

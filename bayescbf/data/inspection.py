@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import abridge, assets_in, explain_fault, find_bad_days, format_label
+from bayescbf.data.array import abridge, assets_in, format_label
+from bayescbf.data.validation import explain_fault, find_bad_days
 
 
 def facts(Y: xr.DataArray) -> dict[str, str]:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bayescbf.data.array import find_bad_days, is_definite
 from bayescbf.data.limits import require_shape
 from bayescbf.data.pairs import Pairs
 from bayescbf.data.sheet import spread
+from bayescbf.data.validation import find_bad_days, is_definite
 from bayescbf.errors import InputError
 
 ROW_LAYOUTS = (

@@ -74,8 +74,8 @@ def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
     """Read one or two rows of headers as pairs, if every column is named so."""
     if not headers or not len(headers[-1]):
         return None
-    if len(headers) == 2 and (pairs := index_pairs(*headers)):
-        return pairs
+    if len(headers) == 2:
+        return index_pairs(*headers) or find_pairs(headers[1:]) or find_pairs(headers[:1])
     given = [str(header).strip() for header in headers[-1]]
     if len(given) == 1:  # A lone "x" or "V1" names nothing; "IBM:IBM" does.
         return next(filter(None, (_split(given, s) for s in SEPARATORS[:4] if s in given[0])), None)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import abridge, find_bad_days, format_label, label, validate
+from bayescbf.data.array import abridge, format_label, label
 from bayescbf.data.candidates import are_dates, array_candidates, table_candidates
 from bayescbf.data.dates import parse_dates
 from bayescbf.data.decoding import FALLBACK
@@ -20,6 +20,7 @@ from bayescbf.data.formats.objects import Array, Objects, stack_matrices
 from bayescbf.data.layouts import LAYOUTS, AmbiguityError, Candidate, MisfitError, choose
 from bayescbf.data.sheet import Sheet
 from bayescbf.data.table import Label, Table, from_frame, from_sheet
+from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.errors import DataWarning, InputError, require_choice, warn
 
 _PERIOD = re.compile(r"\d{4}\W?[WwMmQq]?\d\d?")  # Such as 2006-01, a week or a month.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from bayescbf.data.array import abridge
 from bayescbf.data.dates import is_date, numeric_dates
 from bayescbf.data.numbers import detect_decimal, is_missing, is_number, parse_numbers
 from bayescbf.data.sheet import Sheet, spread
@@ -209,6 +210,10 @@ def from_sheet(sheet: Sheet, decimal: str | None = None) -> Table:
     first = next((i for i in candidates if _is_data(sheet.row(i), body)), None)
     if first is None:
         raise InputError("No row of data was found below its header. Check that it is whole.")
+    while first and any(is_date(x) for i in body.dated for x in sheet.row(first - 1)[i : i + 1]):
+        first -= 1  # A day with too few values to be recognised.
+    if first and body.width < (named := len(sheet.row(first - 1))) <= np.diff(sheet.starts)[first]:
+        body = body._replace(width=named)  # The last columns have a header but no values.
     headers = _find_headers(sheet, first, body)
     rows, captions = _body_rows(sheet, first, body, notes)
 
@@ -229,4 +234,8 @@ def from_sheet(sheet: Sheet, decimal: str | None = None) -> Table:
         if cells.str.startswith("'").any():
             cells = cells.map(unguard)
         labels.append(Label(headers[-1][column] if headers else "", cells))
+    if len(empty := np.flatnonzero(np.isnan(values).all(axis=0))) and len(empty) < len(columns):
+        places = abridge([headers[-1][i] if headers else str(i + 1) for i in columns[empty]])
+        notes.append(f"These columns hold no values, and were left out: {places}.")
+        values, columns = np.delete(values, empty, axis=1), np.delete(columns, empty)
     return Table(values, [[row[i] for i in columns] for row in headers], labels, notes)

@@ -10,12 +10,13 @@ import pandas as pd
 import scipy.io
 import xarray as xr
 
-from bayescbf.data.array import assets_in, coerce, format_label, is_asymmetric
+from bayescbf.data.array import assets_in, coerce, format_label
 from bayescbf.data.formats.excel import save_xlsx
 from bayescbf.data.formats.r import save_r
 from bayescbf.data.layouts import ROW_LAYOUTS, positions
 from bayescbf.data.pairs import SEPARATORS
 from bayescbf.data.table import guard
+from bayescbf.data.validation import is_asymmetric
 from bayescbf.errors import InputError, require_choice
 from bayescbf.files import PathLike, atomic
 

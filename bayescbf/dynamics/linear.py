@@ -9,7 +9,8 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from bayescbf.data.array import assets_in, symmetric, validate, validate_matrices
+from bayescbf.data.array import assets_in, symmetric
+from bayescbf.data.validation import validate, validate_matrices
 from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import Innovation
 from bayescbf.dynamics.parameters import Parameters

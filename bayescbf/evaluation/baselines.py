@@ -7,8 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self, override
 import numpy as np
 import xarray as xr
 
-from bayescbf.data.array import append, assets_in, describe_day, symmetric, validate_new_days
+from bayescbf.data.array import append, assets_in, describe_day, symmetric
 from bayescbf.data.reading import accept
+from bayescbf.data.validation import validate_new_days
 from bayescbf.dynamics.har import WINDOWS, check_windows
 from bayescbf.errors import InputError, require_count, require_probability
 from bayescbf.forecast.forecast import Forecast

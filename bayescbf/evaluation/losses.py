@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayescbf.data.array import is_definite
+from bayescbf.data.validation import is_definite
 
 LOSSES = ("frobenius", "spectral", "squared_frobenius", "qlike", "portfolio_variance", "turnover")
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, asset_coords, portfolio_weights, validate_new_days
+from bayescbf.data.array import MATRIX, asset_coords, portfolio_weights
+from bayescbf.data.validation import validate_new_days
 from bayescbf.errors import InputError, require_choice, require_probability
 from bayescbf.forecast.lift import Lift
 from bayescbf.forecast.predictor import Predictor

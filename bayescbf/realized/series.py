@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import abridge, find_bad_days, format_label, label
+from bayescbf.data.array import abridge, format_label, label
+from bayescbf.data.validation import find_bad_days
 from bayescbf.errors import DataWarning, InputError, require_choice, require_count, warn
 from bayescbf.progress import progress
 from bayescbf.realized import measures

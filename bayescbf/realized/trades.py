@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, format_label
-from bayescbf.data.candidates import are_dates
+from bayescbf.data.candidates import are_dates, one_spelling
 from bayescbf.data.dates import parse_dates
 from bayescbf.data.decoding import FALLBACK
 from bayescbf.data.formats.loading import Loader
@@ -77,6 +77,8 @@ def _take_symbols(table: Table) -> tuple[pd.Series | None, Table]:
         if label.values.dtype.kind not in "iuf" and not str(label.values.iloc[0]).isdigit()
     ]
     named = [label for label in table.labels if label.name.strip().lower() in _SYMBOL]
+    if not named and price is None and table.values.shape[1] > 2:
+        return None, table  # A wide table with a column of remarks.
     if not named and len(texts) > 1:
         raise InputError(
             f"Several columns hold text: {abridge([label.name for label in texts])}. "
@@ -159,7 +161,7 @@ class PriceReader:
             column = _numeric_column(table, _PRICE)
             if column is None and table.values.shape[1] != 1:
                 raise InputError("It is not clear which column holds the prices. Name it 'price'.")
-            codes, names = pd.factorize(symbols.mask(symbols == ""), sort=True)
+            codes, names = pd.factorize(one_spelling(symbols.mask(symbols == "")), sort=True)
             rows, prices = np.arange(len(codes)), table.values[:, column or 0]
             if codes.min() < 0:
                 raise InputError(f"Row {codes.argmin() + 1} has no symbol. Fill it in or drop it.")

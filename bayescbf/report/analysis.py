@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import find_bad_days
+from bayescbf.data.validation import find_bad_days
 from bayescbf.diagnostics.checks import Checks
 from bayescbf.dynamics.bekk import BEKK
 from bayescbf.dynamics.har import HAR, WINDOWS

@@ -1,0 +1,111 @@
+"""What makes a covariance matrix usable, and what to tell a user about one that is not."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayescbf.data.array import (
+    abridge,
+    align_assets,
+    as_numbers,
+    assets_in,
+    chunks,
+    coerce,
+    describe_day,
+    format_label,
+    symmetric,
+)
+from bayescbf.errors import InputError
+
+_ROUNDING = 1e-6  # The largest asymmetry, in units of correlation, that is put down to rounding.
+_SINGULAR = 1e-13  # The least share of an asset's variance that the others may leave unexplained.
+
+
+def is_definite(matrices: np.ndarray) -> np.ndarray:
+    """Tell, for each symmetric matrix, whether it is positive definite by more than rounding."""
+    try:
+        pivots = np.linalg.cholesky(matrices).diagonal(axis1=-2, axis2=-1) ** 2
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2 or len(matrices) == 1:
+            return np.zeros(matrices.shape[:-2], dtype=bool)
+        return np.concatenate([is_definite(half) for half in np.array_split(matrices, 2)])
+    return np.asarray((pivots > _SINGULAR * matrices.diagonal(axis1=-2, axis2=-1)).all(axis=-1))
+
+
+def is_asymmetric(matrices: np.ndarray) -> np.ndarray:
+    """Mark the entries that differ from their mirror images by more than rounding."""
+    scale = np.sqrt(np.abs(matrices.diagonal(axis1=-2, axis2=-1)))
+    return np.abs(matrices - matrices.mT) > _ROUNDING * scale[..., None] * scale[..., None, :]
+
+
+def find_bad_days(values: np.ndarray, definite: bool = True) -> np.ndarray:
+    """Find the positions of the matrices that are not finite, symmetric and, if asked, definite."""
+    bad = np.zeros(len(values), dtype=bool)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for days in chunks(values):
+            part = values[days]
+            bad[days] = ~np.isfinite(part).all(axis=(1, 2))
+            if not np.array_equal(part, part.mT):
+                bad[days] |= is_asymmetric(part).any(axis=(1, 2))
+            if definite:
+                bad[days] |= ~is_definite(part)
+    return np.flatnonzero(bad)
+
+
+def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
+    """Say what is wrong with a bad matrix, and what to do about such a day."""
+    if not np.isfinite(matrix).all():
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
+        kind = "missing (NaN)" if np.isnan(matrix[i, j]) else "infinite"
+        return f"entry ({assets[i]}, {assets[j]}) is {kind}", "Fill it in, or drop the day."
+    if (asymmetric := is_asymmetric(matrix)).any():
+        i, j = np.argwhere(asymmetric)[0]
+        return (
+            f"the matrix is not symmetric: ({assets[i]}, {assets[j]}) is {matrix[i, j]:.8g} "
+            f"but ({assets[j]}, {assets[i]}) is {matrix[j, i]:.8g}",
+            "Correct the entry, or average the matrix with its transpose.",
+        )
+    remedy = "Correct or drop the day, or drop the asset."
+    if (matrix.diagonal() <= 0).any():
+        i = int(np.argmax(matrix.diagonal() <= 0))
+        cause = f"the variance of {assets[i]} is {matrix[i, i]:.4g}"
+    else:
+        i = next(i for i in range(len(matrix)) if not is_definite(matrix[: i + 1, : i + 1]))
+        others = abridge([str(name) for name in assets[:i]])
+        cause = f"the covariances of {assets[i]} with {others} leave it no variance of its own"
+    return f"the matrix is not positive definite: {cause}", remedy
+
+
+def validate(Y: Any, definite: bool = True) -> xr.DataArray:
+    """Label the data, and refuse them if any day is unusable. The result may share memory."""
+    labelled = coerce(Y)
+    values = labelled.to_numpy()
+    if len(bad := find_bad_days(values, definite)):
+        fault, remedy = explain_fault(values[bad[0]], assets_in(labelled))
+        others = [format_label(day) for day in labelled.indexes["time"][bad[1:]]]
+        also = f" Other bad days: {abridge(others)}." if others else ""
+        raise InputError(f"On {describe_day(labelled, int(bad[0]))}, {fault}. {remedy}{also}")
+    return labelled
+
+
+def validate_new_days(new: Any, assets: Sequence[Any], definite: bool = True) -> xr.DataArray:
+    """Check one matrix, or several, against the assets of earlier days."""
+    if np.ndim(new) == 2:
+        new = new.expand_dims("time") if isinstance(new, xr.DataArray) else np.asarray(new)[None]
+    return align_assets(validate(new, definite), "the new days", assets)
+
+
+def validate_matrices(values: Any, what: str, assets: Sequence[Any]) -> np.ndarray:
+    """Check one definite n x n matrix, or a stack of them, that a user gave as a setting."""
+    matrices, n = as_numbers(values, what), len(assets)
+    if matrices.ndim == 0 and n == 1:
+        matrices = matrices.reshape(1, 1)
+    if matrices.ndim not in (2, 3) or matrices.shape[-2:] != (n, n):
+        raise InputError(f"{what} must be {n} x {n}, but its shape is {matrices.shape}.")
+    stack = matrices.reshape(-1, n, n)
+    if len(bad := find_bad_days(stack)):
+        fault, _ = explain_fault(stack[bad[0]], assets)
+        raise InputError(f"In {what}, {fault}. Give a symmetric positive definite matrix.")
+    return symmetric(matrices)
