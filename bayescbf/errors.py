@@ -1,9 +1,10 @@
 """The exceptions and warnings that the package raises."""
 
 import difflib
+import math
 import warnings
 from collections.abc import Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 
 
@@ -45,7 +46,13 @@ def require_count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
-def require_probability(name: str, value: float) -> None:
+def require_positive(name: str, value: object, zero: bool = False) -> None:
+    """Refuse anything but a finite number above zero, or from zero up."""
+    if not isinstance(value, Real) or not (0 < float(value) < math.inf or (zero and value == 0)):
+        raise InputError(f"{name} must be a positive number{' or zero' * zero}, not {value!r}.")
+
+
+def require_probability(name: str, value: object) -> None:
     """Refuse a probability outside the open unit interval."""
-    if not 0 < value < 1:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie between 0 and 1, such as 0.9, not {value!r}.")

@@ -40,7 +40,7 @@ def convert(
     hints: Hints,
 ) -> None:
     """Write a file's matrices in another format."""
-    from bayescbf.data.array import find_bad_days
+    from bayescbf.data.validation import find_bad_days
     from bayescbf.data.writing import write
     from bayescbf.errors import DataWarning, warn
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.errors import InputError, require_choice
+from bayescbf.errors import DataWarning, InputError, require_choice, warn
 
 MATRIX = ("asset", "asset_aux")
 DIMS = ("time", *MATRIX)
@@ -139,8 +139,19 @@ def assets_in(array: xr.DataArray | xr.Dataset) -> list[Any]:
     return list(array["asset"].to_numpy().tolist())
 
 
+def from_pandas(value: Any) -> Any:
+    """Turn a matrix or a vector that pandas labels by asset into a DataArray."""
+    if not isinstance(value, pd.DataFrame | pd.Series) or value.index.inferred_type != "string":
+        return value
+    if isinstance(value, pd.DataFrame) and set(value.index) != set(value.columns):
+        return value
+    dims = MATRIX[: value.ndim]
+    return xr.DataArray(value.to_numpy(), dict(zip(dims, map(list, value.axes), strict=True)), dims)
+
+
 def align_assets(value: Any, what: str, assets: Sequence[Any]) -> Any:
     """Put a labelled array's assets in the given order. Unnamed assets go by position."""
+    value = from_pandas(value)
     if not isinstance(value, xr.DataArray) or "asset" not in value.indexes:
         return value
     own = assets_in(value)
@@ -155,6 +166,22 @@ def align_assets(value: Any, what: str, assets: Sequence[Any]) -> Any:
     )
 
 
+def require_later(old: pd.Index, added: pd.Index) -> None:
+    """Refuse new days that do not follow the old ones, and point out a long gap before them."""
+    if added[0] <= old[-1]:
+        raise InputError(
+            f"The new days start on {format_label(added[0])}, but the result already runs to "
+            f"{format_label(old[-1])}. Pass only the days after that."
+        )
+    usual = old.to_series().diff().max() if old.dtype.kind == "M" else None
+    if usual is not None and added[0] - old[-1] > max(3 * usual, pd.Timedelta(days=14)):
+        warn(
+            f"The new days start on {format_label(added[0])}, long after "
+            f"{format_label(old[-1])}. They are taken to follow at once.",
+            DataWarning,
+        )
+
+
 def append(Y: xr.DataArray, new: xr.DataArray) -> xr.DataArray:
     """Add later days. Days without labels of their own are counted on from the last."""
     old, added = Y.indexes["time"], new.indexes["time"]
@@ -165,11 +192,8 @@ def append(Y: xr.DataArray, new: xr.DataArray) -> xr.DataArray:
             added = pd.Index([f"{format_label(old[-1])} +{day + 1}" for day in added])
     if old.dtype.kind != added.dtype.kind:
         old, added = (pd.Index(map(format_label, index)) for index in (old, added))
-    elif old.dtype.kind != "O" and added[0] <= old[-1]:
-        raise InputError(
-            f"The new days start on {format_label(added[0])}, but the result already runs to "
-            f"{format_label(old[-1])}. Pass only the days after that."
-        )
+    elif old.dtype.kind != "O":
+        require_later(old, added)
     return label(np.concatenate([Y, symmetric(new.to_numpy())]), old.append(added), assets_in(Y))
 
 

@@ -16,6 +16,8 @@ from bayescbf.data.sheet import spread
 from bayescbf.data.table import Label, Table
 from bayescbf.errors import InputError
 
+_NEVER_DATA = ("", "date", "time", "index", "unnamed: 0", "year", "month", "day")
+
 
 def are_dates(values: Any) -> bool:
     """Tell from a sample whether labels are dates."""
@@ -43,6 +45,8 @@ def _days(labels: list[Label]) -> pd.Series | None:
     named = {label.name.strip().lower(): label.values for label in labels}
     if {"year", "month", "day"} <= named.keys():
         return 10_000 * named["year"] + 100 * named["month"] + named["day"]
+    if {"year", "month"} <= named.keys() and len(named) == 2:
+        return 100 * named["year"] + named["month"]
     columns = [
         label.values
         for label in labels
@@ -166,6 +170,8 @@ def _of_table(table: Table) -> Iterator[Candidate]:
             _names(label.values) for label in table.labels if label.values.dtype.kind not in "iuf"
         ]
         named = header if days_across else None
+        if not table.labels and not days_across and (beside := _stacked(Table(table.values.T))):
+            yield replace(beside, time_last=True)
         yield from _by_day(table.values.T, find_pairs(rows[-2:]), days=named, time_last=True)
 
 
@@ -177,7 +183,7 @@ def table_candidates(table: Table) -> list[Candidate]:
             break
         name = str(table.headers[-1][0]).strip().lower() if table.headers else None
         peelable = _could_be_labels(table.values)
-        if not (peelable and name in ("", "date", "time", "index", "unnamed: 0")):
+        if not (peelable and name in _NEVER_DATA):
             found += _of_table(table)
         if not peelable:
             break

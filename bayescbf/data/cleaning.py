@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayescbf.data.array import assets_in, coerce, format_label, symmetric
 from bayescbf.data.validation import find_bad_days, validate
-from bayescbf.errors import InputError, require_count, require_probability
+from bayescbf.errors import InputError, require_count, require_positive, require_probability
 
 _MAD_TO_SD = 1.4826
 
@@ -31,6 +31,7 @@ def flag_outliers(Y: Any, threshold: float = 5.0, window: int = 21) -> pd.DataFr
         By day: the most extreme ``asset``, its ``variance``, the ``typical`` one nearby, and the
         ``score``, which is infinite for a variance that is missing or not positive.
     """
+    require_positive("threshold", threshold, zero=True)
     labelled = coerce(Y)
     variances = labelled.to_numpy().diagonal(axis1=1, axis2=2)
     logs = pd.DataFrame(

@@ -20,6 +20,7 @@ _CLOCK = (
 )
 # The range of each day count that is taken for dates (1954 to 2119), and its count at 1970-01-01.
 _SERIALS = {"Excel serial": (20_000, 80_000, 25_569), "MATLAB datenum": (693_962, 773_960, 719_529)}
+_PERIOD = re.compile(r"(\d{4})\W?[WwMmQq]?(\d\d?)")  # Such as 2006-01, a week or a month.
 _ORDERS = {True: "dmy", False: "mdy"}
 
 
@@ -69,6 +70,10 @@ def _read_days(texts: list[str], dayfirst: bool | None) -> list[Any]:
             f"{wrong!r} stands among the dates, but is not a date in the way that the others are. "
             "Correct it, or remove that row."
         )
+    if dayfirst is None and not any(map(_is_sorted, whole)):
+        year_first = [_read_day(text, "ymd") for text in texts]
+        if None not in year_first and _is_sorted(year_first):
+            return year_first
     if len(whole) == 1 or whole[0] == whole[1] or all("." in text for text in texts):
         return whole[0]  # Dates with points have the day first.
     if len(ordered := [days for days in whole if _is_sorted(days)]) == 1:
@@ -116,9 +121,38 @@ def numeric_dates(values: np.ndarray) -> tuple[pd.DatetimeIndex, str] | None:
         return pd.DatetimeIndex(_read_days(list(map(str, numbers)), None))[codes], "yyyymmdd"
     for kind, (least, most, epoch) in _SERIALS.items():
         if least <= low <= high <= most:
-            milliseconds = np.round((values - epoch) * 86_400_000).astype(np.int64)
+            seconds = (values - epoch) * 86_400
+            # A fraction of a day that was rounded must not move a stamp past a point of the grid.
+            off = abs(seconds - seconds.round())
+            whole = off.max() < 0.05 or (values.round(5) == values).all()
+            milliseconds = np.round(1000 * (seconds.round() if whole else seconds)).astype(np.int64)
             return pd.to_datetime(milliseconds, unit="ms"), kind
     return None
+
+
+def doubt_serials(values: np.ndarray) -> str | None:
+    """Name another way to count days that fits these Excel serials better."""
+    if values.max() < _SERIALS["Excel serial"][2]:
+        return "Stata's or R's count of days"
+    months, days = np.divmod(values % 10_000, 100)
+    return "yymmdd" if len(values) > 31 and months.max() <= 12 and days.max() <= 31 else None
+
+
+def unix_times(values: np.ndarray) -> pd.DatetimeIndex | None:
+    """Read seconds since 1970, or their thousandths, millionths or billionths, as UTC."""
+    for factor in (10**9, 10**6, 10**3, 1):
+        if 3e17 < factor * values.min() <= factor * values.max() < 5e18:
+            microseconds = np.round(values * (factor / 1000)).astype(np.int64)
+            return pd.to_datetime(microseconds, unit="us", utc=True)
+    return None
+
+
+def period_number(text: str) -> int | None:
+    """Give a number that orders labels such as 2006-01, 2004m12, Dec 2004 or 12/2004."""
+    if match := _PERIOD.fullmatch(text):
+        return 100 * int(match[1]) + int(match[2])
+    day = _read_day(f"1 {text}", "dmy")
+    return 100 * day.year + day.month if day else None
 
 
 def parse_dates(

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayescbf.errors import InputError
+
 SEPARATORS = (":", "|", "~", "_", "-", ".", "/", ",", ";", "*", "&", "__", "x", "vs", "")
 _MEASURE = re.compile(r"(?i)^(?:r?cov(?:ariance)?|r?var(?:iance)?|rc|rv|rk|sigma)[ _.:(\[]+")
 
@@ -85,3 +87,20 @@ def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
                 if pairs := _split(bare, separator):
                     return pairs
     return None
+
+
+def doubt_headers(headers: Sequence[Any]) -> list[str]:
+    """Question headers that name no pairs, where they suggest other numbers than covariances."""
+    names = [str(header) for header in headers]
+    if found := [name for name in names if re.match(r"(?i)r?(corr|rho)", name)]:
+        raise InputError(
+            f"The column {found[0]!r} seems to hold a correlation. Multiply it by the two standard "
+            "deviations; if it is a covariance, give layout=."
+        )
+    stems = {re.sub(r"[\W\d_]", "", name) for name in names}
+    if len(names) != 3 or len(stems) < 3 or any("cov" in name.lower() for name in names):
+        return []  # Larger matrices are hardly ever definite by chance.
+    return [
+        f"The columns {', '.join(names)} were read as the variances and the covariance of two "
+        "assets. If they are separate series, read one at a time."
+    ]

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,18 +13,17 @@ import xarray as xr
 
 from bayescbf.data.array import abridge, format_label, label
 from bayescbf.data.candidates import are_dates, array_candidates, table_candidates
-from bayescbf.data.dates import parse_dates
+from bayescbf.data.dates import doubt_serials, parse_dates, period_number
 from bayescbf.data.decoding import FALLBACK
 from bayescbf.data.formats.arrays import from_data_array
 from bayescbf.data.formats.loading import Loader
 from bayescbf.data.formats.objects import Array, Objects, stack_matrices
 from bayescbf.data.layouts import LAYOUTS, AmbiguityError, Candidate, MisfitError, choose
+from bayescbf.data.pairs import doubt_headers
 from bayescbf.data.sheet import Sheet
 from bayescbf.data.table import Label, Table, from_frame, from_sheet
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.errors import DataWarning, InputError, require_choice, warn
-
-_PERIOD = re.compile(r"\d{4}\W?[WwMmQq]?\d\d?")  # Such as 2006-01, a week or a month.
 
 
 def to_table(item: Any, decimal: str | None) -> Table:
@@ -55,11 +55,12 @@ class _Hints:
     def interpret(self, item: Any) -> tuple[Candidate, list[str]]:
         """Choose the reading of one object; also give notes on it."""
         if isinstance(item, Array) and item.values.ndim == 3 and item.values.dtype.kind in "iuf":
-            shape, notes = item.values.shape, []
+            shape, notes, header = item.values.shape, [], []
             candidates = array_candidates(*item) if item.values.size else []
         else:
             table = to_table(item, self.decimal)
             shape, notes, candidates = table.values.shape, table.notes, table_candidates(table)
+            header = table.headers[-1] if table.headers else []
         if not candidates:
             raise InputError(
                 f"Its numbers have shape {shape}, which fits no layout. A row for each day needs "
@@ -77,7 +78,10 @@ class _Hints:
                 f"Its numbers have shape {shape}, which does not fit the hints given. It could "
                 f"be: {'; '.join(dict.fromkeys(map(str, candidates)))}."
             )
-        return choose(allowed, trusted=self.layout is not None), notes
+        found = choose(allowed, trusted=self.layout is not None)
+        if found.places and not (found.stated or found.time_last or self.layout):
+            notes = [*notes, *doubt_headers(header[-found.values.shape[1] :])]
+        return found, notes
 
 
 def _vectors(objects: Objects) -> list[np.ndarray]:
@@ -146,13 +150,34 @@ def _companions(found: Candidate, others: Objects) -> tuple[Any, Any]:
     return days, found.assets
 
 
-def _read_days(days: Any, dayfirst: bool | None, facts: dict[str, str]) -> pd.Index | None:
+def _renamed(own: Any, given: Any) -> Any:
+    """Take the given names, unless they are the data's own in another order."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [given]
+    names = list(given)
+    new, own = ([str(name) for name in side] for side in (names, [] if own is None else own))
+    if new != own and sorted(new) == sorted(own):
+        raise InputError(
+            f"assets= renames, and would swap the names that the data have: {own}. To reorder "
+            "them, use Y.sel(asset=names, asset_aux=names)."
+        )
+    return names
+
+
+def _read_days(
+    days: Any, dayfirst: bool | None, facts: dict[str, str], notes: list[str]
+) -> pd.Index | None:
     if days is None:
         return None
     index = pd.Index(days)
     if index.dtype.kind == "O" and all(re.fullmatch(r"\d+", str(day)) for day in index):
         index = index.astype(np.int64)
     if parsed := parse_dates(index, dayfirst):
+        if parsed[1] == "Excel serial" and (other := doubt_serials(index.to_numpy(float))):
+            notes.append(
+                f"The days were read as Excel serials, from {format_label(parsed[0][0])}. If they "
+                f"are {other}, write them as 2001-02-01."
+            )
         index, facts["dates"] = parsed
     elif index.dtype.kind == "f" and (index.to_numpy() % 1 == 0).all():
         index = index.astype(np.int64)
@@ -161,11 +186,13 @@ def _read_days(days: Any, dayfirst: bool | None, facts: dict[str, str]) -> pd.In
 
 def _in_order(Y: xr.DataArray, notes: list[str]) -> xr.DataArray:
     time = Y.indexes["time"]
+    certain = time.dtype.kind == "M"
     if time.dtype.kind == "O":
-        if not all(_PERIOD.fullmatch(day) for day in time):
+        if not all(map(period_number, time)):
             return Y
-        time = pd.Index([100 * int(day[:4]) + int(re.sub(r"\D", "", day[4:])) for day in time])
-    if time.is_monotonic_increasing or not (time.is_monotonic_decreasing or time.dtype.kind == "M"):
+        certain = all(re.fullmatch(r".+\W\d{4}", day) for day in time)  # Such as Dec 2004.
+        time = pd.Index(map(period_number, time))
+    if time.is_monotonic_increasing or not (time.is_monotonic_decreasing or certain):
         return Y
     state = "newest first" if time.is_monotonic_decreasing else "out of order"
     notes.append(f"The days were {state}, and have been put in order, oldest first.")
@@ -202,11 +229,11 @@ def _in_memory(source: Any) -> Objects:
         return {"array": from_data_array(source)}
     if isinstance(source, pd.DataFrame | pd.Series):
         return {"frame": pd.DataFrame(source)}
-    if isinstance(source, dict):  # Matrices by day.
-        items = [
-            Array(np.asarray(x), list(getattr(x, "axes", [None, None]))) for x in source.values()
-        ]
-        return {"matrices": stacked} if (stacked := stack_matrices(items, list(source))) else {}
+    frames = isinstance(source, list | tuple) and any(isinstance(x, pd.DataFrame) for x in source)
+    if frames or isinstance(source, dict):  # Matrices by day.
+        matrices, days = (source, None) if frames else (source.values(), list(source))
+        items = [Array(np.asarray(x), list(getattr(x, "axes", [None, None]))) for x in matrices]
+        return {"matrices": stacked} if (stacked := stack_matrices(items, days)) else {}
     try:
         return {"array": Array.plain(np.ma.filled(np.ma.asarray(source), np.nan))}
     except (TypeError, ValueError) as error:
@@ -265,8 +292,8 @@ def read(
         facts |= {"format": " > ".join(dict.fromkeys(loader.formats))} if is_path else {}
         days, names = _companions(found, {k: v for k, v in objects.items() if k != name})
         if assets is not None:
-            names = [assets] if isinstance(assets, str) else assets
-        Y = label(found.matrices(), _read_days(days, dayfirst, facts), names)
+            names = _renamed(names, assets)
+        Y = label(found.matrices(), _read_days(days, dayfirst, facts, notes), names)
         Y = _without_empty_start(_in_order(Y, notes), notes)
         if loader.assumed_encoding and not "".join(map(str, Y.indexes["asset"])).isascii():
             notes.append(f"The text was read as {FALLBACK}. If names look wrong, give encoding=.")

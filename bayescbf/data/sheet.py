@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 from bayescbf.data.numbers import is_number
 from bayescbf.errors import InputError
 
-_COMMENT = r"^\s*(#($|[^N]|N[^/U])|%|//)"  # But not a spreadsheet's #N/A or #NUM!.
+_COMMENT = r"^\s*(#|%|//)"
+_SPREADSHEET_ERROR = r"^\s*#(N/A|[A-Z/0]+[!?](\s*[,;|]|\s+[-\d#]|\s*$)|##+[,;]\s*[-\d])"
 _QUOTED = re.compile(r'"[^"]*"')
 _WHITESPACE = " "
 _INTERNAL = "\x1f"
@@ -105,7 +106,8 @@ def split_text(text: str, delimiter: str | None = None) -> Sheet:
     lines = pc.split_pattern(pa.array([rest], pa.large_string()), "\n").values
     lines = pa.concat_arrays([pa.array(_join_broken_quotes(head), pa.large_string()), lines])
 
-    comments = np.asarray(pc.match_substring_regex(lines, _COMMENT))
+    marked, broken = (pc.match_substring_regex(lines, x) for x in (_COMMENT, _SPREADSHEET_ERROR))
+    comments = np.asarray(pc.and_not(marked, broken))
     kept = np.flatnonzero(~comments & ~np.asarray(pc.match_substring_regex(lines, r'^[\s,;|"]*$')))
     if not len(kept):
         raise InputError("It holds no data. Check that it was saved whole.")

@@ -217,6 +217,11 @@ def from_sheet(sheet: Sheet, decimal: str | None = None) -> Table:
     headers = _find_headers(sheet, first, body)
     rows, captions = _body_rows(sheet, first, body, notes)
 
+    gaps = np.flatnonzero(np.diff(sheet.lines[rows]) > 1)
+    if not body.text and 0 < len(gaps) < len(rows) // body.width - 1:  # Too few to part blocks.
+        places = abridge([str(line + 1) for line in sheet.lines[rows[gaps]]])
+        notes.append(f"These lines hold no values, and were not counted as days: {places}.")
+
     columns = np.array(body.numeric)
     values, step = np.empty((len(rows), len(columns))), max(1, _CELLS_AT_ONCE // len(columns))
     for start in range(0, len(rows), step):

@@ -15,6 +15,7 @@ from bayescbf.data.array import (
     coerce,
     describe_day,
     format_label,
+    from_pandas,
     symmetric,
 )
 from bayescbf.errors import InputError
@@ -92,14 +93,14 @@ def validate(Y: Any, definite: bool = True) -> xr.DataArray:
 
 def validate_new_days(new: Any, assets: Sequence[Any], definite: bool = True) -> xr.DataArray:
     """Check one matrix, or several, against the assets of earlier days."""
-    if np.ndim(new) == 2:
+    if np.ndim(new := from_pandas(new)) == 2:
         new = new.expand_dims("time") if isinstance(new, xr.DataArray) else np.asarray(new)[None]
     return align_assets(validate(new, definite), "the new days", assets)
 
 
 def validate_matrices(values: Any, what: str, assets: Sequence[Any]) -> np.ndarray:
     """Check one definite n x n matrix, or a stack of them, that a user gave as a setting."""
-    matrices, n = as_numbers(values, what), len(assets)
+    matrices, n = as_numbers(align_assets(values, what, assets), what), len(assets)
     if matrices.ndim == 0 and n == 1:
         matrices = matrices.reshape(1, 1)
     if matrices.ndim not in (2, 3) or matrices.shape[-2:] != (n, n):

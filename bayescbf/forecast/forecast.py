@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, asset_coords, portfolio_weights
+from bayescbf.data.array import MATRIX, as_numbers, asset_coords, portfolio_weights, require_later
 from bayescbf.data.validation import validate_new_days
 from bayescbf.errors import InputError, require_choice, require_probability
 from bayescbf.forecast.lift import Lift
@@ -118,7 +118,7 @@ class Forecast:
             The portfolio, in the assets' order or by name. Equal weights by default.
         """
         require_choice("quantity", of, QUANTITIES)
-        levels, n = np.atleast_1d(np.asarray(q, dtype=float)), len(self._assets)
+        levels, n = np.atleast_1d(as_numbers(q, "q")), len(self._assets)
         for level in levels:
             require_probability("q", level)
         if weights is not None and of != "volatility":
@@ -174,7 +174,10 @@ class Forecast:
                 "Sums, and a factor model's n x n matrices, have no density. Score the daily "
                 "forecast; for a factor model, that of result.factors."
             )
-        days = validate_new_days(Y, self._assets).to_numpy()
+        new = validate_new_days(Y, self._assets)
+        days, known = new.to_numpy(), predictor.observations.Y.indexes["time"]
+        if known.dtype.kind == new.indexes["time"].dtype.kind == "M":
+            require_later(known, new.indexes["time"])
         if len(days) > len(self._mean):
             raise InputError(f"There are {len(days)} days to score. Forecast that far ahead.")
         horizon = {"horizon": np.arange(1, len(days) + 1)}

@@ -102,6 +102,8 @@ def fan(
     probs : sequence of float
         The probabilities of the bands.
     """
+    if not isinstance(forecast, Forecast):
+        raise InputError("fan takes a forecast first, such as fit.forecast(20), and then the data.")
     names, mean = assets_in(forecast.mean), forecast.mean.to_numpy()
     chosen, steps = choose_assets(names, assets), np.arange(1, len(mean) + 1)
     probs = sorted(probs, reverse=True) if forecast._predictor else []

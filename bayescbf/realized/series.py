@@ -10,7 +10,14 @@ import xarray as xr
 
 from bayescbf.data.array import abridge, format_label, label
 from bayescbf.data.validation import find_bad_days
-from bayescbf.errors import DataWarning, InputError, require_choice, require_count, warn
+from bayescbf.errors import (
+    DataWarning,
+    InputError,
+    require_choice,
+    require_count,
+    require_positive,
+    warn,
+)
 from bayescbf.progress import progress
 from bayescbf.realized import measures
 from bayescbf.realized.sessions import DAY, Calendar, Session
@@ -178,8 +185,8 @@ def realized_covariance(
     require_choice("method", method, METHODS)
     for hint in hints:
         require_choice("option", hint, _HINTS)
-    if not 0 < scale < np.inf or not 0 <= (threshold or 0) < np.inf:
-        raise InputError("scale must be positive, and threshold not negative.")
+    require_positive("scale", scale)
+    require_positive("threshold", threshold or 0, zero=True)
     if threshold is not None and method != "tarvm":
         raise InputError(f"threshold belongs to method='tarvm', not {method!r}.")
     if bandwidth is not None and method not in ("kernel", "composite"):

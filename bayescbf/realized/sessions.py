@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayescbf.errors import InputError
+from bayescbf.errors import DataWarning, InputError, warn
 from bayescbf.realized.trades import Trades
 
 DAY = 86_400 * 10**9
@@ -71,6 +71,14 @@ class Calendar:
         if hours is not None and len(hours) != 2:
             raise InputError(f"hours must be a pair such as ('09:30', '16:00'), not {hours!r}.")
         opens, closes = (0, DAY - 1) if hours is None else map(_time_of_day, hours)
+        if closes <= opens < DAY // 2 and closes:
+            warn(
+                f"With hours={hours!r} a day opens on the morning before its date. For a close in "
+                "the afternoon, use the 24-hour clock.",
+                DataWarning,
+            )
+        if not isinstance(early_closes, Mapping | None):
+            raise InputError("early_closes must map dates to times, as in {'2020-12-24': '13:00'}.")
         try:
             days = [pd.Timestamp(day).value // DAY for day in early_closes or {}]
         except ValueError as error:

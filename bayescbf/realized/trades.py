@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.candidates import are_dates, one_spelling
-from bayescbf.data.dates import parse_dates
+from bayescbf.data.dates import parse_dates, unix_times
 from bayescbf.data.decoding import FALLBACK
 from bayescbf.data.formats.loading import Loader
 from bayescbf.data.reading import to_table
@@ -48,7 +48,10 @@ def _numeric_column(table: Table, names: tuple[str, ...]) -> int | None:
 def _take_times(table: Table) -> tuple[pd.Series, Table]:
     """Find the time stamps, which may be split into a date and a time of day."""
     if not any(are_dates(label.values) for label in table.labels):
-        column = _numeric_column(table, _TIME) or 0
+        column = _numeric_column(table, _TIME)
+        if column is not None and (stamps := unix_times(table.values[:, column])) is not None:
+            return pd.Series(stamps), replace(table.peeled(column), labels=table.labels)
+        column = column or 0
         if not table.values.size or not are_dates(table.values[:, column]):
             raise InputError(
                 "No column holds dates or times. Give a time column or a DatetimeIndex."
@@ -153,7 +156,13 @@ class PriceReader:
         if symbols is None:
             if table.headers and str(table.headers[-1][0]).lower() in ("", "unnamed: 0"):
                 table = table.peeled()
-            width = table.values.shape[1]
+            width, price = table.values.shape[1], _numeric_column(table, _PRICE[:2])
+            if width > 1 and price is not None:
+                raise InputError(
+                    f"It has the columns {abridge(list(map(str, table.headers[-1])))}, which do "
+                    "not seem to be assets. Name the column of assets 'symbol', or keep only a "
+                    "column of prices for each asset."
+                )
             names = table.headers[-1] if table.headers else [f"asset_{i}" for i in range(width)]
             rows, codes = np.divmod(np.arange(table.values.size), width)
             prices, clock, instant = table.values.ravel(), clock[rows], instant[rows]
