@@ -14,7 +14,7 @@ NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 
 
 def execute(path: Path) -> nbformat.NotebookNode:
-    """Run a notebook in an empty folder with this interpreter, and drop its progress lines."""
+    """Run a notebook in an empty folder with this interpreter, and drop progress and warnings."""
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
         client = NotebookClient(
@@ -26,8 +26,13 @@ def execute(path: Path) -> nbformat.NotebookNode:
         )
     for cell in notebook.cells:
         if cell.cell_type == "code":
+            for output in cell.outputs:  # Warnings hold local paths, so they are shown, not saved.
+                if output.get("name") == "stderr" and "Warning" in output.text:
+                    print(output.text, file=sys.stderr)
             cell.outputs = [
-                output for output in cell.outputs if not output.get("text", "").startswith("\r")
+                output
+                for output in cell.outputs
+                if output.get("name") != "stderr" and not output.get("text", "").startswith("\r")
             ]
     return notebook
 

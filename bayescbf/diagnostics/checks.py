@@ -134,7 +134,7 @@ def _verdict(name: str, observed: np.ndarray, replicated: np.ndarray) -> dict[st
     pvalue = min(1.0, 2 * min(above, below)) if wording.too_low else above
     (low, high), value = np.quantile(replicated, [0.05, 0.95]), observed.mean()
     if passed := pvalue >= LEVEL:
-        outcome = "no sign of a misfit"
+        outcome = "no sign of a misfit" if low <= value <= high else "unusual, but not a failure"
     else:
         outcome = wording.too_high if above < below else wording.too_low
     finding = f"{wording.feature} is {value:.3g}, against {low:.3g} to {high:.3g}: {outcome}."
