@@ -64,11 +64,12 @@ def legend(figure: Figure, entries: Sequence[tuple[Any, Any]]) -> None:
     handles, texts = zip(*entries, strict=True)
     # A leading space stops Matplotlib from hiding a name that starts with an underscore.
     labels = [f" {literal(text)}" for text in texts]
+    inches = sum(0.6 + 0.075 * len(label) for label in labels)  # Handles and letters.
     figure.legend(
         handles,
         labels,
         loc="outside lower center",
-        ncols=len(labels) if sum(map(len, labels)) < 8 * figure.get_figwidth() else 3,
+        ncols=len(labels) if inches < figure.get_figwidth() else 3,
         frameon=False,
         fontsize=9,
     )
