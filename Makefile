@@ -1,14 +1,17 @@
 # Each target makes .venv and installs what it needs. Choose an interpreter with PYTHON=...
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint notebooks benchmark
+.PHONY: demo test test-slow lint notebooks benchmark
 
 demo: .venv/.core
 	$(BIN)/bayescbf demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/.all
+	$(BIN)/pytest -m slow
 
 lint: .venv/.all
 	$(BIN)/ruff check .

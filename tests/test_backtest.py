@@ -112,6 +112,7 @@ def test_baselines_equal_plain_regressions(simulated):
     np.testing.assert_array_equal(RandomWalk().fit(Y).forecast(2).mean[1], Y[-1])
 
 
+@pytest.mark.slow
 def test_reference_figures(three):
     """The reference refits the two models every ten days, and the baselines every day."""
     models = cbf.backtest(

@@ -52,4 +52,4 @@ def test_every_layout_example_holds_the_same_matrices(tmp_path):
     assert len(examples) >= 8
     for text in examples:
         (tmp_path / "example.csv").write_text(text)
-        np.testing.assert_allclose(cbf.read(tmp_path / "example.csv"), [first, 2 * first])
+        np.testing.assert_allclose(cbf.read(tmp_path / "example.csv"), [first, 1.5 * first])

@@ -199,7 +199,7 @@ def test_a_missing_extra_gives_the_command(tmp_path, monkeypatch):
 
 
 DAMAGE = """
-import pathlib, resource, signal, sys, warnings, numpy as np, bayescbf as cbf
+import pathlib, signal, sys, warnings, numpy as np, bayescbf as cbf
 warnings.simplefilter("ignore")
 rng, refused = np.random.default_rng(0), 0
 for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
@@ -216,7 +216,9 @@ for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
             assert trial >= 15 or len(Y) < len(whole), "a truncated file was read whole"
         except cbf.InputError:
             refused += 1
-assert refused > 500 and resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 2**20
+assert refused > 500
+# getrusage would count the parent's peak too.
+assert int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) < 2**20
 """
 
 

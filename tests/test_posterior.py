@@ -71,6 +71,7 @@ def test_sampling_on_the_edge_rarely_diverges():
 
 
 @quiet
+@pytest.mark.slow
 def test_pymcs_own_sampler_agrees(simulated, posterior):
     own = posterior.model.sample(
         simulated, 400, chains=1, nuts_sampler="pymc", random_seed=0, progressbar=False
@@ -117,6 +118,7 @@ def test_pooling_draws_the_assets_together(simulated):
 
 
 @quiet
+@pytest.mark.slow
 def test_default_priors_are_free_of_units(simulated):
     model, factor = CBF(BEKK(), targeting=False), np.outer([1e-3, 1, 50], [1e-3, 1, 50])
     base, scaled = (

@@ -25,7 +25,7 @@ h1 { font-size: 1.6rem; line-height: 1.25; }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc; }
 nav a { margin-right: 1rem; white-space: nowrap; color: #0b6fb8; }
 .wide { overflow-x: auto; margin: 1rem 0; }
-img { display: block; max-width: 100%; min-width: 34rem; height: auto; }
+img { display: block; max-width: 100%; height: auto; }
 table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #e4e4e4; white-space: pre;
          text-align: right; }
@@ -185,6 +185,11 @@ def render(found: Analysis, title: str) -> str:
         f"of {len(passed)} predictive checks, and its sampler "
         f"{'converged' if found.posterior.converged else 'gave a warning'}."
     )
+    if found.factor_reason:
+        lead += " The checks are of the factors alone."
+    if found.backtest:
+        best = found.backtest.table("qlike")["1-step", "qlike"].sort_values().index[0]
+        lead += f" Out of sample, {best} has the lowest one-step QLIKE."
     lines = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
