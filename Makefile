@@ -1,6 +1,6 @@
 # Each target makes .venv and installs what it needs. Choose an interpreter with PYTHON=...
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
 .PHONY: demo test test-slow lint notebooks benchmark
 
