@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Self
 
-from bayescbf.data.decoding import FALLBACK, decode
+from bayescbf.data.decoding import FALLBACK, to_utf8
 from bayescbf.dynamics.bekk import BEKK
 from bayescbf.dynamics.har import HAR
 from bayescbf.errors import DataWarning, InputError, require_choice, warn
@@ -83,8 +83,8 @@ class ModelFile:
         if path.stat().st_size > _LARGEST:
             raise InputError(f"{source} is over 1 MB, too large for a model file. Is it the data?")
         try:
-            text, assumed = decode(path.read_bytes())
-            keys = tomllib.loads(text)
+            text, assumed = to_utf8(path.read_bytes())
+            keys = tomllib.loads(text.decode())
         except (InputError, tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(
                 f'{source} is not valid TOML: {error}. Write lines such as dynamics = "har", '

@@ -40,8 +40,8 @@ def _in_new_process(job: Callable[..., object], *arguments: object) -> tuple[obj
         return pool.submit(run).result()
 
 
-def _growth(job: str, long: Timing, short: Timing, target: str) -> Row:
-    return Row(job, 1, long, short, f"{long.median / short.median:.3g}×", target)
+def _growth(job: str, long: Timing, short: Timing, target: str, threads: int = 1) -> Row:
+    return Row(job, threads, long, short, f"{long.median / short.median:.3g}×", target)
 
 
 def ten_times_the_days() -> Iterator[Row]:
@@ -156,7 +156,7 @@ def read() -> Iterator[Row]:
             partial(cbf.read, long, strict=False),
             partial(pd.read_csv, long),
             partial(cbf.read, short, strict=False),
-            rounds=3,
+            rounds=5,
         )
-    yield _growth("`read` (100, 2500) over `pandas.read_csv`", ours, theirs, "under 2×")
-    yield _growth("`read` (100, 2500) over (100, 250)", ours, tenth, "about 10×")
+    yield _growth("`read` (100, 2500) over `pandas.read_csv`", ours, theirs, "under 2×", 2)
+    yield _growth("`read` (100, 2500) over (100, 250)", ours, tenth, "about 10×", 2)

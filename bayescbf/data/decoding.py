@@ -1,6 +1,7 @@
 """From a file's bytes to text."""
 
 import codecs
+import re
 
 from bayescbf.errors import InputError
 
@@ -11,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LONE_RETURN = re.compile(rb"\r(?!\r?\n)")
 FALLBACK = "cp1252"
 
 
@@ -27,11 +29,10 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
-    """Decode, with newlines made uniform; also tell whether a legacy code page was assumed."""
-    chosen, assumed = encoding or detect_encoding(raw), False
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
+    chosen = encoding or detect_encoding(raw)
     try:
-        text = raw.decode(chosen)
+        return raw.decode(chosen), False
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
@@ -39,9 +40,21 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
             raise InputError(
                 f"The text is not valid {chosen} ({error}). Give encoding=, or save it as UTF-8."
             ) from None
-        text, assumed = raw.decode(FALLBACK, errors="replace"), True
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in (text := text.lstrip("\ufeff").rstrip("\x1a")):
+        return raw.decode(FALLBACK, errors="replace"), True
+
+
+def to_utf8(raw: bytes, encoding: str | None = None) -> tuple[bytes, bool]:
+    """Recode, with newlines made uniform; also tell whether a legacy code page was assumed."""
+    text, assumed = raw, False
+    if encoding or detect_encoding(raw) != "utf-8" or not raw.isascii():
+        decoded, assumed = _decode(raw, encoding)
+        text = decoded.lstrip("\ufeff").encode()
+    if b"\r" in text:
+        text = (
+            re.sub(rb"\r(?:\r?\n)?", b"\n", text)
+            if _LONE_RETURN.search(text)
+            else text.replace(b"\r", b"")
+        )
+    if b"\0" in (text := text.rstrip(b"\x1a")):
         raise InputError("It is not text, or is damaged: it holds zero bytes. Save it again.")
     return text, assumed

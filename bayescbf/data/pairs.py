@@ -57,7 +57,8 @@ def _split(headers: list[str], separator: str) -> Pairs | None:
     """Split at a separator, which the names may hold too: the variances show what they are."""
     joint = rf"\s*{re.escape(separator)}\s*"
     doubled = re.compile(rf"(.+?){joint}\1")
-    names = {match[1] for header in headers if (match := doubled.fullmatch(header))}
+    matches = (doubled.fullmatch(header) for header in headers if separator in header)
+    names = {match[1] for match in matches if match}
     if not names and separator:  # The variances may be headed by a single name.
         names = {header for header in headers if separator not in header}
     if not (0 < len(names) ** 2 <= 2 * len(headers)):
@@ -81,10 +82,12 @@ def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
     given = [str(header).strip() for header in headers[-1]]
     if len(given) == 1:  # A lone "x" or "V1" names nothing; "IBM:IBM" does.
         return next(filter(None, (_split(given, s) for s in SEPARATORS[:4] if s in given[0])), None)
+    tried = []
     for spelling in (given, [header.upper() for header in given]):
         for bare in _unwrapped(spelling):
-            for separator in SEPARATORS:
-                if pairs := _split(bare, separator):
+            if bare not in tried:
+                tried.append(bare)
+                if pairs := next(filter(None, (_split(bare, s) for s in SEPARATORS)), None):
                     return pairs
     return None
 

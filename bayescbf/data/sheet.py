@@ -4,6 +4,7 @@ import csv
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +19,7 @@ _QUOTED = re.compile(r'"[^"]*"')
 _WHITESPACE = " "
 _INTERNAL = "\x1f"
 _MOST_LINES = 10**8
+_BYTES_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True)
@@ -32,11 +34,14 @@ class Sheet:
         Each row's line in the file, counted from 1.
     comment
         The cells of the last comment above the first row, which may be the header.
+    marks
+        The characters, such as the delimiter, that end a cell and are no part of it.
     """
 
     rows: pa.Array
     lines: np.ndarray
     comment: list[str] | None = None
+    marks: str = ""
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -45,7 +50,7 @@ class Sheet:
 
     def row(self, position: int) -> list[str]:
         """Give a row's trimmed cells, less any empty ones at its end."""
-        cells = [cell.strip() for cell in self.rows[position].as_py()]
+        cells = [cell.rstrip(self.marks).strip() for cell in self.rows[position].as_py()]
         while cells and not cells[-1]:
             cells.pop()
         return cells
@@ -54,9 +59,10 @@ class Sheet:
         """Gather cells row by row; those past a row's end are empty."""
         at = self.starts[rows, None] + columns
         beyond = at >= self.starts[rows + 1, None]
-        if not beyond.any():
-            return self.rows.values.take(at.ravel())
-        return self.rows.values.take(pa.array(at.ravel(), mask=beyond.ravel())).fill_null("")
+        found = self.rows.values.take(
+            pa.array(at.ravel(), mask=beyond.ravel() if beyond.any() else None)
+        )
+        return pc.ascii_rtrim(found, self.marks).fill_null("")
 
 
 def spread(count: int, most: int) -> np.ndarray:
@@ -88,23 +94,41 @@ def _split_quoted(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _join_broken_quotes(lines: list[str]) -> list[str]:
+def _join_broken_quotes(lines: pa.Array) -> pa.Array:
     """Join the lines of a header cell that holds a line break; the others become empty."""
-    for i in range(len(lines) - 1):
-        if lines[i].count('"') % 2 and lines[i + 1].count('"') % 2:
-            lines[i], lines[i + 1] = "", f"{lines[i]} {lines[i + 1]}"
-    return lines
+    head = lines[:20].to_pylist()
+    joined = head.copy()
+    for i in range(len(head) - 1):
+        if joined[i].count('"') % 2 and joined[i + 1].count('"') % 2:
+            joined[i], joined[i + 1] = "\n", f"{joined[i][:-1]} {joined[i + 1]}"
+    if joined == head:
+        return lines
+    return pa.concat_arrays([pa.array(joined, lines.type), lines[len(head) :]])
 
 
-def split_text(text: str, delimiter: str | None = None) -> Sheet:
-    """Cut text into cells, leaving out comments and empty lines."""
-    if text.count("\n") > min(_MOST_LINES, 10**5 + len(text) // 4):
-        raise InputError("It has too many lines, or too many empty ones. Save a part of it.")
-    *head, rest = text.split("\n", 20)
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0] if head else "", re.IGNORECASE):
-        delimiter, head[0] = delimiter or declared[1], ""
-    lines = pc.split_pattern(pa.array([rest], pa.large_string()), "\n").values
-    lines = pa.concat_arrays([pa.array(_join_broken_quotes(head), pa.large_string()), lines])
+def _offsets(strings: pa.Array) -> np.ndarray:
+    return np.frombuffer(strings.buffers()[1], np.int64)[strings.offset :][: len(strings) + 1]
+
+
+def _cut(text: Any, start: int, stop: int, mark: str, most: float = np.inf) -> pa.Array:
+    """Cut bytes after each newline and `mark`. A copy would cost more than the parsing."""
+    codes, ends, count = np.frombuffer(text, np.uint8)[:stop], [np.array([start])], 0
+    for at in range(start, stop, _BYTES_AT_ONCE):
+        part = codes[at : at + _BYTES_AT_ONCE]
+        ends.append(np.flatnonzero((part == ord("\n")) | (part == ord(mark))) + (at + 1))
+        if (count := count + len(ends[-1])) > most:
+            raise InputError("It has too many lines, or too many empty ones. Save a part of it.")
+    offsets = pa.py_buffer(np.concatenate(ends, dtype=np.int64))
+    return pa.LargeStringArray.from_buffers(count, offsets, pa.py_buffer(text))
+
+
+def split_text(text: bytes, delimiter: str | None = None) -> Sheet:
+    """Cut UTF-8 text into cells, leaving out comments and empty lines."""
+    if declared := re.match(rb'(?i)"?sep=(.)"?[ \t]*(?=\n)', text):
+        delimiter, text = delimiter or declared[1].decode(), text[declared.end() :]
+    text += b"" if text.endswith(b"\n") else b"\n"
+    most = min(_MOST_LINES, 10**5 + len(text) // 4)
+    lines = _join_broken_quotes(_cut(text, 0, len(text), "\n", most))
 
     marked, broken = (pc.match_substring_regex(lines, x) for x in (_COMMENT, _SPREADSHEET_ERROR))
     comments = np.asarray(pc.and_not(marked, broken))
@@ -113,32 +137,40 @@ def split_text(text: str, delimiter: str | None = None) -> Sheet:
         raise InputError("It holds no data. Check that it was saved whole.")
     above = np.flatnonzero(comments[: kept[0]])
     comment = lines[int(above[-1])].as_py().strip().lstrip("#%/ ") if len(above) else None
-    lines = lines.take(kept)
+    unbroken = kept[-1] - kept[0] < len(kept)
+    lines = lines[kept[0] : kept[-1] + 1] if unbroken else lines.take(kept)
     if delimiter is None:
-        sample = lines.take(spread(len(lines), 40)).to_pylist()
+        sample = [line[:-1] for line in lines.take(spread(len(lines), 40)).to_pylist()]
         delimiter = _detect_delimiter(sample, sample[0])
     elif len(delimiter := delimiter.replace("\\t", "\t")) != 1:
         raise InputError(f"delimiter must be one character, not {delimiter!r}.")
     header = _split_quoted(comment, delimiter) if comment else None
-    return Sheet(_split_lines(lines, delimiter), kept + 1, header)
+
+    lines, mark = _plainly_delimited(lines, delimiter)
+    bounds = _offsets(lines)
+    cells = _cut(lines.buffers()[2], bounds[0], bounds[-1], mark)
+    rows = pa.LargeListArray.from_arrays(np.searchsorted(_offsets(cells), bounds), cells)
+    return Sheet(rows, kept + 1, header, f"{mark}\n")
 
 
-def _split_lines(lines: pa.Array, delimiter: str) -> pa.Array:
-    """Split in Arrow, but for the few lines in which quotes hide a delimiter or a quote."""
-    separator, needs_csv = r"\s" if delimiter == _WHITESPACE else re.escape(delimiter), None
-    quoted = pc.match_substring(lines, '"')
-    if pc.any(quoted).as_py():
-        simple = rf'^(?:[^"]|"[^"{separator}]+"(?:$|[^"])|""(?:$|[^"]))*$'
+def _plainly_delimited(lines: pa.Array, delimiter: str) -> tuple[pa.Array, str]:
+    """Resolve quotes and runs of spaces, so that one byte ends every cell; give that byte."""
+    separator, hard = r"\s" if delimiter == _WHITESPACE else re.escape(delimiter), []
+    quoted = pc.match_substring_regex(lines, '"')  # Far quicker than match_substring.
+    if pc.any(quoted).as_py():  # Arrow will do, unless quotes hide a delimiter or a quote.
+        simple = rf'^(?:[^"]|"[^"{separator}]+"[^"]|""[^"])*$'
         needs_csv = pc.and_not(quoted, pc.match_substring_regex(lines, simple))
-        hard = [_split_quoted(line, delimiter) for line in lines.filter(needs_csv).to_pylist()]
+        hard = [_split_quoted(line[:-1], delimiter) for line in lines.filter(needs_csv).to_pylist()]
         if delimiter == _WHITESPACE:  # Keep an empty quoted cell from vanishing.
             lines = pc.replace_substring(lines, '""', "\x1e")
         lines = pc.replace_substring(lines, '"', "")
     if delimiter == _WHITESPACE:
-        lines = pc.replace_substring_regex(pc.utf8_trim(lines, " \t"), r"[ \t]+", _INTERNAL)
-        lines, delimiter = pc.replace_substring(lines, "\x1e", ""), _INTERNAL
-    if needs_csv is not None and hard:
-        joined = pa.array(map(_INTERNAL.join, hard), pa.large_string())
-        lines = pc.replace_substring(lines, delimiter, _INTERNAL)
-        lines, delimiter = pc.replace_with_mask(lines, needs_csv, joined), _INTERNAL
-    return pc.split_pattern(lines, delimiter)
+        for pattern, plain in (("\t", " "), ("  +", " "), ("^ ", ""), (" \n$", "\n"), ("\x1e", "")):
+            if pc.any(pc.match_substring_regex(lines, pattern)).as_py():
+                lines = pc.replace_substring_regex(lines, pattern, plain)
+    if hard or not delimiter.isascii():
+        lines, delimiter = pc.replace_substring(lines, delimiter, _INTERNAL), _INTERNAL
+    if hard:
+        joined = pa.array([f"{_INTERNAL.join(cells)}\n" for cells in hard], lines.type)
+        lines = pc.replace_with_mask(lines, needs_csv, joined)
+    return lines, delimiter

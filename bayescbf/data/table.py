@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from bayescbf.data.numbers import detect_decimal, is_missing, is_number, parse_n
 from bayescbf.data.sheet import Sheet, spread
 from bayescbf.errors import InputError
 
-_CELLS_AT_ONCE = 2**20
+_CELLS_AT_ONCE = 2**16
 _GUARDED = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -52,10 +53,6 @@ class Table:
         values = self.values[:, 1:] if column == 0 else np.delete(self.values, column, axis=1)
         headers = [[*row[:column], *row[column + 1 :]] for row in self.headers]
         return Table(values, headers, [*self.labels, label], self.notes)
-
-
-def _cell_name(line: int, column: int) -> str:
-    return f"Line {line}, column {column + 1},"
 
 
 def from_frame(frame: pd.DataFrame) -> Table:
@@ -201,6 +198,25 @@ def _body_rows(sheet: Sheet, first: int, body: _Body, notes: list[str]) -> tuple
     return rows[~dropped], captions.ffill()[~dropped].reset_index(drop=True)
 
 
+def _parse(sheet: Sheet, rows: np.ndarray, columns: np.ndarray, decimal: str) -> np.ndarray:
+    """Convert cells to numbers in pieces that fit the cache, on as many threads as Arrow has."""
+    values, step = np.empty((len(rows), len(columns))), max(1, _CELLS_AT_ONCE // len(columns))
+
+    def convert(start: int) -> None:
+        part = rows[start : start + step]
+
+        def place(cell: int) -> str:
+            row, column = divmod(cell, len(columns))
+            return f"Line {sheet.lines[part[row]]}, column {columns[column] + 1},"
+
+        parsed = parse_numbers(sheet.cells(part, columns), decimal, place)
+        values[start : start + step] = parsed.reshape(len(part), -1)
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        list(pool.map(convert, range(0, len(rows), step)))
+    return values
+
+
 def from_sheet(sheet: Sheet, decimal: str | None = None) -> Table:
     """Find the headers and the labels, and convert the rest to numbers."""
     if decimal not in (None, ".", ","):
@@ -223,23 +239,15 @@ def from_sheet(sheet: Sheet, decimal: str | None = None) -> Table:
         notes.append(f"These lines hold no values, and were not counted as days: {places}.")
 
     columns = np.array(body.numeric)
-    values, step = np.empty((len(rows), len(columns))), max(1, _CELLS_AT_ONCE // len(columns))
-    for start in range(0, len(rows), step):
-        part = rows[start : start + step]
-
-        def place(cell: int, part: np.ndarray = part) -> str:
-            return _cell_name(sheet.lines[part[cell // len(columns)]], columns[cell % len(columns)])
-
-        parsed = parse_numbers(sheet.cells(part, columns), body.decimal, place)
-        values[start : start + step] = parsed.reshape(len(part), -1)
-
+    values = _parse(sheet, rows, columns, body.decimal)
     labels = [] if captions is None else [Label("", captions)]
     for column in body.text:
         cells = sheet.cells(rows, np.array([column])).to_pandas().str.strip()
         if cells.str.startswith("'").any():
             cells = cells.map(unguard)
         labels.append(Label(headers[-1][column] if headers else "", cells))
-    if len(empty := np.flatnonzero(np.isnan(values).all(axis=0))) and len(empty) < len(columns):
+    empty = np.flatnonzero(np.isnan(values[:1]).all(axis=0))
+    if 0 < len(empty := empty[np.isnan(values[:, empty]).all(axis=0)]) < len(columns):
         places = abridge([headers[-1][i] if headers else str(i + 1) for i in columns[empty]])
         notes.append(f"These columns hold no values, and were left out: {places}.")
         values, columns = np.delete(values, empty, axis=1), np.delete(columns, empty)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bayescbf.data.decoding import decode
+from bayescbf.data.decoding import to_utf8
 from bayescbf.data.formats import arrays, excel, matlab, r
 from bayescbf.data.formats.objects import Objects
 from bayescbf.data.limits import Budget, require_depth
@@ -84,7 +84,7 @@ class Loader:
                 f"It is truncated, damaged or no {suffix} file. Copy or save it again."
             )
         self.formats.append("text")
-        text, assumed = decode(raw, self.encoding)
+        text, assumed = to_utf8(raw, self.encoding)
         self.assumed_encoding |= assumed
         return {"text": split_text(text, self.delimiter)}
 
