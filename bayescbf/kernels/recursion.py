@@ -7,7 +7,7 @@ compiles only the branch that the shape selects.
 import numpy as np
 
 from bayescbf.kernels import dense, diagonal
-from bayescbf.kernels.jit import kernel
+from bayescbf.kernels.jit import helper, kernel
 from bayescbf.kernels.lanes import LANES, load, splat, store
 from bayescbf.kernels.packing import aligned, strips
 
@@ -45,9 +45,11 @@ def forward(
                 sigma[strip, row, lane] = initial[strip, row, lane]
 
     if A.ndim == 2:
-        diagonal.drive(sigma, first, days, constant, diagonal.weights(A), drivers, offsets)
-        if len(lags):
-            diagonal.feed_back(sigma, first, days, 1, diagonal.weights(B), lags)
+        on_A, on_B = diagonal.weights(A), diagonal.weights(B)
+        for strip in range(len(sigma)):  # A strip stays in the cache from one step to the next.
+            diagonal.drive(sigma, strip, first, days, constant, on_A, drivers, offsets)
+            if len(lags):
+                diagonal.feed_back(sigma, strip, first, days, 1, on_B, lags)
     else:
         dense.drive(sigma, first, days, constant, dense.weights(A), drivers, offsets)
         if len(lags):
@@ -59,6 +61,16 @@ def forward(
         for row in range(LANES):
             store(sigma, end + row * LANES, load(sigma, end - LANES))
     return work
+
+
+@helper
+def _add_up(total: np.ndarray, series: np.ndarray, strip: int, first: int, days: int) -> None:
+    start = (strip * series.shape[1] + first) * LANES
+    even = odd = splat(0.0)
+    for at in range(start, start + days * LANES, 2 * LANES):
+        even += load(series, at)
+        odd += load(series, at + LANES)
+    store(total, strip * LANES, even + odd)
 
 
 @kernel
@@ -80,18 +92,25 @@ def backward(
         for row in range(first + days, rows):
             store(adjoint, (strip * rows + row) * LANES, splat(0.0))
 
+    total = np.empty(count * LANES)
     if A.ndim == 2:
-        if len(lags):
-            diagonal.feed_back(adjoint, last, days, -1, diagonal.weights(B), lags)
+        on_B = diagonal.weights(B)
         in_A, in_B = np.empty((len(A), count * LANES)), np.empty((len(B), count * LANES))
-        for term in range(len(A)):
-            diagonal.correlate(in_A, term, adjoint, first, days, drivers, offsets[term])
-        for term in range(len(B)):
-            diagonal.correlate(in_B, term, adjoint, first, days, sigma, first - lags[term])
+        for strip in range(count):
+            if len(lags):
+                diagonal.feed_back(adjoint, strip, last, days, -1, on_B, lags)
+            _add_up(total, adjoint, strip, first, days)
+            for term in range(len(A)):
+                diagonal.correlate(in_A, term, adjoint, strip, first, days, drivers, offsets[term])
+            for term in range(len(B)):
+                lagged = first - lags[term]
+                diagonal.correlate(in_B, term, adjoint, strip, first, days, sigma, lagged)
         slope_A, slope_B = diagonal.pull_back(A, in_A), diagonal.pull_back(B, in_B)
     else:
         if len(lags):
             dense.feed_back(adjoint, last, days, -1, dense.adjoint_weights(B), lags)
+        for strip in range(count):
+            _add_up(total, adjoint, strip, first, days)
         shape = (count * LANES, count * LANES)
         in_A, in_B = np.empty((len(A), *shape)), np.empty((len(B), *shape))
         for term in range(len(A)):
@@ -100,13 +119,6 @@ def backward(
             dense.correlate(in_B, term, adjoint, first, days, sigma, first - lags[term])
         slope_A, slope_B = dense.pull_back(A, in_A), dense.pull_back(B, in_B)
 
-    total = np.empty(count * LANES)
-    for strip in range(count):
-        even = odd = splat(0.0)
-        for row in range(strip * rows + first, strip * rows + first + days, 2):
-            even += load(adjoint, row * LANES)
-            odd += load(adjoint, (row + 1) * LANES)
-        store(total, strip * LANES, even + odd)
     slope_Omega = np.empty((n, n))
     for i in range(n):
         for j in range(i + 1):
