@@ -25,28 +25,24 @@ TILE = LANES * LANES
 
 
 @helper
-def _fetch_next(series: np.ndarray, at: int) -> None:
-    """Fetch a strip's next tile early: there are too many strips for the processor to foresee."""
-    for line in range(TILE, 2 * TILE, LANES):
-        prefetch(series, at + line)
+def fetch(series: np.ndarray, strip: int, day: int) -> None:
+    """Fetch a tile early: there are too many strips for the processor to foresee."""
+    for row in range(LANES):
+        prefetch(series, (strip * series.shape[1] + day + row) * LANES)
 
 
 @helper
 def gather(series: np.ndarray, day: int, block: np.ndarray) -> None:
     """Copy eight days of a packed series into a block."""
     for strip in range(len(series)):
-        at = (strip * series.shape[1] + day) * LANES
-        transpose(series, at, block, strip * TILE)
-        _fetch_next(series, at)
+        transpose(series, (strip * series.shape[1] + day) * LANES, block, strip * TILE)
 
 
 @helper
 def scatter(block: np.ndarray, series: np.ndarray, day: int) -> None:
     """Copy a block into eight days of a packed series."""
     for strip in range(len(series)):
-        at = (strip * series.shape[1] + day) * LANES
-        transpose(block, strip * TILE, series, at)
-        _fetch_next(series, at)
+        transpose(block, strip * TILE, series, (strip * series.shape[1] + day) * LANES)
 
 
 @helper
@@ -112,12 +108,16 @@ def _less(value: Lanes, row: Lanes, column: Lanes) -> Lanes:
 
 
 @helper
-def sweep(block: np.ndarray, n: int, panel: np.ndarray) -> tuple[bool, Lanes, Lanes]:
+def sweep(
+    block: np.ndarray, n: int, panel: np.ndarray, ahead: np.ndarray, day: int
+) -> tuple[bool, Lanes, Lanes]:
     """Replace positive definite matrices by minus their inverses, by the sweep operator.
 
     The pivots and the work are those of a Cholesky factorisation and inversion, but it is one
     regular loop with no square root. Four pivots are swept in each pass, so that an entry is
     loaded and stored once for four multiplications. `panel` is scratch space of 4n vectors.
+
+    Meanwhile it fetches the series `ahead` at `day`, a tile at a time so that it never waits.
 
     Returns
     -------
@@ -125,6 +125,7 @@ def sweep(block: np.ndarray, n: int, panel: np.ndarray) -> tuple[bool, Lanes, La
         Whether all were definite, and the determinants in a form that cannot overflow.
     """
     definite, mantissa, power = True, splat(1.0), splat(0.0)
+    fetched = 0
     for k in range(0, n, 4):
         # Factorise the 4 x 4 pivot block as L D L′, in registers.
         d0, m10 = _take(block, k, k, n), _take(block, k + 1, k, n)
@@ -153,6 +154,9 @@ def sweep(block: np.ndarray, n: int, panel: np.ndarray) -> tuple[bool, Lanes, La
             row = _eliminate(block, 0, k, n, lower, reciprocals, panel)
             store(block, 0, _less(load(block, 0), row, _load_four(panel, 0)))
         for i in range(n % 2, n, 2):  # Two rows share each load from the panel.
+            if fetched < len(ahead):
+                fetch(ahead, fetched, day)
+                fetched += 1
             upper = _eliminate(block, i, k, n, lower, reciprocals, panel)
             below = _eliminate(block, i + 1, k, n, lower, reciprocals, panel)
             at, gap = entry(i, 0), (i + 1) * LANES

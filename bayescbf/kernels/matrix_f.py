@@ -39,6 +39,7 @@ def density(
     constant, log_c = gamma - gamma1 - gamma2, n * math.log(c)
 
     sigma, slope, size = work[0], work[1], work.shape[1] * TILE
+    sigma_and_slope = work.reshape((2 * len(sigma), work.shape[2], LANES))
     space = aligned(3 * size + 4 * n * LANES)
     P, Q, Y, panel = space[:size], space[size:], space[2 * size :], space[3 * size :]
     width = days + LANES
@@ -48,8 +49,8 @@ def density(
         gather(drivers, start + t, Y)
         for e in range(0, size, LANES):
             store(Q, e, load(P, e) + load(Y, e) * (1.0 / c))
-        P_definite, P_mantissa, P_power = sweep(P, n, panel)
-        Q_definite, Q_mantissa, Q_power = sweep(Q, n, panel)
+        P_definite, P_mantissa, P_power = sweep(P, n, panel, sigma_and_slope, first + t + LANES)
+        Q_definite, Q_mantissa, Q_power = sweep(Q, n, panel, drivers, start + t + LANES)
         if not (P_definite and Q_definite):
             return impossible(3, days)
         log_V = log(P_mantissa, P_power) + log_c

@@ -7,6 +7,7 @@ import numpy as np
 from bayescbf.kernels.blocks import (
     TILE,
     entry,
+    fetch,
     gather,
     log,
     multiply,
@@ -39,6 +40,7 @@ def density(
     log_half = n * math.log(half)
 
     sigma, slope, size = work[0], work[1], work.shape[1] * TILE
+    sigma_and_slope = work.reshape((2 * len(sigma), work.shape[2], LANES))
     side = n + n % 2
     area = side * side * LANES
     space = aligned(2 * size + 3 * area + 4 * n * LANES)
@@ -56,7 +58,7 @@ def density(
     for t in range(0, days, LANES):
         gather(sigma, first + t, P)
         gather(drivers, start + t, Y)
-        definite, mantissa, power = sweep(P, n, panel)
+        definite, mantissa, power = sweep(P, n, panel, sigma_and_slope, first + t + LANES)
         if not definite:
             return impossible(2, days)
         exponent = log_half - log(mantissa, power) + trace_of_product(P, Y, n)
@@ -64,6 +66,8 @@ def density(
         store(daily, width + t, (exponent + (n - digamma)) * 0.5)
         unfold(P, n, inverse, side)  # The slope is ν/2 (Σ⁻¹YΣ⁻¹ - Σ⁻¹).
         unfold(Y, n, other, side)
+        for strip in range(len(drivers)):
+            fetch(drivers, strip, start + t + LANES)
         multiply(inverse, other, product, side, False)
         multiply(product, inverse, other, side, True)
         for i in range(n):
