@@ -140,3 +140,34 @@ def test_hours_on_a_twelve_hour_clock(bars):
 def test_arguments_of_the_wrong_type(bars, call):
     with pytest.raises(cbf.InputError):
         call(bars)
+
+
+@pytest.mark.parametrize("unit", ["-", "%^2"])
+def test_a_row_of_units_is_no_day(read, unit):
+    pairs = [f"{NAMES[i]}:{NAMES[j]}" for i, j in zip(*np.triu_indices(3), strict=True)]
+    header = pd.MultiIndex.from_product([pairs, [unit]])
+    found = read(VECH.set_axis(DATES).set_axis(header, axis=1))
+    xr.testing.assert_allclose(found, Y)
+
+
+def test_blocks_that_were_sorted_by_asset(read):
+    stacked = Y.to_series().unstack().sort_index(level="asset")
+    xr.testing.assert_allclose(read(stacked), Y)
+
+
+def test_the_header_of_a_lone_series(read):
+    named = read(VECH[[0]].set_axis(DATES).set_axis(["SPY"], axis=1))
+    assert named.indexes["asset"].tolist() == ["SPY"]
+    with pytest.warns(cbf.DataWarning, match="Line 1, unlike"):
+        read(VECH[[0]].set_axis(["2330"], axis=1), index=False)
+
+
+@pytest.mark.parametrize("day", ["%Y%m%d", "%Y-%m-%d"])
+@pytest.mark.parametrize("clock", ["%H%M", "%H%M%S"])
+def test_a_time_of_day_without_colons_is_no_asset(bars, tmp_path, day, clock):
+    table = bars.assign(date=bars.index.strftime(day), time=bars.index.strftime(clock))
+    table[["date", "time", "A", "B"]].to_csv(path := tmp_path / "prices.csv", index=False)
+    xr.testing.assert_allclose(cbf.realized_covariance(path), cbf.realized_covariance(bars))
+    table.assign(time=34_200 + 300 * np.arange(len(bars))).to_csv(path, index=False)
+    with pytest.raises(cbf.InputError, match="neither hhmm nor hhmmss"):
+        cbf.realized_covariance(path)

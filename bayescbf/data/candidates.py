@@ -119,11 +119,23 @@ def _long(table: Table) -> Candidate | None:
     return Candidate("long", matrices, days=day_names, assets=ordered.assets, stated=True)
 
 
+def _day_by_day(table: Table) -> Table:
+    """Bring each day's rows together, as they were before the table was sorted by asset."""
+    rows, n = table.values.shape
+    for column in (label.values for label in table.labels):
+        if column.nunique() * n == rows and are_dates(column) and column.ne("").all():
+            order = np.argsort(pd.factorize(column)[0], kind="stable")
+            labels = [Label(x.name, _filled(x.values).iloc[order]) for x in table.labels]
+            return replace(table, values=table.values[order], labels=labels)
+    return table
+
+
 def _stacked(table: Table) -> Candidate | None:
     """Read n rows for each day, perhaps labelled by day and by asset."""
     rows, n = table.values.shape
     if (n < 2 and len(table.labels) < 2) or rows % n:
         return None
+    table = _day_by_day(table)
     blocks, days, stated = table.values.reshape(-1, n, n), [], False
     assets = list(table.headers[-1]) if table.headers else None
     for label in table.labels:

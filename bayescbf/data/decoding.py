@@ -56,5 +56,8 @@ def to_utf8(raw: bytes, encoding: str | None = None) -> tuple[bytes, bool]:
             else text.replace(b"\r", b"")
         )
     if b"\0" in (text := text.rstrip(b"\x1a")):
-        raise InputError("It is not text, or is damaged: it holds zero bytes. Save it again.")
+        raise InputError(
+            "It holds zero bytes, so it is damaged text or a kind of file that cannot be read. "
+            "Save it again, as CSV."
+        )
     return text, assumed

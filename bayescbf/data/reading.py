@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,8 @@ from bayescbf.data.sheet import Sheet
 from bayescbf.data.table import Label, Table, from_frame, from_sheet
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.errors import DataWarning, InputError, require_choice, warn
+
+_NO_NAME = re.compile(r"(?i)(v|x|y|var|col|column|value|r?cov|rv|rk)?[ _.]?\d*")
 
 
 def to_table(item: Any, decimal: str | None) -> Table:
@@ -81,6 +83,8 @@ class _Hints:
         found = choose(allowed, trusted=self.layout is not None)
         if found.places and not (found.stated or found.time_last or self.layout):
             notes = [*notes, *doubt_headers(header[-found.values.shape[1] :])]
+            if found.n == 1 and header and not _NO_NAME.fullmatch(name := str(header[-1])):
+                found = replace(found, assets=[name])
         return found, notes
 
 

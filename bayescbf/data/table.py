@@ -137,7 +137,7 @@ def _is_data(row: list[str], body: _Body) -> bool:
     if len(row) < body.width - 1 and (len(row) == 1 or not all(map(_is_value, row))):
         return False
     if not filled:
-        return len(row) == body.width and all(cells)
+        return len(row) == body.width and all(row[i] for i in body.numeric + body.dated)
     if len(row) == body.width and any(not _is_value(row[i]) for i in body.dated):
         return False
     if len(row) == body.width and any(not row[i] for i in body.text[:1]):
@@ -152,12 +152,13 @@ def _find_headers(sheet: Sheet, first: int, body: _Body) -> list[list[str]]:
     """Take up to two rows above the data that have a cell for every column of numbers."""
     above = [sheet.row(i) for i in range(max(0, first - 3), first)]
     above = above or ([[cell.strip() for cell in sheet.comment]] if sheet.comment else [])
-    headers = []
+    headers: list[list[str]] = []
     for row in above:
         if len(row) == body.width - 1 and (row[:1] != [""]):  # R leaves out the corner cell.
             row = ["", *row]
         if len(row) == body.width and all(row[i] for i in body.numeric[2:] or body.numeric[-1:]):
-            headers.append([unguard(cell) for cell in row])
+            are_units = len({row[i] for i in body.numeric}) == 1 < len(body.numeric)
+            headers += [] if are_units and headers else [[unguard(cell) for cell in row]]
     return headers[-2:]
 
 
@@ -240,6 +241,17 @@ def from_sheet(sheet: Sheet, decimal: str | None = None) -> Table:
 
     columns = np.array(body.numeric)
     values = _parse(sheet, rows, columns, body.decimal)
+    if (
+        not (headers or body.text)
+        and (values[0] % 1 == 0).all()
+        and (values[1:9] % 1).all()
+        and len(rows) > 9
+    ):
+        notes.append(
+            f"Line {sheet.lines[rows[0]]}, unlike the next ones, holds whole numbers, and was read "
+            "as data. If it is a header, remove it or start it with #."
+        )
+
     labels = [] if captions is None else [Label("", captions)]
     for column in body.text:
         cells = sheet.cells(rows, np.array([column])).to_pandas().str.strip()

@@ -45,8 +45,25 @@ def _numeric_column(table: Table, names: tuple[str, ...]) -> int | None:
     return next((header.index(name) for name in names if name in header), None)
 
 
+def _spell_clock(table: Table) -> Table:
+    """Turn a column of times such as 930 or 93000, beside one of dates, into text."""
+    column, date = _numeric_column(table, ("time",)), _numeric_column(table, ("date",))
+    dated = date is not None or any(are_dates(label.values) for label in table.labels)
+    if column is None or not dated or not table.values[:, column].max() < 240_000:
+        return table
+    codes, numbers = pd.factorize(table.values[:, column])
+    hours, rest = np.divmod(numbers * (100 if numbers.max() < 2400 else 1), 10_000)
+    minutes, seconds = np.divmod(rest, 100)
+    if max(minutes.max(), seconds.max()) >= 60 or numbers.min() < 0:
+        raise InputError("Its column of times is neither hhmm nor hhmmss. Write them as 09:30:00.")
+    texts = np.array(list(map("{:.0f}:{:02.0f}:{:09.6f}".format, hours, minutes, seconds)))
+    clock = Label("time", pd.Series(texts[codes]))
+    return replace(table.peeled(column), labels=[*table.labels, clock])
+
+
 def _take_times(table: Table) -> tuple[pd.Series, Table]:
     """Find the time stamps, which may be split into a date and a time of day."""
+    table = _spell_clock(table)
     if not any(are_dates(label.values) for label in table.labels):
         column = _numeric_column(table, _TIME)
         if column is not None and (stamps := unix_times(table.values[:, column])) is not None:

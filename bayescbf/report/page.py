@@ -29,6 +29,7 @@ img { display: block; max-width: 100%; height: auto; }
 table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #e4e4e4; white-space: pre;
          text-align: right; }
+thead th[colspan] { text-align: center; }
 tbody th, .text td, .text th { text-align: left; }
 tbody th { font-weight: 500; }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .1rem 1rem; }
