@@ -30,9 +30,11 @@ $(BIN)/python:
 .venv/.core: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, which takes a minute or two."
 	$(INSTALL) -e .
+	@$(BIN)/python -m compileall -q bayescbf
 	@touch $@
 
 .venv/.all: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv with every extra, which takes a minute or two."
 	$(INSTALL) -e ".[files,cluster,notebooks,dev]"
+	@$(BIN)/python -m compileall -q bayescbf
 	@touch $@ .venv/.core

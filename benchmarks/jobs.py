@@ -103,4 +103,4 @@ def backtest() -> Iterator[Row]:
     cbf.backtest(Y[:815], models, 800, workers=1, progressbar=False)
     runs = (partial(cbf.backtest, Y, models, 800, workers=n, progressbar=False) for n in (2, 1))
     job = f"The paper's backtest, two workers against one, {name}"
-    yield compared(job, 2, *race(*runs, rounds=1), "120 s, 1.6×")
+    yield compared(job, 2, *race(*runs, rounds=3), "120 s, 1.6×")

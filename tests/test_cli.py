@@ -185,3 +185,13 @@ def test_two_first_runs_of_a_read_only_install_succeed_together(tmp_path, simula
     assert [process.returncode for process in runs] == [0, 0]
     assert first == second != b""
     assert sys.platform != "linux" or list(cache.rglob("*.nbi"))
+
+
+def test_a_later_posterior_on_other_data_compiles_nothing(tmp_path, simulated):
+    cbf.CBF(cbf.BEKK()).sample(simulated[:200], random_seed=0)
+    cbf.write(simulated[:300, :2, :2], tmp_path / "Y.csv")
+    command = [sys.executable, "-m", "bayescbf", "sample", "Y.csv", "--draws", "100"]
+    environment = os.environ | {"NUMBA_DEBUG_CACHE": "1"}
+    log = subprocess.check_output(command, env=environment, cwd=tmp_path, text=True)
+    assert any("data loaded" in line and "fgraph" in line for line in log.splitlines())
+    assert not any("saved" in line and "fgraph" in line for line in log.splitlines())

@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that --help is instant."""
 
+import atexit
+import gc
 import re
 import sys
 import warnings
@@ -72,6 +74,9 @@ def _show_warning(message: object, *_: Any, **__: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input gives one message and exit status 1."""
+    if arguments is None:  # The process is ours, and a fifth of a short one goes on collecting.
+        gc.set_threshold(100_000, 50)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A console may lack a character of an asset's name.
             stream.reconfigure(errors="backslashreplace")

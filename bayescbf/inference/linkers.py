@@ -39,6 +39,8 @@ class _UnlockedLinker(NumbaLinker):
         graph = function.py_func.__globals__.get("jitable_func", function).py_func
         if cache := key is not None:
             CACHED_SRC_FUNCTIONS[graph] = f"{key}_unlocked"
+            # Numba names the cache after the source file, which is a new temporary one each time.
+            graph.__code__ = graph.__code__.replace(co_filename="<string>")
         return numba.njit(graph, nogil=True, no_cfunc_wrapper=True, cache=cache)
 
 
