@@ -1,6 +1,8 @@
 # Each target makes .venv and installs what it needs. Choose an interpreter with PYTHON=...
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
+# Quicker than pip's own step, since it uses every core and skips the packages' tests.
+BYTECODE := $(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib bayescbf || true
 
 .PHONY: demo test test-slow lint notebooks benchmark
 
@@ -30,11 +32,11 @@ $(BIN)/python:
 .venv/.core: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, which takes a minute or two."
 	$(INSTALL) -e .
-	@$(BIN)/python -m compileall -q bayescbf
+	@$(BYTECODE)
 	@touch $@
 
 .venv/.all: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv with every extra, which takes a minute or two."
 	$(INSTALL) -e ".[files,cluster,notebooks,dev]"
-	@$(BIN)/python -m compileall -q bayescbf
+	@$(BYTECODE)
 	@touch $@ .venv/.core

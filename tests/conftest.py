@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from hypothesis import HealthCheck, settings
 import bayescbf as cbf
 from tests.reference import TRUTH
 
+gc.set_threshold(100_000, 50)  # Compilers make many small objects.
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

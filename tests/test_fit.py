@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 import scipy.linalg
 import scipy.optimize
@@ -79,7 +80,8 @@ def test_reaches_the_constrained_optimum_on_the_edge(seed):
 
 def test_find_map_on_the_flat_model_equals_fit(simulated, fit):
     model = fit.model.build(simulated, priors="flat")
-    point = pm.find_MAP(model=model, jitter=False, return_inferencedata=True, progressbar=False)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        point = pm.find_MAP(model=model, jitter=False, return_inferencedata=True, progressbar=False)
     for name, expected in fit.params.items():
         np.testing.assert_allclose(point["posterior"][name][0, 0], expected, rtol=5e-3)
     assert model.named_vars_to_dims["A"] == ("term", "asset", "asset_aux")
