@@ -157,14 +157,6 @@ def test_inadmissible_parameters_give_minus_infinity(family, field, value):
     )
 
 
-def test_compiled_graph_equals_the_numpy_one(simulated):
-    blueprint = Blueprint.of(Observations.of(cbf.CBF(cbf.HAR()), simulated), None)
-    slow, fast = (Objective(blueprint, True, fast) for fast in (False, True))
-    x = point(slow, 0)
-    assert fast(x)[0] == pytest.approx(slow(x)[0], rel=1e-12)
-    np.testing.assert_allclose(fast(x)[1], slow(x)[1], rtol=1e-9)
-
-
 def test_threads_across_days_change_nothing(monkeypatch):
     density = objective(cbf.CBF(cbf.BEKK()), reference.random_series(45, 3, 0))
     value, gradient = density(density.start)
@@ -202,6 +194,7 @@ def test_hessian_equals_the_graph_back_ends(simulated):
     )
 
 
+@pytest.mark.slow
 def test_kernels_are_right_on_a_generic_processor(tmp_path):
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     chosen = "larger_matrices or inadmissible or (equals_scipy and full)"

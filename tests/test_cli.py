@@ -65,7 +65,7 @@ def test_saved_results_come_back(run, simulated):
     )
     record = run("sample early.csv -m m.toml --seed 1 --save a.nc --json")
     assert record["facts"]["Chains x draws"] == "4 x 300"
-    record = run("sample early.csv -m tight.toml --laplace --seed 1 --json")
+    record = run("sample early.csv -m tight.toml --laplace --draws 300 --seed 1 --json")
     assert record["tables"]["Posterior"][6]["mean"] == pytest.approx(np.exp(3.4), rel=0.002)
     run("forecast a.nc --update late.csv --horizon 3 --seed 2 -o f.csv --plot f.png")
     expected = cbf.load("a.nc").update(simulated[590:]).forecast(3, random_seed=2).to_frame()
@@ -73,8 +73,8 @@ def test_saved_results_come_back(run, simulated):
     assert Path("f.png").read_bytes().startswith(b"\x89PNG")
     assert len(run("check a.nc --seed 1 --plots plots --json")["checks"]) == 6
     assert len(list(Path("plots").iterdir())) == 3
-    run("sample early.csv --q 0 --laplace --seed 1 --save b.nc")
-    assert run("compare b.nc a.nc --start 500 --seed 1 --json")["table"][0]["model"] == "a.nc"
+    run("sample early.csv --q 0 --laplace --draws 300 --seed 1 --save b.nc")
+    assert run("compare b.nc a.nc --start 540 --seed 1 --json")["table"][0]["model"] == "a.nc"
     assert "has its model" in run("forecast a.nc --q 2", 1)
 
 

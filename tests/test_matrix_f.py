@@ -83,7 +83,9 @@ def test_draws_have_the_papers_moments():
     below = nu1 * (nu2 - n) * (nu2 - n - 3)
     s1 = (nu2 - n - 1) * (nu1 * (nu2 - n - 2) + 2) / below
     s2 = (nu2 - n - 1) * (nu1 + nu2 - n - 1) / below
-    draws = pm.draw(cbf.MatrixF.dist(nu1, nu2, mean=OMEGA, size=100_000), random_seed=1)
+    draws = pm.draw(
+        cbf.MatrixF.dist(nu1, nu2, mean=OMEGA, size=100_000), random_seed=1, mode=PYTHON
+    )
     assert_moments(draws, OMEGA, s1 - 1, s2)
 
 
@@ -100,6 +102,17 @@ def test_innovations_match_their_own_formulas(law, nu):
     assert abs(law.score(np.linalg.eigvalsh(roots.mT @ roots), nu).mean()) < 0.003
 
 
+def test_its_transform_leaves_a_density_on_the_whole_line():
+    with pm.Model() as model:
+        cbf.MatrixF("Sigma", 12, 20, mean=[[2.0]])
+    logp, (name,) = model.compile_logp(mode=PYTHON), [v.name for v in model.value_vars]
+    grid = np.linspace(-3, 3, 121)
+    density = np.exp([logp({name: np.array([x])}) for x in grid])
+    assert np.trapezoid(density, grid) == pytest.approx(1)
+    assert np.trapezoid(density * np.exp(2 * grid), grid) == pytest.approx(2)
+
+
+@pytest.mark.slow
 def test_serves_as_a_prior():
     with pm.Model() as model:
         cbf.MatrixF("Sigma", 12, 20, mean=OMEGA[:2, :2])

@@ -7,6 +7,9 @@ from scipy import integrate, stats
 
 import bayescbf as cbf
 from bayescbf import BEKK, CAW, CBF, HAR, Prior
+from bayescbf.inference.objective import Objective
+from bayescbf.pymc_model import Blueprint
+from bayescbf.specification import Observations
 from tests import reference
 from tests.conftest import on_the_edge
 from tests.reference import TRUTH
@@ -34,6 +37,14 @@ def test_posterior_is_labelled_like_a_fit_and_centred_on_it(posterior, fit):
 def test_sampling_is_seeded(simulated, posterior):
     again = posterior.model.sample(simulated, random_seed=1, cores=1)
     xr.testing.assert_equal(again.idata["posterior"], posterior.idata["posterior"])
+
+
+def test_compiled_graph_equals_the_numpy_one(simulated):
+    blueprint = Blueprint.of(Observations.of(CBF(HAR()), simulated), None)
+    slow, fast = (Objective(blueprint, True, fast) for fast in (False, True))
+    x = slow.start + 0.4 * np.random.default_rng(0).normal(size=len(slow.start))
+    assert fast(x)[0] == pytest.approx(slow(x)[0], rel=1e-12)
+    np.testing.assert_allclose(fast(x)[1], slow(x)[1], rtol=1e-9)
 
 
 def test_posterior_equals_quadrature():

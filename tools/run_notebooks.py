@@ -11,6 +11,7 @@ from nbclient import NotebookClient
 from bayescbf.files import write_text
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+_COLLECT_LESS = "import gc; gc.set_threshold(100_000, 50)"  # Imports and compiles run faster.
 
 
 def execute(path: Path) -> nbformat.NotebookNode:
@@ -18,7 +19,10 @@ def execute(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
         client = NotebookClient(
-            notebook, record_timing=False, resources={"metadata": {"path": folder}}
+            notebook,
+            record_timing=False,
+            resources={"metadata": {"path": folder}},
+            extra_arguments=[f"--IPKernelApp.exec_lines={_COLLECT_LESS}"],
         )
         client.execute(
             env=os.environ
