@@ -10,7 +10,7 @@ demo: .venv/.core
 	$(BIN)/bayescbf demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
 test-slow: .venv/.all
 	$(BIN)/pytest -m slow
