@@ -48,8 +48,9 @@ def _numeric_column(table: Table, names: tuple[str, ...]) -> int | None:
 def _spell_clock(table: Table) -> Table:
     """Turn a column of times such as 930 or 93000, beside one of dates, into text."""
     column, date = _numeric_column(table, ("time",)), _numeric_column(table, ("date",))
-    dated = date is not None or any(are_dates(label.values) for label in table.labels)
-    if column is None or not dated or not table.values[:, column].max() < 240_000:
+    if column is None or not table.values[:, column].max() < 240_000:
+        return table
+    if date is None and not any(are_dates(label.values) for label in table.labels):
         return table
     codes, numbers = pd.factorize(table.values[:, column])
     hours, rest = np.divmod(numbers * (100 if numbers.max() < 2400 else 1), 10_000)
