@@ -236,6 +236,9 @@ def test_a_cluster_gives_the_serial_result_even_if_a_worker_dies(simulated, seri
     try:
         with distributed.Client(scheduler_file=str(address), timeout=120) as client:
             client.wait_for_workers(2, timeout=120)
+            xr.testing.assert_equal(
+                cbf.backtest(simulated, MODELS, **SETTINGS, client=client).losses, serial.losses
+            )
             (killer := threading.Thread(target=kill_one_midway)).start()
             run = cbf.backtest(
                 simulated, MODELS, **SETTINGS, client=client, checkpoint=tmp_path / "run"
