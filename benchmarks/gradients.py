@@ -8,9 +8,8 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 import bayescbf as cbf
 from bayescbf.inference.objective import Objective
-from bayescbf.pymc_model import Blueprint, first_guess
-from bayescbf.specification import Observations
-from bayescbf.threads import alone
+from bayescbf.io.inputs import take
+from bayescbf.support.threads import alone
 from benchmarks.measuring import MODEL, Row, compared, race, simulated
 
 CASES = [
@@ -30,17 +29,16 @@ def _graph_gradient(model: cbf.CBF, Y: np.ndarray) -> Callable[[np.ndarray], lis
     frozen.check_bounds = False
     variables = [frozen.rvs_to_values[frozen[variable.name]] for variable in built.free_RVs]
     function = frozen.logp_dlogp_function(variables, ravel_inputs=True, mode="NUMBA")
-    function._pytensor_function.trust_input = True
-    return function._pytensor_function
+    bare = function._pytensor_function  # noqa: SLF001  PyMC's wrapper would slow the baseline.
+    bare.trust_input = True
+    return bare
 
 
 def against_the_graph() -> Iterator[Row]:
     """Time both back ends through the PyMC model, default priors and transforms included."""
     for model, n, days, target in CASES:
         Y = simulated(n, days)
-        fast = Objective(
-            Blueprint.of(Observations.of(model, Y), None), jacobian=True, compiled=True
-        )
+        fast = Objective(model.observe(take(Y, True)).blueprint(None), jacobian=True, compiled=True)
         graph, x = _graph_gradient(model, Y), fast.start + 0.01 * np.sin(range(len(fast.start)))
         with alone():
             np.testing.assert_allclose(fast(x)[1], graph(x)[1], rtol=1e-6, atol=1e-6)
@@ -54,9 +52,9 @@ def share_of_dgemm() -> Iterator[Row]:
     """Set the kernel's rate against BLAS's, counting only the 2n³ flops of a day's two inverses."""
     left, right = np.random.default_rng(0).normal(size=(2, 1200, 1200))
     for n, days in ((3, 1474), (10, 2000), (30, 1500), (100, 200)):
-        data = Observations.of(MODEL, simulated(n, days))
+        data = MODEL.observe(take(simulated(n, days), True))
         kernel = partial(
-            MODEL.dynamics.log_likelihood, MODEL.innovation, first_guess(data), data.series
+            MODEL.dynamics.log_likelihood, MODEL.innovation, data.first_guess(), data.series
         )
         kernel()
         with alone():

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import bayescbf as cbf
-from bayescbf.evaluation.catalogue import build_forecaster
-from bayescbf.model_file import ModelFile
-from bayescbf.threads import one_thread
+from bayescbf.models.model_file import ModelFile
+from bayescbf.models.registry import build_model
+from bayescbf.support.threads import one_thread
 from benchmarks import numpy_fit
 from benchmarks.measuring import MODEL, Row, compared, race, real, simulated
 
@@ -97,9 +97,7 @@ def whole_process() -> Iterator[Row]:
 def backtest() -> Iterator[Row]:
     """Time the paper's exercise: five models, a window of 800, a fit at each of 674 origins."""
     Y, name = real("dow10-daily.csv", 3, 1483)
-    models = {
-        k: build_forecaster(v) for k, v in ModelFile.read("application1").keys["models"].items()
-    }
+    models = {k: build_model(v) for k, v in ModelFile.read("application1").keys["models"].items()}
     cbf.backtest(Y[:815], models, 800, workers=1, progressbar=False)
     runs = (partial(cbf.backtest, Y, models, 800, workers=n, progressbar=False) for n in (2, 1))
     job = f"The paper's backtest, two workers against one, {name}"

@@ -6,10 +6,12 @@ import bayescbf as cbf
 PACKAGE = Path(cbf.__file__).parent
 # The way the data goes. A part may import only from itself and from those before it.
 LINE = """
-errors files progress threads kernels data realized distributions dynamics priors specification
-params simulation pymc_model inference diagnostics forecast results model factor model_file loading
-evaluation plots report cli __main__ __init__
+support data io kernels realized distributions dynamics families inference diagnostics forecast
+results models evaluation paper plots report cli __main__ __init__
 """.split()
+GENERIC = "families.contract inference diagnostics forecast results evaluation".split()
+OF_A_FAMILY = "kernels dynamics distributions.innovations families models paper".split()
+OF_THE_CONTRACT = ["families.contract", "families.foreign"]
 PUBLIC = """
 BEKK CAW CBF ConvergenceWarning DataWarning EWMA Factor Fit Forecast Forecaster HAR InputError
 LogHARDRD MatrixF ModelWarning Posterior Prior RandomWalk VARHAR backtest compare example
@@ -17,20 +19,40 @@ flag_outliers load nearest_definite plots read realized_covariance replace_days 
 """.split()
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = ((prefix + alias.name).split(".") for alias in node.names)
-            yield from (
-                name[1] for name in names if name[0] == "bayescbf" and name[1] != "__version__"
-            )
+def modules():
+    """Yield each module's dotted name, and the names that it imports from the package."""
+    for path in PACKAGE.rglob("*.py"):
+        names = []
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                names += [(prefix + alias.name).partition(".") for alias in node.names]
+        own = [rest for top, _, rest in names if top == "bayescbf" and rest != "__version__"]
+        yield ".".join(path.relative_to(PACKAGE).with_suffix("").parts), own
+
+
+def within(name, parts):
+    return any(f"{name}.".startswith(f"{part}.") for part in parts)
 
 
 def test_imports_point_leftwards():
-    for path in PACKAGE.rglob("*.py"):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        assert set(imported_parts(path)) <= set(LINE[: LINE.index(part) + 1]), path
+    for module, imports in modules():
+        earlier = LINE[: LINE.index(module.split(".")[0]) + 1]
+        assert [name for name in imports if not within(name, earlier)] == [], module
+
+
+def test_generic_layers_know_the_contract_and_no_family():
+    generic = {module: imports for module, imports in modules() if within(module, GENERIC)}
+    assert "evaluation.backtest" in generic
+    for module, imports in generic.items():
+        peculiar = [x for x in imports if within(x, OF_A_FAMILY) and not within(x, OF_THE_CONTRACT)]
+        assert peculiar == [], module
+
+
+def test_no_module_imports_a_private_name():
+    """Ruff's SLF rule forbids private attributes; this covers imports."""
+    for module, imports in modules():
+        assert [name for name in imports if "._" in name] == [], module
 
 
 def test_the_public_names_are_the_promised_ones_and_documented():

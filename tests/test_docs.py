@@ -10,7 +10,7 @@ import pytest
 
 import bayescbf as cbf
 from bayescbf.cli import main
-from tests.test_realized import OMEGA, simulate_trades
+from tests.realized.test_realized import OMEGA, simulate_trades
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,7 +8,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-from bayescbf.files import write_text
+from bayescbf.support.files import write_text
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 _COLLECT_LESS = "import gc; gc.set_threshold(100_000, 50)"  # Imports and compiles run faster.

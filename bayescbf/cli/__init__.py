@@ -12,7 +12,7 @@ import typer
 from bayescbf import __version__
 from bayescbf.cli import data, estimation, prediction, studies
 from bayescbf.cli.options import expand_groups
-from bayescbf.errors import InputError
+from bayescbf.support.errors import InputError
 
 app = typer.Typer(
     help="Model and forecast realized covariance matrices. Start with: bayescbf demo",

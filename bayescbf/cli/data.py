@@ -41,8 +41,8 @@ def convert(
 ) -> None:
     """Write a file's matrices in another format."""
     from bayescbf.data.validation import find_bad_days
-    from bayescbf.data.writing import write
-    from bayescbf.errors import DataWarning, warn
+    from bayescbf.io.writing import write
+    from bayescbf.support.errors import DataWarning, warn
 
     write(Y := hints.read(data), output, layout=to_layout)
     if count := len(find_bad_days(Y.to_numpy())):

@@ -63,9 +63,9 @@ def select(
     hints: Hints,
 ) -> None:
     """Choose the orders of a BEKK model by an information criterion."""
-    from bayescbf.evaluation import selection
+    from bayescbf.paper import orders
 
-    table, best = selection.select(
+    table, best = orders.select(
         hints.read(data),
         form.build(),
         p=integers(p, "--p"),

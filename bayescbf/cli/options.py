@@ -11,8 +11,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bayescbf.errors import InputError
-from bayescbf.files import require_writable
+from bayescbf.support.errors import InputError
+from bayescbf.support.files import require_writable
 
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -93,8 +93,8 @@ class Hints(TextHints):
 
     def read(self, path: Path, announce: bool = True) -> Any:
         """Read the data, bad days included: what uses them decides what it can take."""
-        from bayescbf.data.reading import read
-        from bayescbf.errors import require_choice
+        from bayescbf.io.reading import read
+        from bayescbf.support.errors import require_choice
 
         hints = given(asdict(self))
         only = hints.pop("only", None)
@@ -129,13 +129,13 @@ class Form:
 
     def file(self) -> Any:
         """Read the model file; without one, give an empty one."""
-        from bayescbf.model_file import ModelFile
+        from bayescbf.models.model_file import ModelFile
 
         return ModelFile.read(self.model) if self.model else ModelFile("the flags", {})
 
     def build(self, needs: str = "fit") -> Any:
         """Make the model, which must have the given method."""
-        from bayescbf.evaluation.catalogue import build_forecaster
+        from bayescbf.models.registry import build_model
 
         flags, keys = given(asdict(self)), dict(self.file().keys)
         if "windows" in flags:
@@ -144,7 +144,7 @@ class Form:
             flags["rank"] = integers(str(self.rank), "--rank")[0]
         if flags.get("dynamics", keys.get("dynamics")) != keys.get("dynamics"):
             keys = {k: v for k, v in keys.items() if k not in ("p", "q", "k", "windows")}
-        model = build_forecaster(keys | flags)
+        model = build_model(keys | flags)
         if not hasattr(getattr(model, "model", model), needs):
             raise InputError(f"{model.name} only forecasts. Use --family cbf or caw here.")
         return model
@@ -205,7 +205,7 @@ class Scale:
         """Give a runner's arguments. An unasked checkpoint is removed once the run has ended."""
         import shutil
 
-        from bayescbf.data.formats.objects import optional
+        from bayescbf.io.formats.objects import optional
 
         folder = self.checkpoint or Path(f"{name}.checkpoint")
         options: dict[str, Any] = {"workers": self.workers, "checkpoint": folder}

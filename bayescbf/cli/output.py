@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from bayescbf.errors import require_choice
-from bayescbf.files import atomic
+from bayescbf.support.errors import require_choice
+from bayescbf.support.files import atomic
 
 
 def _plain(value: Any) -> Any:
@@ -52,7 +52,7 @@ def wrote(path: Path) -> None:
 
 def save_table(frame: Any, path: Path | None) -> None:
     """Write a frame with its index, if a path was given."""
-    from bayescbf.data.writing import write_table
+    from bayescbf.io.writing import write_table
 
     if path is not None:
         write_table(frame.reset_index(), path)
@@ -97,7 +97,7 @@ def show_result(result: Any, save: Path | None, as_json: bool) -> None:
 
 def save_series(Y: Any, path: Path | None) -> None:
     """Write matrices to a file, or print them as CSV."""
-    from bayescbf.data.writing import to_csv, to_frame, write
+    from bayescbf.io.writing import to_csv, to_frame, write
 
     if path is None:
         print(to_csv(to_frame(Y)), end="")

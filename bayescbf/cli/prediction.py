@@ -25,8 +25,8 @@ from bayescbf.cli.output import (
     tabulate,
     wrote,
 )
-from bayescbf.errors import InputError
-from bayescbf.files import write_text
+from bayescbf.support.errors import InputError
+from bayescbf.support.files import write_text
 
 Source = Annotated[Path, Argument(help="A saved result, or a data file to estimate from.")]
 Bayesian = Annotated[
@@ -44,7 +44,7 @@ def _obtain(
     needs: str,
 ) -> tuple[Any, Any]:
     """Load or estimate a result; also give its n x n data, where they are at hand."""
-    from bayescbf.loading import load
+    from bayescbf.models.restoring import load
     from bayescbf.results.archive import is_archive
 
     if is_archive(source):
@@ -65,7 +65,7 @@ def _variance_table(forecast: Any, prob: float) -> str:
 
     mean = forecast.mean
     columns = {"mean": mean.to_numpy().diagonal(axis1=1, axis2=2).ravel()}
-    if forecast._predictor:
+    if forecast.predictor:
         lower, upper = forecast.interval(prob, "variance").to_numpy().reshape(2, -1)
         columns |= {f"lower {prob:.0%}": lower, f"upper {prob:.0%}": upper}
     index = pd.MultiIndex.from_product([mean.indexes["horizon"], mean.indexes["asset"]])
@@ -138,10 +138,10 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Rank saved posteriors by leave-future-out cross-validation, or saved fits by BIC."""
-    from bayescbf.evaluation import selection
-    from bayescbf.loading import load
+    from bayescbf.evaluation import comparison
+    from bayescbf.models.restoring import load
 
-    table = selection.compare({str(path): load(path) for path in results}, start, random_seed=seed)
+    table = comparison.compare({str(path): load(path) for path in results}, start, random_seed=seed)
     emit(as_json, tabulate(table), table=table)
 
 

@@ -15,7 +15,7 @@ from bayescbf.cli.output import (
     tabulate,
     wrote,
 )
-from bayescbf.errors import InputError, require_choice
+from bayescbf.support.errors import InputError, require_choice
 
 Design = Annotated[str, Argument(help="A TOML model file with [params], or a name such as table1.")]
 _BACKTEST_KEYS = ("window", "horizons", "refit_every", "expanding", "posterior", "random_seed")
@@ -31,10 +31,13 @@ def simulate(
     ] = None,
 ) -> None:
     """Simulate a series from a model file."""
-    from bayescbf.model_file import ModelFile, build_model
+    from bayescbf.models.model_file import ModelFile
+    from bayescbf.models.registry import build_model
 
     file = ModelFile.read(design)
     model, presample = build_model(file.keys), file.keys.get("presample")
+    if not hasattr(model, "simulate"):
+        raise InputError(f"{model.name} has no law to simulate from. Choose another family.")
     save_series(
         model.simulate(file.params, days, burn=burn, presample=presample, random_seed=seed), output
     )
@@ -54,8 +57,8 @@ def montecarlo(
     """Study the estimators or the tests on simulated data."""
     from dataclasses import replace
 
-    from bayescbf.evaluation import montecarlo as study
-    from bayescbf.model_file import ModelFile
+    from bayescbf.models.model_file import ModelFile
+    from bayescbf.paper import montecarlo as study
 
     plan = replace(study.Design.read(ModelFile.read(design)), **given({"seed": seed}))
     with scale.options(Path(design).stem) as options:
@@ -108,17 +111,18 @@ def backtest(
 ) -> None:
     """Compare models' forecasts out of sample. Flags override the file."""
     from bayescbf.evaluation import backtest as exercise
-    from bayescbf.evaluation.catalogue import build_forecaster
     from bayescbf.evaluation.losses import LOSSES
-    from bayescbf.files import atomic
-    from bayescbf.model_file import MODEL_KEYS, ModelFile, tidy
+    from bayescbf.evaluation.tables import LossTables
+    from bayescbf.models.model_file import ModelFile, tidy
+    from bayescbf.models.registry import build_model, model_keys
+    from bayescbf.support.files import atomic
 
     file, Y, names = ModelFile.read(plan), hints.read(data), losses.replace(",", " ").split()
     for name in names:
         require_choice("loss", name, LOSSES)
     if not isinstance(tables := file.keys.get("models"), dict):
         raise InputError(f"{plan} lists no models. Add a table [models.NAME] for each.")
-    models = {k: build_forecaster(tidy(v, MODEL_KEYS, f"[models.{k}]")) for k, v in tables.items()}
+    models = {k: build_model(tidy(v, model_keys(), f"[models.{k}]")) for k, v in tables.items()}
     flags = [
         window,
         horizons and integers(horizons, "--horizons"),
@@ -146,7 +150,7 @@ def backtest(
                 )
             wrote(forecasts)
     extra = scores.density.mean("origin").to_pandas()
-    if len(scores._shared(names[0], scores.losses.indexes["horizon"][0])) >= 20:
+    if len(LossTables(scores.losses).shared(names[0], scores.losses.indexes["horizon"][0])) >= 20:
         extra[f"confidence set p ({names[0]})"] = scores.confidence_set(
             names[0], random_seed=seed or 0
         )["pvalue"]

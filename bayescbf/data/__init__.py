@@ -1,1 +1,1 @@
-"""The labelled array, its validation, and the ways to get one."""
+"""The labelled array, and its validation and cleaning. It knows no file format."""

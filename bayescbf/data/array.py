@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.errors import DataWarning, InputError, require_choice, warn
+from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
 MATRIX = ("asset", "asset_aux")
 DIMS = ("time", *MATRIX)
@@ -173,28 +173,13 @@ def require_later(old: pd.Index, added: pd.Index) -> None:
             f"The new days start on {format_label(added[0])}, but the result already runs to "
             f"{format_label(old[-1])}. Pass only the days after that."
         )
-    usual = old.to_series().diff().max() if old.dtype.kind == "M" else None
-    if usual is not None and added[0] - old[-1] > max(3 * usual, pd.Timedelta(days=14)):
+    long = old.dtype.kind == "M" and (gap := added[0] - old[-1]) > pd.Timedelta(days=14)
+    if long and gap > 3 * old.to_series().diff().max():
         warn(
             f"The new days start on {format_label(added[0])}, long after "
             f"{format_label(old[-1])}. They are taken to follow at once.",
             DataWarning,
         )
-
-
-def append(Y: xr.DataArray, new: xr.DataArray) -> xr.DataArray:
-    """Add later days. Days without labels of their own are counted on from the last."""
-    old, added = Y.indexes["time"], new.indexes["time"]
-    if added.equals(pd.RangeIndex(len(added))):
-        if old.dtype.kind in "iu":
-            added = old[-1] + 1 + added
-        else:  # No calendar is known, so every label becomes text.
-            added = pd.Index([f"{format_label(old[-1])} +{day + 1}" for day in added])
-    if old.dtype.kind != added.dtype.kind:
-        old, added = (pd.Index(map(format_label, index)) for index in (old, added))
-    elif old.dtype.kind != "O":
-        require_later(old, added)
-    return label(np.concatenate([Y, symmetric(new.to_numpy())]), old.append(added), assets_in(Y))
 
 
 def portfolio_weights(weights: Any, assets: Sequence[Any]) -> np.ndarray:

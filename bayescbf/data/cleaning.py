@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayescbf.data.array import assets_in, coerce, format_label, symmetric
 from bayescbf.data.validation import find_bad_days, validate
-from bayescbf.errors import InputError, require_count, require_positive, require_probability
+from bayescbf.support.errors import InputError, require_count, require_positive, require_probability
 
 _MAD_TO_SD = 1.4826
 

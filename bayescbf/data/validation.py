@@ -18,7 +18,7 @@ from bayescbf.data.array import (
     from_pandas,
     symmetric,
 )
-from bayescbf.errors import InputError
+from bayescbf.support.errors import InputError
 
 _ROUNDING = 1e-6  # The largest asymmetry, in units of correlation, that is put down to rounding.
 _SINGULAR = 1e-13  # The least share of an asset's variance that the others may leave unexplained.

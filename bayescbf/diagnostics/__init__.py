@@ -1,1 +1,1 @@
-"""Checks of a fitted model: inner-product tests, predictive checks and cross-validation."""
+"""Checks of a fitted model: predictive checks and cross-validation."""

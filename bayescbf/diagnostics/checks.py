@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.fft
 import xarray as xr
 
-from bayescbf.diagnostics.predictive import variance_ratios
-from bayescbf.diagnostics.residuals import Residuals, inner_products, product_variance
-from bayescbf.dynamics.parameters import Parameters
-from bayescbf.errors import InputError
-from bayescbf.progress import progress
-from bayescbf.specification import Observations
-from bayescbf.threads import one_thread
+from bayescbf.data.days import Days
+from bayescbf.families.contract.filters import Traits
+from bayescbf.families.contract.likelihood import Sample
+from bayescbf.support.batch import Batched
+from bayescbf.support.errors import InputError
+from bayescbf.support.progress import progress
+from bayescbf.support.serial import autocorrelations, inner_products, product_variance
+from bayescbf.support.threads import one_thread
 
 LEVEL = 0.02  # With six checks, a true model fails one in at most about one data set in nine.
 _DISTINCT_DRAWS = 20
@@ -31,12 +31,12 @@ class _Wording(NamedTuple):
 
 _CHECKS = {
     "upper tail": _Wording(
-        "The 99th percentile of the largest standardised eigenvalue",
+        "The 99th percentile of the largest standardised {}",
         "the model expects larger shocks than occur",
         "large shocks are more common than the model allows",
     ),
     "lower tail": _Wording(
-        "The 1st percentile of the smallest standardised eigenvalue",
+        "The 1st percentile of the smallest standardised {}",
         "unusually quiet directions are more common than the model allows",
         "the model expects quieter days than occur",
     ),
@@ -88,46 +88,30 @@ class Checks:
             return self.table.to_html(float_format="{:.4g}".format)
 
 
-def autocorrelations(series: np.ndarray, lags: int) -> np.ndarray:
-    """Find the sample autocorrelations at lags 1 to `lags`, along the first axis."""
-    size = scipy.fft.next_fast_len(len(series) + lags, real=True)
-    power = np.abs(scipy.fft.rfft(series - series.mean(axis=0), size, axis=0)) ** 2
-    covariances = scipy.fft.irfft(power, size, axis=0)[: lags + 1]
-    return np.asarray(covariances[1:] / covariances[0])
-
-
-def _features(
-    observations: Observations,
-    parameters: Parameters,
-    series: tuple[np.ndarray, np.ndarray, np.ndarray],
-    weights: np.ndarray,
-) -> dict[str, Any]:
-    """Measure a series, given as Y, Σ and Δ."""
-    (Y, Sigma, Delta), innovation, n = series, observations.model.innovation, parameters.n
-    eigenvalues, vectors = np.linalg.eigh(Delta)
-    Z = vectors * innovation.score(eigenvalues, parameters.nu)[:, None, :] @ vectors.mT
-    products = inner_products(Z, _LAGS).sum(axis=0)
-    ratios = variance_ratios(Y, Sigma, np.vstack([np.eye(n), weights]))
-    inside = np.abs(innovation.portfolio_cdf(ratios, parameters.nu, n) - 0.5) < 0.45
-    lags = min(100, len(Y) // 4)
-    memory = autocorrelations(np.log(Y.diagonal(axis1=1, axis2=2)), lags)
-    largest = np.quantile(eigenvalues[:, -1], _PROBABILITIES)
-    smallest = np.quantile(eigenvalues[:, 0], 1 - _PROBABILITIES)
+def _features(traits: Traits) -> dict[str, Any]:
+    days, n = traits.variances.shape
+    products = inner_products(traits.residuals, _LAGS).sum(axis=0)
+    inside, lags = np.abs(traits.pit - 0.5) < 0.45, min(100, days // 4)
+    memory = autocorrelations(np.log(traits.variances), lags)
+    largest = np.quantile(traits.extremes[:, 1], _PROBABILITIES)
+    smallest = np.quantile(traits.extremes[:, 0], 1 - _PROBABILITIES)
     return {
         "upper tail": largest[_TAIL],
         "lower tail": smallest[_TAIL],
         "variance coverage": inside[:, :n].mean(),
         "portfolio coverage": inside[:, n].mean(),
         "long memory": memory[lags // 5 :].mean(),
-        "inner product": products @ products / len(Y) / product_variance(Z),
+        "inner product": products @ products / days / product_variance(traits.residuals),
         "largest": largest,
         "smallest": smallest,
         "data_autocorrelation": memory,
-        "residual_autocorrelation": autocorrelations(np.log(ratios[:, :n]), lags),
+        "residual_autocorrelation": autocorrelations(np.log(traits.ratios), lags),
     }
 
 
-def _verdict(name: str, observed: np.ndarray, replicated: np.ndarray) -> dict[str, Any]:
+def _verdict(
+    name: str, extreme: str, observed: np.ndarray, replicated: np.ndarray
+) -> dict[str, Any]:
     count, wording = len(replicated), _CHECKS[name]
     above = (1 + np.sum(replicated >= observed)) / (1 + count)
     below = (1 + np.sum(replicated <= observed)) / (1 + count)
@@ -137,40 +121,41 @@ def _verdict(name: str, observed: np.ndarray, replicated: np.ndarray) -> dict[st
         outcome = "no sign of a misfit" if low <= value <= high else "unusual, but not a failure"
     else:
         outcome = wording.too_high if above < below else wording.too_low
-    finding = f"{wording.feature} is {value:.3g}, against {low:.3g} to {high:.3g}: {outcome}."
+    feature = wording.feature.format(extreme)
+    finding = f"{feature} is {value:.3g}, against {low:.3g} to {high:.3g}: {outcome}."
     numbers = {"observed": value, "low": low, "high": high, "pvalue": pvalue}
     return numbers | {"passed": passed, "finding": finding}
 
 
 def run_checks(
-    observations: Observations,
-    draws: Parameters,
+    sample: Sample[Any],
+    days: Days,
+    draws: Batched,
     weights: np.ndarray,
     replications: int,
     rng: np.random.Generator,
 ) -> Checks:
     """Compare the data with series replicated under each of a few draws of the parameters."""
-    model, Y = observations.model, observations.values
-    if len(Y) < 8 * _LAGS:
-        raise InputError(f"The checks need at least {8 * _LAGS} days, and there are {len(Y)}.")
+    if len(days) < 8 * _LAGS:
+        raise InputError(f"The checks need at least {8 * _LAGS} days, and there are {len(days)}.")
     draws, observed, replicated = draws.thinned(_DISTINCT_DRAWS), [], []
     with one_thread(), progress("Replicating the data", replications) as job:
         for share, draw in zip(np.array_split(range(replications), len(draws)), draws, strict=True):
-            Sigma = observations.conditional_mean(draw)
-            Delta = Residuals(Y, Sigma, model.innovation, draw.nu).standardised
-            observed += [_features(observations, draw, (Y, Sigma, Delta), weights)] * len(share)
+            run = sample.filter(draw.flattened())
+            observed += [_features(run.traits(days, weights))] * len(share)
             for job.done in share:
-                # Δ's law is unchanged by rotations, so it serves as the symmetric-root residual.
-                roots = model.innovation.draw_roots(draw.nu, draw.n, len(Y), rng)
-                path = model.dynamics.extend(draw, observations.presample, roots[None])
-                series = path.Y[0], path.Sigma[0], roots.mT @ roots
-                replicated.append(_features(observations, draw, series, weights))
+                replicated.append(_features(run.traits(days, weights, rng)))
 
     def stack(name: str) -> tuple[np.ndarray, np.ndarray]:
         return np.array([f[name] for f in observed]), np.array([f[name] for f in replicated])
 
-    table = pd.DataFrame.from_dict({k: _verdict(k, *stack(k)) for k in _CHECKS}, orient="index")
-    curves = xr.Dataset(coords={"probability": _PROBABILITIES, "asset": observations.assets})
+    table = pd.DataFrame.from_dict(
+        {k: _verdict(k, sample.extreme, *stack(k)) for k in _CHECKS}, orient="index"
+    )
+    curves = xr.Dataset(
+        coords={"probability": _PROBABILITIES, "asset": days.assets},
+        attrs={"extreme": sample.extreme},
+    )
     for name in observed[0].keys() - _CHECKS.keys():
         own, others = stack(name)
         dims = ("probability",) if own.ndim == 2 else ("lag", "asset")

@@ -1,31 +1,21 @@
 """Leave-future-out cross-validation (Bürkner, Gabry and Vehtari, 2020)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
+from bayescbf.data.days import Days
 from bayescbf.diagnostics.importance import smooth
-from bayescbf.diagnostics.predictive import daily_loglik
-from bayescbf.dynamics.parameters import Parameters
-from bayescbf.errors import InputError
-from bayescbf.progress import progress
-from bayescbf.specification import Observations
-
-
-def long_run_variance(series: np.ndarray, weights: np.ndarray) -> float:
-    """Sum the autocovariances, with these weights on lags 1, 2, and so on."""
-    centred = series - series.mean()
-    lagged = (w * centred[lag:] @ centred[:-lag] for lag, w in enumerate(weights, 1))
-    return float(centred @ centred + 2 * sum(lagged)) / len(series)
-
-
-def bartlett_weights(lags: int) -> np.ndarray:
-    """Give Newey and West's weights, under which a long-run variance is never negative."""
-    return 1 - np.arange(1, lags + 1) / (lags + 1)
+from bayescbf.families.contract.likelihood import Sample
+from bayescbf.support.batch import Batched
+from bayescbf.support.errors import InputError
+from bayescbf.support.progress import progress
+from bayescbf.support.serial import bartlett_weights, long_run_variance
 
 
 def _error_of_sum(series: np.ndarray) -> float:
@@ -61,14 +51,24 @@ class LeaveFutureOut:
         return f"elpd {self.elpd:.1f} (se {self.se:.1f}) over {days} days, from {fits} fit(s)"
 
 
+def daily_loglik(sample: Sample[Any], draws: Batched, days: Days) -> np.ndarray:
+    """Find the log density by (draw, day), holding the matrices of one draw at a time."""
+    values = np.empty((len(draws), len(days)))
+    with progress("Log-likelihood by day", len(draws)) as job:
+        for job.done, draw in enumerate(draws):
+            own = sample.filter(draw.flattened())
+            values[job.done] = own.log_density(own.start, days)
+    return values
+
+
 def leave_future_out(
-    observations: Observations,
-    refit: Callable[[Observations], Parameters],
+    data: Days,
+    refit: Callable[[Days], tuple[Sample[Any], Batched]],
     start: int,
     threshold: float,
 ) -> LeaveFutureOut:
     """Predict each day from `start` on, reweighting the last fit until its k passes `threshold`."""
-    days = len(observations.values)
+    days = len(data)
     if start >= days:
         raise InputError(f"start is {start}, which leaves none of the {days} days to predict.")
     rows, log_ratios = [], None
@@ -76,16 +76,13 @@ def leave_future_out(
         for job.done, day in enumerate(range(start, days)):
             weights, k = (None, np.inf) if log_ratios is None else smooth(log_ratios)
             if again := not k <= threshold:
-                past = observations.first(day)
-                # The later days are filtered with the S and pre-sample values of this fit.
-                loglik = daily_loglik(replace(past, Y=observations.Y), refit(past))
+                # The later days are filtered with the constants of this fit.
+                loglik = daily_loglik(*refit(data[:day]), data)
                 log_ratios = np.zeros(len(loglik))
                 weights, k = smooth(log_ratios)
             rows.append((logsumexp(weights + loglik[:, day]), max(k, 0.0), again))
             log_ratios = log_ratios + loglik[:, day]
-    frame = pd.DataFrame(
-        rows, observations.Y.indexes["time"][start:], ["elpd", "pareto_k", "refit"]
-    )
+    frame = pd.DataFrame(rows, data.time[start:], ["elpd", "pareto_k", "refit"])
     return LeaveFutureOut(frame.to_xarray())
 
 

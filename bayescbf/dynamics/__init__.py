@@ -1,1 +1,1 @@
-"""How the conditional mean Σ moves: BEKK and HAR, their parametrisation and their moments."""
+"""The recursions for the conditional mean Σ in the paper's family."""

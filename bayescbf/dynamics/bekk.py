@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import override
 
 from bayescbf.dynamics.linear import STRUCTURES, Dynamics, Term
-from bayescbf.errors import require_choice, require_count
+from bayescbf.support.errors import require_choice, require_count
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import override
 
 from bayescbf.dynamics.linear import STRUCTURES, Dynamics, Term
-from bayescbf.errors import InputError, require_choice, require_count
+from bayescbf.support.errors import InputError, require_choice, require_count
 
 WINDOWS = (1, 5, 22)
 

@@ -13,12 +13,12 @@ from bayescbf.data.array import assets_in, symmetric
 from bayescbf.data.validation import validate, validate_matrices
 from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import Innovation
-from bayescbf.dynamics.parameters import Parameters
-from bayescbf.errors import InputError, require_choice
+from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.kernels import packing, paths, recursion
 from bayescbf.kernels.likelihood import ValueAndSlopes, evaluate
 from bayescbf.kernels.ops import LogLikelihood
 from bayescbf.kernels.packing import Series
+from bayescbf.support.errors import InputError, require_choice
 
 STRUCTURES = ("scalar", "diagonal", "full")
 
@@ -121,7 +121,8 @@ class Dynamics(ABC):
         return packing.prepare(Y, *presample, windows, [term.far for term in self.terms_B])
 
     def _forward(self, parameters: Parameters, series: Series) -> np.ndarray:
-        return recursion.forward(*parameters.arrays[:3], *series[:4], len(series.logdet))
+        Omega, A, B, _ = parameters.arrays
+        return recursion.forward(Omega, A, B, *series[:4], len(series.logdet))
 
     def filter_packed(self, parameters: Parameters, series: Series) -> np.ndarray:
         """Find Σ for each day, in the kernels' layout."""
@@ -160,16 +161,18 @@ class Dynamics(ABC):
         return self._extend(parameters, state, roots.shape[1], roots)
 
     def expect(self, parameters: Parameters, state: State, steps: int) -> np.ndarray:
-        """Find the conditional mean of the next days."""
-        return self._extend(parameters, state, steps, np.empty((1, 0, *state.Y.shape[1:]))).Y[0]
+        """Find the conditional mean of the next days, from one state or from a stack of them."""
+        stack, shape = state.Y.shape[:-3], state.Y.shape[-2:]
+        means = self._extend(parameters, state, steps, np.empty((*(stack or (1,)), 0, *shape))).Y
+        return means if stack else means[0]
 
     def _extend(self, parameters: Parameters, state: State, steps: int, roots: np.ndarray) -> State:
         windows = np.array([(term.near, term.far) for term in self.terms_A])
         lags = np.array([term.far for term in self.terms_B], dtype=np.int64)
-        Y, Sigma = (np.zeros((len(roots), len(past) + steps, *past.shape[1:])) for past in state)
+        Y, Sigma = (np.zeros((len(roots), x.shape[-3] + steps, *x.shape[-2:])) for x in state)
         Y[:, :-steps], Sigma[:, :-steps] = state
         for path in zip(Y, Sigma, roots, strict=True):
-            paths.extend(*parameters.arrays[:3], windows, lags, *path, steps)
+            paths.extend(parameters.Omega, parameters.A, parameters.B, windows, lags, *path, steps)
         return State(Y[:, -steps:], Sigma[:, -steps:])
 
     def kernel_graph(self, innovation: Innovation, *inputs: Tensor) -> Tensor:

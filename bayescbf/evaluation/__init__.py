@@ -1,1 +1,1 @@
-"""Judging models: order selection, Monte Carlo studies, baselines and backtests."""
+"""Judging any models: comparisons and backtests."""

@@ -1,7 +1,6 @@
 """Out-of-sample forecasts from rolling or expanding windows."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from hashlib import sha256
 from typing import Any, Protocol
 
@@ -9,22 +8,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, asset_coords, assets_in, format_label
-from bayescbf.data.reading import accept
-from bayescbf.errors import ConvergenceWarning, InputError, require_count, warn
+from bayescbf.data.array import MATRIX, asset_coords, format_label
 from bayescbf.evaluation.checkpoint import Block, Checkpoint
-from bayescbf.evaluation.losses import LOSSES, measure
+from bayescbf.evaluation.losses import LOSSES
+from bayescbf.evaluation.rolling import Plan, run_block
 from bayescbf.evaluation.runner import run_blocks
 from bayescbf.evaluation.scorecard import Backtest
-from bayescbf.factor import Factor, FactorResult, as_forecast
-from bayescbf.files import PathLike
-from bayescbf.inference.maximum_likelihood import Estimate, estimate, reestimate
-from bayescbf.model import Model, as_fit
-from bayescbf.results.base import Result
-from bayescbf.simulation import generator
+from bayescbf.families.contract.family import Family
+from bayescbf.families.foreign import as_family
+from bayescbf.io.inputs import take
+from bayescbf.support.errors import ConvergenceWarning, InputError, require_count, warn
+from bayescbf.support.files import PathLike
+from bayescbf.support.seeds import generator
 
 _ORIGINS_IN_BLOCK = 50  # Each block starts afresh, so results do not depend on who runs it.
-_COVERAGE = 0.9
 
 
 class Forecaster(Protocol):
@@ -38,101 +35,21 @@ class Forecaster(Protocol):
         """
 
 
-@dataclass(frozen=True)
-class _Plan:
-    Y: xr.DataArray
-    models: dict[str, Any]
-    window: int
-    horizons: list[int]
-    refit_every: int
-    expanding: bool
-    posterior: dict[str, Any] | None
-    keep_forecasts: bool
-    seed: int
-
-
-class _Fitter:
-    """Fits one model on successive windows, each from the last estimate."""
-
-    def __init__(self, plan: _Plan) -> None:
-        self.plan, self.previous = plan, dict[int, Estimate]()
-
-    def fit(self, model: Any, window: xr.DataArray, origin: int) -> Any:
-        if isinstance(model, Factor):
-            structure, factors = model._reduce(window)
-            return FactorResult(model, self.fit(model.model, factors, origin), structure)
-        if not isinstance(model, Model):
-            return model.fit(window.copy())  # A view would let it change, or see, other days.
-        if self.plan.posterior is not None:
-            seed = np.random.SeedSequence(self.plan.seed, spawn_key=(origin,))
-            options: dict[str, Any] = {"cores": 1, **self.plan.posterior, "random_seed": seed}
-            return model.sample(window, **options)
-        observations, n = model._observe(window, None), window.shape[1]
-        found = (
-            reestimate(observations, self.previous[n])
-            if n in self.previous
-            else estimate(observations)
-        )
-        if not found.converged:
-            raise InputError("The optimiser did not converge.")
-        self.previous[n] = found
-        return as_fit(observations, found)
-
-
-def _score(plan: _Plan, fitted: Any, origin: int) -> Block:
-    Y, steps = plan.Y.to_numpy(), np.array(plan.horizons)
-    forecast = as_forecast(fitted.forecast(int(steps[-1])), int(steps[-1]), assets_in(plan.Y))
-    mean = forecast.mean.to_numpy()[steps - 1]
-    if not np.isfinite(mean).all():
-        raise InputError("The forecast is not finite.")
-    scores = measure((mean + mean.mT) / 2, Y[origin + steps])
-    if isinstance(fitted, Result):
-        log_score, pit = fitted._score_next(Y[origin + 1])
-        scores["log_score"] = np.array(log_score)
-        scores["coverage"] = np.mean(np.abs(pit - 0.5) < _COVERAGE / 2)
-    return scores | ({"forecasts": mean} if plan.keep_forecasts else {})
-
-
-def _run_block(plan: _Plan, job: tuple[str, range]) -> Block:
-    (name, origins), fitter, n = job, _Fitter(plan), plan.Y.shape[1]
-    h = len(plan.horizons)
-    shapes = dict.fromkeys(LOSSES[:-1], (h,)) | {"weights": (h, n), "log_score": (), "coverage": ()}
-    shapes |= {"forecasts": (h, n, n)} if plan.keep_forecasts else {}
-    block = {key: np.full((len(origins), *shape), np.nan) for key, shape in shapes.items()}
-    fitted: Any = None
-    messages, doubtful = [""] * len(origins), 0
-    for row, origin in enumerate(origins):
-        due = row % plan.refit_every == 0
-        if fitted is None and not due:  # The last fit failed, and its origins go with it.
-            continue
-        try:
-            if due or not hasattr(getattr(fitted, "factors", fitted), "update"):
-                window = plan.Y[0 if plan.expanding else origin + 1 - plan.window : origin + 1]
-                fitted = fitter.fit(plan.models[name], window, origin)
-                doubtful += not getattr(fitted, "converged", True)
-            else:
-                fitted = fitted.update(plan.Y[origin : origin + 1].copy())
-            for key, values in _score(plan, fitted, origin).items():
-                block[key][row] = values
-        except Exception as error:  # A user's forecaster may raise anything; the run goes on.
-            fitted, messages[row] = None, f"{type(error).__name__}: {error}"
-    return block | {"message": np.array(messages), "doubtful": np.array([doubtful])}
-
-
 def _identify(model: Any) -> str:
     """Describe a model in a way that is the same in another process."""
-    if isinstance(model, Factor):
-        return f"Factor({_identify(model.model)}, {model.rank}, {model.form})"
+    if isinstance(model, Family) and hasattr(model, "model"):  # It may wrap a user's own.
+        settings = (x if name != "model" else _identify(x) for name, x in vars(model).items())
+        return f"{type(model).__name__}({', '.join(map(str, settings))})"
     if " at 0x" not in repr(model):
         return repr(model)
     return f"{type(model).__qualname__}{sorted(getattr(model, '__dict__', {}).items())}"
 
 
-def _collect(plan: _Plan, origins: range, blocks: dict[str, list[Block]]) -> Backtest:
+def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]]) -> Backtest:
     def gather(key: str) -> np.ndarray:
         return np.array([np.concatenate([b[key] for b in own]) for own in blocks.values()])
 
-    time = plan.Y.indexes["time"][origins]
+    time = plan.days.time[origins]
     coords = {"model": list(blocks), "horizon": plan.horizons, "origin": time.rename("origin")}
     values = {key: gather(key) for key in LOSSES[:-1]}
     weights = gather("weights")
@@ -147,7 +64,7 @@ def _collect(plan: _Plan, origins: range, blocks: dict[str, list[Block]]) -> Bac
     rows = [(list(blocks)[m], time[t], str(messages[m, t])) for m, t in np.argwhere(messages != "")]
     failures, forecasts = pd.DataFrame(rows, columns=["model", "origin", "message"]), None
     if plan.keep_forecasts:
-        coords |= asset_coords(assets_in(plan.Y))
+        coords |= asset_coords(plan.days.assets)
         forecasts = xr.DataArray(gather("forecasts").swapaxes(1, 2), coords, (*dims, *MATRIX), "Y")
 
     if rows:
@@ -211,10 +128,10 @@ def backtest(
     for name, model in models.items():
         if isinstance(model, type) or not hasattr(model, "fit"):
             raise InputError(f"{name} is {model!r}. Give a model such as CBF(HAR()) or EWMA().")
-    labelled = accept(Y, definite=any(isinstance(model, Model) for model in models.values()))
+    days = take(Y, any(as_family(model).needs_definite for model in models.values()), copy=False)
     steps = horizons if isinstance(horizons, Iterable) else [horizons]
-    plan = _Plan(
-        labelled.drop_attrs(deep=False),
+    plan = Plan(
+        days,
         dict(models),
         require_count("window", window),
         sorted({require_count("Each horizon", step) for step in steps}),
@@ -224,10 +141,10 @@ def backtest(
         keep_forecasts,
         int(generator(random_seed).integers(2**63)),
     )
-    if not plan.horizons or not (origins := range(window - 1, len(labelled) - plan.horizons[-1])):
+    if not plan.horizons or not (origins := range(window - 1, len(days) - plan.horizons[-1])):
         raise InputError(
             f"A window of {window} days and horizons {plan.horizons} leave nothing to forecast in "
-            f"{len(labelled)} days. Shorten the window."
+            f"{len(days)} days. Shorten the window."
         )
     size = refit_every * (
         1 if plan.posterior is not None else max(5, _ORIGINS_IN_BLOCK // refit_every)
@@ -239,14 +156,14 @@ def backtest(
     }
     store = None
     if checkpoint is not None:
-        settings = {k: v for k, v in vars(plan).items() if k not in ("Y", "models", "seed")}
-        settings["data"] = [labelled.shape, sha256(np.ascontiguousarray(labelled).data).hexdigest()]
+        settings = {k: v for k, v in vars(plan).items() if k not in ("days", "models", "seed")}
+        settings["data"] = [days.Y.shape, sha256(np.ascontiguousarray(days.Y).data).hexdigest()]
         settings["models"] = [(name, _identify(model)) for name, model in models.items()]
         settings["random_seed"] = None if plan.posterior is None else random_seed
         store = Checkpoint(checkpoint, settings)
     blocks = run_blocks(
         "Backtest",
-        _run_block,
+        run_block,
         plan,
         jobs,
         workers=workers,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayescbf.errors import DataWarning, InputError, warn
-from bayescbf.files import PathLike, atomic, write_text
+from bayescbf.support.errors import DataWarning, InputError, warn
+from bayescbf.support.files import PathLike, atomic, write_text
 
 type Block = dict[str, np.ndarray]
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.special
 
-from bayescbf.diagnostics.cross_validation import bartlett_weights, long_run_variance
-from bayescbf.errors import InputError
+from bayescbf.support.errors import InputError
+from bayescbf.support.serial import bartlett_weights, long_run_variance
 
 
 def diebold_mariano(differences: np.ndarray, horizon: int) -> tuple[float, float]:

@@ -12,12 +12,14 @@ def measure(forecasts: np.ndarray, actual: np.ndarray) -> dict[str, np.ndarray]:
 
     Turnover compares successive origins, so the minimum-variance ``weights`` come in its place.
     """
-    n, errors, definite = actual.shape[-1], forecasts - actual, is_definite(forecasts)
+    n, stack = actual.shape[-1], actual.shape[:-2]
+    forecasts, actual = forecasts.reshape(-1, n, n), actual.reshape(-1, n, n)
+    errors, definite = forecasts - actual, is_definite(forecasts)
     squared = (errors**2).sum(axis=(1, 2))
     usable = np.where(definite[:, None, None], forecasts, np.eye(n))
     inverse, blank = np.linalg.inv(usable), np.where(definite, 0.0, np.nan)
     weights = inverse.sum(axis=2) / inverse.sum(axis=(1, 2))[:, None] + blank[:, None]
-    return {
+    scores = {
         "frobenius": np.sqrt(squared),
         "spectral": np.abs(np.linalg.eigvalsh(errors)).max(axis=1),
         "squared_frobenius": squared,
@@ -25,3 +27,4 @@ def measure(forecasts: np.ndarray, actual: np.ndarray) -> dict[str, np.ndarray]:
         "portfolio_variance": np.einsum("hi,hij,hj->h", weights, actual, weights),
         "weights": weights,
     }
+    return {name: values.reshape(*stack, *values.shape[1:]) for name, values in scores.items()}

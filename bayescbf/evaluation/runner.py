@@ -11,10 +11,10 @@ from typing import Any
 
 import loky
 
-from bayescbf.errors import InputError, require_count
 from bayescbf.evaluation.checkpoint import Block, Checkpoint
-from bayescbf.progress import progress
-from bayescbf.threads import alone
+from bayescbf.support.errors import InputError, require_count
+from bayescbf.support.progress import progress
+from bayescbf.support.threads import alone
 
 type Task = Callable[[Any, Any], Block]  # Takes what all jobs share, and one job.
 type Finished = Iterator[tuple[str, Block]]

@@ -1,6 +1,5 @@
 """The outcome of a backtest, and the comparisons drawn from it."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
@@ -10,20 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.writing import write_table
-from bayescbf.errors import InputError, require_choice, require_probability
 from bayescbf.evaluation.diebold_mariano import diebold_mariano
-from bayescbf.files import PathLike, write_text
-from bayescbf.simulation import Seed, generator
+from bayescbf.evaluation.tables import LossTables
+from bayescbf.io.writing import write_table
+from bayescbf.support.errors import InputError, require_probability
+from bayescbf.support.files import PathLike, write_text
+from bayescbf.support.seeds import Seed, generator
 
 PAPER_LOSSES = ("frobenius", "spectral")
-_MARKS = ((0.01, "⋄", r"^{\diamond}"), (0.05, "*", "^{*}"), (0.10, "†", r"^{\dagger}"))
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
-
-
-def _escape_latex(text: str) -> str:
-    return re.sub(r"[\\~^<>|[*&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), text)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,33 +43,13 @@ class Backtest:
     failures: pd.DataFrame
     forecasts: xr.DataArray | None
 
-    def _shared(self, loss: str, horizon: int) -> pd.DataFrame:
-        """Give (origin, model) losses, without models that have none or origins that any lacks."""
-        require_choice("loss", loss, map(str, self.losses))
-        require_choice("horizon", str(horizon), map(str, self.losses.indexes["horizon"]))
-        values = self.losses[loss].sel(horizon=int(horizon)).to_numpy().T
-        frame = pd.DataFrame(values, self.losses.indexes["origin"], self.losses.indexes["model"])
-        return frame.dropna(axis=1, how="all").dropna()
-
-    def _reference(self, reference: str | None) -> str:
-        usable = list(self._shared("frobenius", self.losses.indexes["horizon"][0]))
-        require_choice("reference model", reference := reference or usable[0], usable)
-        return reference
-
-    def _columns(self, losses: str | Sequence[str]) -> list[tuple[int, str]]:
-        names = [losses] if isinstance(losses, str) else losses
-        return [(horizon, loss) for horizon in self.losses.indexes["horizon"] for loss in names]
+    @property
+    def _tables(self) -> LossTables:
+        return LossTables(self.losses)
 
     def table(self, losses: str | Sequence[str] = PAPER_LOSSES) -> pd.DataFrame:
         """Give mean losses by (horizon, loss), and count failed and indefinite forecasts."""
-        means = {(f"{h}-step", x): self._shared(x, h).mean() for h, x in self._columns(losses)}
-        table = pd.DataFrame(means).reindex(self.losses.indexes["model"])
-        made = self.losses["frobenius"].notnull()
-        table["count", "failed"] = (~made).any("horizon").sum("origin")
-        table["count", "indefinite"] = (made & self.losses["qlike"].isnull()).sum(
-            ["horizon", "origin"]
-        )
-        return table
+        return self._tables.means(losses)
 
     def diebold_mariano(
         self, loss: str = "frobenius", reference: str | None = None
@@ -85,9 +58,9 @@ class Backtest:
 
         A positive ``difference`` and ``statistic`` favour the reference. ``pvalue`` is two-sided.
         """
-        reference, rows = self._reference(reference), {}
+        reference, rows = self._tables.reference(reference), {}
         for horizon in self.losses.indexes["horizon"]:
-            shared = self._shared(loss, horizon)
+            shared = self._tables.shared(loss, horizon)
             for name in shared.columns.drop(reference) if reference in shared else ():
                 gap = (shared[name] - shared[reference]).to_numpy()
                 rows[name, horizon] = (*diebold_mariano(gap, horizon), gap.mean(), len(gap))
@@ -113,7 +86,7 @@ class Backtest:
 
         require_probability("size", size)
         steps = self.losses.indexes["horizon"][0] if horizon is None else horizon
-        shared = self._shared(loss, steps)
+        shared = self._tables.shared(loss, steps)
         if len(shared) < 20:
             raise InputError(
                 f"The models share only {len(shared)} origins with a {loss}. Use more."
@@ -130,57 +103,18 @@ class Backtest:
         table = pd.DataFrame({"pvalue": {name: pvalues[twin[name]] for name in shared}})
         return table.assign(included=table["pvalue"] > size).rename_axis("model")
 
-    def _marked(
-        self, losses: str | Sequence[str], reference: str | None, latex: bool
-    ) -> pd.DataFrame:
-        numbers, reference = self.table(losses), self._reference(reference)
-        cells = numbers.astype(str)
-        for horizon, loss in self._columns(losses):
-            shared, column = self._shared(loss, horizon), (f"{horizon}-step", loss)
-            for name, value in numbers[column].items():
-                pvalue = 1.0
-                if {name, reference} <= set(shared) and len(shared) >= 2 * horizon + 4:
-                    gap = (shared[name] - shared[reference]).to_numpy()
-                    pvalue = diebold_mariano(gap, horizon)[1] if gap.mean() > 0 else 1.0
-                mark = next((marks[latex] for level, *marks in _MARKS if pvalue < level), "")
-                number = "none" if np.isnan(value) else f"{value:#.5g}".removesuffix(".")
-                cells.loc[name, column] = number + (
-                    f"${mark}$" if latex and mark else mark or " " * (not latex)
-                )
-        return cells.rename_axis(None)
-
-    def _footnote(self, losses: str | Sequence[str], reference: str | None) -> str:
-        counts = sorted({len(self._shared(loss, h)) for h, loss in self._columns(losses)})
-        shared = str(counts[0]) + (f" to {counts[-1]}" if len(counts) > 1 else "")
-        return (
-            f"Means over the {shared} of {self.losses.sizes['origin']} origins that the models "
-            f"share.\n†, *, ⋄: worse than {self._reference(reference)} at 10%, 5%, 1% "
-            "(Diebold-Mariano)."
-        )
-
     def to_text(
         self, losses: str | Sequence[str] = PAPER_LOSSES, reference: str | None = None
     ) -> str:
         """Write the table in the paper's shape, marking the models that the reference beats."""
-        cells = self._marked(losses, reference, latex=False)
-        return f"{cells.to_string()}\n{self._footnote(losses, reference)}"
+        cells = self._tables.marked(losses, reference, latex=False)
+        return f"{cells.to_string()}\n{self._tables.footnote(losses, reference)}"
 
     def to_latex(
         self, losses: str | Sequence[str] = PAPER_LOSSES, reference: str | None = None
     ) -> str:
         """Write the same table as a LaTeX ``tabular``."""
-        cells = self._marked(losses, reference, True)
-        groups = pd.Series(cells.columns.get_level_values(0)).value_counts(sort=False)
-        rows = [
-            ["", *(rf"\multicolumn{{{size}}}{{c}}{{{name}}}" for name, size in groups.items())],
-            ["Model", *map(_escape_latex, cells.columns.get_level_values(1))],
-            *([_escape_latex(str(name)), *row] for name, row in cells.iterrows()),
-        ]
-        lines = [" & ".join(row) + r" \\" for row in rows]
-        note = " ".join(self._footnote(losses, reference).split())
-        opening = rf"\begin{{tabular}}{{l{'r' * cells.shape[1]}}}"
-        parts = [f"% {note}", opening, r"\hline", *lines[:2], r"\hline", *lines[2:], r"\hline"]
-        return "\n".join([*parts, r"\end{tabular}", ""])
+        return self._tables.latex(losses, reference)
 
     def write(
         self,
@@ -194,7 +128,7 @@ class Backtest:
             return
         table = self.table(losses)
         enough = self.losses.sizes["origin"] >= 2 * self.losses.indexes["horizon"].max() + 4
-        for loss in dict.fromkeys(loss for _, loss in self._columns(losses) if enough):
+        for loss in dict.fromkeys(loss for _, loss in self._tables.columns(losses) if enough):
             for horizon, tests in self.diebold_mariano(loss, reference).groupby("horizon"):
                 table[f"{horizon}-step", f"{loss} pvalue"] = tests["pvalue"].droplevel("horizon")
         write_table(
@@ -205,5 +139,5 @@ class Backtest:
         return self.to_text()
 
     def _repr_html_(self) -> str:
-        note = escape(self._footnote(PAPER_LOSSES, None))
-        return f"{self._marked(PAPER_LOSSES, None, False).to_html()}<p>{note}</p>"
+        note = escape(self._tables.footnote(PAPER_LOSSES, None))
+        return f"{self._tables.marked(PAPER_LOSSES, None, False).to_html()}<p>{note}</p>"

@@ -1,1 +1,1 @@
-"""Forecasts of the coming days: their exact mean and their distribution."""
+"""Forecasts of the coming days: their mean and their distribution."""

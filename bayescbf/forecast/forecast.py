@@ -10,13 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import MATRIX, as_numbers, asset_coords, portfolio_weights, require_later
+from bayescbf.data.days import Days
 from bayescbf.data.validation import validate_new_days
-from bayescbf.errors import InputError, require_choice, require_probability
-from bayescbf.forecast.lift import Lift
+from bayescbf.families.contract.filters import History
+from bayescbf.families.contract.paths import Paths
 from bayescbf.forecast.predictor import Predictor
+from bayescbf.support.batch import batches
+from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
+from bayescbf.support.seeds import Seed, generator
 
 QUANTITIES = ("covariance", "variance", "correlation", "volatility")
-_NUMBERS_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,13 +31,12 @@ class Forecast:
 
     _mean: np.ndarray
     _assets: list[Any]
-    _predictor: Predictor | None = None
-    _lift: Lift | None = None
+    predictor: Predictor | None = None
     _summed: bool = False
     _groups: Callable[[], dict[str, xr.Dataset]] = field(default=dict)
 
     def __repr__(self) -> str:
-        paths = f"{self._predictor.count} paths" if self._predictor else "the mean only"
+        paths = f"{self.predictor.count} paths" if self.predictor else "the mean only"
         return f"<Forecast of {len(self._assets)} asset(s), {len(self._mean)} step(s): {paths}>"
 
     def _repr_html_(self) -> str:
@@ -51,21 +53,19 @@ class Forecast:
     @cached_property
     def mean(self) -> xr.DataArray:
         """The conditional mean, by (horizon, asset, asset_aux)."""
-        mean = self._lift(self._mean) if self._lift else self._mean.copy()
-        return self._label(mean, ("horizon", *MATRIX))
+        return self._label(self._mean.copy(), ("horizon", *MATRIX))
 
     def _require_predictor(self) -> Predictor:
-        if self._predictor is None:
+        if self.predictor is None:
             raise InputError("A baseline forecasts the mean only. For a distribution, use CBF.")
-        return self._predictor
+        return self.predictor
 
     @cached_property
-    def _paths(self) -> np.ndarray:
-        paths = self._require_predictor().paths()
-        if self._summed:
-            paths.cumsum(axis=1, out=paths)
-        paths.flags.writeable = False
-        return paths
+    def _paths(self) -> Paths:
+        return self._require_predictor().paths()
+
+    def _over_days(self, values: np.ndarray) -> np.ndarray:
+        return values.cumsum(axis=1) if self._summed else values
 
     @property
     def draws(self) -> xr.DataArray:
@@ -73,7 +73,8 @@ class Forecast:
 
         For a factor model this alone holds draws x horizon x n² numbers.
         """
-        paths = self._lift(self._paths) if self._lift else self._paths
+        paths = self._over_days(self._paths.matrices()).view()
+        paths.flags.writeable = False
         return self._label(paths, ("draw", "horizon", *MATRIX), draw=np.arange(len(paths)))
 
     @property
@@ -88,15 +89,13 @@ class Forecast:
         return xr.DataTree.from_dict(groups | {"predictions": predictions.to_dataset()})
 
     def _entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        if self._lift:
-            return self._lift.entries(self._paths, rows, columns)
-        return self._paths[..., rows, columns]
+        return self._over_days(self._paths.entries(rows, columns))
 
     def _entry_quantiles(self, q: np.ndarray, rows: Any, columns: Any, scaled: bool) -> np.ndarray:
         """Find quantiles a few entries at a time, so that a factor model's paths stay small."""
-        step, parts = max(1, _NUMBERS_AT_ONCE // self._paths[..., 0, 0].size), []
-        for start in range(0, len(rows), step):
-            i, j = rows[start : start + step], columns[start : start + step]
+        parts = []
+        for part in batches(len(rows), self._require_predictor().count * len(self._mean)):
+            i, j = rows[part], columns[part]
             values = self._entries(i, j)
             if scaled:
                 values = values / np.sqrt(self._entries(i, i) * self._entries(j, j))
@@ -126,7 +125,7 @@ class Forecast:
         dims: tuple[str, ...]
         if of == "volatility":
             w = portfolio_weights(weights, self._assets)
-            variance = self._lift.portfolio(self._paths, w) if self._lift else self._paths @ w @ w
+            variance = self._over_days(self._paths.portfolio(w))
             values, dims = np.quantile(np.sqrt(np.maximum(variance, 0)), levels, axis=0), ()
         elif of == "variance":
             values = self._entry_quantiles(levels, np.arange(n), np.arange(n), False)
@@ -155,9 +154,7 @@ class Forecast:
         """Forecast the covariance summed over the days up to each horizon."""
         if self._summed:
             raise InputError("This forecast is already cumulative.")
-        days = np.arange(1, len(self._mean) + 1)[:, None, None]
-        lift = self._lift and Lift(self._lift.G, days * self._lift.C)
-        return replace(self, _mean=self._mean.cumsum(axis=0), _lift=lift, _summed=True)
+        return replace(self, _mean=self._mean.cumsum(axis=0), _summed=True)
 
     def log_score(self, Y: Any) -> xr.DataArray:
         """Give the log predictive density of what then happened.
@@ -169,15 +166,14 @@ class Forecast:
             days before the forecast only.
         """
         predictor = self._require_predictor()
-        if self._lift or self._summed:
+        if self._summed or not predictor.history.filter.has_density:
             raise InputError(
                 "Sums, and a factor model's n x n matrices, have no density. Score the daily "
                 "forecast; for a factor model, that of result.factors."
             )
-        new = validate_new_days(Y, self._assets)
-        days, known = new.to_numpy(), predictor.observations.Y.indexes["time"]
-        if known.dtype.kind == new.indexes["time"].dtype.kind == "M":
-            require_later(known, new.indexes["time"])
+        days, known = Days.of(validate_new_days(Y, self._assets)), predictor.history.days.time
+        if known.dtype.kind == days.time.dtype.kind == "M":
+            require_later(known, days.time)
         if len(days) > len(self._mean):
             raise InputError(f"There are {len(days)} days to score. Forecast that far ahead.")
         horizon = {"horizon": np.arange(1, len(days) + 1)}
@@ -187,7 +183,7 @@ class Forecast:
     def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
         """Tabulate the mean and any interval, one row for each horizon and pair of assets."""
         columns = {"mean": self.mean}
-        if self._predictor:
+        if self.predictor:
             columns["lower"], columns["upper"] = self.interval(prob)
         first, second = np.triu_indices(len(self._assets))
         names, steps = np.array(self._assets, dtype=object), len(self._mean)
@@ -198,3 +194,18 @@ class Forecast:
         )
         values = {k: array.to_numpy()[:, first, second].ravel() for k, array in columns.items()}
         return pd.DataFrame(values, index)
+
+
+def forecast_from(
+    history: History,
+    horizon: int,
+    draws: int | None = None,
+    random_seed: Seed = None,
+    groups: Callable[[], dict[str, xr.Dataset]] = dict,
+) -> Forecast:
+    """Forecast the days after the last one that a filter has seen."""
+    own, steps, none = history.filter, require_count("horizon", horizon), history.parts[-1][:0]
+    count = require_count("draws", own.paths if draws is None else draws)
+    predictor = Predictor(history, steps, count, int(generator(random_seed).integers(2**63)))
+    mean = own.means(history.state, none, np.arange(1, steps + 1))[0]
+    return Forecast(mean, none.assets, predictor if own.has_draws else None, _groups=groups)

@@ -1,1 +1,1 @@
-"""Estimation: MAP, its covariance estimators, the Laplace approximation and NUTS."""
+"""Estimation for any family: MAP, the Laplace approximation and NUTS."""

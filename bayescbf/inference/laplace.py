@@ -6,8 +6,8 @@ import xarray as xr
 from bayescbf.inference.nuts import Draws, find_mode
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import curvature, whitening
-from bayescbf.progress import Job
-from bayescbf.threads import one_thread
+from bayescbf.support.progress import Job
+from bayescbf.support.threads import one_thread
 
 
 def run_laplace(objective: Objective, count: int, rng: np.random.Generator, job: Job) -> Draws:

@@ -9,13 +9,12 @@ import pymc as pm
 import xarray as xr
 from loky import cpu_count
 
-from bayescbf.dynamics.parameters import Parameters
-from bayescbf.dynamics.parametrisation import Arrays
-from bayescbf.errors import InputError, require_choice, require_count, require_probability
+from bayescbf.families.contract.blueprint import Arrays
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import Optimum, curvature, maximise, whitening
-from bayescbf.progress import Job
-from bayescbf.threads import one_thread
+from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
+from bayescbf.support.progress import Job
+from bayescbf.support.threads import one_thread
 
 _FLATTEST = 0.5  # No direction of the free numbers starts out wider than about this allows.
 _OVERDISPERSION = 1.5
@@ -23,9 +22,9 @@ _OVERDISPERSION = 1.5
 
 @dataclass(frozen=True)
 class Draws:
-    """Parameters and the model's variables, by (chain, draw), with the sampler's statistics."""
+    """The graph's parameters and the variables, by (chain, draw), with the statistics."""
 
-    parameters: Parameters
+    outputs: list[np.ndarray]
     variables: Arrays
     statistics: xr.Dataset
 

@@ -1,6 +1,7 @@
 """A PyMC model's log density and gradient, compiled once for all data of any size."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -13,10 +14,8 @@ from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph import ancestors, clone_replace, rewrite_graph
 from pytensor.graph.rewriting.basic import in2out
 
-from bayescbf.dynamics.parameters import Parameters
-from bayescbf.dynamics.parametrisation import Arrays
+from bayescbf.families.contract.blueprint import Arrays, Blueprint
 from bayescbf.inference.linkers import link_numba, link_numpy
-from bayescbf.pymc_model import Blueprint
 
 _KEPT = 64
 
@@ -53,7 +52,7 @@ def _compile(blueprint: Blueprint, jacobian: bool, compiled: bool) -> _Program:
         initval_strategies=model.rvs_to_initial_values,
         return_transformed=True,
     )
-    shown = [*free, *model["Y"].owner.inputs[2:6]]
+    shown = [*free, *model["Y"].owner.inputs[2 : 2 + len(blueprint.shapes)]]
     logp, shown = model.logp(jacobian=jacobian), model.replace_rvs_by_values(shown)
     logp = rewrite_graph(
         logp, include=("merge1",), custom_rewrite=in2out(local_check_parameter_to_ninf_switch)
@@ -86,56 +85,50 @@ class Objective:
             if len(_programs) >= _KEPT:
                 del _programs[next(iter(_programs))]
             _programs[key] = _compile(blueprint, jacobian, compiled)
-        self.blueprint, self._code = blueprint, _programs[key]
-        self._data = [blueprint.data[name] for name in self._code.density_data]
+        self.blueprint, self.code = blueprint, _programs[key]
+        self.data = [blueprint.data[name] for name in self.code.density_data]
         parts = self._initial_parts({})
         self.start = np.concatenate([part.ravel() for part in parts])
         self._free = _layout([part.shape for part in parts], 0)
 
     def _initial_parts(self, starts: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         data = self.blueprint.data | {f"{name}_start": value for name, value in starts.items()}
-        return self._code.initial_point(*(data[name] for name in self._code.initial_data))
+        return self.code.initial_point(*(data[name] for name in self.code.initial_data))
 
     def locate(self, variables: Mapping[str, np.ndarray]) -> np.ndarray:
         """Find the vector at which the model's variables have these values."""
         return np.concatenate([part.ravel() for part in self._initial_parts(variables)])
 
     def _run(self, x: np.ndarray, data: list[np.ndarray]) -> np.ndarray:
-        return self._code.density(*[x[at].reshape(shape) for at, shape in self._free], *data)[0]
+        return self.code.density(*[x[at].reshape(shape) for at, shape in self._free], *data)[0]
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Give the log density and its gradient."""
-        packed = self._run(x, self._data)
+        packed = self._run(x, self.data)
         return float(packed[0]), packed[1 : 1 + len(x)]
 
     def without_days(self) -> "Objective":
         """Drop the likelihood, which leaves the prior."""
-        other = object.__new__(Objective)
-        other.__dict__ |= self.__dict__
-        other._data = [
-            value[:0] if name == "logdet" else value
-            for name, value in zip(self._code.density_data, self._data, strict=True)
+        other = copy(self)
+        other.data = [
+            value[:0] if name == self.blueprint.counter else value
+            for name, value in zip(self.code.density_data, self.data, strict=True)
         ]
         return other
 
-    def expand(self, x: np.ndarray) -> tuple[Parameters, Arrays]:
-        """Give the parameters and the model's variables at vectors (..., size)."""
-        blueprint, data = self.blueprint, self.without_days()._data
-        dynamics, n = blueprint.observations.model.dynamics, len(blueprint.observations.mean)
-        term = (n, n) if dynamics.structure == "full" else (n,)
+    def expand(self, x: np.ndarray) -> tuple[list[np.ndarray], Arrays]:
+        """Give the graph's parameters and the model's variables at vectors (..., size)."""
+        starts, names, data = self.blueprint.starts, self.code.variables, self.without_days().data
         shapes = [
-            blueprint.starts[name].shape if name in blueprint.starts else shape
-            for name, (_, shape) in zip(self._code.variables, self._free, strict=True)
+            starts[name].shape if name in starts else shape
+            for name, (_, shape) in zip(names, self._free, strict=True)
         ]
-        shapes += [(n, n), (len(dynamics.terms_A), *term), (len(dynamics.terms_B), *term)]
-        shapes += [(len(blueprint.observations.model.innovation.names),)]
         rows = np.array([self._run(point, data) for point in x.reshape(-1, x.shape[-1])])
-        *variables, Omega, A, B, nu = (
+        values = [
             np.ascontiguousarray(rows[:, at]).reshape((*x.shape[:-1], *shape))
-            for at, shape in _layout(shapes, 1 + x.shape[-1])
-        )
-        parameters = Parameters((Omega + Omega.mT) / 2, A, B, nu).with_positive_signs()
-        return parameters, dict(zip(self._code.variables, variables, strict=True))
+            for at, shape in _layout([*shapes, *self.blueprint.shapes], 1 + x.shape[-1])
+        ]
+        return values[len(names) :], dict(zip(names, values, strict=False))
 
 
 def _layout(shapes: list[tuple[int, ...]], start: int) -> list[tuple[slice, tuple[int, ...]]]:

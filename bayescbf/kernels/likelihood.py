@@ -12,7 +12,7 @@ from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES
 from bayescbf.kernels.packing import pack
 from bayescbf.kernels.recursion import backward, forward
-from bayescbf.threads import kernel_threads
+from bayescbf.support.threads import kernel_threads
 
 _WORK_FOR_A_THREAD = 8e6  # Days times n³: about a millisecond, several times a thread's start-up.
 

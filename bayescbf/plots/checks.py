@@ -11,8 +11,6 @@ from matplotlib.ticker import MaxNLocator
 
 from bayescbf.data.array import assets_in
 from bayescbf.diagnostics.checks import Checks
-from bayescbf.errors import InputError
-from bayescbf.params import from_dataset
 from bayescbf.plots.style import (
     DATA,
     MODEL,
@@ -23,6 +21,7 @@ from bayescbf.plots.style import (
     of_total,
     panels,
 )
+from bayescbf.support.errors import InputError
 
 _BAND = (0.05, 0.95)
 
@@ -57,7 +56,8 @@ def tails(checks: Checks) -> Figure:
     curves, kinds = _curves(checks), ("largest", "smallest")
     beyond = 1 - curves["probability"].to_numpy()
     figure, grid = panels(
-        [f"{kind} eigenvalue" for kind in kinds], "Tails of the standardised matrices"
+        [f"{kind} {curves.attrs['extreme']}" for kind in kinds],
+        "Tails of the standardised matrices",
     )
     for axes, kind in zip(grid, kinds, strict=True):
         band = np.quantile(curves[f"{kind}_replicated"], _BAND, axis=0)
@@ -110,19 +110,19 @@ def prior_posterior(
         raise InputError(
             "Pass a posterior from model.sample, and the outcome of model.sample_prior."
         )
-    both = [
-        from_dataset(result.model, tree.to_dataset()).flattened()
-        for tree in (prior["prior"], result.idata["posterior"])
-    ]
-    names, degrees = assets_in(result.Y), result.model.innovation.names
+    sample = result.model.observe(result.history.parts[0])
+    trees = prior["prior"], result.idata["posterior"]
+    both = [sample.unlabel(tree.to_dataset()).flattened() for tree in trees]
+    lasting = [sample.persistence(draws, ("draw",)).to_pandas() for draws in both]
+    names, degrees = list(lasting[0]), list(sample.tails(both[0]))
     chosen = choose_assets(names, assets)[: 10 if assets is None else None]
     titles = [*degrees, *(f"persistence of {names[i]}" for i in chosen)]
     # On these scales a narrow posterior stays visible beside a wide prior.
     columns = [
-        np.column_stack(
-            [np.log10(draws.nu), -np.log10(np.maximum(1 - draws.persistence[:, chosen], 1e-6))]
-        )
-        for draws in both
+        np.log10(
+            [*sample.tails(draws).values(), *1 / np.maximum(1 - own.to_numpy().T[chosen], 1e-6)]
+        ).T
+        for draws, own in zip(both, lasting, strict=True)
     ]
     figure, grid = panels(
         titles, "Prior and posterior" + of_total(len(chosen), len(names)), height=1.8

@@ -3,10 +3,11 @@
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayescbf.errors import InputError
 from bayescbf.evaluation.scorecard import Backtest
-from bayescbf.factor import FactorResult
+from bayescbf.evaluation.tables import LossTables
+from bayescbf.models.factor import FactorResult
 from bayescbf.plots.style import DATA, MODEL, SECOND, legend, literal, panels, time_axis
+from bayescbf.support.errors import InputError
 
 
 def eigenvalue_ratios(result: FactorResult, most: int = 20) -> Figure:
@@ -34,7 +35,8 @@ def loss_differences(
     The defaults are the first horizon and the first model.
     """
     steps = backtest.losses.indexes["horizon"][0] if horizon is None else horizon
-    shared, reference = backtest._shared(loss, steps), backtest._reference(reference)
+    tables = LossTables(backtest.losses)
+    shared, reference = tables.shared(loss, steps), tables.reference(reference)
     if reference not in shared or shared.shape[1] < 2:
         raise InputError(f"There is no {loss} of {reference} and another model to compare.")
     heading = f"Cumulative {steps}-step {loss} loss, less that of {literal(reference)}"

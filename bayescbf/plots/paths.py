@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayescbf.data.array import align_assets, assets_in, coerce
-from bayescbf.errors import InputError
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.plots.style import (
     DATA,
@@ -20,6 +19,7 @@ from bayescbf.plots.style import (
     panels,
     time_axis,
 )
+from bayescbf.support.errors import InputError
 
 _MOST_IN_TRIANGLE = 4
 
@@ -106,7 +106,7 @@ def fan(
         raise InputError("fan takes a forecast first, such as fit.forecast(20), and then the data.")
     names, mean = assets_in(forecast.mean), forecast.mean.to_numpy()
     chosen, steps = choose_assets(names, assets), np.arange(1, len(mean) + 1)
-    probs = sorted(probs, reverse=True) if forecast._predictor else []
+    probs = sorted(probs, reverse=True) if forecast.predictor else []
     bands = [forecast.interval(prob, "variance").to_numpy() for prob in probs]
     past = None
     if history is not None:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bayescbf.data.array import format_label
-from bayescbf.errors import InputError, require_choice
+from bayescbf.support.errors import InputError, require_choice
 
 DATA, MODEL, SECOND = "#555555", "#0b6fb8", "#d55e00"
 _MOST_PANELS = 12

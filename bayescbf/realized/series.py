@@ -10,7 +10,10 @@ import xarray as xr
 
 from bayescbf.data.array import abridge, format_label, label
 from bayescbf.data.validation import find_bad_days
-from bayescbf.errors import (
+from bayescbf.realized import measures
+from bayescbf.realized.sessions import DAY, Calendar, Session
+from bayescbf.realized.trades import PriceReader
+from bayescbf.support.errors import (
     DataWarning,
     InputError,
     require_choice,
@@ -18,10 +21,7 @@ from bayescbf.errors import (
     require_positive,
     warn,
 )
-from bayescbf.progress import progress
-from bayescbf.realized import measures
-from bayescbf.realized.sessions import DAY, Calendar, Session
-from bayescbf.realized.trades import PriceReader
+from bayescbf.support.progress import progress
 
 _PERIODS = {"weekly": "W", "monthly": "M"}
 METHODS = ("plain", "arvm", "tarvm", "kernel", "composite", *_PERIODS)

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayescbf.errors import DataWarning, InputError, warn
 from bayescbf.realized.trades import Trades
+from bayescbf.support.errors import DataWarning, InputError, warn
 
 DAY = 86_400 * 10**9
 

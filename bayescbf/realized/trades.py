@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, format_label
-from bayescbf.data.candidates import are_dates, one_spelling
-from bayescbf.data.dates import parse_dates, unix_times
-from bayescbf.data.decoding import FALLBACK
-from bayescbf.data.formats.loading import Loader
-from bayescbf.data.reading import to_table
-from bayescbf.data.table import Label, Table, from_frame
-from bayescbf.errors import InputError, require_choice
+from bayescbf.io.candidates import are_dates, one_spelling
+from bayescbf.io.dates import parse_dates, unix_times
+from bayescbf.io.decoding import FALLBACK
+from bayescbf.io.formats.opening import Loader
+from bayescbf.io.reading import to_table
+from bayescbf.io.table import Label, Table, from_frame
+from bayescbf.support.errors import InputError, require_choice
 
 _TIME = ("time", "timestamp", "datetime", "dt", "date")
 _SYMBOL = ("symbol", "ticker", "asset", "sym", "sym_root", "ric", "name", "permno")

@@ -12,15 +12,15 @@ from bayescbf.data.validation import find_bad_days
 from bayescbf.diagnostics.checks import Checks
 from bayescbf.dynamics.bekk import BEKK
 from bayescbf.dynamics.har import HAR, WINDOWS
-from bayescbf.errors import ConvergenceWarning, InputError
 from bayescbf.evaluation.backtest import backtest
-from bayescbf.evaluation.baselines import EWMA, LogHARDRD
+from bayescbf.evaluation.comparison import criteria_table
 from bayescbf.evaluation.scorecard import Backtest
-from bayescbf.evaluation.selection import criteria_table
-from bayescbf.factor import Factor
 from bayescbf.forecast.forecast import Forecast
-from bayescbf.model import CAW, CBF
-from bayescbf.simulation import generator
+from bayescbf.models.baselines import EWMA, LogHARDRD
+from bayescbf.models.conditional import CAW, CBF
+from bayescbf.models.factor import Factor
+from bayescbf.support.errors import ConvergenceWarning, InputError
+from bayescbf.support.seeds import generator
 
 MANY_ASSETS = 15
 _LEAST_DAYS = 60

@@ -14,6 +14,7 @@ from bayescbf import __version__, plots
 from bayescbf.data import inspection
 from bayescbf.data.array import format_label
 from bayescbf.data.cleaning import flag_outliers
+from bayescbf.evaluation.tables import LossTables
 from bayescbf.report.analysis import Analysis
 from bayescbf.results.summary import format_number
 
@@ -106,14 +107,14 @@ def _models(found: Analysis) -> Iterator[str]:
     )
     headings = ["log-likelihood", "parameters", "AIC", "BIC", "converged"]
     yield _table(found.criteria.round(1).astype(str).set_axis(headings, axis=1))
-    if scores := found.backtest:
-        losses = ("frobenius", "qlike")
+    if found.backtest:
+        scores, losses = LossTables(found.backtest.losses), ("frobenius", "qlike")
         yield _text(
             "Forecast losses over the last part of the sample, beside two simple baselines; lower "
             "is better. The models were fitted on earlier days only, again every 50 origins."
         )
-        yield _table(scores._marked(losses, None, latex=False))
-        yield _text(scores._footnote(losses, None))
+        yield _table(scores.marked(losses, None, latex=False))
+        yield _text(scores.footnote(losses, None))
 
 
 def _estimates(found: Analysis) -> Iterator[str]:

@@ -1,26 +1,17 @@
 """The file that holds a saved result: netCDF groups, and a JSON description in an attribute."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self, cast
 
 import xarray as xr
 
-from bayescbf.data.array import MATRIX
-from bayescbf.errors import InputError
-from bayescbf.files import PathLike, atomic
-from bayescbf.specification import Observations, Specification
+from bayescbf.support.errors import InputError
+from bayescbf.support.files import PathLike, atomic
 
 FORMAT_VERSION = 1
-
-
-def describe_model(model: Specification) -> dict[str, Any]:
-    """Write a model with the keys of a model file."""
-    dynamics = model.dynamics
-    kinds = {"family": type(model).__name__.lower(), "dynamics": type(dynamics).__name__.lower()}
-    return kinds | asdict(cast(Any, dynamics)) | {"targeting": model.targeting}
 
 
 def is_archive(path: PathLike) -> bool:
@@ -41,21 +32,9 @@ class Archive:
     groups: dict[str, xr.Dataset]
     description: dict[str, Any]
 
-    @classmethod
-    def of(
-        cls,
-        observations: Observations,
-        days: int,
-        groups: dict[str, xr.Dataset],
-        own: dict[str, Any],
-    ) -> Self:
-        """Gather a result's contents; its parameters rest on the first `days` days."""
-        constants = xr.Dataset({"sample_mean": (MATRIX, observations.mean)})
-        for name, past in observations.presample._asdict().items():
-            if len(past):
-                constants[f"presample_{name}"] = ((f"past_{name}", *MATRIX), past)
-        description = {"model": describe_model(observations.model), "estimation_days": days}
-        return cls(groups | {"constant_data": constants}, description | own)
+    def adding(self, groups: dict[str, xr.Dataset], **description: Any) -> Self:
+        """Add to the contents."""
+        return type(self)(self.groups | groups, self.description | description)
 
     def write(self, path: PathLike) -> None:
         """Write atomically, with compression and a checksum on every array of numbers."""
@@ -102,3 +81,12 @@ class Archive:
                 f"{path} is truncated, damaged or not a saved result ({error}). "
                 "Copy or save it again."
             ) from None
+
+
+def archive_of(result: Any) -> Archive:
+    """Gather the contents of a result inside another, which may be a user's own."""
+    if not hasattr(result, "archive"):
+        raise InputError(
+            f"{type(result).__name__} is a forecaster of your own: it cannot be saved."
+        )
+    return cast(Archive, result.archive())

@@ -8,20 +8,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf import priors as prior_tools
-from bayescbf.diagnostics import predictive
-from bayescbf.diagnostics.cross_validation import LeaveFutureOut, leave_future_out
+from bayescbf.data.days import Days
+from bayescbf.diagnostics.cross_validation import LeaveFutureOut, daily_loglik, leave_future_out
 from bayescbf.diagnostics.importance import TRUSTED_K, smooth
-from bayescbf.dynamics.parameters import Parameters
-from bayescbf.errors import ConvergenceWarning, InputError, ModelWarning, require_count, warn
+from bayescbf.families.contract import priors as prior_tools
+from bayescbf.families.contract.blueprint import Arrays, Axes, Blueprint
+from bayescbf.families.contract.likelihood import Sample
+from bayescbf.families.contract.priors import Prior, Priors
 from bayescbf.inference.nuts import Draws
-from bayescbf.inference.theta import Theta
-from bayescbf.params import to_dataset
-from bayescbf.priors import Prior, Priors
-from bayescbf.results.base import Result, label_draws, observed_groups
-from bayescbf.results.summary import Summary, describe_sample
-from bayescbf.simulation import Seed, generator
-from bayescbf.specification import Observations
+from bayescbf.results.archive import Archive
+from bayescbf.results.base import observed_groups
+from bayescbf.results.inferred import Inferred, begin, label_draws
+from bayescbf.results.summary import Summary
+from bayescbf.support.batch import Batched
+from bayescbf.support.errors import (
+    ConvergenceWarning,
+    InputError,
+    ModelWarning,
+    require_count,
+    warn,
+)
+from bayescbf.support.seeds import Seed, generator
 
 SAMPLE_DIMS = ("chain", "draw")
 _RHAT, _ESS_PER_CHAIN = 1.01, 100
@@ -31,19 +38,16 @@ def _numbered(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
 
 
-def label_parameters(observations: Observations, parameters: Parameters) -> xr.Dataset:
+def label_parameters(sample: Sample[Any], parameters: Batched) -> xr.Dataset:
     """Label parameters drawn by (chain, draw)."""
-    model = observations.model
-    S = observations.mean if model.targeting else parameters.mean
-    return _numbered(to_dataset(model, parameters, S, observations.assets, SAMPLE_DIMS))
+    return _numbered(sample.label(parameters, SAMPLE_DIMS))
 
 
-def label_variables(observations: Observations, draws: Draws) -> xr.Dataset:
+def label_variables(drawn: Arrays, axes: Axes, parameters: xr.Dataset) -> xr.Dataset:
     """Label the variables that have priors but are not among the parameters."""
-    model, variables = observations.model, {}
-    axes = model._parametrisation.coordinates(observations.assets)
-    for name, values in draws.variables.items():
-        if name not in ("Omega", *model.innovation.names):
+    variables = {}
+    for name, values in drawn.items():
+        if name not in parameters:
             own = axes.get(name) or axes.get(name.split("_")[0], {})
             # A hyperparameter has the axes of its variable, less the first.
             coords = dict(list(own.items())[len(own) - (values.ndim - 2) :])
@@ -53,7 +57,7 @@ def label_variables(observations: Observations, draws: Draws) -> xr.Dataset:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Result):
+class Posterior(Inferred):
     """The result of ``model.sample`` or ``model.laplace``.
 
     Attributes
@@ -66,21 +70,13 @@ class Posterior(Result):
     _statistics: xr.Dataset
     priors: Priors
 
-    @classmethod
-    def _from_draws(cls, observations: Observations, draws: Draws, priors: Priors) -> "Posterior":
-        statistics = _numbered(draws.statistics).drop_attrs()
-        # The samplers add columns of messages, which netCDF cannot hold.
-        statistics = statistics[[k for k, v in statistics.items() if v.dtype.kind in "biuf"]]
-        latent = label_variables(observations, draws)
-        return cls(observations, observations, draws.parameters, latent, statistics, priors)
-
     @override
     def _groups(self) -> dict[str, xr.Dataset]:
         return {
-            "posterior": label_parameters(self._sample, self._parameters),
+            "posterior": label_parameters(self._sample, self._values),
             "latent": self._latent.copy(deep=True),
             "sample_stats": self._statistics.copy(deep=True),
-        } | observed_groups(self._observations)
+        } | super()._groups()
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -89,9 +85,8 @@ class Posterior(Result):
 
     @property
     def persistence(self) -> xr.DataArray:
-        """The sum of each asset's squared diagonal coefficients, by (chain, draw, asset)."""
-        dims, coords = (*SAMPLE_DIMS, "asset"), {"asset": self._sample.assets}
-        array = xr.DataArray(self._parameters.persistence, coords, dims, "persistence")
+        """How long shocks last, by chain and draw; at one, they never fade."""
+        array = self._sample.persistence(self._values, SAMPLE_DIMS)
         return _numbered(array.to_dataset())["persistence"]
 
     @cached_property
@@ -110,11 +105,11 @@ class Posterior(Result):
     def _table(self) -> pd.DataFrame:
         from arviz_stats.base import array_stats
 
-        theta = Theta(self._sample)
-        estimated = theta.pack(self._parameters, self._sample.mean)[..., theta.optimised]
-        values = np.concatenate([estimated, self._parameters.persistence], axis=-1)
-        values = np.ascontiguousarray(np.moveaxis(values, -1, 0))
-        names = theta.names[theta.optimised] + [f"persistence[{x}]" for x in self._sample.assets]
+        persistence = self.persistence.transpose(..., *SAMPLE_DIMS)
+        named = self._sample.estimated(self._values)
+        for name, own in zip(persistence.indexes[persistence.dims[0]], persistence, strict=True):
+            named[f"persistence[{name}]"] = own.to_numpy()
+        names, values = list(named), np.array(list(named.values()))
         low, high = np.quantile(values, [0.025, 0.975], axis=(1, 2))
         columns = {"mean": values.mean(axis=(1, 2)), "sd": values.std(axis=(1, 2))}
         columns |= {"2.5%": low, "97.5%": high}
@@ -137,7 +132,7 @@ class Posterior(Result):
         if (k := self.pareto_k) is not None:
             poor = f"The Laplace approximation is poor: its Pareto k is {k:.2f}. Use model.sample."
             return [] if k <= TRUSTED_K else [poor]
-        table, notes, chains = self._table, [], len(self._parameters)
+        table, notes, chains = self._table, [], len(self._values)
         if "r_hat" not in table:
             return ["There are too few draws to judge convergence. Take more draws."]
         if self.divergences:
@@ -163,15 +158,11 @@ class Posterior(Result):
         """Whether there is nothing in `notes`."""
         return not self.notes
 
-    def _warn(self) -> None:
-        for note in self.notes:
-            warn(note, ConvergenceWarning)
-
     @override
     def summary(self) -> Summary:
         """Tabulate each estimated parameter, with R-hat and effective sizes. Print it to see it."""
-        chains, draws = self._parameters.nu.shape[:2]
-        facts = describe_sample(self._sample) | {"Chains x draws": f"{chains} x {draws}"}
+        chains, draws = self._values.leading
+        facts = self._facts() | {"Chains x draws": f"{chains} x {draws}"}
         if self.pareto_k is not None:
             facts |= {"Method": "Laplace", "Pareto k": f"{self.pareto_k:.2f}"}
         else:
@@ -183,9 +174,9 @@ class Posterior(Result):
 
     def log_likelihood(self) -> xr.DataTree:
         """Give the DataTree with each day's log density as its ``log_likelihood`` group."""
-        values = predictive.daily_loglik(self._sample, self._draws)
-        group = label_draws(self._sample, values.reshape(*self._parameters.nu.shape[:2], -1))
-        groups = self._groups() | observed_groups(self._sample)
+        values = daily_loglik(self._sample, self._draws, self._sample.days)
+        group = label_draws(self._sample.days, values.reshape(*self._values.leading, -1))
+        groups = self._groups() | observed_groups(self._sample.days)
         return xr.DataTree.from_dict(groups | {"log_likelihood": group})
 
     def leave_future_out(
@@ -213,20 +204,20 @@ class Posterior(Result):
                 f"The saved file could not hold the prior of {', '.join(lost)}, so the model "
                 "cannot be sampled again. Sample it anew, with the prior as a bayescbf.Prior."
             )
-        rng, days = generator(random_seed), len(self._observations.values)
+        rng, days = generator(random_seed), len(self.history.days)
         method = self.model.sample if self.pareto_k is None else self.model.laplace
 
-        def refit(past: Observations) -> Parameters:
-            presample = past.presample._asdict()
-            options = {"priors": self.priors, "presample": presample, "random_seed": rng}
-            return method(past.Y, **options, **sampler)._draws
+        def refit(past: Days) -> tuple[Sample[Any], Batched]:
+            options = {"priors": self.priors, "presample": self._sample.given, "random_seed": rng}
+            posterior: Posterior = method(past, **options, **sampler)
+            return posterior._sample, posterior._draws
 
         first = require_count("start", 3 * days // 4 if start is None else start)
 
-        return leave_future_out(self._observations, refit, first, threshold)
+        return leave_future_out(self.history.days, refit, first, threshold)
 
     @override
-    def _describe(self) -> dict[str, Any]:
+    def archive(self) -> Archive:
         priors: dict[str, Any] = {}
         for name, prior in self.priors.items():
             if isinstance(prior, Prior):
@@ -238,4 +229,18 @@ class Posterior(Result):
                 "but refits after loading need it written as a bayescbf.Prior.",
                 ModelWarning,
             )
-        return {"kind": "posterior", "priors": priors}
+        return super().archive().adding({}, kind="posterior", priors=priors)
+
+
+def as_posterior(sample: Sample[Any], blueprint: Blueprint, draws: Draws) -> Posterior:
+    """Label a sampler's output, and warn of what is wrong with it."""
+    statistics = _numbered(draws.statistics).drop_attrs()
+    # The samplers add columns of messages, which netCDF cannot hold.
+    statistics = statistics[[k for k, v in statistics.items() if v.dtype.kind in "biuf"]]
+    values = sample.parameters(draws.outputs)
+    latent = label_variables(draws.variables, blueprint.axes, sample.label(values[0, 0]))
+    history, priors = begin(sample, values), blueprint.priors
+    posterior = Posterior(sample.model, history, sample, values, latent, statistics, priors)
+    for note in posterior.notes:
+        warn(note, ConvergenceWarning)
+    return posterior

@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import format_label
-from bayescbf.specification import Observations
+from bayescbf.data.days import Days
 
 _WIDTH = 78
 
 
-def describe_sample(observations: Observations) -> dict[str, str]:
-    """Give the facts about the model and the data with which every summary starts."""
-    model, time = observations.model, observations.Y.indexes["time"]
+def describe_sample(days: Days) -> dict[str, str]:
+    """Give the facts about the data that every summary holds."""
+    time = days.time
     return {
-        "Distribution": model.innovation.title,
-        "Assets": str(len(observations.assets)),
+        "Assets": str(days.n),
         "No. Observations": str(len(time)),
         "Sample": f"{format_label(time[0])} to {format_label(time[-1])}",
     }
@@ -48,7 +47,7 @@ class Summary:
             )
             for name, table in self.tables.items()
         }
-        width = max(_WIDTH, *(len(block.split("\n")[0]) for block in blocks.values()))
+        width = max([_WIDTH, *(len(block.split("\n")[0]) for block in blocks.values())])
         half, items = (width - 4) // 2, list(self.facts.items())
         cells = [f"{name}: {value:>{half - len(name) - 2}}" for name, value in items]
         middle = (len(cells) + 1) // 2

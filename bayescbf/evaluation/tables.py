@@ -1,0 +1,102 @@
+"""A backtest's losses, arranged for comparison."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.evaluation.diebold_mariano import diebold_mariano
+from bayescbf.support.errors import require_choice
+
+_MARKS = ((0.01, "⋄", r"^{\diamond}"), (0.05, "*", "^{*}"), (0.10, "†", r"^{\dagger}"))
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
+
+
+def _escape_latex(text: str) -> str:
+    return re.sub(r"[\\~^<>|[*&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), text)
+
+
+@dataclass(frozen=True, eq=False)
+class LossTables:
+    """Views of the losses by (model, horizon, origin)."""
+
+    losses: xr.Dataset
+
+    def shared(self, loss: str, horizon: int) -> pd.DataFrame:
+        """Give (origin, model) losses, without models that have none or origins that any lacks."""
+        require_choice("loss", loss, map(str, self.losses))
+        require_choice("horizon", str(horizon), map(str, self.losses.indexes["horizon"]))
+        values = self.losses[loss].sel(horizon=int(horizon)).to_numpy().T
+        frame = pd.DataFrame(values, self.losses.indexes["origin"], self.losses.indexes["model"])
+        return frame.dropna(axis=1, how="all").dropna()
+
+    def reference(self, reference: str | None) -> str:
+        """Check the reference model; by default it is the first that has losses."""
+        usable = list(self.shared("frobenius", self.losses.indexes["horizon"][0]))
+        require_choice("reference model", reference := reference or usable[0], usable)
+        return reference
+
+    def columns(self, losses: str | Sequence[str]) -> list[tuple[int, str]]:
+        """List the table's (horizon, loss)."""
+        names = [losses] if isinstance(losses, str) else losses
+        return [(horizon, loss) for horizon in self.losses.indexes["horizon"] for loss in names]
+
+    def means(self, losses: str | Sequence[str]) -> pd.DataFrame:
+        """Give mean losses by (horizon, loss), and count failed and indefinite forecasts."""
+        means = {(f"{h}-step", x): self.shared(x, h).mean() for h, x in self.columns(losses)}
+        table = pd.DataFrame(means).reindex(self.losses.indexes["model"])
+        made = self.losses["frobenius"].notnull()
+        table["count", "failed"] = (~made).any("horizon").sum("origin")
+        table["count", "indefinite"] = (made & self.losses["qlike"].isnull()).sum(
+            ["horizon", "origin"]
+        )
+        return table
+
+    def marked(
+        self, losses: str | Sequence[str], reference: str | None, latex: bool
+    ) -> pd.DataFrame:
+        """Write the means as text, marking the models that the reference beats."""
+        numbers, reference = self.means(losses), self.reference(reference)
+        cells = numbers.astype(str)
+        for horizon, loss in self.columns(losses):
+            shared, column = self.shared(loss, horizon), (f"{horizon}-step", loss)
+            for name, value in numbers[column].items():
+                pvalue = 1.0
+                if {name, reference} <= set(shared) and len(shared) >= 2 * horizon + 4:
+                    gap = (shared[name] - shared[reference]).to_numpy()
+                    pvalue = diebold_mariano(gap, horizon)[1] if gap.mean() > 0 else 1.0
+                mark = next((marks[latex] for level, *marks in _MARKS if pvalue < level), "")
+                number = "none" if np.isnan(value) else f"{value:#.5g}".removesuffix(".")
+                cells.loc[name, column] = number + (
+                    f"${mark}$" if latex and mark else mark or " " * (not latex)
+                )
+        return cells.rename_axis(None)
+
+    def footnote(self, losses: str | Sequence[str], reference: str | None) -> str:
+        """Explain the marked table."""
+        counts = sorted({len(self.shared(loss, h)) for h, loss in self.columns(losses)})
+        shared = str(counts[0]) + (f" to {counts[-1]}" if len(counts) > 1 else "")
+        return (
+            f"Means over the {shared} of {self.losses.sizes['origin']} origins that the models "
+            f"share.\n†, *, ⋄: worse than {self.reference(reference)} at 10%, 5%, 1% "
+            "(Diebold-Mariano)."
+        )
+
+    def latex(self, losses: str | Sequence[str], reference: str | None) -> str:
+        """Write the marked table as a ``tabular``."""
+        cells = self.marked(losses, reference, True)
+        groups = pd.Series(cells.columns.get_level_values(0)).value_counts(sort=False)
+        rows = [
+            ["", *(rf"\multicolumn{{{size}}}{{c}}{{{name}}}" for name, size in groups.items())],
+            ["Model", *map(_escape_latex, cells.columns.get_level_values(1))],
+            *([_escape_latex(str(name)), *row] for name, row in cells.iterrows()),
+        ]
+        lines = [" & ".join(row) + r" \\" for row in rows]
+        note = " ".join(self.footnote(losses, reference).split())
+        opening = rf"\begin{{tabular}}{{l{'r' * cells.shape[1]}}}"
+        parts = [f"% {note}", opening, r"\hline", *lines[:2], r"\hline", *lines[2:], r"\hline"]
+        return "\n".join([*parts, r"\end{tabular}", ""])

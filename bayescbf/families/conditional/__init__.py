@@ -1,0 +1,1 @@
+"""The paper's family, CBF and CAW: parameters, priors, graph, standard errors and tests."""

@@ -1,0 +1,192 @@
+"""The sampling variance of the estimates: Theorems 3.2 and 5.2, and the sandwich."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from bayescbf.data.array import abridge
+from bayescbf.dynamics.parameter_arrays import Parameters
+from bayescbf.families.conditional.boundary import Boundary
+from bayescbf.families.conditional.paper_vector import Theta
+from bayescbf.families.conditional.specification import Observations
+from bayescbf.kernels.packing import pack
+from bayescbf.support.threads import one_thread
+
+_STEP = 2e-6  # Of each parameter's scale: truncation and rounding errors both stay near 1e-7.
+_SINGULAR = 1e-8  # The least eigenvalue of the Hessian, scaled to a unit diagonal.
+_ROWS_AT_ONCE = 2**21
+
+
+class Asymptotics:
+    """Derivatives at an estimate and the variances built from them, each found on demand.
+
+    Parameters on a boundary are held fixed: they get NaN, and `notes` says why.
+    """
+
+    def __init__(self, observations: Observations, parameters: Parameters, sandwich: bool) -> None:
+        self.observations, self.parameters, self.sandwich = observations, parameters, sandwich
+        self.model, self.theta = observations.model, Theta(observations)
+        self.point = self.theta.pack(parameters, observations.mean)
+        self.steps = _STEP * self.theta.scales(parameters)
+        self.boundary = Boundary.of(observations, parameters)
+
+    def _either_side(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        step = np.where(np.arange(len(self.point)) == k, self.steps, 0.0)
+        return self.point + step, self.point - step
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """Minus the second derivatives in (optimised parameter, any parameter)."""
+        rows = []
+        for k in range(self.theta.size)[self.theta.optimised]:
+            ahead, behind = map(self.theta.gradient, self._either_side(k))
+            rows.append((behind - ahead) / (2 * self.steps[k]))
+        return np.array(rows)
+
+    @property
+    def hessian(self) -> np.ndarray:
+        """The Hessian of minus the log-likelihood in the optimised parameters."""
+        block = self.curvature[:, self.theta.optimised]
+        return (block + block.T) / 2
+
+    def sensitivities(self) -> Iterator[np.ndarray]:
+        """Yield ∂Σₜ/∂θₖ for each optimised parameter but ν, packed, off-diagonals counted twice.
+
+        Its dot product with a packed slope in Σ is then the slope in θₖ.
+        """
+        series, dynamics = self.observations.series, self.model.dynamics
+        twice = pack(2.0 - np.eye(self.theta.n)[None])
+        for k in range(self.theta.optimised.start, self.theta.nu.start):
+            ahead, behind = (
+                dynamics.filter_packed(self.theta.unpack(x), series) for x in self._either_side(k)
+            )
+            yield (ahead - behind) * (twice / (2 * self.steps[k]))
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """Each day's gradient in the optimised parameters."""
+        _, in_nu, in_Sigma = self.model.dynamics.daily_density(
+            self.model.innovation, self.parameters, self.observations.series
+        )
+        in_rest = [np.einsum("stl,stl->t", in_Sigma, change) for change in self.sensitivities()]
+        return np.array([*in_rest, *in_nu]).T
+
+    @cached_property
+    def _on_boundary(self) -> np.ndarray:
+        edge, n = self.boundary, self.theta.n
+        matrix = np.full((n, n), edge.singular_Omega and not self.model.targeting)
+        return self.theta.join(matrix, edge.zero, edge.infinite_nu | edge.least_nu)
+
+    @cached_property
+    def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give R with R′R the inverse Hessian, and mark the parameters that it cannot separate."""
+        free = np.flatnonzero(~self._on_boundary[self.theta.optimised])
+        block = self.hessian[np.ix_(free, free)]
+        scale = np.sqrt(np.abs(block.diagonal()) + np.finfo(float).tiny)
+        with one_thread():
+            values, vectors = np.linalg.eigh(block / scale / scale[:, None])
+        kept = values > _SINGULAR
+        root = np.zeros((kept.sum(), len(self.hessian)))
+        root[:, free] = (vectors[:, kept] / np.sqrt(values[kept])).T / scale
+        tangled = np.zeros(self.theta.size, dtype=bool)
+        tangled[self.theta.optimised.start + free] = (vectors[:, ~kept] ** 2).sum(axis=1) > 1e-3
+        return root, tangled
+
+    @property
+    def inverse_hessian(self) -> np.ndarray:
+        """The inverse over the parameters that are not on a boundary; zero for those that are."""
+        root, _ = self._inverse
+        return root.T @ root
+
+    @cached_property
+    def _factor(self) -> np.ndarray:
+        """Give F with F′F the covariance of θ. Unless it is R, row t is day t's influence."""
+        if not self.model.targeting:
+            return self.scores @ self.inverse_hessian if self.sandwich else self._inverse[0]
+        parameters, theta = self.parameters, self.theta
+        surprise = self.observations.days.Y - self.observations.conditional_mean(parameters)
+        on_S = parameters.accumulate(surprise - parameters.carry(parameters.B, surprise))
+        on_S = on_S[:, theta.rows, theta.columns] / len(surprise)
+        pull = self.scores - on_S @ self.curvature[:, theta.matrix].T
+        return np.hstack([on_S, pull @ self.inverse_hessian])
+
+    @property
+    def _meaningless(self) -> np.ndarray:
+        unknown = self._on_boundary | self._inverse[1]
+        unknown[self.theta.matrix] |= self.boundary.unit_root and self.model.targeting
+        return unknown
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance of θ."""
+        known = np.where(self._meaningless, np.nan, 1.0)
+        return self._factor.T @ self._factor * np.outer(known, known)
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The standard errors of θ."""
+        return np.where(self._meaningless, np.nan, np.linalg.norm(self._factor, axis=0))
+
+    @cached_property
+    def derived_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """By the delta method: those of whichever of Ω and S is not in θ, and of persistence."""
+        parameters, n, edge = self.parameters, self.theta.n, self.boundary
+        terms, S = parameters.coefficients, self.observations.mean
+        if not self.model.targeting and not edge.unit_root:
+            S = parameters.mean
+        matrix, persistence = np.zeros((n, n)), np.zeros(n)
+        count = max(1, _ROWS_AT_ONCE // terms.size // n)
+        for start in range(0, len(self._factor), count):
+            change = self.theta.split(self._factor[start : start + count])
+            moved = change.coefficients
+            half = (moved @ S @ terms.mT).sum(axis=1) if parameters.full else moved.mT @ terms * S
+            carried = half + half.mT  # The change in Σ C S C′ at a fixed S.
+            if self.model.targeting:
+                other = change.Omega - parameters.carry(terms, change.Omega) - carried
+            else:
+                other = carried if edge.unit_root else parameters.accumulate(change.Omega + carried)
+            matrix += (other**2).sum(axis=0)
+            own = (moved * terms).diagonal(axis1=-2, axis2=-1) if parameters.full else moved * terms
+            persistence += ((2 * own.sum(axis=1)) ** 2).sum(axis=0)
+        if edge.singular_Omega or edge.unit_root or self._inverse[1][: self.theta.nu.start].any():
+            matrix[:] = np.nan
+        persistence[parameters.persistence > 1 - 1e-5 if edge.unit_root else []] = np.nan
+        return np.sqrt(matrix), np.sqrt(persistence)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """Say which parameters have no standard error, and why."""
+        theta, edge, notes = self.theta, self.boundary, []
+        names = np.array(theta.names)
+        if len(zero := names[theta.coefficients][self._on_boundary[theta.coefficients]]):
+            notes.append(
+                f"On the boundary at zero, so without a standard error: {abridge(list(zero), 8)}. "
+                "A model with fewer terms may do as well."
+            )
+        if edge.singular_Omega:
+            others = "ignore that constraint" if self.model.targeting else "hold Omega fixed"
+            notes.append(
+                "Omega is singular: the optimum lies on the boundary of the positive definite "
+                f"matrices. Omega has no standard errors, and the others {others}; "
+                "model.sample respects it."
+            )
+        if edge.unit_root:
+            notes.append(
+                "Persistence is on the boundary at one, the edge of stationarity, so the "
+                "unconditional mean S is not determined and has no standard errors."
+            )
+        for name in names[theta.nu][edge.infinite_nu]:
+            advice = " The tails are the Wishart's: CAW fits as well." if name == "nu2" else ""
+            notes.append(f"{name} is on the boundary at infinity, with no standard error.{advice}")
+        for name in names[theta.nu][edge.least_nu]:
+            notes.append(
+                f"{name} is on its lower boundary, with no standard error. The tails are heavier "
+                "than the model allows: look for outlying days."
+            )
+        if len(tangled := names[self._inverse[1]]):
+            notes.append(
+                f"The Hessian is singular or indefinite along {abridge(list(tangled), 8)}: the "
+                "data do not identify these separately, so they have no standard errors."
+            )
+        return notes

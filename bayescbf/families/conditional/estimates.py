@@ -1,0 +1,110 @@
+"""What a fit of the paper's family reports: standard errors, tests and moments."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import override
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.dynamics.parameter_arrays import Parameters
+from bayescbf.families.conditional.asymptotics import Asymptotics
+from bayescbf.families.conditional.inner_product import LAGS, inner_product_test
+from bayescbf.families.conditional.moments import Moments
+from bayescbf.families.conditional.residuals import KINDS, Residuals
+from bayescbf.families.conditional.specification import Observations
+from bayescbf.families.conditional.user_params import to_dataset
+from bayescbf.families.contract.likelihood import Estimates, coefficient_table
+from bayescbf.support.threads import one_thread
+
+_LISTED_MATRIX = 6  # The most assets for which a summary lists every entry of S or Ω.
+
+
+class PaperEstimates(Estimates):
+    """Labels the results of `Asymptotics`."""
+
+    def __init__(self, sample: Observations, parameters: Parameters, sandwich: bool) -> None:
+        self.sample, self.model, self.parameters = sample, sample.model, parameters
+        self.asymptotics = Asymptotics(sample, parameters, sandwich)
+        self.theta, self.size = self.asymptotics.theta, self.asymptotics.theta.size
+        if self.model.targeting:
+            self.method = self.covariance_name = "two-step"
+        else:
+            self.method = "maximum likelihood"
+            self.covariance_name = "sandwich" if sandwich else "hessian"
+
+    @override
+    def hessian(self) -> pd.DataFrame:
+        names = self.theta.names[self.theta.optimised]
+        return pd.DataFrame(self.asymptotics.hessian, names, names)
+
+    @override
+    def covariance(self) -> pd.DataFrame:
+        return pd.DataFrame(self.asymptotics.covariance, self.theta.names, self.theta.names)
+
+    @override
+    def errors(self) -> xr.Dataset:
+        errors, other = (
+            self.theta.split(self.asymptotics.errors),
+            self.asymptotics.derived_errors[0],
+        )
+        Omega, S = (other, errors.Omega) if self.model.targeting else (errors.Omega, other)
+        return to_dataset(self.model, replace(errors, Omega=Omega), S, self.sample.days.assets)
+
+    @override
+    def persistence_errors(self) -> np.ndarray:
+        return self.asymptotics.derived_errors[1].copy()
+
+    @override
+    def notes(self, estimated: bool) -> list[str]:
+        if not estimated:
+            return []
+        held = (self.theta.index < 0).reshape(len(self.model.dynamics.terms), -1).all(axis=1).any()
+        note = "Terms that k adds but that could not be identified are held at zero."
+        return [note] * bool(held) + self.asymptotics.notes
+
+    @override
+    def moments(self) -> Moments:
+        model = self.model
+        return Moments(model.dynamics, model.innovation, self.parameters, self.sample.days.assets)
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        Sigma = self.sample.conditional_mean(self.parameters)
+        return Residuals(self.sample.days.Y, Sigma, self.model.innovation, self.parameters.nu)
+
+    @override
+    def serial_test(
+        self, lags: int | Iterable[int], kind: str, estimated: bool
+    ) -> tuple[pd.DataFrame, list[str]]:
+        at = self.asymptotics if estimated else None
+        with one_thread():
+            return inner_product_test(self._residuals, kind, lags, at)
+
+    @override
+    def tables(self, estimated: bool) -> tuple[dict[str, pd.DataFrame], list[str]]:
+        theta, at, notes = self.theta, self.asymptotics, []
+        table = coefficient_table(theta.names, at.point, at.errors if estimated else None)
+        persistence = self.moments().persistence.to_series().to_frame("coef")
+        if estimated:
+            persistence["std err"] = self.persistence_errors()
+        tables = {
+            "Degrees of freedom": table[theta.nu].drop(columns=["t", "P>|t|"], errors="ignore"),
+            "Dynamics": table[theta.coefficients],
+            "Persistence": persistence,
+        }
+        matrix = "Mean S" if self.model.targeting else "Intercept Omega"
+        if theta.n <= _LISTED_MATRIX:
+            tables[matrix] = table[theta.matrix]
+        else:
+            tables[f"{matrix} (diagonal)"] = table[theta.matrix][theta.rows == theta.columns]
+        if lags := [lag for lag in LAGS if lag <= len(self.sample.days) // 2]:
+            columns: dict[str, pd.Series] = {}
+            for kind in KINDS:
+                test, caveats = self.serial_test(lags, kind, estimated)
+                columns |= {kind: test["statistic"], f"{kind} p": test["pvalue"].round(4)}
+                notes += caveats
+            tables["Inner-product tests"] = pd.DataFrame(columns).rename(index="lag {}".format)
+        return tables, notes

@@ -1,0 +1,88 @@
+"""The paper's family, as the contract sees it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, fields, replace
+from typing import Any, Self, cast, override
+
+import xarray as xr
+
+from bayescbf.data.array import label
+from bayescbf.data.days import Days
+from bayescbf.dynamics.bekk import BEKK
+from bayescbf.dynamics.har import HAR
+from bayescbf.dynamics.parameter_arrays import Parameters
+from bayescbf.families.conditional.filter import ConditionalFilter, draw_paths
+from bayescbf.families.conditional.sample import ConditionalSample
+from bayescbf.families.conditional.specification import Specification
+from bayescbf.families.conditional.user_params import assets_of, read_params
+from bayescbf.families.contract.filters import Rng
+from bayescbf.families.contract.likelihood import Likelihood, Params, Presample
+from bayescbf.support.errors import InputError, ModelWarning, require_choice, warn
+
+DYNAMICS: dict[str, Any] = {"bekk": BEKK, "har": HAR}
+
+
+class Conditional(Specification, Likelihood):
+    """Given the past, Y has a law whose mean Σ follows a recursion."""
+
+    @override
+    def observe(self, days: Days, presample: Presample = None) -> ConditionalSample:
+        mean = days.Y.mean(axis=0)
+        state = self.dynamics.read_presample(presample, mean, days.assets)
+        return ConditionalSample(self, days, mean, state)
+
+    @override
+    def assume(
+        self, days: Days, params: Params, presample: Presample
+    ) -> tuple[ConditionalSample, Parameters]:
+        sample = self.observe(days, presample)
+        parameters, S = read_params(self, params, days.assets, sample.mean)
+        own = ConditionalFilter(self, parameters, sample.presample)
+        if not abs(own.log_density(own.start, days).sum()) < float("inf"):
+            raise InputError(
+                f"Under these parameters Σ overflows or turns singular; their stationarity radius "
+                f"is {parameters.radius:.4g}. Use smaller coefficients."
+            )
+        return replace(sample, stated=True, S=S), parameters
+
+    @override
+    def restore(self, days: Days, constants: xr.Dataset, stored: xr.Dataset) -> ConditionalSample:
+        names = [name for name in ("Y", "Sigma") if f"presample_{name}" in constants]
+        sample = self.observe(days, {name: constants[f"presample_{name}"] for name in names})
+        sample = replace(sample, mean=constants["sample_mean"].to_numpy())
+        if "draw" in stored.dims:
+            return sample
+        return replace(sample, stated=True, S=stored["S"].to_numpy() if "S" in stored else None)
+
+    @override
+    def generate(self, params: Params, steps: int, presample: Presample, rng: Rng) -> xr.DataArray:
+        parameters, S = read_params(self, params, assets := assets_of(params), None)
+        if S is None:
+            problem = f"The model is not stationary: its radius is {parameters.radius:.4g}"
+            if presample is None:
+                raise InputError(f"{problem}, so it has no mean to start from. Give presample.")
+            warn(f"{problem}, so the simulated series has no finite mean.", ModelWarning)
+        state = self.dynamics.read_presample(presample, S, assets)
+        return label(draw_paths(self, parameters, state, steps, 1, rng).Y[0], assets=assets)
+
+    @override
+    def to_keys(self) -> dict[str, Any]:
+        kind = {"family": self.family, "dynamics": type(self.dynamics).__name__.lower()}
+        return kind | asdict(cast(Any, self.dynamics)) | {"targeting": self.targeting}
+
+    @classmethod
+    @override
+    def known_keys(cls) -> list[str]:
+        orders = (field.name for kind in DYNAMICS.values() for field in fields(kind))
+        return ["dynamics", "targeting", *orders]
+
+    @classmethod
+    @override
+    def from_keys(cls, keys: Mapping[str, Any]) -> Self:
+        rest = dict(keys)
+        targeting = rest.pop("targeting", True)
+        kind = rest.pop("dynamics", "har" if "windows" in rest else "bekk")
+        require_choice("dynamics", kind, DYNAMICS)
+        for key in rest:
+            require_choice(f"setting of {kind}:", key, [f.name for f in fields(DYNAMICS[kind])])
+        return cls(DYNAMICS[kind](**rest), targeting)

@@ -1,0 +1,164 @@
+"""Parameters as users write and read them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import xarray as xr
+
+from bayescbf.data.array import (
+    MATRIX,
+    align_assets,
+    as_numbers,
+    asset_coords,
+    assets_in,
+    default_assets,
+)
+from bayescbf.data.validation import validate_matrices
+from bayescbf.dynamics.parameter_arrays import Parameters
+from bayescbf.families.conditional.specification import Specification
+from bayescbf.families.contract.likelihood import Params
+from bayescbf.support.errors import InputError, require_choice
+
+_EDGE_ROUNDING = 1e-10  # An estimate on the edge may have an Ω this far outside the cone.
+
+
+def to_dataset(
+    model: Specification,
+    parameters: Parameters,
+    S: np.ndarray | None,
+    assets: Sequence[Any],
+    leading: tuple[str, ...] = (),
+) -> xr.Dataset:
+    """Label the parameters. A and B share the `term` axis, and the shorter ends in zeros."""
+    labels = model.dynamics.labels
+    variables: dict[str, Any] = {
+        name: (leading, parameters.nu[..., i]) for i, name in enumerate(model.innovation.names)
+    }
+    for name, terms in (("A", parameters.A), ("B", parameters.B)):
+        if count := terms.shape[len(leading)]:
+            padded = np.zeros((*parameters.nu.shape[:-1], len(labels), len(assets), len(assets)))
+            matrices = padded[..., :count, :, :]
+            if parameters.full:
+                matrices[:] = terms
+            else:
+                np.einsum("...ii->...i", matrices)[:] = terms
+            variables[name] = ((*leading, "term", *MATRIX), padded)
+    variables["Omega"] = ((*leading, *MATRIX), parameters.Omega.copy())
+    if S is not None:
+        variables["S"] = ((*leading, *MATRIX), np.broadcast_to(S, parameters.Omega.shape).copy())
+    return xr.Dataset(variables, coords={"term": labels, **asset_coords(assets)})
+
+
+def from_dataset(model: Specification, dataset: xr.Dataset) -> Parameters:
+    """Undo `to_dataset`, with no checks."""
+    dynamics, Omega = model.dynamics, dataset["Omega"].to_numpy()
+
+    def terms(name: str, count: int) -> np.ndarray:
+        matrices = dataset[name if count else "A"].to_numpy()[..., :count, :, :]
+        full = dynamics.structure == "full"
+        return np.array(matrices if full else matrices.diagonal(axis1=-2, axis2=-1), order="C")
+
+    nu = np.stack([dataset[name].to_numpy() for name in model.innovation.names], axis=-1)
+    A, B = terms("A", len(dynamics.terms_A)), terms("B", len(dynamics.terms_B))
+    return Parameters(np.array(Omega, order="C"), A, B, nu)
+
+
+def assets_of(params: Params) -> list[Any]:
+    """Name the assets when there are no data to name them."""
+    for name in ("S", "Omega"):
+        if isinstance(params, Mapping) and name in params:
+            matrix = params[name]
+            if isinstance(matrix, xr.DataArray) and "asset" in matrix.coords:
+                return assets_in(matrix)
+            return default_assets(np.atleast_1d(as_numbers(matrix, name)).shape[-1])
+    raise InputError("Without data, params must hold Omega or the unconditional mean S.")
+
+
+def _read_terms(value: Any, name: str, count: int, n: int, structure: str) -> np.ndarray:
+    """Read numbers, diagonals or matrices as (term, n, n), and check their structure."""
+    given = as_numbers(value, name)
+    terms = given
+    if count == 1 and given.shape in ((), (n,), (n, n)):
+        terms = given[None]
+    if terms.ndim == 1:
+        terms = terms[:, None] * np.ones(n)
+    if terms.ndim == 2 and terms.shape[1] == n:
+        terms = terms[:, :, None] * np.eye(n)
+    if terms.ndim != 3 or terms.shape[1:] != (n, n) or len(terms) < count or terms[count:].any():
+        raise InputError(
+            f"{name} has shape {given.shape}, but the model has {count} term(s) in {name} and {n} "
+            f"asset(s). For each term give a number, a diagonal of {n}, or a {n} x {n} matrix."
+        )
+    if not np.isfinite(terms).all():
+        raise InputError(f"{name} holds a missing or infinite value. Give finite numbers.")
+    if structure == "full":
+        return np.array(terms[:count], order="C")
+    diagonals = np.array(terms[:count].diagonal(axis1=1, axis2=2), order="C")
+    if (terms * (1 - np.eye(n))).any():
+        raise InputError(f'{name} has entries off its diagonal. Use structure="full".')
+    if structure == "scalar" and np.ptp(diagonals, axis=1).any():
+        raise InputError(f'{name} differs between assets. Use structure="diagonal".')
+    return diagonals
+
+
+def _read_nu(model: Specification, values: Mapping[str, Any], n: int) -> np.ndarray:
+    nu = []
+    for name, bound in zip(model.innovation.names, model.innovation.lower_bounds(n), strict=True):
+        value = as_numbers(values[name], name)
+        if value.size != 1 or not bound < value.item() < np.inf:
+            raise InputError(
+                f"{name} must be one finite number above {bound} for {n} asset(s), not {value}."
+            )
+        nu.append(value.item())
+    return np.array(nu)
+
+
+def _relative_eigenvalue(Omega: np.ndarray, S: np.ndarray) -> float:
+    return float(scipy.linalg.eigvalsh(Omega, S)[0])
+
+
+def read_params(
+    model: Specification, params: Params, assets: Sequence[Any], sample_mean: np.ndarray | None
+) -> tuple[Parameters, np.ndarray | None]:
+    """Check a user's parameters; also give S, unless the model is not stationary.
+
+    Either of S and Omega implies the other. Where both are given, a targeted model takes S and
+    a free one takes Omega. A targeted model that is given neither takes the sample mean.
+    """
+    if not isinstance(params, Mapping):
+        raise InputError(f"params must be a mapping or a fit's .params, not {type(params)}.")
+    dynamics, n = model.dynamics, len(assets)
+    counts = {"A": len(dynamics.terms_A), "B": len(dynamics.terms_B)}
+    required = [*model.innovation.names, *(name for name, count in counts.items() if count)]
+    for key in params:
+        require_choice(f"parameter of {model.name}", key, [*required, "Omega", "S"])
+    if missing := [name for name in required if name not in params]:
+        raise InputError(f"params lacks {', '.join(missing)}. {model.name} needs {required}.")
+    values = {name: align_assets(params[name], name, assets) for name in map(str, params)}
+
+    A, B = (
+        _read_terms(values.get(name, np.zeros(0)), name, count, n, dynamics.structure)
+        for name, count in counts.items()
+    )
+    parameters = Parameters(np.eye(n), A, B, _read_nu(model, values, n))
+    if "Omega" in values and not (model.targeting and "S" in values):
+        Omega = validate_matrices(values["Omega"], "Omega", assets).reshape(n, n)
+        parameters = Parameters(Omega, A, B, parameters.nu)
+        return parameters, parameters.mean if parameters.radius < 1 else None
+    if "S" in values:
+        S = validate_matrices(values["S"], "S", assets).reshape(n, n)
+    elif model.targeting and sample_mean is not None:
+        S = sample_mean
+    else:
+        raise InputError(f"params lacks Omega, which {model.name} needs (or else S).")
+    parameters = parameters.targeting(S)
+    if _relative_eigenvalue(parameters.Omega, S) < -_EDGE_ROUNDING:
+        worst = int(parameters.persistence.argmax())
+        raise InputError(
+            f"With these coefficients, Omega = S - ASA' - BSB' is not positive definite (the "
+            f"highest persistence is {parameters.persistence[worst]:.4g}, for {assets[worst]}). "
+            "Make the coefficients smaller or more alike, or give Omega in place of S."
+        )
+    return parameters, S

@@ -1,0 +1,1 @@
+"""What a family must answer, on plain arrays. Everything later is written against this."""

@@ -1,0 +1,178 @@
+"""Priors as data: printable, replaceable and storable."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.distribution import Distribution
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.transforms import IntervalTransform
+from pytensor.tensor import TensorVariable
+
+from bayescbf.data.array import as_numbers
+from bayescbf.distributions.cone import Tensor
+from bayescbf.distributions.matrix_f import MatrixF
+from bayescbf.support.errors import InputError, require_choice
+
+_DISTRIBUTIONS: dict[str, Any] = {"MatrixF": MatrixF} | {
+    name: value
+    for name, value in vars(pm.distributions).items()
+    if isinstance(value, type) and issubclass(value, Distribution)
+}
+
+
+class Prior:
+    """A PyMC distribution given by its name and parameters, so that it can be saved.
+
+    Parameters
+    ----------
+    distribution : str
+        A name from ``pymc``, or ``"MatrixF"``.
+    **parameters
+        Its parameters, by name. One that is itself a `Prior` is estimated, and shared by all
+        the assets.
+
+    Examples
+    --------
+    >>> Prior("Beta", alpha=50, beta=2)
+    Beta(alpha=50, beta=2)
+    """
+
+    def __init__(self, distribution: str, **parameters: Any) -> None:
+        require_choice("distribution", distribution, sorted(_DISTRIBUTIONS))
+        self.distribution = distribution
+        self.parameters: dict[str, Any] = {
+            key: value if isinstance(value, Prior) else as_numbers(value, key).copy()
+            for key, value in parameters.items()
+        }
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            if isinstance(value, Prior):
+                return repr(value)
+            if value.ndim > 1:
+                return f"<{' x '.join(map(str, value.shape))} matrix>"
+            numbers = ", ".join(f"{number:g}" for number in value.flat)
+            return f"[{numbers}]" if value.ndim else numbers
+
+        arguments = ", ".join(f"{key}={show(value)}" for key, value in self.parameters.items())
+        return f"{self.distribution}({arguments})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and to_plain(self) == to_plain(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+class Priors(dict[str, Any]):
+    """The prior of each variable. Each is restricted to where the model is admissible."""
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name} ~ {describe(prior)}" for name, prior in self.items())
+
+
+type PriorChoice = str | Mapping[str, Any] | None
+
+
+def describe(prior: Any) -> str:
+    """Write a prior on one line."""
+    if isinstance(prior, TensorVariable):
+        return str(pm.printing.str_for_dist(prior))
+    return str(prior)
+
+
+def to_plain(prior: Prior) -> dict[str, Any]:
+    """Write a prior with JSON's types."""
+    return {"distribution": prior.distribution} | {
+        key: to_plain(value) if isinstance(value, Prior) else value.tolist()
+        for key, value in prior.parameters.items()
+    }
+
+
+def from_plain(plain: Mapping[str, Any]) -> Prior:
+    """Read what `to_plain` wrote, or a table of a model file."""
+    if not isinstance(plain, Mapping) or "distribution" not in plain:
+        raise InputError(f'A prior needs a name, as in distribution = "Beta"; got {plain!r}.')
+    nested = {key: from_plain(value) for key, value in plain.items() if isinstance(value, Mapping)}
+    arguments: dict[str, Any] = {**plain, **nested}
+    return Prior(**arguments)
+
+
+def resolve(
+    choice: PriorChoice, names: Iterable[str], presets: Mapping[str, Callable[[str], Prior]]
+) -> Priors:
+    """Complete a user's choice. Each of a family's presets gives the prior of a variable."""
+    preset, given = (choice, {}) if isinstance(choice, str) else ("default", choice or {})
+    presets = {**presets, "flat": lambda _: Prior("Flat")}
+    require_choice("set of priors", preset, presets)
+    if not isinstance(given, Mapping):
+        raise InputError(f"priors must be a mapping or one of {tuple(presets)}, not {choice!r}.")
+    priors = Priors({name: presets[preset](name) for name in names})
+    for name, prior in given.items():
+        require_choice("variable with a prior", name, priors)
+        is_dist = isinstance(prior, TensorVariable) and prior.owner is not None
+        if not (isinstance(prior, Prior) or (is_dist and isinstance(prior.owner.op, MeasurableOp))):
+            raise InputError(
+                f"The prior of {name} is {prior!r}. Give a bayescbf.Prior, or a PyMC distribution "
+                "made with .dist(), such as pm.Gamma.dist(2, 0.1)."
+            )
+        priors[name] = prior
+    return priors
+
+
+def numbers(name: str, prior: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield a prior's fixed parameters, under the names by which `instantiate` looks for them."""
+    for key, value in prior.parameters.items() if isinstance(prior, Prior) else ():
+        if isinstance(value, Prior):
+            yield from numbers(f"{name}_{key}", value)
+        else:
+            yield f"{name}_{key}", value
+
+
+def graph_key(prior: Any) -> Any:
+    """Give a key that is equal for priors that differ in their numbers only."""
+    if isinstance(prior, Prior):
+        return prior.distribution, tuple((k, graph_key(v)) for k, v in prior.parameters.items())
+    return prior.ndim if isinstance(prior, np.ndarray) else prior
+
+
+def _arguments(name: str, prior: Prior, data: Mapping[str, Tensor], shape: Any) -> dict[str, Any]:
+    """Look up the fixed parameters, and add the estimated ones to the current model."""
+    arguments = {}
+    for key, value in prior.parameters.items():
+        inner = f"{name}_{key}"
+        if isinstance(value, Prior):
+            family = _DISTRIBUTIONS[value.distribution]
+            arguments[key] = family(inner, **_arguments(inner, value, data, shape), shape=shape)
+        else:
+            arguments[key] = data[inner]
+    return arguments
+
+
+def instantiate(name: str, prior: Any, data: Mapping[str, Tensor], like: Tensor) -> TensorVariable:
+    """Make the PyMC distribution of a variable with the shape of `like`."""
+    shape = tuple(like.shape)
+    try:
+        if isinstance(prior, Prior):
+            arguments = _arguments(name, prior, data, shape[1:])
+            return _DISTRIBUTIONS[prior.distribution].dist(**arguments, shape=shape)
+        if prior.owner.op.ndim_supp > like.ndim:
+            raise ValueError("it has too many dimensions")
+        return change_dist_size(prior, shape[: like.ndim - prior.owner.op.ndim_supp])
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The prior {describe(prior)} does not suit {name}: {error}. "
+            "Print model.priors(Y) for priors that do."
+        ) from None
+
+
+def support(distribution: TensorVariable) -> tuple[Tensor, Tensor]:
+    """Find the bounds of a distribution on an interval; None where there is none."""
+    transform = _default_transform(distribution.owner.op, distribution)
+    if isinstance(transform, IntervalTransform):
+        return transform.args_fn(*distribution.owner.inputs)
+    return None, None

@@ -1,0 +1,1 @@
+"""Any model, run on a few factors of many assets."""

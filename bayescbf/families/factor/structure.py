@@ -1,0 +1,75 @@
+"""The loadings, and the ways between the assets and the factors."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from bayescbf.data.array import chunks, describe_day, symmetric
+from bayescbf.data.days import Days
+from bayescbf.data.validation import find_bad_days
+from bayescbf.families.factor.lift import Lift
+from bayescbf.support.errors import InputError
+
+FORMS = ("definite", "paper")
+MOST_CHOSEN = 10  # The highest rank that is chosen unasked.
+
+
+def eigenvalue_ratios(eigenvalues: np.ndarray) -> np.ndarray:
+    """Divide each eigenvalue by the next; those lost in rounding count as equal."""
+    floored = np.maximum(eigenvalues, 1e-14 * eigenvalues[0] + np.finfo(float).tiny)
+    return np.asarray(floored[:-1] / floored[1:])
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The loadings F, the sample mean Ȳ, and the eigenvalues of S̄ = mean of (Y - Ȳ)²."""
+
+    assets: list[Any]
+    F: np.ndarray
+    mean: np.ndarray
+    eigenvalues: np.ndarray
+
+    @classmethod
+    def of(cls, days: Days, rank: int | None) -> Self:
+        """Estimate, holding only a few days' deviations at a time."""
+        values, n = days.Y, days.n
+        if rank is not None and rank > n:
+            raise InputError(f"rank is {rank}, but there are only {n} assets. Lower it.")
+        mean, squares = symmetric(values.mean(axis=0)), np.zeros((n, n))
+        for part in chunks(values):
+            deviations = (values[part] - mean).reshape(-1, n)
+            squares += deviations.T @ deviations
+        eigenvalues, vectors = (x[..., ::-1] for x in np.linalg.eigh(squares / len(values)))
+        if rank is None:
+            ratios = eigenvalue_ratios(eigenvalues)[: min(MOST_CHOSEN, n // 2)]
+            rank = int(ratios.argmax()) + 1 if len(ratios) else 1
+        F = vectors[:, :rank]
+        F = F * np.sign(F[np.abs(F).argmax(axis=0), range(rank)])
+        return cls(days.assets, F, mean, eigenvalues.copy())
+
+    @property
+    def names(self) -> list[str]:
+        """Name the factors."""
+        return [f"factor_{i + 1}" for i in range(self.F.shape[1])]
+
+    def project(self, days: Days) -> Days:
+        """Find the factor matrices F′YF, which must be definite."""
+        projected = np.empty((len(days), len(self.names), len(self.names)))
+        for part in chunks(days.Y):
+            projected[part] = symmetric(self.F.T @ days.Y[part] @ self.F)
+        if len(bad := find_bad_days(projected)):
+            raise InputError(
+                f"On {describe_day(days.labelled, int(bad[0]))}, and {len(bad) - 1} other day(s), "
+                f"the {len(self.names)} x {len(self.names)} factor matrix is not positive "
+                "definite. Use a lower rank, or mend those days with nearest_definite or "
+                "replace_days."
+            )
+        projected.flags.writeable = False
+        return days.holding(projected, self.names)
+
+    def lift(self, form: str) -> Lift:
+        """Give Σ ↦ G(Σ - F′ȲF)G′ + Ȳ: the paper has G = F, the definite form ȲF(F′ȲF)⁻¹."""
+        core = self.F.T @ self.mean @ self.F
+        G = self.F if form == "paper" else np.linalg.solve(core, self.F.T @ self.mean).T
+        return Lift(G, symmetric(self.mean - G @ core @ G.T))

@@ -1,0 +1,71 @@
+"""A user's own forecaster, made to meet the contract."""
+
+from dataclasses import dataclass
+from typing import Any, override
+
+import numpy as np
+
+from bayescbf.data.days import Days
+from bayescbf.families.contract.family import Family, Trainer
+from bayescbf.families.contract.filters import Filter, History, State
+from bayescbf.support.errors import InputError
+
+
+def mean_of(forecast: Any, horizon: int, n: int) -> np.ndarray:
+    """Take a forecaster's output, which is a `Forecast` or a plain (horizon, n, n) array."""
+    mean = forecast if callable(getattr(forecast, "mean", len)) else forecast.mean
+    mean = np.asarray(mean, dtype=float)
+    if mean.shape != (expected := (horizon, n, n)):
+        raise InputError(f"forecast({horizon}) must give shape {expected}, not {mean.shape}.")
+    return mean
+
+
+class _ForeignFilter(Filter):
+    """Its state is the user's fitted object, which may change itself when it is updated."""
+
+    pure = False
+
+    @override
+    def advance(self, state: State, days: Days) -> State:
+        if not hasattr(state, "update"):
+            raise NotImplementedError
+        return state.update(days.labelled.copy())
+
+    @override
+    def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
+        steps = int(horizons[-1])
+        return mean_of(state.forecast(steps), steps, days.n)[None, horizons - 1]
+
+
+def handed(model: Any, days: Days) -> Any:
+    """Give days to a model. A user's gets a copy: a view would let it change, or see, others."""
+    return days if isinstance(model, Family) else days.labelled.copy()
+
+
+def history_of(fitted: Any, days: Days) -> History:
+    """Give the history of one of our results, or make one for any other."""
+    own = getattr(fitted, "history", None)
+    return own if isinstance(own, History) else History(_ForeignFilter(), (days,), fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class _Foreign(Family):
+    model: Any
+
+    @property
+    @override
+    def name(self) -> str:
+        return str(getattr(self.model, "name", type(self.model).__name__))
+
+    @override
+    def to_keys(self) -> dict[str, Any]:
+        raise InputError(f"{self.name} is a forecaster of your own, which cannot be saved.")
+
+    @override
+    def train(self, days: Days, trainer: Trainer) -> History:
+        return history_of(self.model.fit(handed(self.model, days)), days)
+
+
+def as_family(model: Any) -> Family:
+    """Take any object that has ``fit``."""
+    return model if isinstance(model, Family) else _Foreign(model)

@@ -1,0 +1,82 @@
+"""NumPy, Parquet and netCDF files."""
+
+import io
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.io.formats.matlab import load_hdf5_mat
+from bayescbf.io.formats.objects import Array, Objects
+from bayescbf.io.limits import Budget
+from bayescbf.support.errors import InputError
+
+
+def load_npy(raw: bytes, budget: Budget) -> Objects:
+    """Read one array. Nothing is ever unpickled."""
+    stream, npy = io.BytesIO(raw), np.lib.format
+    first_version = npy.read_magic(stream) == (1, 0)
+    shape, fortran, dtype = (
+        npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+    )(stream)
+    if dtype.hasobject:
+        raise InputError(
+            "It holds pickled Python objects, which are never loaded. Save an array of numbers: "
+            "np.save(path, np.asarray(Y, dtype=float))."
+        )
+    values = np.frombuffer(raw, dtype, prod(shape), stream.tell())
+    return {"array": Array.plain(values.reshape(shape, order="F" if fortran else "C"))}
+
+
+def load_parquet(raw: bytes, budget: Budget) -> Objects:
+    """Read a table."""
+    import pyarrow.parquet as pq
+
+    file = pq.ParquetFile(io.BytesIO(raw), page_checksum_verification=True)
+    about = file.metadata
+    budget.require(8 * about.num_rows * about.num_columns)
+    budget.require(sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
+    return {"table": file.read().to_pandas()}
+
+
+def from_data_array(array: xr.DataArray) -> Array:
+    """Take the values and labels; an axis named time, or holding dates, goes first."""
+    dated = [dim for dim in array.dims if dim == "time" or array[dim].dtype.kind == "M"]
+    array = array.transpose(*dated[:1], ...)
+    axes = [array.indexes.get(dim) for dim in array.dims]
+    sides = [pd.Index([] if axis is None else axis) for axis in axes[1:]]
+    if len(sides) == 2 and len(sides[0]) and sides[0].sort_values().equals(sides[1].sort_values()):
+        array = array.isel({array.dims[2]: sides[1].argsort()[sides[0].argsort().argsort()]})
+    return Array(array.to_numpy(), axes)
+
+
+def _load_dataset(stream: Any, budget: Budget, **options: Any) -> Objects:
+    with xr.open_dataset(stream, create_default_indexes=False, **options) as lazy:
+        budget.spend(sum(8 * variable.size for variable in lazy.variables.values()))
+        dataset = xr.Dataset(lazy.load().data_vars, {k: v.variable for k, v in lazy.coords.items()})
+    return {str(name): from_data_array(array) for name, array in dataset.data_vars.items()}
+
+
+def load_netcdf3(raw: bytes, budget: Budget) -> Objects:
+    """Read a classic netCDF file."""
+    return _load_dataset(io.BytesIO(raw), budget, engine="scipy")
+
+
+def load_hdf5(raw: bytes, budget: Budget) -> Objects:
+    """Read a netCDF-4 file, or a MATLAB file of version 7.3."""
+    import h5py
+
+    with h5py.File(io.BytesIO(raw), "r") as file:
+        links: dict[str, Any] = {}
+        file.visititems_links(links.__setitem__)
+        for name, link in links.items():
+            node = file[name] if isinstance(link, h5py.HardLink) else None
+            if node is None or getattr(node, "external", None) or getattr(node, "is_virtual", 0):
+                raise InputError(f"Its member {name} points to other files. Save the data itself.")
+            budget.require(8 * getattr(node, "size", 0))
+        if raw.startswith(b"MATLAB") or any("MATLAB_class" in file[key].attrs for key in file):
+            return load_hdf5_mat(file, budget)
+        group = "observed_data" if "bayescbf_format" in file.attrs else None
+    return _load_dataset(io.BytesIO(raw), budget, engine="h5netcdf", phony_dims="sort", group=group)

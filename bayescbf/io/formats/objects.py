@@ -1,0 +1,51 @@
+"""What the loaders share."""
+
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayescbf.support.errors import InputError
+
+type Objects = dict[str, Any]  # Each is an Array, a DataFrame or a Sheet.
+
+
+class Array(NamedTuple):
+    """Values, with the labels of each axis or None."""
+
+    values: np.ndarray
+    axes: list[Any]
+
+    @classmethod
+    def plain(cls, values: Any) -> "Array":
+        """Wrap values that have no labels."""
+        return cls(np.asarray(values), [None] * np.ndim(values))
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a package that belongs to an extra, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"This needs the package {module}. Install it with `pip install {module}`, or with "
+            f'`pip install ".[{extra}]"` in a clone of bayescbf.'
+        ) from None
+
+
+def stack_matrices(items: list[Any], names: Any = None) -> Array | None:
+    """Turn a list of square matrices of one size into a three-way array with time first."""
+    arrays = [item for item in items if isinstance(item, Array) and item.values.dtype.kind in "iuf"]
+    shapes = {array.values.shape for array in arrays}
+    if not items or len(arrays) < len(items) or len(shapes) > 1:
+        return None
+    if len(shape := shapes.pop()) != 2 or shape[0] != shape[1]:
+        return None
+    labels = [[None if axis is None else list(axis) for axis in array.axes] for array in arrays]
+    if (odd := next((i for i, own in enumerate(labels) if own != labels[0]), None)) is not None:
+        raise InputError(
+            f"Matrix {odd + 1} of the list names other assets than the first, or has them in "
+            "another order. Give every matrix the same rows and columns."
+        )
+    return Array(np.array([array.values for array in arrays]), [names, *arrays[0].axes])

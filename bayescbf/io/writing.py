@@ -1,0 +1,137 @@
+"""Writing realized covariance matrices, and other tables."""
+
+import gzip
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.io
+import xarray as xr
+
+from bayescbf.data.array import assets_in, coerce, format_label
+from bayescbf.data.validation import is_asymmetric
+from bayescbf.io.formats.excel import save_xlsx
+from bayescbf.io.formats.r import save_r
+from bayescbf.io.layouts import ROW_LAYOUTS, positions
+from bayescbf.io.pairs import SEPARATORS
+from bayescbf.io.table import guard
+from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.files import PathLike, atomic
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+TABLE_SUFFIXES = (*_DELIMITERS, ".gz", ".zip", ".xlsx", ".parquet", ".rds", ".rda", ".rdata")
+_ARRAY_SUFFIXES = (".nc", ".npy", ".npz", ".mat")
+
+
+def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
+    def protect(value: Any) -> Any:
+        return guard(value) if isinstance(value, str) else value
+
+    result = frame.rename(columns=protect)
+    for position in np.flatnonzero([dtype.kind == "O" for dtype in frame.dtypes]):
+        result.isetitem(position, frame.iloc[:, position].map(protect))
+    return result
+
+
+def to_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
+    """Write a frame's columns as text, in which no cell can run as a formula."""
+    return _guarded(frame).to_csv(sep=delimiter, index=False, lineterminator="\n", na_rep="NaN")
+
+
+def write_table(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write a frame's columns atomically, in the format that the suffix names."""
+    name = Path(path)
+    require_choice("kind of table file", suffix := name.suffix.lower(), TABLE_SUFFIXES)
+    with atomic(path) as temporary:
+        if suffix == ".xlsx":
+            # Its cells are typed as text, so only what reading would unguard needs a guard.
+            def protect(value: Any) -> Any:
+                return guard(value) if isinstance(value, str) and value[:1] == "'" else value
+
+            save_xlsx(frame.rename(columns=protect).map(protect), temporary)
+        elif suffix == ".parquet":
+            frame.to_parquet(temporary, index=False, write_page_checksum=True)
+        elif suffix in (".rds", ".rda", ".rdata"):
+            dates = [column for column in frame if frame[column].dtype.kind == "M"]
+            save_r(
+                frame.assign(**{column: frame[column].map(format_label) for column in dates}),
+                temporary,
+            )
+        else:
+            inner = name.with_suffix("") if suffix in (".gz", ".zip") else name
+            text = to_csv(frame, _DELIMITERS.get(inner.suffix.lower(), ",")).encode()
+            if suffix == ".zip":
+                with zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive:
+                    archive.writestr(inner.name if inner.suffix else f"{inner.name}.csv", text)
+            else:
+                temporary.write_bytes(gzip.compress(text, 6) if suffix == ".gz" else text)
+
+
+def to_frame(Y: xr.DataArray, layout: str = ROW_LAYOUTS[0]) -> pd.DataFrame:
+    """Lay the matrices out as a table whose headers or labels name the pairs."""
+    values, time, n = Y.to_numpy(), Y.indexes["time"], Y.shape[1]
+    names = np.array([str(name) for name in assets_in(Y)], dtype=object)
+    if layout == "stacked":
+        frame = pd.DataFrame(values.reshape(-1, n), columns=names)
+        frame.insert(0, "asset", np.tile(names, len(time)), allow_duplicates=True)
+        frame.insert(0, "time", time.repeat(n), allow_duplicates=True)
+        return frame
+    rows, columns = positions("lower-by-column" if layout == "long" else layout, n)
+    if layout == "long":
+        first, second = (np.tile(names[side], len(time)) for side in (rows, columns))
+        labels = {"time": time.repeat(len(rows)), "asset": first, "asset_aux": second}
+        return pd.DataFrame(labels | {"value": values[:, rows, columns].ravel()})
+    separator = next((s for s in SEPARATORS[:4] if s not in "".join(names)), SEPARATORS[0])
+    frame = pd.DataFrame(values[:, rows, columns], columns=names[rows] + separator + names[columns])
+    frame.insert(0, "time", time)
+    return frame
+
+
+def _write_array(Y: xr.DataArray, path: Path) -> None:
+    suffix, time, assets = path.suffix.lower(), Y.indexes["time"], np.array(assets_in(Y))
+    days = time.to_numpy() if time.dtype.kind in "iuf" else np.array(list(map(format_label, time)))
+    if suffix == ".nc":
+        Y.drop_attrs().to_netcdf(path, engine="h5netcdf", encoding={"Y": {"fletcher32": True}})
+        return
+    with path.open("wb") as file:
+        if suffix == ".npy":
+            np.save(file, Y.to_numpy(), allow_pickle=False)
+        elif suffix == ".npz":
+            np.savez(file, Y=Y.to_numpy(), time=days, assets=assets, allow_pickle=False)
+        else:  # MATLAB's habit is time last, and text in cells.
+            labels = {"time": days, "assets": assets}
+            labels = {k: v.astype(object) if v.dtype.kind == "U" else v for k, v in labels.items()}
+            scipy.io.savemat(file, {"Y": np.moveaxis(Y.to_numpy(), 0, -1), **labels})
+
+
+def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
+    """Write a series of covariance matrices, atomically, so that `read` gives it back exactly.
+
+    Parameters
+    ----------
+    Y : array
+    path : path
+        Its suffix chooses the format: ``.csv``, ``.tsv``, ``.txt`` (also with ``.gz`` or ``.zip``),
+        ``.xlsx``, ``.parquet``, ``.rds``, ``.rda``, ``.RData``, ``.nc``, ``.npz``, ``.mat``, or
+        ``.npy``, which alone keeps no labels.
+    layout : str, optional
+        For tables, one of the layouts of `read`; by default ``"lower-by-column"``.
+    """
+    labelled, suffix = coerce(Y), Path(path).suffix.lower()
+    require_choice("kind of file", suffix, (*TABLE_SUFFIXES, *_ARRAY_SUFFIXES))
+    if suffix in _ARRAY_SUFFIXES:
+        if layout not in (None, "array"):
+            raise InputError(f"A {suffix} file holds a three-way array. Leave out the layout.")
+        with atomic(path) as temporary:
+            _write_array(labelled, temporary)
+        return
+    require_choice("layout", layout := layout or ROW_LAYOUTS[0], (*ROW_LAYOUTS, "stacked", "long"))
+    values = labelled.to_numpy()
+    if layout not in ("full", "stacked") and len(uneven := np.argwhere(is_asymmetric(values))):
+        raise InputError(
+            f"The matrix of {format_label(labelled.indexes['time'][uneven[0, 0]])} is not "
+            'symmetric, so a triangle would lose values. Mend it, or give layout="full".'
+        )
+    write_table(to_frame(labelled, layout), path)

@@ -1,0 +1,1 @@
+"""What users hold: the models, their registry, model files and `load`."""

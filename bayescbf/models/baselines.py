@@ -1,0 +1,100 @@
+"""Simple forecasters to beat."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, override
+
+from bayescbf.data.days import Days
+from bayescbf.dynamics.har import WINDOWS, check_windows
+from bayescbf.families.baselines import EntryHAR, Smoother, SplitHAR
+from bayescbf.families.contract.family import Family, Trainer
+from bayescbf.families.contract.filters import Filter, History
+from bayescbf.io.inputs import take
+from bayescbf.results.baseline import BaselineFit
+from bayescbf.support.errors import require_probability
+
+
+class Baseline(Family):
+    """A forecaster of the mean alone, estimated in closed form. Y need not be definite."""
+
+    @abstractmethod
+    def estimate(self, days: Days) -> Filter:
+        """Give the filter. Loading a saved result repeats this on the saved days."""
+
+    @override
+    def train(self, days: Days, trainer: Trainer) -> History:
+        return History(self.estimate(days), (days,))
+
+    def fit(self, Y: Any) -> BaselineFit:
+        """Estimate from the data."""
+        days = take(Y, self.needs_definite)
+        return BaselineFit(self, History(self.estimate(days), (days,)))
+
+
+@dataclass(frozen=True)
+class _HARBaseline(Baseline):
+    windows: tuple[int, ...] = WINDOWS
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "windows", check_windows(self.windows))
+
+
+@dataclass(frozen=True)
+class VARHAR(_HARBaseline):
+    """The paper's diagonal VAR-HAR: a HAR regression for each entry. It can turn indefinite."""
+
+    family = "var-har"
+    name = "VAR-HAR"
+
+    @override
+    def estimate(self, days: Days) -> Filter:
+        return EntryHAR(days, self.windows)
+
+
+@dataclass(frozen=True)
+class LogHARDRD(_HARBaseline):
+    """A HAR for each log variance, and one scalar HAR for all the correlations.
+
+    A variance is forecast by exp(log forecast + s²/2), with s² the regression's residual variance.
+    """
+
+    family = "log-har-drd"
+    name = "log-HAR-DRD"
+
+    @override
+    def estimate(self, days: Days) -> Filter:
+        return SplitHAR(days, self.windows)
+
+
+@dataclass(frozen=True)
+class RandomWalk(Baseline):
+    """The last matrix, at every horizon."""
+
+    family = "random-walk"
+    name = "random walk"
+
+    @override
+    def estimate(self, days: Days) -> Filter:
+        return Smoother.of(days, 0.0)
+
+
+@dataclass(frozen=True)
+class EWMA(Baseline):
+    """An exponentially weighted mean of the past matrices, at every horizon.
+
+    Parameters
+    ----------
+    decay : float
+        The factor by which a day's weight falls each day.
+    """
+
+    family = "ewma"
+    name = "EWMA"
+    decay: float = 0.94
+
+    def __post_init__(self) -> None:
+        require_probability("decay", self.decay)
+
+    @override
+    def estimate(self, days: Days) -> Filter:
+        return Smoother.of(days, self.decay)

@@ -1,0 +1,228 @@
+"""What a user can do with any model that has a likelihood."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from bayescbf.data.array import assets_in, label
+from bayescbf.families.contract.likelihood import Likelihood, Params, Presample, Sample
+from bayescbf.families.contract.priors import PriorChoice, Priors
+from bayescbf.inference.laplace import run_laplace
+from bayescbf.inference.maximum_likelihood import MAX_ITERATIONS, estimate
+from bayescbf.inference.nuts import run_nuts
+from bayescbf.inference.objective import Objective
+from bayescbf.io.inputs import take
+from bayescbf.results.base import observed_groups
+from bayescbf.results.fit import NOT_CONVERGED, Fit, as_fit
+from bayescbf.results.inferred import label_draws, replicate
+from bayescbf.results.posterior import Posterior, as_posterior, label_parameters, label_variables
+from bayescbf.support.errors import ConvergenceWarning, InputError, require_count, warn
+from bayescbf.support.progress import progress
+from bayescbf.support.seeds import Seed, generator
+
+_COMPILING = "Compiling the sampler (about 30 s the first time for each kind of model)"
+
+
+class Model(Likelihood):
+    """The methods that the families with a likelihood share.
+
+    `Y` is always a DataArray (time, asset, asset_aux) or a plain (T, n, n) array. `presample` is
+    one matrix for every Y and Σ before the first day, or a mapping with ``"Y"`` and ``"Sigma"``,
+    each one matrix or a stack with the oldest first. By default all are the sample mean.
+    """
+
+    def _enough(self, Y: Any, presample: Presample) -> Sample[Any]:
+        sample = self.observe(take(Y, True), presample)
+        sample.require_enough_days()
+        return sample
+
+    def priors(self, Y: Any, priors: PriorChoice = None) -> Priors:
+        """Give the priors that `sample` would use: print them, or change some and pass them on."""
+        return self.observe(take(Y, True)).blueprint(priors).priors
+
+    def build(
+        self,
+        Y: Any,
+        priors: PriorChoice = None,
+        backend: str = "numba",
+        *,
+        presample: Presample = None,
+    ) -> pm.Model:
+        """Build the PyMC model. It holds prepared copies of the data: build again for new data.
+
+        Parameters
+        ----------
+        Y : array
+        priors : {"default", "pooled", "flat"} or mapping, optional
+            As for `sample`. Under ``"flat"``, ``pm.find_MAP`` gives the estimates of `fit`.
+        backend : {"numba", "graph"}
+            The fast Op, or plain PyTensor, which can be differentiated to any order.
+        presample : array or mapping, optional
+        """
+        return self.observe(take(Y, True), presample).blueprint(priors, backend).build()
+
+    def fit(
+        self,
+        Y: Any,
+        *,
+        presample: Presample = None,
+        sandwich: bool = False,
+        max_iterations: int = MAX_ITERATIONS,
+        compiled: bool = False,
+    ) -> Fit:
+        """Estimate by maximum likelihood; under targeting, by the paper's two-step estimator.
+
+        Parameters
+        ----------
+        Y : array
+        presample : array or mapping, optional
+        sandwich : bool
+            Use sandwich standard errors in place of the inverse Hessian. Those of the two-step
+            estimator are always of that form.
+        max_iterations : int
+            The optimiser's limit for each starting point.
+        compiled : bool
+            Compile the whole graph and not just its kernel. That takes half a minute once for
+            each kind of model, and makes small fits three times as fast: use it for thousands.
+        """
+        sample = self._enough(Y, presample)
+        with progress(f"Fitting {self.name} (the first fit ever also compiles)"):
+            limit = require_count("max_iterations", max_iterations)
+            found = estimate(sample, limit, compiled=compiled)
+        if not found.converged:
+            warn(NOT_CONVERGED, ConvergenceWarning)
+        return as_fit(sample, found.parameters, found.converged, sandwich)
+
+    def fix(self, Y: Any, params: Params, *, presample: Presample = None) -> Fit:
+        """Filter the data with given parameters.
+
+        Parameters
+        ----------
+        Y : array
+        params : mapping or Dataset
+            ``nu1``, ``nu2``, ``A``, ``B``, and ``Omega`` or ``S``. Give each term of A and B as a
+            number, a diagonal or a matrix. A targeted model takes the sample mean for a missing S.
+        presample : array or mapping, optional
+        """
+        return as_fit(*self.assume(take(Y, True), params, presample), True, False, False)
+
+    def sample(
+        self,
+        Y: Any,
+        draws: int = 1000,
+        *,
+        tune: int = 500,
+        chains: int = 4,
+        priors: PriorChoice = None,
+        presample: Presample = None,
+        random_seed: Seed = None,
+        nuts_sampler: str = "nutpie",
+        progressbar: bool = True,
+        **sampler: Any,
+    ) -> Posterior:
+        """Draw from the posterior with NUTS. Divergences and poor mixing give a warning.
+
+        Parameters
+        ----------
+        Y : array
+        draws, tune, chains : int
+            Kept and warm-up draws in each chain, and the number of chains.
+        priors : {"default", "pooled", "flat"} or mapping, optional
+            A mapping replaces some defaults, each by a `Prior` or a PyMC ``.dist()``.
+            ``"pooled"`` shrinks the assets' diagonal coefficients towards each other.
+        presample : array or mapping, optional
+        random_seed : int, optional
+        nuts_sampler : {"nutpie", "pymc"}
+        progressbar : bool
+        **sampler
+            Passed to ``nutpie.sample`` or ``pm.sample``, such as ``target_accept`` and ``cores``.
+        """
+        sample, rng = self._enough(Y, presample), generator(random_seed)
+        blueprint = sample.blueprint(priors)
+        options = sampler | {"draws": draws, "tune": tune, "chains": chains}
+        by_nutpie = nuts_sampler == "nutpie"
+        with progress(_COMPILING, show=progressbar and by_nutpie) as job:
+            objective = Objective(blueprint, jacobian=True, compiled=by_nutpie)
+            result = run_nuts(objective, rng, job, nuts_sampler, progressbar, **options)
+        return as_posterior(sample, blueprint, result)
+
+    def laplace(
+        self,
+        Y: Any,
+        draws: int = 4000,
+        *,
+        priors: PriorChoice = None,
+        presample: Presample = None,
+        random_seed: Seed = None,
+    ) -> Posterior:
+        """Approximate the posterior by a normal law at its mode. Arguments are as for `sample`.
+
+        The result's ``pareto_k`` measures the approximation; above 0.7 it gives a warning.
+        """
+        sample, rng = self._enough(Y, presample), generator(random_seed)
+        blueprint = sample.blueprint(priors)
+        with progress("Laplace approximation", require_count("draws", draws, 100)) as job:
+            result = run_laplace(Objective(blueprint, jacobian=True), draws, rng, job)
+        return as_posterior(sample, blueprint, result)
+
+    def sample_prior(
+        self,
+        Y: Any,
+        draws: int = 1000,
+        *,
+        paths: int = 100,
+        priors: PriorChoice = None,
+        presample: Presample = None,
+        random_seed: Seed = None,
+    ) -> xr.DataTree:
+        """Draw from the priors, restricted to admissible models, and simulate series from them.
+
+        `Y` gives only the length, the labels and the sample mean. The result has `draws` draws in
+        its ``prior`` and ``latent`` groups, and `paths` series in ``prior_predictive``.
+        """
+        sample, rng = self.observe(take(Y, True), presample), generator(random_seed)
+        blueprint, paths = sample.blueprint(priors), require_count("paths", paths)
+        if any(getattr(prior, "distribution", "") == "Flat" for prior in blueprint.priors.values()):
+            raise InputError("Flat priors cannot be drawn from. Use proper ones.")
+        with progress(_COMPILING) as job:
+            objective = Objective(blueprint, jacobian=True, compiled=True).without_days()
+            result = run_nuts(
+                objective, rng, job, draws=draws, tune=500, chains=1, target_accept=0.9
+            )
+        values, days = sample.parameters(result.outputs), sample.days
+        series = [replicate(sample, x, len(days), rng) for x in values.flattened().thinned(paths)]
+        groups = {
+            "prior": (prior := label_parameters(sample, values)),
+            "latent": label_variables(result.variables, blueprint.axes, prior),
+            "prior_predictive": label_draws(days, np.array([series])),
+        }
+        return xr.DataTree.from_dict(groups | observed_groups(days))
+
+    def simulate(
+        self,
+        params: Params,
+        T: int,
+        *,
+        burn: int = 0,
+        presample: Presample = None,
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """Simulate a series.
+
+        Parameters
+        ----------
+        params : mapping or Dataset
+            As for `fix`, with ``Omega`` or ``S``.
+        T : int
+            The number of days.
+        burn : int
+            Days to simulate first and discard.
+        presample : array or mapping, optional
+            By default the unconditional mean, so a model that is not stationary needs it.
+        random_seed : int, optional
+        """
+        steps = require_count("T", T) + require_count("burn", burn, 0)
+        path = self.generate(params, steps, presample, generator(random_seed))
+        return label(path.to_numpy()[burn:].copy(), assets=assets_in(path))

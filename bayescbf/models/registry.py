@@ -1,0 +1,42 @@
+"""Every family by its name, and any model from the keys of a model file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayescbf.families.contract.family import Family
+from bayescbf.models.baselines import EWMA, VARHAR, LogHARDRD, RandomWalk
+from bayescbf.models.conditional import CAW, CBF
+from bayescbf.models.factor import Factor
+from bayescbf.support.errors import require_choice
+
+FAMILIES: dict[str, type[Family]] = {
+    kind.family: kind for kind in (CBF, CAW, VARHAR, LogHARDRD, EWMA, RandomWalk)
+}
+_OF_FACTOR = ("rank", "form")
+
+
+def model_keys() -> list[str]:
+    """List the keys that can describe a model."""
+    own = (key for kind in FAMILIES.values() for key in kind.known_keys())
+    return list(dict.fromkeys(["family", *own, *_OF_FACTOR]))
+
+
+def normalised(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick out the keys that describe a model, with their words in lower case."""
+    return {
+        key: value.strip().lower() if isinstance(value, str) else value
+        for key, value in keys.items()
+        if key in model_keys()
+    }
+
+
+def build_model(keys: Mapping[str, Any]) -> Any:
+    """Make a model; by default a diagonal VT-CBF(1,1). A ``rank`` makes it a factor model."""
+    rest = normalised(keys)
+    factor = {key: rest.pop(key) for key in _OF_FACTOR if key in rest}
+    require_choice("family", family := rest.pop("family", CBF.family), FAMILIES)
+    model = FAMILIES[family].from_keys(rest)
+    if not factor:
+        return model
+    rank = factor.pop("rank", "auto")
+    return Factor(model, None if rank == "auto" else rank, **factor)

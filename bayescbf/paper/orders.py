@@ -1,0 +1,86 @@
+"""Choosing the orders of BEKK dynamics by an information criterion."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from bayescbf.dynamics.bekk import BEKK
+from bayescbf.evaluation.comparison import criteria_table
+from bayescbf.families.contract.likelihood import Presample
+from bayescbf.inference.maximum_likelihood import Estimate, estimate
+from bayescbf.io.inputs import take
+from bayescbf.models.conditional import CBF, ConditionalModel
+from bayescbf.models.factor import Factor, FactorResult
+from bayescbf.results.fit import as_fit
+from bayescbf.support.errors import ConvergenceWarning, InputError, require_choice, warn
+from bayescbf.support.progress import progress
+
+type Orders = int | Iterable[int]
+
+
+class Selection(NamedTuple):
+    """The outcome of `select`: every candidate's criteria, best first, and the best fit."""
+
+    table: pd.DataFrame
+    best: Any
+
+
+def select(
+    Y: Any,
+    model: Any = None,
+    *,
+    p: Orders = (1, 2, 3),
+    q: Orders = (0, 1, 2, 3),
+    k: Orders = 1,
+    criterion: str = "bic",
+    presample: Presample = None,
+) -> Selection:
+    """Fit BEKK models of every given order, and choose by an information criterion.
+
+    Parameters
+    ----------
+    Y : array
+    model : CBF, CAW or Factor, optional
+        Gives the family, structure and targeting; by default a diagonal targeted CBF.
+    p, q, k : int or sequence of int
+        The orders to try.
+    criterion : {"bic", "aic"}
+    presample : array or mapping, optional
+    """
+    require_choice("criterion", criterion, ("bic", "aic"))
+    if isinstance(model, Factor):
+        structure, factors = model.reduce(Y)
+        options: Any = {"p": p, "q": q, "k": k, "criterion": criterion, "presample": presample}
+        table, best = select(factors, model.model, **options)
+        return Selection(table, FactorResult(replace(model, model=best.model), best, structure))
+    model = CBF(BEKK()) if model is None else model
+    if not isinstance(model, ConditionalModel) or not isinstance(model.dynamics, BEKK):
+        raise InputError(
+            "select searches the orders of BEKK dynamics: give CBF(BEKK()) or the like."
+        )
+    grids = [sorted(set(x)) if isinstance(x, Iterable) else [x] for x in (p, q, k)]
+    if not all(grids):
+        raise InputError("Give at least one value for each of p, q and k.")
+    structure_name = model.dynamics.structure
+    models = {
+        x: replace(model, dynamics=BEKK(x[0], x[1], x[2], structure_name)) for x in product(*grids)
+    }
+    data, known = models[max(models)].observe(take(Y, True), presample), dict[Any, Estimate]()
+    data.require_enough_days()
+
+    fits = {}
+    with progress("Fitting each order", len(models)) as job:
+        for job.done, (orders, candidate) in enumerate(models.items()):
+            found = estimate(sample := data.under(candidate), known=known)
+            fits[orders] = as_fit(sample, found.parameters, found.converged)
+    table = criteria_table(fits).rename_axis(["p", "q", "k"]).sort_values(criterion, kind="stable")
+    if failed := table.index[~table["converged"]].tolist():
+        warn(
+            f"The fits of orders {failed} did not converge, so their criteria may be too high. "
+            "Try fewer orders or a simpler structure.",
+            ConvergenceWarning,
+        )
+    return Selection(table, fits[table.index[0]])

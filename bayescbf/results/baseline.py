@@ -1,0 +1,28 @@
+"""The result of a model that has no likelihood."""
+
+from typing import override
+
+from bayescbf.results.archive import Archive
+from bayescbf.results.base import Result
+from bayescbf.results.summary import Summary, describe_sample
+
+
+class BaselineFit(Result):
+    """A fitted baseline."""
+
+    converged = True
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("BaselineFit", "Fit", 1)
+
+    @override
+    def summary(self) -> Summary:
+        """Give the settings and any coefficients. Print it to see it."""
+        days, settings = self.history.parts[0], self.model.to_keys()
+        facts = {key.capitalize(): str(value) for key, value in settings.items()}
+        tables = self.history.filter.tables(days.assets)
+        return Summary(self.model.name, facts | describe_sample(days), tables, [])
+
+    @override
+    def archive(self) -> Archive:
+        return super().archive().adding({}, kind="baseline")

@@ -1,0 +1,106 @@
+"""Plots, and the page that gathers them."""
+
+import re
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import bayescbf as cbf
+from bayescbf import plots
+from bayescbf.cli import main
+from tests.families.test_factor import factor_data
+
+AWKWARD = ["<b>$A_$</b>", "_x & y", "\\frac{"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def command(*words):
+    with pytest.raises(SystemExit, match="0"):
+        main([str(word) for word in words])
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def test_report_stands_alone_and_keeps_names_as_text(tmp_path, simulated):
+    Y = simulated[:200].assign_coords(asset=AWKWARD, asset_aux=AWKWARD).copy()
+    Y[50, 0, 0] = np.nan
+    cbf.write(Y, tmp_path / "<i>.csv")
+    command(
+        "report", tmp_path / "<i>.csv", "-o", tmp_path / "page.html", "--draws", 200, "--seed", 1
+    )
+    page = Page(tmp_path / "page.html")
+    assert not page.tags & {"b", "i", "script"}
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert f"entry ({AWKWARD[0]}, {AWKWARD[0]}) is missing" in page.text
+    assert "1 left out of everything below" in page.text
+    assert len(re.findall(r", (passed|failed)\. The ", page.text)) == 6
+
+
+def test_report_says_why_it_takes_a_factor_model(tmp_path):
+    np.save(tmp_path / "Y.npy", factor_data(40, days=80)[0])
+    command("report", tmp_path / "Y.npy", "-o", tmp_path / "page.html", "--draws", 200, "--seed", 1)
+    assert "because there are 24 assets, over 15. With rank" in Page(tmp_path / "page.html").text
+
+
+def test_demo_ends_with_the_page(tmp_path):
+    command("demo", "-o", tmp_path, "--draws", 200)
+    assert "NASDAQ" in Page(tmp_path / "report.html").text
+    assert cbf.load(tmp_path / "posterior.nc").Y.equals(cbf.read(tmp_path / "rcov.csv"))
+    assert (tmp_path / "fan.png").stat().st_size > 10_000
+
+
+def test_pictures_show_the_numbers_they_are_given(simulated, fit):
+    forecast = fit.forecast(5, random_seed=0)
+    axes = plots.fan(forecast, simulated, assets=["Y"], probs=[0.8]).axes[0]
+    np.testing.assert_allclose(axes.lines[1].get_ydata(), forecast.mean[:, 1, 1])
+    band = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx(float(forecast.interval(0.8)[1, :, 1, 1].max()))
+    np.testing.assert_allclose(
+        plots.series(simulated, fit).axes[-1].lines[1].get_ydata(), fit.conditional_mean[:, 2, 2]
+    )
+    logs = np.log(simulated[:, 0, 0].to_numpy())
+    line = plots.autocorrelation(fit.check(random_seed=0)).axes[0].lines[0]
+    assert line.get_ydata()[0] == pytest.approx(np.corrcoef(logs[1:], logs[:-1])[0, 1], abs=0.01)
+    run = cbf.backtest(simulated, {"$a": cbf.EWMA(), "_b$": cbf.RandomWalk()}, 550, 1, workers=1)
+    figure = plots.loss_differences(run)
+    assert figure.axes[0].lines[0].get_ydata()[-1] == pytest.approx(
+        float(run.losses["qlike"].diff("model").sum())
+    )
+    assert figure.legends[0].get_texts()[0].get_text() == r" _b\$"
+
+
+def test_prior_and_posterior_are_drawn_together(simulated, posterior):
+    figure = plots.prior_posterior(
+        posterior, posterior.model.sample_prior(simulated, 200, paths=1, random_seed=0)
+    )
+    prior, after = (
+        np.ptp(area.get_paths()[0].vertices[:, 0]) for area in figure.axes[0].collections
+    )
+    assert prior > 5 * after
+    assert len(figure.axes) == 5
+
+
+def test_notebook_displays_escape_names(simulated):
+    fit = cbf.CBF(cbf.BEKK()).fit(simulated.assign_coords(asset=AWKWARD, asset_aux=AWKWARD))
+    for shown in (fit, fit.forecast()):
+        assert "&lt;b&gt;$A_$&lt;/b&gt;" in shown._repr_html_()
+        assert "<b>" not in shown._repr_html_()
