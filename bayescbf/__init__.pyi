@@ -2,6 +2,7 @@ from . import plots as plots
 from .data.cleaning import flag_outliers as flag_outliers
 from .data.cleaning import nearest_definite as nearest_definite
 from .data.cleaning import replace_days as replace_days
+from .data.filling import fill_missing as fill_missing
 from .distributions.matrix_f import MatrixF as MatrixF
 from .dynamics.bekk import BEKK as BEKK
 from .dynamics.har import HAR as HAR
@@ -12,6 +13,7 @@ from .families.contract.priors import Prior as Prior
 from .forecast.forecast import Forecast as Forecast
 from .io.reading import read as read
 from .io.writing import write as write
+from .models.average import Average as Average
 from .models.baselines import EWMA as EWMA
 from .models.baselines import VARHAR as VARHAR
 from .models.baselines import LogHARDRD as LogHARDRD
@@ -19,6 +21,7 @@ from .models.baselines import RandomWalk as RandomWalk
 from .models.conditional import CAW as CAW
 from .models.conditional import CBF as CBF
 from .models.factor import Factor as Factor
+from .models.log_correlation import LogCorrelation as LogCorrelation
 from .models.restoring import load as load
 from .paper.orders import select as select
 from .realized.example import example as example

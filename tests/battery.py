@@ -24,7 +24,7 @@ def series():
 
 def forecasts(result, **options):
     """One forecast for each way in which the result can draw paths."""
-    found = [result.forecast(3, **options)]
+    found = [result.forecast(3, method=how, **options) for how in ("simulation", "bootstrap")]
     return [forecast for forecast in found if forecast.predictor]
 
 
@@ -79,7 +79,13 @@ def draws_average_to_the_mean(model, Y, folder):
     result = model.fit(Y)
     assert np.linalg.eigvalsh(result.forecast(3).mean).min() > 0
     for forecast in forecasts(result, draws=8000, random_seed=0):
-        np.testing.assert_allclose(forecast.draws.mean("draw"), forecast.mean, rtol=0.04)
+        drawn, mean = forecast.draws.mean("draw").to_numpy(), forecast.mean.to_numpy()
+        if forecast.predictor.half_life and hasattr(result, "loadings"):
+            F = result.loadings.to_numpy()  # What lies beyond the factors is not recentred.
+            drawn, mean = F.T @ drawn @ F, F.T @ mean @ F
+            np.testing.assert_allclose(drawn, mean, rtol=0.04, atol=0.01 * mean.max())
+        else:
+            np.testing.assert_allclose(drawn, mean, rtol=0.04)
 
 
 @check

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from bayescbf import __version__
-from bayescbf.cli import data, estimation, prediction, studies
+from bayescbf.cli import daily, data, estimation, pages, prediction, studies
 from bayescbf.cli.options import expand_groups
 from bayescbf.support.errors import InputError
 
@@ -23,16 +23,16 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 _COMMANDS = (
-    *(prediction.demo, prediction.report, data.inspect, data.convert, data.realize),
+    *(pages.demo, pages.report, data.inspect, data.convert, data.realize),
     *(estimation.fit, estimation.select, estimation.sample),
-    *(prediction.forecast, prediction.check, prediction.compare),
+    *(daily.update, daily.forecast, prediction.check, prediction.compare),
     *(studies.backtest, studies.simulate, studies.montecarlo),
 )
 for _command in _COMMANDS:
     app.command()(expand_groups(_command))
 
 _HINT = re.compile(
-    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure)=(?:['\"]([^'\"]*)['\"])?"
+    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog)=(?:['\"]([^'\"]*)['\"])?"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",
@@ -40,6 +40,13 @@ _FLAGS = {
     "drop_bad_prices=True": "--drop-bad-prices",
     "max_iterations": "--max-iterations",
     "target_accept": "--target-accept",
+    "half_life": "--half-life",
+    "refit=True": "--refit",
+    "leverage=True": "--leverage",
+    "se fill_missing": "se --missing fill",
+    "Factor(LogCorrelation())": "--family log-correlation --rank auto",
+    "LogCorrelation": "--family log-correlation",
+    "under the same name": "under the same name; see --assets and --returns-columns",
     "model.sample": "bayescbf sample",
 }
 

@@ -1,10 +1,11 @@
 """Commands that estimate models."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from bayescbf.cli.options import (
+    Beside,
     Data,
     Form,
     Hints,
@@ -15,7 +16,7 @@ from bayescbf.cli.options import (
     Seed,
     integers,
 )
-from bayescbf.cli.output import emit, show_result, tabulate, wrote
+from bayescbf.cli.output import emit, save_result, show_result, tabulate
 
 
 def fit(
@@ -26,13 +27,12 @@ def fit(
     max_iterations: Annotated[int | None, Option(help="The optimiser's limit.")] = None,
     save: Save = None,
     as_json: Json = False,
+    beside: Beside,
     hints: Hints,
 ) -> None:
     """Estimate a model by maximum likelihood, with standard errors and tests."""
-    result = choice.fit(
-        hints.read(data), "sample", sandwich=sandwich, max_iterations=max_iterations
-    )
-    show_result(result, save, as_json)
+    options: dict[str, Any] = {"sandwich": sandwich or None, "max_iterations": max_iterations}
+    show_result(choice.fit(hints.read(data), **options, **beside.read(hints)), save, as_json)
 
 
 def sample(
@@ -44,10 +44,13 @@ def sample(
     seed: Seed = None,
     save: Save = None,
     as_json: Json = False,
+    beside: Beside,
     hints: Hints,
 ) -> None:
     """Draw from a model's posterior."""
-    show_result(sampler.run(choice, hints.read(data), seed, laplace), save, as_json)
+    show_result(
+        sampler.run(choice, hints.read(data), seed, laplace, **beside.read(hints)), save, as_json
+    )
 
 
 def select(
@@ -75,7 +78,6 @@ def select(
         presample=form.file().keys.get("presample"),
     )
     if save is not None:
-        best.save(save)
-        wrote(save)
+        save_result(best, save)
     text = f"{tabulate(table)}\n\n{best.summary()}"
     emit(as_json, text, best=best.model.name, table=table, params=best.params)

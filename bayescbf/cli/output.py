@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from bayescbf.support.errors import require_choice
+from bayescbf.support.errors import InputError
 from bayescbf.support.files import atomic
 
 
@@ -74,17 +74,31 @@ def save_figure(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     plt.close(figure)
-    require_choice("kind of picture", path.suffix.lower(), (".png", ".pdf", ".svg"))
     with atomic(path) as temporary:
         figure.savefig(temporary, dpi=130)
     wrote(path)
 
 
+def save_result(result: Any, path: Path) -> None:
+    """Save a result; under the suffix of a table, write its summary's tables instead."""
+    import pandas as pd
+
+    from bayescbf.io.writing import REPORT_SUFFIXES
+
+    if path.suffix.lower() not in REPORT_SUFFIXES:
+        result.save(path)
+        wrote(path)
+    elif tables := result.summary().tables:
+        named = {title: table.rename(index=str) for title, table in tables.items()}
+        save_table(pd.concat(named, names=["table", "name"]), path)
+    else:
+        raise InputError(f"{result.model.name} has no estimates to tabulate. Save it as .nc.")
+
+
 def show_result(result: Any, save: Path | None, as_json: bool) -> None:
     """Save and print a fit or a posterior."""
     if save is not None:
-        result.save(save)
-        wrote(save)
+        save_result(result, save)
     summary, record = result.summary(), {}
     if as_json and hasattr(result, "params"):
         names = ("loglik", "aic", "bic", "params", "std_err", "persistence")

@@ -5,7 +5,24 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bayescbf.cli.options import Data, Hints, Json, Scale, Seed, destination, given, integers
+from bayescbf.cli.options import (
+    PICTURES,
+    Beside,
+    Data,
+    HalfLife,
+    Hints,
+    Json,
+    Levels,
+    Method,
+    Scale,
+    Seed,
+    Weights,
+    destination,
+    given,
+    integers,
+    portfolio,
+    refuse,
+)
 from bayescbf.cli.output import (
     emit,
     headless_plots,
@@ -18,7 +35,15 @@ from bayescbf.cli.output import (
 from bayescbf.support.errors import InputError, require_choice
 
 Design = Annotated[str, Argument(help="A TOML model file with [params], or a name such as table1.")]
-_BACKTEST_KEYS = ("window", "horizons", "refit_every", "expanding", "posterior", "random_seed")
+_BACKTEST_KEYS: tuple[str, ...] = (
+    "window",
+    "horizons",
+    "refit_every",
+    "expanding",
+    "posterior",
+    "random_seed",
+)
+_BACKTEST_KEYS += ("method", "weights", "levels", "half_life")
 
 
 def simulate(
@@ -95,18 +120,31 @@ def backtest(
         bool | None, Option("--posterior/--map", help="What to forecast from.")
     ] = None,
     losses: Annotated[str, Option(help="The table's losses, with commas.")] = "frobenius,spectral",
+    method: Method = None,
+    weights: Weights = None,
+    levels: Levels = None,
+    half_life: HalfLife = None,
     output: Annotated[
         Path | None, destination("Write the table: .csv, .xlsx or .tex.", "--output", "-o")
     ] = None,
     plot: Annotated[
-        Path | None, destination("Draw cumulative differences in the first loss.")
+        Path | None,
+        destination("Draw cumulative differences in the first loss.", suffixes=PICTURES),
     ] = None,
     forecasts: Annotated[
-        Path | None, destination("Keep the forecasts and losses, as netCDF.")
+        Path | None,
+        destination(
+            "Keep the forecasts and losses, as netCDF.",
+            suffixes=(".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".netcdf"),
+        ),
     ] = None,
     seed: Seed = None,
     as_json: Json = False,
+    risk_plot: Annotated[
+        Path | None, destination("Draw the returns against the value at risk.", suffixes=PICTURES)
+    ] = None,
     scale: Scale,
+    beside: Beside,
     hints: Hints,
 ) -> None:
     """Compare models' forecasts out of sample. Flags override the file."""
@@ -130,11 +168,17 @@ def backtest(
         expanding,
         posterior,
         seed,
+        method,
+        portfolio(weights),
+        levels or None,
+        half_life,
     ]
     settings: dict[str, Any] = {"window": min(800, 2 * len(Y) // 3)} | file.table(
         "backtest", _BACKTEST_KEYS
     )
-    settings |= given(dict(zip(_BACKTEST_KEYS, flags, strict=True)))
+    settings |= given(dict(zip(_BACKTEST_KEYS, flags, strict=True))) | beside.read(hints)
+    if "returns" not in settings:
+        refuse({"risk_plot": risk_plot}, "There is no value at risk without --returns")
 
     with scale.options(f"{data.stem}-{Path(plan).stem}") as options:
         scores = exercise.backtest(Y, models, keep_forecasts=bool(forecasts), **settings, **options)
@@ -143,6 +187,8 @@ def backtest(
             wrote(output)
         if plot is not None:
             save_figure(headless_plots().loss_differences(scores, names[0]), plot)
+        if risk_plot is not None:
+            save_figure(headless_plots().value_at_risk(scores), risk_plot)
         if forecasts is not None:
             with atomic(forecasts) as temporary:
                 scores.losses.assign(forecast=scores.forecasts).to_netcdf(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
+from bayescbf.support.errors import InputError, require_choice
 
 MATRIX = ("asset", "asset_aux")
 DIMS = ("time", *MATRIX)
@@ -26,7 +26,7 @@ def default_assets(n: int) -> list[str]:
     return [f"asset_{i}" for i in range(n)]
 
 
-def _plain_index(index: pd.Index) -> pd.Index:
+def plain_index(index: pd.Index) -> pd.Index:
     """Reduce day labels to local time stamps, numbers or text, which every format can hold."""
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
@@ -35,7 +35,9 @@ def _plain_index(index: pd.Index) -> pd.Index:
     return index if index.dtype.kind in "iuf" else pd.Index(map(str, index), dtype=object)
 
 
-def label(values: np.ndarray, time: Any = None, assets: Any = None) -> xr.DataArray:
+def label(
+    values: np.ndarray, time: Any = None, assets: Any = None, filled: np.ndarray | None = None
+) -> xr.DataArray:
     """Wrap a (T, n, n) array, without copying or checking its numbers."""
     days, n, _ = values.shape
     names = default_assets(n) if assets is None else list(assets)
@@ -43,7 +45,7 @@ def label(values: np.ndarray, time: Any = None, assets: Any = None) -> xr.DataAr
         raise InputError(f"The data hold {n} assets but {len(names)} names were given: {names}.")
     if not all(isinstance(name, Integral) for name in names):
         names = [str(name) for name in names]
-    index = pd.RangeIndex(days) if time is None else _plain_index(pd.Index(time))
+    index = pd.RangeIndex(days) if time is None else plain_index(pd.Index(time))
     owners = pd.Index(names, dtype=object if isinstance(names[0], str) else None)
     for kind, labels in (("asset name", owners), ("day", index)):
         if labels.has_duplicates:
@@ -56,7 +58,14 @@ def label(values: np.ndarray, time: Any = None, assets: Any = None) -> xr.DataAr
     axes = zip(DIMS, (index, owners, owners), strict=True)
     indexes = {dim: xr.indexes.PandasIndex(labels.rename(dim), dim) for dim, labels in axes}
     variables = {dim: own.create_variables()[dim] for dim, own in indexes.items()}
+    if filled is not None:
+        variables["filled"] = xr.Variable("time", filled)
     return xr.DataArray(values, xr.Coordinates(variables, indexes), DIMS, name="Y")
+
+
+def filled_in(Y: xr.DataArray) -> np.ndarray | None:
+    """Give the marks that `fill_missing` left, if it has been run."""
+    return np.array(Y["filled"], dtype=bool, ndmin=1) if "filled" in Y.coords else None
 
 
 def abridge(items: Sequence[str], most: int = 5) -> str:
@@ -111,7 +120,7 @@ def _from_data_array(Y: xr.DataArray) -> xr.DataArray:
         Y = Y.sel({Y.dims[2]: list(rows)})
     if isinstance(time, pd.DatetimeIndex) and not time.is_monotonic_increasing:
         raise InputError("The days are not in order, oldest first. Use Y.sortby('time').")
-    return label(_as_matrices(Y.to_numpy()), time, rows if rows is not None else columns)
+    return label(_as_matrices(Y.to_numpy()), time, columns if rows is None else rows, filled_in(Y))
 
 
 def _as_matrices(Y: Any) -> np.ndarray:
@@ -164,22 +173,6 @@ def align_assets(value: Any, what: str, assets: Sequence[Any]) -> Any:
         f"{abridge(list(map(str, assets)), 12)}. Select the same assets; a plain array of the "
         "right size is matched by position."
     )
-
-
-def require_later(old: pd.Index, added: pd.Index) -> None:
-    """Refuse new days that do not follow the old ones, and point out a long gap before them."""
-    if added[0] <= old[-1]:
-        raise InputError(
-            f"The new days start on {format_label(added[0])}, but the result already runs to "
-            f"{format_label(old[-1])}. Pass only the days after that."
-        )
-    long = old.dtype.kind == "M" and (gap := added[0] - old[-1]) > pd.Timedelta(days=14)
-    if long and gap > 3 * old.to_series().diff().max():
-        warn(
-            f"The new days start on {format_label(added[0])}, long after "
-            f"{format_label(old[-1])}. They are taken to follow at once.",
-            DataWarning,
-        )
 
 
 def portfolio_weights(weights: Any, assets: Sequence[Any]) -> np.ndarray:

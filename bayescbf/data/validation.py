@@ -60,7 +60,7 @@ def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
     if not np.isfinite(matrix).all():
         i, j = np.argwhere(~np.isfinite(matrix))[0]
         kind = "missing (NaN)" if np.isnan(matrix[i, j]) else "infinite"
-        return f"entry ({assets[i]}, {assets[j]}) is {kind}", "Fill it in, or drop the day."
+        return f"entry ({assets[i]}, {assets[j]}) is {kind}", "Use fill_missing, or drop the day."
     if (asymmetric := is_asymmetric(matrix)).any():
         i, j = np.argwhere(asymmetric)[0]
         return (
@@ -72,6 +72,7 @@ def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
     if (matrix.diagonal() <= 0).any():
         i = int(np.argmax(matrix.diagonal() <= 0))
         cause = f"the variance of {assets[i]} is {matrix[i, i]:.4g}"
+        remedy += " If it did not trade, use fill_missing." * (not matrix[i].any())
     else:
         i = next(i for i in range(len(matrix)) if not is_definite(matrix[: i + 1, : i + 1]))
         others = abridge([str(name) for name in assets[:i]])

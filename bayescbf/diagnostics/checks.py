@@ -17,7 +17,6 @@ from bayescbf.support.serial import autocorrelations, inner_products, product_va
 from bayescbf.support.threads import one_thread
 
 LEVEL = 0.02  # With six checks, a true model fails one in at most about one data set in nine.
-_DISTINCT_DRAWS = 20
 _PROBABILITIES = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999])
 _TAIL = 6  # The position of 0.99.
 _LAGS = 5
@@ -88,7 +87,8 @@ class Checks:
             return self.table.to_html(float_format="{:.4g}".format)
 
 
-def _features(traits: Traits) -> dict[str, Any]:
+def _features(traits: Traits, intact: np.ndarray) -> dict[str, Any]:
+    traits = Traits(*(values[intact] for values in traits))
     days, n = traits.variances.shape
     products = inner_products(traits.residuals, _LAGS).sum(axis=0)
     inside, lags = np.abs(traits.pit - 0.5) < 0.45, min(100, days // 4)
@@ -138,13 +138,13 @@ def run_checks(
     """Compare the data with series replicated under each of a few draws of the parameters."""
     if len(days) < 8 * _LAGS:
         raise InputError(f"The checks need at least {8 * _LAGS} days, and there are {len(days)}.")
-    draws, observed, replicated = draws.thinned(_DISTINCT_DRAWS), [], []
+    draws, observed, replicated = draws.thinned(sample.checked_draws), [], []
     with one_thread(), progress("Replicating the data", replications) as job:
         for share, draw in zip(np.array_split(range(replications), len(draws)), draws, strict=True):
             run = sample.filter(draw.flattened())
-            observed += [_features(run.traits(days, weights))] * len(share)
+            observed += [_features(run.traits(days, weights), days.intact)] * len(share)
             for job.done in share:
-                replicated.append(_features(run.traits(days, weights, rng)))
+                replicated.append(_features(run.traits(days, weights, rng), days.intact))
 
     def stack(name: str) -> tuple[np.ndarray, np.ndarray]:
         return np.array([f[name] for f in observed]), np.array([f[name] for f in replicated])

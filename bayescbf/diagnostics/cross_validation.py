@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayescbf.data.days import Days
-from bayescbf.diagnostics.importance import smooth
+from bayescbf.diagnostics.importance import smooth, trusted_k
 from bayescbf.families.contract.likelihood import Sample
 from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError
@@ -65,25 +65,26 @@ def leave_future_out(
     data: Days,
     refit: Callable[[Days], tuple[Sample[Any], Batched]],
     start: int,
-    threshold: float,
+    threshold: float | None,
 ) -> LeaveFutureOut:
     """Predict each day from `start` on, reweighting the last fit until its k passes `threshold`."""
     days = len(data)
     if start >= days:
         raise InputError(f"start is {start}, which leaves none of the {days} days to predict.")
-    rows, log_ratios = [], None
+    rows, log_ratios, limit = [], None, -np.inf
     with progress("Leave-future-out", days - start) as job:
         for job.done, day in enumerate(range(start, days)):
             weights, k = (None, np.inf) if log_ratios is None else smooth(log_ratios)
-            if again := not k <= threshold:
+            if again := not k <= limit:
                 # The later days are filtered with the constants of this fit.
                 loglik = daily_loglik(*refit(data[:day]), data)
+                limit = trusted_k(len(loglik)) if threshold is None else threshold
                 log_ratios = np.zeros(len(loglik))
                 weights, k = smooth(log_ratios)
             rows.append((logsumexp(weights + loglik[:, day]), max(k, 0.0), again))
             log_ratios = log_ratios + loglik[:, day]
     frame = pd.DataFrame(rows, data.time[start:], ["elpd", "pareto_k", "refit"])
-    return LeaveFutureOut(frame.to_xarray())
+    return LeaveFutureOut(frame[data.intact[start:]].to_xarray())
 
 
 def comparison_table(scores: dict[str, LeaveFutureOut]) -> pd.DataFrame:

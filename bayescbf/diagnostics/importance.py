@@ -2,7 +2,10 @@
 
 import numpy as np
 
-TRUSTED_K = 0.7
+
+def trusted_k(draws: int) -> float:
+    """Give the largest Pareto k at which so many draws are enough, as ArviZ does."""
+    return float(min(1 - 1 / np.log10(max(draws, 2)), 0.7))
 
 
 def smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:

@@ -15,7 +15,7 @@ from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import Innovation
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.kernels import packing, paths, recursion
-from bayescbf.kernels.likelihood import ValueAndSlopes, evaluate
+from bayescbf.kernels.likelihood import ValueAndSlopes, evaluate, weigh
 from bayescbf.kernels.ops import LogLikelihood
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError, require_choice
@@ -148,6 +148,7 @@ class Dynamics(ABC):
         work, first, days = self._forward(parameters, series), self.memory[1], len(series.logdet)
         data = series.drivers, series.offsets[-1], series.logdet
         daily = innovation.kernel.density(work, first, *data, parameters.nu, parameters.n)
+        weigh(daily, work[1], first, series.weights)
         return daily[0, :days], daily[1:, :days], work[1, :, first : first + days]
 
     def log_likelihood(
@@ -176,8 +177,8 @@ class Dynamics(ABC):
         return State(Y[:, -steps:], Sigma[:, -steps:])
 
     def kernel_graph(self, innovation: Innovation, *inputs: Tensor) -> Tensor:
-        """Build the log-likelihood of Ω, A, B, ν and the fields of a Series, on the fast Op."""
-        return LogLikelihood(innovation.kernel.__name__)(*inputs)[0]
+        """Give the outputs of the fast Op, from Ω, A, B, ν and the fields of a Series."""
+        return LogLikelihood(innovation.kernel.__name__)(*inputs)
 
     def conditional_mean(
         self, Y: Any, A: Tensor, B: Tensor = None, Omega: Tensor = None, presample: Any = None

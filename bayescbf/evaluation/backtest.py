@@ -1,26 +1,36 @@
 """Out-of-sample forecasts from rolling or expanding windows."""
 
 from collections.abc import Iterable, Mapping
-from hashlib import sha256
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, asset_coords, format_label
+from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label, portfolio_weights
+from bayescbf.data.days import Days
 from bayescbf.evaluation.checkpoint import Block, Checkpoint
-from bayescbf.evaluation.losses import LOSSES
+from bayescbf.evaluation.distributions import Spread
+from bayescbf.evaluation.losses import LOSSES, Loss
 from bayescbf.evaluation.rolling import Plan, run_block
 from bayescbf.evaluation.runner import run_blocks
 from bayescbf.evaluation.scorecard import Backtest
-from bayescbf.families.contract.family import Family
+from bayescbf.families.contract.past import HALF_LIFE
 from bayescbf.families.foreign import as_family
+from bayescbf.forecast.predictor import METHODS
 from bayescbf.io.inputs import take
-from bayescbf.support.errors import ConvergenceWarning, InputError, require_count, warn
+from bayescbf.support.errors import (
+    ConvergenceWarning,
+    InputError,
+    require_choice,
+    require_count,
+    require_positive,
+    warn,
+)
 from bayescbf.support.files import PathLike
 from bayescbf.support.seeds import generator
 
+LEVELS = (0.01, 0.025, 0.05)
 _ORIGINS_IN_BLOCK = 50  # Each block starts afresh, so results do not depend on who runs it.
 
 
@@ -35,49 +45,91 @@ class Forecaster(Protocol):
         """
 
 
-def _identify(model: Any) -> str:
-    """Describe a model in a way that is the same in another process."""
-    if isinstance(model, Family) and hasattr(model, "model"):  # It may wrap a user's own.
-        settings = (x if name != "model" else _identify(x) for name, x in vars(model).items())
-        return f"{type(model).__name__}({', '.join(map(str, settings))})"
-    if " at 0x" not in repr(model):
-        return repr(model)
-    return f"{type(model).__qualname__}{sorted(getattr(model, '__dict__', {}).items())}"
+def _groups(models: Mapping[str, Any]) -> list[list[str]]:
+    """Gather the names of models that have a part in common, which is then fitted once."""
+    groups: list[list[str]] = []
+    parts = {name: as_family(model).parts() for name, model in models.items()}
+    for name, own in parts.items():
+        linked = [g for g in groups if any(x in parts[other] for other in g for x in own)]
+        groups = [g for g in groups if g not in linked] + [[*(x for g in linked for x in g), name]]
+    return groups
 
 
-def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]]) -> Backtest:
+def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]) -> xr.Dataset:
+    following, dims = np.add(origins, 1), ("model", "origin", "level")
+    gains = plan.days.require_returns()[following] @ plan.spread.weights
+    gains[~plan.days.intact[following]] = np.nan
+    variables = {
+        "value_at_risk": (dims, values[:, :, 0]),
+        "expected_shortfall": (dims, values[:, :, 1]),
+        "breach": (dims, -gains[:, None] > values[:, :, 0]),
+        "return": ("origin", gains),
+    }
+    return xr.Dataset(variables, {k: coords[k] for k in dims[:2]} | {"level": plan.spread.levels})
+
+
+def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtful: int) -> Backtest:
     def gather(key: str) -> np.ndarray:
         return np.array([np.concatenate([b[key] for b in own]) for own in blocks.values()])
 
-    time = plan.days.time[origins]
+    time, intact = plan.days.time[origins], plan.days.intact
     coords = {"model": list(blocks), "horizon": plan.horizons, "origin": time.rename("origin")}
-    values = {key: gather(key) for key in LOSSES[:-1]}
-    weights = gather("weights")
-    values["turnover"] = np.abs(np.diff(weights, axis=1, prepend=np.nan)).sum(axis=-1)
-    dims = ("model", "horizon", "origin")
-    losses = xr.Dataset({key: (dims, x.swapaxes(1, 2)) for key, x in values.items()}, coords)
+    values = {key: gather(key) for key in (*LOSSES[:-1], *plan.losses, "inside")}
+    values["turnover"] = np.abs(np.diff(gather("weights"), axis=1, prepend=np.nan)).sum(axis=-1)
+    dims, scored = ("model", "horizon", "origin"), intact[np.add.outer(plan.horizons, origins)]
+    arrays = {key: (dims, np.where(scored, x.swapaxes(1, 2), np.nan)) for key, x in values.items()}
+    losses = xr.Dataset(arrays, coords | ({} if scored.all() else {"scored": (dims[1:], scored)}))
+    names = ["log_score", "coverage"] + ["own_coverage"] * (plan.spread.method == "bootstrap")
     density = xr.Dataset(
-        {key: (dims[::2], gather(key)) for key in ("log_score", "coverage")},
+        {k: (dims[::2], np.where(intact[np.add(origins, 1)], gather(k), np.nan)) for k in names},
         {dim: coords[dim] for dim in dims[::2]},
     )
     messages = gather("message")
     rows = [(list(blocks)[m], time[t], str(messages[m, t])) for m, t in np.argwhere(messages != "")]
     failures, forecasts = pd.DataFrame(rows, columns=["model", "origin", "message"]), None
     if plan.keep_forecasts:
-        coords |= asset_coords(plan.days.assets)
-        forecasts = xr.DataArray(gather("forecasts").swapaxes(1, 2), coords, (*dims, *MATRIX), "Y")
+        labels = coords | asset_coords(plan.days.assets)
+        forecasts = xr.DataArray(gather("forecasts").swapaxes(1, 2), labels, (*dims, *MATRIX), "Y")
 
     if rows:
         first = f"{rows[0][0]} at {format_label(rows[0][1])}, with {rows[0][2]}"
         if losses["frobenius"].isnull().all():
             raise InputError(f"Every fit failed. The first was {first}")
         warn(f"{len(rows)} fit(s) failed; see .failures. The first was {first}", ConvergenceWarning)
-    if doubtful := gather("doubtful").sum():
+    if doubtful:
         warn(
             f"{doubtful} posterior(s) mixed poorly. Give more draws in posterior=.",
             ConvergenceWarning,
         )
-    return Backtest(losses, density, failures, forecasts)
+    coverage = losses["inside"].rename("coverage") if plan.spread.method else None
+    risk = None if plan.days.returns is None else _risk(plan, origins, gather("risk"), coords)
+    return Backtest(losses.drop_vars("inside"), density, failures, forecasts, coverage, risk)
+
+
+def _spread(days: Days, method: str | None, half_life: Any, weights: Any, levels: Any) -> Spread:
+    if method is not None:
+        require_choice("method", method, METHODS)
+    if days.returns is None and not (weights is None and levels is None):
+        raise InputError("weights and levels describe a value at risk, which needs returns=.")
+    if half_life is not None and method != "bootstrap" and days.returns is None:
+        raise InputError('half_life belongs to the bootstrap. Give method="bootstrap" with it.')
+    require_positive("half_life", half_life := HALF_LIFE if half_life is None else half_life)
+    tails = np.unique(as_numbers(LEVELS if levels is None else levels, "levels"))
+    if not (tails.size and 0 < tails[0] <= tails[-1] <= 0.5):
+        raise InputError(f"levels are the tails' probabilities, such as 0.01, not {levels}.")
+    return Spread(method, half_life, portfolio_weights(weights, days.assets), tails)
+
+
+def _own_losses(losses: Mapping[str, Loss] | None, n: int) -> dict[str, Loss]:
+    if not isinstance(losses := losses or {}, Mapping):
+        raise InputError('Give your losses by name, as in {"mine": lambda forecast, actual: ...}.')
+    taken = (*LOSSES, "inside", "weights", "log_score", "coverage", "own_coverage", "risk")
+    for name, loss in losses.items():
+        if name in (*taken, "forecasts", "message", "doubtful", "model", "horizon", "origin"):
+            raise InputError(f"The name {name!r} is taken. Give your loss another.")
+        if not callable(loss) or np.ndim(loss(np.eye(n) + 0.5, np.eye(n) + 1.0)):
+            raise InputError(f"The loss {name} must turn a forecast and a matrix into one number.")
+    return dict(losses)
 
 
 def backtest(
@@ -87,6 +139,13 @@ def backtest(
     horizons: int | Iterable[int] = (1, 5, 10),
     refit_every: int = 1,
     *,
+    returns: Any = None,
+    exog: Any = None,
+    method: str | None = None,
+    weights: Any = None,
+    levels: float | Iterable[float] | None = None,
+    half_life: float | None = None,
+    losses: Mapping[str, Loss] | None = None,
     expanding: bool = False,
     posterior: bool | Mapping[str, Any] = False,
     keep_forecasts: bool = False,
@@ -109,6 +168,18 @@ def backtest(
         Origins stop where the longest would pass the end, so that all horizons share them.
     refit_every : int
         Estimate at every so many origins, and run the filter on in between.
+    returns, exog : frame or array, optional
+        As for ``fit``. With returns, the result has ``risk``. Regressors go to the models that take
+        them, and are held at the origin's values.
+    method : {"simulation", "bootstrap"}, optional
+        Score this kind of interval at every horizon. By default only each model's own law is
+        scored, one step ahead, which needs no paths.
+    weights, levels : optional
+        The portfolio and the tails in ``risk``: by default equal weights, at 0.01, 0.025 and 0.05.
+    half_life : float, optional
+        As for ``forecast``.
+    losses : mapping, optional
+        More losses by name: functions of an n x n forecast and the matrix that then came.
     expanding : bool
     posterior : bool or mapping
         Forecast from posteriors in place of point estimates; a mapping is passed to ``sample``.
@@ -120,7 +191,7 @@ def backtest(
     checkpoint : path, optional
         A folder for finished blocks, from which the same call resumes.
     random_seed : int, optional
-        For posteriors.
+        For posteriors, and for the paths of `method`.
     progressbar : bool
     """
     if not isinstance(models, Mapping) or not models or not all(isinstance(x, str) for x in models):
@@ -128,7 +199,12 @@ def backtest(
     for name, model in models.items():
         if isinstance(model, type) or not hasattr(model, "fit"):
             raise InputError(f"{name} is {model!r}. Give a model such as CBF(HAR()) or EWMA().")
-    days = take(Y, any(as_family(model).needs_definite for model in models.values()), copy=False)
+    families = [as_family(model) for model in models.values()]
+    if exog is not None and not any(family.takes_exog for family in families):
+        raise InputError(
+            "None of the models takes regressors. Leave out exog=, or add LogCorrelation."
+        )
+    days = take(Y, any(family.needs_definite for family in families), False, returns, exog)
     steps = horizons if isinstance(horizons, Iterable) else [horizons]
     plan = Plan(
         days,
@@ -140,6 +216,8 @@ def backtest(
         dict(posterior) if isinstance(posterior, Mapping) else {} if posterior else None,
         keep_forecasts,
         int(generator(random_seed).integers(2**63)),
+        _spread(days, method, half_life, weights, levels),
+        _own_losses(losses, days.n),
     )
     if not plan.horizons or not (origins := range(window - 1, len(days) - plan.horizons[-1])):
         raise InputError(
@@ -150,16 +228,15 @@ def backtest(
         1 if plan.posterior is not None else max(5, _ORIGINS_IN_BLOCK // refit_every)
     )
     jobs = {
-        f"{number}-{origins[start]}": (name, origins[start : start + size])
-        for number, name in enumerate(models)
+        f"{number}-{origins[start]}": (names, origins[start : start + size])
+        for number, names in enumerate(_groups(models))
         for start in range(0, len(origins), size)
     }
     store = None
     if checkpoint is not None:
-        settings = {k: v for k, v in vars(plan).items() if k not in ("days", "models", "seed")}
-        settings["data"] = [days.Y.shape, sha256(np.ascontiguousarray(days.Y).data).hexdigest()]
-        settings["models"] = [(name, _identify(model)) for name, model in models.items()]
-        settings["random_seed"] = None if plan.posterior is None else random_seed
+        settings = {k: v for k, v in vars(plan).items() if k not in ("days", "seed")}
+        settings["data"] = days.Y, days.intact, days.returns, days.exog
+        settings["random_seed"] = random_seed if method or plan.posterior is not None else None
         store = Checkpoint(checkpoint, settings)
     blocks = run_blocks(
         "Backtest",
@@ -171,7 +248,8 @@ def backtest(
         checkpoint=store,
         progressbar=progressbar,
     )
-    by_model = {
-        name: [blocks[key] for key, job in jobs.items() if job[0] == name] for name in models
-    }
-    return _collect(plan, origins, by_model)
+    by_model: dict[str, list[Block]] = {name: [] for name in models}
+    for key, (names, _) in jobs.items():
+        for i, name in enumerate(names):
+            by_model[name].append({k: x[i] for k, x in blocks[key].items() if x.ndim})
+    return _collect(plan, origins, by_model, sum(int(x["doubtful"]) for x in blocks.values()))

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from bayescbf import __version__
 from bayescbf.support.errors import DataWarning, InputError, warn
 from bayescbf.support.files import PathLike, atomic, write_text
+from bayescbf.support.fingerprint import fingerprint
 
 type Block = dict[str, np.ndarray]
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 class Checkpoint:
@@ -20,7 +22,9 @@ class Checkpoint:
     def __init__(self, folder: PathLike, settings: dict[str, Any]) -> None:
         self.folder = Path(folder)
         manifest = self.folder / "run.json"
-        wanted = json.loads(json.dumps({"format": _FORMAT_VERSION, **settings}, default=repr))
+        wanted = {"format": _FORMAT_VERSION, "release": __version__} | {
+            k: fingerprint(v) for k, v in settings.items()
+        }
         if manifest.exists():
             try:
                 found = dict(json.loads(manifest.read_text(encoding="utf-8")))

@@ -23,7 +23,7 @@ def criteria_table(fits: Mapping[Any, Any]) -> pd.DataFrame:
 
 def compare(
     results: Mapping[str, Any],
-    start: int | None = None,
+    start: Any = None,
     *,
     random_seed: Seed = None,
     **options: Any,
@@ -46,13 +46,16 @@ def compare(
     if not isinstance(results, Mapping) or not results:
         raise InputError('Give the results by name, as in {"cbf": first, "caw": second}.')
     inner = {name: getattr(item, "factors", item) for name, item in results.items()}
-    data = {
-        name: item.history.parts[0].Y for name, item in inner.items() if isinstance(item, Result)
-    }
-    for name, values in data.items():
-        if not np.array_equal(values, next(iter(data.values()))):
+    data = {name: item.history.parts[0] for name, item in inner.items() if isinstance(item, Result)}
+    for name, days in data.items():
+        first = next(iter(data.values()))
+        if not (np.array_equal(days.Y, first.Y) and np.array_equal(days.intact, first.intact)):
             raise InputError(f"{name} is of other data, or other factors. Use the same for all.")
     if all(isinstance(item, Fit) for item in inner.values()):
+        if start is not None or options:
+            raise InputError(
+                "Fits are ranked by BIC over all their days. Leave out start and the rest."
+            )
         return criteria_table(inner).rename_axis("model")
     rng, scores = generator(random_seed), {}
     for name, item in inner.items():

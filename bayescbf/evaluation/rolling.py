@@ -1,6 +1,6 @@
 """One block of a backtest: fit, run the filter on, and score every origin."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,14 @@ import numpy as np
 from bayescbf.data.array import symmetric
 from bayescbf.data.days import Days
 from bayescbf.evaluation.checkpoint import Block
-from bayescbf.evaluation.losses import LOSSES, measure
+from bayescbf.evaluation.distributions import Spread, inside, score_spread
+from bayescbf.evaluation.losses import LOSSES, Loss, measure
 from bayescbf.evaluation.training import Trainer
-from bayescbf.families.contract.filters import Filter, State
+from bayescbf.families.contract.filters import History, State
+from bayescbf.families.contract.mixture import shared_means
+from bayescbf.families.contract.past import Past
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
-
-_COVERAGE = 0.9
 
 
 @dataclass(frozen=True)
@@ -30,60 +31,108 @@ class Plan:
     posterior: dict[str, Any] | None
     keep_forecasts: bool
     seed: int
+    spread: Spread
+    losses: dict[str, Loss]
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Give the shape of each thing that is recorded at an origin."""
+        n, h = self.days.n, len(self.horizons)
+        shapes: dict[str, Any] = dict.fromkeys((*LOSSES[:-1], *self.losses, "inside"), (h,))
+        shapes |= {"weights": (h, n), "log_score": (), "coverage": (), "own_coverage": ()}
+        shapes |= {"risk": (2, len(self.spread.levels))}
+        return shapes | ({"forecasts": (h, n, n)} if self.keep_forecasts else {})
 
 
-def _score(plan: Plan, own: Filter, state: State, origins: range) -> Block:
-    """Score successive origins together, from the state at the first."""
-    steps, coming = np.array(plan.horizons), plan.days[origins.start + 1 : origins.stop + 1]
-    means = own.means(state, coming[:-1], steps)
-    if not np.isfinite(means).all():
-        raise InputError("The forecast is not finite.")
-    scores = measure(symmetric(means), plan.days.Y[np.add.outer(origins, steps)])
-    if own.has_density:
-        scores["log_score"] = own.log_density(state, coming)
-        scores["coverage"] = (np.abs(own.pit(state, coming) - 0.5) < _COVERAGE / 2).mean(axis=1)
-    return scores | ({"forecasts": means} if plan.keep_forecasts else {})
+class _Stretch:
+    """The origins from one fit to the next. Its models share each run of days, and so work."""
+
+    def __init__(self, plan: Plan, trainer: Trainer, origins: range) -> None:
+        self.plan, self.trainer, self.origins = plan, trainer, origins
+        self.first, self._runs = (
+            0 if plan.expanding else origins.start + 1 - plan.window,
+            dict[Any, Days](),
+        )
+
+    def _days(self, start: int, stop: int) -> Days:
+        if (start, stop) not in self._runs:
+            self._runs[start, stop] = self.plan.days[start:stop]
+        return self._runs[start, stop]
+
+    def _score(self, history: History, state: State, origins: range) -> Block:
+        """Score successive origins together, from the state at the first."""
+        plan, own, steps = self.plan, history.filter, np.array(self.plan.horizons)
+        between, coming = (self._days(origins.start + 1, origins.stop + last) for last in (0, 1))
+        if len(origins) < len(self.origins):  # Too large to keep for another model, or at fault.
+            between = plan.days[origins.start + 1 : origins.stop]
+        if not np.isfinite(means := shared_means(own, state, between, steps)).all():
+            raise InputError("The forecast is not finite.")
+        scores = measure(symmetric(means), plan.days.Y[np.add.outer(origins, steps)], plan.losses)
+        if own.has_density:
+            scores["log_score"] = own.log_density(state, coming)
+            scores["coverage"] = scores["own_coverage"] = inside(own.pit(state, coming))
+        if plan.spread.method or plan.days.returns is not None:
+            seen, each = self._days(self.first, origins.stop), []
+            past = Past(history.before, seen, 0, plan.spread.half_life)
+            for t in origins:
+                rng = np.random.default_rng([plan.seed, t])
+                ahead = plan.days.Y[t + 1 : t + 1 + steps[-1]]
+                known = replace(past, end=t + 1 - self.first)
+                each.append(score_spread(plan.spread, own, state, known, ahead, steps, rng))
+                if t < origins[-1]:
+                    state = own.advance(state, self._days(t + 1, t + 2))
+            scores |= {key: np.array([found[key] for found in each]) for key in each[0]}
+        if steps[0] == 1 and "inside" in scores and "coverage" in scores:
+            scores["inside"][:, 0] = scores["coverage"]  # It is exact.
+        return scores | ({"forecasts": means} if plan.keep_forecasts else {})
+
+    def run(self, model: Any) -> tuple[list[Block], str]:
+        """Fit at the first origin and score them all. After a failure, say what went wrong."""
+        plan, origins, at, scored = self.plan, self.origins, self.origins.start, []
+        size = 8 * len(plan.horizons) * plan.days.n**2
+        pieces = [origins[part] for part in batches(len(origins), size)]
+        try:
+            history = self.trainer.train(model, self._days(self.first, at + 1))
+            state = history.state
+            while pieces:
+                piece = pieces.pop(0)
+                if piece.start > at:
+                    passed = plan.days[at + 1 : piece.start + 1]
+                    state, at = history.filter.advance(state, passed), piece.start
+                try:
+                    scored.append(self._score(history, state, piece))
+                except Exception:
+                    if len(piece) == 1:
+                        raise
+                    pieces[:0] = [piece[:1], piece[1:]]  # The origins before the fault must stand.
+                if len(piece) < len(origins):
+                    self._runs = {
+                        key: x for key, x in self._runs.items() if key[1] == origins.start + 1
+                    }
+        except Exception as error:  # A user's forecaster may raise anything; the run goes on.
+            return scored, f"{type(error).__name__}: {error}"
+        return scored, ""
 
 
-def _stretch(plan: Plan, model: Any, trainer: Trainer, origins: range) -> tuple[list[Block], str]:
-    """Fit at the first origin and score them all. After a failure, say what went wrong."""
-    days, at, scored = plan.days, origins.start, []
-    pieces = [origins[part] for part in batches(len(origins), 8 * len(plan.horizons) * days.n**2)]
-    try:
-        history = trainer.train(model, days[0 if plan.expanding else at + 1 - plan.window : at + 1])
-        own, state = history.filter, history.state
-        while pieces:
-            piece = pieces.pop(0)
-            if piece.start > at:
-                state, at = own.advance(state, days[at + 1 : piece.start + 1]), piece.start
-            try:
-                scored.append(_score(plan, own, state, piece))
-            except Exception:
-                if len(piece) == 1:
-                    raise
-                pieces[:0] = [piece[:1], piece[1:]]  # The origins before the fault must stand.
-    except Exception as error:  # A user's forecaster may raise anything; the run goes on.
-        return scored, f"{type(error).__name__}: {error}"
-    return scored, ""
+def run_block(plan: Plan, job: tuple[list[str], range]) -> Block:
+    """Run some models over some origins, and give arrays by (model, origin).
 
-
-def run_block(plan: Plan, job: tuple[str, range]) -> Block:
-    """Run one model over some origins. A failure takes the origins up to the next fit with it."""
-    (name, origins), n, h = job, plan.days.n, len(plan.horizons)
-    shapes = dict.fromkeys(LOSSES[:-1], (h,)) | {"weights": (h, n), "log_score": (), "coverage": ()}
-    shapes |= {"forecasts": (h, n, n)} if plan.keep_forecasts else {}
-    block = {key: np.full((len(origins), *shape), np.nan) for key, shape in shapes.items()}
-    messages, trainer = [""] * len(origins), Trainer(plan.expanding, plan.posterior)
-    for row in range(0, len(origins), plan.refit_every):
+    A failure takes the origins up to the next fit with it.
+    """
+    (names, origins), trainer = job, Trainer(plan.expanding, plan.posterior)
+    size = len(names), len(origins)
+    block = {key: np.full((*size, *shape), np.nan) for key, shape in plan.shapes().items()}
+    messages = np.full(size, "", dtype=object)
+    for first in range(0, len(origins), plan.refit_every):
         if plan.posterior is not None:
-            seed = np.random.SeedSequence(plan.seed, spawn_key=(origins[row],))
+            seed = np.random.SeedSequence(plan.seed, spawn_key=(origins[first],))
             trainer.posterior = {"cores": 1, **plan.posterior, "random_seed": seed}
-        stretch = origins[row : row + plan.refit_every]
-        scored, message = _stretch(plan, plan.models[name], trainer, stretch)
-        for scores in scored:
-            for key, values in scores.items():
-                block[key][row : row + len(values)] = values
-            row += len(values)
-        if message:
-            messages[row] = message
-    return block | {"message": np.array(messages), "doubtful": np.array([trainer.doubtful])}
+        stretch = _Stretch(plan, trainer, origins[first : first + plan.refit_every])
+        for i, name in enumerate(names):
+            (scored, message), row = stretch.run(plan.models[name]), first
+            for scores in scored:
+                for key, values in scores.items():
+                    block[key][i, row : row + len(values)] = values
+                row += len(values)
+            if message:
+                messages[i, row] = message
+    return block | {"message": messages.astype(str), "doubtful": np.array(trainer.doubtful)}

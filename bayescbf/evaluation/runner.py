@@ -4,31 +4,39 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import as_completed
 from contextlib import closing
+from contextvars import ContextVar
 from typing import Any
 
 import loky
+from loky.process_executor import TerminatedWorkerError
 
 from bayescbf.evaluation.checkpoint import Block, Checkpoint
-from bayescbf.support.errors import InputError, require_count
+from bayescbf.support.errors import InputError, require_count, warn
 from bayescbf.support.progress import progress
 from bayescbf.support.threads import alone
 
 type Task = Callable[[Any, Any], Block]  # Takes what all jobs share, and one job.
-type Finished = Iterator[tuple[str, Block]]
+type Finished = Generator[tuple[str, Block]]
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_one_at_a_time = threading.Lock()  # PyTensor's graph building is not safe across threads.
+_one_at_a_time = threading.RLock()  # PyTensor's graph building is not safe across threads.
 _shared_in_worker: list[Any] = []
+_in_a_job = ContextVar("in_a_job", default=False)
+_ATTEMPTS = 3
 
 
 def _work(task: Task, shared: Any, job: Any) -> Block:
     """Run a job quietly: the block itself records what went wrong."""
     with _one_at_a_time, alone(), progress("", show=False), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return task(shared, job)
+        token = _in_a_job.set(True)
+        try:
+            return task(shared, job)
+        finally:
+            _in_a_job.reset(token)
 
 
 def _start_worker(shared: Any, parent: int) -> None:
@@ -46,7 +54,7 @@ def _work_in_worker(task: Task, job: Any) -> Block:
     return _work(task, _shared_in_worker[0], job)
 
 
-def _in_processes(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int) -> Finished:
+def _in_one_pool(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int) -> Finished:
     # Unlike the standard library's pool, loky's needs no `if __name__ == "__main__"` in a script.
     pool = loky.ProcessPoolExecutor(
         workers, initializer=_start_worker, initargs=(shared, os.getpid()), env=_ONE_THREAD
@@ -57,6 +65,25 @@ def _in_processes(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int
             yield futures.pop(future), future.result()
     finally:
         pool.shutdown(kill_workers=True)
+
+
+def _in_processes(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int) -> Finished:
+    """Start again when a worker dies, as a cluster would, for as long as blocks get finished."""
+    pending, fruitless = dict(jobs), 0
+    while pending:
+        try:
+            with closing(_in_one_pool(task, shared, dict(pending), workers)) as finished:
+                for key, block in finished:
+                    del pending[key]
+                    fruitless = 0
+                    yield key, block
+        except TerminatedWorkerError:
+            if (fruitless := fruitless + 1) == _ATTEMPTS:
+                raise InputError(
+                    f"A worker died {_ATTEMPTS} times in a row, perhaps for lack of memory. Use "
+                    "fewer workers; a checkpoint keeps the finished blocks."
+                ) from None
+            warn("A worker died. Its blocks are run again.", RuntimeWarning)
 
 
 def _work_on_parcel(task: Task, parcel: "_Parcel", job: Any) -> Block:
@@ -102,6 +129,8 @@ def run_blocks(
     if client is not None and workers is not None:
         raise InputError("Give either workers or a cluster, which decides its own workers.")
     count = loky.cpu_count() if workers is None else require_count("workers", workers)
+    if _in_a_job.get():  # The outer run has the cores, and would wait for this one for ever.
+        client, count = None, 1
     saved = {key: checkpoint.load(key) for key in jobs} if checkpoint else {}
     done = {key: block for key, block in saved.items() if block is not None}
     pending = {key: job for key, job in jobs.items() if key not in done}

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.evaluation.diebold_mariano import diebold_mariano
+from bayescbf.evaluation.risk import risk_table
 from bayescbf.evaluation.tables import LossTables
 from bayescbf.io.writing import write_table
 from bayescbf.support.errors import InputError, require_probability
@@ -26,30 +27,71 @@ class Backtest:
     Attributes
     ----------
     losses : Dataset (model, horizon, origin)
-        ``frobenius``, ``spectral``, ``squared_frobenius`` and ``qlike``, and the realized
-        ``portfolio_variance`` and ``turnover`` of the minimum-variance portfolio. The origin is the
-        last day seen. NaN marks a failed fit, or an indefinite forecast where an inverse is needed.
+        ``frobenius``, ``spectral``, ``squared_frobenius``, ``qlike``, ``stein``, your own, and the
+        realized ``portfolio_variance`` and ``turnover`` of the minimum-variance portfolio. The
+        origin is the last day seen. NaN marks a failed fit, a filled day, or an indefinite matrix
+        where an inverse is needed.
     density : Dataset (model, origin)
         The next day's ``log_score``, and the ``coverage`` of its variances by 90% intervals. NaN
-        for models without a density.
+        for models without them. Under the bootstrap, the score and ``own_coverage`` are still those
+        of the model's own law.
     failures : DataFrame
         The model, origin and message of each fit that failed.
     forecasts : DataArray or None
         By (model, horizon, origin, asset, asset_aux), if they were kept.
+    coverage : DataArray or None
+        If a ``method`` was given: the share of variances inside their 90% intervals, by (model,
+        horizon, origin).
+    risk : Dataset or None
+        If there were returns: by (model, origin, level), the next day's ``value_at_risk``,
+        ``expected_shortfall`` and ``breach``; and the portfolio's ``return`` on that day.
     """
 
     losses: xr.Dataset
     density: xr.Dataset
     failures: pd.DataFrame
     forecasts: xr.DataArray | None
+    coverage: xr.DataArray | None = None
+    risk: xr.Dataset | None = None
 
     @property
     def _tables(self) -> LossTables:
         return LossTables(self.losses)
 
     def table(self, losses: str | Sequence[str] = PAPER_LOSSES) -> pd.DataFrame:
-        """Give mean losses by (horizon, loss), and count failed and indefinite forecasts."""
-        return self._tables.means(losses)
+        """Give mean losses by (horizon, loss), and count failed and indefinite forecasts.
+
+        Any `coverage` follows by horizon, and any `risk_table` by level.
+        """
+        table = self._tables.means(losses)
+        for horizon, shares in self._coverage_table().items():
+            table[horizon, "coverage"] = shares
+        for level, rows in self.risk_table().groupby("level") if self.risk else ():
+            for name, values in rows.droplevel("level").drop(columns="origins").items():
+                table[f"{level * 100:g}% risk", name] = values
+        return table
+
+    def _coverage_table(self) -> pd.DataFrame:
+        if self.coverage is None:
+            return pd.DataFrame()
+        shares = self.coverage.to_series().groupby(["model", "horizon"], sort=False).mean()
+        return shares.unstack(sort=False).add_suffix("-step").rename_axis(index=None, columns=None)
+
+    def risk_table(self) -> pd.DataFrame:
+        """Judge the values at risk, by (level, model).
+
+        It gives the breach rate, the exact p-values of Kupiec's test of that rate and of
+        Christoffersen's of rate and independence, the quantile loss, and the Fissler-Ziegel loss of
+        the value at risk and the shortfall together.
+        """
+        if self.risk is None:
+            raise InputError("This backtest has no value at risk. Run it with returns=.")
+        return risk_table(self.risk)
+
+    def _further_tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"Share of variances inside their 90% intervals": self._coverage_table()}
+        tables |= {"The next day's value at risk": self.risk_table()} if self.risk else {}
+        return {title: table for title, table in tables.items() if len(table)}
 
     def diebold_mariano(
         self, loss: str = "frobenius", reference: str | None = None
@@ -106,14 +148,17 @@ class Backtest:
     def to_text(
         self, losses: str | Sequence[str] = PAPER_LOSSES, reference: str | None = None
     ) -> str:
-        """Write the table in the paper's shape, marking the models that the reference beats."""
+        """Write the table in the paper's shape, marking what differs from the reference."""
         cells = self._tables.marked(losses, reference, latex=False)
-        return f"{cells.to_string()}\n{self._tables.footnote(losses, reference)}"
+        parts = [f"{cells.to_string()}\n{self._tables.footnote(losses, reference)}"]
+        for title, table in self._further_tables().items():
+            parts.append(f"{title}\n{table.to_string(float_format='{:.4f}'.format, na_rep='none')}")
+        return "\n\n".join(parts)
 
     def to_latex(
         self, losses: str | Sequence[str] = PAPER_LOSSES, reference: str | None = None
     ) -> str:
-        """Write the same table as a LaTeX ``tabular``."""
+        """Write the table of losses as a LaTeX ``tabular``."""
         return self._tables.latex(losses, reference)
 
     def write(
@@ -140,4 +185,9 @@ class Backtest:
 
     def _repr_html_(self) -> str:
         note = escape(self._tables.footnote(PAPER_LOSSES, None))
-        return f"{self._tables.marked(PAPER_LOSSES, None, False).to_html()}<p>{note}</p>"
+        parts = [f"{self._tables.marked(PAPER_LOSSES, None, False).to_html()}<p>{note}</p>"]
+        for title, table in self._further_tables().items():
+            parts.append(
+                f"<p>{title}</p>{table.to_html(float_format='{:.4f}'.format, na_rep='none')}"
+            )
+        return "".join(parts)

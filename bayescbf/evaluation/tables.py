@@ -1,6 +1,5 @@
 """A backtest's losses, arranged for comparison."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,15 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.evaluation.diebold_mariano import diebold_mariano
+from bayescbf.io.latex import escape, ruled
 from bayescbf.support.errors import require_choice
 
 _MARKS = ((0.01, "⋄", r"^{\diamond}"), (0.05, "*", "^{*}"), (0.10, "†", r"^{\dagger}"))
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
-
-
-def _escape_latex(text: str) -> str:
-    return re.sub(r"[\\~^<>|[*&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), text)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +44,9 @@ class LossTables:
         means = {(f"{h}-step", x): self.shared(x, h).mean() for h, x in self.columns(losses)}
         table = pd.DataFrame(means).reindex(self.losses.indexes["model"])
         made = self.losses["frobenius"].notnull()
-        table["count", "failed"] = (~made).any("horizon").sum("origin")
+        table["count", "failed"] = (
+            (~made & self.losses.coords.get("scored", True)).any("horizon").sum("origin")
+        )
         table["count", "indefinite"] = (made & self.losses["qlike"].isnull()).sum(
             ["horizon", "origin"]
         )
@@ -59,20 +55,22 @@ class LossTables:
     def marked(
         self, losses: str | Sequence[str], reference: str | None, latex: bool
     ) -> pd.DataFrame:
-        """Write the means as text, marking the models that the reference beats."""
+        """Write the means as text, marking those that differ from the reference's."""
         numbers, reference = self.means(losses), self.reference(reference)
         cells = numbers.astype(str)
         for horizon, loss in self.columns(losses):
             shared, column = self.shared(loss, horizon), (f"{horizon}-step", loss)
             for name, value in numbers[column].items():
-                pvalue = 1.0
+                statistic, pvalue = 0.0, 1.0
                 if {name, reference} <= set(shared) and len(shared) >= 2 * horizon + 4:
                     gap = (shared[name] - shared[reference]).to_numpy()
-                    pvalue = diebold_mariano(gap, horizon)[1] if gap.mean() > 0 else 1.0
+                    statistic, pvalue = diebold_mariano(gap, horizon)
                 mark = next((marks[latex] for level, *marks in _MARKS if pvalue < level), "")
+                if mark and statistic < 0:
+                    mark = f"^{{({mark[2:-1]})}}" if latex else f"({mark})"
                 number = "none" if np.isnan(value) else f"{value:#.5g}".removesuffix(".")
                 cells.loc[name, column] = number + (
-                    f"${mark}$" if latex and mark else mark or " " * (not latex)
+                    f"${mark}$" if latex and mark else mark.ljust(3 * (not latex))
                 )
         return cells.rename_axis(None)
 
@@ -83,7 +81,7 @@ class LossTables:
         return (
             f"Means over the {shared} of {self.losses.sizes['origin']} origins that the models "
             f"share.\n†, *, ⋄: worse than {self.reference(reference)} at 10%, 5%, 1% "
-            "(Diebold-Mariano)."
+            "(Diebold-Mariano); in brackets, better."
         )
 
     def latex(self, losses: str | Sequence[str], reference: str | None) -> str:
@@ -92,11 +90,8 @@ class LossTables:
         groups = pd.Series(cells.columns.get_level_values(0)).value_counts(sort=False)
         rows = [
             ["", *(rf"\multicolumn{{{size}}}{{c}}{{{name}}}" for name, size in groups.items())],
-            ["Model", *map(_escape_latex, cells.columns.get_level_values(1))],
-            *([_escape_latex(str(name)), *row] for name, row in cells.iterrows()),
+            ["Model", *map(escape, cells.columns.get_level_values(1))],
+            *([escape(str(name)), *row] for name, row in cells.iterrows()),
         ]
-        lines = [" & ".join(row) + r" \\" for row in rows]
         note = " ".join(self.footnote(losses, reference).split())
-        opening = rf"\begin{{tabular}}{{l{'r' * cells.shape[1]}}}"
-        parts = [f"% {note}", opening, r"\hline", *lines[:2], r"\hline", *lines[2:], r"\hline"]
-        return "\n".join([*parts, r"\end{tabular}", ""])
+        return f"% {note}\n{ruled(cells.shape[1] + 1, rows[:2], rows[2:])}"

@@ -7,6 +7,7 @@ from typing import Any, override
 import numpy as np
 
 from bayescbf.data.days import Days
+from bayescbf.families.contract.family import Family
 from bayescbf.families.contract.filters import Filter, History, State
 from bayescbf.families.foreign import as_family
 from bayescbf.inference.maximum_likelihood import Estimate, estimate, reestimate
@@ -24,6 +25,8 @@ class _Stop:
 
 class _DayByDay(Filter):
     """Makes a pure filter of a user's forecaster. One that has no update is fitted every day."""
+
+    resamples = False
 
     def __init__(self, refit: Callable[[Days], History], expanding: bool) -> None:
         self.refit, self.expanding = refit, expanding
@@ -53,7 +56,7 @@ class _DayByDay(Filter):
         return np.array(means)
 
 
-@dataclass
+@dataclass(eq=False)
 class Trainer:
     """Fits models on successive windows, each from its last estimate.
 
@@ -72,6 +75,15 @@ class Trainer:
 
     def train(self, model: Any, days: Days) -> History:
         """Estimate any model."""
+        # The days remember what was fitted to them, for an average that holds the same model.
+        fitted = days.keep(self.train, list[tuple[Any, History]])
+        for other, known in fitted:
+            if other is model or (isinstance(model, Family) and other == model):
+                return known
+        fitted.append((model, self._train(model, days)))
+        return fitted[-1][1]
+
+    def _train(self, model: Any, days: Days) -> History:
         history = as_family(model).train(days, self)
         if history.filter.pure:
             return history

@@ -23,7 +23,7 @@ def mean_of(forecast: Any, horizon: int, n: int) -> np.ndarray:
 class _ForeignFilter(Filter):
     """Its state is the user's fitted object, which may change itself when it is updated."""
 
-    pure = False
+    pure = resamples = False
 
     @override
     def advance(self, state: State, days: Days) -> State:
@@ -36,10 +36,23 @@ class _ForeignFilter(Filter):
         steps = int(horizons[-1])
         return mean_of(state.forecast(steps), steps, days.n)[None, horizons - 1]
 
+    @override
+    def fitted(self, state: State, days: Days) -> np.ndarray:
+        raise InputError("A forecaster of your own gives no conditional means of past days.")
+
 
 def handed(model: Any, days: Days) -> Any:
     """Give days to a model. A user's gets a copy: a view would let it change, or see, others."""
-    return days if isinstance(model, Family) else days.labelled.copy()
+    if not isinstance(model, Family):
+        return days.labelled.copy()
+    return days if days.exog is None or model.takes_exog else days.but(exog=None, regressors=())
+
+
+def refitted(model: Any, result: Any, days: Days, seed: Any) -> Any:
+    """Estimate a model inside another again, in the way that gave this result."""
+    if isinstance(model, Family):
+        return result.update(handed(model, days), refit=True, random_seed=seed)
+    return model.fit(handed(model, days))
 
 
 def history_of(fitted: Any, days: Days) -> History:

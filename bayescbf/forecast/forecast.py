@@ -2,31 +2,57 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, as_numbers, asset_coords, portfolio_weights, require_later
+from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label, portfolio_weights
+from bayescbf.data.continuation import require_later
 from bayescbf.data.days import Days
 from bayescbf.data.validation import validate_new_days
 from bayescbf.families.contract.filters import History
+from bayescbf.families.contract.past import HALF_LIFE
 from bayescbf.families.contract.paths import Paths
-from bayescbf.forecast.predictor import Predictor
+from bayescbf.forecast.portfolios import minimum_variance
+from bayescbf.forecast.predictor import METHODS, Predictor
+from bayescbf.io.inputs import take_scenario
 from bayescbf.support.batch import batches
-from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
+from bayescbf.support.errors import (
+    InputError,
+    ModelWarning,
+    require_choice,
+    require_count,
+    require_positive,
+    require_probability,
+    warn,
+)
 from bayescbf.support.seeds import Seed, generator
+from bayescbf.support.weighted import quantiles, tail_risk
 
 QUANTITIES = ("covariance", "variance", "correlation", "volatility")
+
+
+def _levels(name: str, given: Any) -> np.ndarray:
+    levels = as_numbers(given, name).ravel()
+    for level in levels if levels.size else [given]:
+        require_probability(name, level)
+    return levels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
     """The distribution of the coming covariance matrices. Get one from ``result.forecast``.
 
-    The mean is exact. Paths are simulated when first needed, and always the same ones.
+    The mean depends on no seed. Paths are simulated when first needed, and always the same ones.
+
+    Attributes
+    ----------
+    as_of : label
+        The last day that the model has seen.
     """
 
     _mean: np.ndarray
@@ -34,35 +60,47 @@ class Forecast:
     predictor: Predictor | None = None
     _summed: bool = False
     _groups: Callable[[], dict[str, xr.Dataset]] = field(default=dict)
+    as_of: Any = None
+    _bootstrap: Predictor | None = None
 
     def __repr__(self) -> str:
         paths = f"{self.predictor.count} paths" if self.predictor else "the mean only"
-        return f"<Forecast of {len(self._assets)} asset(s), {len(self._mean)} step(s): {paths}>"
+        size = f"{len(self._assets)} asset(s), {len(self._mean)} step(s)"
+        return f"<Forecast of {size}, as of {format_label(self.as_of)}: {paths}>"
 
     def _repr_html_(self) -> str:
         variances = self.mean.to_numpy().diagonal(axis1=1, axis2=2)
         frame = pd.DataFrame(variances, self.mean.indexes["horizon"], self._assets)
         table = frame.to_html(float_format="{:.4g}".format, max_rows=12, max_cols=12)
-        return f"<p>Forecast mean of each variance</p>{table}"
+        return f"<p>Mean of each variance, as of {escape(format_label(self.as_of))}</p>{table}"
 
     def _label(self, values: np.ndarray, dims: tuple[str, ...], **coords: Any) -> xr.DataArray:
         known = {"horizon": np.arange(1, len(self._mean) + 1), **asset_coords(self._assets)}
         coords |= {dim: known[dim] for dim in dims if dim in known}
-        return xr.DataArray(values, coords, dims, "Y")
+        return xr.DataArray(values, coords, dims, "Y", {"as_of": format_label(self.as_of)})
 
     @cached_property
     def mean(self) -> xr.DataArray:
         """The conditional mean, by (horizon, asset, asset_aux)."""
         return self._label(self._mean.copy(), ("horizon", *MATRIX))
 
+    def matrix(self, horizon: int = 1) -> pd.DataFrame:
+        """Give one horizon's mean, labelled by asset on both sides, as optimisers take it."""
+        if require_count("horizon", horizon) > len(self._mean):
+            raise InputError(f"This forecast ends at {len(self._mean)}. Forecast that far ahead.")
+        return pd.DataFrame(self._mean[horizon - 1], self._assets, self._assets, copy=True)
+
+    def minimum_variance(self, long_only: bool = False) -> xr.DataArray:
+        """Give the weights, summing to one, with the least mean variance: (horizon, asset)."""
+        weights = np.array([minimum_variance(mean, long_only) for mean in self._mean])
+        return self._label(weights, ("horizon", "asset")).rename("weight")
+
     def _require_predictor(self) -> Predictor:
         if self.predictor is None:
-            raise InputError("A baseline forecasts the mean only. For a distribution, use CBF.")
+            raise InputError(
+                'This model has no law, and forecasts the mean only. Use method="bootstrap".'
+            )
         return self.predictor
-
-    @cached_property
-    def _paths(self) -> Paths:
-        return self._require_predictor().paths()
 
     def _over_days(self, values: np.ndarray) -> np.ndarray:
         return values.cumsum(axis=1) if self._summed else values
@@ -73,7 +111,7 @@ class Forecast:
 
         For a factor model this alone holds draws x horizon x n² numbers.
         """
-        paths = self._over_days(self._paths.matrices()).view()
+        paths = self._over_days(self._require_predictor().paths.matrices()).view()
         paths.flags.writeable = False
         return self._label(paths, ("draw", "horizon", *MATRIX), draw=np.arange(len(paths)))
 
@@ -88,19 +126,24 @@ class Forecast:
         predictions = self._label(values, ("chain", *map(str, draws.dims)), **coords)
         return xr.DataTree.from_dict(groups | {"predictions": predictions.to_dataset()})
 
-    def _entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self._over_days(self._paths.entries(rows, columns))
+    def _quantiles(self, levels: np.ndarray, measure: Callable[[Paths], np.ndarray]) -> np.ndarray:
+        samples = self._require_predictor().samples(measure)
+        return np.hstack([quantiles(values, levels, weights) for values, weights in samples])
+
+    def _entries(self, rows: Any, columns: Any, scaled: bool, paths: Paths) -> np.ndarray:
+        values = self._over_days(paths.entries(rows, columns))
+        if scaled:
+            first, second = (self._entries(side, side, False, paths) for side in (rows, columns))
+            return np.asarray(values / np.sqrt(first * second))
+        return values
 
     def _entry_quantiles(self, q: np.ndarray, rows: Any, columns: Any, scaled: bool) -> np.ndarray:
         """Find quantiles a few entries at a time, so that a factor model's paths stay small."""
-        parts = []
-        for part in batches(len(rows), self._require_predictor().count * len(self._mean)):
-            i, j = rows[part], columns[part]
-            values = self._entries(i, j)
-            if scaled:
-                values = values / np.sqrt(self._entries(i, i) * self._entries(j, j))
-            parts.append(np.quantile(np.moveaxis(values, 0, -1).copy(), q, axis=-1))
-        return np.concatenate(parts, axis=-1)
+        parts = batches(len(rows), self._require_predictor().count * len(self._mean))
+        found = [
+            self._quantiles(q, partial(self._entries, rows[x], columns[x], scaled)) for x in parts
+        ]
+        return np.concatenate(found, axis=-1)
 
     def quantile(
         self, q: float | Sequence[float], of: str = "covariance", weights: Any = None
@@ -117,16 +160,17 @@ class Forecast:
             The portfolio, in the assets' order or by name. Equal weights by default.
         """
         require_choice("quantity", of, QUANTITIES)
-        levels, n = np.atleast_1d(as_numbers(q, "q")), len(self._assets)
-        for level in levels:
-            require_probability("q", level)
+        levels, n = _levels("q", q), len(self._assets)
         if weights is not None and of != "volatility":
             raise InputError('weights describe a portfolio: pass of="volatility" with them.')
+        self._require_predictor().doubt(levels)
         dims: tuple[str, ...]
         if of == "volatility":
             w = portfolio_weights(weights, self._assets)
-            variance = self._over_days(self._paths.portfolio(w))
-            values, dims = np.quantile(np.sqrt(np.maximum(variance, 0)), levels, axis=0), ()
+            values = self._quantiles(
+                levels, lambda x: self._over_days(x.portfolio(w)).clip(0) ** 0.5
+            )
+            dims = ()
         elif of == "variance":
             values = self._entry_quantiles(levels, np.arange(n), np.arange(n), False)
             dims = ("asset",)
@@ -150,8 +194,48 @@ class Forecast:
         bounds = self.quantile([(1 - prob) / 2, (1 + prob) / 2], of, weights)
         return bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
 
+    def _risk(self, which: int, level: Any, weights: Any) -> xr.DataArray:
+        levels, w = _levels("level", level), portfolio_weights(weights, self._assets)
+        if levels.max() > 0.5:
+            raise InputError(
+                f"level is the tail's probability, such as 0.01, not {levels.max():g}."
+            )
+        if self._bootstrap is None or self._bootstrap.history.parts[0].returns is None:
+            raise InputError(
+                "A value at risk needs daily returns, since realized matrices miss the night and "
+                "the returns' tails. Fit the model with returns=."
+            )
+        self._bootstrap.doubt(levels)
+        samples = self._bootstrap.samples(lambda paths: self._over_days(paths.gains(w)))
+        values = np.hstack([tail_risk(gains, levels, own)[which] for gains, own in samples])
+        result = self._label(values, ("level", "horizon"), level=levels)
+        return result if np.ndim(level) else result[0]
+
+    def value_at_risk(
+        self, level: float | Sequence[float] = 0.01, weights: Any = None
+    ) -> xr.DataArray:
+        """Give the loss that a portfolio exceeds with probability `level`, by horizon.
+
+        It is in the returns' units, and always comes from the bootstrap of the returns. It is of
+        each day alone; through `cumulative`, of the days up to it.
+
+        Parameters
+        ----------
+        level : float or sequence of float
+            0.01 is the worst 1%. A sequence adds a leading ``level`` dimension.
+        weights : sequence or mapping, optional
+            In the assets' order or by name. Equal weights by default.
+        """
+        return self._risk(0, level, weights).rename("value_at_risk")
+
+    def expected_shortfall(
+        self, level: float | Sequence[float] = 0.01, weights: Any = None
+    ) -> xr.DataArray:
+        """Give the mean loss beyond `value_at_risk`, with the same arguments."""
+        return self._risk(1, level, weights).rename("expected_shortfall")
+
     def cumulative(self) -> "Forecast":
-        """Forecast the covariance summed over the days up to each horizon."""
+        """Forecast the covariance, and the returns, summed over the days up to each horizon."""
         if self._summed:
             raise InputError("This forecast is already cumulative.")
         return replace(self, _mean=self._mean.cumsum(axis=0), _summed=True)
@@ -166,6 +250,8 @@ class Forecast:
             days before the forecast only.
         """
         predictor = self._require_predictor()
+        if predictor.half_life is not None:
+            raise InputError('A bootstrap has no density. Score with method="simulation".')
         if self._summed or not predictor.history.filter.has_density:
             raise InputError(
                 "Sums, and a factor model's n x n matrices, have no density. Score the daily "
@@ -193,7 +279,9 @@ class Forecast:
             names=["horizon", *MATRIX],
         )
         values = {k: array.to_numpy()[:, first, second].ravel() for k, array in columns.items()}
-        return pd.DataFrame(values, index)
+        frame = pd.DataFrame(values, index)
+        frame.attrs["as_of"] = format_label(self.as_of)
+        return frame
 
 
 def forecast_from(
@@ -201,11 +289,26 @@ def forecast_from(
     horizon: int,
     draws: int | None = None,
     random_seed: Seed = None,
+    method: str = "simulation",
+    half_life: float | None = None,
+    exog: Any = None,
     groups: Callable[[], dict[str, xr.Dataset]] = dict,
 ) -> Forecast:
     """Forecast the days after the last one that a filter has seen."""
-    own, steps, none = history.filter, require_count("horizon", horizon), history.parts[-1][:0]
+    own, steps, last = history.filter, require_count("horizon", horizon), history.parts[-1]
     count = require_count("draws", own.paths if draws is None else draws)
-    predictor = Predictor(history, steps, count, int(generator(random_seed).integers(2**63)))
-    mean = own.means(history.state, none, np.arange(1, steps + 1))[0]
-    return Forecast(mean, none.assets, predictor if own.has_draws else None, _groups=groups)
+    require_choice("method", method, METHODS)
+    require_positive("half_life", half_life := HALF_LIFE if half_life is None else half_life)
+    scenario = None if exog is None else take_scenario(exog, last, steps)
+    if last.regressors and scenario is None and steps > 1:
+        warn(
+            "Beyond the first step, the regressors are held at their last values. Give their "
+            "coming values as exog=.",
+            ModelWarning,
+        )
+    seed = int(generator(random_seed).integers(2**63))
+    bootstrap = Predictor(history, steps, count, seed, half_life, scenario)
+    law = replace(bootstrap, half_life=None) if own.has_draws else None
+    mean = own.means(bootstrap.state, last[:0], np.arange(1, steps + 1))[0]
+    chosen, as_of = bootstrap if method == "bootstrap" else law, next(iter(last.time[-1:]), None)
+    return Forecast(mean, last.assets, chosen, False, groups, as_of, bootstrap)

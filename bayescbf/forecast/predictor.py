@@ -1,32 +1,115 @@
-"""Where a forecast's distribution comes from."""
+"""Where a forecast's distribution comes from: the model's own law, or a bootstrap."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import History
+from bayescbf.families.contract.filters import History, NextDay, State
+from bayescbf.families.contract.past import Past
 from bayescbf.families.contract.paths import Paths
+from bayescbf.support.errors import ModelWarning, warn
+from bayescbf.support.threads import one_thread
+
+METHODS = ("simulation", "bootstrap")
+_PLAIN_MISS = 0.04  # Of the coverage of 90% intervals; it must be four standard errors too.
+_THIN_TAIL = 1.4  # Effective days beyond a quantile.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Predictor:
-    """Produces the same `count` paths whenever it is asked."""
+    """Produces the same `count` paths whenever it is asked.
+
+    Attributes
+    ----------
+    half_life
+        That of the bootstrap's weights; None for the model's own law.
+    scenario
+        The regressors of the coming days.
+    """
 
     history: History
     horizon: int
     count: int
     seed: int
+    half_life: float | None = None
+    scenario: np.ndarray | None = None
 
+    @cached_property
+    def state(self) -> State:
+        """The state from which the paths start."""
+        own = self.history
+        return own.state if self.scenario is None else own.filter.assuming(own.state, self.scenario)
+
+    @cached_property
+    def _past(self) -> Past:
+        days = self.history.days
+        return Past(self.history.before, days, len(days), self.half_life or 0.0)
+
+    @cached_property
     def paths(self) -> Paths:
-        """Simulate."""
-        own, rng = self.history, np.random.default_rng(self.seed)
-        return own.filter.simulate(own.state, self.horizon, self.count, rng)
+        """The simulated paths."""
+        own, rng = self.history.filter, np.random.default_rng(self.seed)
+        if self.half_life is None:
+            return own.simulate(self.state, self.horizon, self.count, rng)
+        with one_thread():
+            return own.replay(
+                self.state, self._past, self._past.choose(self.count, self.horizon, rng)
+            )
+
+    @cached_property
+    def _next_day(self) -> NextDay:
+        return self.history.filter.next_day(self.state, self._past)
+
+    def samples(
+        self, measure: Callable[[Paths], np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        """Yield a measure's draws and weights for successive runs of steps.
+
+        A bootstrap's first step is exact, and so depends on no seed.
+        """
+        if self.half_life is None:
+            yield measure(self.paths), None
+            return
+        yield measure(self._next_day.paths), self._next_day.weights
+        if self.horizon > 1:
+            yield measure(self.paths)[:, 1:], None
+
+    def _miss(self) -> str:
+        own, days = self.history, self.history.days
+        if days.intact.sum() < 50:
+            return ""
+        inside = np.abs(own.filter.pit(own.before, days)[days.intact] - 0.5) < 0.45
+        shares = inside.mean(axis=1)
+        error = max(shares.var(), 0.09 / days.n) ** 0.5 / np.sqrt(len(shares))
+        return (
+            "The model's own law does not fit: its one-step 90% intervals hold "
+            f"{shares.mean():.0%} of the variances that it has seen, so these bounds cannot be "
+            "trusted. Use "
+            'method="bootstrap", or LogCorrelation.'
+        ) * bool(abs(shares.mean() - 0.9) > max(_PLAIN_MISS, 4 * error))
+
+    def doubt(self, levels: np.ndarray) -> None:
+        """Warn if quantiles at these levels should not be trusted."""
+        if self.half_life is None:
+            if miss := self.history.days.keep((self.history.filter, "miss"), self._miss):
+                warn(miss, ModelWarning)
+            return
+        tail, days = np.minimum(levels, 1 - levels).min(), 1 / np.square(self._past.weights).sum()
+        if tail * days < _THIN_TAIL:
+            warn(
+                f"A tail of {tail:.2%} rests on about {tail * days:.1f} of the bootstrap's "
+                f"{days:.0f} effective days. Ask for a less extreme level, or give more days and "
+                "a longer half_life.",
+                ModelWarning,
+            )
 
     def log_score(self, days: Days) -> np.ndarray:
         """Find the log predictive density of each coming day, given only the observed days.
 
         For the first day the only Monte Carlo error is that of the parameters.
         """
-        own, rng = self.history, np.random.default_rng(self.seed)
-        return own.filter.log_score(own.state, days, self.horizon, self.count, rng)
+        rng = np.random.default_rng(self.seed)
+        return self.history.filter.log_score(self.state, days, self.horizon, self.count, rng)

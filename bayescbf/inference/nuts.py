@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 from loky import cpu_count
 
-from bayescbf.families.contract.blueprint import Arrays
+from bayescbf.families.contract.graph import Arrays
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import Optimum, curvature, maximise, whitening
 from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
@@ -93,7 +93,7 @@ def _by_pymc(
 ) -> tuple[np.ndarray, xr.Dataset]:
     blueprint = objective.blueprint
     variables = objective.expand(mode)[1]
-    model = blueprint.starting_at({name: variables[name] for name in blueprint.starts}).build()
+    model = blueprint.starting_at({name: variables[name] for name in blueprint.starts}).build(True)
     defaults = {"init": "jitter+adapt_full", "compute_convergence_checks": False}
     options["idata_kwargs"] = options.get("idata_kwargs", {}) | {"include_transformed": True}
     with warnings.catch_warnings():  # The parameters are correlated, so we chose a dense metric.

@@ -14,7 +14,8 @@ from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph import ancestors, clone_replace, rewrite_graph
 from pytensor.graph.rewriting.basic import in2out
 
-from bayescbf.families.contract.blueprint import Arrays, Blueprint
+from bayescbf.families.contract.blueprint import Blueprint
+from bayescbf.families.contract.graph import Arrays
 from bayescbf.inference.linkers import link_numba, link_numpy
 
 _KEPT = 64
@@ -43,7 +44,7 @@ def _with_data_as_inputs(outputs: list[Any], names: list[str]) -> tuple[list[Any
 
 
 def _compile(blueprint: Blueprint, jacobian: bool, compiled: bool) -> _Program:
-    model, names = blueprint.build(), list(blueprint.data)
+    model, names = blueprint.build(frozen=True), list(blueprint.data)
     free, values = model.free_RVs, model.value_vars
 
     starts = make_initial_point_expression(
@@ -111,7 +112,7 @@ class Objective:
         """Drop the likelihood, which leaves the prior."""
         other = copy(self)
         other.data = [
-            value[:0] if name == self.blueprint.counter else value
+            value[:0] if name in self.blueprint.counters else value
             for name, value in zip(self.code.density_data, self.data, strict=True)
         ]
         return other

@@ -1,6 +1,6 @@
 """Every reading of a table or array that its shape and its labels allow."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from bayescbf.io.sheet import spread
 from bayescbf.io.table import Label, Table
 from bayescbf.support.errors import InputError
 
+FILLED = "filled"  # The column or vector that marks the days which `fill_missing` completed.
 _NEVER_DATA = ("", "date", "time", "index", "unnamed: 0", "year", "month", "day")
 
 
@@ -185,6 +186,27 @@ def _of_table(table: Table) -> Iterator[Candidate]:
         if not table.labels and not days_across and (beside := _stacked(Table(table.values.T))):
             yield replace(beside, time_last=True)
         yield from _by_day(table.values.T, find_pairs(rows[-2:]), days=named, time_last=True)
+
+
+def without_marks(table: Table) -> tuple[Table, Callable[[Candidate], np.ndarray] | None]:
+    """Take out a column that marks filled days. The function gives a reading's marks by day."""
+    header = [str(name).strip().lower() for name in table.headers[-1]] if table.headers else []
+    if (
+        FILLED not in header
+        or not np.isin(table.values[:, at := header.index(FILLED)], (0, 1)).all()
+    ):
+        return table, None
+    marks, rest = table.values[:, at] == 1, replace(table.peeled(at), labels=table.labels)
+
+    def by_day(found: Candidate) -> np.ndarray:
+        if len(found.values) == len(marks):
+            return marks
+        days = rest.labels[0].values if rest.labels and are_dates(rest.labels[0].values) else None
+        if days is None:
+            return np.asarray(marks.reshape(len(found.values), -1).any(axis=1))
+        return np.bincount(pd.factorize(_filled(days))[0], marks) > 0
+
+    return rest, by_day
 
 
 def table_candidates(table: Table) -> list[Candidate]:

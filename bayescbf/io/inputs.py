@@ -1,11 +1,70 @@
 """Where a user's data come in."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from bayescbf.data.days import Days
+import numpy as np
+import pandas as pd
+
+from bayescbf.data.alignment import match_exog, match_returns
+from bayescbf.data.days import Days, Regressor
+from bayescbf.data.validation import validate_new_days
+from bayescbf.io.frames import as_frame
 from bayescbf.io.reading import accept
+from bayescbf.support.errors import InputError
 
 
-def take(Y: Any, definite: bool, copy: bool = True) -> Days:
+def _joined(days: Days, returns: Any, exog: Any, known: tuple[Regressor, ...] = ()) -> Days:
+    if returns is not None:
+        days = days.but(returns=match_returns(as_frame(returns, "returns", len(days) == 1), days))
+    if exog is None:
+        return days
+    if getattr(exog, "ndim", 0) == 3:
+        names = [own.name for own in known] or [f"exog_{j}" for j in range(exog.shape[1])]
+        exog = dict(zip(names, np.swapaxes(np.asarray(exog), 0, 1), strict=False))
+    given: Any
+    if isinstance(exog, Mapping):
+        given = {str(k): as_frame(own, "exog", len(days) == 1) for k, own in exog.items()}
+    else:
+        given = as_frame(exog, "exog", len(days) == 1)
+    values, regressors = match_exog(given, days, known)
+    return days.but(exog=values, regressors=regressors)
+
+
+def take(Y: Any, definite: bool, copy: bool = True, returns: Any = None, exog: Any = None) -> Days:
     """Validate the data. Days that a wrapping model hands on have been through here already."""
-    return Y if isinstance(Y, Days) else Days.of(accept(Y, definite), copy)
+    return _joined(Y if isinstance(Y, Days) else Days.of(accept(Y, definite), copy), returns, exog)
+
+
+def take_for(model: Any, Y: Any, returns: Any, exog: Any, copy: bool = True) -> Days:
+    """Validate the data as a model needs them."""
+    if exog is not None and not model.takes_exog:
+        raise InputError(
+            f"{model.name} takes no regressors. Leave out exog=, or use LogCorrelation."
+        )
+    return take(Y, model.needs_definite, copy, returns, exog)
+
+
+def take_new(Y: Any, earlier: Days, definite: bool, returns: Any = None, exog: Any = None) -> Days:
+    """Validate one matrix or several against the assets and regressors of earlier days."""
+    if isinstance(Y, Days):
+        return Y
+    days = Days.of(validate_new_days(Y, earlier.assets, definite))
+    return _joined(days, returns, exog, earlier.regressors)
+
+
+def take_scenario(exog: Any, earlier: Days, steps: int) -> np.ndarray:
+    """Read the regressors of the coming days. The last day needs none, as it drives no other."""
+    if not earlier.regressors:
+        raise InputError("The model has no regressors, so it takes no scenario. Leave out exog=.")
+    each = exog.values() if isinstance(exog, Mapping) else [exog]
+    count = len(np.atleast_1d(first)) if np.ndim(first := next(iter(each), ())) else 1
+    if isinstance(first, str) or hasattr(first, "__fspath__"):
+        count = len(as_frame(first, "exog"))
+    if count < steps - 1:
+        raise InputError(
+            f"The scenario has {count} day(s), and a horizon of {steps} needs {steps - 1}: each "
+            "day's value drives the day after it."
+        )
+    blank = Days(np.empty((count, 0, 0)), pd.RangeIndex(count), earlier.assets)
+    return _joined(blank, None, exog, earlier.regressors).require_exog()

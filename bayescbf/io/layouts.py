@@ -58,6 +58,7 @@ class Candidate:
     days: Any = None
     assets: list[Any] | None = None
     stated: bool = False
+    filled: np.ndarray | None = None
 
     def __str__(self) -> str:
         return self.layout + (", time last" if self.time_last else "")

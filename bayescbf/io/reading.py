@@ -12,11 +12,18 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, format_label, label
+from bayescbf.data.spans import between
 from bayescbf.data.validation import find_bad_days, validate
-from bayescbf.io.candidates import are_dates, array_candidates, table_candidates
+from bayescbf.io.candidates import (
+    FILLED,
+    are_dates,
+    array_candidates,
+    table_candidates,
+    without_marks,
+)
 from bayescbf.io.dates import doubt_serials, parse_dates, period_number
 from bayescbf.io.decoding import FALLBACK
-from bayescbf.io.formats.arrays import from_data_array
+from bayescbf.io.formats.arrays import from_data_array, from_dataset
 from bayescbf.io.formats.objects import Array, Objects, stack_matrices
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.layouts import LAYOUTS, AmbiguityError, Candidate, MisfitError, choose
@@ -57,10 +64,10 @@ class _Hints:
     def interpret(self, item: Any) -> tuple[Candidate, list[str]]:
         """Choose the reading of one object; also give notes on it."""
         if isinstance(item, Array) and item.values.ndim == 3 and item.values.dtype.kind in "iuf":
-            shape, notes, header = item.values.shape, [], []
+            shape, notes, header, marks = item.values.shape, [], [], None
             candidates = array_candidates(*item) if item.values.size else []
         else:
-            table = to_table(item, self.decimal)
+            table, marks = without_marks(to_table(item, self.decimal))
             shape, notes, candidates = table.values.shape, table.notes, table_candidates(table)
             header = table.headers[-1] if table.headers else []
         if not candidates:
@@ -85,7 +92,7 @@ class _Hints:
             notes = [*notes, *doubt_headers(header[-found.values.shape[1] :])]
             if found.n == 1 and header and not _NO_NAME.fullmatch(name := str(header[-1])):
                 found = replace(found, assets=[name])
-        return found, notes
+        return replace(found, filled=None if marks is None else marks(found)), notes
 
 
 def _vectors(objects: Objects) -> list[np.ndarray]:
@@ -124,8 +131,8 @@ def _select(
         raise InputError("It holds no array, table or list of matrices. Save the data as one.")
     if variable is not None:
         require_choice("variable", variable, objects)
-    if variable is not None or len(objects) == 1:
-        name = variable or next(iter(objects))
+    if variable is not None or len(objects.keys() - {FILLED}) == 1:
+        name = variable or next(key for key in objects if key != FILLED)
         return name, *hints.interpret(objects[name])
     ranks = {name: _promise(item, hints) for name, item in objects.items()}
     best = [name for name, rank in ranks.items() if rank == max(ranks.values()) > 0]
@@ -154,6 +161,12 @@ def _companions(found: Candidate, others: Objects) -> tuple[Any, Any]:
     return days, found.assets
 
 
+def _marks(objects: Objects, days: int) -> np.ndarray | None:
+    """Find the marks of filled days, which a file of arrays holds beside the matrices."""
+    vectors = _vectors({name: item for name, item in objects.items() if name == FILLED})
+    return next((np.array(own, dtype=bool) for own in vectors if len(own) == days), None)
+
+
 def _renamed(own: Any, given: Any) -> Any:
     """Take the given names, unless they are the data's own in another order."""
     if isinstance(given, str) or not isinstance(given, Iterable):
@@ -168,9 +181,10 @@ def _renamed(own: Any, given: Any) -> Any:
     return names
 
 
-def _read_days(
+def read_days(
     days: Any, dayfirst: bool | None, facts: dict[str, str], notes: list[str]
 ) -> pd.Index | None:
+    """Turn labels into dates where they are dates, noting their form and any doubt."""
     if days is None:
         return None
     index = pd.Index(days)
@@ -228,9 +242,10 @@ def _check(Y: xr.DataArray, notes: list[str]) -> None:
 
 def _in_memory(source: Any) -> Objects:
     if isinstance(source, xr.Dataset):
-        return {str(name): from_data_array(array) for name, array in source.data_vars.items()}
+        return from_dataset(source)
     if isinstance(source, xr.DataArray):
-        return {"array": from_data_array(source)}
+        marks = {FILLED: Array.plain(source[FILLED])} if FILLED in source.coords else {}
+        return {"array": from_data_array(source)} | marks
     if isinstance(source, pd.DataFrame | pd.Series):
         return {"frame": pd.DataFrame(source)}
     frames = isinstance(source, list | tuple) and any(isinstance(x, pd.DataFrame) for x in source)
@@ -255,6 +270,8 @@ def read(
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
+    start: Any = None,
+    end: Any = None,
     strict: bool = True,
 ) -> xr.DataArray:
     """Read a series of covariance matrices. Hints are needed only where an error asks for one.
@@ -276,8 +293,11 @@ def read(
         Whether 01/02/2001 is the first of February.
     decimal, delimiter, encoding : str, optional
         How a text file is written.
+    start, end : date or label, optional
+        The first and the last day to keep.
     strict : bool
-        Refuse days that are incomplete, asymmetric or not definite. Turn it off to mend them.
+        Refuse days that are incomplete, asymmetric or not definite. Turn it off to keep them as
+        they are, missing entries as NaN, for `fill_missing` and the other ways to mend them.
 
     Returns
     -------
@@ -297,8 +317,9 @@ def read(
         days, names = _companions(found, {k: v for k, v in objects.items() if k != name})
         if assets is not None:
             names = _renamed(names, assets)
-        Y = label(found.matrices(), _read_days(days, dayfirst, facts, notes), names)
-        Y = _without_empty_start(_in_order(Y, notes), notes)
+        marks = found.filled if found.filled is not None else _marks(objects, len(found.values))
+        Y = label(found.matrices(), read_days(days, dayfirst, facts, notes), names, marks)
+        Y = _without_empty_start(between(_in_order(Y, notes), start, end), notes)
         if loader.assumed_encoding and not "".join(map(str, Y.indexes["asset"])).isascii():
             notes.append(f"The text was read as {FALLBACK}. If names look wrong, give encoding=.")
         if strict:

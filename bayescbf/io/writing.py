@@ -10,18 +10,21 @@ import pandas as pd
 import scipy.io
 import xarray as xr
 
-from bayescbf.data.array import assets_in, coerce, format_label
+from bayescbf.data.array import assets_in, coerce, filled_in, format_label
 from bayescbf.data.validation import is_asymmetric
+from bayescbf.io.candidates import FILLED
 from bayescbf.io.formats.excel import save_xlsx
 from bayescbf.io.formats.r import save_r
-from bayescbf.io.layouts import ROW_LAYOUTS, positions
+from bayescbf.io.latex import tabular
+from bayescbf.io.layouts import LAYOUTS, ROW_LAYOUTS, positions
 from bayescbf.io.pairs import SEPARATORS
 from bayescbf.io.table import guard
-from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 from bayescbf.support.files import PathLike, atomic
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 TABLE_SUFFIXES = (*_DELIMITERS, ".gz", ".zip", ".xlsx", ".parquet", ".rds", ".rda", ".rdata")
+REPORT_SUFFIXES = (*TABLE_SUFFIXES, ".tex", ".json")  # For tables that are not read back.
 _ARRAY_SUFFIXES = (".nc", ".npy", ".npz", ".mat")
 
 
@@ -43,9 +46,17 @@ def to_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     """Write a frame's columns atomically, in the format that the suffix names."""
     name = Path(path)
-    require_choice("kind of table file", suffix := name.suffix.lower(), TABLE_SUFFIXES)
+    require_choice("kind of table file", suffix := name.suffix.lower(), REPORT_SUFFIXES)
     with atomic(path) as temporary:
-        if suffix == ".xlsx":
+        if suffix == ".tex":
+            cells = frame.map(lambda x: f"{x:.5g}" if isinstance(x, float) else format_label(x))
+            cells = cells.mask(frame.isna(), "")
+            temporary.write_text(tabular(cells), encoding="utf-8")
+        elif suffix == ".json":
+            frame.to_json(
+                temporary, orient="records", date_format="iso", double_precision=15, indent=1
+            )
+        elif suffix == ".xlsx":
             # Its cells are typed as text, so only what reading would unguard needs a guard.
             def protect(value: Any) -> Any:
                 return guard(value) if isinstance(value, str) and value[:1] == "'" else value
@@ -71,6 +82,13 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
 
 def to_frame(Y: xr.DataArray, layout: str = ROW_LAYOUTS[0]) -> pd.DataFrame:
     """Lay the matrices out as a table whose headers or labels name the pairs."""
+    frame = _laid_out(Y, layout)
+    if (marks := filled_in(Y)) is not None:
+        frame[FILLED] = marks.repeat(len(frame) // len(Y)).astype(float)
+    return frame
+
+
+def _laid_out(Y: xr.DataArray, layout: str) -> pd.DataFrame:
     values, time, n = Y.to_numpy(), Y.indexes["time"], Y.shape[1]
     names = np.array([str(name) for name in assets_in(Y)], dtype=object)
     if layout == "stacked":
@@ -95,15 +113,18 @@ def _write_array(Y: xr.DataArray, path: Path) -> None:
     if suffix == ".nc":
         Y.drop_attrs().to_netcdf(path, engine="h5netcdf", encoding={"Y": {"fletcher32": True}})
         return
+    marks: Any = {} if (filled := filled_in(Y)) is None else {FILLED: filled.astype(np.uint8)}
     with path.open("wb") as file:
         if suffix == ".npy":
+            if filled is not None and filled.any():
+                warn("A .npy file cannot mark the filled days. A .npz file does.", DataWarning)
             np.save(file, Y.to_numpy(), allow_pickle=False)
         elif suffix == ".npz":
-            np.savez(file, Y=Y.to_numpy(), time=days, assets=assets, allow_pickle=False)
+            np.savez(file, Y=Y.to_numpy(), time=days, assets=assets, allow_pickle=False, **marks)
         else:  # MATLAB's habit is time last, and text in cells.
             labels = {"time": days, "assets": assets}
             labels = {k: v.astype(object) if v.dtype.kind == "U" else v for k, v in labels.items()}
-            scipy.io.savemat(file, {"Y": np.moveaxis(Y.to_numpy(), 0, -1), **labels})
+            scipy.io.savemat(file, {"Y": np.moveaxis(Y.to_numpy(), 0, -1), **labels, **marks})
 
 
 def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
@@ -127,7 +148,10 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
         with atomic(path) as temporary:
             _write_array(labelled, temporary)
         return
-    require_choice("layout", layout := layout or ROW_LAYOUTS[0], (*ROW_LAYOUTS, "stacked", "long"))
+    require_choice("layout", layout := layout or ROW_LAYOUTS[0], LAYOUTS)
+    if layout == "array":
+        raise InputError(f"A {suffix} file holds a table. For an array, write a .nc or .npz file.")
+    layout = ROW_LAYOUTS[0] if layout == "pairs" else layout  # Its headers name the pairs.
     values = labelled.to_numpy()
     if layout not in ("full", "stacked") and len(uneven := np.argwhere(is_asymmetric(values))):
         raise InputError(

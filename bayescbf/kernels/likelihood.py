@@ -16,7 +16,19 @@ from bayescbf.support.threads import kernel_threads
 
 _WORK_FOR_A_THREAD = 8e6  # Days times n³: about a millisecond, several times a thread's start-up.
 
-type ValueAndSlopes = tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+type ValueAndSlopes = tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+@kernel
+def weigh(daily: np.ndarray, slopes: np.ndarray, first: int, weights: np.ndarray) -> None:
+    """Scale each day's log density and slopes by its weight, in place."""
+    for t in range(len(weights)):
+        if weights[t] != 1.0:
+            for row in range(len(daily)):
+                daily[row, t] = daily[row, t] * weights[t] if weights[t] else 0.0
+            for strip in range(len(slopes)):
+                for lane in range(LANES):
+                    slopes[strip, first + t, lane] *= weights[t]
 
 
 @kernel
@@ -42,8 +54,8 @@ def log_density(law: ModuleType, Y: np.ndarray, Sigma: np.ndarray, nu: np.ndarra
 def compose(law: Any) -> Callable[..., ValueAndSlopes]:
     """Make the log-likelihood of one density module, as a function that Python or Numba can run.
 
-    It takes Ω, A, B, ν and the fields of a `Series`, all C-contiguous, and returns the value and
-    its slopes in the first four. Where the value is -inf, the slopes are zero.
+    It takes Ω, A, B, ν and the fields of a `Series`, all C-contiguous, and returns the value, its
+    slopes in the first four, and each day's term. Where the value is -inf, the slopes are zero.
     """
 
     def log_likelihood(
@@ -56,14 +68,16 @@ def compose(law: Any) -> Callable[..., ValueAndSlopes]:
         lags: np.ndarray,
         initial: np.ndarray,
         logdet: np.ndarray,
+        weights: np.ndarray,
     ) -> ValueAndSlopes:
         first, days = initial.shape[1], len(logdet)
         work = forward(Omega, A, B, drivers, offsets, lags, initial, days)
         daily = law.density(work, first, drivers, offsets[-1], logdet, nu, len(Omega))
+        weigh(daily, work[1], first, weights[:days])
         totals = _totals(daily, days)
         usable = days if totals[0] > -np.inf else 0
         in_Omega, in_A, in_B = backward(work, A, B, drivers, offsets, lags, first, usable)
-        return totals[0], in_Omega, in_A, in_B, totals[1:]
+        return totals[0], in_Omega, in_A, in_B, totals[1:], daily[0, :days].copy()
 
     log_likelihood.__qualname__ = f"{law.__name__}_likelihood"
     return log_likelihood

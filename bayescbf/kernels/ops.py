@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.link.numba.dispatch.basic import (
     get_numba_type,
     numba_njit,
     register_funcify_and_cache_key,
 )
+from pytensor.tensor.math import Sum
+from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from bayescbf.kernels.jit import digest
 from bayescbf.kernels.likelihood import evaluate
@@ -32,7 +34,7 @@ def _is_connected(cotangent: Any) -> bool:
 
 
 class LogLikelihood(Op):
-    """The log-likelihood of a series, with its slopes in Ω, A, B and ν as further outputs."""
+    """A series' log-likelihood, its slopes in Ω, A, B and ν, and each day's term."""
 
     __props__ = ("law",)
 
@@ -46,7 +48,7 @@ class LogLikelihood(Op):
         """Declare the outputs."""
         tensors = [pt.as_tensor(value) for value in inputs]
         parameters = [tensor.astype("float64") for tensor in tensors[:_PARAMETERS]]
-        outputs = [pt.dscalar(), *(parameter.type() for parameter in parameters)]
+        outputs = [pt.dscalar(), *(parameter.type() for parameter in parameters), pt.dvector()]
         return Apply(self, [*parameters, *tensors[_PARAMETERS:]], outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
@@ -61,12 +63,25 @@ class LogLikelihood(Op):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Scale the slopes that the forward pass has already found."""
-        if any(map(_is_connected, cotangents[1:])):
+        if any(map(_is_connected, cotangents[1:-1])):
             reason = 'Second derivatives need backend="graph".'
             slopes = [grad_not_implemented(self, i, inputs[i], reason) for i in range(_PARAMETERS)]
+        elif _is_connected(cotangents[-1]):  # Days that count unequally need a pass of their own.
+            factors = cotangents[-1] + (cotangents[0] if _is_connected(cotangents[0]) else 0)
+            slopes = self(*inputs[:-1], inputs[-1] * factors)[1:-1]
         else:
-            slopes = [cotangents[0] * slope for slope in outputs[1:]]
+            slopes = [cotangents[0] * slope for slope in outputs[1:-1]]
         return slopes + [DisconnectedType()() for _ in inputs[_PARAMETERS:]]
+
+
+@register_canonicalize
+@node_rewriter([Sum])
+def _sum_of_days(_: Any, node: Apply) -> list[Any] | None:
+    """Take the total for a sum of the days, so that its gradient needs no second pass."""
+    source = node.inputs[0].owner
+    if source and isinstance(source.op, LogLikelihood) and node.inputs[0] is source.outputs[-1]:
+        return [source.outputs[0]] if node.outputs[0].ndim == 0 else None
+    return None
 
 
 @register_funcify_and_cache_key(LogLikelihood)
@@ -76,10 +91,11 @@ def _compile_log_likelihood(op: LogLikelihood, node: Apply, **_: Any) -> tuple[A
 
     @numba_njit(fastmath=False)
     def log_likelihood(*x: np.ndarray) -> Any:
-        value, in_Omega, in_A, in_B, in_nu = call(
-            (C(x[0]), C(x[1]), C(x[2]), C(x[3]), C(x[4]), C(x[5]), C(x[6]), C(x[7]), C(x[8]))
+        series = C(x[4]), C(x[5]), C(x[6]), C(x[7]), C(x[8]), C(x[9])
+        value, in_Omega, in_A, in_B, in_nu, daily = call(
+            (C(x[0]), C(x[1]), C(x[2]), C(x[3]), *series)
         )
-        return np.asarray(value), in_Omega, in_A, in_B, in_nu
+        return np.asarray(value), in_Omega, in_A, in_B, in_nu, daily
 
     return log_likelihood, f"{op.law}_{_CACHE_KEY}"
 

@@ -29,6 +29,8 @@ class Series(NamedTuple):
         Packed pre-sample Σ, oldest first.
     logdet
         log|Y| of each day.
+    weights
+        The factor on each day's log density.
     """
 
     drivers: np.ndarray
@@ -36,6 +38,7 @@ class Series(NamedTuple):
     lags: np.ndarray
     initial: np.ndarray
     logdet: np.ndarray
+    weights: np.ndarray
 
 
 @helper
@@ -75,26 +78,34 @@ def prepare(
     past_Sigma: np.ndarray,
     windows: Sequence[tuple[int, int]],
     lags: Sequence[int],
+    extra: np.ndarray | None = None,
 ) -> Series:
-    """Pack the days and average them over each window (nearest lag, farthest lag)."""
+    """Pack the days and average them over each window (nearest lag, farthest lag).
+
+    `extra` holds each day's driver of one more term.
+    """
     history = pack(np.concatenate([past_Y, Y]))
     length = history.shape[1]
     # One series of running means for each width; windows of equal width share it.
     widths = sorted({1, *(far - near + 1 for near, far in windows)}, reverse=True)
-    shape = (len(history), len(widths) * length + LANES, LANES)
+    first = 0 if extra is None else len(extra)
+    shape = (len(history), first + len(widths) * length + LANES, LANES)
     drivers = aligned(int(np.prod(shape))).reshape(shape)
     drivers[:] = 0.0
-    starts = {width: i * length for i, width in enumerate(widths)}
+    starts = {width: first + i * length for i, width in enumerate(widths)}
     for width, start in starts.items():
         means = drivers[:, start : start + length - width + 1]
         for shift in range(width):
             means += history[:, shift : shift + means.shape[1]]
         means /= width
     offsets = [starts[far - near + 1] + len(past_Y) - far for near, far in windows]
+    if extra is not None:
+        drivers[:, :first], offsets = pack(extra), [*offsets, 0]
     return Series(
         drivers,
         np.array([*offsets, starts[1] + len(past_Y)], dtype=np.int32),
         np.array(lags, dtype=np.int32),
         pack(past_Sigma),
         np.linalg.slogdet(Y).logabsdet,
+        np.ones(len(Y)),
     )

@@ -9,13 +9,13 @@ from bayescbf.dynamics.har import WINDOWS, check_windows
 from bayescbf.families.baselines import EntryHAR, Smoother, SplitHAR
 from bayescbf.families.contract.family import Family, Trainer
 from bayescbf.families.contract.filters import Filter, History
-from bayescbf.io.inputs import take
+from bayescbf.io.inputs import take_for
 from bayescbf.results.baseline import BaselineFit
 from bayescbf.support.errors import require_probability
 
 
 class Baseline(Family):
-    """A forecaster of the mean alone, estimated in closed form. Y need not be definite."""
+    """A forecaster with no law of its own, estimated in closed form. Y need not be definite."""
 
     @abstractmethod
     def estimate(self, days: Days) -> Filter:
@@ -25,9 +25,9 @@ class Baseline(Family):
     def train(self, days: Days, trainer: Trainer) -> History:
         return History(self.estimate(days), (days,))
 
-    def fit(self, Y: Any) -> BaselineFit:
-        """Estimate from the data."""
-        days = take(Y, self.needs_definite)
+    def fit(self, Y: Any, *, returns: Any = None, exog: Any = None) -> BaselineFit:
+        """Estimate from the data. With daily `returns`, its forecasts have a value at risk."""
+        days = take_for(self, Y, returns, exog)
         return BaselineFit(self, History(self.estimate(days), (days,)))
 
 

@@ -7,22 +7,35 @@ import pymc as pm
 import xarray as xr
 
 from bayescbf.data.array import assets_in, label
+from bayescbf.data.days import Days
 from bayescbf.families.contract.likelihood import Likelihood, Params, Presample, Sample
 from bayescbf.families.contract.priors import PriorChoice, Priors
 from bayescbf.inference.laplace import run_laplace
 from bayescbf.inference.maximum_likelihood import MAX_ITERATIONS, estimate
 from bayescbf.inference.nuts import run_nuts
 from bayescbf.inference.objective import Objective
-from bayescbf.io.inputs import take
+from bayescbf.io.inputs import take_for
 from bayescbf.results.base import observed_groups
 from bayescbf.results.fit import NOT_CONVERGED, Fit, as_fit
 from bayescbf.results.inferred import label_draws, replicate
 from bayescbf.results.posterior import Posterior, as_posterior, label_parameters, label_variables
-from bayescbf.support.errors import ConvergenceWarning, InputError, require_count, warn
+from bayescbf.support.errors import (
+    ConvergenceWarning,
+    InputError,
+    ModelWarning,
+    require_count,
+    warn,
+)
 from bayescbf.support.progress import progress
 from bayescbf.support.seeds import Seed, generator
 
 _COMPILING = "Compiling the sampler (about 30 s the first time for each kind of model)"
+
+
+def _with_caveats(sample: Sample[Any], values: Any, *flags: bool) -> Fit:
+    for caveat in sample.caveats(values.flattened()):
+        warn(caveat, ModelWarning)
+    return as_fit(sample, values, *flags)
 
 
 class Model(Likelihood):
@@ -31,16 +44,22 @@ class Model(Likelihood):
     `Y` is always a DataArray (time, asset, asset_aux) or a plain (T, n, n) array. `presample` is
     one matrix for every Y and Σ before the first day, or a mapping with ``"Y"`` and ``"Sigma"``,
     each one matrix or a stack with the oldest first. By default all are the sample mean.
+
+    `returns` holds each asset's daily return, and `exog` regressors: a column for each, or a
+    mapping from a name to a column for each asset. Frames are matched by date and name, arrays by
+    position.
     """
 
-    def _enough(self, Y: Any, presample: Presample) -> Sample[Any]:
-        sample = self.observe(take(Y, True), presample)
+    def _enough(self, days: Days, presample: Presample) -> Sample[Any]:
+        sample = self.observe(days, presample)
         sample.require_enough_days()
         return sample
 
-    def priors(self, Y: Any, priors: PriorChoice = None) -> Priors:
+    def priors(
+        self, Y: Any, priors: PriorChoice = None, *, returns: Any = None, exog: Any = None
+    ) -> Priors:
         """Give the priors that `sample` would use: print them, or change some and pass them on."""
-        return self.observe(take(Y, True)).blueprint(priors).priors
+        return self.observe(take_for(self, Y, returns, exog)).blueprint(priors).priors
 
     def build(
         self,
@@ -48,9 +67,11 @@ class Model(Likelihood):
         priors: PriorChoice = None,
         backend: str = "numba",
         *,
+        returns: Any = None,
+        exog: Any = None,
         presample: Presample = None,
     ) -> pm.Model:
-        """Build the PyMC model. It holds prepared copies of the data: build again for new data.
+        """Build the PyMC model. It observes the container ``days``.
 
         Parameters
         ----------
@@ -59,14 +80,21 @@ class Model(Likelihood):
             As for `sample`. Under ``"flat"``, ``pm.find_MAP`` gives the estimates of `fit`.
         backend : {"numba", "graph"}
             The fast Op, or plain PyTensor, which can be differentiated to any order.
+        returns, exog : frame or array, optional
         presample : array or mapping, optional
         """
-        return self.observe(take(Y, True), presample).blueprint(priors, backend).build()
+        return (
+            self.observe(take_for(self, Y, returns, exog), presample)
+            .blueprint(priors, backend)
+            .build()
+        )
 
     def fit(
         self,
         Y: Any,
         *,
+        returns: Any = None,
+        exog: Any = None,
         presample: Presample = None,
         sandwich: bool = False,
         max_iterations: int = MAX_ITERATIONS,
@@ -77,6 +105,7 @@ class Model(Likelihood):
         Parameters
         ----------
         Y : array
+        returns, exog : frame or array, optional
         presample : array or mapping, optional
         sandwich : bool
             Use sandwich standard errors in place of the inverse Hessian. Those of the two-step
@@ -87,26 +116,38 @@ class Model(Likelihood):
             Compile the whole graph and not just its kernel. That takes half a minute once for
             each kind of model, and makes small fits three times as fast: use it for thousands.
         """
-        sample = self._enough(Y, presample)
+        sample = self._enough(take_for(self, Y, returns, exog), presample)
         with progress(f"Fitting {self.name} (the first fit ever also compiles)"):
             limit = require_count("max_iterations", max_iterations)
             found = estimate(sample, limit, compiled=compiled)
         if not found.converged:
             warn(NOT_CONVERGED, ConvergenceWarning)
-        return as_fit(sample, found.parameters, found.converged, sandwich)
+        return _with_caveats(sample, found.parameters, found.converged, sandwich)
 
-    def fix(self, Y: Any, params: Params, *, presample: Presample = None) -> Fit:
+    def fix(
+        self,
+        Y: Any,
+        params: Params,
+        *,
+        returns: Any = None,
+        exog: Any = None,
+        presample: Presample = None,
+    ) -> Fit:
         """Filter the data with given parameters.
 
         Parameters
         ----------
         Y : array
         params : mapping or Dataset
-            ``nu1``, ``nu2``, ``A``, ``B``, and ``Omega`` or ``S``. Give each term of A and B as a
-            number, a diagonal or a matrix. A targeted model takes the sample mean for a missing S.
+            A fit's ``params``, or the same names. For `CBF`: ``nu1``, ``nu2``, ``A``, ``B``, and
+            ``Omega`` or ``S``, each term of A and B as a number, a diagonal or a matrix. What a fit
+            takes from sample moments, such as S under targeting, comes from `Y` if it is missing.
+        returns, exog : frame or array, optional
         presample : array or mapping, optional
         """
-        return as_fit(*self.assume(take(Y, True), params, presample), True, False, False)
+        return _with_caveats(
+            *self.assume(take_for(self, Y, returns, exog), params, presample), True, False, False
+        )
 
     def sample(
         self,
@@ -116,6 +157,8 @@ class Model(Likelihood):
         tune: int = 500,
         chains: int = 4,
         priors: PriorChoice = None,
+        returns: Any = None,
+        exog: Any = None,
         presample: Presample = None,
         random_seed: Seed = None,
         nuts_sampler: str = "nutpie",
@@ -132,6 +175,7 @@ class Model(Likelihood):
         priors : {"default", "pooled", "flat"} or mapping, optional
             A mapping replaces some defaults, each by a `Prior` or a PyMC ``.dist()``.
             ``"pooled"`` shrinks the assets' diagonal coefficients towards each other.
+        returns, exog : frame or array, optional
         presample : array or mapping, optional
         random_seed : int, optional
         nuts_sampler : {"nutpie", "pymc"}
@@ -139,7 +183,10 @@ class Model(Likelihood):
         **sampler
             Passed to ``nutpie.sample`` or ``pm.sample``, such as ``target_accept`` and ``cores``.
         """
-        sample, rng = self._enough(Y, presample), generator(random_seed)
+        sample, rng = (
+            self._enough(take_for(self, Y, returns, exog), presample),
+            generator(random_seed),
+        )
         blueprint = sample.blueprint(priors)
         options = sampler | {"draws": draws, "tune": tune, "chains": chains}
         by_nutpie = nuts_sampler == "nutpie"
@@ -154,14 +201,20 @@ class Model(Likelihood):
         draws: int = 4000,
         *,
         priors: PriorChoice = None,
+        returns: Any = None,
+        exog: Any = None,
         presample: Presample = None,
         random_seed: Seed = None,
     ) -> Posterior:
         """Approximate the posterior by a normal law at its mode. Arguments are as for `sample`.
 
-        The result's ``pareto_k`` measures the approximation; above 0.7 it gives a warning.
+        The result's ``pareto_k`` measures the approximation; above 0.7, or less with few draws, it
+        warns.
         """
-        sample, rng = self._enough(Y, presample), generator(random_seed)
+        sample, rng = (
+            self._enough(take_for(self, Y, returns, exog), presample),
+            generator(random_seed),
+        )
         blueprint = sample.blueprint(priors)
         with progress("Laplace approximation", require_count("draws", draws, 100)) as job:
             result = run_laplace(Objective(blueprint, jacobian=True), draws, rng, job)
@@ -174,6 +227,8 @@ class Model(Likelihood):
         *,
         paths: int = 100,
         priors: PriorChoice = None,
+        returns: Any = None,
+        exog: Any = None,
         presample: Presample = None,
         random_seed: Seed = None,
     ) -> xr.DataTree:
@@ -182,7 +237,10 @@ class Model(Likelihood):
         `Y` gives only the length, the labels and the sample mean. The result has `draws` draws in
         its ``prior`` and ``latent`` groups, and `paths` series in ``prior_predictive``.
         """
-        sample, rng = self.observe(take(Y, True), presample), generator(random_seed)
+        sample, rng = (
+            self.observe(take_for(self, Y, returns, exog), presample),
+            generator(random_seed),
+        )
         blueprint, paths = sample.blueprint(priors), require_count("paths", paths)
         if any(getattr(prior, "distribution", "") == "Flat" for prior in blueprint.priors.values()):
             raise InputError("Flat priors cannot be drawn from. Use proper ones.")

@@ -5,24 +5,30 @@ from functools import cached_property
 from typing import Any, Self, override
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, asset_coords, label
-from bayescbf.data.continuation import take_new
+from bayescbf.data.array import MATRIX, asset_coords, format_label, label, symmetric
+from bayescbf.data.continuation import following, latest, merged
 from bayescbf.data.days import Days
 from bayescbf.data.validation import is_definite
 from bayescbf.families.contract.family import Family, Trainer
 from bayescbf.families.contract.filters import History
 from bayescbf.families.factor.filter import FactorFilter
 from bayescbf.families.factor.structure import FORMS, Structure, eigenvalue_ratios
-from bayescbf.families.foreign import as_family, handed, history_of, mean_of
+from bayescbf.families.foreign import as_family, handed, history_of, mean_of, refitted
 from bayescbf.forecast.forecast import Forecast, forecast_from
-from bayescbf.io.inputs import take
+from bayescbf.io.inputs import take_for, take_new
 from bayescbf.results.archive import Archive, archive_of
+from bayescbf.results.base import observed_groups
 from bayescbf.results.summary import Summary
 from bayescbf.support.errors import DataWarning, InputError, require_choice, require_count, warn
 from bayescbf.support.files import PathLike
+from bayescbf.support.seeds import Seed
+
+
+def _kept_days(n: int) -> int:
+    """Count the n x n days that a result keeps: 1000 for up to 183 assets, and never under 100."""
+    return min(1000, max(100, 2**25 // n**2))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +48,7 @@ class FactorResult:
     model: "Factor"
     factors: Any
     _structure: Structure
+    _recent: tuple[Days, ...]  # The last n x n days, for the bootstrap.
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "factors":
@@ -83,9 +90,15 @@ class FactorResult:
     @cached_property
     def history(self) -> History:
         """The inner result's state, under a filter of the n x n matrices."""
-        n = len(self._structure.assets)
-        none = Days(np.empty((0, n, n)), pd.Index([]), self._structure.assets)
-        return _lifted(history_of(self.factors, none), self._structure, self.model.form, none)
+        return self._lift(history_of(self.factors, self._recent[-1][:0]))
+
+    def _lift(self, inner: History) -> History:
+        def earlier() -> Any:
+            count = len(inner.days) - sum(map(len, self._recent))
+            return inner.filter.advance(inner.before, inner.days[:count]) if count else inner.before
+
+        own = FactorFilter(inner.filter, self._structure, self.model.form)
+        return History(own, self._recent, inner.state, earlier)
 
     @property
     def conditional_mean(self) -> xr.DataArray:
@@ -95,20 +108,58 @@ class FactorResult:
         return label(lifted, inner.indexes["time"], self._structure.assets).rename("Sigma")
 
     def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
-        """Forecast the n x n matrices. Intervals leave out the variation beyond the factors."""
+        """Forecast the n x n matrices. Only a bootstrap varies what lies beyond the factors."""
         if self.history.filter.pure:
-            return forecast_from(self.history, horizon, **options)
+            found = forecast_from(self.history, horizon, **options)
+            return replace(found, as_of=self.factors.history.parts[-1].time[-1])
         # A user's own forecaster takes options of its own.
         inner = self.factors.forecast(require_count("horizon", horizon), **options)
-        structure, form, none = self._structure, self.model.form, self.history.days
         if own := getattr(inner, "predictor", None):
-            own = replace(own, history=_lifted(own.history, structure, form, none))
-        return Forecast(structure.lift(form)(mean_of(inner, horizon, self.rank)), none.assets, own)
+            own = replace(own, history=self._lift(own.history))
+        mean = self._structure.lift(self.model.form)(mean_of(inner, horizon, self.rank))
+        return Forecast(mean, self._structure.assets, own, as_of=self._recent[-1].time[-1])
 
-    def update(self, Y: Any) -> Self:
-        """Add later n x n days, keeping the loadings and the parameters."""
-        new = self._structure.project(take_new(Y, self._structure.assets, definite=False))
-        return replace(self, factors=self.factors.update(handed(self.model.model, new)))
+    def _again(self, days: Days, seed: Seed) -> Any:
+        structure, factors = self.model.reduce(days)
+        return self.model.wrap(
+            refitted(self.model.model, self.factors, factors, seed), structure, days
+        )
+
+    def _whole_series(self, days: Days) -> Days:
+        seen = history_of(self.factors, days).days
+        if len(seen) == sum(map(len, self._recent)):
+            return merged(self._recent, days)
+        labels = list(map(format_label, days.time))
+        if len(days) < len(seen) or format_label(seen.time[0]) not in labels:
+            raise InputError(
+                "A factor model keeps only its last n x n days, so a refit needs the whole series, "
+                f"from {format_label(seen.time[0])} on."
+            )
+        return days[labels.index(format_label(seen.time[0])) :]
+
+    def update(
+        self,
+        Y: Any,
+        *,
+        returns: Any = None,
+        exog: Any = None,
+        refit: bool = False,
+        random_seed: Seed = None,
+    ) -> Self:
+        """Add later n x n days, as for a `Fit`. Only a `refit` changes the loadings."""
+        days = take_new(Y, self._recent[0], False, returns, exog)
+        if refit:
+            return self._again(
+                days if isinstance(Y, Days) else self._whole_series(days), random_seed
+            )
+        new = self._structure.project(days)
+        if not isinstance(Y, Days) and self.history.filter.pure:
+            new = following(self.factors.history.parts, new)
+        if not len(new):
+            return replace(self)
+        recent = latest((*self._recent, days[-len(new) :].but(time=new.time)), _kept_days(days.n))
+        factors = self.factors.update(handed(self.model.model, new))
+        return replace(self, factors=factors, _recent=recent)
 
     def summary(self) -> Summary:
         """Summarise the model of the factor matrices. Print it to see it."""
@@ -128,15 +179,12 @@ class FactorResult:
         arrays = {"mean": (MATRIX, structure.mean), "eigenvalues": ("order", structure.eigenvalues)}
         group = xr.Dataset({"loadings": self.loadings, **arrays})
         settings = {"rank": self.model.rank, "form": self.model.form}
-        return inner.adding({"factor": group}, factor=settings)
+        recent = Archive(observed_groups(self.history.days), {})
+        return inner.adding({"factor": group}, factor=settings).nesting("recent", recent)
 
     def save(self, path: PathLike) -> None:
-        """Write the result, with its factor matrices but not the n x n days, to a netCDF file."""
+        """Write the result, with its factor matrices and the last n x n days, to a netCDF file."""
         self.archive().write(path)
-
-
-def _lifted(inner: History, structure: Structure, form: str, days: Days) -> History:
-    return History(FactorFilter(inner.filter, structure, form), (days,), inner.state)
 
 
 @dataclass(frozen=True)
@@ -147,7 +195,7 @@ class Factor(Family):
 
     Parameters
     ----------
-    model : CBF, CAW or a baseline
+    model : any model
     rank : int, optional
         The number of factors. By default that with the largest ratio of adjacent eigenvalues,
         up to ten and up to half the assets.
@@ -166,6 +214,7 @@ class Factor(Family):
         if self.rank is not None:
             object.__setattr__(self, "rank", require_count("rank", self.rank))
         require_choice("form", self.form, FORMS)
+        object.__setattr__(self, "takes_exog", as_family(self.model).takes_exog)
 
     @property
     @override
@@ -178,12 +227,17 @@ class Factor(Family):
 
     @override
     def train(self, days: Days, trainer: Trainer) -> History:
-        structure, factors = self.reduce(days)
-        return _lifted(as_family(self.model).train(factors, trainer), structure, self.form, days)
+        structure, factors = self._reduce(days)
+        inner = as_family(self.model).train(factors, trainer)
+        return History(FactorFilter(inner.filter, structure, self.form), (days,), inner.state)
 
-    def reduce(self, Y: Any) -> tuple[Structure, Days]:
+    def reduce(self, Y: Any, returns: Any = None, exog: Any = None) -> tuple[Structure, Days]:
         """Estimate the loadings, and find the factor matrices."""
-        days = take(Y, definite=False, copy=False)
+        return self._reduce(take_for(self, Y, returns, exog, copy=False))
+
+    def _reduce(self, days: Days) -> tuple[Structure, Days]:
+        if self.takes_exog and (varying := [own.name for own in days.regressors if own.by_asset]):
+            raise InputError(f"A factor model takes only regressors common to all, not {varying}.")
         structure = Structure.of(days, self.rank)
         if self.form == "definite" and not is_definite(structure.mean):
             warn(
@@ -195,10 +249,20 @@ class Factor(Family):
 
     def _run(self, method: str, Y: Any, *args: Any, **options: Any) -> FactorResult:
         if not hasattr(self.model, method):
-            raise InputError(f"{self.name} has no {method}. Use fit, or a CBF or CAW model.")
-        structure, factors = self.reduce(Y)
+            raise InputError(f"{self.name} has no {method}. Use fit, or a model with a likelihood.")
+        days = take_for(self, Y, options.pop("returns", None), options.pop("exog", None), False)
+        structure, factors = self._reduce(days)
         inner = getattr(self.model, method)(handed(self.model, factors), *args, **options)
-        return FactorResult(self, inner, structure)
+        return self.wrap(inner, structure, days)
+
+    def wrap(self, inner: Any, structure: Structure, days: Days) -> FactorResult:
+        """Make a result from that of the inner model on the factors of these days."""
+        recent = days[-_kept_days(days.n) :]
+        return FactorResult(self, inner, structure, (recent.but(Y=symmetric(recent.Y)),))
+
+    def _of_factors(self, method: str, Y: Any, *args: Any, **options: Any) -> Any:
+        _, factors = self.reduce(Y, options.pop("returns", None), options.pop("exog", None))
+        return getattr(self.model, method)(handed(self.model, factors), *args, **options)
 
     def factor_matrices(self, Y: Any) -> xr.DataArray:
         """Give the series F′YF that the inner model sees."""
@@ -222,12 +286,12 @@ class Factor(Family):
 
     def build(self, Y: Any, *args: Any, **options: Any) -> Any:
         """Build the PyMC model of the factor matrices."""
-        return self.model.build(self.factor_matrices(Y), *args, **options)
+        return self._of_factors("build", Y, *args, **options)
 
     def priors(self, Y: Any, *args: Any, **options: Any) -> Any:
         """Give the inner model's priors."""
-        return self.model.priors(self.factor_matrices(Y), *args, **options)
+        return self._of_factors("priors", Y, *args, **options)
 
     def sample_prior(self, Y: Any, *args: Any, **options: Any) -> Any:
         """Draw from the inner model's priors, and simulate factor matrices from them."""
-        return self.model.sample_prior(self.factor_matrices(Y), *args, **options)
+        return self._of_factors("sample_prior", Y, *args, **options)

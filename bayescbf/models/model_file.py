@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from bayescbf.families.contract.priors import PriorChoice, from_plain
 from bayescbf.io.decoding import FALLBACK, to_utf8
-from bayescbf.models.registry import model_keys
+from bayescbf.models.registry import build_model, model_keys
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 from bayescbf.support.files import PathLike
 
@@ -80,7 +80,8 @@ class ModelFile:
     @property
     def params(self) -> dict[str, Any]:
         """The parameters to simulate from."""
-        return self.table("params", ("nu1", "nu2", "A", "B", "Omega", "S"), required=True)
+        names = getattr(build_model(self.keys), "parameter_names", ())
+        return self.table("params", names, required=True)
 
     @property
     def priors(self) -> PriorChoice:

@@ -4,15 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayescbf.families.contract.family import Family
+from bayescbf.models.average import Average
 from bayescbf.models.baselines import EWMA, VARHAR, LogHARDRD, RandomWalk
 from bayescbf.models.conditional import CAW, CBF
 from bayescbf.models.factor import Factor
-from bayescbf.support.errors import require_choice
+from bayescbf.models.log_correlation import LogCorrelation
+from bayescbf.support.errors import InputError, require_choice
 
 FAMILIES: dict[str, type[Family]] = {
-    kind.family: kind for kind in (CBF, CAW, VARHAR, LogHARDRD, EWMA, RandomWalk)
+    kind.family: kind
+    for kind in (CBF, CAW, LogCorrelation, Average, VARHAR, LogHARDRD, EWMA, RandomWalk)
 }
 _OF_FACTOR = ("rank", "form")
+_USUAL_MEMBERS = {"CBF-HAR": {"dynamics": "har"}, "log-correlation": {"family": "log-correlation"}}
 
 
 def model_keys() -> list[str]:
@@ -30,11 +34,26 @@ def normalised(keys: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def _members(given: Any) -> Any:
+    """Build the models inside another, from a table or a list of their keys."""
+    each = list(
+        given.values() if isinstance(given, Mapping) else given if isinstance(given, list) else ()
+    )
+    if not each or not all(isinstance(keys, Mapping) for keys in each):
+        raise InputError('members needs a table for each, as in a = { dynamics = "har" }.')
+    for key in (key for keys in each for key in keys):
+        require_choice("key of a member:", key, model_keys())
+    models = [build_model(keys) for keys in each]
+    return dict(zip(given, models, strict=True)) if isinstance(given, Mapping) else models
+
+
 def build_model(keys: Mapping[str, Any]) -> Any:
     """Make a model; by default a diagonal VT-CBF(1,1). A ``rank`` makes it a factor model."""
     rest = normalised(keys)
     factor = {key: rest.pop(key) for key in _OF_FACTOR if key in rest}
     require_choice("family", family := rest.pop("family", CBF.family), FAMILIES)
+    if "members" in FAMILIES[family].known_keys():
+        rest["members"] = _members(rest.get("members", _USUAL_MEMBERS))
     model = FAMILIES[family].from_keys(rest)
     if not factor:
         return model

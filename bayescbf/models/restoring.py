@@ -1,7 +1,7 @@
 """Opening saved results."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,11 +10,11 @@ from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.priors import Priors, from_plain
 from bayescbf.families.factor.structure import Structure
-from bayescbf.io.inputs import take
+from bayescbf.models.average import AverageResult
 from bayescbf.models.factor import Factor, FactorResult
 from bayescbf.models.registry import build_model
 from bayescbf.results.archive import Archive
-from bayescbf.results.base import Result
+from bayescbf.results.base import Result, observed_days
 from bayescbf.results.fit import as_fit
 from bayescbf.results.inferred import begin
 from bayescbf.results.posterior import Posterior
@@ -44,17 +44,22 @@ def _estimated(model: Any, days: Days, archive: Archive) -> Result:
 def _restore(archive: Archive) -> Any:
     groups, about = archive.groups, archive.description
     model, count = build_model(about["model"]), about["estimation_days"]
-    days = take(groups["observed_data"]["Y"], model.needs_definite)
-    result = _estimated(model, days[:count], archive)
-    if count < len(days):
-        result = replace(
-            result, history=History(result.history.filter, (days[:count], days[count:]))
-        )
+    days, result = observed_days(groups, model.needs_definite), cast(Any, None)
+    parts = (days[:count], days[count:]) if count < len(days) else (days,)
+    if about["kind"] == "average":
+        members = [_restore(archive.nested(f"member_{i}")) for i in range(len(model.models))]
+        result = AverageResult.of(model, members, parts)
+    else:
+        result = _estimated(model, parts[0], archive)
+        result = replace(result, history=History(result.history.filter, parts))
     if "factor" not in about:
         return result
     arrays = (groups["factor"][name].to_numpy() for name in ("loadings", "mean", "eigenvalues"))
-    structure = Structure(assets_in(groups["factor"]), *arrays)
-    return FactorResult(Factor(model, **about["factor"]), result, structure)
+    structure = Structure(assets := assets_in(groups["factor"]), *arrays)
+    recent = Days(np.empty((0, len(assets), len(assets))), days.time[:0], assets)
+    if "recent" in about:  # Format 1 kept no n x n days.
+        recent = observed_days(archive.nested("recent").groups, False)
+    return FactorResult(Factor(model, **about["factor"]), result, structure, (recent,))
 
 
 def load(path: PathLike) -> Any:

@@ -13,7 +13,7 @@ from bayescbf.families.contract.likelihood import Presample
 from bayescbf.inference.maximum_likelihood import Estimate, estimate
 from bayescbf.io.inputs import take
 from bayescbf.models.conditional import CBF, ConditionalModel
-from bayescbf.models.factor import Factor, FactorResult
+from bayescbf.models.factor import Factor
 from bayescbf.results.fit import as_fit
 from bayescbf.support.errors import ConvergenceWarning, InputError, require_choice, warn
 from bayescbf.support.progress import progress
@@ -52,10 +52,10 @@ def select(
     """
     require_choice("criterion", criterion, ("bic", "aic"))
     if isinstance(model, Factor):
-        structure, factors = model.reduce(Y)
+        structure, factors = model.reduce(days := take(Y, False, copy=False))
         options: Any = {"p": p, "q": q, "k": k, "criterion": criterion, "presample": presample}
         table, best = select(factors, model.model, **options)
-        return Selection(table, FactorResult(replace(model, model=best.model), best, structure))
+        return Selection(table, replace(model, model=best.model).wrap(best, structure, days))
     model = CBF(BEKK()) if model is None else model
     if not isinstance(model, ConditionalModel) or not isinstance(model.dynamics, BEKK):
         raise InputError(

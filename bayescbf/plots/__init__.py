@@ -1,7 +1,7 @@
 """Pictures of data, checks and forecasts. Each function returns its Matplotlib figure."""
 
 from bayescbf.plots.checks import autocorrelation, pit, prior_posterior, tails
-from bayescbf.plots.comparisons import eigenvalue_ratios, loss_differences
+from bayescbf.plots.comparisons import eigenvalue_ratios, loss_differences, value_at_risk
 from bayescbf.plots.paths import fan, series
 
 __all__ = [
@@ -13,4 +13,5 @@ __all__ = [
     "prior_posterior",
     "series",
     "tails",
+    "value_at_risk",
 ]

@@ -1,4 +1,4 @@
-"""Pictures for choosing a rank or a model."""
+"""Pictures for choosing a rank or a model, and for judging its value at risk."""
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -7,7 +7,7 @@ from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.evaluation.tables import LossTables
 from bayescbf.models.factor import FactorResult
 from bayescbf.plots.style import DATA, MODEL, SECOND, legend, literal, panels, time_axis
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import InputError, require_choice
 
 
 def eigenvalue_ratios(result: FactorResult, most: int = 20) -> Figure:
@@ -46,5 +46,35 @@ def loss_differences(
         entries.append((axes.plot(x, (shared[name] - shared[reference]).cumsum(), lw=1.3)[0], name))
     axes.axhline(0, color=DATA, lw=0.8)
     axes.set_ylabel("above zero: worse than the reference", fontsize=9)
+    legend(figure, entries)
+    return figure
+
+
+def value_at_risk(
+    backtest: Backtest, model: str | None = None, level: float | None = None
+) -> Figure:
+    """Draw a portfolio's returns against the bound set the day before, and mark the breaches.
+
+    The defaults are the first model that has a bound, and the smallest level.
+    """
+    if (risk := backtest.risk) is None:
+        raise InputError("This backtest has no value at risk. Run it with returns=.")
+    names = list(risk.indexes["model"][risk["value_at_risk"].notnull().any(["origin", "level"])])
+    levels = risk.indexes["level"]
+    require_choice("model", model := next(iter(names), "") if model is None else model, names)
+    require_choice(
+        "level", f"{(level := levels[0] if level is None else level):g}", map("{:g}".format, levels)
+    )
+    own = risk.sel(model=model).sel(level=level, method="nearest")
+    breach, count = own["breach"].to_numpy(), int((own["value_at_risk"] + own["return"]).count())
+    heading = f"The {level * 100:g}% value at risk of {literal(model)}"
+    title = f"breached on {breach.sum()} of {count} days, or {breach.sum() / count:.1%}"
+    figure, (axes,) = panels([title], heading, height=3.0)
+    x, gains = time_axis(axes, risk.indexes["origin"]), own["return"].to_numpy()
+    entries = [
+        (axes.plot(x, gains, ".", color=DATA, ms=2, alpha=0.6)[0], "the next day's return"),
+        (axes.plot(x, -own["value_at_risk"], color=MODEL, lw=1)[0], "value at risk"),
+        (axes.plot(x[breach], gains[breach], "o", color=SECOND, ms=4)[0], "breach"),
+    ]
     legend(figure, entries)
     return figure

@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayescbf.data.array import align_assets, assets_in, coerce
+from bayescbf.data.array import align_assets, assets_in, coerce, format_label
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.plots.style import (
     DATA,
     MODEL,
     choose_assets,
     legend,
+    literal,
     log_scale,
     of_total,
     panels,
@@ -112,7 +113,9 @@ def fan(
     if history is not None:
         past = align_assets(coerce(history)[-max(20, 3 * len(mean)) :], "history", names).to_numpy()
     figure, grid = panels(
-        [names[i] for i in chosen], "Variance forecasts" + of_total(len(chosen), len(names))
+        [names[i] for i in chosen],
+        f"Variance forecasts as of {literal(format_label(forecast.as_of))}"
+        + of_total(len(chosen), len(names)),
     )
     x = steps if len(steps) > 1 else np.array([0.7, 1.3])  # One step needs some width to show.
     for axes, i in zip(grid, chosen, strict=True):

@@ -8,10 +8,12 @@ from typing import Any, Self, cast
 
 import xarray as xr
 
+from bayescbf.io.writing import REPORT_SUFFIXES
 from bayescbf.support.errors import InputError
 from bayescbf.support.files import PathLike, atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_OTHER_FORMATS = (*REPORT_SUFFIXES, ".html", ".md", ".mat", ".npy", ".npz", ".png", ".pdf", ".svg")
 
 
 def is_archive(path: PathLike) -> bool:
@@ -36,8 +38,23 @@ class Archive:
         """Add to the contents."""
         return type(self)(self.groups | groups, self.description | description)
 
+    def nesting(self, name: str, inner: "Archive") -> Self:
+        """Add another result's contents under a name."""
+        groups = {f"{name}.{key}": group for key, group in inner.groups.items()}
+        return self.adding(groups, **{name: inner.description})
+
+    def nested(self, name: str) -> Self:
+        """Undo `nesting`."""
+        prefix = f"{name}."
+        groups = {k.removeprefix(prefix): v for k, v in self.groups.items() if k.startswith(prefix)}
+        return type(self)(groups, self.description[name])
+
     def write(self, path: PathLike) -> None:
         """Write atomically, with compression and a checksum on every array of numbers."""
+        if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+            raise InputError(
+                f"A result is saved as netCDF, which is no {suffix} file. Name it .nc."
+            )
         tree = xr.DataTree.from_dict({k: v.drop_encoding() for k, v in self.groups.items()})
         tree.attrs = {
             "bayescbf_format": FORMAT_VERSION,

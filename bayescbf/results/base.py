@@ -3,15 +3,16 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import xarray as xr
 
-from bayescbf.data.continuation import following
-from bayescbf.data.days import Days
+from bayescbf.data.continuation import following, merged
+from bayescbf.data.days import Days, Regressor
 from bayescbf.families.contract.filters import History
 from bayescbf.forecast.forecast import Forecast, forecast_from
+from bayescbf.io.inputs import take, take_new
 from bayescbf.results.archive import Archive
 from bayescbf.results.summary import Summary
 from bayescbf.support.files import PathLike
@@ -19,8 +20,31 @@ from bayescbf.support.seeds import Seed
 
 
 def observed_groups(days: Days) -> dict[str, xr.Dataset]:
-    """Give the data as ArviZ's group."""
-    return {"observed_data": days.labelled.to_dataset(name="Y")}
+    """Give the matrices as ArviZ's group, and any returns and regressors as another."""
+    groups, beside = {"observed_data": days.labelled.to_dataset(name="Y")}, xr.Dataset()
+    if days.returns is not None:
+        beside["returns"] = ("time", "asset"), days.returns
+    if days.exog is not None:
+        beside["exog"] = ("time", "regressor", "asset"), days.exog
+        names, by_asset = map(list, zip(*days.regressors, strict=True))
+        beside = beside.assign_coords(regressor=names, by_asset=("regressor", by_asset))
+    labels = {dim: days.labelled.indexes[dim] for dim in ("time", "asset")}
+    return groups | ({"daily_data": beside.assign_coords(labels)} if beside else {})
+
+
+def observed_days(groups: dict[str, xr.Dataset], definite: bool) -> Days:
+    """Undo `observed_groups`."""
+    days, beside = (
+        take(groups["observed_data"]["Y"], definite),
+        groups.get("daily_data", xr.Dataset()),
+    )
+    arrays: dict[str, Any] = {str(name): array.to_numpy() for name, array in beside.items()}
+    if any((len(x), x.shape[-1]) != days.Y.shape[:2] for x in arrays.values()):
+        raise ValueError("the returns or regressors do not match the matrices")
+    if "exog" in beside:
+        about = (beside[name].to_numpy().tolist() for name in ("regressor", "by_asset"))
+        arrays["regressors"] = tuple(map(Regressor, *about))
+    return days.but(**arrays)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,17 +89,56 @@ class Result(ABC):
         """Each day's Σ, given the days before; for a posterior, its mean over 200 draws."""
         return self.Y.copy(data=self._fitted.copy()).rename("Sigma")
 
-    def update(self, Y: Any) -> Self:
+    @abstractmethod
+    def _again(self, days: Days, seed: Seed) -> Any:
+        """Estimate in the same way on other days."""
+
+    def _extended(self, new: Days) -> Self:
+        return replace(self, history=self.history.followed_by(new))
+
+    def update(
+        self,
+        Y: Any,
+        *,
+        returns: Any = None,
+        exog: Any = None,
+        refit: bool = False,
+        random_seed: Seed = None,
+    ) -> Self:
         """Add later days without estimating again, and return a new result.
 
         Forecasts, conditional means and checks then use all the days. The parameters, S, the
         log-likelihood and the summary stay those of the original sample.
+
+        Parameters
+        ----------
+        Y : array
+            One matrix, several, or the whole series. Days already seen are skipped if they are
+            equal, and refused if they have changed.
+        returns, exog : frame or array, optional
+            Those of the same days, if the result has seen any.
+        refit : bool
+            Estimate again on all the days, and let the new ones replace any that they revise.
+        random_seed : int, optional
+            For the refit of a posterior.
         """
-        new = following(self.history.parts, Y, self.model.needs_definite)
-        return replace(self, history=self.history.followed_by(new))
+        parts = self.history.parts
+        if not isinstance(days := Y, Days):  # A wrapping result has done this already.
+            days = take_new(Y, parts[0], self.model.needs_definite, returns, exog)
+            days = merged(parts, days) if refit else following(parts, days)
+        if refit and not days.equals(parts[0]):
+            return cast(Self, self._again(days, random_seed))
+        return self._extended(days) if len(days) and not refit else replace(self)
 
     def forecast(
-        self, horizon: int = 1, *, draws: int | None = None, random_seed: Seed = None
+        self,
+        horizon: int = 1,
+        *,
+        method: str = "simulation",
+        draws: int | None = None,
+        half_life: float | None = None,
+        exog: Any = None,
+        random_seed: Seed = None,
     ) -> Forecast:
         """Forecast the days after the last one.
 
@@ -83,11 +146,18 @@ class Result(ABC):
         ----------
         horizon : int
             How many days.
+        method : {"simulation", "bootstrap"}
+            Draw from the model's own law, or resample its past shocks. The mean is the same.
         draws : int, optional
             How many paths to simulate. By default one for each posterior draw, and 4000 for a fit.
+        half_life : float, optional
+            The days over which the bootstrap's weights halve; by default 100.
+        exog : frame or array, optional
+            The regressors of the coming days. Each drives the day after it.
         random_seed : int, optional
         """
-        return forecast_from(self.history, horizon, draws, random_seed, self._groups)
+        options = draws, random_seed, method, half_life, exog
+        return forecast_from(self.history, horizon, *options, self._groups)
 
     def archive(self) -> Archive:
         """Gather what `save` writes."""

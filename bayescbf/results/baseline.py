@@ -1,10 +1,12 @@
 """The result of a model that has no likelihood."""
 
-from typing import override
+from typing import Any, override
 
+from bayescbf.data.days import Days
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import Result
 from bayescbf.results.summary import Summary, describe_sample
+from bayescbf.support.seeds import Seed
 
 
 class BaselineFit(Result):
@@ -22,6 +24,10 @@ class BaselineFit(Result):
         facts = {key.capitalize(): str(value) for key, value in settings.items()}
         tables = self.history.filter.tables(days.assets)
         return Summary(self.model.name, facts | describe_sample(days), tables, [])
+
+    @override
+    def _again(self, days: Days, seed: Seed) -> Any:
+        return self.model.fit(days)
 
     @override
     def archive(self) -> Archive:

@@ -10,12 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import symmetric
+from bayescbf.data.days import Days
 from bayescbf.families.contract.likelihood import Estimates, Sample
 from bayescbf.results.archive import Archive
 from bayescbf.results.inferred import Inferred, begin
 from bayescbf.results.summary import Summary
 from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError, ModelWarning, warn
+from bayescbf.support.seeds import Seed
 from bayescbf.support.spectral import power
 
 NOT_CONVERGED = (
@@ -71,7 +73,7 @@ class Fit(Inferred):
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return float(np.log(len(self._sample.days))) * self.num_params - 2 * self.loglik
+        return float(np.log(self._sample.days.intact.sum())) * self.num_params - 2 * self.loglik
 
     @cached_property
     def moments(self) -> Any:
@@ -106,7 +108,8 @@ class Fit(Inferred):
     @property
     def notes(self) -> list[str]:
         """What to know before trusting the estimates: boundaries, and failures to converge."""
-        return [NOT_CONVERGED] * (not self.converged) + self._estimates.notes(self._estimated)
+        notes = [NOT_CONVERGED] * (not self.converged) + self._sample.caveats(self._draws)
+        return notes + self._estimates.notes(self._estimated)
 
     @property
     def residuals(self) -> xr.DataArray:
@@ -151,6 +154,10 @@ class Fit(Inferred):
             facts["Covariance"] = self._estimates.covariance_name
             facts["Converged"] = "yes" if self.converged else "NO"
         return Summary(self.model.name, facts, tables, self.notes + caveats)
+
+    @override
+    def _again(self, days: Days, seed: Seed) -> Any:
+        return self.model.fit(days, presample=self._sample.given, sandwich=self._sandwich)
 
     @override
     def _groups(self) -> dict[str, xr.Dataset]:

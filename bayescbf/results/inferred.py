@@ -70,17 +70,17 @@ class Inferred(Result):
 
         Without `weights` they are those of each variance, by (time, asset). With them, in the
         assets' order or by name, they are those of the portfolio's variance w′Yw, by time.
+        Filled days are left out.
         """
-        days, own = (
-            self.history.days,
-            self._sample.filter(self._draws.thinned(_DRAWS_FOR_MEANS // 4)),
-        )
-        coords: dict[str, Any] = {"time": days.time}
+        days, own = self.history.days, self.history.filter
+        coords: dict[str, Any] = {"time": days.time[days.intact]}
         if weights is None:
             coords["asset"] = days.assets
         else:
             weights = portfolio_weights(weights, days.assets)
-        return xr.DataArray(own.pit(own.start, days, weights), coords, list(coords), "pit")
+        return xr.DataArray(
+            own.pit(own.start, days, weights)[days.intact], coords, list(coords), "pit"
+        )
 
     def coverage(
         self, probs: Sequence[float] = (0.5, 0.9, 0.99), weights: Any = None

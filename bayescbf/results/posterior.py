@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any, override
 
 import numpy as np
@@ -9,10 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.days import Days
+from bayescbf.data.spans import position
 from bayescbf.diagnostics.cross_validation import LeaveFutureOut, daily_loglik, leave_future_out
-from bayescbf.diagnostics.importance import TRUSTED_K, smooth
+from bayescbf.diagnostics.importance import smooth, trusted_k
 from bayescbf.families.contract import priors as prior_tools
-from bayescbf.families.contract.blueprint import Arrays, Axes, Blueprint
+from bayescbf.families.contract.blueprint import Axes, Blueprint
+from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import Sample
 from bayescbf.families.contract.priors import Prior, Priors
 from bayescbf.inference.nuts import Draws
@@ -131,7 +134,7 @@ class Posterior(Inferred):
         """What is wrong with the draws, if anything, and the remedy."""
         if (k := self.pareto_k) is not None:
             poor = f"The Laplace approximation is poor: its Pareto k is {k:.2f}. Use model.sample."
-            return [] if k <= TRUSTED_K else [poor]
+            return [] if k <= trusted_k(len(self._draws)) else [poor]
         table, notes, chains = self._table, [], len(self._values)
         if "r_hat" not in table:
             return ["There are too few draws to judge convergence. Take more draws."]
@@ -170,20 +173,25 @@ class Posterior(Inferred):
         if "r_hat" in self._table:
             facts["Largest R-hat"] = f"{self._table['r_hat'].max():.4f}"
             facts["Smallest bulk ESS"] = str(self._table["ess_bulk"].min())
-        return Summary(self.model.name, facts, {"Posterior": self._table.copy()}, self.notes)
+        tables = self._sample.readings(self._draws) | {"Posterior": self._table.copy()}
+        return Summary(
+            self.model.name, facts, tables, self.notes + self._sample.caveats(self._draws)
+        )
 
     def log_likelihood(self) -> xr.DataTree:
         """Give the DataTree with each day's log density as its ``log_likelihood`` group."""
         values = daily_loglik(self._sample, self._draws, self._sample.days)
-        group = label_draws(self._sample.days, values.reshape(*self._values.leading, -1))
-        groups = self._groups() | observed_groups(self._sample.days)
-        return xr.DataTree.from_dict(groups | {"log_likelihood": group})
+        days, groups = self._sample.days, self._groups()
+        own = {"log_likelihood": label_draws(days, values.reshape(*self._values.leading, -1))}
+        for name, group in (own | observed_groups(days)).items():
+            groups[name] = group.isel(time=days.intact)
+        return xr.DataTree.from_dict(groups)
 
     def leave_future_out(
         self,
-        start: int | None = None,
+        start: Any = None,
         *,
-        threshold: float = TRUSTED_K,
+        threshold: float | None = None,
         random_seed: Seed = None,
         **sampler: Any,
     ) -> LeaveFutureOut:
@@ -191,30 +199,47 @@ class Posterior(Inferred):
 
         Parameters
         ----------
-        start : int, optional
-            How many days precede the first one scored; by default three quarters of them.
-        threshold : float
-            The model is sampled again when the Pareto k exceeds this. ``-inf`` refits every day.
+        start : int or date, optional
+            How many days precede the first one scored, by default three quarters; or that day.
+        threshold : float, optional
+            The model is sampled again when the Pareto k exceeds this; by default ArviZ's limit for
+            the number of draws, which is at most 0.7. ``-inf`` refits every day.
         random_seed : int, optional
         **sampler
             Arguments of ``model.sample`` for the refits.
         """
+        self._require_priors()
+        rng, days = generator(random_seed), self.history.days
+
+        def refit(past: Days) -> tuple[Sample[Any], Batched]:
+            posterior: Posterior = self._sampled(past, rng, **sampler)
+            return posterior._sample, posterior._draws
+
+        if start is None:
+            start = 3 * len(days) // 4
+        elif not isinstance(start, Real):
+            start = position(days.time, start, "start")
+        return leave_future_out(days, refit, require_count("start", start), threshold)
+
+    def _require_priors(self) -> None:
         if lost := [name for name, prior in self.priors.items() if isinstance(prior, str)]:
             raise InputError(
                 f"The saved file could not hold the prior of {', '.join(lost)}, so the model "
                 "cannot be sampled again. Sample it anew, with the prior as a bayescbf.Prior."
             )
-        rng, days = generator(random_seed), len(self.history.days)
+
+    def _sampled(self, days: Days, seed: Seed, **sampler: Any) -> "Posterior":
         method = self.model.sample if self.pareto_k is None else self.model.laplace
+        options = {"priors": self.priors, "presample": self._sample.given, "random_seed": seed}
+        return method(days, **options, **sampler)
 
-        def refit(past: Days) -> tuple[Sample[Any], Batched]:
-            options = {"priors": self.priors, "presample": self._sample.given, "random_seed": rng}
-            posterior: Posterior = method(past, **options, **sampler)
-            return posterior._sample, posterior._draws
-
-        first = require_count("start", 3 * days // 4 if start is None else start)
-
-        return leave_future_out(self.history.days, refit, first, threshold)
+    @override
+    def _again(self, days: Days, seed: Seed) -> "Posterior":
+        self._require_priors()
+        chains, draws = self._values.leading
+        return self._sampled(
+            days, seed, draws=draws, **({"chains": chains} if self.pareto_k is None else {})
+        )
 
     @override
     def archive(self) -> Archive:
@@ -243,4 +268,6 @@ def as_posterior(sample: Sample[Any], blueprint: Blueprint, draws: Draws) -> Pos
     posterior = Posterior(sample.model, history, sample, values, latent, statistics, priors)
     for note in posterior.notes:
         warn(note, ConvergenceWarning)
+    for caveat in sample.caveats(values.flattened()):
+        warn(caveat, ModelWarning)
     return posterior

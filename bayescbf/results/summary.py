@@ -17,11 +17,12 @@ _WIDTH = 78
 def describe_sample(days: Days) -> dict[str, str]:
     """Give the facts about the data that every summary holds."""
     time = days.time
+    filled = {} if days.intact.all() else {"Filled days, not counted": str((~days.intact).sum())}
     return {
         "Assets": str(days.n),
-        "No. Observations": str(len(time)),
+        "No. Observations": str(days.intact.sum()),
         "Sample": f"{format_label(time[0])} to {format_label(time[-1])}",
-    }
+    } | filled
 
 
 def format_number(value: float) -> str:

@@ -117,7 +117,7 @@ def test_unusable_files_get_clear_errors(tmp_path, fit, simulated):
     attempt(lambda: path.write_text("time,x"), "not a saved result")
     attempt(flip_a_data_byte, "damaged")
     attempt(lambda: cbf.write(simulated, path), "not written by result.save")
-    attempt(lambda: set_attribute("bayescbf_format", lambda _: 2), "Upgrade bayescbf")
+    attempt(lambda: set_attribute("bayescbf_format", lambda _: 99), "Upgrade bayescbf")
     attempt(
         lambda: set_attribute("bayescbf_result", lambda text: text.replace('"q": 1', '"q": 4')),
         "changed",

@@ -11,10 +11,10 @@ from bayescbf.families.conditional.boundary import Boundary
 from bayescbf.families.conditional.paper_vector import Theta
 from bayescbf.families.conditional.specification import Observations
 from bayescbf.kernels.packing import pack
+from bayescbf.support.spectral import inverse_root
 from bayescbf.support.threads import one_thread
 
 _STEP = 2e-6  # Of each parameter's scale: truncation and rounding errors both stay near 1e-7.
-_SINGULAR = 1e-8  # The least eigenvalue of the Hessian, scaled to a unit diagonal.
 _ROWS_AT_ONCE = 2**21
 
 
@@ -81,16 +81,10 @@ class Asymptotics:
     @cached_property
     def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
         """Give R with R′R the inverse Hessian, and mark the parameters that it cannot separate."""
-        free = np.flatnonzero(~self._on_boundary[self.theta.optimised])
-        block = self.hessian[np.ix_(free, free)]
-        scale = np.sqrt(np.abs(block.diagonal()) + np.finfo(float).tiny)
+        hessian, tangled = self.hessian, np.zeros(self.theta.size, dtype=bool)
         with one_thread():
-            values, vectors = np.linalg.eigh(block / scale / scale[:, None])
-        kept = values > _SINGULAR
-        root = np.zeros((kept.sum(), len(self.hessian)))
-        root[:, free] = (vectors[:, kept] / np.sqrt(values[kept])).T / scale
-        tangled = np.zeros(self.theta.size, dtype=bool)
-        tangled[self.theta.optimised.start + free] = (vectors[:, ~kept] ** 2).sum(axis=1) > 1e-3
+            free = ~self._on_boundary[self.theta.optimised]
+            root, tangled[self.theta.optimised] = inverse_root(hessian, free)
         return root, tangled
 
     @property
@@ -106,8 +100,9 @@ class Asymptotics:
             return self.scores @ self.inverse_hessian if self.sandwich else self._inverse[0]
         parameters, theta = self.parameters, self.theta
         surprise = self.observations.days.Y - self.observations.conditional_mean(parameters)
+        surprise *= self.observations.days.intact[:, None, None]
         on_S = parameters.accumulate(surprise - parameters.carry(parameters.B, surprise))
-        on_S = on_S[:, theta.rows, theta.columns] / len(surprise)
+        on_S = on_S[:, theta.rows, theta.columns] / self.observations.days.intact.sum()
         pull = self.scores - on_S @ self.curvature[:, theta.matrix].T
         return np.hstack([on_S, pull @ self.inverse_hessian])
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayescbf.families.contract.blueprint import Arrays
+from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.priors import Prior
 from bayescbf.support.errors import InputError
 

@@ -73,7 +73,8 @@ class PaperEstimates(Estimates):
     @cached_property
     def _residuals(self) -> Residuals:
         Sigma = self.sample.conditional_mean(self.parameters)
-        return Residuals(self.sample.days.Y, Sigma, self.model.innovation, self.parameters.nu)
+        days, law = self.sample.days, self.model.innovation
+        return Residuals(days.Y, Sigma, law, self.parameters.nu, days.intact[:, None, None])
 
     @override
     def serial_test(

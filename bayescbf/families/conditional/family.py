@@ -25,9 +25,11 @@ DYNAMICS: dict[str, Any] = {"bekk": BEKK, "har": HAR}
 class Conditional(Specification, Likelihood):
     """Given the past, Y has a law whose mean Σ follows a recursion."""
 
+    parameter_names = ("nu1", "nu2", "A", "B", "Omega", "S")
+
     @override
     def observe(self, days: Days, presample: Presample = None) -> ConditionalSample:
-        mean = days.Y.mean(axis=0)
+        mean = days.mean(days.Y)
         state = self.dynamics.read_presample(presample, mean, days.assets)
         return ConditionalSample(self, days, mean, state)
 

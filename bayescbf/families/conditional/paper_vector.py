@@ -81,7 +81,7 @@ class Theta:
         """Find the log-likelihood's gradient in θ, with the pre-sample values held fixed."""
         given, model = self.split(theta), self.model
         parameters = given.targeting(given.Omega) if model.targeting else given
-        _, in_matrix, in_A, in_B, in_nu = model.dynamics.log_likelihood(
+        _, in_matrix, in_A, in_B, in_nu, _ = model.dynamics.log_likelihood(
             model.innovation, parameters, self.observations.series
         )
         in_terms, terms, S = np.concatenate([in_A, in_B]), given.coefficients, given.Omega

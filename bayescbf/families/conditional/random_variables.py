@@ -17,7 +17,7 @@ from bayescbf.distributions.restricted import Between, Definite, Everywhere, Sim
 from bayescbf.dynamics.linear import Dynamics
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.families.conditional.regions import BelowEdge, Contraction, side_by_side
-from bayescbf.families.contract.blueprint import Arrays, Declare
+from bayescbf.families.contract.graph import Arrays, Declare
 
 
 @dataclass(frozen=True)

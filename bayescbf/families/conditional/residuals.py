@@ -1,6 +1,7 @@
 """The standardised matrices Δₜ = Σₜ^(-1/2) Yₜ Σₜ^(-1/2), with the symmetric root."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,14 @@ class Residuals:
     """Residuals of both kinds for a series and its conditional means, and their derivatives."""
 
     def __init__(
-        self, Y: np.ndarray, Sigma: np.ndarray, innovation: Innovation, nu: np.ndarray
+        self,
+        Y: np.ndarray,
+        Sigma: np.ndarray,
+        innovation: Innovation,
+        nu: np.ndarray,
+        intact: Any = 1,
     ) -> None:
-        self.innovation, self.nu = innovation, nu
+        self.innovation, self.nu, self._intact = innovation, nu, intact
         variances, self._axes = np.linalg.eigh(Sigma)
         self._spreads = np.sqrt(variances)
         self._root_times_Y = (root := with_eigenvalues(self._axes, 1 / self._spreads)) @ Y
@@ -28,17 +34,17 @@ class Residuals:
         return np.linalg.eigh(self.standardised)
 
     def values(self, kind: str, nu: np.ndarray | None = None) -> np.ndarray:
-        """Give the residuals, which have mean zero under the model."""
+        """Give the residuals, which have mean zero under the model, and are zero if filled."""
         if kind == "standard":
-            return self.standardised - np.eye(self.standardised.shape[-1])
+            return (self.standardised - np.eye(self.standardised.shape[-1])) * self._intact
         values, vectors = self._spectrum
         score = self.innovation.score(values, self.nu if nu is None else nu)
-        return with_eigenvalues(vectors, score)
+        return with_eigenvalues(vectors, score) * self._intact
 
     def lagged_slopes(self, kind: str, lags: int) -> list[np.ndarray]:
         """For each lag j, find the slope in Σₜ of the inner product ⟨Zₜ₋ⱼ, Zₜ⟩, zero for t < j."""
         Z, axes, s = self.values(kind), self._axes, self._spreads
-        left, right = axes.mT, self._root_times_Y @ axes
+        left, right = axes.mT, self._root_times_Y @ axes * self._intact
         if kind == "score":
             values, vectors = self._spectrum
             M = with_eigenvalues(vectors, self.innovation.score_damping(values, self.nu))

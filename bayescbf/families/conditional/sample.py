@@ -20,10 +20,11 @@ from bayescbf.families.conditional.graph import ConditionalGraph
 from bayescbf.families.conditional.paper_vector import Theta
 from bayescbf.families.conditional.specification import Observations, Specification
 from bayescbf.families.conditional.user_params import from_dataset, to_dataset
-from bayescbf.families.contract.blueprint import BACKENDS, Arrays, Blueprint
+from bayescbf.families.contract.blueprint import BACKENDS, Blueprint
 from bayescbf.families.contract.filters import Filter
+from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import INSIDE, Presample, Sample
-from bayescbf.families.contract.mixture import Mixture
+from bayescbf.families.contract.mixture import Ensemble
 from bayescbf.families.contract.priors import PriorChoice, resolve
 from bayescbf.support.errors import InputError, require_choice
 
@@ -38,7 +39,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
 
     @override
     def require_enough_days(self) -> None:
-        dynamics, days = self.model.dynamics, len(self.days)
+        dynamics, days = self.model.dynamics, self.days.intact.sum()
         needed = max(dynamics.memory) + 5 * (len(dynamics.terms) + 1)
         if days < needed:
             raise InputError(
@@ -64,18 +65,19 @@ class ConditionalSample(Observations, Sample[Parameters]):
         data = model.parametrisation.constants(S)
         data["presample_Y"], data["presample_Sigma"] = self.presample
         data["terms_in_A"] = np.array(len(model.dynamics.terms_A))
-        data |= {"days": days.Y} if backend == "graph" else self.series._asdict()
+        beside = {} if days.intact.all() else {"intact": 1.0 * days.intact}
         matrix = asset_coords(days.assets)
         return Blueprint(
-            ConditionalGraph(model, backend),
+            ConditionalGraph(model, backend, tuple(beside)),
             days.Y,
-            data,
+            data | beside,
+            {} if backend == "graph" else self.series._asdict(),
             {"time": days.time, "term": model.dynamics.labels, **matrix},
             {"Omega": matrix} | model.parametrisation.coordinates(days.assets),
             resolve(priors, starts, presets),
             starts,
             self._shapes,
-            "logdet",
+            ("logdet",),
         )
 
     @override
@@ -86,7 +88,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
     @override
     def filter(self, draws: Parameters) -> Filter:
         each = [ConditionalFilter(self.model, draw, self.presample) for draw in draws]
-        return each[0] if len(each) == 1 else Mixture(each)
+        return each[0] if len(each) == 1 else Ensemble(each)
 
     @override
     def first_guess(self) -> Parameters:

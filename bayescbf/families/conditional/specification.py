@@ -53,7 +53,7 @@ def prepared(dynamics: Dynamics, state: State, days: Days) -> tuple[Series, np.n
         return dynamics.prepare(days.Y, state), recent
 
     series, recent = days.keep((*dynamics.terms, state.Y.tobytes()), prepare)
-    return series._replace(initial=pack(state.Sigma)), recent
+    return series._replace(initial=pack(state.Sigma), weights=1.0 * days.intact), recent
 
 
 @dataclass(frozen=True, eq=False)

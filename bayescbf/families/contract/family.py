@@ -29,12 +29,15 @@ class Family(ABC):
         Its name in model files and saved results.
     needs_definite
         Whether every matrix must be positive definite.
+    takes_exog
+        Whether regressors drive it.
     equivariant
         Whether rescaling or reordering the assets does the same to the forecasts, and no more.
     """
 
     family: ClassVar[str]
     needs_definite = False
+    takes_exog = False
     equivariant = True
 
     @property
@@ -45,6 +48,10 @@ class Family(ABC):
     @abstractmethod
     def train(self, days: Days, trainer: Trainer) -> History:
         """Estimate on a window of a backtest."""
+
+    def parts(self) -> list[Any]:
+        """List the models that `train` estimates on the days that it is given."""
+        return [self]
 
     def to_keys(self) -> dict[str, Any]:
         """Write the settings as the keys of a model file."""

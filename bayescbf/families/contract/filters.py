@@ -1,7 +1,7 @@
 """A model with values for its parameters, as pure functions of an explicit state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn, override
@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.paths import Paths
+from bayescbf.data.validation import is_definite
+from bayescbf.families.contract.past import Past, root
+from bayescbf.families.contract.paths import Paths, Whole, join
 from bayescbf.support.batch import batches
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import InputError, ModelWarning, warn
+from bayescbf.support.spectral import power
 
 type State = Any  # All that a filter needs in order to go on. Only that filter looks inside.
 type Rng = np.random.Generator
@@ -42,6 +45,21 @@ class Traits(NamedTuple):
     residuals: np.ndarray
 
 
+class NextDay(NamedTuple):
+    """All that a bootstrap can draw for the next day: paths, their past days and their weights."""
+
+    paths: Paths
+    chosen: np.ndarray
+    weights: np.ndarray
+
+
+class Shocks(NamedTuple):
+    """Days over their conditional means PP′: Δ = P⁻¹YP⁻ᵀ, and z = P⁻¹r if there are returns."""
+
+    Delta: np.ndarray
+    z: np.ndarray | None
+
+
 class Filter(ABC):
     """Runs a model over days. Wherever a method takes both, `state` is that before the days.
 
@@ -51,6 +69,8 @@ class Filter(ABC):
         The state before the first day of the sample.
     has_draws, has_density
         Whether the methods of a law are there: `simulate`, and those from `log_density` on.
+    resamples
+        Whether it has a bootstrap: `replay`.
     paths
         How many a forecast has unless it is told.
     pure
@@ -60,6 +80,7 @@ class Filter(ABC):
     start: State = None
     has_draws = False
     has_density = False
+    resamples = True
     paths = 4000
     pure = True
 
@@ -79,12 +100,38 @@ class Filter(ABC):
         """Give what a summary shows of a model that has no likelihood."""
         return {}
 
+    def assuming(self, state: State, exog: np.ndarray) -> State:
+        """Give the state from which forecasts follow a scenario for the regressors."""
+        return state
+
+    def standardise(self, state: State, days: Days) -> Any:
+        """Give what the bootstrap resamples of each day."""
+        if len(bad := np.flatnonzero(~is_definite(means := self.fitted(state, days)))):
+            warn(
+                f"{len(bad)} of the conditional means are not positive definite. The bootstrap "
+                "takes their absolute eigenvalues; a model with definite means needs no such "
+                "repair.",
+                ModelWarning,
+            )
+        inverse = root(means, -1)
+        z = None if days.returns is None else np.matvec(inverse, days.returns)
+        return Shocks(inverse @ days.Y @ inverse.mT, z)
+
+    def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
+        """Run on with the shocks of the past days that were chosen for each (path, step)."""
+        raise InputError("A forecaster of your own has no bootstrap. Use one of the package's.")
+
+    def next_day(self, state: State, past: Past) -> NextDay:
+        """Give the bootstrap's next day exactly, with a path for each past day."""
+        chosen = past.positions[:, None]
+        return NextDay(self.replay(state, past, chosen), chosen, past.weights)
+
     def simulate(self, state: State, steps: int, count: int, rng: Rng) -> Paths:
         """Draw continuations from the model's own law."""
         _no_law()
 
     def log_density(self, state: State, days: Days) -> np.ndarray:
-        """Give each day's log density, given the days before it."""
+        """Give each day's log density, given the days before it; zero if it was filled."""
         _no_law()
 
     def log_score(self, state: State, days: Days, steps: int, count: int, rng: Rng) -> np.ndarray:
@@ -105,7 +152,25 @@ class Filter(ABC):
 
 
 def _no_law() -> NoReturn:
-    raise InputError("This model has no law of its own. For one, use CBF.")
+    raise InputError("This model has no law of its own. For one, use CBF or LogCorrelation.")
+
+
+def recentred(past: Past, owner: Filter) -> tuple[Shocks, np.ndarray]:
+    """Give a filter's shocks, and the K with which the KΔK′ that are drawn have mean I."""
+    shocks = past.shocks(owner)
+
+    if not is_definite(mean := past.average(shocks.Delta)):
+        raise InputError("The past matrices are singular together. Put the model inside Factor.")
+    return shocks, power(mean, -0.5)
+
+
+def rescale(
+    V: np.ndarray, shocks: Shocks, centre: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Turn past shocks into matrices with the means V, and into returns."""
+    P = root(V)
+    Y = (outer := P @ centre) @ shocks.Delta[chosen] @ outer.mT
+    return (Y + Y.mT) / 2, None if shocks.z is None else np.matvec(P, shocks.z[chosen])
 
 
 class Recursion(Filter):
@@ -125,11 +190,45 @@ class Recursion(Filter):
     def check(self, days: Days) -> None:
         """Refuse days that this filter cannot take."""
 
+    def follow(self, states: State, Y: np.ndarray, returns: np.ndarray | None) -> State:
+        """Take a `step`. A filter that returns drive replaces this."""
+        return self.step(states, Y)
+
+    def run(
+        self, state: State, steps: int, draw: Callable[[int, np.ndarray], tuple[np.ndarray, Any]]
+    ) -> Whole:
+        """Make paths from one state. `draw` takes a step and its means, and gives Y and returns."""
+        made = [draw(0, self.expect(state, 1)[:, 0])]
+        states = tuple(np.broadcast_to(x, (len(made[0][0]), *x.shape[1:])) for x in state)
+        for t in range(1, steps):
+            states = self.follow(states, *made[-1])
+            made.append(draw(t, self.expect(states, 1)[:, 0]))
+        Y, returns = zip(*made, strict=True)
+        return Whole(np.stack(Y, axis=1), None if returns[0] is None else np.stack(returns, axis=1))
+
+    @override
+    def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
+        return self.replay_shocks(state, *recentred(past, self), chosen)
+
+    def replay_shocks(
+        self, state: State, shocks: Shocks, centre: np.ndarray, chosen: np.ndarray
+    ) -> Paths:
+        """Do `replay`, given the answer of `recentred`."""
+
+        def run(days: np.ndarray) -> Whole:
+            return self.run(
+                state, days.shape[1], lambda t, V: rescale(V, shocks, centre, days[:, t])
+            )
+
+        size = centre.size * chosen.shape[1] + sum(x.size for x in state) * (chosen.shape[1] > 1)
+        return join([run(chosen[part]) for part in batches(len(chosen), 4 * size)])
+
     def _walk(self, state: State, days: Days) -> Iterator[State]:
         self.check(days)
         yield state
-        for Y in days.Y:
-            yield (state := self.step(state, Y[None]))
+        for t in range(len(days)):
+            returns = None if days.returns is None else days.returns[t : t + 1]
+            yield (state := self.follow(state, days.Y[t : t + 1], returns))
 
     @override
     def advance(self, state: State, days: Days) -> State:
@@ -158,11 +257,14 @@ class History:
         The sample, and then the days of each update. They are joined only on demand.
     known
         The state, where it is already known.
+    earlier
+        Gives the state before the first of the days, if those before them were not kept.
     """
 
     filter: Filter
     parts: tuple[Days, ...]
     known: State = None
+    earlier: Callable[[], State] | None = None
 
     @cached_property
     def days(self) -> Days:
@@ -176,6 +278,12 @@ class History:
             return self.known
         return self.filter.advance(self.filter.start, self.days)
 
+    @cached_property
+    def before(self) -> State:
+        """The state before the first day."""
+        return self.earlier() if self.earlier else self.filter.start
+
     def followed_by(self, new: Days) -> "History":
         """Add days, at the cost of those days alone."""
-        return History(self.filter, (*self.parts, new), self.filter.advance(self.state, new))
+        state = self.filter.advance(self.state, new)
+        return History(self.filter, (*self.parts, new), state, self.earlier)

@@ -10,9 +10,10 @@ import scipy.special
 import xarray as xr
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.blueprint import Arrays, Blueprint
+from bayescbf.families.contract.blueprint import Blueprint
 from bayescbf.families.contract.family import Family, Trainer
 from bayescbf.families.contract.filters import Filter, History, Rng
+from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.priors import PriorChoice
 from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError
@@ -24,9 +25,16 @@ INSIDE = 0.01  # How far from a boundary a search starts.
 
 
 class Likelihood(Family):
-    """A family that is estimated through a PyMC model."""
+    """A family that is estimated through a PyMC model.
+
+    Attributes
+    ----------
+    parameter_names
+        The keys that a user's parameters may have.
+    """
 
     needs_definite = True
+    parameter_names: ClassVar[tuple[str, ...]]
 
     @abstractmethod
     def observe(self, days: Days, presample: Presample = None) -> "Sample":
@@ -56,11 +64,14 @@ class Sample[P: Batched](ABC):
     ----------
     extreme
         What `Traits.extremes` are the smallest and largest of.
+    checked_draws
+        Under how many draws of a posterior the checks measure the data.
     """
 
     model: Any
     days: Days
     extreme: ClassVar[str]
+    checked_draws: ClassVar[int] = 20
 
     @abstractmethod
     def require_enough_days(self) -> None:
@@ -106,6 +117,14 @@ class Sample[P: Batched](ABC):
         return False
 
     # Labels.
+
+    def caveats(self, draws: P) -> list[str]:
+        """Say what is wrong with the model under these draws, such as that it is explosive."""
+        return []
+
+    def readings(self, draws: P) -> dict[str, pd.DataFrame]:
+        """Give tables for a posterior's summary, beyond that of its parameters."""
+        return {}
 
     @property
     @abstractmethod

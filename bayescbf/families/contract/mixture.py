@@ -1,45 +1,70 @@
-"""A mixture of filters: the draws of a posterior."""
+"""Mixtures of filters: an average of models, and the draws of a posterior."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, override
 
 import numpy as np
 from scipy.special import logsumexp
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import Filter, Rng, State
-from bayescbf.families.contract.paths import Paths, Whole
+from bayescbf.families.contract.filters import (
+    Filter,
+    NextDay,
+    Recursion,
+    Rng,
+    State,
+    recentred,
+    rescale,
+)
+from bayescbf.families.contract.past import Past
+from bayescbf.families.contract.paths import Paths, Whole, join
 from bayescbf.support.progress import progress
+
+FEW_DRAWS = 50  # Enough for an average over a posterior to move by under a thousandth.
+
+
+def shared_means(own: Filter, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
+    """Give `Filter.means`, once for a model that runs both alone and in an average."""
+    key = own, id(state), horizons.tobytes()
+    return days.keep(key, lambda: (state, own.means(state, days, horizons)))[1]
 
 
 class Mixture(Filter):
-    """Filters of equal weight. Its state is a list of theirs."""
+    """Filters with weights. Its state is a list of theirs."""
 
-    def __init__(self, members: Sequence[Filter]) -> None:
-        self.members, self.weights = members, np.full(len(members), 1 / len(members))
-        self.start, self.paths = [member.start for member in members], len(members)
-        self.has_draws = all(member.has_draws for member in members)
-        self.has_density = all(member.has_density for member in members)
+    def __init__(self, members: Sequence[Filter], weights: Sequence[float]) -> None:
+        self.members, self.weights = members, np.array(weights)
+        self.start, self.paths = [member.start for member in members], max(m.paths for m in members)
+        for name in ("has_draws", "has_density", "resamples", "pure"):
+            setattr(self, name, all(getattr(member, name) for member in members))
 
     def _average(self, state: State, answer: Callable[[Filter, State], np.ndarray]) -> np.ndarray:
         answers = map(answer, self.members, state)
         return np.asarray(sum(w * x for w, x in zip(self.weights, answers, strict=True)))
 
-    def _shares(self, state: State, count: int) -> Iterator[tuple[Filter, Any, int]]:
-        """Yield each member that has a share of so many paths, its state and that share."""
-        chosen = np.arange(count) * len(self.members) // count
+    def _owners(self, count: int) -> np.ndarray:
+        """Give the member that makes each of so many paths."""
+        return np.searchsorted(self.weights.cumsum()[:-1], (np.arange(count) + 0.5) / count)
+
+    def _shares(self, count: int) -> Iterator[tuple[int, slice]]:
+        """Yield each member that has a share of so many paths, and that share."""
         with progress("Simulating the forecast", count) as job:
-            for i, share in zip(*np.unique(chosen, return_counts=True), strict=True):
-                yield self.members[i], state[i], int(share)
-                job.done += share
+            for i, share in zip(*np.unique(self._owners(count), return_counts=True), strict=True):
+                yield i, slice(job.done, job.done + int(share))
+                job.done += int(share)
 
     @override
     def advance(self, state: State, days: Days) -> State:
         return [m.advance(own, days) for m, own in zip(self.members, state, strict=True)]
 
     @override
+    def assuming(self, state: State, exog: np.ndarray) -> State:
+        return [m.assuming(own, exog) for m, own in zip(self.members, state, strict=True)]
+
+    @override
     def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
-        return self._average(state, lambda member, own: member.means(own, days, horizons))
+        return self._average(state, lambda member, own: shared_means(member, own, days, horizons))
 
     @override
     def fitted(self, state: State, days: Days) -> np.ndarray:
@@ -55,14 +80,87 @@ class Mixture(Filter):
         return np.asarray(logsumexp(each, axis=0, b=self.weights[:, None]))
 
     @override
+    def redraw(self, state: State, days: Days, rng: Rng) -> np.ndarray:
+        i = rng.choice(len(self.members), p=self.weights)
+        return self.members[i].redraw(state[i], days, rng)
+
+    @override
     def simulate(self, state: State, steps: int, count: int, rng: Rng) -> Paths:
-        shares = self._shares(state, count)
-        return Whole.join([m.simulate(own, steps, share, rng) for m, own, share in shares])
+        shares = self._shares(count)
+        return join(
+            [self.members[i].simulate(state[i], steps, x.stop - x.start, rng) for i, x in shares]
+        )
 
     @override
     def log_score(self, state: State, days: Days, steps: int, count: int, rng: Rng) -> np.ndarray:
+        weights, each = [], []
+        for i, share in self._shares(count):
+            each.append(
+                self.members[i].log_score(state[i], days, steps, share.stop - share.start, rng)
+            )
+            weights.append([self.weights[i]])
+        return np.asarray(logsumexp(each, axis=0, b=np.divide(weights, np.sum(weights))))
+
+    @override
+    def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
+        return join(
+            [
+                self.members[i].replay(state[i], replace(past, state=past.state[i]), chosen[share])
+                for i, share in self._shares(len(chosen))
+            ]
+        )
+
+    @override
+    def next_day(self, state: State, past: Past) -> NextDay:
         each = [
-            member.log_score(own, days, steps, share, rng) + np.log(share / count)
-            for member, own, share in self._shares(state, count)
+            member.next_day(own, replace(past, state=first))
+            for member, own, first in zip(self.members, state, past.state, strict=True)
         ]
-        return np.asarray(logsumexp(each, axis=0))
+        weights = np.concatenate([w * x.weights for w, x in zip(self.weights, each, strict=True)])
+        return NextDay(join([x.paths for x in each]), np.vstack([x.chosen for x in each]), weights)
+
+
+class Ensemble(Mixture):
+    """One recursion at each draw of a posterior. All resample the shocks of their average."""
+
+    members: Sequence[Recursion]
+
+    def __init__(self, members: Sequence[Recursion]) -> None:
+        super().__init__(members, [1 / len(members)] * len(members))
+        self.paths = len(members)
+
+    def _few(self, state: State) -> tuple[Mixture, State]:
+        kept = np.linspace(0, self.paths - 1, min(FEW_DRAWS, self.paths)).round().astype(int)
+        few = Mixture([self.members[i] for i in kept], [1 / len(kept)] * len(kept))
+        return few, [state[i] for i in kept]
+
+    @override
+    def _owners(self, count: int) -> np.ndarray:
+        return np.arange(count) * self.paths // count
+
+    @override
+    def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
+        return self._average(state, lambda member, own: member.means(own, days, horizons))
+
+    @override
+    def pit(self, state: State, days: Days, weights: np.ndarray | None = None) -> np.ndarray:
+        few, states = self._few(state)
+        return few.pit(states, days, weights)
+
+    @override
+    def standardise(self, state: State, days: Days) -> Any:
+        few, states = self._few(state)
+        return few.standardise(states, days)
+
+    @override
+    def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
+        shocks, shares = recentred(past, self), self._shares(len(chosen))
+        return join(
+            [self.members[i].replay_shocks(state[i], *shocks, chosen[x]) for i, x in shares]
+        )
+
+    @override
+    def next_day(self, state: State, past: Past) -> NextDay:
+        mean = self._average(state, lambda member, own: member.expect(own, 1)[:, 0])  # type: ignore[attr-defined]
+        chosen = past.positions[:, None]
+        return NextDay(Whole(*rescale(mean, *recentred(past, self), chosen)), chosen, past.weights)

@@ -15,6 +15,10 @@ class Paths(ABC):
     def matrices(self) -> np.ndarray:
         """Give the whole matrices."""
 
+    @abstractmethod
+    def gains(self, weights: np.ndarray) -> np.ndarray:
+        """Give a portfolio's returns. Only a bootstrap of days with returns is asked."""
+
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Give some entries."""
         return self.matrices()[..., rows, columns]
@@ -26,15 +30,47 @@ class Paths(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Whole(Paths):
-    """Paths that are held as matrices."""
+    """Paths that are held as matrices, with any returns."""
 
     Y: np.ndarray
+    returns: np.ndarray | None = None
 
     @override
     def matrices(self) -> np.ndarray:
         return self.Y
 
-    @classmethod
-    def join(cls, parts: Sequence[Paths]) -> "Whole":
-        """Put paths together."""
-        return cls(np.concatenate([part.matrices() for part in parts]))
+    @override
+    def gains(self, weights: np.ndarray) -> np.ndarray:
+        return np.asarray(self.returns) @ weights
+
+
+@dataclass(frozen=True, eq=False)
+class _Joined(Paths):
+    parts: Sequence[Paths]
+
+    @override
+    def matrices(self) -> np.ndarray:
+        return np.concatenate([part.matrices() for part in self.parts])
+
+    @override
+    def gains(self, weights: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.gains(weights) for part in self.parts])
+
+    @override
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.entries(rows, columns) for part in self.parts])
+
+    @override
+    def portfolio(self, weights: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.portfolio(weights) for part in self.parts])
+
+
+def join(parts: Sequence[Paths]) -> Paths:
+    """Put paths together, leaving each in its own form."""
+    if len(parts) == 1:
+        return parts[0]
+    if len(whole := [part for part in parts if isinstance(part, Whole)]) < len(parts):
+        return _Joined(parts)
+    returns = [part.returns for part in whole if part.returns is not None]
+    Y = np.concatenate([part.Y for part in whole])
+    return Whole(Y, np.concatenate(returns) if len(returns) == len(parts) else None)

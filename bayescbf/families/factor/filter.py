@@ -1,14 +1,19 @@
 """A filter of the factor matrices, seen from the assets."""
 
+from dataclasses import replace
 from typing import override
 
 import numpy as np
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import Filter, Rng, State
-from bayescbf.families.contract.paths import Paths
+from bayescbf.families.contract.filters import Filter, NextDay, Rng, State
+from bayescbf.families.contract.past import Past
+from bayescbf.families.contract.paths import Paths, Whole
 from bayescbf.families.factor.lift import Lifted
+from bayescbf.families.factor.remainder import Carried, Remainders
 from bayescbf.families.factor.structure import Structure
+
+_REDRAWS = 39
 
 
 class FactorFilter(Filter):
@@ -17,7 +22,7 @@ class FactorFilter(Filter):
     def __init__(self, inner: Filter, structure: Structure, form: str) -> None:
         self.inner, self.structure, self.lift = inner, structure, structure.lift(form)
         self.start, self.has_draws = inner.start, inner.has_draws
-        self.paths, self.pure = inner.paths, inner.pure
+        self.paths, self.pure, self.resamples = inner.paths, inner.pure, inner.resamples
 
     @override
     def advance(self, state: State, days: Days) -> State:
@@ -30,3 +35,40 @@ class FactorFilter(Filter):
     @override
     def simulate(self, state: State, steps: int, count: int, rng: Rng) -> Paths:
         return Lifted(self.inner.simulate(state, steps, count, rng), self.lift)
+
+    @override
+    def fitted(self, state: State, days: Days) -> np.ndarray:
+        return self.lift(self.inner.fitted(state, self.structure.project(days)))
+
+    @override
+    def assuming(self, state: State, exog: np.ndarray) -> State:
+        return self.inner.assuming(state, exog[..., : len(self.structure.names)])
+
+    @override
+    def pit(self, state: State, days: Days, weights: np.ndarray | None = None) -> np.ndarray:
+        """Rank each day among a few draws of it."""
+        factors, rng = self.structure.project(days), np.random.default_rng(0)
+        drawn = [self.inner.redraw(state, factors, rng) for _ in range(_REDRAWS)]
+        paths, each = Lifted(Whole(np.array(drawn)), self.lift), np.arange(days.n)
+        if weights is None:
+            below = paths.entries(each, each) < days.Y[:, each, each]
+        else:
+            below = paths.portfolio(weights) < days.Y @ weights @ weights
+        return np.asarray((below.sum(axis=0) + 0.5) / (_REDRAWS + 1))
+
+    @override
+    def standardise(self, state: State, days: Days) -> Remainders:
+        return Remainders(days, self.structure.project(days).Y, self.structure.F, self.lift.G)
+
+    def _of_factors(self, past: Past) -> Past:
+        return replace(past, days=self.structure.project(past.days))
+
+    @override
+    def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
+        factors = self.inner.replay(state, self._of_factors(past), chosen)
+        return Carried(factors, chosen, past.shocks(self))
+
+    @override
+    def next_day(self, state: State, past: Past) -> NextDay:
+        inner = self.inner.next_day(state, self._of_factors(past))
+        return inner._replace(paths=Carried(inner.paths, inner.chosen, past.shocks(self)))

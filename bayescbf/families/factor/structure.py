@@ -21,7 +21,7 @@ def eigenvalue_ratios(eigenvalues: np.ndarray) -> np.ndarray:
     return np.asarray(floored[:-1] / floored[1:])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Structure:
     """The loadings F, the sample mean Ȳ, and the eigenvalues of S̄ = mean of (Y - Ȳ)²."""
 
@@ -33,7 +33,7 @@ class Structure:
     @classmethod
     def of(cls, days: Days, rank: int | None) -> Self:
         """Estimate, holding only a few days' deviations at a time."""
-        values, n = days.Y, days.n
+        values, n = days.Y if days.intact.all() else days.Y[days.intact], days.n
         if rank is not None and rank > n:
             raise InputError(f"rank is {rank}, but there are only {n} assets. Lower it.")
         mean, squares = symmetric(values.mean(axis=0)), np.zeros((n, n))
@@ -54,7 +54,10 @@ class Structure:
         return [f"factor_{i + 1}" for i in range(self.F.shape[1])]
 
     def project(self, days: Days) -> Days:
-        """Find the factor matrices F′YF, which must be definite."""
+        """Find the factor matrices F′YF, which must be definite, and the factors' returns."""
+        return days.keep(self, lambda: self._project(days))
+
+    def _project(self, days: Days) -> Days:
         projected = np.empty((len(days), len(self.names), len(self.names)))
         for part in chunks(days.Y):
             projected[part] = symmetric(self.F.T @ days.Y[part] @ self.F)
@@ -66,7 +69,9 @@ class Structure:
                 "replace_days."
             )
         projected.flags.writeable = False
-        return days.holding(projected, self.names)
+        returns = None if days.returns is None else days.returns @ self.F
+        exog = None if days.exog is None else days.exog[..., : len(self.names)]
+        return days.but(Y=projected, assets=self.names, returns=returns, exog=exog)
 
     def lift(self, form: str) -> Lift:
         """Give Σ ↦ G(Σ - F′ȲF)G′ + Ȳ: the paper has G = F, the definite form ȲF(F′ȲF)⁻¹."""

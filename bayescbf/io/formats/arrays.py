@@ -52,11 +52,17 @@ def from_data_array(array: xr.DataArray) -> Array:
     return Array(array.to_numpy(), axes)
 
 
+def from_dataset(dataset: xr.Dataset) -> Objects:
+    """Take each variable, and any marks of filled days."""
+    names = [*dataset.data_vars, *(["filled"] if "filled" in dataset.coords else [])]
+    return {str(name): from_data_array(dataset[name]) for name in names}
+
+
 def _load_dataset(stream: Any, budget: Budget, **options: Any) -> Objects:
     with xr.open_dataset(stream, create_default_indexes=False, **options) as lazy:
         budget.spend(sum(8 * variable.size for variable in lazy.variables.values()))
         dataset = xr.Dataset(lazy.load().data_vars, {k: v.variable for k, v in lazy.coords.items()})
-    return {str(name): from_data_array(array) for name, array in dataset.data_vars.items()}
+    return from_dataset(dataset)
 
 
 def load_netcdf3(raw: bytes, budget: Budget) -> Objects:

@@ -1,0 +1,61 @@
+"""Scoring a forecast's distribution at one origin: its intervals, and its value at risk."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescbf.evaluation.checkpoint import Block
+from bayescbf.families.contract.filters import Filter, Rng, State
+from bayescbf.families.contract.past import Past
+from bayescbf.support.weighted import quantiles, tail_risk
+
+_BOUNDS = np.array([0.05, 0.95])
+_PATHS = 99  # A day's rank among so many is in the central 90% exactly nine times in ten.
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How the distributions are made, and the portfolio whose risk is measured."""
+
+    method: str | None
+    half_life: float
+    weights: np.ndarray
+    levels: np.ndarray
+
+
+def inside(pit: np.ndarray) -> np.ndarray:
+    """Give the share of assets inside their 90% intervals."""
+    return np.asarray(((_BOUNDS[0] < pit) & (pit < _BOUNDS[1])).mean(axis=-1))
+
+
+def score_spread(
+    spread: Spread,
+    own: Filter,
+    state: State,
+    past: Past,
+    ahead: np.ndarray,
+    horizons: np.ndarray,
+    rng: Rng,
+) -> Block:
+    """Score what a filter can give, against the matrices `ahead`."""
+    scores, each, steps = {}, np.arange(past.days.n), int(horizons[-1])
+    actual, has_returns = ahead[:, each, each], past.days.returns is not None
+    resampled, paths = spread.method == "bootstrap" and own.resamples, None
+    if resampled or (has_returns and own.resamples):
+        first = own.next_day(state, past)
+        if has_returns:
+            gains = first.paths.gains(spread.weights)[:, 0]
+            scores["risk"] = tail_risk(gains, spread.levels, first.weights)
+    if resampled:
+        low, high = quantiles(first.paths.entries(each, each)[:, 0], _BOUNDS, first.weights)
+        scores["coverage"] = ((low <= actual[0]) & (actual[0] <= high)).mean()
+        scores["inside"] = np.full(len(horizons), np.nan)
+        paths = own.replay(state, past, past.choose(_PATHS, steps, rng)) if steps > 1 else None
+    elif spread.method == "simulation" and own.has_draws:
+        paths = own.simulate(state, steps, _PATHS, rng)
+    if paths is not None:
+        shares = inside(((paths.entries(each, each) < actual).sum(axis=0) + 0.5) / (_PATHS + 1))
+        scores["inside"] = shares[horizons - 1]
+        if not (resampled or own.has_density):
+            scores["coverage"] = shares[0]
+    return scores

@@ -1,0 +1,89 @@
+"""The days that a bootstrap resamples, and the root by which it standardises them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayescbf.data.days import Days
+from bayescbf.support.errors import InputError
+from bayescbf.support.spectral import with_eigenvalues
+
+HALF_LIFE = 100.0
+_HALF_LIVES = 10  # All the days before these weigh a thousandth.
+_FEWEST = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """The intact days before `end`, with weights that halve every `half_life` days back.
+
+    Attributes
+    ----------
+    state
+        The filter's state before the first day.
+    days
+        They may run past `end`, so that the origins of a backtest share what is found from them.
+    """
+
+    state: Any
+    days: Days
+    end: int
+    half_life: float
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """The days that can be drawn."""
+        first = int(max(0, self.end - max(_HALF_LIVES * self.half_life, 10 * _FEWEST)))
+        found = first + np.flatnonzero(self.days.intact[first : self.end])
+        if len(found) < _FEWEST:
+            raise InputError(
+                f"The bootstrap needs at least {_FEWEST} past matrices, and has {len(found)}. Use "
+                "more days. A factor model saved in format 1 holds none: fit it again."
+            )
+        return found
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Their probabilities."""
+        weights = 0.5 ** ((self.positions[-1] - self.positions) / self.half_life)
+        return np.asarray(weights / weights.sum())
+
+    def choose(self, count: int, steps: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw a day for each (path, step)."""
+        return rng.choice(self.positions, (count, steps), p=self.weights)
+
+    def average(self, values: np.ndarray) -> np.ndarray:
+        """Give the mean of what is drawn from an array by day."""
+        weights = np.zeros(self.end - self.positions[0])
+        weights[self.positions - self.positions[0]] = self.weights
+        return np.tensordot(weights, values[self.positions[0] : self.end], 1)
+
+    def shocks(self, owner: Any) -> Any:
+        """Give a filter's standardised days, which are found once."""
+        key, state = (owner, "shocks", id(self.state)), self.state
+        return self.days.keep(key, lambda: (state, owner.standardise(state, self.days)))[1]
+
+
+def root(V: np.ndarray, exponent: int = 1) -> np.ndarray:
+    """Give P with PP′ = V, or its inverse: the deviations times the correlations' symmetric root.
+
+    It does not depend on the assets' order. An indefinite V is taken by its absolute eigenvalues.
+    """
+    spread = np.sqrt(np.abs(V.diagonal(axis1=-2, axis2=-1)))[..., None]
+    with np.errstate(all="ignore"):
+        scaled = V / spread / spread.mT
+    if not np.isfinite(scaled).all():
+        raise InputError(
+            "A conditional mean in the bootstrap has a variance of zero, or overflows. Use a "
+            "shorter horizon, or a model with smoother means."
+        )
+    values, vectors = np.linalg.eigh(scaled)
+    if exponent < 0 and np.abs(values).min() < 1e-12:
+        raise InputError(
+            "Some of the model's conditional means are singular, so the bootstrap cannot "
+            "standardise the days by them. Put the model inside Factor."
+        )
+    middle = with_eigenvalues(vectors, np.abs(values) ** (exponent / 2))
+    return np.asarray(spread * middle if exponent > 0 else middle / spread.mT)

@@ -1,0 +1,62 @@
+"""The log-correlation model's bootstrap, which resamples its own shocks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayescbf.data.days import Days
+from bayescbf.families.contract.past import Past
+from bayescbf.families.log_correlation.coordinates import correlations, merge
+from bayescbf.families.log_correlation.parameters import Parameters
+from bayescbf.families.log_correlation.paths import ROUGH, CoordinatePaths
+from bayescbf.families.log_correlation.streams import State, Track
+from bayescbf.support.spectral import power
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The shocks of observed days under one draw, each found on demand."""
+
+    track: Track
+    draw: Parameters
+    days: Days
+
+    @cached_property
+    def e(self) -> np.ndarray:
+        """Those of x and r."""
+        return self.track.values - self.track.expected(self.draw)[:-1]
+
+    @cached_property
+    def ratios(self) -> np.ndarray:
+        """The variances over their centres."""
+        return np.exp(self.e[:, : self.days.n])
+
+    @cached_property
+    def u(self) -> np.ndarray:
+        """Those of u."""
+        return self.track.u - self.track.expected_u(self.draw)[:-1]
+
+    @cached_property
+    def returns(self) -> np.ndarray:
+        """The returns over the root of the day's centre: the matrix that no shock would leave."""
+        n, constants, centre = self.days.n, self.track.constants, self.track.values - self.e
+        gamma = constants.gamma_mean + merge(centre[:, n:], self.track.u - self.u, n)
+        scaled = self.days.require_returns() / np.exp((constants.x_mean + centre[:, :n]) / 2)
+        return np.matvec(power(correlations(gamma, n, ROUGH)[0], -0.5), scaled)
+
+
+def replay(
+    own: Residuals, state: State, draws: Parameters, past: Past, chosen: np.ndarray
+) -> CoordinatePaths:
+    """Run on with the shocks of the chosen days, shifted so that the mean stays the model's."""
+    constants, n = own.track.constants, own.days.n
+    shift = -past.average(own.e)
+    target = constants.shocks.log_mean(own.draw.law)
+    shift[:n] = np.where(np.isinf(target), shift[:n], target - np.log(past.average(own.ratios)))
+
+    def u(part: slice) -> np.ndarray:
+        return own.u[chosen[part]] - past.average(own.u)
+
+    e, z = own.e[chosen] + shift, own.track.z[chosen]
+    return CoordinatePaths(constants, state, draws, e, z, u, lambda: own.returns[chosen])

@@ -1,0 +1,158 @@
+"""The streams run past the data, feeding on their own output."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import override
+
+import numpy as np
+
+from bayescbf.families.contract.paths import Paths
+from bayescbf.families.log_correlation.coordinates import correlations, merge, rescaled
+from bayescbf.families.log_correlation.parameters import Parameters
+from bayescbf.families.log_correlation.streams import Constants, State, spread_beta, weigh
+from bayescbf.support.batch import batches
+from bayescbf.support.errors import InputError
+from bayescbf.support.progress import progress
+from bayescbf.support.spectral import power
+
+ROUGH = 1e-4  # A tolerance for correlations that are averaged, or that only scale returns.
+_TOLERANCE = 1e-9
+
+
+def _walk(
+    past: np.ndarray,
+    windows: tuple[int, ...],
+    shape: tuple[int, ...],
+    advance: Callable[[int, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Fill (path, step, entry). `advance` takes a step and its window means, and gives that day.
+
+    `past` is by (day, entry), or has a leading axis of paths.
+    """
+    path, widths = np.empty((shape[1], shape[0], shape[2])), np.c_[list(windows)]
+    sums = np.empty((shape[0], len(windows), shape[2]))
+    sums[:] = np.stack([past[..., -w:, :].sum(axis=-2) for w in windows], axis=-2)
+    for t in range(len(path)):
+        path[t] = advance(t, sums / widths)
+        for j, w in enumerate(windows):
+            sums[:, j] -= path[t - w] if t >= w else past[..., t - w, :]
+        sums += path[t, :, None]
+    return path.swapaxes(0, 1)
+
+
+def walk_linear(
+    past: np.ndarray, windows: tuple[int, ...], phi: np.ndarray, shocks: np.ndarray
+) -> np.ndarray:
+    """Run r or u on, with coefficients as `weigh` takes them."""
+    return _walk(past, windows, shocks.shape, lambda t, means: weigh(means, phi) + shocks[:, t])
+
+
+def walk_variances(
+    constants: Constants, state: State, draws: Parameters, e: np.ndarray, z: np.ndarray
+) -> np.ndarray:
+    """Run the variances on, given shocks and scaled returns by path. The last regressors hold."""
+    layout, phi, steps = constants.layout, draws.streams(0), e.shape[1]
+    centres, pushes = constants.driver_mean[: len(layout.windows)], e + constants.x_mean
+    if layout.extras:
+        z = np.hstack([np.broadcast_to(state.z, (len(z), *state.z.shape)), z[:, :-1]])
+        exog = state.exog[np.minimum(np.arange(steps), len(state.exog) - 1)]
+        pushes = pushes + weigh(constants.extras(z, exog), spread_beta(layout, draws)[:, None])
+
+    def advance(t: int, means: np.ndarray) -> np.ndarray:
+        return np.asarray(np.exp(weigh(np.log(means) - centres, phi) + pushes[:, t]))
+
+    with np.errstate(all="ignore"):
+        variances = _walk(state.variances, layout.windows, e.shape, advance)
+    if not (usable := (np.isfinite(variances) & (variances > 0)).all(axis=(0, 2))).all():
+        raise InputError(
+            f"The simulated variances overflow at step {usable.argmin() + 1}: the dynamics are "
+            "explosive. Simulate fewer days, or use coefficients that sum to less than one."
+        )
+    return variances
+
+
+def walk_gamma(
+    constants: Constants, r: np.ndarray, u: np.ndarray, draws: Parameters, shocks: tuple
+) -> np.ndarray:
+    """Run γ - γ̄ on from past r and u, given the shocks of both."""
+    windows, of_u = constants.layout.windows, draws.phi[:, [-1, -1]]
+    r = walk_linear(r, windows, draws.streams(2), shocks[0])
+    return merge(r, walk_linear(u, windows, of_u, shocks[1]), constants.layout.n)
+
+
+@dataclass(frozen=True, eq=False)
+class CoordinatePaths(Paths):
+    """Paths whose variances are at hand, and whose correlations are found only if asked for.
+
+    Attributes
+    ----------
+    draws
+        The parameters of each path, or one set for all.
+    u
+        Gives the shocks of u for a run of the paths, always the same.
+    returns
+        In a bootstrap, gives the standardised returns.
+    """
+
+    constants: Constants
+    state: State
+    draws: Parameters
+    e: np.ndarray
+    z: np.ndarray
+    u: Callable[[slice], np.ndarray]
+    returns: Callable[[], np.ndarray] | None = None
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """By (path, step, asset)."""
+        n = self.constants.layout.n
+        return walk_variances(self.constants, self.state, self.draws, self.e[..., :n], self.z)
+
+    def parts(self) -> list[slice]:
+        """Cut the paths into runs whose correlations fit in memory."""
+        return list(batches(len(self.e), 16 * self.e.shape[1] * self.constants.layout.n**2))
+
+    def gamma(self, part: slice, u: np.ndarray) -> np.ndarray:
+        """Find γ for a run of the paths, given its shocks of u."""
+        draws, constants = self.draws[part] if len(self.draws) > 1 else self.draws, self.constants
+        shocks = self.e[part, :, constants.layout.n :], u
+        return constants.gamma_mean + walk_gamma(constants, *self.state[1:3], draws, shocks)
+
+    @cached_property
+    def _matrices(self) -> np.ndarray:
+        n = self.constants.layout.n
+        Y = np.empty((*self.variances.shape, n))
+        with progress("Simulating the correlations", len(Y)) as job:
+            for part in self.parts():
+                R = correlations(self.gamma(part, self.u(part)), n, _TOLERANCE)[0]
+                Y[part], job.done = rescaled(R, self.variances[part]), part.stop
+        Y[..., range(n), range(n)] = self.variances
+        return Y
+
+    @cached_property
+    def _returns(self) -> np.ndarray:
+        n, z = self.constants.layout.n, self.returns() if self.returns else np.empty(0)
+        spread = np.sqrt(self.variances * np.exp(-self.e[..., :n]))
+        # Before any shock, all the paths of one draw have the same centre.
+        alike = self.e.shape[1] == len(self.draws) == 1
+        for part in [slice(0, 1)] if alike else self.parts():
+            u = self.u(part)
+            centre = self.gamma(part, u) - merge(self.e[part, :, n:], u, n)
+            paths = slice(None) if alike else part
+            spread[paths] *= np.matvec(power(correlations(centre, n, ROUGH)[0], 0.5), z[paths])
+        return spread
+
+    @override
+    def gains(self, weights: np.ndarray) -> np.ndarray:
+        return self._returns @ weights
+
+    @override
+    def matrices(self) -> np.ndarray:
+        return self._matrices
+
+    @override
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if np.array_equal(rows, columns):
+            return self.variances[..., rows]
+        return super().entries(rows, columns)

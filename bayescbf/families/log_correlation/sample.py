@@ -1,0 +1,220 @@
+"""The log-correlation model on one sample: its blueprint, its starts and its labels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, override
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.data.array import asset_coords
+from bayescbf.data.days import Days
+from bayescbf.families.contract.blueprint import BACKENDS, Blueprint
+from bayescbf.families.contract.graph import Arrays
+from bayescbf.families.contract.likelihood import INSIDE, Presample, Sample
+from bayescbf.families.contract.priors import Prior, PriorChoice, resolve
+from bayescbf.families.log_correlation import labels
+from bayescbf.families.log_correlation.constants import constants_of, least_squares
+from bayescbf.families.log_correlation.estimates import LogCorrelationEstimates, memory_table
+from bayescbf.families.log_correlation.filter import LogCorrelationFilter, no_mean
+from bayescbf.families.log_correlation.graph import WIDEST, LogCorrelationGraph, contrasts
+from bayescbf.families.log_correlation.parameters import BOUNDS, Layout, Parameters, radius
+from bayescbf.families.log_correlation.streams import Constants, State, Track, track
+from bayescbf.support.errors import InputError, require_choice
+
+_PRIORS = {
+    "persistence": Prior("Beta", alpha=2, beta=1),
+    "contrast": Prior("Normal", mu=0, sigma=0.25),
+    "beta": Prior("Normal", mu=0, sigma=0.2),
+    "scale": Prior("LogNormal", mu=0, sigma=0.25),
+    "shape": Prior("LogNormal", mu=2.5, sigma=1),
+    "skew": Prior("Normal", mu=0, sigma=0.25),
+    "sigma": Prior("LogNormal", mu=-2.3, sigma=0.7),
+    "nu": Prior("LogNormal", mu=3.5, sigma=1.5),
+}
+
+
+def explosive(layout: Layout, parameters: Parameters) -> str:
+    """Say which stream's shocks grow, if any."""
+    worst = int((roots := radius(parameters.phi, layout.windows)).argmax())
+    return (
+        f"The stream '{layout.streams[worst]}' is explosive: its persistence is "
+        f"{parameters.phi[worst].sum():.4g} and its largest root {roots[worst]:.4g}, so forecasts "
+        "drift ever further from the mean. Trust short horizons only; or use more days, shorter "
+        "windows, or model.sample, whose prior keeps persistence below one."
+    ) * bool(roots[worst] >= 1)
+
+
+@dataclass(frozen=True, eq=False)
+class LogCorrelationSample(Sample[Parameters]):
+    """The constants are the days' own unless they are `stated`.
+
+    Attributes
+    ----------
+    presample
+        The matrix whose variances precede the first day, if a user gave one.
+    """
+
+    model: Any
+    days: Days
+    layout: Layout
+    presample: np.ndarray | None = None
+    stated: Constants | None = None
+    extreme = "variance"
+    checked_draws = 4
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        if self.presample is None:
+            return self.days.mean(self.days.Y.diagonal(axis1=1, axis2=2))
+        return self.presample.diagonal()
+
+    @cached_property
+    def fixed(self) -> Constants:
+        """The constants."""
+        if self.stated is None:
+            self.require_enough_days()
+        return self.stated or constants_of(self.layout, self.days, self._variances)
+
+    @cached_property
+    def _start(self) -> State:
+        return self.fixed.start(self._variances)
+
+    @property
+    def track(self) -> Track:
+        """The days' streams and drivers."""
+        return track(self.fixed, self._start, self.days)
+
+    @override
+    def require_enough_days(self) -> None:
+        windows = self.layout.windows
+        if (days := self.days.intact.sum()) < (needed := windows[-1] + 5 * (len(windows) + 1)):
+            raise InputError(
+                f"Too few days: {self.model.name} needs at least {needed} and the data have "
+                f"{days}. Use a longer sample, or fewer and shorter windows."
+            )
+
+    @override
+    def blueprint(self, priors: PriorChoice, backend: str = "numba") -> Blueprint:
+        require_choice("backend", backend, BACKENDS)
+        layout, days = self.layout, self.days
+        graph = LogCorrelationGraph(self.fixed, self._start, days, backend)
+        starts, axes = self.variables_at(self.first_guess(), INSIDE), labels.axes(layout)
+        axes["persistence"] = {"stream": layout.streams}
+        axes["contrast"] = axes["persistence"] | {"against": list(layout.windows[1:])}
+        prepared = graph.lay_out(days, graph.fixed(), np.zeros(len(days)))
+        return Blueprint(
+            graph,
+            days.Y,
+            graph.fixed() | {"contrasts": contrasts(len(layout.windows))},
+            prepared,
+            {"time": days.time, **axes["phi"], **asset_coords(days.assets)},
+            axes,
+            resolve(priors, starts, {"default": _PRIORS.__getitem__}),
+            starts,
+            layout.shapes,
+            tuple(prepared),
+        )
+
+    @override
+    def parameters(self, outputs: list[np.ndarray]) -> Parameters:
+        return Parameters(*outputs)
+
+    @override
+    def filter(self, draws: Parameters) -> LogCorrelationFilter:
+        return LogCorrelationFilter(self.fixed, draws, self._start)
+
+    @cached_property
+    def _least_squares(self) -> Parameters:
+        layout, (coefficients, _) = self.layout, least_squares(self.track, self.days.intact)
+        phi, beta = np.split(coefficients, [len(coefficients) - len(layout.effects)])
+        law = [1.0, 5.0, 0.0, 0.0]
+        if layout.p:
+            gram = self.days.mean(self.track.gram_of_u)
+            of_u = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
+            if (variance := (gram[0, 0] - of_u @ gram[1:, 0]) / layout.p) < 1e-16:
+                raise InputError(
+                    "The correlations differ in nothing pair by pair, as in a one-factor estimate, "
+                    "so they have no density. Use Factor(LogCorrelation(), rank=3), or CBF."
+                )
+            phi, law = np.r_[phi, of_u], [*law, np.sqrt(variance), 30.0]
+        return layout.parameters(np.r_[phi, beta, law[: len(layout.law)]])
+
+    @override
+    def first_guess(self) -> Parameters:
+        return self._least_squares
+
+    @override
+    def variables_at(self, parameters: Parameters, floor: float) -> Arrays:
+        values, k = labels.by_name(self.layout, parameters), len(self.layout.windows)
+        phi = values.pop("phi")
+        own = {"persistence": phi.sum(axis=1)} | (
+            {"contrast": phi @ contrasts(k).T} if k > 1 else {}
+        )
+        for name, value in (own := own | values).items():
+            lower, upper = BOUNDS.get(name, (-WIDEST / 2, WIDEST / 2))
+            own[name] = np.array(np.clip(value, lower + floor * lower * (lower > 0), upper / 2))
+        return own
+
+    @override
+    def on_boundary(self, parameters: Parameters) -> bool:
+        return False
+
+    @override
+    def caveats(self, draws: Parameters) -> list[str]:
+        found = (
+            explosive(self.layout, draws.mean()[0]),
+            no_mean(self.fixed, draws, self.days.assets),
+        )
+        return [caveat for caveat in found if caveat]
+
+    @override
+    def readings(self, draws: Parameters) -> dict[str, pd.DataFrame]:
+        return {"Memory, at the posterior mean": memory_table(self.layout, draws.mean()[0])}
+
+    @property
+    @override
+    def distribution(self) -> str:
+        return "NIG and t" if self.layout.p else "NIG"
+
+    @property
+    @override
+    def constants(self) -> xr.Dataset:
+        constants = labels.label_constants(self.fixed, self.days.assets)
+        if self.presample is not None:
+            constants["presample_Y"] = (("asset", "asset_aux"), self.presample)
+        return constants
+
+    @property
+    @override
+    def given(self) -> Presample:
+        return self.presample
+
+    @override
+    def label(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.Dataset:
+        own = labels.label(self.layout, parameters, leading)
+        return own if leading else own.merge(labels.label_constants(self.fixed, self.days.assets))
+
+    @override
+    def unlabel(self, dataset: xr.Dataset) -> Parameters:
+        return labels.unlabel(self.layout, dataset)
+
+    @override
+    def estimated(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        return dict(zip(self.layout.names, np.moveaxis(parameters.vector, -1, 0), strict=True))
+
+    @override
+    def tails(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        return {k: v for k, v in self.estimated(parameters).items() if k in ("shape", "nu")}
+
+    @override
+    def persistence(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.DataArray:
+        coords = {"stream": self.layout.streams}
+        return xr.DataArray(
+            parameters.phi.sum(axis=-1), coords, (*leading, "stream"), "persistence"
+        )
+
+    @override
+    def estimates(self, parameters: Parameters, sandwich: bool) -> LogCorrelationEstimates:
+        return LogCorrelationEstimates(self, parameters, sandwich)

@@ -1,0 +1,201 @@
+"""The streams x, r and u of observed days, and the drivers of their conditional means."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from bayescbf.data.array import describe_day
+from bayescbf.data.days import Days
+from bayescbf.families.log_correlation.coordinates import LEAST_EIGENVALUE, log_correlations, split
+from bayescbf.families.log_correlation.parameters import RETURN_DAYS, Layout, Parameters
+from bayescbf.families.log_correlation.shocks import Shocks
+from bayescbf.support.batch import batches
+from bayescbf.support.errors import InputError
+
+LARGEST_Z = 4.0
+
+
+class State(NamedTuple):
+    """The latest days of each stream, oldest first.
+
+    Attributes
+    ----------
+    z
+        The scaled returns.
+    exog
+        The regressors of the last day, by (day, regressor, asset); then those of any scenario.
+    """
+
+    variances: np.ndarray
+    r: np.ndarray
+    u: np.ndarray
+    z: np.ndarray
+    exog: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Constants:
+    """What is fixed before estimation, as S is under targeting.
+
+    Attributes
+    ----------
+    driver_mean
+        By (driver, asset): the windows, and then the extra drivers.
+    return_scale, regressor_scale
+        The standard deviations by which return / √variance, and each regressor, are divided.
+    """
+
+    layout: Layout
+    x_mean: np.ndarray
+    gamma_mean: np.ndarray
+    driver_mean: np.ndarray
+    return_scale: np.ndarray
+    regressor_scale: np.ndarray
+    C0: np.ndarray
+
+    @cached_property
+    def shocks(self) -> Shocks:
+        """The laws of the shocks."""
+        return Shocks(self.layout, self.C0)
+
+    def start(self, variances: np.ndarray) -> State:
+        """Give the state before the first day: these variances, and all else at its mean."""
+        layout, days = self.layout, self.layout.windows[-1]
+        r, u = split(np.zeros((days, len(self.gamma_mean))), layout.n)
+        exog = self.driver_mean[len(self.driver_mean) - len(layout.regressors) :]
+        past = np.broadcast_to(variances, (days, layout.n))
+        z = np.zeros((RETURN_DAYS, layout.n))
+        return State(past, r, u, z, (exog * self.regressor_scale[:, None])[None])
+
+    def extras(self, z: np.ndarray, exog: np.ndarray) -> np.ndarray:
+        """Find the centred extra drivers, by (..., day, driver, asset), from states' histories."""
+        drivers = [exog[..., j, :] / scale for j, scale in enumerate(self.regressor_scale)]
+        if self.layout.leverage:
+            last = z[..., RETURN_DAYS - 1 :, :]
+            drivers[:0] = last, sliding_window_view(z, RETURN_DAYS, axis=-2).mean(-1), np.abs(last)
+        if not drivers:
+            return np.empty((len(exog), 0, self.layout.n))
+        stacked = np.stack(np.broadcast_arrays(*drivers), axis=-2)
+        return np.asarray(stacked - self.driver_mean[len(self.layout.windows) :])
+
+
+def gamma_of(days: Days) -> np.ndarray:
+    """Find the log correlations, or say which day has none."""
+    gamma = days.derived(log_correlations)
+    if len(bad := np.flatnonzero(np.isnan(gamma).any(axis=1))):
+        raise InputError(
+            f"On {describe_day(days.labelled, int(bad[0]))}, and {len(bad) - 1} other day(s), the "
+            "matrix is too near singular for its logarithm: its correlations have an eigenvalue "
+            f"below {LEAST_EIGENVALUE:g}. Drop an asset that repeats others, mend those days with "
+            "nearest_definite, or use Factor(LogCorrelation())."
+        )
+    return gamma
+
+
+def weigh(drivers: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Sum drivers (..., driver, entry) under coefficients (..., common or by asset, driver)."""
+    both, size = coefficients @ drivers, drivers.shape[-1]
+    common = (both[..., 0, :] - both[..., 1, :]) @ np.full((size, 1), 1 / max(size, 1))
+    return np.asarray(both[..., 1, :] + common)
+
+
+def spread_beta(layout: Layout, parameters: Parameters) -> np.ndarray:
+    """Give the extra drivers' coefficients as `weigh` takes them."""
+    beta = np.zeros((*parameters.leading, *layout.has_beta.shape))
+    beta[..., layout.has_beta] = parameters.beta
+    return beta
+
+
+def window_means(series: np.ndarray, windows: tuple[int, ...]) -> np.ndarray:
+    """Average over each window that ends where the longest fits, by (day, window, entry)."""
+    longest = windows[-1]
+    # A product with a band is several times as fast as a mean over a view, and a running sum
+    # would lose the small variances that follow a huge one.
+    band = (np.arange(longest)[::-1] < np.c_[list(windows)]) / np.c_[list(windows)]
+    return np.asarray(band @ sliding_window_view(series, longest, axis=0).mT)
+
+
+class Track:
+    """A state and the days after it. What has one more row than the days is for the next day."""
+
+    def __init__(self, constants: Constants, state: State, days: Days) -> None:
+        self.constants, self.layout, self.length = constants, constants.layout, len(days)
+        variances = days.Y.diagonal(axis1=1, axis2=2)
+        r, self.u = split(gamma_of(days) - constants.gamma_mean, days.n)
+        self.values = np.hstack([np.log(variances) - constants.x_mean, r])
+        z, exog = np.zeros(variances.shape), np.empty((len(days), 0, days.n))
+        if self.layout.leverage and len(days):
+            z = days.require_returns() / np.sqrt(variances) / constants.return_scale
+        if self.layout.regressors and len(days):
+            exog, state = days.require_exog(), state._replace(exog=state.exog[:1])
+        self.z = z.clip(-LARGEST_Z, LARGEST_Z)
+        new = variances, r, self.u, self.z, exog.reshape(len(days), *state.exog.shape[1:])
+        self.past, self._sizes = State(*map(np.concatenate, zip(state, new, strict=True))), state
+
+    def state(self, day: int) -> State:
+        """Give the state after so many of the days."""
+        pairs = zip(self.past, self._sizes, strict=True)
+        return State(*(past[day : day + len(first)] for past, first in pairs))
+
+    @cached_property
+    def drivers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those of x, the extra ones and those of r, each by (day, driver, entry)."""
+        windows, constants = self.layout.windows, self.constants
+        logs = np.log(window_means(self.past.variances, windows))
+        extras = constants.extras(self.past.z, self.past.exog[: self.length + 1])
+        of_r = window_means(self.past.r, windows)
+        return logs - constants.driver_mean[: len(windows)], extras, of_r
+
+    def expected(self, draw: Parameters) -> np.ndarray:
+        """Find the conditional mean of x and r under one draw."""
+        of_x, extras, of_r = self.drivers
+        x = weigh(of_x, draw.streams(0)) + weigh(extras, spread_beta(self.layout, draw))
+        return np.hstack([x, weigh(of_r, draw.streams(2))])
+
+    def expected_u(self, draw: Parameters) -> np.ndarray:
+        """Find that of u."""
+        means, longest = np.empty((self.length + 1, self.u.shape[1])), self.layout.windows[-1]
+        for part in batches(len(means), 4 * means.shape[1]):
+            recent = self.past.u[part.start : part.stop + longest - 1]
+            means[part] = draw.phi[-1] @ window_means(recent, self.layout.windows)
+        return means
+
+    @cached_property
+    def design(self) -> np.ndarray:
+        """Each day's x and r, and then what multiplies each of their coefficients."""
+        layout, n = self.layout, self.layout.n
+
+        def columns(drivers: np.ndarray, entries: slice) -> np.ndarray:
+            full = np.zeros((self.length, 2, drivers.shape[1], layout.m))
+            full[:, 0, :, entries] = drivers[:-1].sum(-1, keepdims=True) / max(drivers.shape[-1], 1)
+            full[:, 1, :, entries] = drivers[:-1] - full[:, 0, :, entries]
+            return full
+
+        of_x, extras, of_r = self.drivers
+        streams = np.hstack([columns(of_x, slice(n)), columns(of_r, slice(n, None))])
+        phi = np.hstack(list(streams.swapaxes(0, 1)[: len(layout.streams)]))
+        return np.hstack([self.values[:, None], phi, columns(extras, slice(n))[:, layout.has_beta]])
+
+    @cached_property
+    def gram_of_u(self) -> np.ndarray:
+        """Each day's products of u and its drivers, in which its squared shock is a quadratic."""
+        k, longest = len(self.layout.windows), self.layout.windows[-1]
+        gram = np.empty((self.length, k + 1, k + 1))
+        for part in batches(self.length, 8 * self.u.shape[1]):
+            recent = self.past.u[part.start : part.stop + longest - 1]
+            rows = np.hstack([self.u[part, None], window_means(recent, self.layout.windows)])
+            gram[part] = rows @ rows.mT
+        return gram
+
+    def residuals(self, draw: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """Find each day's e, and the squared length of u's shock."""
+        weights = np.r_[1.0, -draw.phi[-1]]
+        return self.values - self.expected(draw)[:-1], self.gram_of_u @ weights @ weights
+
+
+def track(constants: Constants, state: State, days: Days) -> Track:
+    """Lay the days out once for all the draws that share a state."""
+    return days.keep((constants, id(state)), lambda: (state, Track(constants, state, days)))[1]

@@ -1,0 +1,86 @@
+"""Plain tables of numbers by day, such as returns, from files, frames and arrays."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.data.array import abridge, as_numbers, plain_index
+from bayescbf.io.candidates import are_dates
+from bayescbf.io.formats.opening import Loader
+from bayescbf.io.reading import read_days, to_table
+from bayescbf.io.table import Table
+from bayescbf.support.errors import DataWarning, InputError, warn
+
+
+def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
+    first = table.values[:, :1].ravel()
+    counts = len(first) > 2 and (np.diff(first) == 1).all()
+    if not table.labels and table.values.shape[1] > 1 and (counts or are_dates(first)):
+        table = table.peeled()
+    labels = [own.values for own in table.labels]
+    dated = next(
+        (own for own in labels if are_dates(own.to_numpy())), labels[0] if labels else None
+    )
+    index = read_days(dated, dayfirst, {}, notes := list(table.notes))
+    for note in notes:
+        warn(note, DataWarning)
+    columns = table.headers[-1] if table.headers else None
+    frame = pd.DataFrame(table.values, None if index is None else plain_index(index), columns)
+    others = [own for own in labels if own is not dated]
+    if len(others) == frame.shape[1] == 1 and frame.index.has_duplicates:  # A row for each asset.
+        long = pd.Series(table.values[:, 0], [frame.index, others[0].to_numpy()])
+        if not long.index.has_duplicates:
+            return long.unstack()[others[0].unique()]
+    return frame
+
+
+def read_frame(
+    path: Any,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a file's one table, with its days as the index."""
+    try:
+        objects = Loader(encoding, delimiter).open(Path(path).expanduser())
+        if len(objects) != 1:
+            raise InputError(f"It holds {abridge(list(objects)) or 'nothing'}. Keep one table.")
+        return _frame(to_table(next(iter(objects.values())), decimal), dayfirst)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def as_frame(source: Any, what: str, one_day: bool = False) -> pd.DataFrame:
+    """Give a row for each day. If `one_day` is wanted, a vector is that day's row."""
+    if isinstance(source, str | os.PathLike):
+        return read_frame(source)
+    if isinstance(source, xr.DataArray) and source.ndim <= 2:
+        source = source.transpose("time", ..., missing_dims="ignore").to_pandas()
+    if isinstance(source, pd.Series):
+        by_name = one_day and not are_dates(source.index.to_numpy())
+        source = source.to_frame().T.reset_index(drop=True) if by_name else source.to_frame()
+    if isinstance(source, pd.DataFrame):
+        if source.index.dtype.kind != "O" or source.index.inferred_type != "string":
+            source = (
+                source.set_axis(plain_index(source.index)) if source.index.nlevels == 1 else source
+            )
+        return _frame(to_table(source, None), None)
+    if (values := as_numbers(source, what)).ndim > 2 or not values.size:
+        raise InputError(f"{what} must have a row for each day, not the shape {values.shape}.")
+    return pd.DataFrame(values.reshape(1, -1) if one_day and values.ndim < 2 else np.c_[values])
+
+
+def read_weights(path: Any) -> Any:
+    """Read a portfolio from a row or a column of numbers, by name if the file has names."""
+    frame = read_frame(path)
+    if 1 not in frame.shape:
+        raise InputError(f"{path} holds {frame.shape} numbers. Give one weight for each asset.")
+    weights = frame.iloc[0] if frame.shape[1] > 1 else frame.iloc[:, 0]
+    if weights.index.has_duplicates:
+        raise InputError(f"{path} names {weights.index[weights.index.duplicated()][0]} twice.")
+    return weights.to_numpy() if isinstance(weights.index, pd.RangeIndex) else weights

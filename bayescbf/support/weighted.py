@@ -1,0 +1,28 @@
+"""Quantiles and tail means of draws that may have unequal weights."""
+
+import numpy as np
+
+
+def quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Find quantiles along the first axis, by level.
+
+    Weighted draws are few, so they take the positions that equal weights would give as i/(N + 1).
+    A new draw then falls below the quantile at the stated rate.
+    """
+    values = np.ascontiguousarray(np.moveaxis(values, 0, -1))
+    if weights is None:
+        return np.asarray(np.quantile(values, levels, axis=-1))
+    order, one = values.argsort(axis=-1), weights @ weights
+    ranked, own = np.take_along_axis(values, order, -1), weights[order]
+    positions = (own.cumsum(axis=-1) - own / 2 + one / 2) / (1 + one)
+    found = np.empty((len(levels), *values.shape[:-1]))
+    for at in np.ndindex(values.shape[:-1]):
+        found[:, *at] = np.interp(levels, positions[at], ranked[at])
+    return found
+
+
+def tail_risk(gains: np.ndarray, levels: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Find the value at risk and the expected shortfall, each by level, with losses positive."""
+    bounds = quantiles(gains, levels, weights)
+    beyond = np.average(np.maximum(bounds[:, None] - gains, 0), axis=1, weights=weights)
+    return np.array([-bounds, (beyond.T / levels).T - bounds])
