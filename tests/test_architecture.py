@@ -13,7 +13,7 @@ GENERIC = "families.contract inference diagnostics forecast results evaluation".
 OF_A_FAMILY = "kernels dynamics distributions.innovations families models paper".split()
 OF_THE_CONTRACT = ["families.contract", "families.foreign"]
 PUBLIC = """
-Average LogCorrelation fill_missing
+Average FRiesz LogCorrelation ScoreDriven TRiesz TWishart fill_missing likelihood_ratio side_by_side
 BEKK CAW CBF ConvergenceWarning DataWarning EWMA Factor Fit Forecast Forecaster HAR InputError
 LogHARDRD MatrixF ModelWarning Posterior Prior RandomWalk VARHAR backtest compare example
 flag_outliers load nearest_definite plots read realized_covariance replace_days select write

@@ -15,6 +15,7 @@ from bayescbf.cli.options import (
     Save,
     Seed,
     integers,
+    refuse,
 )
 from bayescbf.cli.output import emit, save_result, show_result, tabulate
 
@@ -63,11 +64,13 @@ def select(
     form: Form,
     save: Save = None,
     as_json: Json = False,
+    beside: Beside,
     hints: Hints,
 ) -> None:
     """Choose the orders of a BEKK model by an information criterion."""
     from bayescbf.paper import orders
 
+    refuse({"exog": beside.exog}, "BEKK dynamics take no regressors")
     table, best = orders.select(
         hints.read(data),
         form.build(),
@@ -75,6 +78,7 @@ def select(
         q=integers(q, "--q"),
         k=integers(k, "--k"),
         criterion=criterion.lower(),
+        returns=beside.read(hints).get("returns"),
         presample=form.file().keys.get("presample"),
     )
     if save is not None:

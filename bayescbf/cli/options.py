@@ -4,7 +4,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import asdict, dataclass, is_dataclass, replace
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -209,6 +209,9 @@ class Form:
     family: Annotated[
         str | None, Option(help="cbf (the default), caw, log-correlation, average, or a baseline.")
     ] = None
+    law: Annotated[
+        str | None, Option(help="CBF: matrix-f (the default), t-wishart, t-riesz or f-riesz.")
+    ] = None
     structure: Annotated[str | None, Option(help="scalar, diagonal (the default) or full.")] = None
     targeting: Annotated[
         bool | None,
@@ -227,6 +230,7 @@ class Form:
         from bayescbf.models.registry import build_model
 
         flags, keys = given(asdict(self)), dict(self.file().keys)
+        flags.pop("order", None)  # It needs the data.
         if "windows" in flags:
             flags["windows"] = integers(flags["windows"], "--windows")
         if self.rank not in (None, "auto"):
@@ -245,7 +249,7 @@ class Form:
 class ModelOptions(Form):
     """A whole model."""
 
-    dynamics: Annotated[str | None, Option(help="bekk (the default) or har.")] = None
+    dynamics: Annotated[str | None, Option(help="bekk (the default), har or score-driven.")] = None
     p: Annotated[int | None, Option("--p", "-p", help="BEKK: lags of Y.")] = None
     q: Annotated[int | None, Option("--q", "-q", help="BEKK: lags of the conditional mean.")] = None
     k: Annotated[int | None, Option("--k", "-k", help="BEKK: matrices for each lag.")] = None
@@ -253,14 +257,28 @@ class ModelOptions(Form):
     asymmetric: Annotated[
         bool | None, Option("--asymmetric/--symmetric", help="BEKK, HAR: a term for falling days.")
     ] = None
+    order: Annotated[str | None, Option(help="Riesz laws: the assets, first to last; or best.")] = (
+        None
+    )
     leverage: Annotated[
         bool | None,
         Option("--leverage/--no-leverage", help="Log-correlation: let returns drive it."),
     ] = None
 
+    def suited_to(self, Y: Any, needs: str, returns: Any) -> Any:
+        """Make the model, with any order of these assets."""
+        model, names = self.build(needs), [str(name) for name in Y.indexes["asset"]]
+        if not hasattr(model, "best_order"):
+            refuse({"order": self.order}, f"{model.name} takes no order of the assets")
+        if self.order in (None, "best"):
+            return model.best_order(Y, returns=returns) if self.order else model
+        for name in (wanted := [name.strip() for name in str(self.order).split(",")]):
+            require_choice("asset", name, names)
+        return replace(model, order=[names.index(name) for name in wanted])
+
     def fit(self, Y: Any, needs: str = "fit", **options: Any) -> Any:
         """Fit the model, with the file's pre-sample values if it has them."""
-        model = self.build(needs)
+        model = self.suited_to(Y, needs, options.get("returns"))
         options = given(options | {"presample": self.file().keys.get("presample")})
         taken = inspect.signature(getattr(model, "model", model).fit).parameters
         refuse(
@@ -285,7 +303,10 @@ class Sampler:
         self, choice: ModelOptions, Y: Any, seed: int | None, laplace: bool = False, **data: Any
     ) -> Any:
         """Sample the model."""
-        file, model = choice.file(), choice.build("laplace" if laplace else "sample")
+        file, model = (
+            choice.file(),
+            choice.suited_to(Y, "laplace" if laplace else "sample", data.get("returns")),
+        )
         stated = {"priors": file.priors, "presample": file.keys.get("presample")}
         options = stated | file.table("sample", asdict(self)) | given(asdict(self))
         if laplace:

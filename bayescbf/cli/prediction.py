@@ -12,6 +12,7 @@ from bayescbf.cli.options import (
     ModelOptions,
     Sampler,
     Seed,
+    destination,
     given,
     refuse,
 )
@@ -19,7 +20,9 @@ from bayescbf.cli.output import (
     emit,
     headless_plots,
     save_figure,
+    save_table,
     tabulate,
+    wrote,
 )
 from bayescbf.support.errors import InputError
 
@@ -92,13 +95,38 @@ def compare(
     start: Annotated[
         str | None, Option(help="The first day scored, or how many precede it.")
     ] = None,
+    estimates: Annotated[
+        bool, Option("--estimates", help="Set their estimates side by side.")
+    ] = False,
+    test: Annotated[bool, Option("--test", help="Test the first fit against the second.")] = False,
+    output: Annotated[
+        Path | None, destination("Write the table: .tex, .csv or the like.", "--output", "-o")
+    ] = None,
     seed: Seed = None,
     as_json: Json = False,
 ) -> None:
     """Rank saved posteriors by leave-future-out cross-validation, or saved fits by BIC."""
     from bayescbf.evaluation import comparison
+    from bayescbf.evaluation.estimates_table import side_by_side
+    from bayescbf.evaluation.nested import likelihood_ratio
     from bayescbf.models.restoring import load
 
-    first = int(start) if start and start.isdigit() else start
-    table = comparison.compare({str(path): load(path) for path in results}, first, random_seed=seed)
-    emit(as_json, tabulate(table), table=table)
+    loaded = {str(path): load(path) for path in results}
+    if estimates or test:
+        refuse({"start": start, "seed": seed}, "Nothing is cross-validated")
+    if test:
+        refuse({"estimates": estimates, "output": output}, "--test prints one line")
+        if len(results) != 2:
+            raise InputError("--test takes two fits: the smaller model, and then the larger.")
+        outcome = likelihood_ratio(*(loaded[str(path)] for path in results))
+        emit(as_json, outcome, **vars(outcome))
+    elif estimates:
+        side = side_by_side({name.removesuffix(".nc"): own for name, own in loaded.items()})
+        if output is not None:
+            side.write(output)
+            wrote(output)
+        emit(as_json, side, table=side.table)
+    else:
+        first = int(start) if start and start.isdigit() else start
+        save_table(table := comparison.compare(loaded, first, random_seed=seed), output)
+        emit(as_json, tabulate(table), table=table)

@@ -1,1 +1,1 @@
-"""The matrix-F and Wishart laws: PyMC distributions, random draws and moments."""
+"""The laws of a matrix given its mean: PyMC distributions, random draws and moments."""

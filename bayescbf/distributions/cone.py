@@ -33,10 +33,9 @@ def log_multigamma(a: Tensor, n: Tensor) -> TensorVariable:
     return n * (n - 1) / 4 * np.log(np.pi) + terms.sum(axis=-1)
 
 
-def bartlett(nu: Tensor, n: Tensor, batch: tuple[Any, ...], rng: Any) -> tuple[Any, TensorVariable]:
-    """Draw the Cholesky factor of a standard Wishart matrix; also return the next generator."""
-    rng, squares = pt.random.chisquare(
-        nu[..., None] - pt.arange(n), size=(*batch, n), rng=rng, return_next_rng=True
-    )
+def bartlett(degrees: Tensor, batch: tuple[Any, ...], rng: Any) -> tuple[Any, TensorVariable]:
+    """Give the next generator, and a lower triangle of normals under roots of χ² variables."""
+    n = degrees.shape[-1]
+    rng, squares = pt.random.chisquare(degrees, size=(*batch, n), rng=rng, return_next_rng=True)
     rng, normals = pt.random.normal(size=(*batch, n, n), rng=rng, return_next_rng=True)
     return rng, normals * pt.tri(n, k=-1) + pt.sqrt(squares)[..., None] * pt.eye(n)

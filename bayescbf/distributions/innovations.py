@@ -5,6 +5,7 @@ as one vector, `nu`, in the order of `names`.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, ClassVar, override
@@ -15,35 +16,102 @@ import pytensor.tensor as pt
 import scipy.special
 
 from bayescbf.distributions.cone import Tensor, diagonal, log_determinant, log_multigamma
-from bayescbf.distributions.matrix_f import MatrixF
 from bayescbf.kernels import matrix_f, wishart
+from bayescbf.support.errors import InputError
+from bayescbf.support.spectral import with_eigenvalues
 
 LARGEST_NU = 1e6  # Stands in for infinity: past it, rounding swamps what is left to gain.
 
 
 @dataclass(frozen=True)
 class Innovation(ABC):
-    """A law for Y given its mean Σ."""
+    """A law for Y given its mean Σ.
+
+    Attributes
+    ----------
+    by_asset
+        The degrees of freedom that have a value for each asset. They make the order matter.
+    nests
+        The names of the laws that are special cases, each with whether it lies on a boundary.
+    priors
+        The mean and the deviation of each degree of freedom's logarithm.
+    order
+        The assets' positions, first to last; by default as they come.
+    """
 
     title: ClassVar[str]
-    names: ClassVar[tuple[str, ...]]
+    names: ClassVar[tuple[str, ...]] = ("nu1", "nu2")
+    by_asset: ClassVar[tuple[str, ...]] = ()
+    nests: ClassVar[dict[str, bool]] = {}
+    priors: ClassVar[dict[str, tuple[float, float]]] = {"nu1": (3.5, 1.5), "nu2": (3.5, 1.5)}
     kernel: ClassVar[ModuleType]
+
+    order: tuple[int, ...] = ()
+
+    def positions(self, n: int) -> np.ndarray:
+        """Give the order of n assets."""
+        if len(self.order) not in (0, n):
+            raise InputError(f"order lists {len(self.order)} assets, but the data have {n}.")
+        return np.array(self.order or range(n), dtype=np.int32)
+
+    def labels(self, assets: Sequence[Any]) -> list[str]:
+        """Name each entry of `nu`."""
+        each = ([f"{k}[{x}]" for x in assets] if k in self.by_asset else [k] for k in self.names)
+        return [label for labels in each for label in labels]
+
+    def split(self, nu: np.ndarray, n: int) -> dict[str, np.ndarray]:
+        """Give each degree of freedom by its name; `nu` may have leading dimensions."""
+        parts, start = {}, 0
+        for name in self.names:
+            parts[name] = nu[..., start : start + n] if name in self.by_asset else nu[..., start]
+            start += n if name in self.by_asset else 1
+        return parts
+
+    def join(self, parts: Mapping[Any, Any], n: int) -> np.ndarray:
+        """Undo `split`. One number may stand for every asset's."""
+        each = [np.asarray(parts[name], dtype=float) for name in self.names]
+        return np.concatenate(
+            [
+                own * np.ones(n) if name in self.by_asset else own[..., None]
+                for name, own in zip(self.names, each, strict=True)
+            ],
+            axis=-1,
+        )
 
     @abstractmethod
     def logp(self, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
         """Build each day's log density in PyTensor."""
 
     @abstractmethod
-    def lower_bounds(self, n: Any) -> tuple[Any, ...]:
+    def lower_bounds(self, n: int) -> np.ndarray:
         """Give the values that the degrees of freedom must exceed."""
 
     @abstractmethod
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw matrices R such that R′R has the law of Δ."""
+        """Draw matrices R such that R′R has the law of Δ, with the assets in the law's order."""
+
+    def factor(self, Sigma: np.ndarray) -> np.ndarray:
+        """Give the C in Y = CΔC′: the Cholesky factor in the law's order, its rows put back."""
+        at = self.positions(Sigma.shape[-1])
+        return np.linalg.cholesky(Sigma[..., at[:, None], at])[..., at.argsort(), :]
 
     @abstractmethod
     def missing_moment(self, nu: np.ndarray, n: int, order: int) -> str | None:
         """Say why moments of this order do not exist, if they do not."""
+
+    @abstractmethod
+    def below(
+        self, ratios: np.ndarray, Sigma: np.ndarray, weights: np.ndarray, nu: np.ndarray
+    ) -> np.ndarray:
+        """Give the probability that w′Yw / w′Σw is below each ratio, by (day, row w of weights)."""
+
+    @abstractmethod
+    def residuals(self, values: np.ndarray, vectors: np.ndarray, nu: np.ndarray) -> np.ndarray:
+        """Give matrices of mean zero from the spectrum of Δ: the score, where that is simple."""
+
+
+class Isotropic(Innovation):
+    """A law of Δ that no rotation changes. Then all portfolios have one law, and any root does."""
 
     @abstractmethod
     def variance_factors(self, nu: np.ndarray, n: int) -> tuple[float, float]:
@@ -57,43 +125,64 @@ class Innovation(ABC):
     def score(self, eigenvalues: np.ndarray, nu: np.ndarray) -> np.ndarray:
         """Give the eigenvalues of the score residual from those of Δ."""
 
+    @override
+    def below(
+        self, ratios: np.ndarray, Sigma: np.ndarray, weights: np.ndarray, nu: np.ndarray
+    ) -> np.ndarray:
+        return self.portfolio_cdf(ratios, nu, Sigma.shape[-1])
+
+    @override
+    def residuals(self, values: np.ndarray, vectors: np.ndarray, nu: np.ndarray) -> np.ndarray:
+        return with_eigenvalues(vectors, self.score(values, nu))
+
+
+class PaperLaw(Isotropic):
+    """A law for which the inner-product tests have been derived."""
+
     @abstractmethod
     def score_damping(self, eigenvalues: np.ndarray, nu: np.ndarray) -> np.ndarray:
         """Give the eigenvalues of M, where a change dΔ moves the score residual by M dΔ M."""
 
 
-def _bartlett(nu: float, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw upper triangular R with R′R standard Wishart."""
-    root = np.zeros((size, n, n))
-    rows, columns = np.triu_indices(n, 1)
+def bartlett(degrees: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw upper triangular matrices: normal, with the roots of χ² variables on the diagonal."""
+    n = len(degrees)
+    root, (rows, columns) = np.zeros((size, n, n)), np.triu_indices(n, 1)
     root[:, rows, columns] = rng.standard_normal((size, len(rows)))
-    root[:, range(n), range(n)] = np.sqrt(rng.chisquare(nu - np.arange(n), (size, n)))
+    root[:, range(n), range(n)] = np.sqrt(rng.chisquare(degrees, (size, n)))
+    return root
+
+
+def divide(root: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """Overwrite each root R by U′⁻¹R, for the upper triangular denominator U."""
+    for i in range(root.shape[1]):  # Forward substitution, across all draws at once.
+        root[:, i] -= (denominator[:, None, :i, i] @ root[:, :i])[:, 0]
+        root[:, i] /= denominator[:, i, i, None]
     return root
 
 
 @dataclass(frozen=True)
-class MatrixFInnovation(Innovation):
+class MatrixFInnovation(PaperLaw):
     """The heavy-tailed law of the CBF model."""
 
     title = "matrix-F"
-    names = ("nu1", "nu2")
+    nests: ClassVar[dict[str, bool]] = {"Wishart": True}
     kernel: ClassVar[ModuleType] = matrix_f
 
     @override
     def logp(self, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
+        from bayescbf.distributions.matrix_f import MatrixF
+
         return pm.logp(MatrixF.dist(nu[0], nu[1], mean=Sigma), Y, warn_rvs=False)
 
     @override
-    def lower_bounds(self, n: Any) -> tuple[Any, ...]:
-        return n - 1, n + 1
+    def lower_bounds(self, n: int) -> np.ndarray:
+        return np.array([n - 1.0, n + 1.0])
 
     @override
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        root, denominator = _bartlett(nu[0], n, size, rng), _bartlett(nu[1], n, size, rng)
-        for i in range(n):  # Forward substitution, across all draws at once.
-            root[:, i] -= (denominator[:, None, :i, i] @ root[:, :i])[:, 0]
-            root[:, i] /= denominator[:, i, i, None]
-        return np.sqrt(self._c(nu, n)) * root
+        both = [bartlett(degrees - np.arange(n), size, rng) for degrees in nu]
+        return np.sqrt(self._c(nu, n)) * divide(*both)
 
     @override
     def missing_moment(self, nu: np.ndarray, n: int, order: int) -> str | None:
@@ -129,7 +218,7 @@ class MatrixFInnovation(Innovation):
 
 
 @dataclass(frozen=True)
-class WishartInnovation(Innovation):
+class WishartInnovation(PaperLaw):
     """The law of the CAW model. PyMC's own Wishart takes whole degrees of freedom only."""
 
     title = "Wishart"
@@ -147,12 +236,12 @@ class WishartInnovation(Innovation):
         return pt.switch(pt.isnan(density) | (nu[0] <= n - 1), -np.inf, density)
 
     @override
-    def lower_bounds(self, n: Any) -> tuple[Any, ...]:
-        return (n - 1,)
+    def lower_bounds(self, n: int) -> np.ndarray:
+        return np.array([n - 1.0])
 
     @override
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        return _bartlett(nu[0], n, size, rng) / np.sqrt(nu[0])
+        return bartlett(nu[0] - np.arange(n), size, rng) / np.sqrt(nu[0])
 
     @override
     def missing_moment(self, nu: np.ndarray, n: int, order: int) -> str | None:

@@ -44,8 +44,8 @@ class MatrixFRV(SymbolicRandomVariable):
         nu1, nu2, scale = inner = [value.type() for value in given]
         implied = implicit_size_from_params(*inner, ndims_params=[0, 0, 2])
         batch, n = tuple(implied if rv_size_is_none(size) else size), scale.shape[-1]
-        next_rng, numerator = bartlett(nu1, n, batch, rng)
-        next_rng, denominator = bartlett(nu2, n, batch, next_rng)
+        next_rng, numerator = bartlett(nu1[..., None] - pt.arange(n), batch, rng)
+        next_rng, denominator = bartlett(nu2[..., None] - pt.arange(n), batch, next_rng)
         root = pt.linalg.solve_triangular(
             denominator, (pt.linalg.cholesky(scale) @ numerator).mT, lower=True, b_ndim=2
         )

@@ -36,6 +36,12 @@ class Region(Transform):
         """Move a draw from the unrestricted prior into the region, if it lies outside."""
         return draw
 
+    def narrowed(
+        self, least: Tensor, most: Tensor, start: Tensor, *context: Tensor
+    ) -> tuple["Region", Tensor, Any]:
+        """Give the region, start and context that keep within a prior's bounds, or one of them."""
+        raise ValueError("this variable's region cannot be cut down to bounds")
+
     # PyMC passes the variable's inputs: the prior, the start, and then the context.
     @override
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
@@ -61,6 +67,12 @@ class Everywhere(Region):
     def leave(self, value: Tensor, *context: Tensor) -> Tensor:
         return value
 
+    @override
+    def narrowed(
+        self, least: Tensor, most: Tensor, start: Tensor, *context: Tensor
+    ) -> tuple[Region, Tensor, Any]:
+        return Between().narrowed(least, most, start, np.float64(-1e3), np.float64(1e3))
+
 
 class Between(Region):
     """The interval between the two context values."""
@@ -80,6 +92,18 @@ class Between(Region):
     def admit(self, draw: Tensor, *context: Tensor) -> Tensor:
         lower, upper = context
         return pt.minimum(lower + pt.abs(draw - lower), upper)
+
+    @override
+    def narrowed(
+        self, least: Tensor, most: Tensor, start: Tensor, *context: Tensor
+    ) -> tuple[Region, Tensor, Any]:
+        lower = context[0] if least is None else pt.maximum(context[0], least)
+        upper = context[1] if most is None else pt.minimum(context[1], most)
+        margin = pt.minimum((upper - lower) / 4, 10)
+        inside = pt.switch(
+            start <= lower, lower + margin, pt.switch(start >= upper, upper - margin, start)
+        )
+        return self, inside, (lower, upper)
 
 
 class Simplex(Region):

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import override
 
-from bayescbf.dynamics.linear import STRUCTURES, Dynamics, Term
-from bayescbf.support.errors import require_choice, require_count
+from bayescbf.dynamics.linear import FALLS, Dynamics, Term, check_form
+from bayescbf.support.errors import require_count
 
 
 @dataclass(frozen=True)
@@ -23,17 +23,20 @@ class BEKK(Dynamics):
         rows held at zero, which identifies them.
     structure : {"scalar", "diagonal", "full"}
         The form of each coefficient matrix.
+    asymmetric : bool
+        Add G (Yₜ₋₁ ∘ dd′) G′, where d marks the assets that fell that day. It needs ``returns=``.
     """
 
     p: int = 1
     q: int = 1
     k: int = 1
     structure: str = "diagonal"
+    asymmetric: bool = False
 
     def __post_init__(self) -> None:
         for order, least in (("p", 1), ("q", 0), ("k", 1)):
             object.__setattr__(self, order, require_count(order, getattr(self, order), least))
-        require_choice("structure", self.structure, STRUCTURES)
+        check_form(self.structure, self.asymmetric)
 
     @property
     @override
@@ -43,7 +46,7 @@ class BEKK(Dynamics):
     @property
     @override
     def terms_A(self) -> list[Term]:
-        return self._terms(self.p)
+        return self._terms(self.p) + [FALLS] * self.asymmetric
 
     @property
     @override
@@ -59,6 +62,7 @@ class BEKK(Dynamics):
 
     @override
     def simpler(self) -> Iterator[Dynamics]:
+        yield from super().simpler()
         if self.p > 1:
             yield replace(self, p=self.p - 1)
         if self.q > 1:

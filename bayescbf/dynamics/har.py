@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import override
 
-from bayescbf.dynamics.linear import STRUCTURES, Dynamics, Term
-from bayescbf.support.errors import InputError, require_choice, require_count
+from bayescbf.dynamics.linear import FALLS, Dynamics, Term, check_form
+from bayescbf.support.errors import InputError, require_count
 
 WINDOWS = (1, 5, 22)
 
@@ -29,14 +29,17 @@ class HAR(Dynamics):
         The lengths v of the averages: by default a day, a week and a month.
     structure : {"scalar", "diagonal", "full"}
         The form of each coefficient matrix.
+    asymmetric : bool
+        Add G (Yₜ₋₁ ∘ dd′) G′, where d marks the assets that fell that day. It needs ``returns=``.
     """
 
     windows: tuple[int, ...] = WINDOWS
     structure: str = "diagonal"
+    asymmetric: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "windows", check_windows(self.windows))
-        require_choice("structure", self.structure, STRUCTURES)
+        check_form(self.structure, self.asymmetric)
 
     @property
     @override
@@ -46,4 +49,4 @@ class HAR(Dynamics):
     @property
     @override
     def terms_A(self) -> list[Term]:
-        return [Term(window, 1, window) for window in self.windows]
+        return [Term(window, 1, window) for window in self.windows] + [FALLS] * self.asymmetric

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
+from types import ModuleType
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -27,13 +29,16 @@ class Term(NamedTuple):
     """One coefficient matrix, which acts on the mean of lags `near` to `far`.
 
     Where several act on the same lags, `copy` counts them from zero. It is also the number of
-    leading rows that are held at zero, so that they can be told apart.
+    leading rows that are held at zero, so that they can be told apart. `FALLS` has no lags.
     """
 
     label: int | str
     near: int
     far: int
     copy: int = 0
+
+
+FALLS = Term("falls", 0, 0)  # It acts on the last Y, among the assets whose returns were negative.
 
 
 class State(NamedTuple):
@@ -44,9 +49,14 @@ class State(NamedTuple):
 
 
 class Dynamics(ABC):
-    """A recursion for Σ. A subclass lists its terms; this class runs it on both back ends."""
+    """A recursion for Σ. A subclass lists its terms; this class runs it on both back ends.
+
+    If it is `asymmetric`, the last term of A is `FALLS`. Its driver comes from outside: the methods
+    that run past the data leave it out.
+    """
 
     structure: str
+    asymmetric: bool = False
 
     @property
     @abstractmethod
@@ -69,7 +79,24 @@ class Dynamics(ABC):
 
     def simpler(self) -> Iterator["Dynamics"]:
         """Yield the dynamics of the next lower orders, which this one nests."""
-        yield from ()
+        if self.asymmetric:
+            yield replace(cast(Any, self), asymmetric=False)
+
+    def check(self, innovation: Innovation) -> None:  # noqa: B027  Most take any law.
+        """Refuse a law under which the recursion is not defined."""
+
+    def is_linear(self, innovation: Innovation) -> bool:
+        """Tell whether past Y enter as they are."""
+        return True
+
+    def driver(self, parameters: Parameters, Y: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
+        """Give what takes the place of Y, with the same conditional mean Σ."""
+        return Y
+
+    @property
+    def lagged(self) -> list[Term]:
+        """The terms of A, but for `FALLS`."""
+        return [term for term in self.terms_A if term.far]
 
     @property
     def terms(self) -> list[Term]:
@@ -79,7 +106,7 @@ class Dynamics(ABC):
     @property
     def labels(self) -> list[int | str]:
         """The `term` coordinate that A and B share; the shorter is padded with zeros."""
-        return [term.label for term in max(self.terms_A, self.terms_B, key=len)]
+        return [term.label for term in max(self.lagged, self.terms_B, key=len)]
 
     @property
     def memory(self) -> tuple[int, int]:
@@ -115,10 +142,10 @@ class Dynamics(ABC):
             parts.append(np.repeat(given[None], count, 0) if given.ndim == 2 else given[-count:])
         return State(*parts)
 
-    def prepare(self, Y: np.ndarray, presample: State) -> Series:
-        """Lay the data out for the kernels."""
-        windows = [(term.near, term.far) for term in self.terms_A]
-        return packing.prepare(Y, *presample, windows, [term.far for term in self.terms_B])
+    def prepare(self, Y: np.ndarray, presample: State, falls: np.ndarray | None = None) -> Series:
+        """Lay the data out for the kernels. `falls` is each day's driver of that term."""
+        windows = [(term.near, term.far) for term in self.lagged]
+        return packing.prepare(Y, *presample, windows, [term.far for term in self.terms_B], falls)
 
     def _forward(self, parameters: Parameters, series: Series) -> np.ndarray:
         Omega, A, B, _ = parameters.arrays
@@ -147,38 +174,50 @@ class Dynamics(ABC):
         """Find each day's log density, its slopes in ν (ν, day), and its packed slope in Σ."""
         work, first, days = self._forward(parameters, series), self.memory[1], len(series.logdet)
         data = series.drivers, series.offsets[-1], series.logdet
-        daily = innovation.kernel.density(work, first, *data, parameters.nu, parameters.n)
+        daily = innovation.kernel.density(work, first, *data, parameters.nu, series.order)
         weigh(daily, work[1], first, series.weights)
         return daily[0, :days], daily[1:, :days], work[1, :, first : first + days]
+
+    def kernel(self, innovation: Innovation) -> ModuleType:
+        """Give the module from which the log-likelihood is composed."""
+        return innovation.kernel
 
     def log_likelihood(
         self, innovation: Innovation, parameters: Parameters, series: Series
     ) -> ValueAndSlopes:
         """Find the log-likelihood and its slopes in Ω, A, B and ν."""
-        return evaluate(innovation.kernel, *parameters.arrays, *series)
+        return evaluate(self.kernel(innovation), *parameters.arrays, *series)
 
-    def extend(self, parameters: Parameters, state: State, roots: np.ndarray) -> State:
-        """Run on from a state, given roots of the innovations (path, step, n, n)."""
-        return self._extend(parameters, state, roots.shape[1], roots)
+    def extend(
+        self, parameters: Parameters, state: State, roots: np.ndarray, order: np.ndarray
+    ) -> State:
+        """Run on from a state, given roots of the innovations (path, step, n, n) in this order."""
+        return self._extend(parameters, state, roots.shape[1], roots, order)
 
     def expect(self, parameters: Parameters, state: State, steps: int) -> np.ndarray:
         """Find the conditional mean of the next days, from one state or from a stack of them."""
         stack, shape = state.Y.shape[:-3], state.Y.shape[-2:]
-        means = self._extend(parameters, state, steps, np.empty((*(stack or (1,)), 0, *shape))).Y
+        no_roots = np.empty((*(stack or (1,)), 0, *shape))
+        means = self._extend(parameters, state, steps, no_roots, np.empty(0, np.int32)).Y
         return means if stack else means[0]
 
-    def _extend(self, parameters: Parameters, state: State, steps: int, roots: np.ndarray) -> State:
-        windows = np.array([(term.near, term.far) for term in self.terms_A])
-        lags = np.array([term.far for term in self.terms_B], dtype=np.int64)
+    @cached_property
+    def _reach(self) -> tuple[np.ndarray, np.ndarray]:
+        windows = np.array([(term.near, term.far) for term in self.lagged])
+        return windows, np.array([term.far for term in self.terms_B], dtype=np.int64)
+
+    def _extend(
+        self, parameters: Parameters, state: State, steps: int, roots: np.ndarray, order: np.ndarray
+    ) -> State:
+        (Omega, A, B, _), (windows, lags) = parameters.arrays, self._reach
         Y, Sigma = (np.zeros((len(roots), x.shape[-3] + steps, *x.shape[-2:])) for x in state)
         Y[:, :-steps], Sigma[:, :-steps] = state
-        for path in zip(Y, Sigma, roots, strict=True):
-            paths.extend(parameters.Omega, parameters.A, parameters.B, windows, lags, *path, steps)
+        paths.extend(Omega, A[: len(windows)], B, windows, lags, Y, Sigma, roots, order, steps)
         return State(Y[:, -steps:], Sigma[:, -steps:])
 
     def kernel_graph(self, innovation: Innovation, *inputs: Tensor) -> Tensor:
         """Give the outputs of the fast Op, from Ω, A, B, ν and the fields of a Series."""
-        return LogLikelihood(innovation.kernel.__name__)(*inputs)
+        return LogLikelihood(self.kernel(innovation).__name__)(*inputs)
 
     def conditional_mean(
         self, Y: Any, A: Tensor, B: Tensor = None, Omega: Tensor = None, presample: Any = None
@@ -202,6 +241,10 @@ class Dynamics(ABC):
         TensorVariable
             Σ for each day.
         """
+        if self.asymmetric:
+            raise InputError(
+                "An asymmetric recursion needs returns. Extend model.build(Y, returns=R)."
+            )
         labelled = validate(Y)
         values = symmetric(labelled.to_numpy())
         S, ones = values.mean(axis=0), np.ones(values.shape[-1])
@@ -215,28 +258,33 @@ class Dynamics(ABC):
                 )
             tensor = pt.specify_shape(tensor, (len(terms), ...))
             tensors.append(tensor[:, None] * ones if tensor.ndim == 1 else tensor)
-            carried += sum(_congruence(tensors[-1][i], S) for i in range(len(terms)))
+            carried += sum(congruence(tensors[-1][i], S) for i in range(len(terms)))
         state = self.read_presample(presample, S, assets_in(labelled))
         Omega = S - carried if Omega is None else pt.as_tensor(Omega)
         return self.scan(pt.as_tensor(values), Omega, tensors[0], tensors[1], state)
 
-    def scan(self, Y: Tensor, Omega: Tensor, A: Tensor, B: Tensor, presample: Any) -> Tensor:
-        """Build Σ for each day in plain PyTensor, from tensors shaped as in `Parameters`."""
+    def scan(
+        self, Y: Tensor, Omega: Tensor, A: Tensor, B: Tensor, presample: Any, nu: Tensor = None
+    ) -> Tensor:
+        """Build Σ for each day in plain PyTensor, from tensors shaped as in `Parameters`.
+
+        Ω may differ by day, and so carry the term `FALLS`.
+        """
         (past_Y, past_Sigma), days = self.memory, Y.shape[0]
         history = pt.concatenate([presample[0], Y])
         # Terms in Y do not depend on Σ, so they need no loop.
         driven = Omega
-        for i, term in enumerate(self.terms_A):
+        for i, term in enumerate(self.lagged):
             lags = range(term.near, term.far + 1)
             mean = pt.add(*(history[past_Y - lag :][:days] for lag in lags), 0.0) / len(lags)
-            driven = driven + _congruence(A[i], mean)
+            driven = driven + congruence(A[i], mean)
         if not past_Sigma:
             return driven
 
         def step(today: Tensor, *rest: Tensor) -> Tensor:
             earlier, coefficients = rest[:past_Sigma], rest[past_Sigma:]
             for coefficient, term in zip(coefficients, self.terms_B, strict=True):
-                today = today + _congruence(coefficient, earlier[-term.far])
+                today = today + congruence(coefficient, earlier[-term.far])
             return today
 
         initial = presample[1] if past_Sigma > 1 else presample[1][0]
@@ -250,7 +298,15 @@ class Dynamics(ABC):
         )
 
 
-def _congruence(coefficient: Tensor, X: Tensor) -> Tensor:
+def congruence(coefficient: Tensor, X: Tensor) -> Tensor:
+    """Build C X C′, for a matrix C or its diagonal."""
     if coefficient.ndim == 1:
         return coefficient[:, None] * coefficient * X
     return coefficient @ X @ coefficient.T
+
+
+def check_form(structure: str, asymmetric: bool) -> None:
+    """Refuse settings that the linear recursions do not have."""
+    require_choice("structure", structure, STRUCTURES)
+    if not isinstance(asymmetric, bool):
+        raise InputError(f"asymmetric must be True or False, not {asymmetric!r}.")

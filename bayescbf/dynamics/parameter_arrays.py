@@ -74,10 +74,15 @@ class Parameters(Batched):
         return (S + S.mT) / 2
 
     @property
+    def diagonals(self) -> np.ndarray:
+        """The diagonal of each coefficient."""
+        terms = self.coefficients
+        return terms.diagonal(axis1=-2, axis2=-1) if self.full else terms
+
+    @property
     def persistence(self) -> np.ndarray:
         """The sum of each asset's squared diagonal coefficients."""
-        terms = self.coefficients
-        return ((terms.diagonal(axis1=-2, axis2=-1) if self.full else terms) ** 2).sum(axis=-2)
+        return (self.diagonals**2).sum(axis=-2)
 
     @property
     def radius(self) -> np.ndarray:

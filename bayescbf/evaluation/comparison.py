@@ -21,6 +21,19 @@ def criteria_table(fits: Mapping[Any, Any]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(list(fits)), columns).sort_values("bic", kind="stable")
 
 
+def of_same_data(results: Mapping[str, Any]) -> dict[str, Any]:
+    """Refuse results of different data. A factor model stands for the model of its factors."""
+    if not isinstance(results, Mapping) or not results:
+        raise InputError('Give the results by name, as in {"cbf": first, "caw": second}.')
+    inner = {name: getattr(item, "factors", item) for name, item in results.items()}
+    data = {name: item.history.parts[0] for name, item in inner.items() if isinstance(item, Result)}
+    for name, days in data.items():
+        first = next(iter(data.values()))
+        if not (np.array_equal(days.Y, first.Y) and np.array_equal(days.intact, first.intact)):
+            raise InputError(f"{name} is of other data, or other factors. Use the same for all.")
+    return inner
+
+
 def compare(
     results: Mapping[str, Any],
     start: Any = None,
@@ -43,14 +56,7 @@ def compare(
         Best first. For posteriors: ``elpd`` and its ``se``, the difference from the best and its
         standard error, and the number of ``fits`` that were needed.
     """
-    if not isinstance(results, Mapping) or not results:
-        raise InputError('Give the results by name, as in {"cbf": first, "caw": second}.')
-    inner = {name: getattr(item, "factors", item) for name, item in results.items()}
-    data = {name: item.history.parts[0] for name, item in inner.items() if isinstance(item, Result)}
-    for name, days in data.items():
-        first = next(iter(data.values()))
-        if not (np.array_equal(days.Y, first.Y) and np.array_equal(days.intact, first.intact)):
-            raise InputError(f"{name} is of other data, or other factors. Use the same for all.")
+    inner = of_same_data(results)
     if all(isinstance(item, Fit) for item in inner.values()):
         if start is not None or options:
             raise InputError(

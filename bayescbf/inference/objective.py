@@ -14,7 +14,7 @@ from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph import ancestors, clone_replace, rewrite_graph
 from pytensor.graph.rewriting.basic import in2out
 
-from bayescbf.families.contract.blueprint import Blueprint
+from bayescbf.families.contract.blueprint import Blueprint, doubles
 from bayescbf.families.contract.graph import Arrays
 from bayescbf.inference.linkers import link_numba, link_numpy
 
@@ -85,7 +85,8 @@ class Objective:
         if key not in _programs:
             if len(_programs) >= _KEPT:
                 del _programs[next(iter(_programs))]
-            _programs[key] = _compile(blueprint, jacobian, compiled)
+            with doubles():
+                _programs[key] = _compile(blueprint, jacobian, compiled)
         self.blueprint, self.code = blueprint, _programs[key]
         self.data = [blueprint.data[name] for name in self.code.density_data]
         parts = self._initial_parts({})

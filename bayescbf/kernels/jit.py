@@ -39,3 +39,8 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 def helper[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that only other kernels call."""
     return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def routine[F: Callable[..., Any]](function: F) -> F:
+    """Compile a `helper` that is too large to copy into each of its callers."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))

@@ -32,7 +32,8 @@ def weigh(daily: np.ndarray, slopes: np.ndarray, first: int, weights: np.ndarray
 
 
 @kernel
-def _totals(daily: np.ndarray, days: int) -> np.ndarray:
+def add_up(daily: np.ndarray, days: int) -> np.ndarray:
+    """Sum each row over the days."""
     totals = np.empty(len(daily))
     for row in range(len(daily)):
         total = 0.0
@@ -42,12 +43,14 @@ def _totals(daily: np.ndarray, days: int) -> np.ndarray:
     return totals
 
 
-def log_density(law: ModuleType, Y: np.ndarray, Sigma: np.ndarray, nu: np.ndarray) -> np.ndarray:
+def log_density(
+    law: ModuleType, Y: np.ndarray, Sigma: np.ndarray, nu: np.ndarray, order: np.ndarray
+) -> np.ndarray:
     """Find the log density of each matrix in a stack, given a stack of means."""
     filler = np.broadcast_to(np.eye(Y.shape[-1]), (LANES, *Y.shape[1:]))
     days, means = (pack(np.concatenate([stack, filler])) for stack in (Y, Sigma))
     logdet = np.linalg.slogdet(Y).logabsdet
-    daily = law.density(np.array([means, means]), 0, days, np.int32(0), logdet, nu, Y.shape[-1])
+    daily = law.density(np.array([means, means]), 0, days, np.int32(0), logdet, nu, order)
     return daily[0, : len(Y)]
 
 
@@ -56,7 +59,10 @@ def compose(law: Any) -> Callable[..., ValueAndSlopes]:
 
     It takes Ω, A, B, ν and the fields of a `Series`, all C-contiguous, and returns the value, its
     slopes in the first four, and each day's term. Where the value is -inf, the slopes are zero.
+    The module of a recursion that is not linear has such a function of its own.
     """
+    if hasattr(law, "log_likelihood"):
+        return law.log_likelihood
 
     def log_likelihood(
         Omega: np.ndarray,
@@ -67,14 +73,15 @@ def compose(law: Any) -> Callable[..., ValueAndSlopes]:
         offsets: np.ndarray,
         lags: np.ndarray,
         initial: np.ndarray,
+        order: np.ndarray,
         logdet: np.ndarray,
         weights: np.ndarray,
     ) -> ValueAndSlopes:
         first, days = initial.shape[1], len(logdet)
         work = forward(Omega, A, B, drivers, offsets, lags, initial, days)
-        daily = law.density(work, first, drivers, offsets[-1], logdet, nu, len(Omega))
+        daily = law.density(work, first, drivers, offsets[-1], logdet, nu, order)
         weigh(daily, work[1], first, weights[:days])
-        totals = _totals(daily, days)
+        totals = add_up(daily, days)
         usable = days if totals[0] > -np.inf else 0
         in_Omega, in_A, in_B = backward(work, A, B, drivers, offsets, lags, first, usable)
         return totals[0], in_Omega, in_A, in_B, totals[1:], daily[0, :days].copy()
@@ -84,12 +91,14 @@ def compose(law: Any) -> Callable[..., ValueAndSlopes]:
 
 
 def _density_in_threads(law: ModuleType, threads: int, *arguments: Any) -> np.ndarray:
-    work, first, drivers, start, logdet, nu, n = arguments
+    work, first, drivers, start, logdet, nu, order = arguments
     size = LANES * -(-len(logdet) // (LANES * threads))
 
     def part(t: int) -> np.ndarray:
         own = logdet[t : t + size]
-        return law.density(work, first + t, drivers, np.int32(start + t), own, nu, n)[:, : len(own)]
+        return law.density(work, first + t, drivers, np.int32(start + t), own, nu, order)[
+            :, : len(own)
+        ]
 
     with ThreadPoolExecutor(threads - 1) as pool:
         later = pool.map(part, range(size, len(logdet), size))
@@ -102,7 +111,8 @@ def evaluate(law: ModuleType, *arguments: np.ndarray) -> ValueAndSlopes:
     The days are summed in the same order, so the threads do not change the result.
     """
     work = len(arguments[-1]) * len(arguments[0]) ** 3
-    if (threads := min(kernel_threads(), int(work / _WORK_FOR_A_THREAD))) < 2:
+    threads = min(kernel_threads(), int(work / _WORK_FOR_A_THREAD))
+    if threads < 2 or not hasattr(law, "density"):
         return compose(law)(*arguments)
     shared = SimpleNamespace(__name__="", density=partial(_density_in_threads, law, threads))
     return compose(shared)(*arguments)

@@ -19,7 +19,8 @@ from bayescbf.kernels.likelihood import compose
 @cache
 def by_name(law: str, arguments: tuple[Any, ...]) -> Any:
     """Compile a density module's likelihood for these types; the result takes them as a tuple."""
-    function: Any = kernel(compose(import_module(law)))
+    function: Any = compose(import_module(law))
+    function = function if hasattr(function, "compile") else kernel(function)
     function.compile(arguments)
     compiled = function.overloads[arguments]
     returned = compiled.signature.return_type

@@ -26,10 +26,10 @@ def density(
     start: int,
     logdet: np.ndarray,
     nu: np.ndarray,
-    n: int,
+    order: np.ndarray,
 ) -> np.ndarray:
     """Evaluate the matrix-F density whose mean is Σ."""
-    nu1, nu2, days = nu[0], nu[1], len(logdet)
+    nu1, nu2, days, n = nu[0], nu[1], len(logdet), len(order)
     if not (n - 1 < nu1 < math.inf and n + 1 < nu2 < math.inf):
         return impossible(3, days)
     c, both = (nu2 - n - 1) / nu1, (nu1 + nu2) / 2

@@ -91,7 +91,7 @@ def _compile_log_likelihood(op: LogLikelihood, node: Apply, **_: Any) -> tuple[A
 
     @numba_njit(fastmath=False)
     def log_likelihood(*x: np.ndarray) -> Any:
-        series = C(x[4]), C(x[5]), C(x[6]), C(x[7]), C(x[8]), C(x[9])
+        series = C(x[4]), C(x[5]), C(x[6]), C(x[7]), C(x[8]), C(x[9]), C(x[10])
         value, in_Omega, in_A, in_B, in_nu, daily = call(
             (C(x[0]), C(x[1]), C(x[2]), C(x[3]), *series)
         )

@@ -27,6 +27,8 @@ class Series(NamedTuple):
         The lag of Σ on which each term of B acts.
     initial
         Packed pre-sample Σ, oldest first.
+    order
+        The assets' positions, in the order in which the law takes them.
     logdet
         log|Y| of each day.
     weights
@@ -37,6 +39,7 @@ class Series(NamedTuple):
     offsets: np.ndarray
     lags: np.ndarray
     initial: np.ndarray
+    order: np.ndarray
     logdet: np.ndarray
     weights: np.ndarray
 
@@ -106,6 +109,7 @@ def prepare(
         np.array([*offsets, starts[1] + len(past_Y)], dtype=np.int32),
         np.array(lags, dtype=np.int32),
         pack(past_Sigma),
+        np.arange(Y.shape[-1], dtype=np.int32),
         np.linalg.slogdet(Y).logabsdet,
         np.ones(len(Y)),
     )

@@ -25,6 +25,16 @@ def _add_term(total: np.ndarray, coefficient: np.ndarray, X: np.ndarray, AX: np.
 
 
 @helper
+def _average(mean: np.ndarray, Y: np.ndarray, start: int, stop: int) -> None:
+    flat, days = mean.reshape(mean.size), Y.reshape((len(Y), mean.size))
+    for e in range(len(flat)):
+        flat[e] = 0.0
+    for t in range(stop - 1, start - 1, -1):
+        for e in range(len(flat)):
+            flat[e] += days[t, e] * (1.0 / (stop - start))
+
+
+@helper
 def _dot(left: np.ndarray, i: int, right: np.ndarray, j: int, length: int) -> float:
     total = 0.0
     for k in range(length):
@@ -34,18 +44,21 @@ def _dot(left: np.ndarray, i: int, right: np.ndarray, j: int, length: int) -> fl
 
 @helper
 def _shock(
-    Y: np.ndarray, Sigma: np.ndarray, root: np.ndarray, L: np.ndarray, M: np.ndarray
+    Y: np.ndarray, Sigma: np.ndarray, root: np.ndarray, at: np.ndarray, L: np.ndarray, M: np.ndarray
 ) -> None:
-    """Set Y to L Δ L′, with LL′ = Σ and Δ = root′ root; `L` and `M` are scratch space."""
+    """Set Y to L Δ L′, with LL′ = Σ and Δ = root′ root, the assets taken in the order `at`.
+
+    `L` and `M` are scratch space.
+    """
     n = len(Y)
     for i in range(n):
         for j in range(i):
-            L[i, j] = (Sigma[i, j] - _dot(L, i, L, j, j)) / L[j, j]
-        L[i, i] = math.sqrt(Sigma[i, i] - _dot(L, i, L, i, i))
+            L[i, j] = (Sigma[at[i], at[j]] - _dot(L, i, L, j, j)) / L[j, j]
+        L[i, i] = math.sqrt(Sigma[at[i], at[i]] - _dot(L, i, L, i, i))
         for j in range(n):
             M[i, j] = _dot(L, i, root, j, i + 1)
         for j in range(i + 1):
-            Y[i, j] = Y[j, i] = _dot(M, i, M, j, n)
+            Y[at[i], at[j]] = Y[at[j], at[i]] = _dot(M, i, M, j, n)
 
 
 @kernel
@@ -55,32 +68,30 @@ def extend(
     B: np.ndarray,
     windows: np.ndarray,
     lags: np.ndarray,
-    Y: np.ndarray,
-    Sigma: np.ndarray,
+    paths_Y: np.ndarray,
+    paths_Sigma: np.ndarray,
     roots: np.ndarray,
+    order: np.ndarray,
     steps: int,
 ) -> None:
-    """Fill the last `steps` days of Y and Σ, which must be zero, from the days before.
+    """Fill the last `steps` days of each path's Y and Σ, which must be zero, from the days before.
 
-    `roots` holds a square root of each step's innovation. Where it is empty, Y is set to Σ,
+    `roots` holds a square root of each step's innovation. Where it has no steps, Y is set to Σ,
     which gives the conditional mean because the recursion is linear.
     """
     n = len(Omega)
     first, second = np.empty((n, n)), np.empty((n, n))
-    for step in range(steps):
-        t, s = len(Y) - steps + step, len(Sigma) - steps + step
-        for term in range(len(A)):
-            near, far = windows[term, 0], windows[term, 1]
-            for lag in range(near, far + 1):
-                for i in range(n):
-                    for j in range(n):
-                        so_far = first[i, j] if lag > near else 0.0
-                        first[i, j] = so_far + Y[t - lag, i, j] * (1.0 / (far - near + 1))
-            _add_term(Sigma[s], A[term], first, second)
-        for term in range(len(B)):
-            _add_term(Sigma[s], B[term], Sigma[s - lags[term]], second)
-        for i in range(n):
-            for j in range(n):
-                Y[t, i, j] = Sigma[s, i, j] = Sigma[s, i, j] + Omega[i, j]
-        if len(roots):
-            _shock(Y[t], Sigma[s], roots[step], first, second)
+    for path in range(len(paths_Y)):
+        Y, Sigma = paths_Y[path], paths_Sigma[path]
+        for step in range(steps):
+            t, s = len(Y) - steps + step, len(Sigma) - steps + step
+            for term in range(len(A)):
+                _average(first, Y, t - windows[term, 1], t - windows[term, 0] + 1)
+                _add_term(Sigma[s], A[term], first, second)
+            for term in range(len(B)):
+                _add_term(Sigma[s], B[term], Sigma[s - lags[term]], second)
+            for i in range(n):
+                for j in range(n):
+                    Y[t, i, j] = Sigma[s, i, j] = Sigma[s, i, j] + Omega[i, j]
+            if roots.shape[1]:
+                _shock(Y[t], Sigma[s], roots[path, step], order, first, second)

@@ -30,10 +30,10 @@ def density(
     start: int,
     logdet: np.ndarray,
     nu: np.ndarray,
-    n: int,
+    order: np.ndarray,
 ) -> np.ndarray:
     """Evaluate the Wishart density whose mean is Σ."""
-    half, days = nu[0] / 2, len(logdet)
+    half, days, n = nu[0] / 2, len(logdet), len(order)
     if not n - 1 < nu[0] < math.inf:
         return impossible(2, days)
     gamma, digamma = log_multigamma(half, n)

@@ -1,13 +1,24 @@
 """The paper's models: CBF and CAW."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self, override
 
-from bayescbf.distributions.innovations import MatrixFInnovation, WishartInnovation
+import numpy as np
+
+from bayescbf.distributions.innovations import Innovation, WishartInnovation
+from bayescbf.distributions.laws import LAWS, law_named
 from bayescbf.families.conditional.family import Conditional
 from bayescbf.families.conditional.moments import Moments
+from bayescbf.families.conditional.ordering import search_order
 from bayescbf.families.conditional.user_params import assets_of, read_params
 from bayescbf.families.contract.likelihood import Params
+from bayescbf.inference.maximum_likelihood import estimate
+from bayescbf.io.inputs import take_for
 from bayescbf.models.estimable import Model
+from bayescbf.support.errors import InputError, require_choice, require_count
+from bayescbf.support.threads import one_thread
 
 
 class ConditionalModel(Conditional, Model):
@@ -15,8 +26,8 @@ class ConditionalModel(Conditional, Model):
 
     def moments(self, params: Params) -> Moments:
         """Give the stationarity radius and unconditional moments at parameters as for `fix`."""
-        parameters, _ = read_params(self, params, assets := assets_of(params), None)
-        return Moments(self.dynamics, self.innovation, parameters, assets)
+        parameters, _, balance = read_params(self, params, assets := assets_of(params), None)
+        return Moments(self, parameters, assets, balance)
 
 
 @dataclass(frozen=True)
@@ -27,14 +38,62 @@ class CBF(ConditionalModel):
 
     Parameters
     ----------
-    dynamics : BEKK or HAR
+    dynamics : BEKK, HAR or ScoreDriven
         The recursion for Σ.
     targeting : bool
         Hold the unconditional mean S at the sample mean, in place of estimating Ω.
+    law : {"matrix-f", "t-wishart", "t-riesz", "f-riesz"}
+        The paper's law, or another with the mean Σ.
+    order : sequence of int, optional
+        For the Riesz laws: the assets' positions, first to last. See `best_order`.
     """
 
+    law: str = "matrix-f"
+    order: tuple[int, ...] = ()
+
     family = "cbf"
-    innovation = MatrixFInnovation()
+
+    def __post_init__(self) -> None:
+        require_choice("law", self.law, LAWS)
+        order = tuple(
+            require_count("Each position in order", x, 0)
+            for x in np.atleast_1d(self.order).tolist()
+        )
+        if sorted(order) != list(range(len(order))):
+            raise InputError(f"order must hold each asset's position once, from 0, not {order}.")
+        object.__setattr__(self, "order", order)
+        if order:
+            self._require_order()
+        object.__setattr__(self, "equivariant", not self.innovation.by_asset)
+        super().__post_init__()
+
+    def _require_order(self) -> None:
+        if not self.innovation.by_asset:
+            raise InputError(
+                f"The {self.innovation.title} law has no order. Only the Riesz laws do."
+            )
+
+    @cached_property
+    @override
+    def innovation(self) -> Innovation:
+        return law_named(self.law, self.order)
+
+    @override
+    def with_simpler_law(self) -> Iterator[Self]:
+        for title, on_boundary in self.innovation.nests.items():
+            if not on_boundary:
+                yield replace(self, law=title.lower(), order=())
+
+    def best_order(self, Y: Any, *, returns: Any = None) -> Self:
+        """Give the model with the best order of the assets that a greedy search finds.
+
+        Results stay in the data's own order. Before a backtest, search its first window alone.
+        """
+        self._require_order()
+        sample = self.observe(take_for(self, Y, returns, None))
+        sample.require_enough_days()
+        with one_thread():
+            return replace(self, order=search_order(sample, estimate(sample).parameters))
 
 
 @dataclass(frozen=True)
@@ -43,11 +102,15 @@ class CAW(ConditionalModel):
 
     Parameters
     ----------
-    dynamics : BEKK or HAR
+    dynamics : BEKK, HAR or ScoreDriven
         The recursion for Σ.
     targeting : bool
         Hold the unconditional mean S at the sample mean, in place of estimating Ω.
     """
 
     family = "caw"
-    innovation = WishartInnovation()
+
+    @property
+    @override
+    def innovation(self) -> Innovation:
+        return WishartInnovation()

@@ -36,6 +36,7 @@ def select(
     q: Orders = (0, 1, 2, 3),
     k: Orders = 1,
     criterion: str = "bic",
+    returns: Any = None,
     presample: Presample = None,
 ) -> Selection:
     """Fit BEKK models of every given order, and choose by an information criterion.
@@ -48,11 +49,12 @@ def select(
     p, q, k : int or sequence of int
         The orders to try.
     criterion : {"bic", "aic"}
+    returns : frame or array, optional
     presample : array or mapping, optional
     """
     require_choice("criterion", criterion, ("bic", "aic"))
     if isinstance(model, Factor):
-        structure, factors = model.reduce(days := take(Y, False, copy=False))
+        structure, factors = model.reduce(days := take(Y, False, False, returns))
         options: Any = {"p": p, "q": q, "k": k, "criterion": criterion, "presample": presample}
         table, best = select(factors, model.model, **options)
         return Selection(table, replace(model, model=best.model).wrap(best, structure, days))
@@ -64,11 +66,14 @@ def select(
     grids = [sorted(set(x)) if isinstance(x, Iterable) else [x] for x in (p, q, k)]
     if not all(grids):
         raise InputError("Give at least one value for each of p, q and k.")
-    structure_name = model.dynamics.structure
     models = {
-        x: replace(model, dynamics=BEKK(x[0], x[1], x[2], structure_name)) for x in product(*grids)
+        x: replace(model, dynamics=replace(model.dynamics, p=x[0], q=x[1], k=x[2]))
+        for x in product(*grids)
     }
-    data, known = models[max(models)].observe(take(Y, True), presample), dict[Any, Estimate]()
+    data, known = (
+        models[max(models)].observe(take(Y, True, returns=returns), presample),
+        dict[Any, Estimate](),
+    )
     data.require_enough_days()
 
     fits = {}

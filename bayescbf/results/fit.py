@@ -34,31 +34,33 @@ class Fit(Inferred):
     ----------
     converged : bool
         Whether the search ended at a maximum; always true for fixed parameters.
+    estimated : bool
+        False for fixed parameters.
     """
 
     converged: bool = True
     _sandwich: bool = False
-    _estimated: bool = True
+    estimated: bool = True
 
     @cached_property
     def _estimates(self) -> Estimates:
-        return self._sample.estimates(self._values, self._sandwich)
+        return self.sample.estimates(self._values, self._sandwich)
 
     def _with_errors(self) -> Estimates:
-        if not self._estimated:
+        if not self.estimated:
             raise InputError("Fixed parameters have no standard errors. Use model.fit(Y).")
         return self._estimates
 
     @property
     def params(self) -> xr.Dataset:
         """The parameters, as ``model.fix`` and ``model.simulate`` take them."""
-        return self._sample.label(self._values).copy(deep=True)
+        return self.sample.label(self._values).copy(deep=True)
 
     @cached_property
     def loglik(self) -> float:
         """The log-likelihood, summed over all days and with its constants."""
         own = self.history.filter
-        return float(own.log_density(own.start, self._sample.days).sum())
+        return float(own.log_density(own.start, self.sample.days).sum())
 
     @property
     def num_params(self) -> int:
@@ -73,7 +75,7 @@ class Fit(Inferred):
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return float(np.log(self._sample.days.intact.sum())) * self.num_params - 2 * self.loglik
+        return float(np.log(self.sample.days.intact.sum())) * self.num_params - 2 * self.loglik
 
     @cached_property
     def moments(self) -> Any:
@@ -83,7 +85,7 @@ class Fit(Inferred):
     @property
     def persistence(self) -> xr.DataArray:
         """How long shocks last; at one, they never fade."""
-        return self._sample.persistence(self._values)
+        return self.sample.persistence(self._values)
 
     @property
     def hessian(self) -> pd.DataFrame:
@@ -105,11 +107,21 @@ class Fit(Inferred):
         """The standard error of `persistence`, by the delta method."""
         return self.persistence.copy(data=self._with_errors().persistence_errors())
 
+    @override
+    def coefficients(self) -> pd.DataFrame:
+        point = pd.Series(self.sample.estimated(self._values), dtype=float)
+        lasting = self.persistence.to_series().rename("persistence[{}]".format)
+        table = pd.DataFrame({"estimate": pd.concat([point, lasting]), "std err": np.nan})
+        if self.estimated:
+            errors = np.sqrt(np.diag(self.cov.loc[point.index, point.index]))
+            table["std err"] = np.r_[errors, self.persistence_std_err]
+        return table
+
     @property
     def notes(self) -> list[str]:
         """What to know before trusting the estimates: boundaries, and failures to converge."""
-        notes = [NOT_CONVERGED] * (not self.converged) + self._sample.caveats(self._draws)
-        return notes + self._estimates.notes(self._estimated)
+        notes = [NOT_CONVERGED] * (not self.converged) + self.sample.caveats(self._draws)
+        return notes + self._estimates.notes(self.estimated)
 
     @property
     def residuals(self) -> xr.DataArray:
@@ -135,7 +147,7 @@ class Fit(Inferred):
         DataFrame
             By lag: ``statistic``, its χ²(l) ``pvalue``, and which ``variance`` was used.
         """
-        table, caveats = self._estimates.serial_test(lags, residuals, self._estimated)
+        table, caveats = self._estimates.serial_test(lags, residuals, self.estimated)
         for caveat in caveats:
             warn(caveat, ModelWarning)
         return table
@@ -143,21 +155,21 @@ class Fit(Inferred):
     @override
     def summary(self) -> Summary:
         """Tabulate the estimates, persistence and any tests. Print it to see it."""
-        tables, caveats = self._estimates.tables(self._estimated)
+        tables, caveats = self._estimates.tables(self.estimated)
         facts = self._facts() | {
-            "Method": self._estimates.method if self._estimated else "fixed parameters",
+            "Method": self._estimates.method if self.estimated else "fixed parameters",
             "Log-Likelihood": f"{self.loglik:.3f}",
             "AIC": f"{self.aic:.3f}",
             "BIC": f"{self.bic:.3f}",
         }
-        if self._estimated:
+        if self.estimated:
             facts["Covariance"] = self._estimates.covariance_name
             facts["Converged"] = "yes" if self.converged else "NO"
         return Summary(self.model.name, facts, tables, self.notes + caveats)
 
     @override
     def _again(self, days: Days, seed: Seed) -> Any:
-        return self.model.fit(days, presample=self._sample.given, sandwich=self._sandwich)
+        return self.model.fit(days, presample=self.sample.given, sandwich=self._sandwich)
 
     @override
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -165,7 +177,7 @@ class Fit(Inferred):
 
     @override
     def archive(self) -> Archive:
-        covariance = self._estimates.covariance_name if self._estimated else None
+        covariance = self._estimates.covariance_name if self.estimated else None
         return (
             super()
             .archive()

@@ -1,5 +1,6 @@
 """What a fit and a posterior can both do, since they have a law."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,7 +51,7 @@ def replicate(
 class Inferred(Result):
     """A sample, and one or many values of the parameters."""
 
-    _sample: Sample[Any]
+    sample: Sample[Any]
     _values: Batched
 
     @cached_property
@@ -59,11 +60,15 @@ class Inferred(Result):
 
     @cached_property
     def _fitted(self) -> np.ndarray:
-        own = self._sample.filter(self._draws.thinned(_DRAWS_FOR_MEANS))
+        own = self.sample.filter(self._draws.thinned(_DRAWS_FOR_MEANS))
         return own.fitted(own.start, self.history.days)
 
     def _facts(self) -> dict[str, str]:
-        return {"Distribution": self._sample.distribution} | describe_sample(self._sample.days)
+        return {"Distribution": self.sample.distribution} | describe_sample(self.sample.days)
+
+    @abstractmethod
+    def coefficients(self) -> pd.DataFrame:
+        """Give the ``estimate`` and ``std err`` of each estimated number and each persistence."""
 
     def pit(self, weights: Any = None) -> xr.DataArray:
         """Give probability integral transforms, which are uniform under the model.
@@ -89,7 +94,7 @@ class Inferred(Result):
 
         The portfolio has equal weights unless `weights` are given.
         """
-        assets, probs = self._sample.days.assets, np.atleast_1d(probs).tolist()
+        assets, probs = self.sample.days.assets, np.atleast_1d(probs).tolist()
         for prob in probs:
             require_probability("Each of probs", prob)
         values = np.column_stack([self.pit(), self.pit(portfolio_weights(weights, assets))])
@@ -110,10 +115,10 @@ class Inferred(Result):
         random_seed : int, optional
         """
         return run_checks(
-            self._sample,
+            self.sample,
             self.history.days,
             self._draws,
-            portfolio_weights(weights, self._sample.days.assets),
+            portfolio_weights(weights, self.sample.days.assets),
             require_count("replications", replications, 100),
             generator(random_seed),
         )
@@ -137,13 +142,13 @@ class Inferred(Result):
         for i in range(count):
             draw = self._draws[i * len(self._draws) // count]
             if kind == "path":
-                values[0, i] = replicate(self._sample, draw, len(days), rng)
+                values[0, i] = replicate(self.sample, draw, len(days), rng)
             else:
-                own = self._sample.filter(draw.flattened())
+                own = self.sample.filter(draw.flattened())
                 values[0, i] = own.redraw(own.start, days, rng)
         added = {"posterior_predictive": label_draws(days, values)}
         return xr.DataTree.from_dict(self._groups() | added)
 
     @override
     def archive(self) -> Archive:
-        return super().archive().adding({"constant_data": self._sample.constants})
+        return super().archive().adding({"constant_data": self.sample.constants})

@@ -76,7 +76,7 @@ class Posterior(Inferred):
     @override
     def _groups(self) -> dict[str, xr.Dataset]:
         return {
-            "posterior": label_parameters(self._sample, self._values),
+            "posterior": label_parameters(self.sample, self._values),
             "latent": self._latent.copy(deep=True),
             "sample_stats": self._statistics.copy(deep=True),
         } | super()._groups()
@@ -89,7 +89,7 @@ class Posterior(Inferred):
     @property
     def persistence(self) -> xr.DataArray:
         """How long shocks last, by chain and draw; at one, they never fade."""
-        array = self._sample.persistence(self._values, SAMPLE_DIMS)
+        array = self.sample.persistence(self._values, SAMPLE_DIMS)
         return _numbered(array.to_dataset())["persistence"]
 
     @cached_property
@@ -109,7 +109,7 @@ class Posterior(Inferred):
         from arviz_stats.base import array_stats
 
         persistence = self.persistence.transpose(..., *SAMPLE_DIMS)
-        named = self._sample.estimated(self._values)
+        named = self.sample.estimated(self._values)
         for name, own in zip(persistence.indexes[persistence.dims[0]], persistence, strict=True):
             named[f"persistence[{name}]"] = own.to_numpy()
         names, values = list(named), np.array(list(named.values()))
@@ -128,6 +128,10 @@ class Posterior(Inferred):
             columns |= {"ess_tail": np.nan_to_num(tail).astype(int)}
             columns |= {"r_hat": np.where(np.isnan(r_hat), np.inf, r_hat)}
         return pd.DataFrame(columns, names)
+
+    @override
+    def coefficients(self) -> pd.DataFrame:
+        return self._table[["mean", "sd"]].set_axis(["estimate", "std err"], axis=1)
 
     @property
     def notes(self) -> list[str]:
@@ -173,15 +177,15 @@ class Posterior(Inferred):
         if "r_hat" in self._table:
             facts["Largest R-hat"] = f"{self._table['r_hat'].max():.4f}"
             facts["Smallest bulk ESS"] = str(self._table["ess_bulk"].min())
-        tables = self._sample.readings(self._draws) | {"Posterior": self._table.copy()}
+        tables = self.sample.readings(self._draws) | {"Posterior": self._table.copy()}
         return Summary(
-            self.model.name, facts, tables, self.notes + self._sample.caveats(self._draws)
+            self.model.name, facts, tables, self.notes + self.sample.caveats(self._draws)
         )
 
     def log_likelihood(self) -> xr.DataTree:
         """Give the DataTree with each day's log density as its ``log_likelihood`` group."""
-        values = daily_loglik(self._sample, self._draws, self._sample.days)
-        days, groups = self._sample.days, self._groups()
+        values = daily_loglik(self.sample, self._draws, self.sample.days)
+        days, groups = self.sample.days, self._groups()
         own = {"log_likelihood": label_draws(days, values.reshape(*self._values.leading, -1))}
         for name, group in (own | observed_groups(days)).items():
             groups[name] = group.isel(time=days.intact)
@@ -213,7 +217,9 @@ class Posterior(Inferred):
 
         def refit(past: Days) -> tuple[Sample[Any], Batched]:
             posterior: Posterior = self._sampled(past, rng, **sampler)
-            return posterior._sample, posterior._draws
+            return posterior.sample, posterior.sample.unlabel(
+                posterior.idata["posterior"].ds
+            ).flattened()
 
         if start is None:
             start = 3 * len(days) // 4
@@ -230,7 +236,7 @@ class Posterior(Inferred):
 
     def _sampled(self, days: Days, seed: Seed, **sampler: Any) -> "Posterior":
         method = self.model.sample if self.pareto_k is None else self.model.laplace
-        options = {"priors": self.priors, "presample": self._sample.given, "random_seed": seed}
+        options = {"priors": self.priors, "presample": self.sample.given, "random_seed": seed}
         return method(days, **options, **sampler)
 
     @override

@@ -51,13 +51,14 @@ class Asymptotics:
         return (block + block.T) / 2
 
     def sensitivities(self) -> Iterator[np.ndarray]:
-        """Yield ∂Σₜ/∂θₖ for each optimised parameter but ν, packed, off-diagonals counted twice.
+        """Yield ∂Σₜ/∂θₖ for each optimised parameter that moves Σ, packed, off-diagonals twice.
 
         Its dot product with a packed slope in Σ is then the slope in θₖ.
         """
         series, dynamics = self.observations.series, self.model.dynamics
         twice = pack(2.0 - np.eye(self.theta.n)[None])
-        for k in range(self.theta.optimised.start, self.theta.nu.start):
+        stop = self.theta.nu.start if dynamics.is_linear(self.model.innovation) else self.theta.size
+        for k in range(self.theta.optimised.start, stop):
             ahead, behind = (
                 dynamics.filter_packed(self.theta.unpack(x), series) for x in self._either_side(k)
             )
@@ -69,8 +70,11 @@ class Asymptotics:
         _, in_nu, in_Sigma = self.model.dynamics.daily_density(
             self.model.innovation, self.parameters, self.observations.series
         )
-        in_rest = [np.einsum("stl,stl->t", in_Sigma, change) for change in self.sensitivities()]
-        return np.array([*in_rest, *in_nu]).T
+        scores = np.zeros((self.theta.size - self.theta.optimised.start, in_nu.shape[1]))
+        scores[-len(in_nu) :] = in_nu
+        for row, change in zip(scores, self.sensitivities(), strict=False):
+            row += np.einsum("stl,stl->t", in_Sigma, change)
+        return scores.T
 
     @cached_property
     def _on_boundary(self) -> np.ndarray:
@@ -93,23 +97,34 @@ class Asymptotics:
         root, _ = self._inverse
         return root.T @ root
 
+    @property
+    def _holds_S(self) -> bool:
+        return self.model.targeting and self.model.dynamics.asymmetric
+
     @cached_property
     def _factor(self) -> np.ndarray:
         """Give F with F′F the covariance of θ. Unless it is R, row t is day t's influence."""
         if not self.model.targeting:
             return self.scores @ self.inverse_hessian if self.sandwich else self._inverse[0]
-        parameters, theta = self.parameters, self.theta
-        surprise = self.observations.days.Y - self.observations.conditional_mean(parameters)
-        surprise *= self.observations.days.intact[:, None, None]
-        on_S = parameters.accumulate(surprise - parameters.carry(parameters.B, surprise))
-        on_S = on_S[:, theta.rows, theta.columns] / self.observations.days.intact.sum()
+        parameters, theta, days = self.parameters, self.theta, self.observations.days
+        if self._holds_S:
+            return np.hstack(
+                [np.zeros((len(days), theta.matrix.stop)), self.scores @ self.inverse_hessian]
+            )
+        # Theorem 5.2, in a form that needs only that Y and its driver have the mean Σ.
+        Sigma = self.observations.conditional_mean(parameters)
+        driven = self.model.dynamics.driver(parameters, days.Y, Sigma) - Sigma
+        on_S = days.Y - Sigma + parameters.accumulate(parameters.carry(parameters.A, driven))
+        on_S = on_S[:, theta.rows, theta.columns] * days.intact[:, None] / days.intact.sum()
         pull = self.scores - on_S @ self.curvature[:, theta.matrix].T
         return np.hstack([on_S, pull @ self.inverse_hessian])
 
     @property
     def _meaningless(self) -> np.ndarray:
         unknown = self._on_boundary | self._inverse[1]
-        unknown[self.theta.matrix] |= self.boundary.unit_root and self.model.targeting
+        unknown[self.theta.matrix] |= self._holds_S or (
+            self.boundary.unit_root and self.model.targeting
+        )
         return unknown
 
     @property
@@ -128,7 +143,9 @@ class Asymptotics:
         """By the delta method: those of whichever of Ω and S is not in θ, and of persistence."""
         parameters, n, edge = self.parameters, self.theta.n, self.boundary
         terms, S = parameters.coefficients, self.observations.mean
-        if not self.model.targeting and not edge.unit_root:
+        weights = self.observations.balance.weights(parameters)
+        no_mean = edge.unit_root or self.model.dynamics.asymmetric
+        if not self.model.targeting and not no_mean:
             S = parameters.mean
         matrix, persistence = np.zeros((n, n)), np.zeros(n)
         count = max(1, _ROWS_AT_ONCE // terms.size // n)
@@ -140,11 +157,11 @@ class Asymptotics:
             if self.model.targeting:
                 other = change.Omega - parameters.carry(terms, change.Omega) - carried
             else:
-                other = carried if edge.unit_root else parameters.accumulate(change.Omega + carried)
+                other = carried if no_mean else parameters.accumulate(change.Omega + carried)
             matrix += (other**2).sum(axis=0)
             own = (moved * terms).diagonal(axis1=-2, axis2=-1) if parameters.full else moved * terms
-            persistence += ((2 * own.sum(axis=1)) ** 2).sum(axis=0)
-        if edge.singular_Omega or edge.unit_root or self._inverse[1][: self.theta.nu.start].any():
+            persistence += ((2 * (weights * own).sum(axis=1)) ** 2).sum(axis=0)
+        if edge.singular_Omega or no_mean or self._inverse[1][: self.theta.nu.start].any():
             matrix[:] = np.nan
         persistence[parameters.persistence > 1 - 1e-5 if edge.unit_root else []] = np.nan
         return np.sqrt(matrix), np.sqrt(persistence)
@@ -170,6 +187,11 @@ class Asymptotics:
             notes.append(
                 "Persistence is on the boundary at one, the edge of stationarity, so the "
                 "unconditional mean S is not determined and has no standard errors."
+            )
+        if self.model.dynamics.asymmetric:
+            notes.append(
+                "Theorem 5.2 does not cover an asymmetric term, so S has no standard errors"
+                + (", nor has Omega, and the others hold S and N fixed." if self._holds_S else ".")
             )
         for name in names[theta.nu][edge.infinite_nu]:
             advice = " The tails are the Wishart's: CAW fits as well." if name == "nu2" else ""

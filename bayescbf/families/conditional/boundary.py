@@ -26,6 +26,7 @@ class Boundary:
     @classmethod
     def of(cls, observations: Observations, parameters: Parameters) -> "Boundary":
         """Examine an estimate."""
+        parameters = observations.balance.balanced(parameters)
         model, S, terms = observations.model, observations.mean, parameters.coefficients
         copies = np.array([term.copy for term in model.dynamics.terms])
         if parameters.full:
@@ -35,7 +36,7 @@ class Boundary:
         else:  # A lag's later copies may cross zero, unless the whole term vanishes.
             small = np.abs(terms) < _ZERO
             zero = small & ((copies == 0) | small.all(axis=1))[:, None]
-        lower = np.array(model.innovation.lower_bounds(parameters.n))
+        lower = model.innovation.lower_bounds(parameters.n)
         return cls(
             zero,
             bool(scipy.linalg.eigvalsh(parameters.Omega, S)[0] < _EDGE),

@@ -2,17 +2,25 @@
 
 import numpy as np
 
+from bayescbf.families.conditional.specification import Specification
 from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.priors import Prior
 from bayescbf.support.errors import InputError
 
 
-def default_prior(starts: Arrays, S: np.ndarray, pooled: bool, name: str) -> Prior:
+def default_prior(
+    model: Specification, starts: Arrays, S: np.ndarray, pooled: bool, name: str
+) -> Prior:
     """Give one variable's prior, from the shapes of the variables and the sample mean."""
     if pooled and len(starts.get("persistence", ())) < 2:
         raise InputError('Pooled priors need structure="diagonal" and at least two assets.')
     n, concentration = len(S), Prior("LogNormal", mu=3.0, sigma=1.5)
+    alike = model.targeting and len(starts.get("persistence", ())) > 1 and not pooled
     match name:
+        case "persistence" if alike:
+            return Prior("Alike", a=[2, 1], spread=round(0.5 / n**0.5, 3))
+        case "shares" if alike:
+            return Prior("Alike", a=np.ones(starts[name].shape[1]), spread=round(0.3 / n**0.5, 3))
         case "persistence" if pooled:
             return Prior("Beta", alpha=Prior("LogNormal", mu=5.0, sigma=1.5), beta=concentration)
         case "persistence":
@@ -24,4 +32,5 @@ def default_prior(starts: Arrays, S: np.ndarray, pooled: bool, name: str) -> Pri
         case "Omega":  # Each variance is S/10 times an F(n + 1, 2) variable: very heavy-tailed.
             return Prior("MatrixF", nu1=n + 1, nu2=n + 1, scale=S / (5 * (n + 1)))
         case _:
-            return Prior("LogNormal", mu=3.5, sigma=1.5)
+            mu, sigma = model.innovation.priors[name]
+            return Prior("LogNormal", mu=mu, sigma=sigma)

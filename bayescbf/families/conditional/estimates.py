@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import override
+from typing import cast, override
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.distributions.innovations import Isotropic, PaperLaw
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.families.conditional.asymptotics import Asymptotics
 from bayescbf.families.conditional.inner_product import LAGS, inner_product_test
@@ -17,9 +18,18 @@ from bayescbf.families.conditional.residuals import KINDS, Residuals
 from bayescbf.families.conditional.specification import Observations
 from bayescbf.families.conditional.user_params import to_dataset
 from bayescbf.families.contract.likelihood import Estimates, coefficient_table
+from bayescbf.support.errors import InputError
 from bayescbf.support.threads import one_thread
 
 _LISTED_MATRIX = 6  # The most assets for which a summary lists every entry of S or Ω.
+
+
+def order_table(sample: Observations) -> dict[str, pd.DataFrame]:
+    """Show the assets' order, under a law that depends on it."""
+    if not (law := sample.model.innovation).by_asset:
+        return {}
+    places = pd.DataFrame({"place": law.positions(sample.days.n).argsort() + 1}, sample.days.assets)
+    return {f"The {law.title} law depends on this order; see best_order": places}
 
 
 class PaperEstimates(Estimates):
@@ -63,23 +73,49 @@ class PaperEstimates(Estimates):
             return []
         held = (self.theta.index < 0).reshape(len(self.model.dynamics.terms), -1).all(axis=1).any()
         note = "Terms that k adds but that could not be identified are held at zero."
-        return [note] * bool(held) + self.asymptotics.notes
+        return [note] * bool(held) + self.asymptotics.notes + self._doubt_S()
+
+    def _doubt_S(self) -> list[str]:
+        """Say so if Y has no variance, which the standard errors of its mean take for granted."""
+        model, parameters = self.model, self.parameters
+        if not model.targeting or model.dynamics.asymmetric:
+            return []
+        reason = model.innovation.missing_moment(parameters.nu, parameters.n, 2)
+        if (
+            not reason
+            and isinstance(model.innovation, Isotropic)
+            and model.dynamics.is_linear(model.innovation)
+        ):
+            try:
+                radius = self.moments().second_moment_radius
+                reason = f"its second-moment radius is {radius:.3g}, not below 1" * (radius >= 1)
+            except InputError:
+                reason = "it is too near a unit root for them to be summed"
+        return [
+            f"The model has no second moments: {reason}. The standard errors of S and Omega need "
+            "them, so take those as rough; an interval for a variance may reach below zero. For "
+            "intervals that need none, use model.sample with targeting=False."
+        ] * bool(reason)
 
     @override
     def moments(self) -> Moments:
-        model = self.model
-        return Moments(model.dynamics, model.innovation, self.parameters, self.sample.days.assets)
+        return Moments(self.model, self.parameters, self.sample.days.assets, self.sample.balance)
 
     @cached_property
     def _residuals(self) -> Residuals:
         Sigma = self.sample.conditional_mean(self.parameters)
-        days, law = self.sample.days, self.model.innovation
+        days, law = self.sample.days, cast(PaperLaw, self.model.innovation)
         return Residuals(days.Y, Sigma, law, self.parameters.nu, days.intact[:, None, None])
 
     @override
     def serial_test(
         self, lags: int | Iterable[int], kind: str, estimated: bool
     ) -> tuple[pd.DataFrame, list[str]]:
+        if beyond := self.model.beyond_paper():
+            self._lacks(
+                f"inner-product test, which has not been derived for {beyond}",
+                "result.check() tests its residuals by simulation.",
+            )
         at = self.asymptotics if estimated else None
         with one_thread():
             return inner_product_test(self._residuals, kind, lags, at)
@@ -101,7 +137,9 @@ class PaperEstimates(Estimates):
             tables[matrix] = table[theta.matrix]
         else:
             tables[f"{matrix} (diagonal)"] = table[theta.matrix][theta.rows == theta.columns]
-        if lags := [lag for lag in LAGS if lag <= len(self.sample.days) // 2]:
+        tables |= order_table(self.sample)
+        lags = [lag for lag in LAGS if lag <= len(self.sample.days) // 2]
+        if lags and not self.model.beyond_paper():
             columns: dict[str, pd.Series] = {}
             for kind in KINDS:
                 test, caveats = self.serial_test(lags, kind, estimated)

@@ -11,80 +11,89 @@ from bayescbf.data.days import Days
 from bayescbf.dynamics.bekk import BEKK
 from bayescbf.dynamics.har import HAR
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.filter import ConditionalFilter, draw_paths
+from bayescbf.dynamics.score_driven import ScoreDriven
+from bayescbf.families.conditional.asymmetry import Balance, Falls
+from bayescbf.families.conditional.filter import filter_for
 from bayescbf.families.conditional.sample import ConditionalSample
-from bayescbf.families.conditional.specification import Specification
+from bayescbf.families.conditional.specification import Specification, fallen
 from bayescbf.families.conditional.user_params import assets_of, read_params
 from bayescbf.families.contract.filters import Rng
 from bayescbf.families.contract.likelihood import Likelihood, Params, Presample
 from bayescbf.support.errors import InputError, ModelWarning, require_choice, warn
 
-DYNAMICS: dict[str, Any] = {"bekk": BEKK, "har": HAR}
+DYNAMICS: dict[str, Any] = {"bekk": BEKK, "har": HAR, "score-driven": ScoreDriven}
 
 
 class Conditional(Specification, Likelihood):
     """Given the past, Y has a law whose mean Σ follows a recursion."""
 
-    parameter_names = ("nu1", "nu2", "A", "B", "Omega", "S")
+    parameter_names = ("nu1", "nu2", "A", "B", "G", "Omega", "S", "N")
 
     @override
     def observe(self, days: Days, presample: Presample = None) -> ConditionalSample:
         mean = days.mean(days.Y)
         state = self.dynamics.read_presample(presample, mean, days.assets)
-        return ConditionalSample(self, days, mean, state)
+        self.innovation.positions(days.n)
+        balance = Falls(mean, days.mean(fallen(days))) if self.dynamics.asymmetric else Balance()
+        return ConditionalSample(self, days, mean, state, balance)
 
     @override
     def assume(
         self, days: Days, params: Params, presample: Presample
     ) -> tuple[ConditionalSample, Parameters]:
         sample = self.observe(days, presample)
-        parameters, S = read_params(self, params, days.assets, sample.mean)
-        own = ConditionalFilter(self, parameters, sample.presample)
+        parameters, S, balance = read_params(self, params, days.assets, sample)
+        own = filter_for(self, parameters, sample.presample, balance)
         if not abs(own.log_density(own.start, days).sum()) < float("inf"):
             raise InputError(
                 f"Under these parameters Σ overflows or turns singular; their stationarity radius "
                 f"is {parameters.radius:.4g}. Use smaller coefficients."
             )
-        return replace(sample, stated=True, S=S), parameters
+        return replace(sample, balance=balance, stated=True, S=S), parameters
 
     @override
     def restore(self, days: Days, constants: xr.Dataset, stored: xr.Dataset) -> ConditionalSample:
         names = [name for name in ("Y", "Sigma") if f"presample_{name}" in constants]
         sample = self.observe(days, {name: constants[f"presample_{name}"] for name in names})
         sample = replace(sample, mean=constants["sample_mean"].to_numpy())
+        if self.dynamics.asymmetric:
+            sample = replace(sample, balance=Falls(*constants["falls_means"].to_numpy()))
         if "draw" in stored.dims:
             return sample
         return replace(sample, stated=True, S=stored["S"].to_numpy() if "S" in stored else None)
 
     @override
     def generate(self, params: Params, steps: int, presample: Presample, rng: Rng) -> xr.DataArray:
-        parameters, S = read_params(self, params, assets := assets_of(params), None)
+        parameters, S, balance = read_params(self, params, assets := assets_of(params), None)
         if S is None:
             problem = f"The model is not stationary: its radius is {parameters.radius:.4g}"
             if presample is None:
                 raise InputError(f"{problem}, so it has no mean to start from. Give presample.")
             warn(f"{problem}, so the simulated series has no finite mean.", ModelWarning)
-        state = self.dynamics.read_presample(presample, S, assets)
-        return label(draw_paths(self, parameters, state, steps, 1, rng).Y[0], assets=assets)
+        own = filter_for(
+            self, parameters, self.dynamics.read_presample(presample, S, assets), balance
+        )
+        return label(own.simulate(own.start, steps, 1, rng).matrices()[0], assets=assets)
 
     @override
     def to_keys(self) -> dict[str, Any]:
-        kind = {"family": self.family, "dynamics": type(self.dynamics).__name__.lower()}
-        return kind | asdict(cast(Any, self.dynamics)) | {"targeting": self.targeting}
+        kind = next((k for k, own in DYNAMICS.items() if isinstance(self.dynamics, own)), None)
+        keys = {"family": self.family, "dynamics": kind or type(self.dynamics).__name__.lower()}
+        own = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        return keys | asdict(cast(Any, self.dynamics)) | own
 
     @classmethod
     @override
     def known_keys(cls) -> list[str]:
-        orders = (field.name for kind in DYNAMICS.values() for field in fields(kind))
-        return ["dynamics", "targeting", *orders]
+        return [field.name for kind in (cls, *DYNAMICS.values()) for field in fields(kind)]
 
     @classmethod
     @override
     def from_keys(cls, keys: Mapping[str, Any]) -> Self:
         rest = dict(keys)
-        targeting = rest.pop("targeting", True)
         kind = rest.pop("dynamics", "har" if "windows" in rest else "bekk")
+        own = {field.name: rest.pop(field.name) for field in fields(cls) if field.name in rest}
         require_choice("dynamics", kind, DYNAMICS)
         for key in rest:
             require_choice(f"setting of {kind}:", key, [f.name for f in fields(DYNAMICS[kind])])
-        return cls(DYNAMICS[kind](**rest), targeting)
+        return cls(DYNAMICS[kind](**rest), **own)

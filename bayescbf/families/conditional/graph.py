@@ -12,16 +12,17 @@ from bayescbf.data.array import MATRIX
 from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import LARGEST_NU
 from bayescbf.distributions.restricted import Between
-from bayescbf.dynamics.linear import State
+from bayescbf.dynamics.linear import State, congruence
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.filter import draw_paths
+from bayescbf.families.conditional.asymmetry import Balance, among_fallen
+from bayescbf.families.conditional.filter import filter_for
 from bayescbf.families.conditional.specification import Specification
 from bayescbf.families.contract.graph import Arrays, Declare, Graph, Tensors
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ConditionalGraph(Graph):
     """Its parameters are Ω, A, B and ν. On the fast back end it prepares a `Series`.
 
@@ -33,48 +34,61 @@ class ConditionalGraph(Graph):
 
     model: Specification
     backend: str
+    balance: Balance
     beside: tuple[str, ...] = ()
 
     @property
     @override
     def key(self) -> Hashable:
-        plain = (self.model.dynamics, self.beside) if self.backend == "graph" else None
-        return self.model.innovation, self.model.parametrisation.graph_key, plain
+        model, dynamics = self.model, self.model.dynamics
+        law = dynamics.kernel(model.innovation).__name__
+        plain = (dynamics, model.innovation, self.beside) if self.backend == "graph" else None
+        return law, dynamics.asymmetric, model.parametrisation.graph_key, plain
 
     @override
     def build(self, declare: Declare, data: Tensors, frozen: bool) -> list[Tensor]:
         model, length = self.model, pm.modelcontext(None).dim_lengths["term"]
         Omega, terms, S = model.parametrisation.build(declare, data)
         A, B = terms[: data["terms_in_A"]], terms[data["terms_in_A"] :]
-        bounds = model.innovation.lower_bounds(data["sample_mean"].shape[0].astype("float64"))
-        nu = pt.stack(
-            [
-                declare(name, Between(), bound, np.float64(LARGEST_NU))
-                for name, bound in zip(model.innovation.names, bounds, strict=True)
-            ]
+        if (
+            asymmetric := model.dynamics.asymmetric
+        ):  # The variables are those of the balanced model.
+            Omega = Omega + congruence(A[-1], data["falls_floor"])
+            A = pt.concatenate([A[:-1], data["falls_gain"] * A[-1:]])
+        most, names = np.float64(LARGEST_NU), model.innovation.names
+        nu = pt.concatenate(
+            [declare(k, Between(), data[f"{k}_least"], most).ravel() for k in names]
         )
         if frozen:
             return [Omega, A, B, nu]
+
         # The likelihood reads the named variables, so that `pm.do` on one of them takes effect.
-        A, S = _named("A", A, length), pm.Deterministic("S", pt.as_tensor(S), dims=MATRIX)
+        G = _named("G", A[-1:], None) if asymmetric else A[:0]
+        A = _named("A", A[:-1] if asymmetric else A, length)
+        S = pm.Deterministic("S", pt.as_tensor(S), dims=MATRIX)
         B = _named("B", B, length) if model.dynamics.terms_B else B
         if model.targeting:
             C = pt.concatenate([A, B])
             carried = S * (C.T @ C) if C.ndim == 2 else (C @ S @ C.mT).sum(axis=0)
+            carried += congruence(G[0], data["falls_mean"]) if asymmetric else 0
             Omega = pm.Deterministic("Omega", S - carried, dims=MATRIX)
-        return [Omega, A, B, nu]
+        return [Omega, pt.concatenate([A, G]), B, nu]
 
     @override
     def reads(self) -> Sequence[str]:
-        return "presample_Y", "presample_Sigma", *self.beside
+        return "presample_Y", "presample_Sigma", *self.balance.constants(), *self.beside
 
     @override
     def prepare(self, Y: np.ndarray, data: Arrays) -> Arrays:
         presample = State(data["presample_Y"], data["presample_Sigma"])
         if Y.shape[1:] != presample.Y.shape[1:] or any(len(data[k]) != len(Y) for k in self.beside):
             raise InputError(f"The new days, {Y.shape}, do not fit this model. Build another.")
-        series = self.model.dynamics.prepare(Y, presample)
-        return series._replace(weights=data.get("intact", series.weights))._asdict()
+        falls = _falls(np, Y, data) if "fell" in data else None
+        series, order = (
+            self.model.dynamics.prepare(Y, presample, falls),
+            self.model.innovation.positions(Y.shape[1]),
+        )
+        return series._replace(order=order, weights=data.get("intact", series.weights))._asdict()
 
     def _kernel(self, parameters: Sequence[Tensor], data: Tensors) -> Any:
         series = (data[name] for name in Series._fields)
@@ -85,8 +99,11 @@ class ConditionalGraph(Graph):
         if self.backend != "graph":
             return self._kernel(parameters, data)[-1]
         (Omega, A, B, nu), presample = parameters, (data["presample_Y"], data["presample_Sigma"])
-        Sigma = self.model.dynamics.scan(Y, Omega, A, B, presample)
-        return self.model.innovation.logp(Y, Sigma, nu) * data.get("intact", 1.0)
+        dynamics, law = self.model.dynamics, self.model.innovation
+        if dynamics.asymmetric:
+            Omega = Omega + congruence(A[-1], _falls(pt, Y, data)[:-1])
+        Sigma = dynamics.scan(Y, Omega, A, B, presample, None if dynamics.is_linear(law) else nu)
+        return law.logp(Y, Sigma, nu) * data.get("intact", 1.0)
 
     @override
     def total(self, Y: Tensor, parameters: Sequence[Tensor], data: Tensors) -> Tensor:
@@ -100,13 +117,21 @@ class ConditionalGraph(Graph):
     ) -> np.ndarray:
         values = Parameters(*(np.array(value, order="C") for value in parameters))
         presample = State(data["presample_Y"], data["presample_Sigma"])
-        return draw_paths(self.model, values, presample, days, 1, rng).Y[0]
+        own = filter_for(self.model, values, presample, self.balance)
+        return own.simulate(own.start, days, 1, rng).matrices()[0]
+
+
+def _falls(xp: Any, Y: Tensor, data: Any) -> Tensor:
+    return xp.concatenate([data["falls_mean"][None], among_fallen(Y, data["fell"])])
 
 
 def _named(name: str, terms: Tensor, length: Tensor) -> Tensor:
-    """Record coefficients as matrices along the ``term`` axis, and read them back from there."""
+    """Record coefficients as matrices, along any ``term`` axis, and read them back from there."""
     count, n = terms.shape[0], terms.shape[1]
     matrices = terms if terms.ndim == 3 else terms[:, :, None] * pt.eye(n)
-    padded = pt.zeros((length, n, n))[:count].set(matrices)
-    named = pm.Deterministic(name, padded, dims=("term", *MATRIX))[:count]
+    if length is None:
+        named = pm.Deterministic(name, matrices[0], dims=MATRIX)[None]
+    else:
+        padded = pt.zeros((length, n, n))[:count].set(matrices)
+        named = pm.Deterministic(name, padded, dims=("term", *MATRIX))[:count]
     return named if terms.ndim == 3 else named[:, pt.arange(n), pt.arange(n)]

@@ -15,9 +15,10 @@ import scipy.sparse.linalg
 import xarray as xr
 
 from bayescbf.data.array import MATRIX, asset_coords
-from bayescbf.distributions.innovations import Innovation
-from bayescbf.dynamics.linear import Dynamics
+from bayescbf.distributions.innovations import Isotropic
 from bayescbf.dynamics.parameter_arrays import Parameters
+from bayescbf.families.conditional.asymmetry import Balance
+from bayescbf.families.conditional.specification import Specification
 from bayescbf.support.errors import InputError, require_count
 
 _NEGLIGIBLE = 1e-7  # Of a response; its square is what enters.
@@ -29,17 +30,31 @@ class Moments:
 
     def __init__(
         self,
-        dynamics: Dynamics,
-        innovation: Innovation,
+        model: Specification,
         parameters: Parameters,
         assets: Sequence[Any],
+        balance: Balance,
     ) -> None:
-        self._dynamics, self._innovation, self._parameters = dynamics, innovation, parameters
+        self._model, self._dynamics = model, model.dynamics
+        self._parameters, self._persistence = (
+            balance.balanced(parameters),
+            balance.persistence(parameters),
+        )
         self._coords, self._n = asset_coords(assets), parameters.n
         self._rows, self._columns = np.tril_indices(self._n)
         self._entry = np.zeros((self._n, self._n), dtype=int)
         self._entry[self._rows, self._columns] = np.arange(len(self._rows))
         self._entry = np.maximum(self._entry, self._entry.T)
+
+    @property
+    def _innovation(self) -> Isotropic:
+        law, dynamics = self._model.innovation, self._dynamics
+        if not isinstance(law, Isotropic) or dynamics.asymmetric or not dynamics.is_linear(law):
+            raise InputError(
+                f"Second moments have not been derived for {self._model.beyond_paper()}. Simulate "
+                "a long series with model.simulate."
+            )
+        return law
 
     def __repr__(self) -> str:
         return f"<Moments of {self._n} asset(s), stationarity radius {self.radius:.4f}>"
@@ -53,7 +68,7 @@ class Moments:
     def persistence(self) -> xr.DataArray:
         """The sum of each asset's squared diagonal coefficients."""
         coords = {"asset": self._coords["asset"]}
-        return xr.DataArray(self._parameters.persistence, coords, "asset", "persistence")
+        return xr.DataArray(self._persistence, coords, "asset", "persistence")
 
     @property
     def mean(self) -> xr.DataArray:

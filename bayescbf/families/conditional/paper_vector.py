@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from bayescbf.dynamics.linear import FALLS
 from bayescbf.dynamics.parameter_arrays import Parameters
+from bayescbf.families.conditional.asymmetry import Falls
 from bayescbf.families.conditional.specification import Observations
 
 
@@ -32,7 +34,7 @@ class Theta:
         self.matrix = slice(0, len(self.rows))
         self.coefficients = slice(self.matrix.stop, self.matrix.stop + count)
         self.nu = slice(self.coefficients.stop, None)
-        self.size = self.coefficients.stop + len(self.model.innovation.names)
+        self.size = self.coefficients.stop + len(self.model.innovation.lower_bounds(n))
         # The parameters over which the likelihood is maximised.
         self.optimised = slice(self.matrix.stop if self.model.targeting else 0, self.size)
         positions, firsts = np.unique(self.index, return_index=True)
@@ -48,9 +50,10 @@ class Theta:
         terms, in_A = dynamics.terms, len(dynamics.terms_A)
         for term, *place in zip(*self._entries, strict=True):
             owners = [] if dynamics.structure == "scalar" else [assets[i] for i in place]
-            labels = ", ".join(map(str, [terms[term].label, *owners]))
-            names.append(f"{'A' if term < in_A else 'B'}[{labels}]")
-        return [*names, *self.model.innovation.names]
+            letter = "G" if terms[term] == FALLS else "A" if term < in_A else "B"
+            labels = ", ".join(map(str, [terms[term].label] * (letter != "G") + owners))
+            names.append(f"{letter}[{labels}]" if labels else letter)
+        return [*names, *self.model.innovation.labels(assets)]
 
     def join(self, matrix: np.ndarray, coefficients: np.ndarray, nu: np.ndarray) -> np.ndarray:
         """Pick θ out of arrays shaped like the parameters."""
@@ -74,19 +77,23 @@ class Theta:
 
     def unpack(self, theta: np.ndarray) -> Parameters:
         """Read θ as parameters."""
-        parameters = self.split(theta)
-        return parameters.targeting(parameters.Omega) if self.model.targeting else parameters
+        given, balance = self.split(theta), self.observations.balance
+        return balance.targeting(given, given.Omega) if self.model.targeting else given
 
     def gradient(self, theta: np.ndarray) -> np.ndarray:
         """Find the log-likelihood's gradient in θ, with the pre-sample values held fixed."""
-        given, model = self.split(theta), self.model
-        parameters = given.targeting(given.Omega) if model.targeting else given
+        given, parameters, model = self.split(theta), self.unpack(theta), self.model
         _, in_matrix, in_A, in_B, in_nu, _ = model.dynamics.log_likelihood(
             model.innovation, parameters, self.observations.series
         )
         in_terms, terms, S = np.concatenate([in_A, in_B]), given.coefficients, given.Omega
         if model.targeting:  # Pull the slope in Ω = S - Σ C S C′ back to C and S.
-            in_terms -= 2 * (in_matrix @ terms @ S if given.full else terms @ (in_matrix * S))
+            means = np.repeat(S[None], len(terms), axis=0)
+            if isinstance(falls := self.observations.balance, Falls):
+                means[len(in_A) - 1] = falls.N
+            in_terms -= 2 * (
+                in_matrix @ terms @ means if given.full else np.matvec(in_matrix * means, terms)
+            )
             in_matrix = in_matrix - given.carry(terms.mT if given.full else terms, in_matrix)
         free = self.index >= 0
         twice_off_diagonal = (2.0 - np.eye(self.n)) * in_matrix
@@ -99,5 +106,5 @@ class Theta:
         spread = np.sqrt((S if self.model.targeting else parameters.Omega + S / 100).diagonal())
         units = np.sqrt(S.diagonal())
         terms = np.ones(self.index.shape) * (units[:, None] / units if parameters.full else 1.0)
-        excess = parameters.nu - np.array(self.model.innovation.lower_bounds(self.n))
+        excess = parameters.nu - self.model.innovation.lower_bounds(self.n)
         return self.join(np.outer(spread, spread), terms, excess)

@@ -68,7 +68,7 @@ class Parametrisation(ABC):
 
     def _term_names(self) -> list[str]:
         dynamics = self.dynamics
-        return [f"A[{term.label}]" for term in dynamics.terms_A] + [
+        return [f"A[{term.label}]" if term.far else "G" for term in dynamics.terms_A] + [
             f"B[{term.label}]" for term in dynamics.terms_B
         ]
 

@@ -1,7 +1,8 @@
 """The sets of coefficients that keep Ω positive definite, as images of free numbers."""
 
-from typing import override
+from typing import Any, override
 
+import numpy as np
 import pytensor.tensor as pt
 
 from bayescbf.distributions.cone import Tensor, diagonal
@@ -20,13 +21,13 @@ class BelowEdge(Region):
     That is positive, and differs from m only within a few τ of the edge.
 
     The context is each term's coefficients at unit persistence (term, asset), the position of each
-    asset's persistence, S, and the inverse of its Cholesky factor.
+    asset's persistence, S, the inverse of its Cholesky factor, and then any bounds of the prior.
     """
 
     @staticmethod
     def _reach(persistence: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
         """Find 1 - m, and τ."""
-        directions, group, S, whitener = context
+        directions, group, S, whitener = context[:4]
         terms = directions * pt.sqrt(persistence)[group]
         reach, _ = TopEigenpair()(whitener @ (S * (terms.T @ terms)) @ whitener.T)
         return reach, _SOFTNESS / S.shape[0].astype("float64")
@@ -38,13 +39,23 @@ class BelowEdge(Region):
         return raw * factor, (raw.shape[0] - 1) * pt.log(factor) - excess
 
     @staticmethod
-    def _raw_bounds(S: Tensor) -> tuple[float, Tensor]:
+    def _raw_bounds(*context: Tensor) -> tuple[Tensor, Tensor]:
         # Up to 1 only, a persistence above 1 - τ log 2 would be out of reach.
-        return 0.0, 1 + _OVERSHOOT * _SOFTNESS / S.shape[0].astype("float64")
+        top = 1 + _OVERSHOOT * _SOFTNESS / context[2].shape[0].astype("float64")
+        return (
+            (context[4], pt.switch(context[5] < 1, context[5], top)) if context[4:] else (0.0, top)
+        )
+
+    @override
+    def narrowed(
+        self, least: Tensor, most: Tensor, start: Tensor, *context: Tensor
+    ) -> tuple[Region, Tensor, Any]:
+        _, start, bounds = Between().narrowed(least, most, start, np.float64(0), np.float64(1))
+        return self, start, (*context, *bounds)
 
     @override
     def enter(self, free: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
-        raw, first_log_slope = Between().enter(free, *self._raw_bounds(context[2]))
+        raw, first_log_slope = Between().enter(free, *self._raw_bounds(*context))
         persistence, second_log_slope = self._shrink(raw, *context)
         return persistence, first_log_slope + second_log_slope
 
@@ -53,7 +64,7 @@ class BelowEdge(Region):
         reach, tau = self._reach(value, *context)
         margin = pt.maximum((1 - reach) / tau, 1e-10)  # Rounding can put an estimate outside.
         raw = value * (1 - tau * (margin + pt.log(-pt.expm1(-margin)))) / reach
-        return Between().leave(raw, *self._raw_bounds(context[2]))
+        return Between().leave(raw, *self._raw_bounds(*context))
 
     @override
     def admit(self, draw: Tensor, *context: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescbf.distributions.innovations import Innovation
+from bayescbf.distributions.innovations import PaperLaw
 from bayescbf.support.spectral import with_eigenvalues
 
 KINDS = ("standard", "score")
@@ -18,7 +18,7 @@ class Residuals:
         self,
         Y: np.ndarray,
         Sigma: np.ndarray,
-        innovation: Innovation,
+        innovation: PaperLaw,
         nu: np.ndarray,
         intact: Any = 1,
     ) -> None:

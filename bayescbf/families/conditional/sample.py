@@ -3,20 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import override
+from typing import Any, override
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import MATRIX, asset_coords
 from bayescbf.distributions.innovations import LARGEST_NU
 from bayescbf.dynamics.linear import STRUCTURES, State, Term
 from bayescbf.dynamics.parameter_arrays import Parameters
+from bayescbf.families.conditional.asymmetry import Balance, Falls
 from bayescbf.families.conditional.boundary import Boundary
 from bayescbf.families.conditional.default_priors import default_prior
-from bayescbf.families.conditional.estimates import PaperEstimates
-from bayescbf.families.conditional.filter import ConditionalFilter
+from bayescbf.families.conditional.estimates import PaperEstimates, order_table
+from bayescbf.families.conditional.filter import filter_for
 from bayescbf.families.conditional.graph import ConditionalGraph
+from bayescbf.families.conditional.nesting import restrictions
 from bayescbf.families.conditional.paper_vector import Theta
 from bayescbf.families.conditional.specification import Observations, Specification
 from bayescbf.families.conditional.user_params import from_dataset, to_dataset
@@ -52,7 +55,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
         dynamics, n = self.model.dynamics, self.days.n
         term = (n, n) if dynamics.structure == "full" else (n,)
         terms = [(len(own), *term) for own in (dynamics.terms_A, dynamics.terms_B)]
-        return [(n, n), *terms, (len(self.model.innovation.names),)]
+        return [(n, n), *terms, self.model.innovation.lower_bounds(n).shape]
 
     @override
     def blueprint(self, priors: PriorChoice, backend: str = "numba") -> Blueprint:
@@ -60,20 +63,30 @@ class ConditionalSample(Observations, Sample[Parameters]):
         model, days, S = self.model, self.days, self.mean
         starts = self.variables_at(self.first_guess(), INSIDE)
         presets = {
-            k: partial(default_prior, starts, S, k == "pooled") for k in ("default", "pooled")
+            k: partial(default_prior, model, starts, S, k == "pooled")
+            for k in ("default", "pooled")
         }
-        data = model.parametrisation.constants(S)
+        law, data = model.innovation, model.parametrisation.constants(S) | self.balance.constants()
+        data |= {
+            f"{k}_least": np.array(x)
+            for k, x in law.split(law.lower_bounds(days.n), days.n).items()
+        }
         data["presample_Y"], data["presample_Sigma"] = self.presample
         data["terms_in_A"] = np.array(len(model.dynamics.terms_A))
         beside = {} if days.intact.all() else {"intact": 1.0 * days.intact}
-        matrix = asset_coords(days.assets)
+        if model.dynamics.asymmetric:
+            beside["fell"] = 1.0 * (days.require_returns() < 0)
+        matrix, by_asset = (
+            asset_coords(days.assets),
+            {k: {"asset": days.assets} for k in law.by_asset},
+        )
         return Blueprint(
-            ConditionalGraph(model, backend, tuple(beside)),
+            ConditionalGraph(model, backend, self.balance, tuple(beside)),
             days.Y,
             data | beside,
             {} if backend == "graph" else self.series._asdict(),
             {"time": days.time, "term": model.dynamics.labels, **matrix},
-            {"Omega": matrix} | model.parametrisation.coordinates(days.assets),
+            {"Omega": matrix} | by_asset | model.parametrisation.coordinates(days.assets),
             resolve(priors, starts, presets),
             starts,
             self._shapes,
@@ -87,7 +100,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
 
     @override
     def filter(self, draws: Parameters) -> Filter:
-        each = [ConditionalFilter(self.model, draw, self.presample) for draw in draws]
+        each = [filter_for(self.model, draw, self.presample, self.balance) for draw in draws]
         return each[0] if len(each) == 1 else Ensemble(each)
 
     @override
@@ -96,7 +109,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
         dynamics, S, n = self.model.dynamics, self.mean, self.days.n
 
         def spread(total: float, terms: list[Term]) -> np.ndarray:
-            weights = np.array([0.0 if term.copy else 0.5**term.near for term in terms])
+            weights = np.array([0.0 if term.copy else 0.5 ** (term.near or 3) for term in terms])
             roots = np.sqrt(total * weights / (weights.sum() or 1.0))
             return np.multiply.outer(
                 roots, np.eye(n) if dynamics.structure == "full" else np.ones(n)
@@ -104,15 +117,17 @@ class ConditionalSample(Observations, Sample[Parameters]):
 
         on_Sigma = 0.6 if dynamics.terms_B else 0.0
         A, B = spread(0.9 - on_Sigma, dynamics.terms_A), spread(on_Sigma, dynamics.terms_B)
-        nu = np.array(self.model.innovation.lower_bounds(n)) + 10.0 + 2 * n
-        return Parameters(S, A, B, nu).targeting(S)
+        nu = self.model.innovation.lower_bounds(n) + 10.0 + 2 * n
+        return self.balance.stated(Parameters(S, A, B, nu).targeting(S))
 
     @override
     def variables_at(self, parameters: Parameters, floor: float) -> Arrays:
-        values = self.model.parametrisation.variables(parameters, self.mean, floor)
+        values = self.model.parametrisation.variables(
+            self.balance.balanced(parameters), self.mean, floor
+        )
         most = LARGEST_NU * (1 - floor) if floor < INSIDE else LARGEST_NU / 100
-        nu = map(np.array, np.minimum(parameters.nu, most))
-        return values | dict(zip(self.model.innovation.names, nu, strict=True))
+        nu = self.model.innovation.split(np.minimum(parameters.nu, most), parameters.n)
+        return values | {name: np.array(own) for name, own in nu.items()}
 
     @override
     def on_boundary(self, parameters: Parameters) -> bool:
@@ -122,7 +137,8 @@ class ConditionalSample(Observations, Sample[Parameters]):
         """Show the same days to a model that needs no more pre-sample values."""
         past = zip(self.presample, model.dynamics.memory, strict=True)
         state = State(*(values[len(values) - count :] for values, count in past))
-        return replace(self, model=model, presample=state)
+        balance = self.balance if model.dynamics.asymmetric else Balance()
+        return replace(self, model=model, presample=state, balance=balance)
 
     @override
     def nested(self) -> Iterator["ConditionalSample"]:
@@ -135,6 +151,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
             yield self.under(replace(model, targeting=True))
         for simpler in dynamics.simpler():
             yield self.under(replace(model, dynamics=simpler))
+        yield from map(self.under, model.with_simpler_law())
 
     @override
     def embed(self, parameters: Parameters, smaller: Specification) -> Parameters:
@@ -149,7 +166,17 @@ class ConditionalSample(Observations, Sample[Parameters]):
             return widened
 
         A = widen(parameters.A, small.terms_A, large.terms_A)
-        return replace(parameters, A=A, B=widen(parameters.B, small.terms_B, large.terms_B))
+        B, n = widen(parameters.B, small.terms_B, large.terms_B), parameters.n
+        nu = smaller.innovation.split(parameters.nu, n)
+        return Parameters(parameters.Omega, A, B, self.model.innovation.join(nu, n))
+
+    @override
+    def restrictions(self, smaller: Any) -> tuple[int, int] | None:
+        return restrictions(smaller, self) if isinstance(smaller, ConditionalSample) else None
+
+    @override
+    def readings(self, draws: Parameters) -> dict[str, pd.DataFrame]:
+        return order_table(self)
 
     @property
     @override
@@ -168,6 +195,8 @@ class ConditionalSample(Observations, Sample[Parameters]):
         for name, past in self.presample._asdict().items():
             if len(past):
                 constants[f"presample_{name}"] = ((f"past_{name}", *MATRIX), past)
+        if isinstance(own := self.balance, Falls):
+            constants["falls_means"] = (("of_all_or_falls", *MATRIX), np.array([own.S, own.N]))
         return constants
 
     @property
@@ -179,12 +208,13 @@ class ConditionalSample(Observations, Sample[Parameters]):
 
     @override
     def label(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.Dataset:
-        S = self.S
+        S, balanced = self.S, self.balance.balanced(parameters)
         if not self.stated and self.model.targeting:
             S = self.mean
-        elif not self.stated and (leading or parameters.radius < 1):
-            S = parameters.mean
-        return to_dataset(self.model, parameters, S, self.days.assets, leading)
+        elif not self.stated and (leading or balanced.radius < 1):
+            S = balanced.mean
+        N = self.balance.N if isinstance(self.balance, Falls) and not leading else None
+        return to_dataset(self.model, parameters, S, self.days.assets, leading, N)
 
     @override
     def unlabel(self, dataset: xr.Dataset) -> Parameters:
@@ -202,12 +232,19 @@ class ConditionalSample(Observations, Sample[Parameters]):
 
     @override
     def tails(self, parameters: Parameters) -> dict[str, np.ndarray]:
-        return {name: parameters.nu[..., i] for i, name in enumerate(self.model.innovation.names)}
+        parts = self.model.innovation.split(parameters.nu, parameters.n).items()
+        by_asset = self.model.innovation.by_asset
+        return {
+            f"median {k}" if k in by_asset else k: np.median(x, -1) if k in by_asset else x
+            for k, x in parts
+        }
 
     @override
     def persistence(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.DataArray:
         coords = {"asset": self.days.assets}
-        return xr.DataArray(parameters.persistence, coords, (*leading, "asset"), "persistence")
+        return xr.DataArray(
+            self.balance.persistence(parameters), coords, (*leading, "asset"), "persistence"
+        )
 
     @override
     def estimates(self, parameters: Parameters, sandwich: bool) -> PaperEstimates:

@@ -1,15 +1,17 @@
 """A model without data, and the data as that model sees them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Self
 
 import numpy as np
 
 from bayescbf.data.days import Days
-from bayescbf.distributions.innovations import Innovation
+from bayescbf.distributions.innovations import Innovation, PaperLaw
 from bayescbf.dynamics.linear import Dynamics, State
 from bayescbf.dynamics.parameter_arrays import Parameters
+from bayescbf.families.conditional.asymmetry import Balance, Falls, among_fallen
 from bayescbf.families.conditional.random_variables import Parametrisation
 from bayescbf.kernels.packing import Series, pack
 from bayescbf.support.errors import InputError
@@ -19,22 +21,42 @@ from bayescbf.support.errors import InputError
 class Specification:
     """Dynamics, an innovation law, and whether Ω follows from the sample mean."""
 
-    innovation: ClassVar[Innovation]
-
     dynamics: Dynamics
     targeting: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.dynamics, Dynamics):
-            raise InputError(f"dynamics must be BEKK(...) or HAR(...), not {self.dynamics!r}.")
+            raise InputError(
+                f"dynamics must be BEKK(), HAR() or ScoreDriven(), not {self.dynamics!r}."
+            )
         if not isinstance(self.targeting, bool):
             raise InputError(f"targeting must be True or False, not {self.targeting!r}.")
+        self.dynamics.check(self.innovation)
+
+    @property
+    def innovation(self) -> Innovation:
+        """The law."""
+        raise NotImplementedError
+
+    def with_simpler_law(self) -> Iterator[Self]:
+        """Yield the model under a law that this one holds as a special case, for a start."""
+        yield from ()
+
+    def beyond_paper(self) -> str:
+        """Name what takes the model outside the paper's theory, if anything does."""
+        if self.dynamics.asymmetric:
+            return "an asymmetric term"
+        if not self.dynamics.is_linear(self.innovation):
+            return "score-driven dynamics"
+        return "" if isinstance(self.innovation, PaperLaw) else f"the {self.innovation.title} law"
 
     @property
     def name(self) -> str:
         """The model's name in the paper's style, such as ``diagonal VT-CBF-HAR(1,5,22)``."""
         family = f"{'VT-' if self.targeting else ''}{type(self).__name__}"
-        return f"{self.dynamics.structure} {family}-{self.dynamics.name}"
+        form = "asymmetric " * self.dynamics.asymmetric + self.dynamics.structure
+        law = "" if isinstance(self.innovation, PaperLaw) else f" {self.innovation.title}"
+        return f"{form} {family}-{self.dynamics.name}{law}"
 
     @property
     def parametrisation(self) -> Parametrisation:
@@ -42,18 +64,28 @@ class Specification:
         return Parametrisation.of(self.dynamics, self.targeting)
 
 
-def prepared(dynamics: Dynamics, state: State, days: Days) -> tuple[Series, np.ndarray]:
-    """Lay days out for the kernels; also give the last Y that the next state holds.
+def fallen(days: Days) -> np.ndarray:
+    """Give each day's Y ∘ dd′."""
+    return among_fallen(days.Y, days.require_returns() < 0) if len(days) else days.Y
+
+
+def prepared(
+    model: Specification, state: State, days: Days, fall: np.ndarray | None = None
+) -> Series:
+    """Lay days out for the kernels. `fall` is Y ∘ dd′ of the day before, if the model needs it.
 
     All that depends on Y alone is shared by the draws of a posterior, and by nested models.
     """
 
-    def prepare() -> tuple[Series, np.ndarray]:
-        recent = np.concatenate([state.Y, days.Y[-len(state.Y) :]])[-len(state.Y) :]
-        return dynamics.prepare(days.Y, state), recent
+    def prepare() -> Series:
+        falls = None if fall is None else np.concatenate([fall[None], fallen(days)])
+        return model.dynamics.prepare(days.Y, state, falls)
 
-    series, recent = days.keep((*dynamics.terms, state.Y.tobytes()), prepare)
-    return series._replace(initial=pack(state.Sigma), weights=1.0 * days.intact), recent
+    key = *model.dynamics.terms, state.Y.tobytes(), None if fall is None else fall.tobytes()
+    order = model.innovation.positions(days.n)
+    return days.keep(key, prepare)._replace(
+        initial=pack(state.Sigma), order=order, weights=1.0 * days.intact
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +96,13 @@ class Observations:
     days: Days
     mean: np.ndarray
     presample: State
+    balance: Balance
 
     @cached_property
     def series(self) -> Series:
         """The data in the kernels' layout."""
-        return prepared(self.model.dynamics, self.presample, self.days)[0]
+        fall = self.balance.N if isinstance(self.balance, Falls) else None
+        return prepared(self.model, self.presample, self.days, fall)
 
     def conditional_mean(self, parameters: Parameters) -> np.ndarray:
         """Find Σ for each day."""

@@ -1,6 +1,7 @@
 """Parameters as users write and read them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from bayescbf.data.array import (
 )
 from bayescbf.data.validation import validate_matrices
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.specification import Specification
+from bayescbf.families.conditional.asymmetry import Balance, Falls, both_fall
+from bayescbf.families.conditional.specification import Observations, Specification
 from bayescbf.families.contract.likelihood import Params
 from bayescbf.support.errors import InputError, require_choice
 
@@ -30,13 +32,18 @@ def to_dataset(
     S: np.ndarray | None,
     assets: Sequence[Any],
     leading: tuple[str, ...] = (),
+    N: np.ndarray | None = None,
 ) -> xr.Dataset:
     """Label the parameters. A and B share the `term` axis, and the shorter ends in zeros."""
     labels = model.dynamics.labels
     variables: dict[str, Any] = {
-        name: (leading, parameters.nu[..., i]) for i, name in enumerate(model.innovation.names)
+        name: ((*leading, "asset")[: own.ndim], own)
+        for name, own in model.innovation.split(parameters.nu, len(assets)).items()
     }
-    for name, terms in (("A", parameters.A), ("B", parameters.B)):
+    A, G = np.split(parameters.A, [len(model.dynamics.lagged)], axis=len(leading))
+    if G.size:
+        variables["G"] = ((*leading, *MATRIX), parameters.matrices(G)[..., 0, :, :].copy())
+    for name, terms in (("A", A), ("B", parameters.B)):
         if count := terms.shape[len(leading)]:
             padded = np.zeros((*parameters.nu.shape[:-1], len(labels), len(assets), len(assets)))
             matrices = padded[..., :count, :, :]
@@ -48,6 +55,8 @@ def to_dataset(
     variables["Omega"] = ((*leading, *MATRIX), parameters.Omega.copy())
     if S is not None:
         variables["S"] = ((*leading, *MATRIX), np.broadcast_to(S, parameters.Omega.shape).copy())
+    if N is not None:
+        variables["N"] = (MATRIX, N.copy())
     return xr.Dataset(variables, coords={"term": labels, **asset_coords(assets)})
 
 
@@ -56,12 +65,15 @@ def from_dataset(model: Specification, dataset: xr.Dataset) -> Parameters:
     dynamics, Omega = model.dynamics, dataset["Omega"].to_numpy()
 
     def terms(name: str, count: int) -> np.ndarray:
-        matrices = dataset[name if count else "A"].to_numpy()[..., :count, :, :]
+        matrices = dataset[name if count else "A"].to_numpy()
+        matrices = matrices[..., None, :, :] if name == "G" else matrices[..., :count, :, :]
         full = dynamics.structure == "full"
         return np.array(matrices if full else matrices.diagonal(axis1=-2, axis2=-1), order="C")
 
-    nu = np.stack([dataset[name].to_numpy() for name in model.innovation.names], axis=-1)
-    A, B = terms("A", len(dynamics.terms_A)), terms("B", len(dynamics.terms_B))
+    nu = model.innovation.join(dataset, Omega.shape[-1])
+    A, B = terms("A", len(dynamics.lagged)), terms("B", len(dynamics.terms_B))
+    if dynamics.asymmetric:
+        A = np.concatenate([A, terms("G", 1)], axis=Omega.ndim - 2)
     return Parameters(np.array(Omega, order="C"), A, B, nu)
 
 
@@ -104,15 +116,31 @@ def _read_terms(value: Any, name: str, count: int, n: int, structure: str) -> np
 
 
 def _read_nu(model: Specification, values: Mapping[str, Any], n: int) -> np.ndarray:
-    nu = []
-    for name, bound in zip(model.innovation.names, model.innovation.lower_bounds(n), strict=True):
-        value = as_numbers(values[name], name)
-        if value.size != 1 or not bound < value.item() < np.inf:
-            raise InputError(
-                f"{name} must be one finite number above {bound} for {n} asset(s), not {value}."
-            )
-        nu.append(value.item())
-    return np.array(nu)
+    law = model.innovation
+    parts = {name: as_numbers(values[name], name).squeeze() for name in law.names}
+    for name, bound in law.split(law.lower_bounds(n), n).items():
+        value = parts[name]
+        if value.shape not in ((), bound.shape) or not ((bound < value) & (value < np.inf)).all():
+            what = "a finite number for each asset," if bound.ndim else "one finite number"
+            limits = ", ".join(f"{x:g}" for x in bound.flat)
+            raise InputError(f"{name} must be {what} above {limits} for {n} asset(s), not {value}.")
+    return law.join(parts, n)
+
+
+def _read_balance(
+    values: Mapping[str, Any], assets: Sequence[Any], known: Balance | None
+) -> Balance:
+    """Take the means of Y and of its falls from the parameters, or else from the days."""
+    given = {
+        k: validate_matrices(values[k], k, assets).reshape(len(assets), -1)
+        for k in ("S", "N")
+        if k in values
+    }
+    if isinstance(known, Falls):
+        return replace(known, **given)
+    if "S" not in given:
+        raise InputError("Without data, an asymmetric model needs the unconditional mean S.")
+    return Falls(given["S"], given.get("N", given["S"] * both_fall(given["S"])))
 
 
 def _relative_eigenvalue(Omega: np.ndarray, S: np.ndarray) -> float:
@@ -120,9 +148,9 @@ def _relative_eigenvalue(Omega: np.ndarray, S: np.ndarray) -> float:
 
 
 def read_params(
-    model: Specification, params: Params, assets: Sequence[Any], sample_mean: np.ndarray | None
-) -> tuple[Parameters, np.ndarray | None]:
-    """Check a user's parameters; also give S, unless the model is not stationary.
+    model: Specification, params: Params, assets: Sequence[Any], sample: Observations | None
+) -> tuple[Parameters, np.ndarray | None, Balance]:
+    """Check a user's parameters; also give S, unless the model is not stationary, and the balance.
 
     Either of S and Omega implies the other. Where both are given, a targeted model takes S and
     a free one takes Omega. A targeted model that is given neither takes the sample mean.
@@ -130,30 +158,36 @@ def read_params(
     if not isinstance(params, Mapping):
         raise InputError(f"params must be a mapping or a fit's .params, not {type(params)}.")
     dynamics, n = model.dynamics, len(assets)
-    counts = {"A": len(dynamics.terms_A), "B": len(dynamics.terms_B)}
+    counts = {"A": len(dynamics.lagged), "G": int(dynamics.asymmetric), "B": len(dynamics.terms_B)}
     required = [*model.innovation.names, *(name for name, count in counts.items() if count)]
     for key in params:
-        require_choice(f"parameter of {model.name}", key, [*required, "Omega", "S"])
+        require_choice(
+            f"parameter of {model.name}", key, [*required, "Omega", "S", *"N" * dynamics.asymmetric]
+        )
     if missing := [name for name in required if name not in params]:
         raise InputError(f"params lacks {', '.join(missing)}. {model.name} needs {required}.")
     values = {name: align_assets(params[name], name, assets) for name in map(str, params)}
 
-    A, B = (
+    A, G, B = (
         _read_terms(values.get(name, np.zeros(0)), name, count, n, dynamics.structure)
         for name, count in counts.items()
     )
+    A, balance = np.concatenate([A, G]), Balance()
+    if dynamics.asymmetric:
+        balance = _read_balance(values, assets, sample.balance if sample else None)
     parameters = Parameters(np.eye(n), A, B, _read_nu(model, values, n))
     if "Omega" in values and not (model.targeting and "S" in values):
         Omega = validate_matrices(values["Omega"], "Omega", assets).reshape(n, n)
         parameters = Parameters(Omega, A, B, parameters.nu)
-        return parameters, parameters.mean if parameters.radius < 1 else None
+        balanced = balance.balanced(parameters)
+        return parameters, balanced.mean if balanced.radius < 1 else None, balance
     if "S" in values:
         S = validate_matrices(values["S"], "S", assets).reshape(n, n)
-    elif model.targeting and sample_mean is not None:
-        S = sample_mean
+    elif model.targeting and sample is not None:
+        S = sample.mean
     else:
         raise InputError(f"params lacks Omega, which {model.name} needs (or else S).")
-    parameters = parameters.targeting(S)
+    parameters = balance.targeting(parameters, S)
     if _relative_eigenvalue(parameters.Omega, S) < -_EDGE_ROUNDING:
         worst = int(parameters.persistence.argmax())
         raise InputError(
@@ -161,4 +195,4 @@ def read_params(
             f"highest persistence is {parameters.persistence[worst]:.4g}, for {assets[worst]}). "
             "Make the coefficients smaller or more alike, or give Omega in place of S."
         )
-    return parameters, S
+    return parameters, S, balance

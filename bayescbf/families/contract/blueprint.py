@@ -7,15 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
+import pytensor
 from pymc.pytensorf import normalize_rng_param
 
 from bayescbf.data.array import DIMS
 from bayescbf.distributions.cone import Tensor
-from bayescbf.distributions.restricted import Between, Region, restricted
+from bayescbf.distributions.restricted import Region, restricted
 from bayescbf.families.contract import priors as prior_tools
 from bayescbf.families.contract.graph import Arrays, Graph, SeriesRV
 from bayescbf.families.contract.priors import Priors
+from bayescbf.support.errors import InputError
 
 type Axes = dict[str, dict[str, Any]]  # Each variable's dimensions, and their labels.
 
@@ -86,14 +87,21 @@ class Blueprint:
         coords = dict(self.coords)
         for name in self.priors:
             coords |= self.axes.get(name, {})
-        with pm.Model(coords=coords) as built:
+        with doubles(), pm.Model(coords=coords) as built:
             data = {name: _container(name, value) for name, value in arrays.items()}
 
             def declare(name: str, region: Region, *context: Tensor) -> Tensor:
                 start = data[f"{name}_start"]
                 prior = prior_tools.instantiate(name, self.priors[name], data, start)
-                if isinstance(region, Between):
-                    context, start = _narrow(context, prior_tools.support(prior), start)
+                bounds = prior_tools.support(prior)
+                if any(bound is not None for bound in bounds):
+                    try:
+                        region, start, context = region.narrowed(*bounds, start, *context)
+                    except ValueError as error:
+                        raise InputError(
+                            f"The prior of {name} is bounded, but {error}. Print model.priors(Y) "
+                            "for priors that suit it."
+                        ) from None
                 dims = tuple(self.axes.get(name, ())) or None
                 return restricted(name, prior, start, region, *context, dims=dims)
 
@@ -107,18 +115,12 @@ class Blueprint:
         return built
 
 
+def doubles() -> Any:
+    """Build in double precision whatever ``floatX`` is: a sum over the days needs the digits."""
+    return pytensor.config.change_flags(floatX="float64")
+
+
 def _container(name: str, value: np.ndarray) -> Tensor:
     container = pm.Data(name, value)
     container.set_value(value, borrow=True)  # A copy would lose the alignment of the drivers.
     return container
-
-
-def _narrow(interval: Any, support: Any, start: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
-    """Cut an interval down to a prior's support, and move the start inside."""
-    (lower, upper), (least, most) = interval, support
-    if least is None and most is None:
-        return interval, start
-    lower = lower if least is None else pt.maximum(lower, least)
-    upper = upper if most is None else pt.minimum(upper, most)
-    inside = (lower < start) & (start < upper)
-    return (lower, upper), pt.switch(inside, start, lower + pt.minimum((upper - lower) / 2, 10))

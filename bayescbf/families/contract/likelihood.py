@@ -111,6 +111,13 @@ class Sample[P: Batched](ABC):
         """Write the parameters of a nested model as this model's."""
         return parameters
 
+    def restrictions(self, smaller: Any) -> tuple[int, int] | None:
+        """Count the restrictions that give a sample's model, and those of them on a boundary.
+
+        None if it is no special case of this one.
+        """
+        return None
+
     @property
     def multimodal(self) -> bool:
         """Whether the best nested model may lead to the wrong mode."""

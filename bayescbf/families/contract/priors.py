@@ -9,15 +9,16 @@ from pymc.distributions.distribution import Distribution
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.transforms import IntervalTransform
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.tensor import TensorVariable
 
 from bayescbf.data.array import as_numbers
+from bayescbf.distributions.alike import Alike
 from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.matrix_f import MatrixF
 from bayescbf.support.errors import InputError, require_choice
 
-_DISTRIBUTIONS: dict[str, Any] = {"MatrixF": MatrixF} | {
+_DISTRIBUTIONS: dict[str, Any] = {"MatrixF": MatrixF, "Alike": Alike} | {
     name: value
     for name, value in vars(pm.distributions).items()
     if isinstance(value, type) and issubclass(value, Distribution)
@@ -30,7 +31,7 @@ class Prior:
     Parameters
     ----------
     distribution : str
-        A name from ``pymc``, or ``"MatrixF"``.
+        A name from ``pymc``, ``"MatrixF"``, or ``"Alike"`` as in the defaults.
     **parameters
         Its parameters, by name. One that is itself a `Prior` is estimated, and shared by all
         the assets.
@@ -158,6 +159,10 @@ def instantiate(name: str, prior: Any, data: Mapping[str, Tensor], like: Tensor)
     shape = tuple(like.shape)
     try:
         if isinstance(prior, Prior):
+            if prior.distribution == "Alike" and any(
+                isinstance(x, Prior) for x in prior.parameters.values()
+            ):
+                raise ValueError("its parameters cannot be estimated")
             arguments = _arguments(name, prior, data, shape[1:])
             return _DISTRIBUTIONS[prior.distribution].dist(**arguments, shape=shape)
         if prior.owner.op.ndim_supp > like.ndim:
@@ -175,4 +180,6 @@ def support(distribution: TensorVariable) -> tuple[Tensor, Tensor]:
     transform = _default_transform(distribution.owner.op, distribution)
     if isinstance(transform, IntervalTransform):
         return transform.args_fn(*distribution.owner.inputs)
-    return None, None
+    if isinstance(transform, LogOddsTransform):
+        return 0.0, 1.0
+    return (0.0 if isinstance(transform, LogTransform) else None), None

@@ -162,6 +162,13 @@ class LogCorrelationSample(Sample[Parameters]):
         return False
 
     @override
+    def restrictions(self, smaller: Any) -> tuple[int, int] | None:
+        if not isinstance(smaller, LogCorrelationSample):
+            return None
+        own, other = set(self.layout.names), set(smaller.layout.names)
+        return (len(own - other), 0) if other <= own else None
+
+    @override
     def caveats(self, draws: Parameters) -> list[str]:
         found = (
             explosive(self.layout, draws.mean()[0]),

@@ -1,0 +1,136 @@
+"""What the laws with a degree of freedom for each asset share."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, override
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.distributions.transforms import CholeskyCovTransform, _default_transform
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from bayescbf.distributions.cone import Tensor, diagonal, in_cone
+from bayescbf.distributions.innovations import Innovation
+from bayescbf.support.errors import InputError
+
+_DRAWS, _DAYS_THAT_SHARE_THEM = 199, 16
+
+
+def log_pivots(factor: Tensor) -> TensorVariable:
+    """Give the terms of ln|X|ₐ = Σ aᵢ ln Lᵢᵢ², from the Cholesky factor L."""
+    return 2 * pt.log(diagonal(factor))
+
+
+def log_gammas(degrees: Tensor) -> TensorVariable:
+    """Give the logarithm of the generalised gamma function that normalises a Bartlett factor."""
+    n = degrees.shape[-1]
+    return n * (n - 1) / 4 * np.log(np.pi) + pt.gammaln(degrees / 2).sum(axis=-1)
+
+
+class MeanRV(SymbolicRandomVariable):
+    """A matrix with two degrees of freedom and a mean, drawn as CTT′C′ with CC′ that mean."""
+
+    ranks: ClassVar[list[int]]  # Of the three parameters.
+    needs: ClassVar[str]
+
+    @staticmethod
+    @abstractmethod
+    def draw_root(nu1: Tensor, nu2: Tensor, n: Tensor, batch: Any, rng: Any) -> tuple[Any, Tensor]:
+        """Give the next generator, and T."""
+
+    @staticmethod
+    @abstractmethod
+    def admits(nu1: Tensor, nu2: Tensor, n: Tensor) -> list[Tensor]:
+        """List the conditions on the degrees of freedom."""
+
+    @classmethod
+    def checked(cls, value: Tensor, nu1: Tensor, nu2: Tensor, mean: Tensor, **how: Any) -> Tensor:
+        """Guard a value against parameters that are out of range."""
+        conditions = *cls.admits(nu1, nu2, mean.shape[-1]), in_cone(mean)
+        return check_parameters(value, *conditions, msg=f"{cls.needs}, and a definite mean", **how)
+
+    def update(self, node: Any) -> dict[Any, Any]:
+        """Say how the generator advances."""
+        return {node.inputs[0]: node.outputs[0]}
+
+    @classmethod
+    def rv_op(cls, *parameters: Tensor, size: Any = None, rng: Any = None) -> TensorVariable:
+        """Build the random variable."""
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        given = [pt.as_tensor(value) for value in parameters]
+        nu1, nu2, mean = inner = [value.type() for value in given]
+        implied = implicit_size_from_params(*inner, ndims_params=cls.ranks)
+        batch = tuple(implied if rv_size_is_none(size) else size)
+        next_rng, root = cls.draw_root(nu1, nu2, mean.shape[-1], batch, rng)
+        root = pt.linalg.cholesky(mean) @ root
+        draw = cls.checked(root @ root.mT, nu1, nu2, mean, can_be_replaced_by_ninf=False)
+        return cls(inputs=[rng, size, *inner], outputs=[next_rng, draw])(rng, size, *given)
+
+
+@_default_transform.register(MeanRV)
+def _cholesky_transform(op: MeanRV, rv: TensorVariable) -> CholeskyCovTransform:
+    return CholeskyCovTransform(n=rv.type.shape[-1] or rv.owner.inputs[-1].shape[-1])
+
+
+class ByMean(Continuous):
+    """A PyMC distribution of a `MeanRV`."""
+
+    @classmethod
+    def dist(cls, nu1: Tensor, nu2: Tensor, mean: Tensor, **kwargs: Any) -> TensorVariable:
+        """Make the distribution without adding it to a model."""
+        *degrees, mean = (
+            pt.as_tensor(x, dtype="float64" if np.isscalar(x) else None).astype("float64")
+            for x in (nu1, nu2, mean)
+        )
+        if mean.ndim < 2 or len(set(mean.type.shape[-2:]) - {None}) > 1:
+            raise InputError(f"{cls.__name__} needs a square mean, not shape {mean.type.shape}.")
+        ones = pt.ones(mean.shape[-1], dtype="float64")
+        each = [
+            x * ones if rank else x for x, rank in zip(degrees, cls.rv_type.ranks, strict=False)
+        ]
+        return super().dist([*each, mean], **kwargs)
+
+
+def mean_point(rv: Any, size: Any, nu1: Tensor, nu2: Tensor, mean: Tensor) -> Any:
+    """Give the mean, as the point from which a sampler starts."""
+    return pt.full_like(rv, mean)
+
+
+class RieszLaw(Innovation):
+    """A law under which each portfolio has a distribution of its own, with no closed form."""
+
+    distribution: ClassVar[Any]
+
+    @override
+    def logp(self, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
+        n = Y.shape[-1]
+        nu1, nu2 = nu[:n], nu[n:] if "nu2" in self.by_asset else nu[n]
+        if self.order:
+            at = np.array(self.order)
+            Y, Sigma = (x[..., at[:, None], at] for x in (Y, Sigma))
+            nu1, nu2 = nu1[at], nu2[at] if nu2.ndim else nu2
+        return pm.logp(self.distribution.dist(nu1, nu2, Sigma), Y, warn_rvs=False)
+
+    @override
+    def below(
+        self, ratios: np.ndarray, Sigma: np.ndarray, weights: np.ndarray, nu: np.ndarray
+    ) -> np.ndarray:
+        """Rank each ratio among simulated ones. A few days share the draws, which take no seed."""
+        n, rng, found = Sigma.shape[-1], np.random.default_rng(0), np.empty(ratios.shape)
+        directions = weights @ self.factor(Sigma)
+        directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+        for start in range(0, len(found), _DAYS_THAT_SHARE_THEM):
+            days, roots = (
+                slice(start, start + _DAYS_THAT_SHARE_THEM),
+                self.draw_roots(nu, n, _DRAWS, rng),
+            )
+            squares = directions[days, :, :, None] * directions[days, :, None, :]
+            drawn = squares.reshape(-1, n * n) @ (roots.mT @ roots).reshape(_DRAWS, -1).T
+            ranks = (drawn < ratios[days].reshape(-1, 1)).sum(axis=1).reshape(-1, len(weights))
+            found[days] = (ranks + 0.5) / (_DRAWS + 1)
+        return found

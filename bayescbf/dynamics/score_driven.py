@@ -1,0 +1,123 @@
+"""The score-driven recursion of Opschoor, Janus, Lucas and van Dijk (2018)."""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, override
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from bayescbf.distributions.cone import Tensor
+from bayescbf.distributions.innovations import Innovation, PaperLaw
+from bayescbf.dynamics.linear import STRUCTURES, Dynamics, State, Term, congruence
+from bayescbf.dynamics.parameter_arrays import Parameters
+from bayescbf.kernels import packing, score_driven
+from bayescbf.kernels.packing import Series
+from bayescbf.support.errors import InputError, require_choice
+
+
+def _bounded(xp: Any, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
+    """Find the matrix-F's K, with NumPy or PyTensor as `xp`."""
+    excess = nu[1] - Y.shape[-1] - 1
+    half = Sigma @ xp.linalg.solve(Sigma + nu[0] / excess * Y, Y)
+    return (nu[0] + nu[1]) / (2 * excess) * (half + half.mT)
+
+
+@dataclass(frozen=True)
+class ScoreDriven(Dynamics):
+    """Σₜ = Ω + A Kₜ₋₁ A′ + B Σₜ₋₁ B′, where K - Σ is the law's scaled score.
+
+    Under the matrix-F, K has the mean Σ and is bounded, so a wild day moves Σ by little. Under the
+    Wishart, K is Y. In the usual notation, a = A² and b = A² + B², the persistence.
+
+    Parameters
+    ----------
+    structure : {"scalar", "diagonal"}
+        The form of A and B.
+    """
+
+    structure: str = "scalar"
+
+    def __post_init__(self) -> None:
+        require_choice("structure of ScoreDriven", self.structure, STRUCTURES[:2])
+
+    @property
+    @override
+    def name(self) -> str:
+        return "score-driven"
+
+    @property
+    @override
+    def terms_A(self) -> list[Term]:
+        return [Term(1, 1, 1)]
+
+    @property
+    @override
+    def terms_B(self) -> list[Term]:
+        return [Term(1, 1, 1)]
+
+    @override
+    def check(self, innovation: Innovation) -> None:
+        if not isinstance(innovation, PaperLaw):
+            raise InputError(
+                f"ScoreDriven does not go with the {innovation.title} law, whose scaled score need "
+                "not keep Σ definite. Use the matrix-F or CAW, or else BEKK or HAR."
+            )
+
+    @override
+    def is_linear(self, innovation: Innovation) -> bool:
+        return len(innovation.names) == 1
+
+    @override
+    def kernel(self, innovation: Innovation) -> ModuleType:
+        return innovation.kernel if self.is_linear(innovation) else score_driven
+
+    @override
+    def driver(self, parameters: Parameters, Y: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
+        return Y if len(parameters.nu) == 1 else _bounded(np, Y, Sigma, parameters.nu)
+
+    def _driven(self, parameters: Parameters, series: Series) -> Series:
+        """Put K in the place of Y."""
+        if len(parameters.nu) == 1:
+            return series
+        Omega, A, B, nu = parameters.arrays
+        data = series.drivers, series.offsets, series.initial, len(series.logdet)
+        K = score_driven.scores(Omega, A, B, nu, *data)[0]
+        return series._replace(drivers=K, offsets=np.arange(2, dtype=np.int32))
+
+    @override
+    def _forward(self, parameters: Parameters, series: Series) -> np.ndarray:
+        return super()._forward(parameters, self._driven(parameters, series))
+
+    @override
+    def final_state(self, parameters: Parameters, series: Series) -> State:
+        driven, days = self._driven(parameters, series), len(series.logdet)
+        Sigma, last = super()._forward(parameters, driven)[0], driven.offsets[0] + days
+        parts = driven.drivers[:, last : last + 1], Sigma[:, days : days + 1]
+        return State(*(packing.unpack(part, parameters.n) for part in parts))
+
+    @override
+    def conditional_mean(self, Y: Any, *args: Any, **kwargs: Any) -> Tensor:
+        raise InputError("A score-driven recursion depends on the law. Extend model.build(Y).")
+
+    @override
+    def scan(
+        self, Y: Tensor, Omega: Tensor, A: Tensor, B: Tensor, presample: Any, nu: Tensor = None
+    ) -> Tensor:
+        if nu is None:
+            return super().scan(Y, Omega, A, B, presample)
+
+        def step(today: Tensor, K: Tensor, Sigma: Tensor, *fixed: Tensor) -> tuple[Tensor, Tensor]:
+            Omega, a, b, nu = fixed
+            Sigma = Omega + congruence(a, K) + congruence(b, Sigma)
+            return _bounded(pt, today, Sigma, nu), Sigma
+
+        return pytensor.scan(
+            step,
+            sequences=[Y],
+            outputs_info=[past[0] for past in presample],
+            non_sequences=[Omega, A[0], B[0], nu],
+            strict=True,
+            return_updates=False,
+        )[1]
