@@ -32,7 +32,7 @@ for _command in _COMMANDS:
     app.command()(expand_groups(_command))
 
 _HINT = re.compile(
-    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog)=(?:['\"]([^'\"]*)['\"])?"
+    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog|timezone)=(?:['\"]([^'\"]*)['\"])?"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",
@@ -47,13 +47,21 @@ _FLAGS = {
     "Factor(LogCorrelation())": "--family log-correlation --rank auto",
     "LogCorrelation": "--family log-correlation",
     "under the same name": "under the same name; see --assets and --returns-columns",
+    "targeting=False": "--no-targeting",
+    "with realized_covariance": "with bayescbf realize",
     "model.sample": "bayescbf sample",
 }
+
+
+def _column_flags(hint: re.Match[str]) -> str:
+    pairs = re.findall(r"'(\w+)': (\[.*?\]|[^,]+)", hint[1] or "")
+    return " ".join(f"--column {k}={re.sub(r"[][' ]", '', v)}" for k, v in pairs) or "--column"
 
 
 def _in_flags(message: object) -> str:
     """Rewrite the arguments that a message names as the flags that stand for them."""
     text = _HINT.sub(lambda hint: f"--{hint[1]} {hint[2] or ''}".strip(), str(message))
+    text = re.sub(r"columns=(?:\{(.*?)\})?", _column_flags, text)
     for argument, flag in _FLAGS.items():
         text = text.replace(argument, flag)
     return text

@@ -1,21 +1,46 @@
 """Commands that read, convert and make data."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from bayescbf.cli.options import Data, Hints, Json, TextHints, destination, given
-from bayescbf.cli.output import emit, save_series, wrote
+from bayescbf.cli.options import Data, Hints, Json, TextHints, destination, refuse
+from bayescbf.cli.output import emit, save_series, save_table, wrote
+from bayescbf.cli.prices import Column, Measure, holds_prices, price_hints
 
 _LISTED = 20
 
 
-def inspect(data: Data, *, hints: Hints, as_json: Json = False) -> None:
-    """Show a file's layout, assets, dates, scale and bad days."""
+def _inspect_prices(data: Path, hints: Hints, column: list[str] | None, as_json: bool) -> None:
+    from bayescbf.realized.survey import survey
+
+    own = price_hints(hints, column)
+    refuse(
+        {k: v for k, v in vars(hints).items() if k not in own or k in ("start", "end")},
+        f"{data} holds prices",
+    )
+    facts, roles, _ = survey(data, own)
+    lines = [f"{name + ':':10}{value}" for name, value in facts.items()]
+    emit(as_json, "\n".join([*lines, "", roles.to_string()]), **facts, columns=roles)
+
+
+def inspect(
+    data: Annotated[Path, Argument(help="A file of matrices; or a file or folder of prices.")],
+    *,
+    prices: Annotated[
+        bool, Option("--prices", help="It holds prices, whatever it looks like.")
+    ] = False,
+    column: Column = None,
+    hints: Hints,
+    as_json: Json = False,
+) -> None:
+    """Show a file's layout, assets, dates, scale and bad days; or the roles of its prices."""
     from bayescbf.data import inspection
 
+    if prices or (not hints.layout and holds_prices(data, price_hints(hints, column))):
+        _inspect_prices(data, hints, column, as_json)
+        return
     Y = hints.read(data, announce=False)
     facts, (bad, faults) = inspection.facts(Y), inspection.bad_days(Y, _LISTED)
     lines = [
@@ -51,50 +76,25 @@ def convert(
 
 
 def realize(
-    prices: Annotated[list[Path], Argument(help="Files of prices, wide or long, of whole days.")],
+    prices: Annotated[
+        list[Path], Argument(help="Files, folders or globs of trades, quotes or bars.")
+    ],
     output: Annotated[
         Path | None, destination("Where to write; CSV is printed without it.", "--output", "-o")
     ] = None,
     method: Annotated[
-        str, Option(help="plain, arvm, tarvm, kernel, composite, weekly or monthly.")
+        str,
+        Option(
+            help="plain, arvm, tarvm, kernel, composite, bipower, preaveraged, weekly or monthly."
+        ),
     ] = "plain",
-    every: Annotated[str, Option(help="The grid's step.")] = "5min",
-    hours: Annotated[str | None, Option(help="Trading hours, such as 09:30-16:00.")] = None,
-    early_close: Annotated[
-        list[str] | None, Option(help="A half day, such as 2013-11-29=13:00; repeatable.")
-    ] = None,
-    timezone: Annotated[str | None, Option(help="The exchange's zone.")] = None,
-    source_timezone: Annotated[str | None, Option(help="The zone of stamps without one.")] = None,
-    overnight: Annotated[bool, Option("--overnight", help="Add the overnight return.")] = False,
-    scale: Annotated[float, Option(help="The factor on log returns.")] = 100.0,
-    grids: Annotated[int, Option(help="ARVM and TARVM: shifted grids.")] = 5,
-    debias: Annotated[bool, Option(help="ARVM and TARVM: correct variances for noise.")] = True,
-    threshold: Annotated[float | None, Option(help="TARVM: zero smaller covariances.")] = None,
-    bandwidth: Annotated[int | None, Option(help="Kernels: the number of lags.")] = None,
-    drop_bad_prices: Annotated[
-        bool, Option("--drop-bad-prices", help="Leave out zero, negative and missing prices.")
-    ] = False,
+    returns: Annotated[Path | None, destination("Write the daily returns too.")] = None,
     *,
+    measure: Measure,
     hints: TextHints,
 ) -> None:
     """Turn prices into realized covariance matrices."""
-    from bayescbf.realized.series import realized_covariance
-
-    Y = realized_covariance(
-        prices,
-        every,
-        method,
-        hours=hours,
-        early_closes=dict(text.partition("=")[::2] for text in early_close or []),
-        timezone=timezone,
-        source_timezone=source_timezone,
-        overnight=overnight,
-        scale=scale,
-        grids=grids,
-        debias=debias,
-        threshold=threshold,
-        bandwidth=bandwidth,
-        drop_bad_prices=drop_bad_prices,
-        **given(asdict(hints)),
-    )
-    save_series(Y, output)
+    found = measure.run(prices, method, hints, returns is not None)
+    save_series(found if returns is None else found[0], output)
+    if returns is not None:
+        save_table(found[1], returns)

@@ -1,10 +1,12 @@
 """Predictive checks: features of the data beside the same features of replicated series."""
 
 from dataclasses import dataclass
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.stats
 import xarray as xr
 
 from bayescbf.data.days import Days
@@ -20,6 +22,7 @@ LEVEL = 0.02  # With six checks, a true model fails one in at most about one dat
 _PROBABILITIES = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999])
 _TAIL = 6  # The position of 0.99.
 _LAGS = 5
+_MOST_ROUNDS = 5
 
 
 class _Wording(NamedTuple):
@@ -69,8 +72,9 @@ class Checks:
     Attributes
     ----------
     table : DataFrame
-        For each check: the observed value, the central 90% of the replicated values, the
-        predictive p-value, whether it passed, and a sentence on what it found.
+        For each check: the observed value, the range of 98% of the replicated values within which
+        it passes, the predictive p-value, whether it passed, whether that is ``certain`` under any
+        seed, and a sentence on what it found.
     curves : Dataset
         The observed and replicated quantiles and autocorrelations that the plots draw.
     """
@@ -112,19 +116,27 @@ def _features(traits: Traits, intact: np.ndarray) -> dict[str, Any]:
 def _verdict(
     name: str, extreme: str, observed: np.ndarray, replicated: np.ndarray
 ) -> dict[str, Any]:
-    count, wording = len(replicated), _CHECKS[name]
-    above = (1 + np.sum(replicated >= observed)) / (1 + count)
-    below = (1 + np.sum(replicated <= observed)) / (1 + count)
-    pvalue = min(1.0, 2 * min(above, below)) if wording.too_low else above
-    (low, high), value = np.quantile(replicated, [0.05, 0.95]), observed.mean()
-    if passed := pvalue >= LEVEL:
-        outcome = "no sign of a misfit" if low <= value <= high else "unusual, but not a failure"
-    else:
-        outcome = wording.too_high if above < below else wording.too_low
+    count, wording, value = len(replicated), _CHECKS[name], observed.mean()
+    others = np.sort(replicated - observed + value)
+    sides, beyond = 1 + bool(wording.too_low), np.sum(others >= value)
+    if wording.too_low:
+        beyond = min(beyond, np.sum(others <= value))
+    pvalue, needed = (
+        min(1.0, sides * (1 + beyond) / (1 + count)),
+        ceil(LEVEL / sides * (1 + count)) - 1,
+    )
+    low, high = others[needed - 1] if wording.too_low else 0.0, others[-needed]
+    passed, law = bool(beyond >= needed), scipy.stats.binom(count, LEVEL / sides)
+    far = not beyond and min(abs(value - low), abs(value - high)) > (high - low) / 2
+    certain = bool(far or min(law.cdf(beyond), law.sf(beyond - 1)) < 0.01)
+    outcome = (
+        "no sign of a misfit" if passed else wording.too_high if value > high else wording.too_low
+    )
+    outcome += ". That is too close to call, and another seed may say otherwise" * (not certain)
     feature = wording.feature.format(extreme)
     finding = f"{feature} is {value:.3g}, against {low:.3g} to {high:.3g}: {outcome}."
     numbers = {"observed": value, "low": low, "high": high, "pvalue": pvalue}
-    return numbers | {"passed": passed, "finding": finding}
+    return numbers | {"passed": passed, "certain": certain, "finding": finding}
 
 
 def run_checks(
@@ -138,20 +150,24 @@ def run_checks(
     """Compare the data with series replicated under each of a few draws of the parameters."""
     if len(days) < 8 * _LAGS:
         raise InputError(f"The checks need at least {8 * _LAGS} days, and there are {len(days)}.")
-    draws, observed, replicated = draws.thinned(sample.checked_draws), [], []
-    with one_thread(), progress("Replicating the data", replications) as job:
-        for share, draw in zip(np.array_split(range(replications), len(draws)), draws, strict=True):
-            run = sample.filter(draw.flattened())
-            observed += [_features(run.traits(days, weights), days.intact)] * len(share)
-            for job.done in share:
-                replicated.append(_features(run.traits(days, weights, rng), days.intact))
+    runs = [sample.filter(draw.flattened()) for draw in draws.thinned(sample.checked_draws)]
+    observed: list[dict[str, Any]] = []
+    replicated: list[dict[str, Any]] = []
 
     def stack(name: str) -> tuple[np.ndarray, np.ndarray]:
         return np.array([f[name] for f in observed]), np.array([f[name] for f in replicated])
 
-    table = pd.DataFrame.from_dict(
-        {k: _verdict(k, sample.extreme, *stack(k)) for k in _CHECKS}, orient="index"
-    )
+    with one_thread(), progress("Replicating the data", replications) as job:
+        seen = [_features(run.traits(days, weights), days.intact) for run in runs]
+        for _ in range(_MOST_ROUNDS):  # Go on while a verdict could change with the seed.
+            job.total = total = len(replicated) + replications
+            for job.done in range(len(replicated), total):
+                observed.append(seen[at := job.done % len(runs)])
+                replicated.append(_features(runs[at].traits(days, weights, rng), days.intact))
+            verdicts = {k: _verdict(k, sample.extreme, *stack(k)) for k in _CHECKS}
+            if all(verdict["certain"] for verdict in verdicts.values()):
+                break
+    table = pd.DataFrame.from_dict(verdicts, orient="index")
     curves = xr.Dataset(
         coords={"probability": _PROBABILITIES, "asset": days.assets},
         attrs={"extreme": sample.extreme},

@@ -1,8 +1,11 @@
 """The Laplace approximation: a normal law for the free numbers, at their mode."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
+from bayescbf.families.contract.likelihood import Sample
 from bayescbf.inference.nuts import Draws, find_mode
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import curvature, whitening
@@ -10,9 +13,11 @@ from bayescbf.support.progress import Job
 from bayescbf.support.threads import one_thread
 
 
-def run_laplace(objective: Objective, count: int, rng: np.random.Generator, job: Job) -> Draws:
+def run_laplace(
+    objective: Objective, sample: Sample[Any], count: int, rng: np.random.Generator, job: Job
+) -> Draws:
     """Draw from the approximation. The statistics hold each draw's log importance ratio."""
-    mode = find_mode(objective).x
+    mode = find_mode(objective, sample).x
     with one_thread():
         z = rng.standard_normal((count, len(mode)))
         x = mode + z @ whitening(curvature(objective, mode)).T

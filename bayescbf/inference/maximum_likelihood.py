@@ -94,6 +94,8 @@ def estimate(
             best = max(smaller, key=lambda m: smaller[m].loglik)
             start = sample.embed(smaller[best].parameters, best)
             search.climb(start, INSIDE)
+        for rival in sample.rivals(search.estimate.parameters):
+            search.climb(rival, INSIDE)
         result = search.settle()
         if smaller and result.loglik < smaller[best].loglik:
             search.climb(start, _ON_BOUNDARY)

@@ -10,6 +10,7 @@ import xarray as xr
 from loky import cpu_count
 
 from bayescbf.families.contract.graph import Arrays
+from bayescbf.families.contract.likelihood import INSIDE, Sample
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import Optimum, curvature, maximise, whitening
 from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
@@ -29,7 +30,7 @@ class Draws:
     statistics: xr.Dataset
 
 
-def find_mode(objective: Objective) -> Optimum:
+def find_mode(objective: Objective, sample: Sample[Any]) -> Optimum:
     """Find the mode of the density of the free numbers, Jacobian included."""
     with one_thread():
         mode = maximise(objective, objective.start, 2000)
@@ -39,6 +40,10 @@ def find_mode(objective: Objective) -> Optimum:
             f"The priors have invalid parameters, or no mass at the starting point ({starts}). "
             f"Check these, or use priors with wider support:\n{objective.blueprint.priors}"
         )
+    with one_thread():
+        for rival in sample.rivals(sample.parameters(objective.expand(mode.x)[0])):
+            other = maximise(objective, objective.locate(sample.variables_at(rival, INSIDE)), 2000)
+            mode = other if other.value > mode.value else mode
     return mode
 
 
@@ -98,7 +103,15 @@ def _by_pymc(
     options["idata_kwargs"] = options.get("idata_kwargs", {}) | {"include_transformed": True}
     with warnings.catch_warnings():  # The parameters are correlated, so we chose a dense metric.
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental feature")
-        trace = pm.sample(model=model, nuts_sampler="pymc", random_seed=seed, **defaults | options)
+        try:
+            trace = pm.sample(
+                model=model, nuts_sampler="pymc", random_seed=seed, **defaults | options
+            )
+        except ValueError as error:
+            raise KeyboardInterrupt if "Not enough samples" in str(error) else error from None
+    # PyMC swallows an interrupt, and returns what it has.
+    if any(trace["posterior"].sizes[dim] < options[f"{dim}s"] for dim in ("chain", "draw")):
+        raise KeyboardInterrupt
     free = [trace["posterior"][value.name].to_numpy() for value in model.value_vars]
     x = np.concatenate([part.reshape(*part.shape[:2], -1) for part in free], axis=-1)
     return x, trace["sample_stats"].to_dataset()
@@ -106,6 +119,7 @@ def _by_pymc(
 
 def run_nuts(
     objective: Objective,
+    sample: Sample[Any],
     rng: np.random.Generator,
     job: Job,
     nuts_sampler: str = "nutpie",
@@ -116,11 +130,13 @@ def run_nuts(
     require_choice("nuts_sampler", nuts_sampler, ("nutpie", "pymc"))
     options = options.pop("nuts", {}) | options if nuts_sampler == "nutpie" else options
     draws, tune, chains = (require_count(key, options[key]) for key in ("draws", "tune", "chains"))
-    if "target_accept" in options:
-        require_probability("target_accept", options["target_accept"])
+    if "target_accept" not in options.get("nuts", ()):
+        require_probability(
+            "target_accept", options.setdefault("target_accept", sample.target_accept)
+        )
     options["cores"] = require_count("cores", options.get("cores") or cpu_count())
 
-    mode, seed = find_mode(objective).x, int(rng.integers(2**31))
+    mode, seed = find_mode(objective, sample).x, int(rng.integers(2**31))
     job.title, job.total = "Sampling", chains * (draws + tune)
     with one_thread():
         if nuts_sampler == "nutpie":

@@ -35,7 +35,7 @@ class _Program:
 _programs: dict[Any, _Program] = {}
 
 
-def _with_data_as_inputs(outputs: list[Any], names: list[str]) -> tuple[list[Any], list[Any]]:
+def with_data_as_inputs(outputs: list[Any], names: list[str]) -> tuple[list[Any], list[Any]]:
     """Swap the `pm.Data` containers for plain inputs."""
     shared = [x for x in ancestors(outputs) if isinstance(x, pytensor.compile.SharedVariable)]
     containers = sorted((x for x in shared if x.name in names), key=lambda x: x.name)
@@ -59,12 +59,12 @@ def _compile(blueprint: Blueprint, jacobian: bool, compiled: bool) -> _Program:
         logp, include=("merge1",), custom_rewrite=in2out(local_check_parameter_to_ninf_switch)
     )
 
-    starts, start_inputs = _with_data_as_inputs(starts, names)
+    starts, start_inputs = with_data_as_inputs(starts, names)
     initial_point = link_numpy(start_inputs, starts)
 
     parts = [logp, *pt.grad(logp, values), *shown]
     packed = pt.concatenate([part.ravel() for part in parts])
-    (packed,), inputs = _with_data_as_inputs([packed], names)
+    (packed,), inputs = with_data_as_inputs([packed], names)
     return _Program(
         (link_numba if compiled else link_numpy)([*values, *inputs], [packed]),
         [variable.name for variable in inputs],

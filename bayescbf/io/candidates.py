@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import format_label
+from bayescbf.data.array import abridge, format_label
 from bayescbf.io.dates import is_date, numeric_dates
 from bayescbf.io.layouts import Candidate, row_candidates
-from bayescbf.io.limits import MOST_ASSETS, Budget
-from bayescbf.io.pairs import Pairs, find_pairs, index_pairs
+from bayescbf.io.limits import MOST_ASSETS, Budget, require_shape
+from bayescbf.io.pairs import Pairs, find_pairs, in_order, pairs_among
 from bayescbf.io.sheet import spread
 from bayescbf.io.table import Label, Table
+from bayescbf.io.words import commonest, plain_role
 from bayescbf.support.errors import InputError
 
 FILLED = "filled"  # The column or vector that marks the days which `fill_missing` completed.
-_NEVER_DATA = ("", "date", "time", "index", "unnamed: 0", "year", "month", "day")
+_NEVER_DATA = ("date", "time", "index", "year", "month")
 
 
 def are_dates(values: Any) -> bool:
@@ -64,20 +65,51 @@ def _filled(column: pd.Series) -> pd.Series:
 
 
 def one_spelling(names: pd.Series) -> pd.Series:
-    """Give names that differ only in letter case the spelling that comes first."""
-    first: dict[str, Any] = {}
-    spelling = {name: first.setdefault(str(name).casefold(), name) for name in names.unique()}
-    return names if len(first) == len(spelling) else names.map(spelling)
+    """Give names that differ only in letter case or Unicode form their most frequent spelling."""
+    spelling = commonest(names.value_counts(sort=False).items())
+    return names if len(set(spelling.values())) == len(spelling) else names.map(spelling)
 
 
 def _are_twins(a: pd.Series, b: pd.Series) -> bool:
     """Tell whether two columns list the same assets; text may have a few strays."""
-    first, second = (set(column.unique()[: MOST_ASSETS + 1]) for column in (a, b))
-    if len(first | second) > MOST_ASSETS:
-        return False
+    first, second = (set(column.unique()) for column in (a, b))
     return first == second or (
         a.dtype.kind == "O" and 2 * len(first & second) >= len(first | second)
     )
+
+
+def _twins(table: Table) -> tuple[int, int] | None:
+    """Find the two columns of assets that a long table has."""
+    columns = [_filled(label.values) for label in table.labels] if len(table.labels) > 2 else []
+    twins = [(i, j) for j, b in enumerate(columns) for i in range(j) if _are_twins(columns[i], b)]
+    return twins[-1] if twins else None
+
+
+def measures(table: Table) -> dict[str, Table]:
+    """Part a long table that has several measures, in columns or in rows; else give nothing."""
+    if not table.headers or not (twins := _twins(table)):
+        return {}
+    if table.values.shape[1] > 1:
+        columns = [
+            i for i, name in enumerate(table.headers[-1]) if plain_role(name) not in _NEVER_DATA
+        ]
+        found = {
+            str(table.headers[-1][i]): table.only([i])
+            for i in columns
+            if (table.values[:, i] % 1).any()
+        }
+        return found if len(found) > 1 else {}
+    for k, (_, column) in enumerate(table.labels):
+        if (
+            k not in twins
+            and 1 < column.nunique() <= 20
+            and column.dtype.kind == "O"
+            and not are_dates(column)
+        ):
+            rest = replace(table, labels=table.labels[:k] + table.labels[k + 1 :])
+            if len(rest.labels) > 2 and any(are_dates(label.values) for label in rest.labels):
+                return {str(name): rest.only([0], column == name) for name in column.unique()}
+    return {}
 
 
 def _names(column: Any) -> list[Any]:
@@ -86,13 +118,9 @@ def _names(column: Any) -> list[Any]:
 
 def _long(table: Table) -> Candidate | None:
     """Read rows of (day, asset, asset, value)."""
-    if table.values.shape[1] != 1 or len(table.labels) < 3:
+    if table.values.shape[1] != 1 or not (twins := _twins(table)):
         return None
-    columns = [_filled(label.values) for label in table.labels]
-    twins = [(i, j) for j, b in enumerate(columns) for i in range(j) if _are_twins(columns[i], b)]
-    if not twins:
-        return None
-    i, j = twins[-1]
+    (i, j), columns = twins, [_filled(label.values) for label in table.labels]
     days = _days([Label(x.name, columns[k]) for k, x in enumerate(table.labels) if k not in (i, j)])
     assert days is not None
     day_codes, day_names = pd.factorize(days)
@@ -100,12 +128,14 @@ def _long(table: Table) -> Candidate | None:
     if set(columns[i].unique()) != set(columns[j].unique()):
         listed = one_spelling(listed)
     codes, names = pd.factorize(listed)
-    ordered = index_pairs(
-        *np.array(_names(names), dtype=object)[np.indices((len(names),) * 2).reshape(2, -1)]
+    require_shape(len(day_names), n := len(names))
+    assets = in_order(given := _names(names))
+    rows, others = (
+        pd.Index(assets, dtype=object)
+        .get_indexer(pd.Index(given, dtype=object))[codes]
+        .reshape(-1, 2)
+        .T
     )
-    assert ordered is not None
-    rows, others = ordered.columns[: len(names)][codes].reshape(-1, 2).T
-    n = len(names)
     Budget(table.values.nbytes).require(8 * len(day_names) * n * n)
     place = (day_codes * n + rows) * n + others
     if (repeated := pd.Index(place).duplicated()).any():
@@ -117,7 +147,7 @@ def _long(table: Table) -> Candidate | None:
     matrices = np.full((len(day_names), n, n), np.nan)
     matrices[day_codes, others, rows] = table.values[:, 0]
     matrices[day_codes, rows, others] = table.values[:, 0]
-    return Candidate("long", matrices, days=day_names, assets=ordered.assets, stated=True)
+    return Candidate("long", matrices, days=day_names, assets=assets, stated=True)
 
 
 def _day_by_day(table: Table) -> Table:
@@ -209,15 +239,35 @@ def without_marks(table: Table) -> tuple[Table, Callable[[Candidate], np.ndarray
     return rest, by_day
 
 
+def without_strangers(table: Table) -> Table:
+    """Leave out, with a note, the columns that stand beside those of the pairs."""
+    if (
+        len(table.headers) != 1
+        or find_pairs(table.headers)
+        or not (kept := pairs_among(table.headers[0]))
+    ):
+        return table
+    others = sorted(set(range(table.values.shape[1])) - set(kept))
+    labels = [
+        i
+        for i in others
+        if (i < kept[0] and _could_be_labels(table.values[:, i:])) or are_dates(table.values[:, i])
+    ]
+    if names := [str(table.headers[0][i]) for i in others if i not in labels]:
+        note = f"These columns name no pair of assets, and were left out: {abridge(names)}."
+        return replace(table.only(labels + kept), notes=[*table.notes, note])
+    return table
+
+
 def table_candidates(table: Table) -> list[Candidate]:
     """List the readings, with up to four leading columns of whole numbers taken as labels."""
     found: list[Candidate] = []
     for _ in range(5):
         if not table.values.size:
             break
-        name = str(table.headers[-1][0]).strip().lower() if table.headers else None
+        name = str(table.headers[-1][0]).strip() if table.headers else "no header"
         peelable = _could_be_labels(table.values)
-        if not (peelable and name in _NEVER_DATA):
+        if not (peelable and (not name or plain_role(name) in _NEVER_DATA)):
             found += _of_table(table)
         if not peelable:
             break

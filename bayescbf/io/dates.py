@@ -2,22 +2,32 @@
 
 import calendar
 import re
+from contextlib import suppress
 from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from bayescbf.support.errors import InputError
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _FILLER = {"mon", "tue", "wed", "thu", "fri", "sat", "sun", "st", "nd", "rd", "th", "x", "of"}
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d.*)?")
-_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[+-]\d\d:?\d\d)$"
-_CLOCK = (
-    r"^(?P<day>.*?)(?:[ T,]+(?P<hour>\d{1,2}):(?P<minute>\d\d)"
-    r"(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[AaPp][Mm])?)?$"
+# A time of day: 9:30, 09:30:00.5, 093000500, 9-PM, each perhaps with a zone.
+CLOCK = (
+    r"(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)[.,:]?(?P<fraction>\d*))?)?"
+    r"(?:[ -]?(?P<half>[AaPp][Mm]))?"
+    r"(?P<zone> ?(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<east>\d\d):?(?P<past>\d\d)?)?)"
+    r"(?: [A-Z]{3,4}| [A-Za-z]+/[\w/]+)?"
 )
+# The day ends where the time starts. A time without a colon follows only a day in digits.
+_STAMP = re.compile(
+    r"(?P<day>\d{8}|\d{1,4}[-./]\d\d?[-./]\d{1,4}\b)[ T,_-]*(?P<clock>\d{4}.*|\d\d?[ -]?[AaPp][Mm])"
+    r"|(?P<other>.*?)(?:[ T,_-]+(?P<colon>\d\d?:\d\d.*))?"
+)
+CLOCK_DAYS = {date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1), date(1904, 1, 1)}
 # The range of each day count that is taken for dates (1954 to 2119), and its count at 1970-01-01.
 _SERIALS = {"Excel serial": (20_000, 80_000, 25_569), "MATLAB datenum": (693_962, 773_960, 719_529)}
 _PERIOD = re.compile(r"(\d{4})\W?[WwMmQq]?(\d\d?)")  # Such as 2006-01, a week or a month.
@@ -51,10 +61,45 @@ def _read_day(text: str, order: str) -> date | None:
         return None
 
 
+def _parts(text: str) -> tuple[str, str]:
+    """Cut a stamp into its day and its time of day."""
+    match = _STAMP.fullmatch(text)
+    return (
+        (match["day"] or match["other"], match["clock"] or match["colon"] or "")
+        if match
+        else ("", "")
+    )
+
+
 def is_date(text: str) -> bool:
     """Tell whether a cell could be a date, with or without a time."""
-    match = re.match(_CLOCK, re.sub(_OFFSET, r"\1", text.strip()[:60]))
-    return bool(match and any(_read_day(match["day"], order) for order in _ORDERS.values()))
+    day, clock = _parts(text := text.strip()[:60])
+    if ":" in day or (clock and (text.isdigit() or not re.fullmatch(CLOCK, clock))):
+        return False
+    return any(_read_day(day, order) for order in _ORDERS.values())
+
+
+def read_clock(texts: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """Give nanoseconds since midnight, and any offsets from UTC. An empty text is midnight."""
+    codes, distinct = pd.factorize(pd.Series(texts, dtype=str).fillna(""))
+    found = pc.extract_regex(pa.array(distinct.where(distinct != "", "0")), rf"^\s*{CLOCK}\s*$")
+    if isinstance(found, pa.ChunkedArray):
+        found = found.combine_chunks()
+
+    def number(name: str, digits: int = 0) -> np.ndarray:
+        padded = pc.utf8_slice_codeunits(pc.utf8_rpad(found.field(name), digits or 1, "0"), 0, 9)
+        return np.asarray(pc.cast(padded, pa.int64()))
+
+    hour, minute, second = map(number, ("hour", "minute", "second"))
+    if (wrong := np.asarray(found.is_null()) | (hour > 24) | (minute > 59) | (second > 60)).any():
+        raise InputError(f"{distinct[wrong.argmax()]!r} is no time of day. Write it as 09:30:00.")
+    half, zone, sign = (
+        np.asarray(pc.utf8_lower(found.field(x)).to_pandas()) for x in ("half", "zone", "sign")
+    )
+    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
+    clock = ((60 * hour + minute) * 60 + second) * 10**9 + number("fraction", 9)
+    east = np.where(sign == "-", -1, 1) * (60 * number("east") + number("past")) * 60 * 10**9
+    return clock[codes], east[codes] if ((zone != "") & (zone != " ")).any() else None
 
 
 def _is_sorted(days: list[Any]) -> bool:
@@ -86,29 +131,50 @@ def _read_days(texts: list[str], dayfirst: bool | None) -> list[Any]:
     )
 
 
-def _from_text(column: pd.Series, dayfirst: bool | None, local: bool) -> pd.DatetimeIndex | None:
-    sample = column.iloc[:: max(1, len(column) // 50)].tolist()
-    if 2 * sum(map(is_date, sample)) < len(sample):
-        return None
-    zoned = any(re.search(_OFFSET, text) for text in sample)
-    if zoned and local:
-        column = column.str.replace(_OFFSET, r"\1", regex=True)
-    if all(map(_ISO.fullmatch, sample)):
-        stamps = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=zoned and not local)
-        if not stamps.hasnans and column.str.len().min() >= len("2001-02-01"):
-            return pd.DatetimeIndex(stamps)
-    parts = column.str.extract(_CLOCK)
-    codes, texts = pd.factorize(parts["day"].fillna(""))
-    days = pd.DatetimeIndex(_read_days(list(texts), dayfirst))[codes]
-    hour, minute, second = (
-        pd.to_numeric(parts[name].str.replace(",", ".")).fillna(0).to_numpy(float)
-        for name in ("hour", "minute", "second")
+def _cut(column: pd.Series, sample: list[str]) -> tuple[pd.Series, pd.Series]:
+    """Apply `_parts` to a column; at once, if the days and the gaps after them have one width."""
+    places = {
+        (len(day), len(text) - len(clock)) for text in sample for day, clock in [_parts(text)]
+    }
+    if len(places) == 1:
+        end, start = places.pop()
+        days, gaps = column.str[:end], column.str[end:start]
+        if (
+            gaps.nunique() == 1
+            and start > end
+            and all(_parts(f"{x} 0:00")[0] == x for x in days.unique())
+        ):
+            return days, column.str[start:]
+    codes, distinct = pd.factorize(column)
+    days, clocks = (
+        pd.Series(x, dtype=str).take(codes) for x in zip(*map(_parts, distinct), strict=True)
     )
-    half = parts["half"].fillna("").str.lower().to_numpy()
-    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
-    if not (seconds := 3600 * hour + 60 * minute + second).any():
-        return days
-    return days + pd.to_timedelta(np.round(seconds * 1e9).astype(np.int64), unit="ns")
+    return days, clocks
+
+
+def _from_text(column: pd.Series, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, Any] | None:
+    """Give the times as written, and any offsets from UTC in nanoseconds."""
+    sample = column.iloc[np.linspace(0, len(column) - 1, min(50, len(column))).astype(int)].tolist()
+    if not sample or 2 * sum(map(is_date, sample)) < len(sample):
+        return None
+    for unit in ("us", "ns"):  # The usual case, at the speed of Arrow's parser.
+        with suppress(pa.ArrowInvalid):
+            return pd.DatetimeIndex(
+                pc.cast(pa.array(column), pa.timestamp(unit)).to_numpy(False)
+            ), None
+    days, clocks = _cut(column, sample)
+    codes, texts = pd.factorize(days)
+    stamps = pd.DatetimeIndex(_read_days(list(texts), dayfirst))[codes]
+    clock, east = read_clock(clocks)
+    return (stamps + clock.astype("m8[ns]") if clock.any() else stamps), east
+
+
+def from_hhmmss(values: np.ndarray) -> np.ndarray | None:
+    """Turn numbers such as 93000 into seconds since midnight, if all of them are such times."""
+    hours, rest = np.divmod(values, 10_000)
+    minutes, seconds = np.divmod(rest, 100)
+    fits = values.min() >= 0 and hours.max() <= 24 and max(minutes.max(), seconds.max()) < 60
+    return 3600 * hours + 60 * minutes + seconds if fits else None
 
 
 def numeric_dates(values: np.ndarray) -> tuple[pd.DatetimeIndex, str] | None:
@@ -119,6 +185,18 @@ def numeric_dates(values: np.ndarray) -> tuple[pd.DatetimeIndex, str] | None:
     if 18_000_101 <= low <= high <= 22_001_231 and (values % 1 == 0).all():
         codes, numbers = pd.factorize(values.astype(np.int64))
         return pd.DatetimeIndex(_read_days(list(map(str, numbers)), None))[codes], "yyyymmdd"
+    for digits in (4, 6):  # yyyymmddHHMM and yyyymmddHHMMSS
+        days, clock = np.divmod(values, 10**digits)
+        if 19_000_101 <= days.min() <= days.max() <= 22_001_231 and (values % 1 == 0).all():
+            codes, numbers = pd.factorize(days.astype(np.int64))
+            dates, seconds = (
+                [_read_day(str(x), "ymd") for x in numbers],
+                from_hhmmss(clock * 10 ** (6 - digits)),
+            )
+            if None not in dates and seconds is not None:
+                return pd.DatetimeIndex(dates)[codes] + pd.to_timedelta(
+                    seconds, "s"
+                ), "yyyymmddHHMMSS"[: 8 + digits]
     for kind, (least, most, epoch) in _SERIALS.items():
         if least <= low <= high <= most:
             seconds = (values - epoch) * 86_400
@@ -155,16 +233,12 @@ def period_number(text: str) -> int | None:
     return 100 * day.year + day.month if day else None
 
 
-def parse_dates(
-    labels: Any, dayfirst: bool | None, local: bool = True
-) -> tuple[pd.DatetimeIndex, str] | None:
-    """Read labels as dates if they are dates, and say how they were written.
-
-    With `local`, offsets from UTC are dropped; otherwise stamps that have them come back in UTC.
-    """
+def read_stamps(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, Any, str] | None:
+    """Read labels as dates if they are dates; also give any offsets from UTC, and their form."""
     column = pd.Series(labels)
     if column.dtype.kind in "iuf":
-        return numeric_dates(column.to_numpy(float))
+        found = numeric_dates(column.to_numpy(float))
+        return found and (found[0], None, found[1])
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
@@ -172,7 +246,12 @@ def parse_dates(
             raise InputError(
                 f"Row {column.isna().argmax() + 1} has no date. Fill it in or drop it."
             )
-        stamps = pd.DatetimeIndex(column)
-        return (stamps.tz_localize(None) if local else stamps), "dates"
-    found = _from_text(column.astype(str).fillna("").str.strip(), dayfirst, local)
-    return None if found is None else (found, "dates")
+        return pd.DatetimeIndex(column), None, "dates"
+    written = _from_text(column.astype(str).fillna("").str.strip(), dayfirst)
+    return written and (*written, "dates")
+
+
+def parse_dates(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, str] | None:
+    """Read labels as dates if they are dates, in their own zone, and say how they were written."""
+    found = read_stamps(labels, dayfirst)
+    return found and (found[0].tz_localize(None), found[2])

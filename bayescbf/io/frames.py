@@ -11,7 +11,8 @@ import xarray as xr
 from bayescbf.data.array import abridge, as_numbers, plain_index
 from bayescbf.io.candidates import are_dates
 from bayescbf.io.formats.opening import Loader
-from bayescbf.io.reading import read_days, to_table
+from bayescbf.io.reading import read_days
+from bayescbf.io.selection import to_table
 from bayescbf.io.table import Table
 from bayescbf.support.errors import DataWarning, InputError, warn
 

@@ -89,6 +89,15 @@ class Candidate:
         fits[fits] = is_definite((sample + slack[:, None] * np.eye(self.n))[fits])
         return int((~fits).sum()), len(fits)
 
+    def is_sensible(self) -> bool:
+        """Tell whether most days have positive variances and no correlation far beyond one."""
+        sample = self.matrices(spread(len(self.values), 10))
+        variances = sample.diagonal(axis1=1, axis2=2)
+        within = sample**2 <= 1.1 * variances[:, None] * variances[..., None]
+        fits = (within | np.isnan(sample)).all(axis=(1, 2)) & ~(variances < 0).any(axis=1)
+        fits[find_bad_days(np.nan_to_num(sample), definite=False)] = False
+        return bool(fits.mean() > 0.5)
+
 
 def row_candidates(values: np.ndarray, **labels: Any) -> Iterator[Candidate]:
     """Yield each way to read a table that has one day in each row."""
@@ -136,11 +145,12 @@ def choose(candidates: list[Candidate], trusted: bool) -> Candidate:
     counts = [candidate.misfits() for candidate in candidates]
     shares = [bad / total if total else 1.0 for bad, total in counts]
     if (best := min(shares)) > 0.5:
-        options = " or ".join(_hint(candidate, candidates) for candidate in candidates)
+        options = " or ".join(_hint(own, candidates) for own in candidates if own.is_sensible())
         raise MisfitError(
             "Most of its matrices are not symmetric and positive definite in any layout of that "
-            "shape. Check that it holds covariances and nothing else, with none missing. To read "
-            f"it all the same, give {options}."
+            "shape. Check that it holds covariances and nothing else, with none missing."
+            + f" To read it all the same, give {options}."
+            * bool(options)
         )
     rivals = [
         candidate

@@ -47,8 +47,19 @@ def require_shape(days: int, assets: int) -> None:
     """Refuse more days or assets than are supported."""
     if days > MOST_DAYS or assets > MOST_ASSETS:
         raise InputError(
-            f"It holds {days} day(s) of {assets} asset(s); the limits are {MOST_DAYS} days and "
+            f"It holds {f'{days} day(s) of ' * bool(days)}{assets} asset(s); the limits are "
+            f"{MOST_DAYS} days and "
             f"{MOST_ASSETS} assets. Save a part of it."
+        )
+
+
+def require_room(days: int, assets: int) -> None:
+    """Refuse to make more matrices than are supported."""
+    require_shape(days, assets)
+    if (size := 8 * days * assets**2) > MOST_BYTES:
+        raise InputError(
+            f"{days} day(s) of {assets} assets would take {size / 2**30:.0f} GB, past the limit of "
+            f"{MOST_BYTES // 2**30} GB. Use fewer assets, or a part of the days."
         )
 
 

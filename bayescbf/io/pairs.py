@@ -1,15 +1,38 @@
 """Headers that name pairs of assets, such as ``IBM_MSFT``, ``cov(IBM, MSFT)`` or ``Y21``."""
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayescbf.io.words import CORRELATION, MEASURE, MEASURE_IN_WORDS, commonest
 from bayescbf.support.errors import InputError
 
-SEPARATORS = (":", "|", "~", "_", "-", ".", "/", ",", ";", "*", "&", "__", "x", "vs", "")
-_MEASURE = re.compile(r"(?i)^(?:r?cov(?:ariance)?|r?var(?:iance)?|rc|rv|rk|sigma)[ _.:(\[]+")
+SEPARATORS = (
+    ":",
+    "|",
+    "~",
+    "_",
+    "-",
+    ".",
+    "/",
+    ",",
+    ";",
+    "*",
+    "&",
+    "__",
+    "x",
+    "vs",
+    " and ",
+    " ",
+    "",
+)
+_MEASURE = re.compile(rf"(?i)^(?:{MEASURE})[ _.:(\[]+")
+_WORDING = re.compile(rf"(?i)(?<![^\W_])(?:{MEASURE_IN_WORDS})(?![^\W_])")
 
 
 class Pairs(NamedTuple):
@@ -20,7 +43,7 @@ class Pairs(NamedTuple):
     columns: np.ndarray
 
 
-def _in_order(names: list[Any]) -> list[Any]:
+def in_order(names: list[Any]) -> list[Any]:
     """Keep names in order of appearance, but sort those that count from 0 or 1."""
     texts = [str(name) for name in names]
     if any(set(texts) == {str(i + start) for i in range(len(texts))} for start in (0, 1)):
@@ -30,7 +53,7 @@ def _in_order(names: list[Any]) -> list[Any]:
 
 def index_pairs(firsts: Sequence[Any], seconds: Sequence[Any]) -> Pairs | None:
     """Place explicit pairs, if they make up exactly one triangle or the whole matrix."""
-    assets = _in_order([a for a, b in zip(firsts, seconds, strict=True) if a == b])
+    assets = in_order([a for a, b in zip(firsts, seconds, strict=True) if a == b])
     position, n = {name: i for i, name in enumerate(assets)}, len(assets)
     if not {*firsts, *seconds} <= position.keys() or len(position) < n:
         return None
@@ -47,6 +70,7 @@ def _unwrapped(headers: list[str]) -> Iterator[list[str]]:
     yield headers
     bare = [re.sub(r"[()\[\]{}'\"]", "", _MEASURE.sub("", header)).strip() for header in headers]
     yield bare
+    yield [re.sub(r"[()\[\]{}'\"]", "", _WORDING.sub("", x)).strip(" _.:") for x in headers]
     first, last = min(bare), max(bare)  # What these two share at the start, all share.
     shared = next(first[:end] for end in range(len(first), -1, -1) if last.startswith(first[:end]))
     for prefix in (re.sub(r"[^\W_]*$", "", shared), shared.rstrip("0123456789")):
@@ -73,6 +97,34 @@ def _split(headers: list[str], separator: str) -> Pairs | None:
     return index_pairs(*zip(*pairs, strict=True))
 
 
+def _in_one_spelling(headers: list[str]) -> list[str]:
+    """Give each word of the headers its most frequent spelling."""
+    texts, word = (
+        [unicodedata.normalize("NFC", header) for header in headers],
+        re.compile(r"[^\W_]+"),
+    )
+    spelling = commonest(Counter(word.findall(" ".join(texts))).items())
+    return [word.sub(lambda found: spelling[found[0]], text) for text in texts]
+
+
+def pairs_among(headers: Sequence[Any]) -> list[int]:
+    """Find the columns that make up whole matrices of several assets, among unrelated ones."""
+    given = _in_one_spelling([str(header).strip() for header in headers])
+    for bare, separator in product(list(_unwrapped(given))[:3], SEPARATORS[:-1]):
+        joint = re.compile(rf"\s*{re.escape(separator)}\s*")
+        cuts = [[(x[: m.start()], x[m.end() :]) for m in joint.finditer(x)] for x in bare]
+        doubled = {a for own in cuts for a, b in own if a == b}
+        names = doubled or set(bare)
+        paired = {i: cut for i, own in enumerate(cuts) for cut in own if set(cut) <= names}
+        used = {name for cut in paired.values() for name in cut}
+        kept = [
+            i for i, header in enumerate(bare) if i in paired or (header in used and not doubled)
+        ]
+        if len(used) > 1 and find_pairs([[given[i] for i in kept]]):
+            return kept
+    return []
+
+
 def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
     """Read one or two rows of headers as pairs, if every column is named so."""
     if not headers or not len(headers[-1]):
@@ -83,7 +135,7 @@ def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
     if len(given) == 1:  # A lone "x" or "V1" names nothing; "IBM:IBM" does.
         return next(filter(None, (_split(given, s) for s in SEPARATORS[:4] if s in given[0])), None)
     tried = []
-    for spelling in (given, [header.upper() for header in given]):
+    for spelling in (given, _in_one_spelling(given)):
         for bare in _unwrapped(spelling):
             if bare not in tried:
                 tried.append(bare)
@@ -95,7 +147,7 @@ def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
 def doubt_headers(headers: Sequence[Any]) -> list[str]:
     """Question headers that name no pairs, where they suggest other numbers than covariances."""
     names = [str(header) for header in headers]
-    if found := [name for name in names if re.match(r"(?i)r?(corr|rho)", name)]:
+    if found := [name for name in names if CORRELATION.match(name)]:
         raise InputError(
             f"The column {found[0]!r} seems to hold a correlation. Multiply it by the two standard "
             "deviations; if it is a covariance, give layout=."
@@ -105,5 +157,5 @@ def doubt_headers(headers: Sequence[Any]) -> list[str]:
         return []  # Larger matrices are hardly ever definite by chance.
     return [
         f"The columns {', '.join(names)} were read as the variances and the covariance of two "
-        "assets. If they are separate series, read one at a time."
+        "assets. If they are variances alone, and so separate series, read one at a time."
     ]

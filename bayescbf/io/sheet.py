@@ -36,12 +36,15 @@ class Sheet:
         The cells of the last comment above the first row, which may be the header.
     marks
         The characters, such as the delimiter, that end a cell and are no part of it.
+    delimiter
+        What parted the cells of a text file.
     """
 
     rows: pa.Array
     lines: np.ndarray
     comment: list[str] | None = None
     marks: str = ""
+    delimiter: str = ""
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -122,6 +125,19 @@ def _cut(text: Any, start: int, stop: int, mark: str, most: float = np.inf) -> p
     return pa.LargeStringArray.from_buffers(count, offsets, pa.py_buffer(text))
 
 
+@dataclass(frozen=True)
+class Text:
+    """UTF-8 text, which is cut into cells only when they are needed."""
+
+    raw: bytes
+    delimiter: str | None
+
+    @cached_property
+    def sheet(self) -> Sheet:
+        """All the cells."""
+        return split_text(self.raw, self.delimiter)
+
+
 def split_text(text: bytes, delimiter: str | None = None) -> Sheet:
     """Cut UTF-8 text into cells, leaving out comments and empty lines."""
     if declared := re.match(rb'(?i)"?sep=(.)"?[ \t]*(?=\n)', text):
@@ -150,7 +166,7 @@ def split_text(text: bytes, delimiter: str | None = None) -> Sheet:
     bounds = _offsets(lines)
     cells = _cut(lines.buffers()[2], bounds[0], bounds[-1], mark)
     rows = pa.LargeListArray.from_arrays(np.searchsorted(_offsets(cells), bounds), cells)
-    return Sheet(rows, kept + 1, header, f"{mark}\n")
+    return Sheet(rows, kept + 1, header, f"{mark}\n", delimiter)
 
 
 def _plainly_delimited(lines: pa.Array, delimiter: str) -> tuple[pa.Array, str]:

@@ -17,13 +17,23 @@ from bayescbf.io.formats.excel import save_xlsx
 from bayescbf.io.formats.r import save_r
 from bayescbf.io.latex import tabular
 from bayescbf.io.layouts import LAYOUTS, ROW_LAYOUTS, positions
+from bayescbf.io.outline import guard
 from bayescbf.io.pairs import SEPARATORS
-from bayescbf.io.table import guard
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 from bayescbf.support.files import PathLike, atomic
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
-TABLE_SUFFIXES = (*_DELIMITERS, ".gz", ".zip", ".xlsx", ".parquet", ".rds", ".rda", ".rdata")
+TABLE_SUFFIXES = (
+    *_DELIMITERS,
+    ".gz",
+    ".zip",
+    ".xlsx",
+    ".parquet",
+    ".feather",
+    ".rds",
+    ".rda",
+    ".rdata",
+)
 REPORT_SUFFIXES = (*TABLE_SUFFIXES, ".tex", ".json")  # For tables that are not read back.
 _ARRAY_SUFFIXES = (".nc", ".npy", ".npz", ".mat")
 
@@ -64,6 +74,8 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
             save_xlsx(frame.rename(columns=protect).map(protect), temporary)
         elif suffix == ".parquet":
             frame.to_parquet(temporary, index=False, write_page_checksum=True)
+        elif suffix == ".feather":
+            frame.to_feather(temporary)
         elif suffix in (".rds", ".rda", ".rdata"):
             dates = [column for column in frame if frame[column].dtype.kind == "M"]
             save_r(
@@ -135,8 +147,8 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
     Y : array
     path : path
         Its suffix chooses the format: ``.csv``, ``.tsv``, ``.txt`` (also with ``.gz`` or ``.zip``),
-        ``.xlsx``, ``.parquet``, ``.rds``, ``.rda``, ``.RData``, ``.nc``, ``.npz``, ``.mat``, or
-        ``.npy``, which alone keeps no labels.
+        ``.xlsx``, ``.parquet``, ``.feather``, ``.rds``, ``.rda``, ``.RData``, ``.nc``, ``.npz``,
+        ``.mat``, or ``.npy``, which alone keeps no labels.
     layout : str, optional
         For tables, one of the layouts of `read`; by default ``"lower-by-column"``.
     """

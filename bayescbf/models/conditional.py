@@ -26,7 +26,9 @@ class ConditionalModel(Conditional, Model):
 
     def moments(self, params: Params) -> Moments:
         """Give the stationarity radius and unconditional moments at parameters as for `fix`."""
-        parameters, _, balance = read_params(self, params, assets := assets_of(params), None)
+        parameters, _, balance = read_params(
+            self, self.among(params), assets := assets_of(params), None
+        )
         return Moments(self, parameters, assets, balance)
 
 

@@ -146,7 +146,10 @@ class Model(Likelihood):
         presample : array or mapping, optional
         """
         return _with_caveats(
-            *self.assume(take_for(self, Y, returns, exog), params, presample), True, False, False
+            *self.assume(take_for(self, Y, returns, exog), self.among(params), presample),
+            True,
+            False,
+            False,
         )
 
     def sample(
@@ -192,7 +195,7 @@ class Model(Likelihood):
         by_nutpie = nuts_sampler == "nutpie"
         with progress(_COMPILING, show=progressbar and by_nutpie) as job:
             objective = Objective(blueprint, jacobian=True, compiled=by_nutpie)
-            result = run_nuts(objective, rng, job, nuts_sampler, progressbar, **options)
+            result = run_nuts(objective, sample, rng, job, nuts_sampler, progressbar, **options)
         return as_posterior(sample, blueprint, result)
 
     def laplace(
@@ -217,7 +220,7 @@ class Model(Likelihood):
         )
         blueprint = sample.blueprint(priors)
         with progress("Laplace approximation", require_count("draws", draws, 100)) as job:
-            result = run_laplace(Objective(blueprint, jacobian=True), draws, rng, job)
+            result = run_laplace(Objective(blueprint, jacobian=True), sample, draws, rng, job)
         return as_posterior(sample, blueprint, result)
 
     def sample_prior(
@@ -247,7 +250,7 @@ class Model(Likelihood):
         with progress(_COMPILING) as job:
             objective = Objective(blueprint, jacobian=True, compiled=True).without_days()
             result = run_nuts(
-                objective, rng, job, draws=draws, tune=500, chains=1, target_accept=0.9
+                objective, sample, rng, job, draws=draws, tune=500, chains=1, target_accept=0.9
             )
         values, days = sample.parameters(result.outputs), sample.days
         series = [replicate(sample, x, len(days), rng) for x in values.flattened().thinned(paths)]
@@ -282,5 +285,5 @@ class Model(Likelihood):
         random_seed : int, optional
         """
         steps = require_count("T", T) + require_count("burn", burn, 0)
-        path = self.generate(params, steps, presample, generator(random_seed))
+        path = self.generate(self.among(params), steps, presample, generator(random_seed))
         return label(path.to_numpy()[burn:].copy(), assets=assets_in(path))

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayescbf.data.array import assets_in
-from bayescbf.diagnostics.checks import Checks
+from bayescbf.diagnostics.checks import LEVEL, Checks
 from bayescbf.plots.style import (
     DATA,
     MODEL,
@@ -23,7 +23,7 @@ from bayescbf.plots.style import (
 )
 from bayescbf.support.errors import InputError
 
-_BAND = (0.05, 0.95)
+_BAND = (LEVEL / 2, 1 - LEVEL / 2)
 
 
 def _curves(checks: Checks) -> xr.Dataset:
@@ -45,7 +45,7 @@ def autocorrelation(checks: Checks, assets: Sequence[Any] | None = None) -> Figu
             band = np.quantile(curves[f"{kind}_autocorrelation_replicated"][..., i], _BAND, axis=0)
             area = axes.fill_between(lags, *band, color=colour, alpha=0.2, lw=0)
             (line,) = axes.plot(lags, curves[f"{kind}_autocorrelation"][:, i], color=colour, lw=1.2)
-            entries += [(line, text), (area, f"model's 90% for {text}")]
+            entries += [(line, text), (area, f"model's 98% for {text}")]
         axes.set_xlabel("lag", fontsize=8)
     legend(figure, entries)
     return figure
@@ -68,7 +68,7 @@ def tails(checks: Checks) -> Figure:
         axes.invert_xaxis()
         axes.set_xlabel(f"share of days {'above' if kind == 'largest' else 'below'}", fontsize=8)
         log_scale(axes)
-    legend(figure, [(line, "data"), (area, "model's 90%")])
+    legend(figure, [(line, "data"), (area, "model's 98%")])
     return figure
 
 
@@ -94,7 +94,7 @@ def pit(result: Any, weights: Any = None, assets: Sequence[Any] | None = None) -
         bars = axes.stairs(heights, edges, fill=True, color=DATA, alpha=0.55)
         area = axes.axhspan(*band, color=MODEL, alpha=0.3, lw=0)
         axes.set_xlim(0, 1)
-    legend(figure, [(bars, "data"), (area, "90% for each bar under the model")])
+    legend(figure, [(bars, "data"), (area, "98% for each bar under the model")])
     return figure
 
 

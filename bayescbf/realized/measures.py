@@ -18,6 +18,38 @@ def plain(session: Session, step: int) -> np.ndarray:
     return np.asarray(returns.T @ returns)
 
 
+def bipower(session: Session, step: int) -> np.ndarray:
+    """Find Barndorff-Nielsen and Shephard's bipower covariation, to which a jump adds little.
+
+    Each covariance is a quarter of the bipower variation of the sum, less that of the difference.
+    The m - 1 products are scaled up to m returns.
+    """
+    returns = np.diff(session.log_prices[session.previous_ticks(session.grid(step))], axis=0)
+    matrix = np.zeros((len(session.assets),) * 2)
+    for i in range(len(matrix) if len(returns) > 1 else 0):
+        for sign in (1, -1):
+            sizes = np.abs(returns[:, i, None] + sign * returns)
+            matrix[i] += sign * (sizes[1:] * sizes[:-1]).mean(axis=0)
+    return matrix * (np.pi / 8 * len(returns))
+
+
+def preaveraged(session: Session, window: int | None) -> np.ndarray:
+    """Find the estimator of Christensen, Kinnebrock and Podolskij (2010) on refresh times.
+
+    Returns are averaged over k = 0.8 √N under a tent, and the noise that is left is subtracted.
+    """
+    at = refresh_positions(session.times, session.bounds[:-1], session.bounds[1:])
+    returns = np.diff(session.log_prices[at.T])
+    count, dense = returns.shape[1], returns @ returns.T
+    if (k := min(count, int(0.8 * np.sqrt(count)) if window is None else window)) < 3:
+        return np.asarray(dense)
+    tent = np.minimum(np.arange(k + 1), np.arange(k + 1)[::-1]) / k
+    smooth = np.array([np.convolve(row, tent[1:-1], "valid") for row in returns])
+    noise = np.sum(np.diff(tent) ** 2) / (2 * tent @ tent)
+    signal = smooth @ smooth.T * count / (smooth.shape[1] * tent @ tent)
+    return np.asarray((signal - noise * dense) / (1 - noise))
+
+
 def _shifted_ticks(session: Session, step: int, grids: int) -> list[np.ndarray]:
     return [session.previous_ticks(session.grid(step, k * step // grids)) for k in range(grids)]
 

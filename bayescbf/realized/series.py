@@ -2,16 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from tempfile import SpooledTemporaryFile
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, format_label, label
+from bayescbf.data.spans import between
 from bayescbf.data.validation import find_bad_days
-from bayescbf.realized import measures
-from bayescbf.realized.sessions import DAY, Calendar, Session
+from bayescbf.io.limits import require_room
+from bayescbf.io.prices.times import DAY
+from bayescbf.realized import measures, splits
+from bayescbf.realized.sessions import Calendar, Session
+from bayescbf.realized.spool import Spool
 from bayescbf.realized.trades import PriceReader
 from bayescbf.support.errors import (
     DataWarning,
@@ -21,19 +26,14 @@ from bayescbf.support.errors import (
     require_positive,
     warn,
 )
-from bayescbf.support.progress import progress
+from bayescbf.support.progress import Job, progress
 
 _PERIODS = {"weekly": "W", "monthly": "M"}
-METHODS = ("plain", "arvm", "tarvm", "kernel", "composite", *_PERIODS)
+METHODS = ("plain", "arvm", "tarvm", "kernel", "composite", "bipower", "preaveraged", *_PERIODS)
+ON_A_GRID = ("plain", "arvm", "tarvm", "bipower")
 _HINTS = ("variable", "dayfirst", "decimal", "delimiter", "encoding")
 _MOST_NOTES = 5
-
-
-class _Day(NamedTuple):
-    assets: list[str]
-    matrix: np.ndarray
-    first: np.ndarray
-    last: np.ndarray
+_IN_MEMORY = 2**28  # Bytes of trades; more go to a temporary file.
 
 
 def _nanoseconds(every: Any) -> int:
@@ -67,8 +67,10 @@ class _Estimator:
                 return measures.kernel(session, self.bandwidth)
             case "composite":
                 return measures.composite(session, self.bandwidth)
-            case "weekly" | "monthly":
-                return np.zeros((0, 0))
+            case "bipower":
+                return measures.bipower(session, self.step)
+            case "preaveraged":
+                return measures.preaveraged(session, self.bandwidth)
         matrix, failed = measures.arvm(session, self.step, self.grids, self.debias)
         if failed:
             self.notes.append(
@@ -80,7 +82,9 @@ class _Estimator:
         return measures.thresholded(matrix, self.threshold, len(session.grid(self.step)) - 1)
 
 
-def _by_period(closes: pd.DataFrame, frequency: str, notes: list[str]) -> tuple[np.ndarray, Any]:
+def _by_period(
+    closes: pd.DataFrame, frequency: str, notes: list[str]
+) -> tuple[np.ndarray, pd.DataFrame]:
     returns = closes.ffill().diff().iloc[1:]
     if len(complete := returns.dropna()) < len(returns):
         late = abridge(list(returns.columns[returns.isna().any()]))
@@ -94,36 +98,47 @@ def _by_period(closes: pd.DataFrame, frequency: str, notes: list[str]) -> tuple[
     if not groups:
         raise InputError("There are no daily returns for all the assets. Give a longer history.")
     matrices = np.array([group.to_numpy().T @ group.to_numpy() for group in groups])
-    return matrices, [group.index[-1] for group in groups]
+    return matrices, pd.DataFrame({group.index[-1]: group.sum() for group in groups}).T
 
 
 def _assemble(
-    days: dict[pd.Timestamp, _Day], method: str, overnight: bool, notes: list[str]
-) -> xr.DataArray:
-    dates = sorted(days)
-    assets = pd.Index(list(dict.fromkeys(asset for date in dates for asset in days[date].assets)))
+    spool: Spool, estimator: _Estimator, overnight: bool, returns: bool, job: Job
+) -> tuple[xr.DataArray, pd.DataFrame]:
+    """Measure each day. Also give the returns from close to close."""
+    assets, method, notes = pd.Index(list(spool.assets)), estimator.method, estimator.notes
+    dates = pd.DatetimeIndex([pd.Timestamp(day * DAY) for day in sorted(spool.days)], name="time")
+    count = len(dates.to_period(_PERIODS[method]).unique()) if method in _PERIODS else len(dates)
+    require_room(count, len(assets))
     opens, closes = (np.full((len(dates), len(assets)), np.nan) for _ in range(2))
-    matrices = np.zeros((0 if method in _PERIODS else len(dates), len(assets), len(assets)))
-    for t, date in enumerate(dates):
-        day = days.pop(date)
-        at = assets.get_indexer(pd.Index(day.assets))
-        opens[t, at], closes[t, at] = day.first, day.last
+    matrices = np.zeros((0 if method in _PERIODS else count, len(assets), len(assets)))
+    for job.done, session in enumerate(spool.sessions()):
+        t, at = job.done, [spool.assets[name] for name in session.assets]
+        opens[t, at], closes[t, at] = (
+            session.log_prices[x] for x in (session.bounds[:-1], session.bounds[1:] - 1)
+        )
+        notes += splits.within(session)
         if len(matrices):
-            matrices[t][np.ix_(at, at)] = day.matrix
-    last = pd.DataFrame(closes, pd.DatetimeIndex(dates), assets)
+            matrices[t][np.ix_(at, at)] = estimator(session)
+
+    last = pd.DataFrame(closes, dates, assets)
+    gaps = (opens - last.ffill().shift()).fillna(0.0)
+    if overnight or returns or method in _PERIODS:
+        notes += splits.overnight(gaps)
     if method in _PERIODS:
-        return label(*_by_period(last, _PERIODS[method], notes), assets)
+        matrices, gains = _by_period(last, _PERIODS[method], notes)
+        return label(matrices, gains.index, assets), gains.rename_axis("time")
     if not matrices.any():
         raise InputError(
             "No price moves within any day. For daily prices use method='weekly' or 'monthly'."
         )
-    if overnight:
-        for t, gap in enumerate(np.nan_to_num(opens[1:] - last.ffill().to_numpy()[:-1]), 1):
-            matrices[t] += np.outer(gap, gap)
+    for t, gap in enumerate(gaps.to_numpy() if overnight else ()):
+        matrices[t] += np.outer(gap, gap)
     if len(idle := np.argwhere(np.isnan(closes))):
         places = [f"{assets[i]} on {format_label(dates[t])}" for t, i in idle]
-        notes.append(f"No trades, and so a variance of zero, for {abridge(places)}.")
-    return label(matrices, dates, assets)
+        notes.append(
+            f"No trades, and so a variance of zero, for {abridge(places)}. See fill_missing."
+        )
+    return label(matrices, dates, assets), gaps + np.nan_to_num(closes - opens)
 
 
 def realized_covariance(
@@ -142,19 +157,23 @@ def realized_covariance(
     threshold: float | None = None,
     bandwidth: int | None = None,
     drop_bad_prices: bool = False,
+    columns: Mapping[str, Any] | None = None,
+    start: Any = None,
+    end: Any = None,
+    returns: bool = False,
     **hints: Any,
-) -> xr.DataArray:
+) -> Any:
     """Turn prices into a series of realized covariance matrices.
 
     Parameters
     ----------
-    prices : DataFrame or path, or an iterable of them
-        Wide, with a time and a column for each asset, or long, with time, symbol and price.
-        Sources are read one at a time, and each must hold whole days.
+    prices : DataFrame, file, folder or glob, or several of them
+        Trades, quotes or bars: a column for each asset, a row for each, or a file for each. A
+        mapping names the asset of each source. Only one source is in memory at a time.
     every : str or Timedelta
-        The grid's step, for the first three methods.
-    method : {"plain", "arvm", "tarvm", "kernel", "composite", "weekly", "monthly"}
-        The last two sum daily returns.
+        The grid's step, for plain, ARVM, TARVM and bipower.
+    method : {"plain", "arvm", "tarvm", "kernel", "composite", "bipower", "preaveraged"}
+        Or ``"weekly"`` or ``"monthly"``, which sum the products of daily returns.
     hours : (str, str), optional
         The trading hours, such as ``("09:30", "16:00")``. By default the whole calendar day.
     early_closes : mapping, optional
@@ -172,15 +191,23 @@ def realized_covariance(
     threshold : float, optional
         For TARVM, in the units of the result. By default each day has its own.
     bandwidth : int, optional
-        For the kernels. By default each day has its own.
+        For the kernels, the lags; for pre-averaging, the window. By default each day has its own.
     drop_bad_prices : bool
         Leave out prices that are zero, negative or missing, with a warning in place of an error.
+    columns : mapping, optional
+        Roles that the headers and values do not settle, each with a header or a place from 1, as in
+        ``{"close": "Last", "time": 1}``.
+    start, end : date, optional
+        The first and the last day to keep.
+    returns : bool
+        Also give each day's log return from close to close; on the first day, from its open.
     **hints
         ``variable``, ``dayfirst``, ``decimal``, ``delimiter`` and ``encoding``, as for `read`.
 
     Returns
     -------
     DataArray (time, asset, asset_aux)
+        With `returns`, a pair of that and a DataFrame.
     """
     require_choice("method", method, METHODS)
     for hint in hints:
@@ -189,8 +216,8 @@ def realized_covariance(
     require_positive("threshold", threshold or 0, zero=True)
     if threshold is not None and method != "tarvm":
         raise InputError(f"threshold belongs to method='tarvm', not {method!r}.")
-    if bandwidth is not None and method not in ("kernel", "composite"):
-        raise InputError(f"bandwidth belongs to method='kernel' or 'composite', not {method!r}.")
+    if bandwidth is not None and method not in ("kernel", "composite", "preaveraged"):
+        raise InputError(f"bandwidth belongs to the kernels and to pre-averaging, not {method!r}.")
     notes: list[str] = []
     estimator = _Estimator(
         method,
@@ -201,27 +228,21 @@ def realized_covariance(
         None if bandwidth is None else require_count("bandwidth", bandwidth, 0),
         notes,
     )
-    calendar, days = Calendar.of(hours, early_closes), dict[pd.Timestamp, _Day]()
-    reader = PriceReader(timezone, source_timezone, drop_bad_prices, hints, notes)
-    with progress("Reading prices") as job:
+    reader = PriceReader(
+        timezone, source_timezone, drop_bad_prices, hints | {"columns": columns}, notes
+    )
+    with progress("Reading prices") as job, SpooledTemporaryFile(_IN_MEMORY) as file:
+        spool = Spool(Calendar.of(hours, early_closes), file)
         for trades in reader.read_all(prices):
-            for session in calendar.sessions(trades):
-                job.title = f"Measuring {format_label(session.date)}"
-                if session.date in days:
-                    raise InputError(
-                        f"{format_label(session.date)} occurs in two of the sources. Put all of a "
-                        "day's prices in one, or check timezone and hours."
-                    )
-                ends = (
-                    session.log_prices[at] for at in (session.bounds[:-1], session.bounds[1:] - 1)
-                )
-                days[session.date] = _Day(session.assets, estimator(session), *ends)
+            spool.add(trades)
+            job.title = f"Reading prices, {len(reader.used)} table(s) done"
             del trades  # Before the next source is read.
-    if not days:
-        raise InputError("No price lies within the trading hours. Check hours and timezone.")
-    Y = _assemble(days, method, overnight, notes)
+        if not spool.days:
+            raise InputError("No price lies within the trading hours. Check hours and timezone.")
+        job.title, job.total = "Measuring the days", len(spool.days)
+        Y, gains = _assemble(spool, estimator, overnight, returns, job)
+    Y = between(Y, start, end)
     Y *= scale**2
-
     if len(notes := list(dict.fromkeys(notes))) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"There are {len(notes) - _MOST_NOTES} more such notes."]
     if len(bad := find_bad_days(Y.to_numpy())):
@@ -232,4 +253,10 @@ def realized_covariance(
         )
     for note in notes:
         warn(note, DataWarning)
-    return Y.assign_attrs({"method": method} | ({"notes": " ".join(notes)} if notes else {}))
+    made = {
+        "method": method,
+        "prices": f"{'; '.join(dict.fromkeys(reader.used))}, from {len(reader.used)} table(s)",
+    }
+    made |= {"every": str(every)} if method in ON_A_GRID else {}
+    Y = Y.assign_attrs(made | ({"notes": " ".join(notes)} if notes else {}))
+    return (Y, scale * gains.loc[Y.indexes["time"]]) if returns else Y

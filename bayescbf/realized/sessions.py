@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from datetime import time
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from bayescbf.io.prices.times import DAY
 from bayescbf.realized.trades import Trades
 from bayescbf.support.errors import DataWarning, InputError, warn
-
-DAY = 86_400 * 10**9
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,11 @@ class Session:
 
     def previous_ticks(self, grid: np.ndarray) -> np.ndarray:
         """Find each asset's last trade at each time, or its first if it has not traded yet."""
-        positions = [
-            start + np.maximum(np.searchsorted(self.times[start:stop], grid, "right") - 1, 0)
-            for start, stop in zip(self.bounds, self.bounds[1:], strict=False)
+        seen = [
+            self.times[start:stop].searchsorted(grid, "right")
+            for start, stop in pairwise(self.bounds)
         ]
-        return np.array(positions).T
+        return np.maximum(np.array(seen).T - 1, 0) + self.bounds[:-1]
 
     def own(self, asset: int) -> slice:
         """Give one asset's positions."""
@@ -46,7 +47,7 @@ class Session:
 
 
 def _time_of_day(value: Any) -> int:
-    text = str(value).strip()
+    text = str(value.replace(tzinfo=None) if isinstance(value, time) else value).strip()
     try:
         moment = pd.Timedelta(text if text.count(":") == 2 else f"{text}:00").value
     except ValueError:
@@ -80,37 +81,32 @@ class Calendar:
         if not isinstance(early_closes, Mapping | None):
             raise InputError("early_closes must map dates to times, as in {'2020-12-24': '13:00'}.")
         try:
-            days = [pd.Timestamp(day).value // DAY for day in early_closes or {}]
+            days = [pd.Timestamp(day).tz_localize(None).value // DAY for day in early_closes or {}]
         except ValueError as error:
             raise InputError(f"early_closes must map dates to times ({error}).") from None
         early = dict(zip(days, map(_time_of_day, (early_closes or {}).values()), strict=True))
         return cls(opens - DAY * (opens >= closes), closes, early)
 
-    def sessions(self, trades: Trades) -> Iterator[Session]:
-        """Yield each day's trades within the hours. Of those with one stamp, the last counts."""
+    def by_day(self, trades: Trades) -> Iterator[tuple[int, int, Any]]:
+        """Yield each day with trades in the hours, its grid's origin, and their positions."""
         days = (trades.clock - min(self.opens, 0)) // DAY
-        order = np.argsort(days, kind="stable")
-        for chosen in np.split(order, np.flatnonzero(np.diff(days[order])) + 1):
-            if not len(chosen):
-                continue
-            day = int(days[chosen[0]])
-            moment = trades.clock[chosen] - day * DAY
-            chosen = chosen[(self.opens <= moment) & (moment <= self.early.get(day, self.closes))]
-            if not len(chosen):
-                continue
-            chosen = chosen[np.argsort(trades.instant[chosen], kind="stable")]
-            first = chosen[0]
-            origin = day * DAY + self.opens + int(trades.instant[first] - trades.clock[first])
-            codes = trades.asset[chosen].astype(np.min_scalar_type(len(trades.assets)))
-            chosen = chosen[np.argsort(codes, kind="stable")]
-            asset, times = trades.asset[chosen], trades.instant[chosen]
-            last = np.append((np.diff(asset) != 0) | (np.diff(times) != 0), True)
-            present, starts = np.unique(asset[last], return_index=True)
-            yield Session(
-                pd.Timestamp(day * DAY),
-                [trades.assets[code] for code in present],
-                times[last],
-                trades.log_price[chosen[last]],
-                np.append(starts, last.sum()),
-                origin,
+        order = None if (np.diff(days) >= 0).all() else np.argsort(days, kind="stable")
+        days = days if order is None else days[order]
+        edges = [0, *np.flatnonzero(np.diff(days)) + 1, len(days)] if len(days) else []
+        for start, stop in pairwise(edges):
+            day, chosen = (
+                int(days[start]),
+                np.arange(start, stop) if order is None else order[start:stop],
             )
+            moment = trades.clock[chosen] - day * DAY
+            if len(
+                chosen := chosen[
+                    (self.opens <= moment) & (moment <= self.early.get(day, self.closes))
+                ]
+            ):
+                first = chosen[trades.instant[chosen].argmin()]
+                yield (
+                    day,
+                    day * DAY + self.opens + int(trades.instant[first] - trades.clock[first]),
+                    chosen,
+                )

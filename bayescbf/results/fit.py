@@ -120,7 +120,7 @@ class Fit(Inferred):
     @property
     def notes(self) -> list[str]:
         """What to know before trusting the estimates: boundaries, and failures to converge."""
-        notes = [NOT_CONVERGED] * (not self.converged) + self.sample.caveats(self._draws)
+        notes = [NOT_CONVERGED] * (not self.converged) + self.sample.caveats(self.draws)
         return notes + self._estimates.notes(self.estimated)
 
     @property

@@ -55,12 +55,13 @@ class Inferred(Result):
     _values: Batched
 
     @cached_property
-    def _draws(self) -> Batched:
+    def draws(self) -> Batched:
+        """The parameters as the family's plain arrays, along one leading axis."""
         return self._values.flattened()
 
     @cached_property
     def _fitted(self) -> np.ndarray:
-        own = self.sample.filter(self._draws.thinned(_DRAWS_FOR_MEANS))
+        own = self.sample.filter(self.draws.thinned(_DRAWS_FOR_MEANS))
         return own.fitted(own.start, self.history.days)
 
     def _facts(self) -> dict[str, str]:
@@ -111,16 +112,17 @@ class Inferred(Result):
         weights : sequence or mapping, optional
             The portfolio whose intervals are checked. Equal weights by default.
         replications : int
-            At least 100; with fewer, no check could fail.
+            At least 100. Up to five times as many are drawn while a verdict is in doubt.
         random_seed : int, optional
+            By default always the same, so that a check repeats.
         """
         return run_checks(
             self.sample,
             self.history.days,
-            self._draws,
+            self.draws,
             portfolio_weights(weights, self.sample.days.assets),
             require_count("replications", replications, 100),
-            generator(random_seed),
+            generator(0 if random_seed is None else random_seed),
         )
 
     def predictive(
@@ -140,7 +142,7 @@ class Inferred(Result):
         rng, count, days = generator(random_seed), require_count("draws", draws), self.history.days
         values = np.empty((1, count, *days.Y.shape))
         for i in range(count):
-            draw = self._draws[i * len(self._draws) // count]
+            draw = self.draws[i * len(self.draws) // count]
             if kind == "path":
                 values[0, i] = replicate(self.sample, draw, len(days), rng)
             else:

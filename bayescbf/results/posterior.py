@@ -75,16 +75,55 @@ class Posterior(Inferred):
 
     @override
     def _groups(self) -> dict[str, xr.Dataset]:
+        named = label_parameters(self.sample, self._values).assign(persistence=self.persistence)
         return {
-            "posterior": label_parameters(self.sample, self._values),
+            "posterior": named.assign(self._latent.copy(deep=True)),
             "latent": self._latent.copy(deep=True),
             "sample_stats": self._statistics.copy(deep=True),
         } | super()._groups()
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        """The ArviZ DataTree. Its ``latent`` group holds the other variables that have priors."""
-        return xr.DataTree.from_dict(self._groups())
+        """The ArviZ DataTree, which also serves PyMC's functions with ``model.build(Y)``.
+
+        Its posterior holds the parameters and the variables that have priors; ``latent`` repeats
+        the latter. Entries that the structure holds at zero are there too: for a summary use
+        `free`.
+        """
+        return xr.DataTree.from_dict(self._groups() | self._constant_data())
+
+    @cached_property
+    def _blueprint(self) -> "Blueprint | None":
+        lost = any(isinstance(prior, str) for prior in self.priors.values())
+        return None if lost else self.sample.blueprint(self.priors)
+
+    def _constant_data(self) -> dict[str, xr.Dataset]:
+        """Give the model's containers, by which PyMC sees whether they have changed since."""
+        data = self._blueprint.containers(frozen=False) if self._blueprint else {}
+        arrays = {k: ([f"{k}_dim_{i}" for i in range(v.ndim)], v) for k, v in data.items()}
+        return {"constant_data": xr.Dataset(arrays)}
+
+    @cached_property
+    def free(self) -> xr.DataTree:
+        """A DataTree of the estimated numbers and each persistence, as for ``az.summary``."""
+        groups: dict[str, dict[str, np.ndarray]] = {}
+        for label, values in self._estimated.items():
+            name, _, entry = label.removesuffix("]").partition("[")
+            groups.setdefault(name, {})[entry] = values
+        variables = {
+            name: (SAMPLE_DIMS, own[""])
+            if "" in own
+            else xr.DataArray(
+                np.stack(list(own.values()), -1),
+                {f"{name}_of": list(own)},
+                (*SAMPLE_DIMS, f"{name}_of"),
+            )
+            for name, own in groups.items()
+        }
+        posterior = _numbered(xr.Dataset(variables))
+        return xr.DataTree.from_dict(
+            {"posterior": posterior, "sample_stats": self._statistics.copy(deep=True)}
+        )
 
     @property
     def persistence(self) -> xr.DataArray:
@@ -105,14 +144,18 @@ class Posterior(Inferred):
         return int(self._statistics["diverging"].sum()) if "diverging" in self._statistics else 0
 
     @cached_property
-    def _table(self) -> pd.DataFrame:
-        from arviz_stats.base import array_stats
-
+    def _estimated(self) -> dict[str, np.ndarray]:
         persistence = self.persistence.transpose(..., *SAMPLE_DIMS)
         named = self.sample.estimated(self._values)
         for name, own in zip(persistence.indexes[persistence.dims[0]], persistence, strict=True):
             named[f"persistence[{name}]"] = own.to_numpy()
-        names, values = list(named), np.array(list(named.values()))
+        return named
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        from arviz_stats.base import array_stats
+
+        names, values = list(self._estimated), np.array(list(self._estimated.values()))
         low, high = np.quantile(values, [0.025, 0.975], axis=(1, 2))
         columns = {"mean": values.mean(axis=(1, 2)), "sd": values.std(axis=(1, 2))}
         columns |= {"2.5%": low, "97.5%": high}
@@ -138,13 +181,13 @@ class Posterior(Inferred):
         """What is wrong with the draws, if anything, and the remedy."""
         if (k := self.pareto_k) is not None:
             poor = f"The Laplace approximation is poor: its Pareto k is {k:.2f}. Use model.sample."
-            return [] if k <= trusted_k(len(self._draws)) else [poor]
+            return [] if k <= trusted_k(len(self.draws)) else [poor]
         table, notes, chains = self._table, [], len(self._values)
         if "r_hat" not in table:
             return ["There are too few draws to judge convergence. Take more draws."]
         if self.divergences:
             notes.append(
-                f"{self.divergences} of {len(self._draws)} draws diverged, so part of the "
+                f"{self.divergences} of {len(self.draws)} draws diverged, so part of the "
                 "posterior may be missed. Sample with a higher target_accept, such as 0.95, or "
                 "use simpler dynamics or tighter priors."
             )
@@ -177,18 +220,22 @@ class Posterior(Inferred):
         if "r_hat" in self._table:
             facts["Largest R-hat"] = f"{self._table['r_hat'].max():.4f}"
             facts["Smallest bulk ESS"] = str(self._table["ess_bulk"].min())
-        tables = self.sample.readings(self._draws) | {"Posterior": self._table.copy()}
-        return Summary(
-            self.model.name, facts, tables, self.notes + self.sample.caveats(self._draws)
-        )
+        tables = self.sample.readings(self.draws) | {"Posterior": self._table.copy()}
+        return Summary(self.model.name, facts, tables, self.notes + self.sample.caveats(self.draws))
 
     def log_likelihood(self) -> xr.DataTree:
-        """Give the DataTree with each day's log density as its ``log_likelihood`` group."""
-        values = daily_loglik(self.sample, self._draws, self.sample.days)
+        """Give the DataTree with the groups ``log_likelihood``, by day, and ``log_prior``."""
+        from bayescbf.inference.log_prior import log_priors
+
+        values = daily_loglik(self.sample, self.draws, self.sample.days)
         days, groups = self.sample.days, self._groups()
         own = {"log_likelihood": label_draws(days, values.reshape(*self._values.leading, -1))}
         for name, group in (own | observed_groups(days)).items():
             groups[name] = group.isel(time=days.intact)
+        if self._blueprint:
+            drawn = {str(k): v.to_numpy() for k, v in groups["posterior"].items()}
+            priors = log_priors(self._blueprint, drawn).items()
+            groups["log_prior"] = _numbered(xr.Dataset({k: (SAMPLE_DIMS, v) for k, v in priors}))
         return xr.DataTree.from_dict(groups)
 
     def leave_future_out(
@@ -217,9 +264,7 @@ class Posterior(Inferred):
 
         def refit(past: Days) -> tuple[Sample[Any], Batched]:
             posterior: Posterior = self._sampled(past, rng, **sampler)
-            return posterior.sample, posterior.sample.unlabel(
-                posterior.idata["posterior"].ds
-            ).flattened()
+            return posterior.sample, posterior.draws
 
         if start is None:
             start = 3 * len(days) // 4

@@ -116,8 +116,8 @@ def test_times_written_as_numbers(bars, clock):
 
 
 def test_volumes_are_not_prices(bars):
-    with pytest.raises(cbf.InputError, match="symbol"):
-        cbf.realized_covariance(bars.set_axis(["PRICE", "SIZE"], axis=1))
+    Y = cbf.realized_covariance(bars.set_axis(["PRICE", "SIZE"], axis=1))
+    np.testing.assert_allclose(Y, cbf.realized_covariance(bars)[:, :1, :1])
 
 
 def test_hours_on_a_twelve_hour_clock(bars):
@@ -168,6 +168,6 @@ def test_a_time_of_day_without_colons_is_no_asset(bars, tmp_path, day, clock):
     table = bars.assign(date=bars.index.strftime(day), time=bars.index.strftime(clock))
     table[["date", "time", "A", "B"]].to_csv(path := tmp_path / "prices.csv", index=False)
     xr.testing.assert_allclose(cbf.realized_covariance(path), cbf.realized_covariance(bars))
-    table.assign(time=34_200 + 300 * np.arange(len(bars))).to_csv(path, index=False)
-    with pytest.raises(cbf.InputError, match="neither hhmm nor hhmmss"):
+    table.assign(time=94_200 + 300 * np.arange(len(bars))).to_csv(path, index=False)
+    with pytest.raises(cbf.InputError, match="not hhmm, hhmmss or seconds"):
         cbf.realized_covariance(path)

@@ -171,6 +171,18 @@ class ConditionalSample(Observations, Sample[Parameters]):
         return Parameters(parameters.Omega, A, B, self.model.innovation.join(nu, n))
 
     @override
+    def rivals(self, parameters: Parameters) -> Iterator[Parameters]:
+        """Mirror the assets' differences, of which the covariances see only the squares.
+
+        Under the Riesz laws they can outweigh the variances, which alone tell the two signs apart.
+        """
+        if self.model.innovation.by_asset and self.model.dynamics.structure == "diagonal":
+            A, B = (
+                np.abs(2 * x.mean(axis=1, keepdims=True) - x) for x in (parameters.A, parameters.B)
+            )
+            yield replace(parameters, A=A, B=B)
+
+    @override
     def restrictions(self, smaller: Any) -> tuple[int, int] | None:
         return restrictions(smaller, self) if isinstance(smaller, ConditionalSample) else None
 

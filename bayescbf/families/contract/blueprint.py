@@ -74,17 +74,21 @@ class Blueprint:
             for name, array in data.items()
         }
 
+    def containers(self, frozen: bool) -> Arrays:
+        """Give the values of the `pm.Data` in a model."""
+        if frozen:
+            return self.data
+        return {k: v for k, v in self.data.items() if k not in self.prepared} | {
+            "days": np.array(self.Y)
+        }
+
     def build(self, frozen: bool = False) -> pm.Model:
         """Build the model, which observes the container ``days`` and prepares whatever that holds.
 
         A `frozen` model is the same graph with the preparation done beforehand and the days summed.
         It is for the package's own samplers, since it cannot follow a change of the data.
         """
-        arrays = self.data
-        if not frozen:
-            arrays = {k: v for k, v in arrays.items() if k not in self.prepared}
-            arrays["days"] = np.array(self.Y)
-        coords = dict(self.coords)
+        arrays, coords = self.containers(frozen), dict(self.coords)
         for name in self.priors:
             coords |= self.axes.get(name, {})
         with doubles(), pm.Model(coords=coords) as built:

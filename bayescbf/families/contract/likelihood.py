@@ -52,6 +52,12 @@ class Likelihood(Family):
     def generate(self, params: Params, steps: int, presample: Presample, rng: Rng) -> xr.DataArray:
         """Simulate a series under a user's parameters."""
 
+    def among(self, params: Params) -> Params:
+        """Pick the parameters out of a posterior's draw, which holds other variables too."""
+        if isinstance(params, xr.Dataset | xr.DataTree):
+            return {name: params[name] for name in self.parameter_names if name in params}
+        return params
+
     @override
     def train(self, days: Days, trainer: Trainer) -> History:
         return trainer.infer(self, days)
@@ -66,12 +72,15 @@ class Sample[P: Batched](ABC):
         What `Traits.extremes` are the smallest and largest of.
     checked_draws
         Under how many draws of a posterior the checks measure the data.
+    target_accept
+        The sampler's default.
     """
 
     model: Any
     days: Days
     extreme: ClassVar[str]
     checked_draws: ClassVar[int] = 20
+    target_accept: ClassVar[float] = 0.8
 
     @abstractmethod
     def require_enough_days(self) -> None:
@@ -110,6 +119,10 @@ class Sample[P: Batched](ABC):
     def embed(self, parameters: P, smaller: Any) -> P:
         """Write the parameters of a nested model as this model's."""
         return parameters
+
+    def rivals(self, parameters: P) -> Iterator[P]:
+        """Yield starts from which another maximum than this one may be reached."""
+        yield from ()
 
     def restrictions(self, smaller: Any) -> tuple[int, int] | None:
         """Count the restrictions that give a sample's model, and those of them on a boundary.

@@ -63,6 +63,7 @@ class LogCorrelationSample(Sample[Parameters]):
     stated: Constants | None = None
     extreme = "variance"
     checked_draws = 4
+    target_accept = 0.9  # A persistence often lies against one, where its logit has a long tail.
 
     @cached_property
     def _variances(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""NumPy, Parquet and netCDF files."""
+"""NumPy, Parquet, Feather, Stata, netCDF and HDF5 files."""
 
 import io
 from math import prod
@@ -41,6 +41,26 @@ def load_parquet(raw: bytes, budget: Budget) -> Objects:
     return {"table": file.read().to_pandas()}
 
 
+def load_feather(raw: bytes, budget: Budget) -> Objects:
+    """Read a table, a batch at a time so that it cannot expand without limit."""
+    import pyarrow as pa
+    import pyarrow.feather
+
+    if raw.startswith(b"FEA1"):  # The first version is never compressed.
+        return {"table": pyarrow.feather.read_feather(io.BytesIO(raw))}
+    file, batches = pa.ipc.open_file(raw), []
+    for i in range(file.num_record_batches):
+        batches.append(file.get_batch(i))
+        budget.spend(batches[-1].nbytes)
+    (table := pa.Table.from_batches(batches, file.schema)).validate(full=True)
+    return {"table": table.to_pandas()}
+
+
+def load_stata(raw: bytes, budget: Budget) -> Objects:
+    """Read a table, with its dates converted."""
+    return {"table": pd.read_stata(io.BytesIO(raw))}
+
+
 def from_data_array(array: xr.DataArray) -> Array:
     """Take the values and labels; an axis named time, or holding dates, goes first."""
     dated = [dim for dim in array.dims if dim == "time" or array[dim].dtype.kind == "M"]
@@ -71,7 +91,7 @@ def load_netcdf3(raw: bytes, budget: Budget) -> Objects:
 
 
 def load_hdf5(raw: bytes, budget: Budget) -> Objects:
-    """Read a netCDF-4 file, or a MATLAB file of version 7.3."""
+    """Read a netCDF-4 file, a MATLAB file of version 7.3, or plain arrays."""
     import h5py
 
     with h5py.File(io.BytesIO(raw), "r") as file:
@@ -85,4 +105,12 @@ def load_hdf5(raw: bytes, budget: Budget) -> Objects:
         if raw.startswith(b"MATLAB") or any("MATLAB_class" in file[key].attrs for key in file):
             return load_hdf5_mat(file, budget)
         group = "observed_data" if "bayescbf_format" in file.attrs else None
+        nodes = {name: file[name] for name in links if isinstance(file[name], h5py.Dataset)}
+        if not (group or "_NCProperties" in file.attrs or any(x.is_scale for x in nodes.values())):
+            budget.spend(sum(8 * node.size for node in nodes.values()))
+            return {
+                name: Array.plain(x.asstr()[()].astype(str) if x.dtype.kind in "OS" else x[()])
+                for name, x in nodes.items()
+                if x.ndim
+            }
     return _load_dataset(io.BytesIO(raw), budget, engine="h5netcdf", phony_dims="sort", group=group)

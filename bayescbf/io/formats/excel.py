@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections.abc import Iterable
-from datetime import date, time
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from bayescbf.io.dates import CLOCK_DAYS
 from bayescbf.io.formats.objects import Objects, optional
 from bayescbf.io.limits import Budget
 from bayescbf.io.sheet import Sheet
+from bayescbf.io.words import meaning
 from bayescbf.support.errors import InputError
 
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
@@ -22,12 +24,31 @@ _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
 def _text(value: Any) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
+    if isinstance(value, timedelta):
+        value = datetime(1900, 1, 1) + value
+    if isinstance(value, datetime) and value.date() in CLOCK_DAYS:
+        value = value.time()
     if isinstance(value, date | time):
         return value.isoformat()
     return "" if value is None else str(value)
 
 
-def _to_sheet(rows: Iterable[Iterable[Any]], budget: Budget) -> Sheet | None:
+def _count_from_1904(grid: np.ndarray) -> None:
+    """Move the unformatted dates of a 1904 workbook to the usual count, which starts in 1900."""
+    for place, column in enumerate(grid.T):
+        numbers = pd.to_numeric(pd.Series(column), errors="coerce").dropna()
+        roles = (
+            {meaning(cell).role for cell in column[: numbers.index.min()]}
+            if len(numbers)
+            else set()
+        )
+        in_order = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
+        dated = roles & {"date", "time"} or (in_order and not place)
+        if dated and len(numbers) and numbers.between(18_000, 79_000).all():
+            column[numbers.index] = [_text(float(number) + 1462) for number in numbers]
+
+
+def _to_sheet(rows: Iterable[Iterable[Any]], budget: Budget, from_1904: bool) -> Sheet | None:
     cells, lines = [], []
     for line, values in enumerate(rows, 1):
         row = [_text(value) for value in values]
@@ -44,6 +65,8 @@ def _to_sheet(rows: Iterable[Iterable[Any]], budget: Budget) -> Sheet | None:
     filled = grid != ""
     margin = filled[2 * filled.sum(axis=1) > filled.sum(axis=1).max()].any(axis=0).argmax()
     kept = filled[:, margin:].any(axis=1)  # A title may stand to the left of the table.
+    if from_1904:
+        _count_from_1904(grid[:, margin:])
     return Sheet(
         pa.array(grid[kept, margin:].tolist(), pa.list_(pa.string())), np.array(lines)[kept]
     )
@@ -58,7 +81,8 @@ def load_xlsx(raw: bytes, budget: Budget) -> Objects:
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # Some writers state them wrongly.
         sheets = {
-            s.title: _to_sheet(s.iter_rows(values_only=True), budget) for s in book.worksheets
+            s.title: _to_sheet(s.iter_rows(values_only=True), budget, book.epoch.year == 1904)
+            for s in book.worksheets
         }
     return {name: sheet for name, sheet in sheets.items() if sheet}
 
@@ -75,7 +99,8 @@ def load_xls(raw: bytes, budget: Budget) -> Objects:
         return special.get(cell.ctype, cell.value)
 
     sheets = {
-        s.name: _to_sheet((map(value, row) for row in s.get_rows()), budget) for s in book.sheets()
+        s.name: _to_sheet((map(value, row) for row in s.get_rows()), budget, book.datemode == 1)
+        for s in book.sheets()
     }
     return {name: sheet for name, sheet in sheets.items() if sheet}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayescbf.support.errors import InputError
 
-type Objects = dict[str, Any]  # Each is an Array, a DataFrame or a Sheet.
+type Objects = dict[str, Any]  # Each is an Array, a DataFrame, a Sheet or a Text.
 
 
 class Array(NamedTuple):
@@ -37,6 +37,9 @@ def optional(module: str, extra: str) -> ModuleType:
 def stack_matrices(items: list[Any], names: Any = None) -> Array | None:
     """Turn a list of square matrices of one size into a three-way array with time first."""
     arrays = [item for item in items if isinstance(item, Array) and item.values.dtype.kind in "iuf"]
+    arrays = [  # A series of one day, as n x n x 1, is a matrix.
+        Array(x.values[..., 0], x.axes[:2]) if x.values.shape[2:] == (1,) else x for x in arrays
+    ]
     shapes = {array.values.shape for array in arrays}
     if not items or len(arrays) < len(items) or len(shapes) > 1:
         return None

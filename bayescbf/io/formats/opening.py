@@ -13,22 +13,39 @@ from typing import Any
 from bayescbf.io.decoding import to_utf8
 from bayescbf.io.formats import arrays, excel, matlab, r
 from bayescbf.io.formats.objects import Objects
-from bayescbf.io.limits import Budget, require_depth
-from bayescbf.io.sheet import split_text
+from bayescbf.io.limits import MOST_OBJECTS, Budget, require_depth
+from bayescbf.io.sheet import Text
 from bayescbf.support.errors import InputError
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _LOADERS: list[tuple[str, tuple[bytes, ...], Callable[[bytes, Budget], Objects]]] = [
     ("NumPy", (b"\x93NUMPY",), arrays.load_npy),
     ("Parquet", (b"PAR1",), arrays.load_parquet),
+    ("Feather", (b"ARROW1", b"FEA1"), arrays.load_feather),
+    (
+        "Stata",
+        (b"<stata_dta>", *(bytes([v, b, 1, 0]) for v in range(110, 116) for b in (1, 2))),
+        arrays.load_stata,
+    ),
     ("HDF5", (b"\x89HDF", b"MATLAB 7.3"), arrays.load_hdf5),
     ("netCDF", (b"CDF\x01", b"CDF\x02"), arrays.load_netcdf3),
     ("MATLAB", (b"MATLAB 5",), matlab.load_mat),
     ("R", (b"RDX", b"RDA2", b"RDA3", b"X\n\0\0\0", b"A\n2\n", b"A\n3\n"), r.load_r),
     ("Excel", (b"\xd0\xcf\x11\xe0",), excel.load_xls),
 ]
-_BINARY_SUFFIXES = {".npy", ".npz", ".parquet", ".nc", ".rds", ".rda", ".rdata", ".xlsx", ".zip"}
-_MOST_MEMBERS = 1000
+_BINARY_SUFFIXES = {
+    ".npy",
+    ".npz",
+    ".parquet",
+    ".feather",
+    ".dta",
+    ".nc",
+    ".rds",
+    ".rda",
+    ".rdata",
+    ".xlsx",
+    ".zip",
+}
 
 
 @dataclass
@@ -79,6 +96,11 @@ class Loader:
             raise InputError(
                 "It is a Python pickle, which is never loaded. Save it as CSV or .npy."
             )
+        if raw.startswith(b"version https://git-lfs") or raw.startswith(b"/annex/objects/"):
+            raise InputError(
+                "It is the stub that Git LFS or git-annex leaves in place of a large file. Fetch "
+                "the file itself, as with `git lfs pull`."
+            )
         if suffix in _BINARY_SUFFIXES and b"\n" not in raw[: 10**6]:
             raise InputError(
                 f"It is truncated, damaged or no {suffix} file. Copy or save it again."
@@ -86,7 +108,7 @@ class Loader:
         self.formats.append("text")
         text, assumed = to_utf8(raw, self.encoding)
         self.assumed_encoding |= assumed
-        return {"text": split_text(text, self.delimiter)}
+        return {"text": Text(text, self.delimiter)}
 
     def _unzip(self, raw: bytes, budget: Budget, depth: int) -> Objects:
         self.formats.append("zip")
@@ -97,14 +119,17 @@ class Loader:
                 self.formats[-1] = "Excel"
                 return excel.load_xlsx(raw, budget)
             names = [x for x in archive.namelist() if not x.endswith("/") and "__MACOSX" not in x]
-            if len(names := [x for x in names if not Path(x).name.startswith(".")]) > _MOST_MEMBERS:
+            if len(names := [x for x in names if not Path(x).name.startswith(".")]) > MOST_OBJECTS:
                 raise InputError(
-                    f"It has over {_MOST_MEMBERS} members. Unpack the one with the data."
+                    f"It has over {MOST_OBJECTS} members. Unpack the one with the data."
                 )
             objects, refusals = {}, []
             for name in names:
                 try:
                     found = self._load(archive.read(name), name, budget, depth + 1)
+                    found = {
+                        k: v for k, v in found.items() if not isinstance(v, Text) or v.raw.strip()
+                    }
                 except InputError as error:  # A note or picture may lie beside the data.
                     refusals.append(error)
                     continue

@@ -9,7 +9,13 @@ import pandas as pd
 
 from bayescbf.io.formats.objects import Array, Objects, optional, stack_matrices
 from bayescbf.io.limits import Budget, require_depth
+from bayescbf.support.errors import DataWarning, warn
 
+NO_ZONE = (
+    "Its times have no zone, so R shows them in each machine's local time. They were read as UTC, "
+    "which may shift hours and dates. For prices give timezone=; or set the zone in R, as with "
+    "attr(x, 'tzone') <- 'America/New_York'."
+)
 _LATIN1 = 4  # The flag of a string in that encoding.
 
 
@@ -47,7 +53,10 @@ def _vector(node: Any) -> Any:
 def _stamps(seconds: np.ndarray, attributes: dict[str, Any]) -> pd.DatetimeIndex:
     zone = _vector(attributes.get("tzone"))
     stamps = pd.to_datetime(np.round(seconds * 1e6), unit="us", utc=True)
-    return stamps.tz_convert(str(zone[0]) if zone is not None and zone[0] else "UTC")
+    if zone is None or not zone[0]:
+        warn(NO_ZONE, DataWarning)
+        return stamps
+    return stamps.tz_convert(str(zone[0]))
 
 
 def _classes(attributes: dict[str, Any]) -> list[str]:

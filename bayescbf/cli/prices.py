@@ -1,0 +1,98 @@
+"""The options that turn prices into matrices."""
+
+import sys
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from bayescbf.cli.options import TextHints, given, refuse
+from bayescbf.support.errors import InputError
+
+Column = Annotated[
+    list[str] | None,
+    Option("--column", help="Prices: a column's role, such as close=Last or time=1; repeatable."),
+]
+
+
+def price_hints(hints: TextHints, columns: list[str] | None) -> dict[str, Any]:
+    """Give the hints that a reader of prices takes."""
+    roles: dict[str, list[str]] = {}
+    for text in columns or []:
+        role, equals, own = text.partition("=")
+        if not equals:
+            raise InputError(f"--column takes a role and a column, as in close=5, not {text!r}.")
+        roles.setdefault(role.strip(), []).extend(x.strip() for x in own.split(","))
+    shared = {name: getattr(hints, name) for name in TextHints.__dataclass_fields__}
+    return given(shared | {"columns": roles or None})
+
+
+def holds_prices(path: Path, hints: dict[str, Any]) -> bool:
+    """Tell prices from matrices. A folder or a glob is always prices."""
+    from bayescbf.realized.survey import survey
+
+    if (
+        "columns" in hints
+        or path.is_dir()
+        or not (path.exists() or set(str(path)).isdisjoint("*?["))
+    ):
+        return True
+    try:
+        return survey(path, hints)[2]
+    except InputError as error:  # Only a table of prices is asked for the roles of its prices.
+        return "'bid'" in str(error) or "order book" in str(error)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """How a day's prices become a matrix."""
+
+    every: Annotated[str | None, Option(help="The grid's step [5min].")] = None
+    hours: Annotated[str | None, Option(help="Trading hours, such as 09:30-16:00.")] = None
+    early_close: Annotated[
+        list[str] | None, Option(help="A half day, such as 2013-11-29=13:00; repeatable.")
+    ] = None
+    timezone: Annotated[str | None, Option(help="The exchange's zone.")] = None
+    source_timezone: Annotated[str | None, Option(help="The zone of stamps without one.")] = None
+    overnight: Annotated[bool, Option("--overnight", help="Add the overnight return.")] = False
+    scale: Annotated[float | None, Option(help="The factor on log returns [100].")] = None
+    grids: Annotated[int | None, Option(help="ARVM and TARVM: shifted grids [5].")] = None
+    debias: Annotated[
+        bool | None,
+        Option(
+            "--debias/--no-debias",
+            help="ARVM and TARVM: correct variances for noise (the default).",
+        ),
+    ] = None
+    threshold: Annotated[float | None, Option(help="TARVM: zero smaller covariances.")] = None
+    bandwidth: Annotated[
+        int | None, Option(help="Kernels: the lags. Pre-averaging: the window.")
+    ] = None
+    drop_bad_prices: Annotated[
+        bool, Option("--drop-bad-prices", help="Leave out zero, negative and missing prices.")
+    ] = False
+    column: Column = None
+
+    def run(self, prices: Any, method: str, hints: TextHints, returns: bool) -> Any:
+        """Make the matrices, and with `returns` a pair."""
+        from bayescbf.realized.series import ON_A_GRID, realized_covariance
+
+        options = given(asdict(self))
+        unused: dict[str, Any] = {"every": self.every} if method not in ON_A_GRID else {}
+        if "arvm" not in method:
+            unused |= {"grids": self.grids, "debias": None if self.debias is None else True}
+        if method in ("weekly", "monthly"):
+            unused["overnight"] = self.overnight
+        refuse(unused, f"The method is {method}")
+        early = dict(text.partition("=")[::2] for text in options.pop("early_close", []))
+        options |= price_hints(hints, options.pop("column", None))
+        found = realized_covariance(
+            prices, method=method, early_closes=early, returns=returns, **options
+        )
+        Y = found[0] if returns else found
+        print(
+            f"Made {len(Y)} matrices of {Y.shape[1]} asset(s) from {Y.attrs['prices']}.",
+            file=sys.stderr,
+        )
+        return found

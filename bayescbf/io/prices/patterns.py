@@ -1,0 +1,98 @@
+"""The roles of columns that have no header, from how their values behave."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.support.errors import InputError
+
+_NEARLY_ALL = 0.98
+
+
+def _moves(values: pd.Series, same: np.ndarray) -> np.ndarray:
+    return np.abs(np.diff(np.log(values.where(values > 0))))[same]
+
+
+def _is_price(values: pd.Series, same: np.ndarray) -> bool:
+    """Tell a series that wanders in small steps from a size, a code or a count."""
+    moves, steps = _moves(values, same), np.diff(values)[same]
+    counts = (
+        (values % 1 == 0).all() and len(steps) > 10 and ((steps >= 0).all() or (steps <= 0).all())
+    )
+    return bool(np.mean(moves < 0.15) > 0.9 and moves.any() and not counts) if len(moves) else False
+
+
+def _bar(four: pd.DataFrame, same: np.ndarray) -> dict[int, str] | None:
+    """Find low ≤ open, close ≤ high, where each open is nearer the last close than the reverse."""
+    high, low = (four.eq(x, axis=0).mean() for x in (four.max(axis=1), four.min(axis=1)))
+    for top in four.columns[high > _NEARLY_ALL]:
+        for bottom in four.columns[low > _NEARLY_ALL].drop(top, errors="ignore"):
+            first, last = four.columns.drop([top, bottom])
+            gap = np.log(four[first] / four[last])
+            if gap.min() <= 0 <= gap.max() and np.log(four[top] / four[bottom]).median() < 0.2:
+                a, b = (np.log(four[x].to_numpy()) for x in (first, last))
+                if np.nansum(np.abs(a[1:] - b[:-1])[same]) > 1.2 * np.nansum(
+                    np.abs(b[1:] - a[:-1])[same]
+                ):
+                    first, last = last, first
+                return {first: "open", top: "high", bottom: "low", last: "close"}
+    return None
+
+
+def _quote(two: pd.DataFrame) -> dict[int, str] | None:
+    """Find bid ≤ ask, with a spread that is small and far steadier than the price."""
+    bid, ask = two.median().sort_values(kind="stable").index
+    spread = np.log(two[ask] / two[bid])
+    if (spread >= 0).mean() < _NEARLY_ALL or spread.median() > 0.03:
+        return None
+    if spread.median() < 0.01 and spread.std() < np.log(two[bid]).std() / 2:
+        return {bid: "bid", ask: "ask"}
+    raise InputError(
+        f"It has no header, and columns {bid + 1} and {ask + 1} may be one asset's bid and ask, or "
+        f"two assets. Give columns={{'bid': {bid + 1}, 'ask': {ask + 1}}} or "
+        f"columns={{'asset': [{bid + 1}, {ask + 1}]}}."
+    )
+
+
+def by_values(numbers: pd.DataFrame, same: np.ndarray, long: bool) -> dict[int, str]:
+    """Give roles to columns, labelled by position, whose rows are in order of asset and time.
+
+    `same` marks the rows, from the second on, that have the asset of the one before.
+    """
+    prices = [i for i in numbers if _is_price(numbers[i], same)]
+    for start in range(len(prices) - 3):
+        if found := _bar(numbers[prices[start : start + 4]], same):
+            return found
+    others = [i for i in numbers if i not in prices]
+    for pair in pairwise(prices):
+        if (len(prices) == 2 or others or long or len(prices) == 3) and (
+            found := _quote(numbers[list(pair)])
+        ):
+            level = numbers[list(pair)].median().mean()
+            if all(i in pair or not 0.9 < numbers[i].median() / level < 1.1 for i in prices) and (
+                len(prices) == 2 or others
+            ):
+                return found
+            others = others or [-1]
+    if not prices or not (others or (long and len(prices) > 1)):
+        return dict.fromkeys(prices or numbers.columns, "price" if long else "asset")
+    codes = [
+        i
+        for i in others
+        if i >= 0 and set(numbers[i].dropna()) <= set(range(10)) and numbers[i].nunique() > 2
+    ]
+    if len(prices) > 1:
+        raise InputError(
+            f"It has no header, and columns {', '.join(str(i + 1) for i in prices)} could each be "
+            f"the price. Name one, as in columns={{'price': {prices[0] + 1}}}; or, if each is an "
+            "asset, list them under 'asset'."
+        )
+    if codes and len(others) > 2:
+        raise InputError(
+            f"It has no header, and column {codes[0] + 1} holds a few codes, so its rows seem to "
+            "be "
+            "events of several kinds, like an order book's messages (LOBSTER's, for one). Keep "
+            f"the trades alone, and then give columns={{'price': {prices[0] + 1}}}."
+        )
+    return {prices[0]: "price"}

@@ -1,0 +1,348 @@
+"""The one step that gives each column of prices a role: by a hint, its header or its values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.data.array import abridge
+from bayescbf.io.dates import read_stamps
+from bayescbf.io.limits import require_shape
+from bayescbf.io.prices.columns import Columns
+from bayescbf.io.prices.patterns import by_values
+from bayescbf.io.prices.times import kind_of
+from bayescbf.io.words import Meaning, meanings, plain_role
+from bayescbf.support.errors import InputError, require_choice
+
+WHEN = ("time", "date", "seconds")
+SOURCES = (("adjusted",), ("close",), ("price",), ("bid", "ask"), ("bid",), ("ask",))  # Best first.
+ROLES = (
+    *WHEN,
+    "symbol",
+    "suffix",
+    "open",
+    "high",
+    "low",
+    "close",
+    "adjusted",
+    "bid",
+    "ask",
+    "price",
+    "size",
+    "asset",
+    "other",
+)
+_OF_PRICES = ("open", "high", "low", "close", "adjusted", "bid", "ask", "price")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What each column is, and those that the prices are made from.
+
+    Attributes
+    ----------
+    days, clock
+        The columns of the stamps or dates, and of the time of day; either may be None.
+    symbols
+        Those that name the asset of each row.
+    prices
+        For each asset's name, the columns whose mean is its price. The name is empty if the rows or
+        the file give it.
+    guessed
+        Whether the values alone said what the prices are.
+    """
+
+    each: dict[int, str]
+    days: int | None
+    clock: int | None
+    symbols: list[int]
+    prices: list[tuple[str, list[int]]]
+    guessed: bool
+
+    def describe(self) -> str:
+        """Say which columns give the price."""
+        used = dict.fromkeys(self.each[i] for _, own in self.prices for i in own)
+        words = {"asset": "a column for each asset", "adjusted": "the adjusted close"}
+        return (
+            "the mid of bid and ask"
+            if len(used) == 2 and "bid" in used
+            else ", ".join(words.get(x, f"the {x}") for x in used)
+        )
+
+
+def _by_header(table: Columns) -> list[Meaning]:
+    """Read the headers. Of several rows, one gives the roles and another the assets."""
+    depth = max(map(len, table.headers))
+    rows = [
+        [own[min(k, len(own) - 1)] if own else "" for own in table.headers] for k in range(depth)
+    ]
+    if not rows:
+        return [Meaning(None, "")] * len(table.headers)
+    read = [meanings(row) for row in rows]
+    best = max(range(depth), key=lambda k: (sum(x.role in _OF_PRICES for x in read[k]), k))
+    if depth == 1:
+        return read[0]
+    others = [row for k, row in enumerate(rows) if k != best]
+    owners = max(others, key=lambda row: len(set(row)))
+    found = [Meaning(own.role, owner) for own, owner in zip(read[best], owners, strict=True)]
+    return [
+        x if x.role else next((row[i] for row in read if row[i].role in (*WHEN, "symbol")), x)
+        for i, x in enumerate(found)
+    ]
+
+
+def _hinted(table: Columns, hints: Mapping[str, Any] | None) -> dict[int, str]:
+    if not isinstance(hints := hints or {}, Mapping):
+        raise InputError("columns must map roles to columns, as in {'close': 'Last', 'time': 1}.")
+    found, names = dict[int, str](), [" ".join(own).strip() for own in table.headers]
+    for word, given in hints.items():
+        role = word if word in ROLES else plain_role(word)
+        require_choice("role", role or word, ROLES)
+        for own in given if isinstance(given, list | tuple) else [given]:
+            places = [
+                i
+                for i, x in enumerate(table.headers)
+                if str(own).lower() in map(str.lower, (*x, names[i]))
+            ]
+            if not (isinstance(own, str) and places):
+                if not (str(own).isdigit() and 1 <= int(own) <= len(names)):
+                    listed = abridge([table.name(i) for i in range(len(names))], 12)
+                    raise InputError(
+                        f"It has no column {own!r}. Give a header, or a place from 1: {listed}."
+                    )
+                places = [int(own) - 1]
+            found |= dict.fromkeys(places, str(role))
+    return found
+
+
+def _when(
+    table: Columns, each: dict[int, str], hinted: dict[int, str]
+) -> tuple[int | None, int | None]:
+    """Choose the stamps, or a date and a time of day. Numbers need a header or to be first."""
+    forced = [i for i, role in hinted.items() if role in WHEN]
+    kinds: dict[int, str | None] = {}
+    for i, column in enumerate(table.sample):
+        named, bare = (
+            each.get(i) in WHEN,
+            not "".join(table.headers[i]) or plain_role(table.headers[i][-1]) == "index",
+        )
+        after_date = bare and kinds.get(i - 1) == "date" and _is_clock(column)
+        if i in hinted and not named:
+            continue
+        if named or column.dtype.kind not in "iuf" or (bare and i < 3) or not i:
+            seconds = each.get(i) == "seconds" and column.dtype.kind in "iuf" and column.max() < 3e8
+            kind = "clock" if seconds else kind_of(column, named or after_date)
+            if named or column.dtype.kind not in "iuf" or after_date or not any(kinds.values()):
+                kinds[i] = kind
+    ranked = sorted(kinds, key=lambda i: (i not in forced, each.get(i) not in WHEN))
+    first = {kinds[i]: i for i in reversed(ranked)}
+    if "date" in first and "clock" not in first:  # Beside a date, seconds may look like more dates.
+        numbers = [
+            i
+            for i in ranked
+            if each.get(i) == "time"
+            and table.sample[i].dtype.kind == "f"
+            and table.sample[i].max() <= 86_400
+        ]
+        dates = [i for i in ranked if kinds[i] == "date" and i not in numbers]
+        first |= {"date": dates[0], "clock": numbers[0]} if numbers and dates else {}
+    options = [
+        (first.get("stamp"), None),
+        (first.get("date"), first.get("clock")),
+        (first.get("unix"), None),
+        (first.get("date"), None),
+        (None, first.get("clock")),
+    ]
+    usable = [x for k, x in enumerate(options) if (None not in x if k == 1 else x != (None, None))]
+    if not usable:
+        raise InputError(
+            "No column holds dates or times. Give a time column or a DatetimeIndex, or name one "
+            "with columns={'time': 1}."
+        )
+    return next((x for x in usable if set(forced) <= set(x)), usable[0])
+
+
+def _is_clock(column: pd.Series) -> bool:
+    """Tell whether numbers without a header mostly step on through a day, as no price does."""
+    if column.dtype.kind not in "iuf" or len(steps := np.diff(column)) < 3:
+        return False
+    return bool(
+        max((steps >= 0).mean(), (steps <= 0).mean()) > 0.85 and column.max() > 1.05 * column.min()
+    )
+
+
+def _symbols(
+    table: Columns, each: dict[int, str], read: list[Meaning], hinted: dict[int, str], long: bool
+) -> list[int]:
+    """Find the column that names each row's asset, and any that names its share class."""
+    named = [
+        i
+        for i, role in each.items()
+        if role == "symbol" and (long or table.sample[i].dtype.kind != "f")
+    ]
+    named.sort(
+        key=lambda i: (
+            i not in hinted,
+            bool(read[i].owner),
+            "name" in str(table.headers[i]).lower(),
+        )
+    )
+    if not named and long:
+        named = [
+            i
+            for i, column in enumerate(table.sample)
+            if i not in each
+            and column.dtype.kind == "O"
+            and not column.astype(str).str.lower().isin(_FLAGS).all()
+        ]
+        varied = [i for i in named if table.sample[i].nunique() > 1]
+        if len(named := varied or named[:1]) > 1:
+            raise InputError(
+                f"Several columns hold text: {abridge([table.name(i) for i in named])}. Name the "
+                "one with the assets, as in columns={'symbol': 1}, or those without under 'other'."
+            )
+    return named[:1] and named[:1] + [i for i, role in each.items() if role == "suffix"][:1]
+
+
+_FLAGS = ("true", "false", "buy", "sell", "bid", "ask", "b", "s", "y", "n", "", "nan")
+
+
+def _sources(
+    table: Columns, each: dict[int, str], read: list[Meaning], long: bool
+) -> list[tuple[str, list[int]]]:
+    """Choose each asset's price: an adjusted close, a close, a trade, or the mid of the quotes."""
+    owners: dict[str, dict[str, list[int]]] = {}
+    for i, role in sorted(each.items()):
+        if role in _OF_PRICES:
+            owners.setdefault(read[i].owner, {}).setdefault(role, []).append(i)
+    found = []
+    for owner, own in owners.items():
+        if roles := next((x for x in SOURCES if set(x) <= set(own)), None):
+            found.append(
+                (owner, [i for role in roles for i in own[role]], len(own) > 1, len(roles))
+            )
+    if any(not owner for owner, *_ in found):
+        found = [own for own in found if not own[0]]
+    doubled = [
+        i
+        for _, own, _, count in found
+        for i in own
+        if len(own) > count or (long and len(found) > 1)
+    ]
+    if doubled:
+        raise InputError(
+            f"Several columns could be the price: {abridge([table.name(i) for i in doubled])}. "
+            f"Name one, as in columns={{'price': {doubled[0] + 1}}}."
+        )
+    named = len(found) > 1 or len(table.headers[-1]) > 1
+    return [
+        (owner if not long and (named or is_bar) else "", own) for owner, own, is_bar, _ in found
+    ]
+
+
+def _in_time_order(
+    table: Columns, days: int | None, clock: int | None, symbols: list[int], dayfirst: bool | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Order the sample's rows by asset and time, and mark those that continue an asset."""
+    rows = np.arange(len(table.sample[0]))
+    stamps = None if days is None else table.sample[days]
+    if stamps is not None and stamps.dtype.kind == "O":
+        try:
+            stamps = pd.Series((read_stamps(stamps, dayfirst) or [rows])[0])
+        except InputError:  # It is reported when the whole column is read.
+            stamps = None
+    if stamps is not None and stamps.iloc[0] > stamps.iloc[-1]:
+        rows = rows[::-1]
+    codes = pd.factorize(table.sample[symbols[0]])[0][rows] if symbols else np.zeros(len(rows))
+    order = np.argsort(codes, kind="stable")
+    return rows[order], np.diff(codes[order]) == 0
+
+
+def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool | None) -> Roles:
+    """Give the columns their roles, or refuse and name the hint that would settle it."""
+    read, hinted = _by_header(table), _hinted(table, hints)
+    each = {i: x.role for i, x in enumerate(read) if x.role and x.role not in hinted.values()}
+    if set(hinted.values()) & {*_OF_PRICES[3:], "asset"}:  # A hint beats a better header.
+        each = {i: role for i, role in each.items() if role not in _OF_PRICES}
+    numeric = [
+        i
+        for i, column in enumerate(table.sample)
+        if column.dtype.kind == "f" or not column.astype(str).fillna("").str.strip().any()
+    ]
+    each = {i: role for i, role in each.items() if role not in _OF_PRICES or i in numeric} | hinted
+
+    days, clock = _when(table, each, hinted)
+    when = {
+        i: "date" if i == days and clock is not None else "time"
+        for i in (days, clock)
+        if i is not None
+    }
+    when |= {i: "seconds" for i in when if each.get(i) == "seconds"}
+    each |= {
+        i: "time" for i, x in enumerate(table.sample) if x.dtype.kind != "f" and kind_of(x, False)
+    } | when
+    headed = any("".join(table.headers[i]) for i in numeric if i not in when)
+    counting = [
+        i
+        for i in numeric
+        if headed and (not "".join(table.headers[i]) or plain_role(table.headers[i][-1]) == "index")
+    ]
+    free = [i for i in numeric if i not in when and i not in counting and i not in hinted]
+
+    priced = {role for role in each.values() if role in _OF_PRICES}
+    if has_prices := any(set(roles) <= priced for roles in SOURCES):
+        # A lone PX or BID among other tickers is a ticker.
+        strangers = [i for i in free if i not in each and (table.sample[i] % 1).any()]
+        lone = [i for i, role in each.items() if role in _OF_PRICES]
+        if (
+            len(lone) == 1
+            and strangers
+            and not hinted
+            and "symbol" not in each.values()
+            and not any(x.dtype.kind == "O" for i, x in enumerate(table.sample) if i not in each)
+        ):
+            if len(table.headers[lone[0]][-1]) > 4:
+                raise InputError(
+                    f"Column {table.name(lone[0])} seems to be a price, and "
+                    f"{abridge([table.name(i) for i in strangers])} other assets. Give "
+                    f"columns={{'price': {lone[0] + 1}}}, or list the assets under 'asset'."
+                )
+            has_prices = False
+    bare = [i for i in free if i not in each]
+    symbols = _symbols(table, each, read, hinted, has_prices or len(bare) <= 2 or not headed)
+    guessed = not has_prices and "asset" not in hinted.values() and (bool(symbols) or not headed)
+    if guessed:
+        rows, same = _in_time_order(table, days, clock, symbols, dayfirst)
+        numbers = pd.DataFrame(
+            {i: table.sample[i].iloc[rows] for i in bare if table.sample[i].dtype.kind == "f"}
+        )
+        each |= by_values(numbers, same, bool(symbols))
+    elif not has_prices and "asset" not in hinted.values():
+        sizes = [
+            i
+            for i in free
+            if each.get(i) in ("size", "other") and not table.headers[i][-1].isupper()
+        ]
+        each |= dict.fromkeys((i for i in free if i not in sizes), "asset")
+    each |= dict(zip(symbols, ("symbol", "suffix"), strict=False))
+
+    assets = [i for i, role in sorted(each.items()) if role == "asset"]
+    require_shape(0, len(assets))
+    names = [
+        (table.headers[i] or ("",))[-1].strip() if headed else f"asset_{k}"
+        for k, i in enumerate(assets)
+    ]
+    if len(assets) == 1 and not headed:
+        names = [""]
+    prices = [(name, [i]) for name, i in zip(names, assets, strict=True)] or _sources(
+        table, each, read, bool(symbols)
+    )
+    if not prices or (assets and symbols):
+        raise InputError(
+            "It is not clear which column holds the prices. Name it, as in columns={'price': 3}."
+        )
+    return Roles(
+        each, days, clock, symbols, prices, guessed and not headed and len(free) > 1 and not assets
+    )

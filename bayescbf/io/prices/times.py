@@ -1,0 +1,164 @@
+"""The columns that say when, and the times that they make up together."""
+
+import re
+from collections.abc import Iterable
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.io.dates import (
+    CLOCK,
+    CLOCK_DAYS,
+    from_hhmmss,
+    is_date,
+    numeric_dates,
+    read_clock,
+    read_stamps,
+    unix_times,
+)
+from bayescbf.io.sheet import spread
+from bayescbf.support.errors import InputError
+
+DAY = 86_400 * 10**9
+NO_DATE = (
+    "Its times count the seconds since midnight, or give only the time of day, and there is no "
+    "date. Add a column of dates, or put the date in the file's name, as in AAA_2025-01-14.csv."
+)
+
+
+class Times(NamedTuple):
+    """The exchange's wall-clock time, and the time that really passes, both in nanoseconds."""
+
+    clock: np.ndarray
+    instant: np.ndarray
+
+
+def _kind_of_numbers(values: np.ndarray, named: bool) -> str | None:
+    if not len(values := values[np.isfinite(values)]):
+        return None
+    try:
+        found = numeric_dates(values)
+    except InputError:  # Eight digits, but no dates.
+        found = None
+    # Seconds since midnight look like Excel's days, but run for decades or into the future.
+    if found and found[1] == "Excel serial":
+        sparse = np.ptp(values) > 10 * len(np.unique(values.round())) and np.ptp(values) > 3650
+        if found[0].max().year > date.today().year + 1 or (sparse and (values % 1).any()):
+            return "clock"
+    if found:
+        return "date" if found[0].is_normalized else "stamp"
+    if unix_times(values) is not None:
+        return "unix"
+    return "clock" if named and values.min() >= 0 else None
+
+
+def kind_of(column: pd.Series, named: bool) -> str | None:
+    """Tell from a sample whether a column is a ``stamp``, ``unix``, a ``date`` or a ``clock``.
+
+    Any number may be a clock if the column is `named` as a time.
+    """
+    if column.dtype.kind in "iuf":
+        return _kind_of_numbers(column.to_numpy(float), named)
+    if column.dtype.kind in "mb":
+        return "clock" if column.dtype.kind == "m" else None
+    texts = column.iloc[spread(len(column), 40)].astype(str).fillna("").str.strip().tolist()
+    if 2 * sum(map(is_date, texts)) <= len(texts):
+        return (
+            "clock"
+            if 2 * sum(":" in x and bool(re.fullmatch(CLOCK, x)) for x in texts) > len(texts)
+            else None
+        )
+    if {text[:10] for text in texts} <= {str(day) for day in CLOCK_DAYS}:
+        return "clock"  # A time of day that has been through a spreadsheet.
+    clocks = {re.sub(r"^\S*?(\d{8}|\d+\W\w+\W\d+)", "", text) for text in texts}
+    return "stamp" if any(re.match(r"[ T,_-]*[0:.]*[1-9]", own) for own in clocks) else "date"
+
+
+def _clock_of_numbers(values: np.ndarray, seconds: bool) -> np.ndarray:
+    """Read a share of a day, hhmm, hhmmss or seconds; the last two also in smaller units."""
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"Row {np.isfinite(values).argmin() + 1} has no time. Fill it in or drop it."
+        )
+    unit = next((unit for unit in (1, 10**3, 10**6, 10**9) if values.max() <= 240_000 * unit), 1)
+    scaled = values / unit
+    if seconds:
+        found = None
+    elif scaled.max() <= 1:
+        found = (86_400 * scaled).round(3)
+    else:
+        found = from_hhmmss(
+            scaled * (100 if scaled.max() <= 2400 and not (scaled % 1).any() else 1)
+        )
+    if found is None and scaled.max() > 86_400:
+        raise InputError(
+            "Its column of times is not hhmm, hhmmss or seconds. Write them as 09:30:00."
+        )
+    return np.round((scaled if found is None else found) * 1e9).astype(np.int64)
+
+
+def _time_of_day(column: pd.Series, seconds: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    if column.dtype.kind in "iuf":
+        return _clock_of_numbers(column.to_numpy(float), seconds), None
+    if column.dtype.kind == "m":
+        return column.to_numpy("m8[ns]").view(np.int64), None
+    texts = column.astype(str).fillna("").str.strip()
+    if (texts == "").any():
+        raise InputError(f"Row {(texts == '').argmax() + 1} has no time. Fill it in or drop it.")
+    return read_clock(texts.str[11:] if is_date(texts.iloc[0]) else texts)
+
+
+def date_in(names: Iterable[str]) -> pd.Timestamp | None:
+    """Find the one date in the first of these names that has any."""
+    for name in names:
+        found = re.findall(
+            r"(?<!\d)((?:19|20)\d\d)[-_.]?(0[1-9]|1[012])[-_.]?(0[1-9]|[12]\d|3[01])(?!\d)", name
+        )
+        if found:
+            return (
+                pd.to_datetime("-".join(found[0]), errors="coerce")
+                if len(set(found)) == 1
+                else None
+            )
+    return None
+
+
+def _nanoseconds(stamps: pd.DatetimeIndex) -> np.ndarray:
+    return stamps.as_unit("ns").to_numpy("M8[ns]").view(np.int64)
+
+
+def read_times(
+    days: pd.Series,
+    clock: pd.Series | None,
+    seconds: bool,
+    dayfirst: bool | None,
+    zones: tuple[str | None, str | None],
+) -> Times:
+    """Put together stamps, or dates and a clock. The zones are the exchange's and the source's."""
+    unix = (
+        unix_times(days.to_numpy(float))
+        if days.dtype.kind in "iuf" and days.notna().all()
+        else None
+    )
+    if not (found := read_stamps(days, dayfirst) if unix is None else (unix, None, "")):
+        raise InputError("Its time column cannot be read. Write times as 2001-02-01 09:30:00.")
+    (stamps, east, _), (exchange, source) = found, zones
+    if clock is not None:
+        since, east = _time_of_day(clock, seconds)
+        stamps = stamps.tz_localize(None).normalize() + since.astype("m8[ns]")
+    written = stamps.tz_localize(None)
+    try:
+        if east is not None:
+            stamps = (stamps - east.astype("m8[ns]")).tz_localize("UTC")
+        elif stamps.tz is None and source:
+            stamps = stamps.tz_localize(source, ambiguous="infer")
+        local = stamps.tz_convert(exchange).tz_localize(None) if stamps.tz and exchange else written
+    except (KeyError, ValueError) as error:
+        raise InputError(
+            f"The times cannot be put in that zone ({error}). Name one such as "
+            "'America/New_York', or give the stamps their offsets from UTC."
+        ) from None
+    wall = _nanoseconds(local)
+    return Times(wall, _nanoseconds(stamps) if stamps.tz else wall)

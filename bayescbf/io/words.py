@@ -1,0 +1,87 @@
+"""What a header says about its column. Every reader takes its vocabulary from here."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+# Of a header's words, the one whose role comes first here decides: "bid size" is a size.
+_WORDS = {
+    "other": "prev previous change chg return returns ret pct vwap avg average spread factor "
+    "limit interest openint sequence seq condition exchange",
+    "size": "size sizes volume vol tickvol qty quantity amount shares turnover count siz "
+    "bidsiz asksiz ofrsiz bidsize asksize",
+    "seconds": "seconds secs",
+    "time": "time timestamp datetime dt ts stamp unix epoch clock utc gmt zeit uhrzeit heure hora",
+    "date": "date dates day tradedate dtyyyymmdd yyyymmdd datum fecha",
+    "suffix": "suffix class",
+    "symbol": "symbol ticker asset sym ric name permno instrument code isin stock security pair",
+    "open": "open first opening eröffnung ouverture apertura",
+    "high": "high hoch haut",
+    "low": "low tief bas",
+    "bid": "bid geld",
+    "ask": "ask offer ofr brief",
+    "adjusted": "adj adjusted adjclose",
+    "close": "close closing last settle settlement schluss schlusskurs clôture cierre",
+    "price": "price prices prc px mid midpoint kurs preis prix precio",
+    "filled": "filled",
+    "year": "year",
+    "month": "month",
+    "index": "index unnamed",
+}
+_ROLE = {word: role for role, words in _WORDS.items() for word in words.split()}
+_LETTERS = {"t": "time", "o": "open", "h": "high", "l": "low", "c": "close", "v": "size"}
+_FILLERS = {"trade", "best", "nat", "root", "local", "event", "split"}
+_WORD = re.compile(r"[A-Z]+(?=[A-Z][a-z]{2})|[A-Z]?[^\W\dA-Z_]+|[A-Z]+|\d+")
+
+MEASURE = r"r?cov(?:ariance)?|r?var(?:iance)?|rc|rv|rk|sigma"
+MEASURE_IN_WORDS = rf"{MEASURE}|reali[sz]ed|kernel|daily|of|between"
+CORRELATION = re.compile(r"(?i)r?(corr|rho)")
+NO_NAME = re.compile(rf"(?i)(v|x|y|col|column|value|{MEASURE})?[ _.]?\d*")
+
+
+class Meaning(NamedTuple):
+    """A column's role, if its header names one, and the rest of the header, such as an asset."""
+
+    role: str | None
+    owner: str
+
+
+def meaning(header: Any) -> Meaning:
+    """Read one header."""
+    text = str(header).strip()
+    words = [x for x in _WORD.finditer(text) if x[0].lower() in _ROLE]
+    # In LOW_close, the capitals are an asset's name.
+    if len(words) > 1 and not text.isupper():
+        words = [x for x in words if not x[0].isupper() or x[0] in ("UTC", "GMT")] or words
+    roles = {_ROLE[word[0].lower()] for word in words}
+    for word in reversed(words):
+        text = text[: word.start()] + text[word.end() :]
+    rest = [word for word in _WORD.findall(text) if word.lower() not in _FILLERS]
+    owner = text.strip(" _.-:/|<>()[]#*") if rest else ""
+    return Meaning(next((role for role in _WORDS if role in roles), None), owner)
+
+
+def meanings(headers: Iterable[Any]) -> list[Meaning]:
+    """Read a row of headers. Single letters count only where they spell a whole bar."""
+    texts = [str(header).strip() for header in headers]
+    letters = _LETTERS if set("ohlc") <= set(texts) or set("OHLC") <= set(texts) else {}
+    return [Meaning(letters[x.lower()], "") if x.lower() in letters else meaning(x) for x in texts]
+
+
+def plain_role(header: Any) -> str | None:
+    """Give the role of a header that says nothing else."""
+    role, owner = meaning(header)
+    return role if owner in ("", "0") else None
+
+
+def spelling_key(name: Any) -> str:
+    """Give what names share that differ only in letter case or in Unicode form."""
+    return unicodedata.normalize("NFC", str(name).strip()).casefold()
+
+
+def commonest(counts: Iterable[tuple[Any, int]]) -> dict[Any, Any]:
+    """Map each name to the most frequent of its spellings."""
+    tally, best = Counter(dict(counts)), dict[str, Any]()
+    return {name: best.setdefault(spelling_key(name), name) for name, _ in tally.most_common()}

@@ -1,0 +1,97 @@
+"""Trades of many sources, regrouped by day through a temporary file."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import IO, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.io.limits import require_shape
+from bayescbf.io.prices.times import DAY
+from bayescbf.realized.sessions import Calendar, Session
+from bayescbf.realized.trades import Trades
+from bayescbf.support.errors import InputError
+
+_KINDS = np.int16, np.int64, np.float64  # Of a trade's asset, time and log price.
+
+
+class _Piece(NamedTuple):
+    source: str
+    place: int
+    size: int
+    origin: int
+
+
+class Spool:
+    """Holds one source in memory at a time, and then one day."""
+
+    def __init__(self, calendar: Calendar, file: IO[bytes]) -> None:
+        self.calendar, self.file = calendar, file
+        self.assets: dict[str, int] = {}
+        self.days: dict[int, list[_Piece]] = {}
+
+    def add(self, trades: Trades) -> None:
+        """Put a source's trades aside."""
+        codes = np.array([self.assets.setdefault(x, len(self.assets)) for x in trades.assets])
+        require_shape(len(self.days), len(self.assets))
+        for day, origin, chosen in self.calendar.by_day(trades):
+            self.days.setdefault(day, []).append(
+                _Piece(trades.source, self.file.tell(), len(chosen), origin)
+            )
+            arrays = codes[trades.asset[chosen]], trades.instant[chosen], trades.log_price[chosen]
+            for array, kind in zip(arrays, _KINDS, strict=True):
+                self.file.write(array.astype(kind, copy=False).data)
+
+    def _read(self, piece: _Piece) -> list[np.ndarray]:
+        self.file.seek(piece.place)
+        return [
+            np.frombuffer(self.file.read(piece.size * kind().itemsize), kind) for kind in _KINDS
+        ]
+
+    def _refuse_clashes(
+        self, date: pd.Timestamp, pieces: list[_Piece], parts: list[list[np.ndarray]]
+    ) -> None:
+        """Let two sources share an asset's day only where they follow or repeat each other."""
+        holders: dict[int, list[int]] = {}
+        for k, (codes, *_) in enumerate(parts):
+            for code in np.flatnonzero(np.bincount(codes)).tolist():
+                holders.setdefault(code, []).append(k)
+        for code, own in holders.items():
+            for pair in combinations(own, 2):
+                a, b = (
+                    pd.Series(x[2][x[0] == code], x[1][x[0] == code]).groupby(level=0).last()
+                    for x in (parts[k] for k in pair)
+                )
+                both = slice(max(a.index[0], b.index[0]), min(a.index[-1], b.index[-1]))
+                if not a.loc[both].equals(b.loc[both]):
+                    raise InputError(
+                        f"{pieces[pair[0]].source} and {pieces[pair[1]].source} both hold "
+                        f"{list(self.assets)[code]} on {date:%Y-%m-%d}, with other prices. Leave "
+                        "one "
+                        "out, or name each source's asset: {'AAA': first, 'BBB': second}."
+                    )
+
+    def sessions(self) -> Iterator[Session]:
+        """Yield the days in order. Of an asset's trades with one stamp, the last counts."""
+        names = list(self.assets)
+        for day, pieces in sorted(self.days.items()):
+            date, parts = pd.Timestamp(day * DAY), list(map(self._read, pieces))
+            if len(parts) > 1:
+                self._refuse_clashes(date, pieces, parts)
+            asset, times, prices = map(np.concatenate, zip(*parts, strict=True))
+            order = np.argsort(asset, kind="stable")
+            if ((np.diff(times[order]) < 0) & (np.diff(asset[order]) == 0)).any():
+                order = np.lexsort((times, asset))
+            asset, times = asset[order], times[order]
+            last = np.append((np.diff(asset) != 0) | (np.diff(times) != 0), True)
+            counts = np.bincount(asset[last])
+            bounds, present = np.append(0, counts[counts > 0].cumsum()), np.flatnonzero(counts)
+            yield Session(
+                date,
+                [names[i] for i in present],
+                times[last],
+                prices[order[last]],
+                bounds,
+                pieces[0].origin,
+            )
