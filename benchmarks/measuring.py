@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import bayescbf as cbf
 
@@ -71,3 +72,15 @@ def real(name: str, n: int, days: int) -> tuple[np.ndarray, str]:
     Y = cbf.read(path).to_numpy()
     kept = slice(2, 5) if n == 3 else slice(n)  # IBM, MSFT and XOM.
     return Y[:days, kept, kept], f"{n} assets of {name}"
+
+
+def ten_million_trades() -> pd.DataFrame:
+    """Simulate the trades of 50 assets over 20 days."""
+    rng, count = np.random.default_rng(0), 10**7
+    opens = pd.bdate_range("2021-03-01 09:30", periods=20, normalize=False).as_unit("ns").to_numpy()
+    time = np.sort(rng.choice(opens, count) + rng.integers(23_400 * 10**9, size=count))
+    symbols = pd.Categorical.from_codes(rng.integers(50, size=count), [f"S{i}" for i in range(50)])
+    price = (
+        100 * np.exp(1e-5 * rng.normal(size=count).cumsum() + 1e-4 * rng.normal(size=count))
+    ).round(4)
+    return pd.DataFrame({"time": time, "symbol": symbols.astype(str), "price": price})

@@ -12,10 +12,9 @@ from pathlib import Path
 import loky
 import numpy as np
 import pandas as pd
-import pyarrow.csv
 
 import bayescbf as cbf
-from benchmarks.measuring import MODEL, Row, Timing, race, real, simulated
+from benchmarks.measuring import MODEL, Row, Timing, race, real, simulated, ten_million_trades
 
 
 def _allocated(job: Callable[[], object]) -> int:
@@ -123,23 +122,13 @@ def factor() -> Iterator[Row]:
 
 def realize() -> Iterator[Row]:
     """Turn ten million simulated trades, of 50 assets over 20 days, into daily matrices."""
-    rng, count = np.random.default_rng(0), 10**7
-    opens = pd.bdate_range("2021-03-01 09:30", periods=20, normalize=False).as_unit("ns").to_numpy()
-    time = np.sort(rng.choice(opens, count) + rng.integers(23_400 * 10**9, size=count))
-    symbols = pd.Categorical.from_codes(rng.integers(50, size=count), [f"S{i}" for i in range(50)])
-    price = (
-        100 * np.exp(1e-5 * rng.normal(size=count).cumsum() + 1e-4 * rng.normal(size=count))
-    ).round(4)
-    trades = pd.DataFrame({"time": time, "symbol": symbols.astype(str), "price": price})
-    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
+    trades = ten_million_trades()
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", cbf.DataWarning)
         cbf.realized_covariance(trades[:10_000], method="kernel")
         for method in ("plain", "tarvm", "kernel", "composite"):
             (timing,) = race(partial(cbf.realized_covariance, trades, method=method), rounds=1)
             yield Row(f"Ten million trades in a frame, {method}", 1, timing, target="30 s")
-        pyarrow.csv.write_csv(pyarrow.table(trades), path := Path(folder, "trades.csv"))
-        (timing,) = race(partial(cbf.realized_covariance, path), rounds=1)
-        yield Row("Ten million trades in a CSV file, plain", 1, timing, target="30 s")
 
 
 def read() -> Iterator[Row]:

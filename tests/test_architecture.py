@@ -11,7 +11,12 @@ results models evaluation paper plots report cli __main__ __init__
 """.split()
 GENERIC = "families.contract inference diagnostics forecast results evaluation".split()
 OF_A_FAMILY = "kernels dynamics distributions.innovations families models paper".split()
-OF_THE_CONTRACT = ["families.contract", "families.foreign"]
+OF_THE_CONTRACT = [
+    "families.contract",
+    "families.foreign",
+    "kernels.ops.TopEigenpair",
+    "kernels.tape",
+]
 PUBLIC = """
 Average FRiesz LogCorrelation ScoreDriven TRiesz TWishart fill_missing likelihood_ratio side_by_side
 BEKK CAW CBF ConvergenceWarning DataWarning EWMA Factor Fit Forecast Forecaster HAR InputError

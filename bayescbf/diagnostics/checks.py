@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy
 import xarray as xr
 
 from bayescbf.data.days import Days
@@ -126,9 +126,10 @@ def _verdict(
         ceil(LEVEL / sides * (1 + count)) - 1,
     )
     low, high = others[needed - 1] if wording.too_low else 0.0, others[-needed]
-    passed, law = bool(beyond >= needed), scipy.stats.binom(count, LEVEL / sides)
+    passed, trials = bool(beyond >= needed), (count, LEVEL / sides)
+    chance = min(scipy.special.bdtr(beyond, *trials), scipy.special.bdtrc(beyond - 1, *trials))
     far = not beyond and min(abs(value - low), abs(value - high)) > (high - low) / 2
-    certain = bool(far or min(law.cdf(beyond), law.sf(beyond - 1)) < 0.01)
+    certain = bool(far or chance < 0.01)
     outcome = (
         "no sign of a misfit" if passed else wording.too_high if value > high else wording.too_low
     )

@@ -3,23 +3,23 @@
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
+
+from bayescbf.support.lazy import pt
 
 type Tensor = Any  # Anything that PyTensor turns into a tensor.
 
 
-def diagonal(matrix: Tensor) -> TensorVariable:
+def diagonal(matrix: Tensor) -> Tensor:
     """Take the diagonal of each matrix."""
     return pt.diagonal(matrix, axis1=-2, axis2=-1)
 
 
-def log_determinant(matrix: Tensor) -> TensorVariable:
+def log_determinant(matrix: Tensor) -> Tensor:
     """Find log|matrix|, which is not finite unless the matrix is definite."""
     return 2 * pt.log(diagonal(pt.linalg.cholesky(matrix))).sum(axis=-1)
 
 
-def in_cone(matrix: Tensor) -> TensorVariable:
+def in_cone(matrix: Tensor) -> Tensor:
     """Tell whether each matrix is positive definite, and symmetric up to rounding."""
     scale = pt.sqrt(pt.abs(diagonal(matrix)))
     tolerance = 1e-6 * scale[..., :, None] * scale[..., None, :]
@@ -27,13 +27,13 @@ def in_cone(matrix: Tensor) -> TensorVariable:
     return symmetric & (pt.abs(log_determinant(matrix)) < np.inf)
 
 
-def log_multigamma(a: Tensor, n: Tensor) -> TensorVariable:
+def log_multigamma(a: Tensor, n: Tensor) -> Tensor:
     """Find ln Γₙ(a), for an n that need not be known until run time."""
     terms = pt.gammaln(pt.as_tensor(a)[..., None] - pt.arange(n, dtype="float64") / 2)
     return n * (n - 1) / 4 * np.log(np.pi) + terms.sum(axis=-1)
 
 
-def bartlett(degrees: Tensor, batch: tuple[Any, ...], rng: Any) -> tuple[Any, TensorVariable]:
+def bartlett(degrees: Tensor, batch: tuple[Any, ...], rng: Any) -> tuple[Any, Tensor]:
     """Give the next generator, and a lower triangle of normals under roots of χ² variables."""
     n = degrees.shape[-1]
     rng, squares = pt.random.chisquare(degrees, size=(*batch, n), rng=rng, return_next_rng=True)

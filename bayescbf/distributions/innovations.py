@@ -11,13 +11,12 @@ from types import ModuleType
 from typing import Any, ClassVar, override
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-import scipy.special
+import scipy
 
 from bayescbf.distributions.cone import Tensor, diagonal, log_determinant, log_multigamma
 from bayescbf.kernels import matrix_f, wishart
 from bayescbf.support.errors import InputError
+from bayescbf.support.lazy import pm, pt
 from bayescbf.support.spectral import with_eigenvalues
 
 LARGEST_NU = 1e6  # Stands in for infinity: past it, rounding swamps what is left to gain.

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, override
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import scipy.special
+import scipy
 from pytensor.tensor import TensorVariable
 
 from bayescbf.distributions.cone import Tensor

@@ -8,8 +8,6 @@ from types import ModuleType
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 
 from bayescbf.data.array import assets_in, symmetric
 from bayescbf.data.validation import validate, validate_matrices
@@ -18,9 +16,9 @@ from bayescbf.distributions.innovations import Innovation
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.kernels import packing, paths, recursion
 from bayescbf.kernels.likelihood import ValueAndSlopes, evaluate, weigh
-from bayescbf.kernels.ops import LogLikelihood
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.lazy import pt, pytensor
 
 STRUCTURES = ("scalar", "diagonal", "full")
 
@@ -217,6 +215,8 @@ class Dynamics(ABC):
 
     def kernel_graph(self, innovation: Innovation, *inputs: Tensor) -> Tensor:
         """Give the outputs of the fast Op, from Ω, A, B, ν and the fields of a Series."""
+        from bayescbf.kernels.ops import LogLikelihood
+
         return LogLikelihood(self.kernel(innovation).__name__)(*inputs)
 
     def conditional_mean(

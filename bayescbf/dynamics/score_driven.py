@@ -5,8 +5,6 @@ from types import ModuleType
 from typing import Any, override
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 
 from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import Innovation, PaperLaw
@@ -15,6 +13,7 @@ from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.kernels import packing, score_driven
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.lazy import pt, pytensor
 
 
 def _bounded(xp: Any, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The test of equal predictive accuracy."""
 
 import numpy as np
-import scipy.special
+import scipy
 
 from bayescbf.support.errors import InputError
 from bayescbf.support.serial import bartlett_weights, long_run_variance

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-import scipy.special
+import scipy
 
 from bayescbf.evaluation.comparison import of_same_data
 from bayescbf.results.fit import Fit

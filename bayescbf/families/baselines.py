@@ -5,10 +5,12 @@ from typing import Any, NamedTuple, Self, override
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bayescbf.data.array import describe_day
 from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import Recursion, State
+from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 
 
@@ -94,6 +96,16 @@ class EntryHAR(Recursion):
         self.check(days)
         memory = state[0].shape[1]
         return (np.hstack([state[0], self.numbers(days.Y[-memory:])[None]])[:, -memory:],)
+
+    @override
+    def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
+        self.check(days)
+        (recent,), steps = state[0], int(horizons[-1])
+        states = sliding_window_view(
+            np.vstack([recent, self.numbers(days.Y)]), len(recent), axis=0
+        ).mT
+        parts = batches(len(states), (len(recent) + steps) * self.n**2)
+        return np.concatenate([self.expect((states[x],), steps)[:, horizons - 1] for x in parts])
 
     @override
     def expect(self, states: State, steps: int) -> np.ndarray:

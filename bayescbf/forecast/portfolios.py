@@ -1,7 +1,7 @@
 """The portfolio of least variance."""
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from bayescbf.data.validation import is_definite
 from bayescbf.support.errors import InputError

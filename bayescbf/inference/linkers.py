@@ -1,8 +1,9 @@
-"""Two ways to turn a PyTensor graph into a plain function of arrays.
+"""Three ways to turn a PyTensor graph into a plain function of arrays.
 
-Around the likelihood Op, a model's graph is a hundred operations on tiny arrays. Numba takes half a
-minute to compile them. That pays for the tens of thousands of gradients in a posterior, but not for
-the few dozen in a fit, which runs the same graph as straight-line NumPy.
+Around the likelihood Op, a model's graph is a hundred operations on tiny arrays. As NumPy calls
+they take several times as long as a small likelihood, and Numba takes half a minute to compile
+them. A tape needs no compiling and is as quick, unless many of its operations have to call back
+into NumPy.
 """
 
 import operator
@@ -14,7 +15,7 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor
-import scipy.special
+import scipy
 from pytensor import scalar
 from pytensor.compile.mode import Mode
 from pytensor.graph import FunctionGraph, rewrite_graph
@@ -52,25 +53,35 @@ def link_numba(inputs: list[Any], outputs: list[Any]) -> Function:
 
 def link_numpy(inputs: list[Any], outputs: list[Any]) -> Function:
     """Write the graph as NumPy calls. Nothing is compiled."""
+    return as_source(simplified(inputs, outputs))
+
+
+def simplified(inputs: list[Any], outputs: list[Any]) -> FunctionGraph:
+    """Make the rewrites that are quick."""
     graph = FunctionGraph(inputs, outputs, clone=True)
     rewrite_graph(graph, include=("canonicalize", "ShapeOpt", "merge2"))
+    return graph
 
-    def translate(op: Any, node: Any, **_: Any) -> Function:
-        function = _translate(op, node)
+
+def as_source(graph: FunctionGraph) -> Function:
+    """Write one NumPy call for each node."""
+
+    def named(op: Any, node: Any, **_: Any) -> Function:
+        function = translate(op, node)
         if function.__name__ == "<lambda>":  # The generated source calls it by its name.
             function.__name__ = "operation"
         return function
 
     function = fgraph_to_python(
         graph,
-        translate,
+        named,
         type_conversion_fn=lambda value, **_: value,
     )
     return np.errstate(all="ignore")(function)
 
 
 @singledispatch
-def _translate(op: Any, node: Any) -> Function:
+def translate(op: Any, node: Any) -> Function:
     """Run any Op by its `perform`. The special cases only avoid that method's overhead."""
     if type(op) in _DIRECT:
         return _DIRECT[type(op)](op)
@@ -100,24 +111,24 @@ _ELEMENTWISE: dict[Any, Function] = {
 }
 
 
-@_translate.register
+@translate.register
 def _(op: Elemwise, node: Any) -> Function:
     # NumPy may choose another type than PyTensor did, unless it has doubles or flags to give.
     if node.outputs[0].dtype not in ("float64", "bool"):
-        return _translate.dispatch(object)(op, node)
+        return translate.dispatch(object)(op, node)
     function = _ELEMENTWISE.get(type(op.scalar_op))
     if isinstance(op.scalar_op, scalar.Cast) and node.outputs[0].dtype == "bool":
         function = None
     if function is None and (spec := op.nfunc_spec or getattr(op.scalar_op, "nfunc_spec", None)):
         function = getattr(np, spec[0], None)
     if function is None:
-        return _translate.dispatch(object)(op, node)
+        return translate.dispatch(object)(op, node)
     if op.scalar_op.nin == -1 and len(node.inputs) != 2:
         return lambda *values: reduce(function, values)
     return function
 
 
-@_translate.register
+@translate.register
 def _(op: DimShuffle, node: Any) -> Function:
     order = [*op.drop, *op.shuffle]
     index = (*(0 for _ in op.drop), *(None if a == "x" else slice(None) for a in op.new_order))
@@ -126,14 +137,14 @@ def _(op: DimShuffle, node: Any) -> Function:
     return lambda x: x.transpose(order)[index]
 
 
-@_translate.register
+@translate.register
 def _(op: Blockwise, node: Any) -> Function:
     if op.batch_ndim(node):
-        return _translate.dispatch(object)(op, node)
-    return _translate(op.core_op, op.core_op.make_node(*node.inputs))
+        return translate.dispatch(object)(op, node)
+    return translate(op.core_op, op.core_op.make_node(*node.inputs))
 
 
-@_translate.register
+@translate.register
 def _(op: Subtensor | AdvancedSubtensor, node: Any) -> Function:
     return lambda x, *index: x[unflatten_index_variables(index, op.idx_list)]
 

@@ -108,7 +108,10 @@ def reestimate(sample: Sample[Any], previous: Estimate) -> Estimate:
     """Maximise the likelihood from an estimate on similar data; start afresh if that fails."""
     with one_thread():
         search = _Search(sample, MAX_ITERATIONS, compiled=False)
-        search.climb(previous.parameters, INSIDE / 10, previous.axes)
+        if on_boundary := sample.on_boundary(previous.parameters):
+            search.climb(previous.parameters, INSIDE)  # That is the test from inside.
+        else:
+            search.climb(previous.parameters, INSIDE / 10, previous.axes)
         if search.best is not None and search.best.converged:
-            return search.settle()
+            return search.estimate if on_boundary else search.settle()
     return estimate(sample)

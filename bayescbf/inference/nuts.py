@@ -5,15 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from loky import cpu_count
 
 from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import INSIDE, Sample
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import Optimum, curvature, maximise, whitening
 from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
+from bayescbf.support.lazy import pm
 from bayescbf.support.progress import Job
 from bayescbf.support.threads import one_thread
 
@@ -127,6 +126,8 @@ def run_nuts(
     **options: Any,
 ) -> Draws:
     """Sample a density. The options are the sampler's own, with `draws`, `tune` and `chains`."""
+    from loky import cpu_count
+
     require_choice("nuts_sampler", nuts_sampler, ("nutpie", "pymc"))
     options = options.pop("nuts", {}) | options if nuts_sampler == "nutpie" else options
     draws, tune, chains = (require_count(key, options[key]) for key in ("draws", "tune", "chains"))

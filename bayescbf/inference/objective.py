@@ -3,29 +3,29 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass
+from functools import cache, partial
 from math import prod
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_expression
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.graph import ancestors, clone_replace, rewrite_graph
-from pytensor.graph.rewriting.basic import in2out
 
 from bayescbf.families.contract.blueprint import Blueprint, doubles
 from bayescbf.families.contract.graph import Arrays
-from bayescbf.inference.linkers import link_numba, link_numpy
+from bayescbf.support.lazy import pt, pytensor
 
 _KEPT = 64
+_MOST_CALLS = 3
 
 
 @dataclass(frozen=True)
 class _Program:
-    """Two functions of a model's data; each comes with the names of the arrays that it takes."""
+    """Two functions of a model's data; each comes with the names of the arrays that it takes.
 
-    density: Callable[..., Any]
+    The density is a tape, and is compiled on demand.
+    """
+
+    tape: Any
+    compiled: Callable[[], Callable[..., Any]]
     density_data: list[str]
     initial_point: Callable[..., Any]
     initial_data: list[str]
@@ -37,13 +37,24 @@ _programs: dict[Any, _Program] = {}
 
 def with_data_as_inputs(outputs: list[Any], names: list[str]) -> tuple[list[Any], list[Any]]:
     """Swap the `pm.Data` containers for plain inputs."""
-    shared = [x for x in ancestors(outputs) if isinstance(x, pytensor.compile.SharedVariable)]
+    shared = [
+        x
+        for x in pytensor.graph.ancestors(outputs)
+        if isinstance(x, pytensor.compile.SharedVariable)
+    ]
     containers = sorted((x for x in shared if x.name in names), key=lambda x: x.name)
     inputs = [container.type(name=container.name) for container in containers]
-    return clone_replace(outputs, dict(zip(containers, inputs, strict=True))), inputs
+    return pytensor.graph.clone_replace(outputs, dict(zip(containers, inputs, strict=True))), inputs
 
 
-def _compile(blueprint: Blueprint, jacobian: bool, compiled: bool) -> _Program:
+def _compile(blueprint: Blueprint, jacobian: bool) -> _Program:
+    from pymc.initial_point import make_initial_point_expression
+    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+    from pytensor.graph.rewriting.basic import in2out
+
+    from bayescbf.inference.linkers import link_numba, link_numpy
+    from bayescbf.inference.tape import Tape
+
     model, names = blueprint.build(frozen=True), list(blueprint.data)
     free, values = model.free_RVs, model.value_vars
 
@@ -55,7 +66,7 @@ def _compile(blueprint: Blueprint, jacobian: bool, compiled: bool) -> _Program:
     )
     shown = [*free, *model["Y"].owner.inputs[2 : 2 + len(blueprint.shapes)]]
     logp, shown = model.logp(jacobian=jacobian), model.replace_rvs_by_values(shown)
-    logp = rewrite_graph(
+    logp = pytensor.graph.rewrite_graph(
         logp, include=("merge1",), custom_rewrite=in2out(local_check_parameter_to_ninf_switch)
     )
 
@@ -66,7 +77,8 @@ def _compile(blueprint: Blueprint, jacobian: bool, compiled: bool) -> _Program:
     packed = pt.concatenate([part.ravel() for part in parts])
     (packed,), inputs = with_data_as_inputs([packed], names)
     return _Program(
-        (link_numba if compiled else link_numpy)([*values, *inputs], [packed]),
+        Tape(values, inputs, packed),
+        cache(partial(link_numba, [*values, *inputs], [packed])),
         [variable.name for variable in inputs],
         initial_point,
         [variable.name for variable in start_inputs],
@@ -77,21 +89,31 @@ def _compile(blueprint: Blueprint, jacobian: bool, compiled: bool) -> _Program:
 class Objective:
     """The log density of a model on one data set, as a function of a flat vector of free numbers.
 
-    It holds no state that a call changes, so threads may share it.
+    It holds no state that a call changes, so threads may share it. If `compiled`, it is made for
+    them: it keeps the GIL as briefly as it can, and Numba compiles a graph that suits no tape.
     """
 
     def __init__(self, blueprint: Blueprint, jacobian: bool, compiled: bool = False) -> None:
-        key = blueprint.graph_key, jacobian, compiled
+        key = blueprint.graph_key, jacobian
         if key not in _programs:
             if len(_programs) >= _KEPT:
                 del _programs[next(iter(_programs))]
             with doubles():
-                _programs[key] = _compile(blueprint, jacobian, compiled)
+                _programs[key] = _compile(blueprint, jacobian)
         self.blueprint, self.code = blueprint, _programs[key]
         self.data = [blueprint.data[name] for name in self.code.density_data]
         parts = self._initial_parts({})
         self.start = np.concatenate([part.ravel() for part in parts])
-        self._free = _layout([part.shape for part in parts], 0)
+        self._parts, self._compiled = parts, compiled
+        self._free, self._run = _layout([part.shape for part in parts], 0), self._bind(self.data)
+
+    def _bind(self, data: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+        run, calls = self.code.tape.bind(self._parts, data, self._compiled)
+        if not self._compiled or calls <= _MOST_CALLS:
+            return run
+        with doubles():
+            density = self.code.compiled()
+        return lambda x: density(*[x[at].reshape(shape) for at, shape in self._free], *data)[0]
 
     def _initial_parts(self, starts: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         data = self.blueprint.data | {f"{name}_start": value for name, value in starts.items()}
@@ -101,12 +123,9 @@ class Objective:
         """Find the vector at which the model's variables have these values."""
         return np.concatenate([part.ravel() for part in self._initial_parts(variables)])
 
-    def _run(self, x: np.ndarray, data: list[np.ndarray]) -> np.ndarray:
-        return self.code.density(*[x[at].reshape(shape) for at, shape in self._free], *data)[0]
-
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Give the log density and its gradient."""
-        packed = self._run(x, self.data)
+        packed = self._run(x)
         return float(packed[0]), packed[1 : 1 + len(x)]
 
     def without_days(self) -> "Objective":
@@ -116,16 +135,17 @@ class Objective:
             value[:0] if name in self.blueprint.counters else value
             for name, value in zip(self.code.density_data, self.data, strict=True)
         ]
+        other._run = self._bind(other.data)  # noqa: SLF001
         return other
 
     def expand(self, x: np.ndarray) -> tuple[list[np.ndarray], Arrays]:
         """Give the graph's parameters and the model's variables at vectors (..., size)."""
-        starts, names, data = self.blueprint.starts, self.code.variables, self.without_days().data
+        starts, names, run = self.blueprint.starts, self.code.variables, self.without_days()._run  # noqa: SLF001
         shapes = [
             starts[name].shape if name in starts else shape
             for name, (_, shape) in zip(names, self._free, strict=True)
         ]
-        rows = np.array([self._run(point, data) for point in x.reshape(-1, x.shape[-1])])
+        rows = np.array([run(point) for point in x.reshape(-1, x.shape[-1])])
         values = [
             np.ascontiguousarray(rows[:, at]).reshape((*x.shape[:-1], *shape))
             for at, shape in _layout([*shapes, *self.blueprint.shapes], 1 + x.shape[-1])

@@ -1,10 +1,14 @@
-"""Maximising a log density: L-BFGS in coordinates whitened by the Hessian."""
+"""Maximising a log density: BFGS, started from the Hessian.
 
+SciPy's optimisers spend more on each step than a small model's gradient costs, and cannot take over
+the curvature of a similar problem.
+"""
+
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -12,6 +16,8 @@ _STEP = 1e-5
 _AIM = 1e-9  # Stop when a Newton step promises less than this, in log-likelihood points.
 _ACCEPT = 1e-4  # Where rounding or a kink stops progress sooner, this is close enough.
 _FLATTEST = 1e-2  # Towards a boundary the curvature vanishes; do not take longer steps than this.
+_TRIALS = 20
+_LONGEST = 4.0  # Step of a free number: a longer one may land where all is flat.
 _ROUND = 60  # Iterations after which the Hessian is renewed, plus one for each parameter.
 
 
@@ -23,6 +29,12 @@ class Optimum(NamedTuple):
     converged: bool
     iterations: int
     axes: np.ndarray
+
+
+class _Point(NamedTuple):
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
 
 
 def curvature(density: Density, x: np.ndarray, gradient: np.ndarray | None = None) -> np.ndarray:
@@ -41,21 +53,48 @@ def whitening(hessian: np.ndarray, flattest: float = _FLATTEST) -> np.ndarray:
     return np.asarray(vectors / np.sqrt(np.maximum(np.abs(values), flattest)))
 
 
-def _descend(
-    density: Density, x: np.ndarray, value: float, axes: np.ndarray, iterations: int
-) -> tuple[np.ndarray, int]:
-    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-        height, gradient = density(x + axes @ z)
-        if not np.isfinite(height + gradient.sum()):  # Overflow far out: make the search back off.
-            return 10.0 + z @ z, 2 * z
-        return value - height, -(gradient @ axes)
+def _along(density: Density, at: _Point, step: np.ndarray) -> _Point | None:
+    """Find a higher point along a step. Towards a boundary the slope fades slowly, so go on."""
+    slope, longest, best = at.gradient @ step, _LONGEST / np.abs(step).max(), None
+    length = min(1.0, longest)
+    for _ in range(_TRIALS):
+        x = at.x + length * step
+        tried = _Point(x, *density(x))
+        gain, left = tried.value - at.value, tried.gradient @ step
+        # Near the top a gain is lost in rounding, and only the slope tells.
+        higher = gain > 1e-4 * length * slope or (
+            gain > -1e-12 * abs(at.value) and abs(left) < slope / 2
+        )
+        if not (
+            higher and math.isfinite(gain + left) and (best is None or tried.value > best.value)
+        ):
+            if best is not None:
+                break
+            length *= max(0.1, slope * length / (2 * (slope * length - gain))) if gain < 0 else 0.3
+            continue
+        if left < 0.3 * slope or length >= longest:
+            return tried
+        best, length = tried, min(3 * length, longest)
+    return best
 
-    options = {"maxiter": iterations, "maxcor": 30, "ftol": 1e-14, "maxls": 15}
-    options["gtol"] = np.sqrt(_AIM / len(x))
-    result = scipy.optimize.minimize(
-        loss, np.zeros(len(x)), jac=True, method="L-BFGS-B", options=options
-    )
-    return x + axes @ result.x, max(result.nit, 1)
+
+def _ascend(density: Density, at: _Point, axes: np.ndarray, iterations: int) -> tuple[_Point, int]:
+    inverse = axes @ axes.T
+    for used in range(iterations):
+        step = inverse @ at.gradient
+        if max(at.gradient @ step, np.square(at.gradient @ axes).sum()) < 2 * _AIM or not (
+            new := _along(density, at, step)
+        ):
+            return at, max(used, 1)
+        moved, turned, at = new.x - at.x, at.gradient - new.gradient, new
+        if (bend := moved @ turned) > 0:
+            pulled = inverse @ turned
+            half = (
+                np.multiply.outer(moved, (0.5 + turned @ pulled / (2 * bend)) * moved - pulled)
+                / bend
+            )
+            inverse += half + half.T
+    return at, iterations
 
 
 def maximise(
@@ -66,18 +105,20 @@ def maximise(
     That is free of units, and unlike the optimiser's own verdict it is not fooled by small steps.
     `axes` from a similar problem save the first Hessian.
     """
-    value, gradient = density(x)
-    used, gain, fresh = 0, np.inf, axes is None
-    if not np.isfinite(value + gradient.sum()):
+    at, used, gain, fresh = _Point(x, *density(x)), 0, np.inf, axes is None
+    if not np.isfinite(at.value + at.gradient.sum()):
         return Optimum(x, -np.inf, False, 0, np.eye(len(x)))
     while True:
         if axes is None:
-            axes, fresh = whitening(curvature(density, x, gradient)), True
-        promise = np.sum((gradient @ axes) ** 2) / 2
+            axes, fresh = whitening(curvature(density, at.x, at.gradient)), True
+        promise = np.square(at.gradient @ axes).sum() / 2
         stalled = fresh and gain < _ACCEPT / 100
         if promise < 10 * _AIM or stalled or used >= max_iterations:
-            return Optimum(x, value, bool(promise < _ACCEPT), used, axes)
-        budget = min(_ROUND + len(x), max_iterations - used)
-        x, taken = _descend(density, x, value, axes, budget)
-        previous, (value, gradient) = value, density(x)
-        used, gain, axes = used + taken, value - previous, None
+            return Optimum(at.x, at.value, bool(promise < _ACCEPT), used, axes)
+        previous, (at, taken) = (
+            at.value,
+            _ascend(density, at, axes, min(_ROUND + len(x), max_iterations - used)),
+        )
+        used, gain = used + taken, at.value - previous
+        if taken > len(x) or np.square(at.gradient @ axes).sum() > 2 * _AIM:
+            axes = None  # After a short and clean climb, the curvature is still good.

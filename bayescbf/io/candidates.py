@@ -241,6 +241,8 @@ def without_marks(table: Table) -> tuple[Table, Callable[[Candidate], np.ndarray
 
 def without_strangers(table: Table) -> Table:
     """Leave out, with a note, the columns that stand beside those of the pairs."""
+    if not all(label.values.is_unique for label in table.labels if are_dates(label.values)):
+        return table  # Its rows are not days.
     if (
         len(table.headers) != 1
         or find_pairs(table.headers)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.io
+import scipy
 import xarray as xr
 
 from bayescbf.data.array import assets_in, coerce, filled_in, format_label

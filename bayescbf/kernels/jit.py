@@ -25,15 +25,20 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel[F: Callable[..., Any]](function: F) -> F:
+def kernel[F: Callable[..., Any]](function: F, **changes: Any) -> F:
     """Compile a function that Python calls, and cache it on disk."""
     # Numba notices a change to the function's own file only. With the digest in the cache
     # file's name, it also notices a change to a helper.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **_OPTIONS | changes)(function))
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        return cast(F, numba.njit(**_OPTIONS | changes)(function))
+
+
+def brief[F: Callable[..., Any]](function: F) -> F:
+    """Compile a `kernel` that keeps the GIL, which would take longer to hand over than the work."""
+    return kernel(function, nogil=False)
 
 
 def helper[F: Callable[..., Any]](function: F) -> F:

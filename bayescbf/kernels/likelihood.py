@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
@@ -90,6 +90,16 @@ def compose(law: Any) -> Callable[..., ValueAndSlopes]:
     return log_likelihood
 
 
+composed = cache(compose)
+
+
+@cache
+def fused(law: ModuleType) -> Any:
+    """Compile `compose` as one call, which gives up the GIL just once."""
+    function = compose(law)
+    return function if hasattr(function, "compile") else kernel(function)
+
+
 def _density_in_threads(law: ModuleType, threads: int, *arguments: Any) -> np.ndarray:
     work, first, drivers, start, logdet, nu, order = arguments
     size = LANES * -(-len(logdet) // (LANES * threads))
@@ -111,8 +121,10 @@ def evaluate(law: ModuleType, *arguments: np.ndarray) -> ValueAndSlopes:
     The days are summed in the same order, so the threads do not change the result.
     """
     work = len(arguments[-1]) * len(arguments[0]) ** 3
-    threads = min(kernel_threads(), int(work / _WORK_FOR_A_THREAD))
+    threads = int(work / _WORK_FOR_A_THREAD) and min(
+        kernel_threads(), int(work / _WORK_FOR_A_THREAD)
+    )
     if threads < 2 or not hasattr(law, "density"):
-        return compose(law)(*arguments)
+        return composed(law)(*arguments)
     shared = SimpleNamespace(__name__="", density=partial(_density_in_threads, law, threads))
     return compose(shared)(*arguments)

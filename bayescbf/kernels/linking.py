@@ -12,15 +12,13 @@ from llvmlite.binding import add_symbol
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bayescbf.kernels.jit import kernel
-from bayescbf.kernels.likelihood import compose
+from bayescbf.kernels.likelihood import fused
 
 
 @cache
 def by_name(law: str, arguments: tuple[Any, ...]) -> Any:
     """Compile a density module's likelihood for these types; the result takes them as a tuple."""
-    function: Any = compose(import_module(law))
-    function = function if hasattr(function, "compile") else kernel(function)
+    function = fused(import_module(law))
     function.compile(arguments)
     compiled = function.overloads[arguments]
     returned = compiled.signature.return_type

@@ -1,6 +1,7 @@
 """The PyTensor Ops that carry the kernels into a graph."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -17,7 +18,7 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from bayescbf.kernels.jit import digest
-from bayescbf.kernels.likelihood import evaluate
+from bayescbf.kernels.likelihood import evaluate, fused
 from bayescbf.kernels.linking import by_name
 
 _CACHE_KEY = digest("ops.py", "linking.py")  # Cached graphs hold no other code of ours.
@@ -51,9 +52,14 @@ class LogLikelihood(Op):
         outputs = [pt.dscalar(), *(parameter.type() for parameter in parameters), pt.dvector()]
         return Apply(self, [*parameters, *tensors[_PARAMETERS:]], outputs)
 
+    def direct(self, among_threads: bool) -> Callable[..., Any]:
+        """Give the outputs as a plain function of contiguous arrays."""
+        law = import_module(self.law)
+        return fused(law) if among_threads else partial(evaluate, law)
+
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Evaluate outside Numba."""
-        results = evaluate(import_module(self.law), *map(_contiguous, inputs))
+        results = self.direct(False)(*map(_contiguous, inputs))
         for storage, result in zip(outputs, results, strict=True):
             storage[0] = np.asarray(result)
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from bayescbf.data.array import assets_in, label
@@ -29,7 +28,7 @@ from bayescbf.support.errors import (
 from bayescbf.support.progress import progress
 from bayescbf.support.seeds import Seed, generator
 
-_COMPILING = "Compiling the sampler (about 30 s the first time for each kind of model)"
+_COMPILING = "Preparing the sampler (the first run of a kind of model also compiles)"
 
 
 def _with_caveats(sample: Sample[Any], values: Any, *flags: bool) -> Fit:
@@ -70,7 +69,7 @@ class Model(Likelihood):
         returns: Any = None,
         exog: Any = None,
         presample: Presample = None,
-    ) -> pm.Model:
+    ) -> Any:
         """Build the PyMC model. It observes the container ``days``.
 
         Parameters
@@ -113,8 +112,8 @@ class Model(Likelihood):
         max_iterations : int
             The optimiser's limit for each starting point.
         compiled : bool
-            Compile the whole graph and not just its kernel. That takes half a minute once for
-            each kind of model, and makes small fits three times as fast: use it for thousands.
+            Compile the whole graph where that is faster, as for full structures. It takes half a
+            minute once for each kind of model: use it for thousands of fits.
         """
         sample = self._enough(take_for(self, Y, returns, exog), presample)
         with progress(f"Fitting {self.name} (the first fit ever also compiles)"):

@@ -33,7 +33,7 @@ def within(session: Session) -> list[str]:
     jumps = np.diff(session.log_prices)
     jumps[session.bounds[1:-1] - 1] = 0.0
     first = {
-        int(np.searchsorted(session.bounds, at, "right")) - 1: jumps[at]
+        int(np.searchsorted(session.bounds, at, "right")) - 1: float(jumps[at])
         for at in _suspect(jumps)[::-1]
     }
     return [
@@ -44,8 +44,6 @@ def within(session: Session) -> list[str]:
 
 def overnight(gaps: pd.DataFrame) -> list[str]:
     """Name such jumps among those from each close to the next open, by (day, asset)."""
-    days, assets = np.divmod(_suspect(gaps.to_numpy().ravel()), gaps.shape[1])
-    return [
-        _note(str(gaps.columns[i]), f"into {gaps.index[t]:%Y-%m-%d}", gaps.to_numpy()[t, i].item())
-        for t, i in zip(days, assets, strict=True)
-    ]
+    jumps = gaps.to_numpy().ravel()
+    places = [(*divmod(at, gaps.shape[1]), float(jumps[at])) for at in _suspect(jumps).tolist()]
+    return [_note(str(gaps.columns[i]), f"into {gaps.index[t]:%Y-%m-%d}", x) for t, i, x in places]

@@ -1,7 +1,7 @@
 """Measures of dependence between the days of a series."""
 
 import numpy as np
-import scipy.fft
+import scipy
 
 
 def autocorrelations(series: np.ndarray, lags: int) -> np.ndarray:

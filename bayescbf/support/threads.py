@@ -6,8 +6,6 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
-import numba
-import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that the controller finds it.
 from threadpoolctl import ThreadpoolController
 
 _others_busy = ContextVar("others_busy", default=False)
@@ -15,6 +13,8 @@ _others_busy = ContextVar("others_busy", default=False)
 
 @cache
 def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that the controller finds it.
+
     return ThreadpoolController()
 
 
@@ -36,4 +36,6 @@ def alone() -> Iterator[None]:
 
 def kernel_threads() -> int:
     """Count the threads that one likelihood may use; NUMBA_NUM_THREADS caps them."""
+    import numba
+
     return 1 if _others_busy.get() else numba.config.NUMBA_NUM_THREADS

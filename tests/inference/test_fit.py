@@ -158,7 +158,7 @@ def test_wishart_data_put_nu2_on_the_boundary():
 
 def test_failure_to_converge_is_reported(simulated):
     with pytest.warns(cbf.ConvergenceWarning, match="max_iterations"):
-        fit = CBF(BEKK()).fit(simulated, max_iterations=1)
+        fit = CBF(BEKK(2, 2), False).fit(simulated, max_iterations=1)
     assert not fit.converged
     assert "did not converge" in str(fit.summary())
 

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, override
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.support.errors import InputError

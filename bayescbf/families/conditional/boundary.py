@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from bayescbf.distributions.innovations import LARGEST_NU
 from bayescbf.dynamics.parameter_arrays import Parameters

@@ -5,13 +5,10 @@ from dataclasses import dataclass
 from typing import Any, override
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from bayescbf.data.array import MATRIX
 from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import LARGEST_NU
-from bayescbf.distributions.restricted import Between
 from bayescbf.dynamics.linear import State, congruence
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.families.conditional.asymmetry import Balance, among_fallen
@@ -20,6 +17,7 @@ from bayescbf.families.conditional.specification import Specification
 from bayescbf.families.contract.graph import Arrays, Declare, Graph, Tensors
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError
+from bayescbf.support.lazy import pm, pt
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +45,8 @@ class ConditionalGraph(Graph):
 
     @override
     def build(self, declare: Declare, data: Tensors, frozen: bool) -> list[Tensor]:
+        from bayescbf.distributions.restricted import Between
+
         model, length = self.model, pm.modelcontext(None).dim_lengths["term"]
         Omega, terms, S = model.parametrisation.build(declare, data)
         A, B = terms[: data["terms_in_A"]], terms[data["terms_in_A"] :]

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-import scipy.special
+import scipy
 
 from bayescbf.families.conditional.asymptotics import Asymptotics
 from bayescbf.families.conditional.residuals import KINDS, Residuals

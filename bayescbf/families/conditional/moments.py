@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse.linalg
+import scipy
 import xarray as xr
 
 from bayescbf.data.array import MATRIX, asset_coords

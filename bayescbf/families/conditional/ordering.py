@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from bayescbf.distributions.innovations import LARGEST_NU, Innovation
 from bayescbf.dynamics.parameter_arrays import Parameters

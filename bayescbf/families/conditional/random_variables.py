@@ -10,14 +10,12 @@ from dataclasses import dataclass
 from typing import Any, override
 
 import numpy as np
-import pytensor.tensor as pt
 
 from bayescbf.distributions.cone import Tensor
-from bayescbf.distributions.restricted import Between, Definite, Everywhere, Simplex
 from bayescbf.dynamics.linear import Dynamics
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.regions import BelowEdge, Contraction, side_by_side
 from bayescbf.families.contract.graph import Arrays, Declare
+from bayescbf.support.lazy import pt
 
 
 @dataclass(frozen=True)
@@ -58,6 +56,8 @@ class Parametrisation(ABC):
         """Declare the variables, and give Ω, the terms of A and B together, and S."""
 
     def _declare_Omega(self, declare: Declare, data: Mapping[str, Tensor]) -> Tensor:
+        from bayescbf.distributions.restricted import Definite
+
         return declare("Omega", Definite(), data["root"], data["below_rows"], data["below_columns"])
 
     def _Omega_inside(self, Omega: np.ndarray, S: np.ndarray, floor: float) -> np.ndarray:
@@ -162,6 +162,9 @@ class Diagonal(Parametrisation):
 
     @override
     def build(self, declare: Declare, data: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        from bayescbf.distributions.restricted import Between, Everywhere, Simplex
+        from bayescbf.families.conditional.regions import BelowEdge
+
         shares = declare("shares", Simplex())
         tilt = declare("tilt", Everywhere()) if self._copies.any() else None
         directions, S = self._directions(pt, shares, tilt, data), data["sample_mean"]
@@ -223,6 +226,8 @@ class Full(Parametrisation):
 
     @override
     def build(self, declare: Declare, data: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        from bayescbf.families.conditional.regions import Contraction, side_by_side
+
         place = data["template"], data["rows"], data["columns"]
         entries = declare("coefficients", Contraction(), *place, data["exponents"])
         wide = side_by_side(entries, *place)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy
 import xarray as xr
 
 from bayescbf.data.array import (

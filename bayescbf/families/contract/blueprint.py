@@ -6,17 +6,14 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pymc as pm
-import pytensor
-from pymc.pytensorf import normalize_rng_param
 
 from bayescbf.data.array import DIMS
 from bayescbf.distributions.cone import Tensor
-from bayescbf.distributions.restricted import Region, restricted
 from bayescbf.families.contract import priors as prior_tools
-from bayescbf.families.contract.graph import Arrays, Graph, SeriesRV
+from bayescbf.families.contract.graph import Arrays, Graph
 from bayescbf.families.contract.priors import Priors
 from bayescbf.support.errors import InputError
+from bayescbf.support.lazy import pm, pytensor
 
 type Axes = dict[str, dict[str, Any]]  # Each variable's dimensions, and their labels.
 
@@ -82,12 +79,17 @@ class Blueprint:
             "days": np.array(self.Y)
         }
 
-    def build(self, frozen: bool = False) -> pm.Model:
+    def build(self, frozen: bool = False) -> Any:
         """Build the model, which observes the container ``days`` and prepares whatever that holds.
 
         A `frozen` model is the same graph with the preparation done beforehand and the days summed.
         It is for the package's own samplers, since it cannot follow a change of the data.
         """
+        from pymc.pytensorf import normalize_rng_param
+
+        from bayescbf.distributions.restricted import Region, restricted
+        from bayescbf.families.contract.series_rv import SeriesRV
+
         arrays, coords = self.containers(frozen), dict(self.coords)
         for name in self.priors:
             coords |= self.axes.get(name, {})

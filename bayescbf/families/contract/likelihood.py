@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NoReturn, override
 
 import numpy as np
 import pandas as pd
-import scipy.special
+import scipy
 import xarray as xr
 
 from bayescbf.data.days import Days

@@ -1,28 +1,29 @@
 """Priors as data: printable, replaceable and storable."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
-import pymc as pm
-from pymc.distributions.distribution import Distribution
-from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
-from pytensor.tensor import TensorVariable
 
 from bayescbf.data.array import as_numbers
-from bayescbf.distributions.alike import Alike
 from bayescbf.distributions.cone import Tensor
-from bayescbf.distributions.matrix_f import MatrixF
 from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.lazy import pm, pt
 
-_DISTRIBUTIONS: dict[str, Any] = {"MatrixF": MatrixF, "Alike": Alike} | {
-    name: value
-    for name, value in vars(pm.distributions).items()
-    if isinstance(value, type) and issubclass(value, Distribution)
-}
+_USUAL = ("Alike", "Beta", "Dirichlet", "Flat", "LogNormal", "MatrixF", "Normal")
+
+
+@cache
+def _distributions() -> dict[str, Any]:
+    from bayescbf.distributions.alike import Alike
+    from bayescbf.distributions.matrix_f import MatrixF
+
+    return {"MatrixF": MatrixF, "Alike": Alike} | {
+        name: value
+        for name, value in vars(pm.distributions).items()
+        if isinstance(value, type) and issubclass(value, pm.Distribution)
+    }
 
 
 class Prior:
@@ -43,7 +44,8 @@ class Prior:
     """
 
     def __init__(self, distribution: str, **parameters: Any) -> None:
-        require_choice("distribution", distribution, sorted(_DISTRIBUTIONS))
+        if distribution not in _USUAL:  # Those need no import of PyMC.
+            require_choice("distribution", distribution, sorted(_distributions()))
         self.distribution = distribution
         self.parameters: dict[str, Any] = {
             key: value if isinstance(value, Prior) else as_numbers(value, key).copy()
@@ -81,7 +83,7 @@ type PriorChoice = str | Mapping[str, Any] | None
 
 def describe(prior: Any) -> str:
     """Write a prior on one line."""
-    if isinstance(prior, TensorVariable):
+    if not isinstance(prior, Prior | str):
         return str(pm.printing.str_for_dist(prior))
     return str(prior)
 
@@ -107,6 +109,8 @@ def resolve(
     choice: PriorChoice, names: Iterable[str], presets: Mapping[str, Callable[[str], Prior]]
 ) -> Priors:
     """Complete a user's choice. Each of a family's presets gives the prior of a variable."""
+    from pymc.logprob.abstract import MeasurableOp
+
     preset, given = (choice, {}) if isinstance(choice, str) else ("default", choice or {})
     presets = {**presets, "flat": lambda _: Prior("Flat")}
     require_choice("set of priors", preset, presets)
@@ -115,7 +119,7 @@ def resolve(
     priors = Priors({name: presets[preset](name) for name in names})
     for name, prior in given.items():
         require_choice("variable with a prior", name, priors)
-        is_dist = isinstance(prior, TensorVariable) and prior.owner is not None
+        is_dist = isinstance(prior, pt.TensorVariable) and prior.owner is not None
         if not (isinstance(prior, Prior) or (is_dist and isinstance(prior.owner.op, MeasurableOp))):
             raise InputError(
                 f"The prior of {name} is {prior!r}. Give a bayescbf.Prior, or a PyMC distribution "
@@ -147,15 +151,17 @@ def _arguments(name: str, prior: Prior, data: Mapping[str, Tensor], shape: Any) 
     for key, value in prior.parameters.items():
         inner = f"{name}_{key}"
         if isinstance(value, Prior):
-            family = _DISTRIBUTIONS[value.distribution]
+            family = _distributions()[value.distribution]
             arguments[key] = family(inner, **_arguments(inner, value, data, shape), shape=shape)
         else:
             arguments[key] = data[inner]
     return arguments
 
 
-def instantiate(name: str, prior: Any, data: Mapping[str, Tensor], like: Tensor) -> TensorVariable:
+def instantiate(name: str, prior: Any, data: Mapping[str, Tensor], like: Tensor) -> Tensor:
     """Make the PyMC distribution of a variable with the shape of `like`."""
+    from pymc.distributions.shape_utils import change_dist_size
+
     shape = tuple(like.shape)
     try:
         if isinstance(prior, Prior):
@@ -164,7 +170,7 @@ def instantiate(name: str, prior: Any, data: Mapping[str, Tensor], like: Tensor)
             ):
                 raise ValueError("its parameters cannot be estimated")
             arguments = _arguments(name, prior, data, shape[1:])
-            return _DISTRIBUTIONS[prior.distribution].dist(**arguments, shape=shape)
+            return _distributions()[prior.distribution].dist(**arguments, shape=shape)
         if prior.owner.op.ndim_supp > like.ndim:
             raise ValueError("it has too many dimensions")
         return change_dist_size(prior, shape[: like.ndim - prior.owner.op.ndim_supp])
@@ -175,8 +181,11 @@ def instantiate(name: str, prior: Any, data: Mapping[str, Tensor], like: Tensor)
         ) from None
 
 
-def support(distribution: TensorVariable) -> tuple[Tensor, Tensor]:
+def support(distribution: Tensor) -> tuple[Tensor, Tensor]:
     """Find the bounds of a distribution on an interval; None where there is none."""
+    from pymc.distributions.transforms import _default_transform
+    from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+
     transform = _default_transform(distribution.owner.op, distribution)
     if isinstance(transform, IntervalTransform):
         return transform.args_fn(*distribution.owner.inputs)

@@ -5,20 +5,17 @@ from dataclasses import dataclass, replace
 from typing import override
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-import scipy.linalg
+import scipy
 
 from bayescbf.data.days import Days
-from bayescbf.distributions.bessel import LogBesselK
 from bayescbf.distributions.cone import Tensor
-from bayescbf.distributions.restricted import Between
 from bayescbf.families.contract.graph import Arrays, Declare, Graph, Tensors
 from bayescbf.families.log_correlation.filter import LogCorrelationFilter, daily_jacobian
 from bayescbf.families.log_correlation.parameters import BOUNDS, Parameters, radius
 from bayescbf.families.log_correlation.shocks import log_nig, log_student
 from bayescbf.families.log_correlation.streams import Constants, State, track
 from bayescbf.support.errors import InputError
+from bayescbf.support.lazy import pm, pt
 
 WIDEST = 20.0  # No coefficient comes near it; it lets a bounded prior narrow the range.
 
@@ -87,6 +84,8 @@ class LogCorrelationGraph(Graph):
 
     @override
     def build(self, declare: Declare, data: Tensors, frozen: bool) -> list[Tensor]:
+        from bayescbf.distributions.restricted import Between
+
         layout = self.constants.layout
 
         def within(name: str) -> Tensor:
@@ -138,4 +137,6 @@ def _plain_log_k(order: Tensor, z: Tensor) -> Tensor:
 
 
 def _fast_log_k(order: Tensor, z: Tensor) -> Tensor:
+    from bayescbf.distributions.bessel_op import LogBesselK
+
     return LogBesselK()(order, z)[0]

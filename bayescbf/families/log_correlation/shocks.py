@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 
 from bayescbf.distributions.bessel import log_bessel_k
 from bayescbf.families.log_correlation.coordinates import hollow, pairs, split

@@ -9,7 +9,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy
 
 from bayescbf.io.formats.objects import Array, Objects, stack_matrices
 from bayescbf.io.limits import MOST_OBJECTS, Budget, require_depth

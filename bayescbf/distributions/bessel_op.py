@@ -1,0 +1,54 @@
+"""`log_bessel_k` as a PyTensor Op."""
+
+from collections.abc import Sequence
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from bayescbf.distributions.bessel import log_bessel_k
+
+
+class LogBesselK(Op):
+    """`log_bessel_k` in a graph. The order is not differentiable."""
+
+    __props__ = ()
+
+    def make_node(self, order: Any, z: Any) -> Apply:
+        """Declare the outputs."""
+        inputs = [pt.as_tensor(value).astype("float64") for value in (order, z)]
+        return Apply(self, inputs, [pt.dvector(), pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Evaluate outside Numba."""
+        outputs[0][0], outputs[1][0] = log_bessel_k(float(inputs[0]), inputs[1])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Say that only z is differentiable."""
+        return [[False, False], [True, True]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Scale the slope that the forward pass has already found."""
+        slope = grad_not_implemented(self, 1, inputs[1], 'Second derivatives need backend="graph".')
+        if isinstance(cotangents[1].type, DisconnectedType):
+            slope = cotangents[0] * outputs[1]
+        return [DisconnectedType()(), slope]
+
+
+@register_funcify_and_cache_key(LogBesselK)
+def _compile(op: LogBesselK, **_: Any) -> tuple[Any, str]:
+    inner = numba_njit(log_bessel_k, fastmath=False, error_model="numpy")
+
+    @numba_njit(fastmath=False)
+    def bessel(order: np.ndarray, z: np.ndarray) -> Any:
+        return inner(order.item(), z)
+
+    source = b"".join(
+        path.read_bytes() for path in sorted(Path(__file__).parent.glob("bessel*.py"))
+    )
+    return bessel, f"bessel_{sha256(source).hexdigest()[:12]}"

@@ -1,0 +1,61 @@
+"""Jobs that users wait for, timed against the first release in the same run.
+
+Each side runs `benchmarks.waits` in a process of its own, and they take turns.
+"""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measuring import Row, Timing, compared
+
+RELEASE, ROOT = "40255ba", Path(__file__).parent.parent
+JOBS = {
+    "backtest": ("Backtest of CBF-HAR and log-HAR-DRD, 10 assets, a refit every 100 days", 1),
+    "paper": ("The paper's backtest, 3 assets, a refit every day", 1),
+    "fit": ("`fit`, (3, 2242)", 1),
+    "first_sample": ("`bayescbf sample`, first run ever", 2),
+    "later_fit": ("`bayescbf fit`, later runs", 1),
+    "trades": ("Ten million simulated trades from a CSV file", 2),
+    "gradient_3": ("Gradient, (3, 1474)", 1),
+    "gradient_10": ("Gradient, (10, 2000)", 1),
+    "gradient_30": ("Gradient, (30, 1500)", 1),
+    "draws_3": ("Time for 1000 effective draws, 3 assets", 2),
+    "draws_10": ("Time for 1000 effective draws, 10 assets", 2),
+}
+
+
+def _run(package: Path, job: str, folder: str) -> tuple[float, list[float]]:
+    command = [sys.executable, str(ROOT / "benchmarks" / "waits.py"), job]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(package), str(ROOT)])}
+    printed = subprocess.run(
+        command, env=environment, cwd=folder, check=True, stdout=subprocess.PIPE
+    )
+    return json.loads(printed.stdout.splitlines()[-1])
+
+
+def against_the_release(names: list[str] | None = None) -> Iterator[Row]:
+    """Time each job on both sides, and require the same answers."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True
+        )
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
+            tar.extractall(old := Path(folder, "release"), filter="data")
+        for job in names or JOBS:
+            (ours, answer), (theirs, expected) = (_run(x, job, folder) for x in (ROOT, old))
+            np.testing.assert_allclose(answer, expected, rtol=1e-4)
+            yield compared(*JOBS[job], Timing(ours, None), Timing(theirs, None))
+
+
+if __name__ == "__main__":
+    for row in against_the_release(sys.argv[1:]):
+        print(*row, sep=" | ", flush=True)

@@ -1,0 +1,125 @@
+"""One job of `benchmarks.release`, under either release. It prints its seconds and its answer."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from functools import partial
+from itertools import count, cycle
+from pathlib import Path
+
+import numpy as np
+import pyarrow.csv
+
+import bayescbf as cbf
+from benchmarks.measuring import MODEL, race, real, simulated, ten_million_trades
+
+type Outcome = tuple[float, list[float]]
+
+
+def _backtest(Y: np.ndarray, models: dict, refit_every: int, rounds: int) -> Outcome:
+    run, found = (
+        partial(cbf.backtest, window=800, refit_every=refit_every, workers=1, progressbar=False),
+        [],
+    )
+    run(Y[:815], models)
+    (timing,) = race(lambda: found.append(run(Y, models)), rounds=rounds)
+    return timing.median, found[0].table(["frobenius", "spectral"]).to_numpy().ravel().tolist()
+
+
+def backtest() -> Outcome:
+    """Refit seldom, so that the forecasts are most of the work."""
+    models = {"cbf": cbf.CBF(cbf.HAR()), "drd": cbf.LogHARDRD()}
+    return _backtest(real("dow10-daily.csv", 10, 2242)[0], models, 100, 3)
+
+
+def paper() -> Outcome:
+    """Refit five models at each of 674 origins."""
+    models = {
+        f"{k.__name__} {d.name}": k(d)
+        for k in (cbf.CBF, cbf.CAW)
+        for d in (cbf.HAR(), cbf.BEKK(1, 3))
+    }
+    return _backtest(real("dow10-daily.csv", 3, 1483)[0], models | {"VAR": cbf.VARHAR()}, 1, 1)
+
+
+def fit() -> Outcome:
+    """Fit data that have not been seen before."""
+    sets = [simulated(3, 2242, seed) for seed in range(7)]
+    answer, data = [MODEL.fit(Y).loglik for Y in sets], cycle(sets)
+    return race(lambda: MODEL.fit(next(data)), rounds=35)[0].median, answer
+
+
+def _command(words: list[str], warm: bool) -> Outcome:
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        cbf.write(simulated(3, 2000), path := Path(folder, "Y.csv"))
+        line = [sys.executable, "-m", "bayescbf", *words, str(path)]
+        run = partial(
+            subprocess.run,
+            line,
+            env=os.environ | ({} if warm else caches),
+            check=True,
+            capture_output=True,
+        )
+        if warm:
+            run()
+        return race(run, rounds=5 if warm else 1)[0].median, []
+
+
+def trades() -> Outcome:
+    """Read a file of 50 assets over 20 days."""
+    if not (path := Path("trades.csv")).exists():
+        pyarrow.csv.write_csv(pyarrow.table(ten_million_trades()), path)
+    found = []
+    (timing,) = race(lambda: found.append(cbf.realized_covariance(path)), rounds=2)
+    return timing.median, found[0].mean("time").sortby(["asset", "asset_aux"]).to_numpy()[
+        0
+    ].tolist()
+
+
+def _gradient(n: int, days: int) -> Outcome:
+    from bayescbf.inference.objective import Objective
+
+    if hasattr(MODEL, "observe"):
+        from bayescbf.io.inputs import take
+        from bayescbf.support.threads import alone
+
+        blueprint = MODEL.observe(take(simulated(n, days), True)).blueprint(None)
+    else:
+        from bayescbf.pymc_model import Blueprint
+        from bayescbf.specification import Observations
+        from bayescbf.threads import alone
+
+        blueprint = Blueprint.of(Observations.of(MODEL, simulated(n, days)), None)
+    density = Objective(blueprint, jacobian=True, compiled=True)
+    with alone():
+        density(density.start)
+        return race(partial(density, density.start), rounds=15, batch=0.1)[0].median, []
+
+
+def _draws(n: int) -> Outcome:
+    Y, sizes, seeds = real("dow10-daily.csv", n, 2242)[0], [], count()
+    MODEL.sample(Y[:100], 50, random_seed=0, progressbar=False)
+
+    def run() -> None:
+        posterior = MODEL.sample(Y, cores=2, random_seed=next(seeds), progressbar=False)
+        sizes.append(posterior.summary().tables["Posterior"]["ess_bulk"].min())
+
+    return race(run, rounds=3 if n == 3 else 2)[0].median * 1000 / np.median(sizes), []
+
+
+JOBS: dict[str, Callable[[], Outcome]] = {
+    job.__name__: job for job in (backtest, paper, fit, trades)
+}
+JOBS |= {"first_sample": partial(_command, ["sample", "--seed", "1"], False)}
+JOBS |= {"later_fit": partial(_command, ["fit"], True)}
+JOBS |= {f"gradient_{n}": partial(_gradient, n, T) for n, T in ((3, 1474), (10, 2000), (30, 1500))}
+JOBS |= {f"draws_{n}": partial(_draws, n) for n in (3, 10)}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(JOBS[sys.argv[1]]()))
