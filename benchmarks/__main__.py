@@ -7,15 +7,20 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import gradients, jobs, scale
+from benchmarks import daily, gradients, jobs, release, scale
 
 BENCHMARKS = {
+    "release": release.against_the_release,
     "gradient": gradients.against_the_graph,
     "kernel": gradients.share_of_dgemm,
     "fit": jobs.fit,
     "sample": jobs.sample,
     "process": jobs.whole_process,
     "backtest": jobs.backtest,
+    "log-correlation": daily.log_correlation,
+    "risk": daily.risk,
+    "morning": daily.morning,
+    "bars": daily.bars,
     "days": scale.ten_times_the_days,
     "memory": scale.peak_memory,
     "factor": scale.factor,
@@ -44,7 +49,7 @@ def main() -> None:
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
     print(f"{hardware()}\nTimes are medians, ± half the interquartile range.\n")
-    print("| Job | Threads | Measured | Baseline | Ratio | Target |\n|---|---|---|---|---|---|")
+    print("| Job | Threads | Measured | Baseline | Ratio |\n|---|---|---|---|---|")
     for name in names:
         print(f"Measuring {name}", file=sys.stderr, flush=True)
         for row in BENCHMARKS[name]():

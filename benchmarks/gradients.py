@@ -13,12 +13,14 @@ from bayescbf.support.threads import alone
 from benchmarks.measuring import MODEL, Row, compared, race, simulated
 
 CASES = [
-    (MODEL, 3, 1474, "40×"),
-    (MODEL, 10, 2000, "30×"),
-    (MODEL, 30, 1500, "25×"),
-    (cbf.CBF(cbf.BEKK(structure="full")), 5, 2000, "15×"),
-    (cbf.CBF(cbf.HAR()), 10, 2000, ""),
-    (cbf.CAW(cbf.BEKK()), 10, 2000, ""),
+    (MODEL, 3, 1474),
+    (MODEL, 10, 2000),
+    (MODEL, 30, 1500),
+    (cbf.CBF(cbf.BEKK(structure="full")), 5, 2000),
+    (cbf.CBF(cbf.HAR()), 10, 2000),
+    (cbf.CAW(cbf.BEKK()), 10, 2000),
+    *((cbf.CBF(cbf.BEKK(), law=law), 10, 2000) for law in ("t-wishart", "t-riesz", "f-riesz")),
+    (cbf.CBF(cbf.ScoreDriven()), 10, 2000),
 ]
 
 
@@ -36,16 +38,14 @@ def _graph_gradient(model: cbf.CBF, Y: np.ndarray) -> Callable[[np.ndarray], lis
 
 def against_the_graph() -> Iterator[Row]:
     """Time both back ends through the PyMC model, default priors and transforms included."""
-    for model, n, days, target in CASES:
+    for model, n, days in CASES:
         Y = simulated(n, days)
         fast = Objective(model.observe(take(Y, True)).blueprint(None), jacobian=True, compiled=True)
         graph, x = _graph_gradient(model, Y), fast.start + 0.01 * np.sin(range(len(fast.start)))
         with alone():
             np.testing.assert_allclose(fast(x)[1], graph(x)[1], rtol=1e-6, atol=1e-6)
             timings = race(partial(fast, x), partial(graph, x), rounds=9, batch=0.15)
-        yield compared(
-            f"Gradient against the graph, {model.name}, ({n}, {days})", 1, *timings, target
-        )
+        yield compared(f"Gradient against the graph, {model.name}, ({n}, {days})", 1, *timings)
 
 
 def share_of_dgemm() -> Iterator[Row]:

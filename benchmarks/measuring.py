@@ -1,11 +1,15 @@
 """Timers, and the data that the benchmarks run on."""
 
 import os
+import resource
+import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import loky
 import numpy as np
 import pandas as pd
 
@@ -22,7 +26,6 @@ class Row(NamedTuple):
     measured: object
     baseline: object = ""
     ratio: str = ""
-    target: str = ""
 
 
 class Timing(NamedTuple):
@@ -53,9 +56,9 @@ def race(*jobs: Callable[[], object], rounds: int = 7, batch: float = 0.0) -> li
     return [Timing(*pair) for pair in zip(middle, spreads, strict=True)]
 
 
-def compared(job: str, threads: int, ours: Timing, baseline: Timing, target: str = "") -> Row:
+def compared(job: str, threads: int, ours: Timing, baseline: Timing) -> Row:
     """Make a row whose ratio is the baseline's time over ours."""
-    return Row(job, threads, ours, baseline, f"{baseline.median / ours.median:.3g}×", target)
+    return Row(job, threads, ours, baseline, f"{baseline.median / ours.median:.3g}×")
 
 
 def simulated(n: int, days: int, seed: int = 0) -> np.ndarray:
@@ -84,3 +87,31 @@ def ten_million_trades() -> pd.DataFrame:
         100 * np.exp(1e-5 * rng.normal(size=count).cumsum() + 1e-4 * rng.normal(size=count))
     ).round(4)
     return pd.DataFrame({"time": time, "symbol": symbols.astype(str), "price": price})
+
+
+def allocated(job: Callable[[], object]) -> int:
+    """Give the most bytes that a job holds at once."""
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def in_new_process(job: Callable[..., object], *arguments: object) -> tuple[object, float]:
+    """Run a job alone, and also give its process's peak resident memory in GB."""
+
+    def run() -> tuple[object, float]:
+        result, peak = job(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        status = Path("/proc/self/status")  # On Linux, getrusage counts the parent's peak too.
+        if status.exists():
+            peak = int(status.read_text().split("VmHWM:")[1].split()[0])
+        return result, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+    with loky.ProcessPoolExecutor(1) as pool:
+        return pool.submit(run).result()
+
+
+def growth(job: str, long: Timing, short: Timing, threads: int = 1) -> Row:
+    """Make a row whose ratio is the first time over the second."""
+    return Row(job, threads, long, short, f"{long.median / short.median:.3g}×")

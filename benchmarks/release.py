@@ -46,7 +46,7 @@ def against_the_release(names: list[str] | None = None) -> Iterator[Row]:
     """Time each job on both sides, and require the same answers."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
-            ["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True
+            ["git", "archive", RELEASE, "bayescbf"], cwd=ROOT, check=True, capture_output=True
         )
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
             tar.extractall(old := Path(folder, "release"), filter="data")

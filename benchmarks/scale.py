@@ -1,63 +1,41 @@
 """Large inputs, and how time and memory grow."""
 
-import resource
-import sys
 import tempfile
-import tracemalloc
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import loky
 import numpy as np
 import pandas as pd
 
 import bayescbf as cbf
-from benchmarks.measuring import MODEL, Row, Timing, race, real, simulated, ten_million_trades
-
-
-def _allocated(job: Callable[[], object]) -> int:
-    tracemalloc.start()
-    job()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
-def _in_new_process(job: Callable[..., object], *arguments: object) -> tuple[object, float]:
-    """Run a job alone, and also give its process's peak resident memory in GB."""
-
-    def run() -> tuple[object, float]:
-        result, peak = job(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        status = Path("/proc/self/status")  # On Linux, getrusage counts the parent's peak too.
-        if status.exists():
-            peak = int(status.read_text().split("VmHWM:")[1].split()[0])
-        return result, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-    with loky.ProcessPoolExecutor(1) as pool:
-        return pool.submit(run).result()
-
-
-def _growth(job: str, long: Timing, short: Timing, target: str, threads: int = 1) -> Row:
-    return Row(job, threads, long, short, f"{long.median / short.median:.3g}×", target)
+from benchmarks.measuring import (
+    MODEL,
+    Row,
+    Timing,
+    allocated,
+    growth,
+    in_new_process,
+    race,
+    real,
+    simulated,
+    ten_million_trades,
+)
 
 
 def ten_times_the_days() -> Iterator[Row]:
     """Fit ten assets over 2,000 and 20,000 days."""
     long, short = (partial(MODEL.fit, simulated(10, days)) for days in (20_000, 2000))
     short()
-    yield _growth(
-        "Time of `fit`, (10, 20000) over (10, 2000)", *race(long, short, rounds=5), "at most 12×"
-    )
-    large, small = _allocated(long) / 1e6, _allocated(short) / 1e6
+    yield growth("Time of `fit`, (10, 20000) over (10, 2000)", *race(long, short, rounds=5))
+    large, small = allocated(long) / 1e6, allocated(short) / 1e6
     yield Row(
         "Memory of the same",
         1,
         f"{large:.0f} MB",
         f"{small:.1f} MB",
         f"{large / small:.3g}×",
-        "at most 12×",
     )
 
 
@@ -70,21 +48,11 @@ def _bayesian_workflow(Y: np.ndarray) -> None:
 def peak_memory() -> Iterator[Row]:
     """Measure whole processes, imports included."""
     Y, name = real("dow30-weekly.csv", 30, 315)
-    _, peak = _in_new_process(lambda: MODEL.fit(Y).summary())
-    yield Row(
-        f"Peak memory of `fit`, standard errors and tests, {name}",
-        1,
-        f"{peak:.2f} GB",
-        target="2 GB",
-    )
+    _, peak = in_new_process(lambda: MODEL.fit(Y).summary())
+    yield Row(f"Peak memory of `fit`, standard errors and tests, {name}", 1, f"{peak:.2f} GB")
     Y, name = real("dow10-daily.csv", 10, 2242)
-    _, peak = _in_new_process(_bayesian_workflow, Y)
-    yield Row(
-        f"Peak memory of 4000 draws, log-likelihood and checks, {name}",
-        2,
-        f"{peak:.2f} GB",
-        target="2 GB",
-    )
+    _, peak = in_new_process(_bayesian_workflow, Y)
+    yield Row(f"Peak memory of 4000 draws, log-likelihood and checks, {name}", 2, f"{peak:.2f} GB")
 
 
 def _many_assets(n: int, days: int) -> np.ndarray:
@@ -106,9 +74,9 @@ def _factor_forecast(n: int, days: int) -> Timing:
 
 def factor() -> Iterator[Row]:
     """Go from matrices to a ten-day forecast with intervals."""
-    for n, days, target in ((112, 1890, "10 s"), (500, 1000, "60 s")):
-        timing, peak = _in_new_process(_factor_forecast, n, days)
-        yield Row(f"Factor model, matrices to forecast, ({n}, {days})", 2, timing, target=target)
+    for n, days in ((112, 1890), (500, 1000)):
+        timing, peak = in_new_process(_factor_forecast, n, days)
+        yield Row(f"Factor model, matrices to forecast, ({n}, {days})", 2, timing)
     size = 8 * n * n * days / 1e9
     yield Row(
         "Its peak memory over the data's",
@@ -116,7 +84,6 @@ def factor() -> Iterator[Row]:
         f"{peak:.2f} GB",
         f"{size:.2f} GB",
         f"{peak / size:.3g}×",
-        "under 2×",
     )
 
 
@@ -128,7 +95,7 @@ def realize() -> Iterator[Row]:
         cbf.realized_covariance(trades[:10_000], method="kernel")
         for method in ("plain", "tarvm", "kernel", "composite"):
             (timing,) = race(partial(cbf.realized_covariance, trades, method=method), rounds=1)
-            yield Row(f"Ten million trades in a frame, {method}", 1, timing, target="30 s")
+            yield Row(f"Ten million trades in a frame, {method}", 1, timing)
 
 
 def read() -> Iterator[Row]:
@@ -147,5 +114,5 @@ def read() -> Iterator[Row]:
             partial(cbf.read, short, strict=False),
             rounds=5,
         )
-    yield _growth("`read` (100, 2500) over `pandas.read_csv`", ours, theirs, "under 2×", 2)
-    yield _growth("`read` (100, 2500) over (100, 250)", ours, tenth, "about 10×", 2)
+    yield growth("`read` (100, 2500) over `pandas.read_csv`", ours, theirs, 2)
+    yield growth("`read` (100, 2500) over (100, 250)", ours, tenth, 2)

@@ -84,6 +84,10 @@ def draws_average_to_the_mean(model, Y, folder):
             F = result.loadings.to_numpy()  # What lies beyond the factors is not recentred.
             drawn, mean = F.T @ drawn @ F, F.T @ mean @ F
             np.testing.assert_allclose(drawn, mean, rtol=0.04, atol=0.01 * mean.max())
+        elif forecast.predictor.half_life and "log-correlation" in model.name:
+            spread = np.sqrt(mean.diagonal(0, 1, 2))  # Only its variances are recentred exactly.
+            scale = spread[:, None] * spread[..., None]
+            np.testing.assert_allclose(drawn / scale, mean / scale, atol=0.04)
         else:
             np.testing.assert_allclose(drawn, mean, rtol=0.04)
 

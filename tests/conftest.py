@@ -1,13 +1,16 @@
 import gc
+import json
 import os
 from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
 import bayescbf as cbf
+from bayescbf.cli import main
 from tests.reference import TRUTH
 
 gc.set_threshold(100_000, 50)  # Compilers make many small objects.
@@ -69,3 +72,37 @@ def fit(simulated):
 @pytest.fixture(scope="session")
 def posterior(simulated):
     return cbf.CBF(cbf.BEKK()).sample(simulated, random_seed=1)
+
+
+@pytest.fixture(scope="session")
+def dow10_returns(data_folder, dow10):
+    table = pd.read_csv(data_folder / "dow10-returns.csv", index_col=0, parse_dates=True)
+    return table.iloc[:, :10].set_axis(dow10.indexes["asset"], axis=1)
+
+
+@pytest.fixture(scope="session")
+def dated(simulated):
+    return simulated.assign_coords(time=pd.bdate_range("2020-01-01", periods=len(simulated)))
+
+
+@pytest.fixture(scope="session")
+def returns(dated):
+    """Normal returns, whose covariance is each day's matrix."""
+    z = np.random.default_rng(0).normal(size=dated.shape[:2])
+    return pd.DataFrame(np.matvec(np.linalg.cholesky(dated), z), dated.indexes["time"], list("XYZ"))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, simulated):
+    """Run a command in a folder that holds Y.csv, and give what it printed."""
+    monkeypatch.chdir(tmp_path)
+    cbf.write(simulated, "Y.csv")
+
+    def run(line, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main(line.split())
+        out, err = capsys.readouterr()
+        assert stop.value.code == status, err
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return run

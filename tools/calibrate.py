@@ -10,12 +10,17 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 import bayescbf as cbf
 from bayescbf.evaluation.runner import run_blocks
+from bayescbf.inference.nuts import run_nuts
+from bayescbf.inference.objective import Objective
+from bayescbf.support.progress import Job
 
 MODELS = {"BEKK(1,1)": cbf.CBF(cbf.BEKK(), False), "HAR(1,5,22)": cbf.CBF(cbf.HAR(), False)}
+MODELS = {f"CBF-{name}, free Ω": model for name, model in MODELS.items()}
+MODELS["log-correlation"] = cbf.LogCorrelation((1, 5))
 DAYS, KEPT, THIN, BLOCK = 300, 99, 8, 10
 SCALE, START = np.array([[0.3, 0.1], [0.1, 0.2]]), np.array([[1.5, 0.5], [0.5, 1.0]])
 
@@ -38,12 +43,45 @@ def draw_truth(terms: int, rng: np.random.Generator) -> tuple[dict, dict]:
     return priors, truth | ({"A": roots[0], "B": roots[1]} if terms == 2 else {"A": roots})
 
 
+def rank_log_correlation(model: cbf.LogCorrelation, rng: np.random.Generator) -> tuple[dict, int]:
+    """Rank the true parameters of four assets. The constants are known, as Ω's prior is above."""
+    laws = {
+        "persistence": (cbf.Prior("Beta", alpha=8, beta=3), rng.beta(8, 3, 5)),
+        "contrast": (cbf.Prior("Normal", mu=0, sigma=0.1), rng.normal(0, 0.1, (5, 1))),
+        "scale": (cbf.Prior("LogNormal", mu=-1.3, sigma=0.2), rng.lognormal(-1.3, 0.2)),
+        "shape": (cbf.Prior("LogNormal", mu=2, sigma=0.4), rng.lognormal(2, 0.4)),
+        "skew": (cbf.Prior("Normal", mu=0, sigma=0.1), rng.normal(0, 0.1, 2)),
+        "sigma": (cbf.Prior("LogNormal", mu=-2.3, sigma=0.2), rng.lognormal(-2.3, 0.2)),
+        "nu": (cbf.Prior("LogNormal", mu=2.5, sigma=0.35), rng.lognormal(2.5, 0.35)),
+    }
+    priors, drawn = ({name: own[i] for name, own in laws.items()} for i in (0, 1))
+    phi = drawn["persistence"][:, None] / 2 + drawn["contrast"] @ linalg.helmert(2)
+    truth = {k: drawn[k] for k in list(drawn)[2:]} | {"phi": phi, "S": (S := 0.6 * np.eye(4) + 0.4)}
+    truth |= {"driver_mean": np.zeros((2, 4))}
+    Y = model.simulate(truth, DAYS, presample=S, random_seed=rng)
+    sample = model.fix(Y, truth, presample=S).sample
+    objective = Objective(sample.blueprint(priors), jacobian=True, compiled=True)
+    found = run_nuts(
+        objective, sample, rng, Job("", None), draws=KEPT * THIN, tune=300, chains=1, cores=1
+    )
+    own = {}
+    for name, value in drawn.items():
+        below = (found.variables[name][0, ::THIN] < value).sum(axis=0)
+        own |= {f"{name}{list(at[:1]) or ''}": below[at] for at in np.ndindex(below.shape)}
+    return own, int(found.statistics["diverging"].sum())
+
+
 def rank_block(_: None, job: tuple[str, range]) -> dict[str, np.ndarray]:
     """Rank each true parameter, and the true log-likelihood, among thinned draws."""
     (name, replications), ranks, divergences = job, [], []
     model = MODELS[name]
     for replication in replications:
         rng = np.random.default_rng([list(MODELS).index(name), replication])
+        if isinstance(model, cbf.LogCorrelation):
+            own, diverged = rank_log_correlation(model, rng)
+            ranks.append(list(own.values()))
+            divergences.append(diverged)
+            continue
         priors, truth = draw_truth(len(model.dynamics.terms), rng)
         Y = model.simulate(truth, DAYS, presample=START, random_seed=rng)
         options = {"priors": priors, "presample": START, "random_seed": rng}
@@ -85,7 +123,7 @@ def main(count: int) -> int:
     jobs = {f"{m} {s}": (m, range(s, min(s + BLOCK, count))) for m in MODELS for s in starts}
     options = {"workers": None, "client": None, "checkpoint": None, "progressbar": True}
     blocks = run_blocks("Calibration", rank_block, None, jobs, **options)
-    figure, grid = plt.subplots(1, 2, figsize=(11, 4.4), sharey=True, layout="constrained")
+    figure, grid = plt.subplots(1, 3, figsize=(14, 4.6), sharey=True, layout="constrained")
     levels, outside = np.arange(1, KEPT + 1) / (KEPT + 1), 0
     for axes, name in zip(grid, MODELS, strict=True):
         own = [blocks[f"{name} {start}"] for start in starts]
@@ -102,9 +140,9 @@ def main(count: int) -> int:
         axes.set_prop_cycle(color=plt.colormaps["tab20"].colors)
         axes.fill_between(levels, low - levels, high - levels, color="0.92")
         axes.plot(levels, (ecdf - levels).T, lw=1, label=list(own[0]["names"]))
-        axes.set(title=f"CBF-{name}, free Ω, {count} simulated series", xlabel="fractional rank")
+        axes.set(title=f"{name}, {count} simulated series", xlabel="fractional rank")
         axes.legend(
-            fontsize=8, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False
+            fontsize=8, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False
         )
     grid[0].set_ylabel("ECDF less the uniform's")
     figure.savefig(Path(__file__).parent.parent / "docs" / "images" / "calibration.png", dpi=100)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from bayescbf.cli.model_options import ModelOptions, Sampler
 from bayescbf.cli.options import (
     PICTURES,
     Beside,
@@ -16,8 +17,6 @@ from bayescbf.cli.options import (
     Json,
     Levels,
     Method,
-    ModelOptions,
-    Sampler,
     Seed,
     Weights,
     destination,

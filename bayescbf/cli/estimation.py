@@ -4,14 +4,12 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from bayescbf.cli.model_options import Form, ModelOptions, Sampler
 from bayescbf.cli.options import (
     Beside,
     Data,
-    Form,
     Hints,
     Json,
-    ModelOptions,
-    Sampler,
     Save,
     Seed,
     integers,

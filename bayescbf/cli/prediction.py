@@ -5,12 +5,11 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from bayescbf.cli.model_options import ModelOptions, Sampler
 from bayescbf.cli.options import (
     Beside,
     Hints,
     Json,
-    ModelOptions,
-    Sampler,
     Seed,
     destination,
     given,

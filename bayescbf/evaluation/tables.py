@@ -60,6 +60,9 @@ class LossTables:
         cells = numbers.astype(str)
         for horizon, loss in self.columns(losses):
             shared, column = self.shared(loss, horizon), (f"{horizon}-step", loss)
+            size = numbers[column].abs().min()
+            places = 4 - int(np.floor(np.log10(size))) if size > 0 else 4
+            pattern = f".{max(places, 0)}f" if places < 9 else ".4e"
             for name, value in numbers[column].items():
                 statistic, pvalue = 0.0, 1.0
                 if {name, reference} <= set(shared) and len(shared) >= 2 * horizon + 4:
@@ -68,7 +71,7 @@ class LossTables:
                 mark = next((marks[latex] for level, *marks in _MARKS if pvalue < level), "")
                 if mark and statistic < 0:
                     mark = f"^{{({mark[2:-1]})}}" if latex else f"({mark})"
-                number = "none" if np.isnan(value) else f"{value:#.5g}".removesuffix(".")
+                number = "none" if np.isnan(value) else format(value, pattern)
                 cells.loc[name, column] = number + (
                     f"${mark}$" if latex and mark else mark.ljust(3 * (not latex))
                 )

@@ -2,10 +2,11 @@
 
 from bayescbf.plots.checks import autocorrelation, pit, prior_posterior, tails
 from bayescbf.plots.comparisons import eigenvalue_ratios, loss_differences, value_at_risk
-from bayescbf.plots.paths import fan, series
+from bayescbf.plots.paths import correlations, fan, series
 
 __all__ = [
     "autocorrelation",
+    "correlations",
     "eigenvalue_ratios",
     "fan",
     "loss_differences",

@@ -66,7 +66,7 @@ def tails(checks: Checks) -> Figure:
         axes.set_xscale("log")
         axes.set_xticks([0.5, 0.1, 0.01, 0.001], ["50%", "10%", "1%", "0.1%"])
         axes.invert_xaxis()
-        axes.set_xlabel(f"share of days {'above' if kind == 'largest' else 'below'}", fontsize=8)
+        axes.set_xlabel(f"share {'above' if kind == 'largest' else 'below'}", fontsize=8)
         log_scale(axes)
     legend(figure, [(line, "data"), (area, "model's 98%")])
     return figure

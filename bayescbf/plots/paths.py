@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from bayescbf.data.array import align_assets, assets_in, coerce, format_label
 from bayescbf.forecast.forecast import Forecast
@@ -20,7 +20,7 @@ from bayescbf.plots.style import (
     panels,
     time_axis,
 )
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import InputError, require_choice
 
 _MOST_IN_TRIANGLE = 4
 
@@ -86,50 +86,95 @@ def series(Y: Any, result: Any = None, assets: Sequence[Any] | None = None) -> F
     return figure
 
 
+def _coming_dates(time: pd.Index, steps: int) -> pd.Index | None:
+    """Guess the dates after these from their spacing. Holidays are not known."""
+    if time.dtype.kind != "M" or len(time) < 3:
+        return None
+    gap, stamps = pd.Series(time).diff().median(), pd.DatetimeIndex(time)
+    if gap == pd.Timedelta(days=1) and stamps.day_of_week.max() < 5:
+        gap = pd.offsets.BDay()
+    return pd.DatetimeIndex([stamps[-1] + gap * step for step in range(1, steps + 1)])
+
+
 def fan(
     forecast: Forecast,
     history: Any = None,
     assets: Sequence[Any] | None = None,
     probs: Sequence[float] = (0.5, 0.8, 0.95),
+    of: str = "variance",
 ) -> Figure:
-    """Draw each variance's forecast mean and intervals.
+    """Draw each asset's forecast and intervals.
 
     Parameters
     ----------
     forecast : Forecast
     history : array, optional
-        The data, whose last days are drawn before the forecast.
+        The data, whose last days are drawn before the forecast. Their dates label the axis.
     assets : sequence, optional
     probs : sequence of float
         The probabilities of the bands.
+    of : {"variance", "volatility"}
     """
     if not isinstance(forecast, Forecast):
         raise InputError("fan takes a forecast first, such as fit.forecast(20), and then the data.")
+    require_choice("quantity", of, ("variance", "volatility"))
+    power = 1.0 if of == "variance" else 0.5
     names, mean = assets_in(forecast.mean), forecast.mean.to_numpy()
-    chosen, steps = choose_assets(names, assets), np.arange(1, len(mean) + 1)
-    probs = sorted(probs, reverse=True) if forecast.predictor else []
-    bands = [forecast.interval(prob, "variance").to_numpy() for prob in probs]
-    past = None
+    chosen, probs = (
+        choose_assets(names, assets),
+        sorted(probs, reverse=True) if forecast.predictor else [],
+    )
+    bands = [forecast.interval(prob, "variance").to_numpy().clip(0) ** power for prob in probs]
+    past, dates = np.empty((0, *mean.shape[1:])), None
     if history is not None:
-        past = align_assets(coerce(history)[-max(20, 3 * len(mean)) :], "history", names).to_numpy()
+        recent = align_assets(coerce(history)[-max(20, 3 * len(mean)) :], "history", names)
+        past, dates = recent.to_numpy(), _coming_dates(recent.indexes["time"], len(mean))
+    time = (
+        pd.RangeIndex(1 - len(past), len(mean) + 1)
+        if dates is None
+        else recent.indexes["time"].append(dates)
+    )
     figure, grid = panels(
         [names[i] for i in chosen],
-        f"Variance forecasts as of {literal(format_label(forecast.as_of))}"
+        f"{of.capitalize()} forecasts as of {literal(format_label(forecast.as_of))}"
         + of_total(len(chosen), len(names)),
     )
-    x = steps if len(steps) > 1 else np.array([0.7, 1.3])  # One step needs some width to show.
     for axes, i in zip(grid, chosen, strict=True):
         entries: list[tuple[Any, str]] = []
-        if past is not None:
-            line = axes.plot(np.arange(1 - len(past), 1), _entry(past, i, i), color=DATA, lw=1)
-            entries.append((line[0], "realized"))
+        before, x = np.split(time_axis(axes, time), [len(past)])
+        if len(x) == 1:  # One step needs some width to show.
+            x = x + np.array([-1, 1]) * (0.3 if dates is None else (x[0] - before[-1]) / 3)
+        if len(past):
+            entries.append(
+                (axes.plot(before, _entry(past, i, i) ** power, color=DATA, lw=1)[0], "realized")
+            )
         for shade, (prob, band) in enumerate(zip(probs, bands, strict=True), 1):
             low, high = np.broadcast_to(band[:, :, i], (2, len(x)))
             tint = 1 - (1 - np.array([0.04, 0.44, 0.72])) * 0.55 * shade / len(probs)
             entries.append((axes.fill_between(x, low, high, color=tint, lw=0), f"{prob:.0%}"))
-        line = axes.plot(x, np.broadcast_to(mean[:, i, i], len(x)), color=MODEL, lw=1.8)
-        axes.set_xlabel("steps ahead", fontsize=8)
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        line = axes.plot(
+            x, np.broadcast_to(_entry(mean, i, i) ** power, len(x)), color=MODEL, lw=1.8
+        )
+        if dates is None:
+            axes.set_xlabel("steps ahead", fontsize=8)
         log_scale(axes)
-    legend(figure, [*entries, (line[0], "mean")])
+    legend(figure, [*entries, (line[0], "mean" if of == "variance" else "root of the mean")])
+    return figure
+
+
+def correlations(forecast: Forecast, horizon: int = 1) -> Figure:
+    """Draw the correlations of one horizon's mean."""
+    matrix = forecast.matrix(horizon)
+    spread, n = np.sqrt(np.diag(matrix)), len(matrix)
+    values = matrix.to_numpy() / spread / spread[:, None]
+    heading = f"Correlations {horizon} step(s) after {literal(format_label(forecast.as_of))}"
+    figure, (axes,) = panels([""], heading, height=min(4.6, 1.5 + 0.4 * n))
+    figure.colorbar(axes.imshow(values, cmap="RdBu", vmin=-1, vmax=1), shrink=0.8)
+    shown = range(0, n, -(-n // 30))
+    labels = [literal(matrix.index[i]) for i in shown]
+    axes.set_xticks(shown, labels, rotation=90 * (n > 4))
+    axes.set_yticks(shown, labels)
+    for i, j in np.ndindex(values.shape) if n <= 12 else ():
+        colour = "white" if abs(values[i, j]) > 0.6 else "black"
+        axes.text(j, i, f"{values[i, j]:.2f}", ha="center", va="center", size=8, color=colour)
     return figure

@@ -1,6 +1,8 @@
 """What all the pictures share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import matplotlib.dates
@@ -16,6 +18,17 @@ from bayescbf.support.errors import InputError, require_choice
 
 DATA, MODEL, SECOND = "#555555", "#0b6fb8", "#d55e00"
 _MOST_PANELS = 12
+_most_columns = ContextVar("most_columns", default=4)
+
+
+@contextmanager
+def narrow() -> Iterator[None]:
+    """Lay panels out in two columns, which a phone can show."""
+    token = _most_columns.set(2)
+    try:
+        yield
+    finally:
+        _most_columns.reset(token)
 
 
 def literal(text: Any) -> str:
@@ -40,9 +53,9 @@ def panels(
     titles: Sequence[Any], heading: str, columns: int | None = None, height: float = 2.3
 ) -> tuple[Figure, list[Axes]]:
     """Make a grid with one titled panel for each title; a title of None leaves a gap."""
-    columns = columns or (
-        len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3 + (len(titles) > 9)
-    )
+    usual = len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3 + (len(titles) > 9)
+    columns = columns or min(usual, _most_columns.get())
+    height = min(height, 9 / -(-len(titles) // columns)) if _most_columns.get() == 2 else height
     rows = -(-len(titles) // columns)
     size = (max(6.5, 3.1 * columns), max(3.4, height * rows + 0.9))
     figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
@@ -85,7 +98,9 @@ def time_axis(axes: Axes, time: pd.Index) -> np.ndarray:
     if time.dtype.kind == "M":
         locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=6)
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+        axes.xaxis.set_major_formatter(
+            matplotlib.dates.ConciseDateFormatter(locator, show_offset=False)
+        )
         return time.to_numpy()
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
     if time.dtype.kind in "iuf":

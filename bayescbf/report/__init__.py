@@ -1,1 +1,1 @@
-"""The one-page report: an analysis with sensible defaults, and its HTML."""
+"""The one-page report: a contest out of sample, its verdict, and the HTML."""

@@ -10,86 +10,110 @@ import xarray as xr
 
 from bayescbf.data.validation import find_bad_days
 from bayescbf.diagnostics.checks import Checks
-from bayescbf.dynamics.bekk import BEKK
-from bayescbf.dynamics.har import HAR, WINDOWS
-from bayescbf.evaluation.backtest import backtest
-from bayescbf.evaluation.comparison import criteria_table
-from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.forecast.forecast import Forecast
-from bayescbf.models.baselines import EWMA, LogHARDRD
-from bayescbf.models.conditional import CAW, CBF
-from bayescbf.models.factor import Factor
-from bayescbf.support.errors import ConvergenceWarning, InputError
+from bayescbf.io.dates import period_number
+from bayescbf.report.contest import PAPER, Contest, candidates, hold_contest
+from bayescbf.support.errors import ConvergenceWarning, InputError, ModelWarning
 from bayescbf.support.seeds import generator
 
-MANY_ASSETS = 15
-_LEAST_DAYS = 60
-_MOST_ORIGINS = 250
+TOO_MANY_ASSETS = 60
+_MOST_FOR_NUTS = 15
+_LEAST_DAYS, _WINDOW, _MOST_ORIGINS = 60, 800, 1750
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """The findings. `Y` is the data as read, and `used` the same without its bad days."""
+    """The findings.
+
+    Attributes
+    ----------
+    Y, used
+        The data as read, and without their bad days.
+    unit
+        What a step is: a day, a week or a month.
+    result, forecast
+        The chosen model on all the days, and its forecast.
+    fit, posterior, checks
+        Those of the paper's model.
+    """
 
     Y: xr.DataArray
     used: xr.DataArray
+    unit: str
     factor_reason: str | None
-    criteria: pd.DataFrame
-    backtest: Backtest | None
+    weights: Any
+    contest: Contest
+    result: Any
+    forecast: Forecast
     fit: Any
     posterior: Any
     checks: Checks
-    forecast: Forecast
 
 
-def _windows(time: pd.Index) -> tuple[int, ...]:
-    """Choose HAR windows that suit the spacing of the dates."""
-    gap = np.median(np.diff(time) / pd.Timedelta(days=1)) if time.dtype.kind == "M" else 1
-    return (1, 3, 12) if gap > 20 else (1, 4, 13) if gap > 4 else WINDOWS
+def unit_of(time: pd.Index) -> str:
+    """Tell days from weeks and months, by the dates or by labels such as 2006-52."""
+    if time.dtype.kind == "M":
+        gap = np.median(np.diff(time) / pd.Timedelta(days=1))
+        return "month" if gap > 20 else "week" if gap > 4 else "day"
+    numbers = [period_number(str(label)) for label in time] if time.dtype.kind == "O" else [None]
+    if None in numbers:
+        return "day"
+    return "month" if max(number % 100 for number in numbers if number) <= 12 else "week"
 
 
 def analyse(
-    Y: xr.DataArray, horizon: int, draws: int, rank: int | None, seed: int | None
+    Y: xr.DataArray,
+    horizon: int,
+    draws: int,
+    rank: int | None,
+    seed: int | None,
+    returns: pd.DataFrame | None = None,
+    weights: Any = None,
+    cores: int | None = None,
 ) -> Analysis:
-    """Compare four models, and sample, check and forecast the one with the lowest BIC."""
-    rng, n = generator(seed), Y.shape[1]
-    reason = (
-        "a rank was given"
-        if rank
-        else f"there are {n} assets, over {MANY_ASSETS}"
-        if n > MANY_ASSETS
-        else None
-    )
-    if not reason and 2 * len(find_bad_days(Y.to_numpy())) > len(Y):
-        reason = "most of the matrices are not positive definite"
-    bad = find_bad_days(Y.to_numpy(), definite=reason is None)
-    used = Y.drop_isel(time=bad) if len(bad) else Y
-    if len(used) < _LEAST_DAYS:
-        raise InputError(f"A report needs {_LEAST_DAYS} usable days, and there are {len(used)}.")
-
-    windows = _windows(used.indexes["time"])
-    models: dict[str, Any] = {
-        f"{family.__name__}-{dynamics.name}": family(dynamics)
-        for family in (CBF, CAW)
-        for dynamics in (HAR(windows), BEKK())
+    """Choose a model out of sample and forecast with it; also sample and check the paper's."""
+    rng, n, unit = generator(seed), Y.shape[1], unit_of(Y.indexes["time"])
+    singular, large = 2 * len(find_bad_days(Y.to_numpy())) > len(Y), n > TOO_MANY_ASSETS
+    reasons = {
+        "a rank was given": rank,
+        "most of the matrices are not positive definite": singular,
+        f"there are {n} assets, over {TOO_MANY_ASSETS}": large,
     }
-    models = {name: Factor(model, rank) if reason else model for name, model in models.items()}
+    reason = next((text for text, holds in reasons.items() if holds), None)
+    kept = np.setdiff1d(np.arange(len(Y)), find_bad_days(Y.to_numpy(), definite=reason is None))
+    if len(used := Y[kept] if len(kept) < len(Y) else Y) < _LEAST_DAYS:
+        raise InputError(f"A report needs {_LEAST_DAYS} usable days, and there are {len(used)}.")
+    if returns is not None and len(returns) == len(Y):
+        returns = returns.iloc[kept] if returns.index.dtype.kind == "i" else returns
+
+    window = min(_WINDOW, max(len(used) // 2, 40))
+    span = slice(-window - (_MOST_ORIGINS if n <= 30 else 250), None)
+    models, options = candidates(unit, window, bool(reason), rank, large), dict[str, Any]()
+    if returns is not None:
+        by_place = len(returns) == len(used)
+        options = {"returns": returns.iloc[span] if by_place else returns, "weights": weights}
     with warnings.catch_warnings():  # The page says all that these would.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        fits = {name: model.fit(used) for name, model in models.items()}
-        criteria = criteria_table(fits)
-
-        scores, origins = None, min(_MOST_ORIGINS, len(used) // 3)
-        if origins >= 30:
-            rivals = {name: models[name] for name in criteria.index}
-            rivals |= {"log-HAR-DRD": LogHARDRD(windows), "EWMA": EWMA()}
-            window = len(used) - origins - 4
-            scores = backtest(used, rivals, window, (1, 5), refit_every=50, workers=1)
-        posterior = models[criteria.index[0]].sample(used, draws, random_seed=rng)
-    checks, forecast = (
-        posterior.check(random_seed=rng),
-        posterior.forecast(horizon, random_seed=rng),
-    )
+        warnings.simplefilter("ignore", ModelWarning)
+        contest = hold_contest(
+            used[span],
+            models,
+            window,
+            "frobenius" if singular else "stein",
+            workers=cores,
+            random_seed=int(rng.integers(2**31)),
+            **options,
+        )
+        result = models[contest.chosen].fit(used, returns=returns)
+        forecast = result.forecast(
+            horizon, method=contest.table["method"][contest.chosen], random_seed=rng
+        )
+        fit = models[PAPER].fit(used)
+        if getattr(fit, "rank", n) <= _MOST_FOR_NUTS:
+            posterior = models[PAPER].sample(used, draws, random_seed=rng, cores=cores)
+        else:
+            posterior = models[PAPER].laplace(used, max(draws, 100), random_seed=rng)
+    checks = posterior.check(random_seed=rng)
     return Analysis(
-        Y, used, reason, criteria, scores, fits[criteria.index[0]], posterior, checks, forecast
+        Y, used, unit, reason, weights, contest, result, forecast, fit, posterior, checks
     )

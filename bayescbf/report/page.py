@@ -1,208 +1,244 @@
-"""An analysis as one HTML page that needs no other file. All text from the data is escaped."""
+"""An analysis as one HTML page: the verdict, and then its evidence."""
 
-import base64
-import io
 import warnings
 from collections.abc import Iterator
 from html import escape
 
-import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from bayescbf import __version__, plots
 from bayescbf.data import inspection
-from bayescbf.data.array import format_label
+from bayescbf.data.array import assets_in, format_label, portfolio_weights
 from bayescbf.data.cleaning import flag_outliers
 from bayescbf.evaluation.tables import LossTables
+from bayescbf.plots.style import narrow
 from bayescbf.report.analysis import Analysis
-from bayescbf.results.summary import format_number
+from bayescbf.report.html import STYLE, facts, heading, picture, table, text
+from bayescbf.report.verdict import INTERVALS, LOSS_NAMES, verdict
+from bayescbf.support.errors import ModelWarning
 
 _LISTED = 10
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1d1d1d; background: #fff;
-       max-width: 62rem; margin: 0 auto; padding: 1rem 1rem 3rem; overflow-wrap: anywhere; }
-h1 { font-size: 1.6rem; line-height: 1.25; }
-h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc; }
-nav a { margin-right: 1rem; white-space: nowrap; color: #0b6fb8; }
-.wide { overflow-x: auto; margin: 1rem 0; }
-img { display: block; max-width: 100%; height: auto; }
-table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem .7rem; border-bottom: 1px solid #e4e4e4; white-space: pre;
-         text-align: right; }
-thead th[colspan] { text-align: center; }
-tbody th, .text td, .text th { text-align: left; }
-tbody th { font-weight: 500; }
-dl { display: grid; grid-template-columns: max-content 1fr; gap: .1rem 1rem; }
-dt { color: #555; } dd { margin: 0; }
-.good, .bad { padding: .4rem .8rem; margin: .5rem 0; border-left: 4px solid #2e7d32;
-              background: #f1f8f1; }
-.bad { border-color: #d55e00; background: #fdf3ec; }
-footer { margin-top: 3rem; font-size: .875rem; color: #555; }
-"""
+_BOUNDS = ("forecast", "5%", "95%")
 
 
-def _text(text: str, kind: str = "") -> str:
-    return f'<p class="{kind}">{escape(text)}</p>'
-
-
-def _facts(facts: dict[str, str]) -> str:
-    items = (f"<dt>{escape(name)}</dt><dd>{escape(value)}</dd>" for name, value in facts.items())
-    return f"<dl>{''.join(items)}</dl>"
-
-
-def _table(frame: pd.DataFrame, kind: str = "") -> str:
-    with pd.option_context("display.max_colwidth", None):
-        table = frame.to_html(
-            border=0, float_format=format_number, na_rep="see note", index_names=False
-        )
-    return f'<div class="wide {kind}">{table}</div>'
-
-
-def _picture(figure: Figure) -> str:
-    buffer, width = io.BytesIO(), round(88 * figure.get_figwidth())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
-        figure.savefig(buffer, format="png", dpi=130)
-    plt.close(figure)
-    source, caption = base64.b64encode(buffer.getvalue()).decode(), escape(figure.get_suptitle())
-    image = f'<img width="{width}" alt="{caption}" src="data:image/png;base64,{source}">'
-    return f'<div class="wide">{image}</div>'
-
-
-def _data(found: Analysis) -> Iterator[str]:
-    yield _facts(inspection.facts(found.Y))
-    if notes := found.Y.attrs.get("notes"):
-        yield _text(notes, "bad")
-    bad, faults = inspection.bad_days(found.Y, _LISTED)
-    if len(bad):
-        dropped = len(found.Y) - len(found.used)
-        yield _text(f"{len(bad)} bad day(s); {dropped} left out of everything below.", "bad")
-        yield _table(faults, "text")
-    else:
-        yield _text(
-            "No bad days: every matrix is complete, symmetric and positive definite.", "good"
-        )
-    if len(outliers := flag_outliers(found.used)):
-        yield _text(
-            f"On {len(outliers)} day(s) a variance is over five robust standard deviations from "
-            "those around it. These days were kept. The most extreme:"
-        )
-        worst = outliers.loc[outliers["score"].abs().nlargest(5).index]
-        yield _table(worst.rename(index=format_label))
-    yield _picture(plots.series(found.used, found.fit))
-
-
-def _models(found: Analysis) -> Iterator[str]:
-    if found.factor_reason:
-        yield _text(
-            f"Factor models are used, because {found.factor_reason}. With rank {found.fit.rank}, "
-            "the likelihoods, estimates and checks describe the factor matrices; the forecasts "
-            "cover every asset."
-        )
-        yield _picture(plots.eigenvalue_ratios(found.fit))
-    yield _text(
-        "CBF has heavy matrix-F tails and CAW has Wishart tails. All four models are diagonal and "
-        f"variance targeted. {found.criteria.index[0]} has the lowest BIC, and is used below."
-    )
-    headings = ["log-likelihood", "parameters", "AIC", "BIC", "converged"]
-    yield _table(found.criteria.round(1).astype(str).set_axis(headings, axis=1))
-    if found.backtest:
-        scores, losses = LossTables(found.backtest.losses), ("frobenius", "qlike")
-        yield _text(
-            "Forecast losses over the last part of the sample, beside two simple baselines; lower "
-            "is better. The models were fitted on earlier days only, again every 50 origins."
-        )
-        yield _table(scores.marked(losses, None, latex=False))
-        yield _text(scores.footnote(losses, None))
-
-
-def _estimates(found: Analysis) -> Iterator[str]:
-    point, posterior = found.fit.summary(), found.posterior.summary().tables["Posterior"]
-    persistence = point.tables["Persistence"].rename(index="persistence[{}]".format)
-    parts = [point.tables["Dynamics"], point.tables["Degrees of freedom"], persistence]
-    table = pd.concat(parts)[["coef", "std err"]].rename(columns={"coef": "estimate"})
-    yield _text(
-        "The two-step maximum likelihood estimate, beside the posterior. The posterior holds the "
-        "mean at its sample value and trusts the model's tails, so it is often the narrower. "
-        "A smaller nu2 means heavier tails."
-    )
-    yield _table(table.join(posterior[["mean", "sd", "2.5%", "97.5%"]].add_prefix("posterior ")))
-    yield from (_text(note, "bad") for note in found.fit.notes)
-
-
-def _sampler(found: Analysis) -> Iterator[str]:
-    facts = found.posterior.summary().facts
-    keys = ("Chains x draws", "Divergences", "Largest R-hat", "Smallest bulk ESS")
-    yield _facts({key: facts[key] for key in keys if key in facts})
-    yield from (_text(note, "bad") for note in found.posterior.notes)
-    if found.posterior.converged:
-        yield _text("The chains agree, and none diverged.", "good")
-
-
-def _checks(found: Analysis) -> Iterator[str]:
-    yield _text(
-        "Each check sets a feature of the data against its central 90% range in series simulated "
-        "from the posterior. It fails when the predictive p-value is below 2%."
-    )
-    for name, row in found.checks.table.iterrows():
-        verdict = "passed" if row["passed"] else "failed"
-        yield _text(
-            f"{str(name).capitalize()}, {verdict}. {row['finding']}",
-            "good" if row["passed"] else "bad",
-        )
-    yield _picture(plots.tails(found.checks))
-    yield _picture(plots.autocorrelation(found.checks))
-    yield _picture(plots.pit(found.posterior))
+def _steps(found: Analysis) -> dict[int, str]:
+    last = len(found.forecast.mean)
+    return {0: f"next {found.unit}"} | ({last - 1: f"in {last} {found.unit}s"} if last > 1 else {})
 
 
 def _forecast(found: Analysis) -> Iterator[str]:
-    mean, bounds = found.forecast.mean, found.forecast.interval(0.9, "variance")
-    last = format_label(found.used.indexes["time"][-1])
-    caveat = " They leave out the variation beyond the factors." if found.factor_reason else ""
-    yield _text(f"Variances after {last}, in the data's units, with 90% intervals.{caveat}")
-    yield _picture(plots.fan(found.forecast, found.used))
-    columns: dict[tuple[str, str], object] = {}
-    for step in dict.fromkeys((1, len(mean))):
-        values = mean.to_numpy()[step - 1].diagonal(), *bounds.to_numpy()[:, step - 1]
-        columns |= {
-            (f"{step}-step", k): v for k, v in zip(("mean", "5%", "95%"), values, strict=True)
+    forecast, contest = found.forecast, found.contest
+    yield text(
+        f"Volatilities for one {found.unit}, in the root of the data's units, as of "
+        f"{format_label(forecast.as_of)}. Each forecast is the root of the mean variance. The "
+        "bands "
+        f"hold 50% and 90%, from {INTERVALS[contest.table['method'][contest.chosen]]}."
+    )
+    yield from (
+        text(note, "bad")
+        for note in found.result.summary().notes
+        if "explosive" in note or "converge" in note
+    )
+    yield picture(plots.fan(forecast, found.used, probs=(0.5, 0.9), of="volatility"))
+    spreads = np.sqrt(
+        [forecast.mean.to_numpy().diagonal(0, 1, 2), *forecast.interval(0.9, "variance").clip(0)]
+    )
+    columns = {
+        (when, k): own[h]
+        for h, when in _steps(found).items()
+        for k, own in zip(_BOUNDS, spreads, strict=True)
+    }
+    yield table(pd.DataFrame(columns, assets_in(found.used)))
+    if found.used.shape[1] > 1:
+        yield picture(plots.correlations(forecast))
+
+
+def _portfolio(found: Analysis) -> Iterator[str]:
+    forecast, contest, assets = found.forecast, found.contest, assets_in(found.used)
+    w, steps = portfolio_weights(found.weights, assets), _steps(found)
+    held = ", ".join(f"{name} {x:.3g}" for name, x in zip(assets, w, strict=True) if x)
+    yield text(
+        "The assets have equal weights; give others with --weights."
+        if found.weights is None
+        else f"The weights are {held}."
+    )
+    spreads = (
+        np.sqrt(forecast.mean.to_numpy() @ w @ w),
+        *forecast.interval(0.9, "volatility", w).to_numpy(),
+    )
+    columns = dict(zip(("volatility", "5%", "95%"), spreads, strict=True))
+    if contest.scores.risk:
+        columns["1% value at risk"] = forecast.value_at_risk(0.01, w).to_numpy()
+        columns["1% shortfall"] = forecast.expected_shortfall(0.01, w).to_numpy()
+    yield table(pd.DataFrame(columns).loc[list(steps)].rename(index=steps))
+    if not contest.scores.risk:
+        yield text("A value at risk needs returns: give them with --returns.")
+        return
+    yield text(
+        f"Losses are positive, in the returns' units, and of that {found.unit} alone. Below is how "
+        "the value at risk did out of sample. A p-value under 0.05 is evidence against it: "
+        "Kupiec's "
+        "tests the rate of breaches, and Christoffersen's also whether they cluster."
+    )
+    record = (
+        contest.scores.risk_table()
+        .xs(contest.chosen, level="model")
+        .rename(index=lambda x: f"{100 * x:g}%")
+    )
+    names = {
+        "breach_rate": "breached",
+        "kupiec_p": "Kupiec p",
+        "christoffersen_p": "Christoffersen p",
+    }
+    yield table(
+        record[list(names)].rename(columns=names),
+        formats=dict.fromkeys(names.values(), ".3f") | {"breached": ".1%"},
+    )
+    yield picture(plots.value_at_risk(contest.scores, contest.chosen))
+
+
+def _contest(found: Analysis) -> Iterator[str]:
+    contest, unit = found.contest, found.unit
+    scores, origins = contest.scores, contest.scores.losses.indexes["origin"]
+    yield text(
+        f"From {format_label(origins[0])} to {format_label(origins[-1])}, each model forecast from "
+        f"the {unit}s before alone. It was fitted to {contest.window} of them, anew every "
+        f"{contest.refit_every}. The choice is the least {LOSS_NAMES[contest.loss]} one {unit} "
+        "ahead "
+        f"among the models whose 90% intervals held 85% to 95%. The same {unit}s chose the winner "
+        "and measure it, so its figures are somewhat flattered."
+    )
+    if found.factor_reason:
+        yield text(
+            f"Factor models are used, because {found.factor_reason}. With rank {found.fit.rank}, "
+            "they have no log score."
+        )
+        yield picture(plots.eigenvalue_ratios(found.fit))
+    yield heading("Point forecasts: lower is better")
+    tables, losses = LossTables(scores.losses), list(dict.fromkeys((contest.loss, "frobenius")))
+    cells = tables.marked(losses, contest.chosen, latex=False).drop(columns="count", level=0)
+    ahead = {"1-step": f"1 {unit} ahead", "5-step": f"5 {unit}s ahead"}
+    yield table(cells.rename(columns=ahead | LOSS_NAMES))
+    yield text(tables.footnote(losses, contest.chosen), "small")
+    yield from (
+        text(f"{name} failed {len(own)} time(s), first with {own['message'].iloc[0]}", "bad")
+        for name, own in scores.failures.groupby("model")
+    )
+    if len(contest.table) > 1:
+        yield picture(plots.loss_differences(scores, contest.loss, reference=contest.chosen))
+    yield heading("Distributions")
+    yield text(
+        "A higher log score is better. The shares are of the variances inside their 90% intervals, "
+        f"one {unit} ahead unless it says otherwise. The baselines have no law of their own."
+    )
+    shares = contest.table[["log score", "own law", "bootstrap"]].copy()
+    if scores.coverage is not None:
+        shares[f"bootstrap, 5 {unit}s"] = scores.coverage.sel(horizon=5).mean("origin").to_series()
+    yield table(shares, formats=dict.fromkeys(shares.columns[1:], ".1%") | {"log score": ".2f"})
+
+
+def _paper(found: Analysis) -> Iterator[str]:
+    point, posterior, checks = found.fit.summary(), found.posterior.summary(), found.checks.table
+    method = "NUTS" if found.posterior.pareto_k is None else "the Laplace approximation"
+    yield text(
+        f"This is {found.fit.model.name} on all the {found.unit}s: the two-step estimate, and the "
+        f"posterior by {method}. The posterior holds the mean at its sample value and trusts the "
+        "model's tails, so it is often the narrower. A smaller nu2 means heavier tails."
+    )
+    drawn = posterior.tables["Posterior"][["mean", "sd", "2.5%", "97.5%"]].add_prefix("posterior ")
+    both = found.fit.coefficients().join(drawn)
+    tails = both.index.str.startswith("nu")
+    yield table(both[tails], formats=dict.fromkeys(both, ".2f"))
+    yield table(both[~tails], formats=dict.fromkeys(both, ".3f"))
+    yield from (text(note, "bad") for note in [*found.fit.notes, *found.posterior.notes])
+    keys = ("Chains x draws", "Divergences", "Largest R-hat", "Smallest bulk ESS", "Pareto k")
+    yield facts({key: posterior.facts[key] for key in keys if key in posterior.facts})
+    if (tests := point.tables.get("Inner-product tests")) is not None:
+        yield heading("Inner-product tests")
+        yield text("A small p-value says that the residuals are still serially dependent.")
+        yield table(
+            tests, formats={name: ".3f" if name.endswith(" p") else ".1f" for name in tests}
+        )
+    yield heading(f"Predictive checks: {checks['passed'].sum()} of {len(checks)} passed")
+    yield text(
+        "Each sets a feature of the data against the range of 98% of the series simulated from the "
+        "posterior. They judge this model's own law, which a bootstrap does not use."
+    )
+    for name, row in checks.iterrows():
+        outcome, kind = ("passed", "good") if row["passed"] else ("failed", "bad")
+        yield text(f"{str(name).capitalize()}, {outcome}. {row['finding']}", kind)
+    yield picture(plots.tails(found.checks))
+    yield picture(plots.pit(found.posterior, assets=assets_in(found.posterior.Y)[:5]))
+
+
+def _data(found: Analysis) -> Iterator[str]:
+    unit, made = found.unit, found.Y.attrs
+    if "prices" in made:
+        grid = f" on a grid of {made['every']}" if "every" in made else ""
+        yield text(
+            f"The matrices were made from prices ({made['prices']}) by the {made['method']} "
+            f"estimator{grid}. {made.get('settings', '')}"
+        )
+    yield facts(
+        {
+            f"{unit.capitalize()}s" if k == "Days" else k: v
+            for k, v in inspection.facts(found.Y).items()
         }
-    yield _table(pd.DataFrame(columns, mean.indexes["asset"]))
+    )
+    if notes := made.get("notes"):
+        yield text(notes, "bad")
+    bad, faults = inspection.bad_days(found.Y, _LISTED)
+    if len(bad):
+        yield text(
+            f"{len(bad)} bad {unit}(s); {len(found.Y) - len(found.used)} left out of everything "
+            "above.",
+            "bad",
+        )
+        yield table(faults, "text")
+    else:
+        yield text("Every matrix is complete, symmetric and positive definite.", "good")
+    if len(outliers := flag_outliers(found.used)):
+        yield text(
+            f"In {len(outliers)} {unit}(s) a variance is over five robust standard deviations from "
+            "those around it. They were kept. The most extreme:"
+        )
+        yield table(
+            outliers.loc[outliers["score"].abs().nlargest(5).index].rename(index=format_label)
+        )
+    yield picture(plots.series(found.used, found.fit, assets_in(found.used)[:3]))
 
 
 def render(found: Analysis, title: str) -> str:
     """Write the page."""
     sections = {
-        "Data": _data,
-        "Models": _models,
-        "Estimates": _estimates,
-        "Sampler": _sampler,
-        "Checks": _checks,
         "Forecast": _forecast,
+        "Portfolio": _portfolio,
+        "Contest": _contest,
+        "The paper's model": _paper,
+        "Data": _data,
     }
-    passed = found.checks.table["passed"]
-    lead = (
-        f"Of four models, {found.posterior.model.name} fits best by BIC. It passes {passed.sum()} "
-        f"of {len(passed)} predictive checks, and its sampler "
-        f"{'converged' if found.posterior.converged else 'gave a warning'}."
+    with warnings.catch_warnings(), narrow():  # The page gives the coverage that was measured.
+        warnings.simplefilter("ignore", ModelWarning)
+        first, *rest = verdict(found)
+        lead = f"<strong>{escape(first)}</strong> {escape(' '.join(rest))}"
+        lines = [
+            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            '<meta http-equiv="Content-Security-Policy" '
+            "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+            f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
+            f"<style>{STYLE}</style></head>",
+            f"<body><h1>Realized covariance report: {escape(title)}</h1>",
+            f'<p class="{"good" if found.contest.calibrated else "bad"}">{lead}</p>',
+            "<nav>"
+            + " ".join(f'<a href="#s{i}">{x}</a>' for i, x in enumerate(sections))
+            + "</nav>",
+        ]
+        for i, (name, section) in enumerate(sections.items()):
+            lines += [f'<h2 id="s{i}">{name}</h2>', *section(found)]
+    credit = (
+        f"Made by bayescbf {__version__}. CBF is the model of Zhou, Jiang, Zhu and Li; the log "
+        "correlations are those of Archakov and Hansen."
     )
-    if found.factor_reason:
-        lead += " The checks are of the factors alone."
-    if found.backtest:
-        best = found.backtest.table("qlike")["1-step", "qlike"].sort_values().index[0]
-        lead += f" Out of sample, {best} has the lowest one-step QLIKE."
-    lines = [
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        '<meta http-equiv="Content-Security-Policy" '
-        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
-        f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
-        f"<style>{_STYLE}</style></head>",
-        f"<body><h1>Realized covariance report: {escape(title)}</h1>{_text(lead)}",
-        "<nav>" + " ".join(f'<a href="#{name}">{name}</a>' for name in sections) + "</nav>",
-    ]
-    for name, section in sections.items():
-        lines += [f'<h2 id="{name}">{name}</h2>', *section(found)]
-    credit = f"Made by bayescbf {__version__}, with the models of Zhou, Jiang, Zhu and Li."
     return "\n".join([*lines, f"<footer>{credit}</footer></body></html>", ""])

@@ -1,5 +1,4 @@
 import io
-import json
 import os
 import re
 import shutil
@@ -13,7 +12,6 @@ import pytest
 import xarray as xr
 
 import bayescbf as cbf
-from bayescbf.cli import main
 from bayescbf.models.model_file import ModelFile
 from bayescbf.models.registry import build_model
 from bayescbf.paper.montecarlo import Design
@@ -21,21 +19,6 @@ from tests.realized.test_realized import OMEGA, simulate_trades
 
 ROOT = Path(__file__).parent.parent.parent
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys, simulated):
-    monkeypatch.chdir(tmp_path)
-    cbf.write(simulated, "Y.csv")
-
-    def run(line, status=0):
-        with pytest.raises(SystemExit) as stop:
-            main(line.split())
-        out, err = capsys.readouterr()
-        assert stop.value.code == status, err
-        return err if status else json.loads(out) if "--json" in line else out
-
-    return run
 
 
 def test_help_imports_nothing_heavy():
@@ -69,13 +52,26 @@ def test_saved_results_come_back(run, simulated):
     assert record["tables"]["Posterior"][6]["mean"] == pytest.approx(np.exp(3.4), rel=0.002)
     run("forecast a.nc --update late.csv --horizon 3 --seed 2 -o f.csv --plot f.png")
     expected = cbf.load("a.nc").update(simulated[590:]).forecast(3, random_seed=2).to_frame()
-    pd.testing.assert_frame_equal(pd.read_csv("f.csv", index_col=[0, 1, 2]), expected)
+    written = pd.read_csv("f.csv", index_col=[0, 1, 2])
+    pd.testing.assert_frame_equal(written, expected.assign(as_of=599))
     assert Path("f.png").read_bytes().startswith(b"\x89PNG")
     assert len(run("check a.nc --seed 1 --plots plots --json")["checks"]) == 6
     assert len(list(Path("plots").iterdir())) == 3
     run("sample early.csv --q 0 --laplace --draws 300 --seed 1 --save b.nc")
     assert run("compare b.nc a.nc --start 540 --seed 1 --json")["table"][0]["model"] == "a.nc"
     assert "has its model" in run("forecast a.nc --q 2", 1)
+    assert "--only would have no effect" in run("forecast a.nc --only X", 1)
+
+
+def test_an_output_has_the_format_of_its_suffix(run):
+    run("fit Y.csv -o fit.tex")
+    assert Path("fit.tex").read_text().startswith(r"\begin{tabular}")
+    run("fit Y.csv --family caw -o caw.nc")
+    run("fit Y.csv --law f-riesz --order Z,X,Y -o riesz.nc")
+    assert cbf.load("riesz.nc").model.order == (2, 0, 1)
+    assert "nu2[Z]" in run("compare caw.nc riesz.nc --estimates -o both.csv")
+    assert pd.read_csv("both.csv", index_col=0).loc["parameters", "caw estimate"] == 13
+    assert run("compare caw.nc riesz.nc --test --json")["df"] == 5
 
 
 def test_data_commands(run, simulated):
@@ -142,7 +138,12 @@ def test_montecarlo_is_seeded_resumes_and_counts_failures(run):
         ("fit Y.csv --model typo.toml", "'strcture'. Did you mean 'structure'"),
         ("fit Y.csv --model Y.csv", "not valid TOML"),
         ("fit Y.csv --save no/such.nc", "create the folder"),
-        ("fit Y.csv --family ewma", "only forecasts"),
+        ("sample Y.csv --family ewma", "only forecasts"),
+        ("fit Y.csv --family ewma --sandwich", "--sandwich would have no effect"),
+        ("fit Y.csv --order X,Y,Z", "has no order"),
+        ("fit Y.csv -o fit.png", "Name it .nc"),
+        ("realize Y.csv --method kernel --every 1min", "--every would have no effect"),
+        ("realize Y.csv --grids 3", "--grids would have no effect"),
         ("fit dates.csv", "Give --dayfirst or --monthfirst"),
         ("forecast Y.csv --horizon 0", "horizon must be"),
         ("simulate vt-cbf", r"no \[params\] table"),

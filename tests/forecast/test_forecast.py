@@ -97,8 +97,7 @@ def test_update_filters_on_without_a_refit(simulated):
     same = early.model.fix(dated, early.params, presample=early.params["S"])
     xr.testing.assert_allclose(later.forecast(5).mean, same.forecast(5).mean)
     assert (later.loglik, len(later.Y), len(early.Y)) == (early.loglik, 600, 400)
-    with pytest.raises(cbf.InputError, match="Pass only the days after"):
-        early.update(dated[399:])
+    xr.testing.assert_equal(early.update(dated[399:]).Y, dated)
 
 
 @pytest.mark.parametrize(

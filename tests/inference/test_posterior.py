@@ -19,7 +19,7 @@ DRAWS = ["chain", "draw"]
 
 def test_posterior_is_labelled_like_a_fit_and_centred_on_it(posterior, fit):
     draws = posterior.idata["posterior"].to_dataset()
-    assert list(draws) == list(fit.params)
+    assert list(draws) == [*fit.params, "persistence", "shares"]
     assert draws["A"].dims == ("chain", "draw", "term", "asset", "asset_aux")
     assert draws["asset"].to_numpy().tolist() == list("XYZ")
     table, spread = (

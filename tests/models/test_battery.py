@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayescbf as cbf
+from bayescbf.distributions.laws import LAWS
 from bayescbf.models.registry import FAMILIES, build_model
 from tests import battery
 from tests.reference import random_series
@@ -11,6 +12,10 @@ from tests.test_docs import ROOT, blocks
 
 MODELS = [build_model({"family": name} | extra) for name in FAMILIES for extra in ({}, {"rank": 2})]
 MODELS += [cbf.CBF(cbf.HAR(), targeting=False), cbf.CAW(cbf.BEKK(2, 2))]
+MODELS += [cbf.CBF(cbf.HAR(), law=law) for law in list(LAWS)[1:]]
+MODELS += [cbf.CBF(cbf.BEKK(), law="t-riesz", order=(2, 0, 1)), cbf.CBF(cbf.ScoreDriven())]
+# The series is matrix-F, so another law may rightly be doubted.
+pytestmark = pytest.mark.filterwarnings("ignore:The model's own law does not fit")
 each_check = pytest.mark.parametrize("check", battery.CHECKS)
 each_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 

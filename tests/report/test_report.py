@@ -1,16 +1,21 @@
 """Plots, and the page that gathers them."""
 
+import json
 import re
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayescbf as cbf
 from bayescbf import plots
 from bayescbf.cli import main
+from bayescbf.report.analysis import analyse
+from bayescbf.report.verdict import verdict
 from tests.families.test_factor import factor_data
+from tests.realized.test_vendors import write_bars
 
 AWKWARD = ["<b>$A_$</b>", "_x & y", "\\frac{"]
 
@@ -51,14 +56,60 @@ def test_report_stands_alone_and_keeps_names_as_text(tmp_path, simulated):
     assert not page.tags & {"b", "i", "script"}
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert f"entry ({AWKWARD[0]}, {AWKWARD[0]}) is missing" in page.text
-    assert "1 left out of everything below" in page.text
+    assert "1 left out of everything above" in page.text
     assert len(re.findall(r", (passed|failed)\. The ", page.text)) == 6
 
 
 def test_report_says_why_it_takes_a_factor_model(tmp_path):
     np.save(tmp_path / "Y.npy", factor_data(40, days=80)[0])
-    command("report", tmp_path / "Y.npy", "-o", tmp_path / "page.html", "--draws", 200, "--seed", 1)
-    assert "because there are 24 assets, over 15. With rank" in Page(tmp_path / "page.html").text
+    command(
+        "report",
+        tmp_path / "Y.npy",
+        "-o",
+        tmp_path / "page.html",
+        "--draws",
+        200,
+        "--seed",
+        1,
+        "--cores",
+        1,
+    )
+    assert (
+        "because most of the matrices are not positive definite"
+        in Page(tmp_path / "page.html").text
+    )
+
+
+def test_report_goes_from_a_folder_of_bars_to_a_verdict(tmp_path, capsys):
+    write_bars(tmp_path / "bars", days=130)
+    page = tmp_path / "page.html"
+    command(
+        "report",
+        tmp_path / "bars",
+        "-o",
+        page,
+        "--every",
+        "15min",
+        "--draws",
+        200,
+        "--cores",
+        1,
+        "--seed",
+        1,
+        "--json",
+    )
+    record, words = json.loads(capsys.readouterr().out), Page(page).text
+    assert "made from prices (the close, from 3 table(s)) by the plain estimator" in words
+    assert words.index(record["verdict"].split("\n")[0]) < words.index("Forecast")
+    assert "value at risk is" in record["verdict"]
+    table = pd.DataFrame(record["candidates"]).set_index("model")
+    assert record["chosen"] == table["loss"][abs(table["coverage"] - 0.9) <= 0.05].idxmin()
+
+
+def test_a_report_says_first_that_nothing_is_calibrated(simulated, monkeypatch):
+    monkeypatch.setattr("bayescbf.report.contest.CALIBRATED", 0.0)
+    found = analyse(simulated[:120], 2, 100, None, 0, cores=1)
+    assert verdict(found)[0].startswith("No model's intervals are calibrated")
 
 
 def test_demo_ends_with_the_page(tmp_path):

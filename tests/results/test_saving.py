@@ -23,7 +23,7 @@ def describe(result):
     return f"{result.summary()} {result.forecast(2, random_seed=1).interval().values.tolist()}"
 
 
-@pytest.mark.filterwarnings("ignore::bayescbf.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::bayescbf.ConvergenceWarning", "ignore:The model's own law")
 def test_results_are_the_same_in_a_new_process(tmp_path, simulated, fit, posterior):
     dated = simulated.assign_coords(time=pd.bdate_range("2020-01-01", periods=len(simulated)))
     weeks = simulated.assign_coords(
@@ -79,6 +79,15 @@ def test_files_of_format_1_open(name):
     assert result.model.name == expected["model"]
     np.testing.assert_allclose(result.forecast(3).mean, expected["forecast"], rtol=1e-10)
     assert expected["model"] in str(result.summary())
+
+
+@pytest.mark.parametrize("name", ["average", "posterior", "factor"])
+def test_files_of_format_2_open(name):
+    expected = json.loads((FORMATS / "2" / "expected.json").read_text())[name]
+    result = cbf.load(FORMATS / "2" / f"{name}.nc")
+    assert result.model.name == expected["model"]
+    np.testing.assert_allclose(result.forecast(3).mean, expected["forecast"], rtol=1e-8)
+    np.testing.assert_allclose(result.forecast().value_at_risk(0.05), expected["risk"], rtol=1e-6)
 
 
 def test_a_killed_save_leaves_the_older_file_whole(tmp_path, fit):

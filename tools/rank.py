@@ -1,0 +1,103 @@
+"""Rank every family on the real files in BAYESCBF_DATA: python tools/rank.py [risk].
+
+It prints the tables of docs/results.md.
+"""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayescbf as cbf
+
+FOLDER = Path(os.environ.get("BAYESCBF_DATA", ""))
+FILES = {"dow10-daily": (800, 100), "banks6-daily": (800, 100), "dow30-weekly": (150, 25)}
+PAPER, OURS = cbf.CBF(cbf.HAR()), cbf.LogCorrelation()
+MODELS = {
+    "CBF-HAR": PAPER,
+    "CBF-BEKK": cbf.CBF(cbf.BEKK()),
+    "CAW-HAR": cbf.CAW(cbf.HAR()),
+    "CBF, score-driven": cbf.CBF(cbf.ScoreDriven()),
+    **{
+        f"{law} HAR": cbf.CBF(cbf.HAR(), law=law.lower())
+        for law in ("t-Wishart", "t-Riesz", "F-Riesz")
+    },
+    "3-factor CBF-HAR": cbf.Factor(PAPER, 3),
+    "log-correlation": OURS,
+    "average": cbf.Average([PAPER, OURS]),
+    "log-HAR-DRD": cbf.LogHARDRD(),
+    "EWMA": cbf.EWMA(),
+}
+
+
+def show(title: str, table: pd.DataFrame) -> None:
+    """Print a table of text as Markdown."""
+    rows = [[title, *table], ["---"] * (1 + table.shape[1]), *table.reset_index().to_numpy()]
+    print("\n".join(f"| {' | '.join(map(str, row))} |" for row in rows), end="\n\n", flush=True)
+
+
+def spelt(values: pd.Series, pattern: str) -> pd.Series:
+    """Write numbers in one format, and leave the missing ones empty."""
+    return values.map(lambda x: "" if np.isnan(x) else format(x, pattern))
+
+
+def rank() -> None:
+    """Score all the models one step ahead, and the leading ones further."""
+    parts, further = [], []
+    for name, (window, refit) in FILES.items():
+        Y = cbf.read(FOLDER / f"{name}.csv")
+        run = cbf.backtest(Y, MODELS, window, 1, refit, method="bootstrap", random_seed=0)
+        means, losses = run.density.mean("origin").to_pandas(), run.table(["stein", "frobenius"])
+        ratios = losses["1-step"] / losses["1-step"].loc["log-HAR-DRD"]
+        columns = {
+            "Log score": spelt(means["log_score"] - means["log_score"]["CBF-HAR"], "+.1f"),
+            "Own law": spelt(means["own_coverage"], ".1%"),
+            "Bootstrap": spelt(means["coverage"], ".1%"),
+            "Stein": spelt(ratios["stein"], ".3f"),
+            "Frobenius": spelt(ratios["frobenius"], ".3f"),
+        }
+        blank = pd.DataFrame("", [f"**{name}**"], list(columns))
+        parts += [blank, pd.DataFrame(columns).loc[ratios["stein"].sort_values().index]]
+        few = {k: MODELS[k] for k in ("CBF-HAR", "log-correlation", "average", "log-HAR-DRD")}
+        run = cbf.backtest(Y, few, window, (5, 10), refit, method="bootstrap", random_seed=0)
+        table = run.table(["stein", "frobenius"]).drop(columns="count", level=0)
+        ratios = table / table.loc["log-HAR-DRD"]
+        cells = {
+            f"{loss.capitalize()}, {h}": spelt(table[f"{h}-step", loss], ".1%")
+            if loss == "coverage"
+            else spelt(ratios[f"{h}-step", loss], ".3f")
+            for loss in ("stein", "frobenius", "coverage")
+            for h in (5, 10)
+        }
+        further += [pd.DataFrame("", [f"**{name}**"], list(cells)), pd.DataFrame(cells)]
+    show("Model", pd.concat(parts))
+    show("Model", pd.concat(further))
+
+
+def risk() -> None:
+    """Judge the value at risk of ten stocks, and what their returns add."""
+    Y = cbf.read(FOLDER / "dow10-daily.csv")
+    R = pd.read_csv(FOLDER / "dow10-returns.csv", index_col=0).to_numpy()[:, :10]
+    models = {k: MODELS[k] for k in ("CBF-HAR", "log-correlation", "average", "log-HAR-DRD")}
+    models |= {"asymmetric CBF-HAR": cbf.CBF(cbf.HAR(asymmetric=True))}
+    models |= {"log-correlation, leverage": cbf.LogCorrelation(leverage=True)}
+
+    def of_variances(forecast: np.ndarray, actual: np.ndarray) -> float:
+        ratios = actual.diagonal() / forecast.diagonal()
+        return np.mean(ratios - np.log(ratios) - 1)
+
+    run = cbf.backtest(Y, models, 800, 1, 100, returns=R, losses={"variances": of_variances})
+    table, qlike = run.risk_table(), run.table("variances")["1-step", "variances"]
+    columns = {f"{x:.0%} breached": spelt(table["breach_rate"][x], ".1%") for x in (0.01, 0.05)}
+    columns["Christoffersen p, 1%"] = spelt(table["christoffersen_p"][0.01], ".2f")
+    columns["Joint loss, 1%"] = spelt(table["fz_loss"][0.01], ".3f")
+    columns["QLIKE of variances"] = spelt(qlike / qlike["log-correlation"], ".3f")
+    show("Model", pd.DataFrame(columns).loc[list(models)])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", cbf.DataWarning)
+    risk() if sys.argv[1:] == ["risk"] else rank()
