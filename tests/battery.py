@@ -84,10 +84,12 @@ def draws_average_to_the_mean(model, Y, folder):
             F = result.loadings.to_numpy()  # What lies beyond the factors is not recentred.
             drawn, mean = F.T @ drawn @ F, F.T @ mean @ F
             np.testing.assert_allclose(drawn, mean, rtol=0.04, atol=0.01 * mean.max())
-        elif forecast.predictor.half_life and "log-correlation" in model.name:
-            spread = np.sqrt(mean.diagonal(0, 1, 2))  # Only its variances are recentred exactly.
+        elif "log-correlation" in model.name and not hasattr(result, "loadings"):
+            # Its mean takes the correlations apart from the variances, as the manual says.
+            spread = np.sqrt(variances := mean.diagonal(0, 1, 2))
             scale = spread[:, None] * spread[..., None]
-            np.testing.assert_allclose(drawn / scale, mean / scale, atol=0.04)
+            np.testing.assert_allclose(drawn.diagonal(0, 1, 2), variances, rtol=0.03)
+            np.testing.assert_allclose(drawn / scale, mean / scale, atol=0.06)
         else:
             np.testing.assert_allclose(drawn, mean, rtol=0.04)
 

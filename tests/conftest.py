@@ -89,7 +89,9 @@ def dated(simulated):
 def returns(dated):
     """Normal returns, whose covariance is each day's matrix."""
     z = np.random.default_rng(0).normal(size=dated.shape[:2])
-    return pd.DataFrame(np.matvec(np.linalg.cholesky(dated), z), dated.indexes["time"], list("XYZ"))
+    return pd.DataFrame(
+        np.matvec(np.linalg.cholesky(dated.values), z), dated.indexes["time"], list("XYZ")
+    )
 
 
 @pytest.fixture

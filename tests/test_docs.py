@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayescbf as cbf
@@ -27,9 +28,14 @@ def blocks(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    cbf.write(cbf.example(), "rcov.csv")
+    Y, R = cbf.example(returns=True)
+    cbf.write(Y, "rcov.csv")
+    R.to_csv("returns.csv")
     simulate_trades(OMEGA, 2, 0.05, 0.01).to_csv("trades.csv", index=False)
-    names = {"cbf": cbf, "Y": cbf.example()} if page.parent != ROOT else {}
+    Path("bars").mkdir()
+    for symbol, own in pd.read_csv("trades.csv").groupby("symbol"):
+        own[["time", "price"]].to_csv(f"bars/{symbol}.csv", index=False, header=["Time", "Close"])
+    names = {"cbf": cbf, "Y": Y, "R": R} if page.parent != ROOT else {}
     for language, name, text in blocks(page):
         if name:
             Path(name).write_text(text, encoding="utf-8")

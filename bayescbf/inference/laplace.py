@@ -9,22 +9,36 @@ from bayescbf.families.contract.likelihood import Sample
 from bayescbf.inference.nuts import Draws, find_mode
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import curvature, whitening
+from bayescbf.support.errors import InputError
 from bayescbf.support.progress import Job
 from bayescbf.support.threads import one_thread
+
+_TRIES = 200
 
 
 def run_laplace(
     objective: Objective, sample: Sample[Any], count: int, rng: np.random.Generator, job: Job
 ) -> Draws:
-    """Draw from the approximation. The statistics hold each draw's log importance ratio."""
+    """Draw from the approximation, cut off where the posterior is zero.
+
+    The statistics hold each draw's log importance ratio.
+    """
     mode = find_mode(objective, sample).x
     with one_thread():
-        z = rng.standard_normal((count, len(mode)))
-        x = mode + z @ whitening(curvature(objective, mode)).T
-        lp = np.empty(count)
-        for job.done, point in enumerate(x):
-            lp[job.done] = objective(point)[0]
-        lp[np.isnan(lp)] = -np.inf
+        axes = whitening(curvature(objective, mode))
+        z, lp = rng.standard_normal((count, len(mode))), np.empty(count)
+        for job.done, own in enumerate(z):
+            for _ in range(_TRIES):
+                lp[job.done] = objective(mode + axes @ own)[0]
+                if np.isfinite(lp[job.done]):
+                    break
+                own[:] = rng.standard_normal(len(mode))
+            else:
+                raise InputError(
+                    "Nearly all of the Laplace approximation lies where the priors have no mass. "
+                    "Use model.sample, or wider priors."
+                )
+        x = mode + z @ axes.T
         columns = {"lp": lp, "log_ratio": lp + (z**2).sum(axis=1) / 2}
         statistics = xr.Dataset({k: (("chain", "draw"), v[None]) for k, v in columns.items()})
         return Draws(*objective.expand(x[None]), statistics)

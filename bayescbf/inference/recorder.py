@@ -205,7 +205,8 @@ class Recorder:
         if hasattr(node.op, "direct"):
             given = [np.require(value, requirements=["C", "W"]) for value in given]
         found, single = function(*given), len(node.outputs) == 1
-        self.values.update(zip(node.outputs, [found] if single else found, strict=True))
+        for x, value in zip(node.outputs, [found] if single else found, strict=True):
+            self.values[x] = np.float64(value) if type(value) is float else value  # From a kernel.
         if self.known.issuperset(node.inputs) or isinstance(node.op, Shape | Shape_i):
             self.known.update(node.outputs)
             return

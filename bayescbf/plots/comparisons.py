@@ -59,7 +59,7 @@ def value_at_risk(
     """
     if (risk := backtest.risk) is None:
         raise InputError("This backtest has no value at risk. Run it with returns=.")
-    names = list(risk.indexes["model"][risk["value_at_risk"].notnull().any(["origin", "level"])])
+    names = list(risk["value_at_risk"].dropna("model", how="all").indexes["model"])
     levels = risk.indexes["level"]
     require_choice("model", model := next(iter(names), "") if model is None else model, names)
     require_choice(
@@ -73,7 +73,7 @@ def value_at_risk(
     x, gains = time_axis(axes, risk.indexes["origin"]), own["return"].to_numpy()
     entries = [
         (axes.plot(x, gains, ".", color=DATA, ms=2, alpha=0.6)[0], "the next day's return"),
-        (axes.plot(x, -own["value_at_risk"], color=MODEL, lw=1)[0], "value at risk"),
+        (axes.plot(x, -own["value_at_risk"].to_numpy(), color=MODEL, lw=1)[0], "value at risk"),
         (axes.plot(x[breach], gains[breach], "o", color=SECOND, ms=4)[0], "breach"),
     ]
     legend(figure, entries)

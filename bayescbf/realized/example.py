@@ -1,16 +1,18 @@
 """Real data that need no download."""
 
+from typing import Any
+
 import pandas as pd
-import xarray as xr
 
 from bayescbf.realized.series import realized_covariance
 
 
-def example() -> xr.DataArray:
+def example(returns: bool = False) -> Any:
     """Give monthly realized covariances of the S&P 500, the NASDAQ and WTI crude oil, 1999 to 2018.
 
     They are built from the daily prices that the ``arch`` package ships, on the days when all
-    three markets were open, and are in squared percent a month.
+    three markets were open, and are in squared percent a month. With `returns`, the answer is a
+    pair: the matrices, and a frame of the months' log returns in percent.
     """
     from arch.data import nasdaq, sp500, wti
 
@@ -19,4 +21,4 @@ def example() -> xr.DataArray:
         "NASDAQ": nasdaq.load()["Adj Close"],
         "WTI": wti.load()["DCOILWTICO"],
     }
-    return realized_covariance(pd.DataFrame(closes).dropna(), method="monthly")
+    return realized_covariance(pd.DataFrame(closes).dropna(), method="monthly", returns=returns)

@@ -39,9 +39,10 @@ def survey(prices: Any, hints: dict[str, Any]) -> tuple[dict[str, str], pd.DataF
     stamps = None if roles.days is None else table.sample[roles.days]
     # Matrices may be stamped at the close, but then no day has two times.
     many = stamps is not None and stamps.nunique() > 1.5 * stamps.astype(str).str[:10].nunique()
-    intraday = roles.clock is not None or (
-        stamps is not None and (many or kind_of(stamps, True) == "unix")
-    )
+    if stamps is None:  # Numbers that might be seconds may as well count the days.
+        intraday = roles.clock is not None and table.sample[roles.clock].dtype.kind not in "iuf"
+    else:
+        intraday = roles.clock is not None or many or kind_of(stamps, True) == "unix"
     named = (
         not roles.guessed
         and "asset" not in roles.each.values()

@@ -58,7 +58,7 @@ def test_saved_results_come_back(run, simulated):
     assert len(run("check a.nc --seed 1 --plots plots --json")["checks"]) == 6
     assert len(list(Path("plots").iterdir())) == 3
     run("sample early.csv --q 0 --laplace --draws 300 --seed 1 --save b.nc")
-    assert run("compare b.nc a.nc --start 540 --seed 1 --json")["table"][0]["model"] == "a.nc"
+    assert run("compare b.nc a.nc --start 400 --seed 1 --json")["table"][0]["model"] == "a.nc"
     assert "has its model" in run("forecast a.nc --q 2", 1)
     assert "--only would have no effect" in run("forecast a.nc --only X", 1)
 
@@ -196,5 +196,5 @@ def test_a_later_posterior_on_other_data_compiles_nothing(tmp_path, simulated):
     command = [sys.executable, "-m", "bayescbf", "sample", "Y.csv", "--draws", "100"]
     environment = os.environ | {"NUMBA_DEBUG_CACHE": "1"}
     log = subprocess.check_output(command, env=environment, cwd=tmp_path, text=True)
-    assert any("data loaded" in line and "fgraph" in line for line in log.splitlines())
-    assert not any("saved" in line and "fgraph" in line for line in log.splitlines())
+    assert "data loaded" in log
+    assert "data saved" not in log

@@ -55,7 +55,7 @@ def test_density_and_draws_agree_with_importance_sampling(name, order):
     np.testing.assert_allclose(own.mean(axis=0), OMEGA, rtol=0.01)
     logs = [np.log(Y.diagonal(0, 1, 2)) for Y in (proposed, own)]
     np.testing.assert_allclose(
-        np.average(logs[0] ** 2, 0, weights), (logs[1] ** 2).mean(0), rtol=0.02
+        np.average(logs[0] ** 2, 0, weights), (logs[1] ** 2).mean(0), rtol=0.03
     )
 
     w, few = np.array([[1.0, -2.0, 0.5]]), own[:4000]

@@ -120,7 +120,7 @@ def test_the_risk_losses_are_least_at_the_truth():
     risk = xr.Dataset(
         {"value_at_risk": 1.645 * factors, "expected_shortfall": 2.063 * factors, "return": gains}
     )
-    assert (risk_losses(risk).mean("origin").argmin("model").to_array() == 1).all()
+    assert (risk_losses(risk).mean("origin").argmin("model").to_dataarray() == 1).all()
 
 
 def test_a_loss_of_ones_own_is_compared_like_any(simulated):

@@ -63,18 +63,19 @@ def test_pymcs_functions_use_the_posterior(model, simulated):
     np.testing.assert_allclose(
         theirs["log_likelihood"]["Y"], ours["log_likelihood"]["Y"][:, :6], rtol=1e-8
     )
-    for name, own in pm.compute_log_prior(few.copy(), **options)["log_prior"].items():
+    for name, own in pm.stats.compute_log_prior(few.copy(), **options)["log_prior"].items():
         np.testing.assert_allclose(own, ours["log_prior"][name][:, :6])
     drawn = pm.sample_posterior_predictive(few, random_seed=0, **options)["posterior_predictive"][
         "Y"
     ]
     spread = [np.log(Y[..., 0, 0]).diff("time").std() for Y in (drawn, simulated)]
-    assert spread[0] == pytest.approx(spread[1], rel=0.1)
+    assert float(spread[0]) == pytest.approx(float(spread[1]), rel=0.1)
     np.testing.assert_allclose(
         np.log(drawn[0, :, :, 0, 0]).diff("time").std("time"), spread[1], rtol=0.2
     )
 
 
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # Inside ArviZ.
 def test_arviz_summarises_the_free_numbers_and_tests_the_priors(posterior):
     table = az.summary(posterior.free, round_to="none")
     assert table.notna().all(axis=None)

@@ -155,7 +155,8 @@ def test_what_is_ambiguous_names_the_hint_that_settles_it(tmp_path, run):
     close = CLOSES["AAA"]
     pd.DataFrame({"a": close, "b": 1.02 * close}).to_csv("two.csv", header=False)
     assert "--column bid=2 --column ask=3 or --column asset=2,3" in run("realize two.csv", 1)
-    assert realize("two.csv", columns={"asset": [2, 3]}).shape == (3, 2, 2)
+    with pytest.warns(cbf.DataWarning, match="not positive definite"):  # They move as one.
+        assert realize("two.csv", columns={"asset": [2, 3]}).shape == (3, 2, 2)
     write_bars(tmp_path / "bars", 3)
     roles = pd.DataFrame(run("inspect bars --column price=Open --json")["columns"])
     assert roles["role"][roles["used"]].tolist() == ["time", "price"]

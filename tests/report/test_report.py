@@ -61,7 +61,7 @@ def test_report_stands_alone_and_keeps_names_as_text(tmp_path, simulated):
 
 
 def test_report_says_why_it_takes_a_factor_model(tmp_path):
-    np.save(tmp_path / "Y.npy", factor_data(40, days=80)[0])
+    np.save(tmp_path / "Y.npy", factor_data(12, days=80)[0])
     command(
         "report",
         tmp_path / "Y.npy",

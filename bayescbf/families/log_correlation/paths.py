@@ -54,8 +54,9 @@ def walk_variances(
     """Run the variances on, given shocks and scaled returns by path. The last regressors hold."""
     layout, phi, steps = constants.layout, draws.streams(0), e.shape[1]
     centres, pushes = constants.driver_mean[: len(layout.windows)], e + constants.x_mean
-    if layout.extras:
+    if layout.leverage:
         z = np.hstack([np.broadcast_to(state.z, (len(z), *state.z.shape)), z[:, :-1]])
+    if layout.extras:
         exog = state.exog[np.minimum(np.arange(steps), len(state.exog) - 1)]
         pushes = pushes + weigh(constants.extras(z, exog), spread_beta(layout, draws)[:, None])
 

@@ -260,6 +260,27 @@ def _in_time_order(
     return rows[order], np.diff(codes[order]) == 0
 
 
+def _are_tickers(table: Columns, each: dict[int, str], free: list[int]) -> bool:
+    """Tell whether headers such as PX and LOW name assets, and not the prices of one."""
+    worded = [i for i, role in each.items() if role in _OF_PRICES]
+    texts = any(x.dtype.kind == "O" for i, x in enumerate(table.sample) if i not in each)
+    if texts or "symbol" in each.values():
+        return False
+    short = all(len(table.headers[i]) == 1 and len(table.headers[i][0]) <= 4 for i in worded)
+    if len(worded) > 1:  # One asset's prices lie close together.
+        prices = pd.DataFrame({i: pd.to_numeric(table.sample[i], "coerce") for i in worded})
+        capitals = all("".join(table.headers[i]).isupper() for i in worded)
+        return short and capitals and (prices.max(axis=1) / prices.min(axis=1)).median() > 1.2
+    strangers = [i for i in free if i not in each and (table.sample[i] % 1).any()]
+    if strangers and len(table.headers[worded[0]][-1]) > 4:
+        raise InputError(
+            f"Column {table.name(worded[0])} seems to be a price, and "
+            f"{abridge([table.name(i) for i in strangers])} other assets. Give "
+            f"columns={{'price': {worded[0] + 1}}}, or list the assets under 'asset'."
+        )
+    return bool(strangers)
+
+
 def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool | None) -> Roles:
     """Give the columns their roles, or refuse and name the hint that would settle it."""
     read, hinted = _by_header(table), _hinted(table, hints)
@@ -292,24 +313,9 @@ def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool |
     free = [i for i in numeric if i not in when and i not in counting and i not in hinted]
 
     priced = {role for role in each.values() if role in _OF_PRICES}
-    if has_prices := any(set(roles) <= priced for roles in SOURCES):
-        # A lone PX or BID among other tickers is a ticker.
-        strangers = [i for i in free if i not in each and (table.sample[i] % 1).any()]
-        lone = [i for i, role in each.items() if role in _OF_PRICES]
-        if (
-            len(lone) == 1
-            and strangers
-            and not hinted
-            and "symbol" not in each.values()
-            and not any(x.dtype.kind == "O" for i, x in enumerate(table.sample) if i not in each)
-        ):
-            if len(table.headers[lone[0]][-1]) > 4:
-                raise InputError(
-                    f"Column {table.name(lone[0])} seems to be a price, and "
-                    f"{abridge([table.name(i) for i in strangers])} other assets. Give "
-                    f"columns={{'price': {lone[0] + 1}}}, or list the assets under 'asset'."
-                )
-            has_prices = False
+    has_prices = any(set(roles) <= priced for roles in SOURCES) and (
+        bool(hinted) or not _are_tickers(table, each, free)
+    )
     bare = [i for i in free if i not in each]
     symbols = _symbols(table, each, read, hinted, has_prices or len(bare) <= 2 or not headed)
     guessed = not has_prices and "asset" not in hinted.values() and (bool(symbols) or not headed)
