@@ -51,8 +51,13 @@ def race(*jobs: Callable[[], object], rounds: int = 7, batch: float = 0.0) -> li
             jobs[position]()
             calls += 1
         seconds[turn, position] = (time.perf_counter() - began) / calls
+    return timings(seconds)
+
+
+def timings(seconds: np.ndarray) -> list[Timing]:
+    """Summarise times by (turn, job)."""
     low, middle, high = np.quantile(seconds, [0.25, 0.5, 0.75], axis=0)
-    spreads = (high - low) / 2 / middle if rounds > 1 else [None] * len(jobs)
+    spreads = (high - low) / 2 / middle if len(seconds) > 1 else [None] * len(middle)
     return [Timing(*pair) for pair in zip(middle, spreads, strict=True)]
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measuring import Row, Timing, compared
+from benchmarks.measuring import Row, compared, timings
 
 RELEASE, ROOT = "40255ba", Path(__file__).parent.parent
 JOBS = {
@@ -31,6 +31,7 @@ JOBS = {
     "draws_3": ("Time for 1000 effective draws, 3 assets", 2),
     "draws_10": ("Time for 1000 effective draws, 10 assets", 2),
 }
+_LONG = ("backtest", "paper", "first_sample")  # These get one turn, and the others three.
 
 
 def _run(package: Path, job: str, folder: str) -> tuple[float, list[float]]:
@@ -51,9 +52,12 @@ def against_the_release(names: list[str] | None = None) -> Iterator[Row]:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
             tar.extractall(old := Path(folder, "release"), filter="data")
         for job in names or JOBS:
-            (ours, answer), (theirs, expected) = (_run(x, job, folder) for x in (ROOT, old))
-            np.testing.assert_allclose(answer, expected, rtol=1e-4)
-            yield compared(*JOBS[job], Timing(ours, None), Timing(theirs, None))
+            seconds = []
+            for _ in range(1 if job in _LONG else 3):
+                (ours, answer), (theirs, expected) = (_run(x, job, folder) for x in (ROOT, old))
+                np.testing.assert_allclose(answer, expected, rtol=1e-4)
+                seconds.append((ours, theirs))
+            yield compared(*JOBS[job], *timings(np.array(seconds)))
 
 
 if __name__ == "__main__":

@@ -67,7 +67,7 @@ def _command(words: list[str], warm: bool) -> Outcome:
         )
         if warm:
             run()
-        return race(run, rounds=5 if warm else 1)[0].median, []
+        return race(run, rounds=3 if warm else 1)[0].median, []
 
 
 def trades() -> Outcome:
@@ -75,10 +75,9 @@ def trades() -> Outcome:
     if not (path := Path("trades.csv")).exists():
         pyarrow.csv.write_csv(pyarrow.table(ten_million_trades()), path)
     found = []
-    (timing,) = race(lambda: found.append(cbf.realized_covariance(path)), rounds=2)
-    return timing.median, found[0].mean("time").sortby(["asset", "asset_aux"]).to_numpy()[
-        0
-    ].tolist()
+    (timing,) = race(lambda: found.append(cbf.realized_covariance(path)), rounds=1)
+    mean = found[0].mean("time").sortby(["asset", "asset_aux"])
+    return timing.median, mean[0].to_numpy().tolist()
 
 
 def _gradient(n: int, days: int) -> Outcome:
@@ -109,7 +108,7 @@ def _draws(n: int) -> Outcome:
         posterior = MODEL.sample(Y, cores=2, random_seed=next(seeds), progressbar=False)
         sizes.append(posterior.summary().tables["Posterior"]["ess_bulk"].min())
 
-    return race(run, rounds=3 if n == 3 else 2)[0].median * 1000 / np.median(sizes), []
+    return race(run, rounds=3 if n == 3 else 1)[0].median * 1000 / np.median(sizes), []
 
 
 JOBS: dict[str, Callable[[], Outcome]] = {

@@ -16,6 +16,7 @@ OF_THE_CONTRACT = [
     "families.foreign",
     "kernels.ops.TopEigenpair",
     "kernels.tape",
+    "kernels.callback",
 ]
 PUBLIC = """
 Average FRiesz LogCorrelation ScoreDriven TRiesz TWishart fill_missing likelihood_ratio side_by_side

@@ -103,7 +103,7 @@ class Sampler:
     """Settings of NUTS. Flags override a model file's [sample] table."""
 
     draws: Annotated[int | None, Option(help="Kept draws in each chain [1000].")] = None
-    tune: Annotated[int | None, Option(help="Warm-up draws in each chain [500].")] = None
+    tune: Annotated[int | None, Option(help="Warm-up draws in each chain [250].")] = None
     chains: Annotated[int | None, Option(help="The number of chains [4].")] = None
     cores: Annotated[int | None, Option(help="Chains that run at once.")] = None
     target_accept: Annotated[float | None, Option(help="Raise it against divergences.")] = None

@@ -16,7 +16,7 @@ from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
 from bayescbf.support.serial import autocorrelations, inner_products, product_variance
-from bayescbf.support.threads import one_thread
+from bayescbf.support.threads import in_threads, one_thread
 
 LEVEL = 0.02  # With six checks, a true model fails one in at most about one data set in nine.
 _PROBABILITIES = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999])
@@ -158,13 +158,19 @@ def run_checks(
     def stack(name: str) -> tuple[np.ndarray, np.ndarray]:
         return np.array([f[name] for f in observed]), np.array([f[name] for f in replicated])
 
-    with one_thread(), progress("Replicating the data", replications) as job:
+    def replicate(number: int) -> dict[str, Any]:
+        own = np.random.default_rng([seed, number])
+        return _features(runs[number % len(runs)].traits(days, weights, own), days.intact)
+
+    seed, title = int(rng.integers(2**63)), "Replicating the data"
+    with one_thread(), progress(title, replications) as job:
         seen = [_features(run.traits(days, weights), days.intact) for run in runs]
         for _ in range(_MOST_ROUNDS):  # Go on while a verdict could change with the seed.
             job.total = total = len(replicated) + replications
-            for job.done in range(len(replicated), total):
-                observed.append(seen[at := job.done % len(runs)])
-                replicated.append(_features(runs[at].traits(days, weights, rng), days.intact))
+            numbers = range(len(replicated), total)
+            for job.done, features in zip(numbers, in_threads(replicate, numbers), strict=True):
+                observed.append(seen[job.done % len(runs)])
+                replicated.append(features)
             verdicts = {k: _verdict(k, sample.extreme, *stack(k)) for k in _CHECKS}
             if all(verdict["certain"] for verdict in verdicts.values()):
                 break

@@ -87,8 +87,7 @@ class Predictor:
         return (
             "The model's own law does not fit: its one-step 90% intervals hold "
             f"{shares.mean():.0%} of the variances that it has seen, so these bounds cannot be "
-            "trusted. Use "
-            'method="bootstrap", or LogCorrelation.'
+            'trusted. Use method="bootstrap", or LogCorrelation.'
         ) * bool(abs(shares.mean() - 0.9) > max(_PLAIN_MISS, 4 * error))
 
     def doubt(self, levels: np.ndarray) -> None:

@@ -34,7 +34,7 @@ class _Search:
         self.sample, self.max_iterations = sample, max_iterations
         self.objective = Objective(sample.blueprint("flat"), jacobian=False, compiled=compiled)
         self.best: Optimum | None = None
-        self.iterations = 0
+        self.iterations, self._parameters = 0, None
 
     def climb(self, start: Any, floor: float, axes: np.ndarray | None = None) -> None:
         x = self.objective.locate(self.sample.variables_at(start, floor))
@@ -42,7 +42,7 @@ class _Search:
         self.iterations += optimum.iterations
         # Of two that tie, prefer the one that converged.
         if self.best is None or self._merit(optimum) > self._merit(self.best):
-            self.best = optimum
+            self.best, self._parameters = optimum, None
 
     @staticmethod
     def _merit(optimum: Optimum) -> float:
@@ -56,8 +56,9 @@ class _Search:
                 "The likelihood is not finite at any starting point. The matrices may be nearly "
                 "singular: drop an asset that is a combination of the others."
             )
-        parameters = self.sample.parameters(self.objective.expand(best.x)[0])
-        return Estimate(parameters, best.value, best.converged, self.iterations, best.axes)
+        if self._parameters is None:
+            self._parameters = self.sample.parameters(self.objective.expand(best.x)[0])
+        return Estimate(self._parameters, best.value, best.converged, self.iterations, best.axes)
 
     def settle(self) -> Estimate:
         """Test a boundary estimate from inside, since the free numbers flatten out there."""

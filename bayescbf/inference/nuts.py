@@ -46,14 +46,12 @@ def find_mode(objective: Objective, sample: Sample[Any]) -> Optimum:
     return mode
 
 
-def _by_nutpie(
-    objective: Objective, mode: np.ndarray, seed: int, job: Job, options: dict[str, Any]
-) -> tuple[np.ndarray, xr.Dataset]:
-    """Sample in coordinates whitened at the mode, so that warm-up has little left to learn."""
-    import nutpie
+def _for_nutpie(objective: Objective, mode: np.ndarray, axes: np.ndarray) -> Any:
+    """Make the model of z, where x = mode + axes z: a C function if it can be, or else Python's."""
+    from nutpie.compile_pymc import CompiledPyMCModel
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    axes = whitening(curvature(objective, mode), _FLATTEST)
+    from bayescbf.kernels.callback import callbacks
 
     def density(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = objective(mode + axes.dot(z))
@@ -62,18 +60,46 @@ def _by_nutpie(
     def initial_point(chain_seed: int) -> np.ndarray:
         return _OVERDISPERSION * np.random.default_rng(chain_seed).standard_normal(len(mode))
 
+    if (circuit := objective.circuit()) is None:
+        return from_pyfunc(
+            len(mode),
+            lambda: density,
+            lambda *_: lambda z: {"z": np.array(z)},
+            [np.dtype(float)],
+            [mode.shape],
+            ["z"],
+            make_initial_point_fn=initial_point,
+        )
+    (table, arrays), (logp, store) = circuit.table(mode, axes), callbacks()
+    return CompiledPyMCModel(
+        dims={},
+        compiled_logp_func=logp,
+        compiled_expand_func=store,
+        initial_point_func=initial_point,
+        shared_data=dict(enumerate(arrays)),  # It keeps them alive.
+        shared_var_keys={},
+        user_data=table,
+        n_expanded=len(mode),
+        shape_info=(["z"], [slice(0, len(mode))], [mode.shape]),
+        logp_func=None,
+        expand_func=None,
+        _n_dim=len(mode),
+        _shapes={"z": mode.shape},
+        _coords={},
+    )
+
+
+def _by_nutpie(
+    objective: Objective, mode: np.ndarray, seed: int, job: Job, options: dict[str, Any]
+) -> tuple[np.ndarray, xr.Dataset]:
+    """Sample in coordinates whitened at the mode, so that warm-up has little left to learn."""
+    import nutpie
+
     def report(chains: list[Any]) -> None:
         job.done = sum(chain.finished_draws for chain in chains)
 
-    compiled = from_pyfunc(
-        len(mode),
-        lambda: density,
-        lambda *_: lambda z: {"z": np.array(z)},
-        [np.dtype(float)],
-        [mode.shape],
-        ["z"],
-        make_initial_point_fn=initial_point,
-    )
+    axes = whitening(curvature(objective, mode), _FLATTEST)
+    compiled = _for_nutpie(objective, mode, axes)
     if "max_treedepth" in options:
         options["maxdepth"] = options.pop("max_treedepth")
     defaults = {"progress_bar": False, "progress_callback": report, "save_warmup": False}

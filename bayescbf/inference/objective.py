@@ -108,12 +108,16 @@ class Objective:
         self._free, self._run = _layout([part.shape for part in parts], 0), self._bind(self.data)
 
     def _bind(self, data: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-        run, calls = self.code.tape.bind(self._parts, data, self._compiled)
-        if not self._compiled or calls <= _MOST_CALLS:
-            return run
+        player = self.code.tape.bind(self._parts, data, self._compiled)
+        if (calls := len(player.calls) - 1) <= _MOST_CALLS or not self._compiled:
+            return np.errstate(all="ignore")(player.run) if calls > 1 else player.run
         with doubles():
             density = self.code.compiled()
         return lambda x: density(*[x[at].reshape(shape) for at, shape in self._free], *data)[0]
+
+    def circuit(self) -> Any:
+        """Give the density in the form that C can run, or None."""
+        return self.code.tape.bind(self._parts, self.data, True).circuit()
 
     def _initial_parts(self, starts: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         data = self.blueprint.data | {f"{name}_start": value for name, value in starts.items()}

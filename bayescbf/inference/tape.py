@@ -1,12 +1,14 @@
 """A graph as a tape of instructions, which is recorded once and then played."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pytensor.graph import Constant, FunctionGraph
 
-from bayescbf.inference.linkers import Function, as_source, simplified, translate
-from bayescbf.inference.recorder import LARGEST, Recorder
+from bayescbf.inference.linkers import as_source, simplified, translate
+from bayescbf.inference.recorder import LARGEST, Call, Recorder
+from bayescbf.kernels.callback import Circuit
 from bayescbf.kernels.tape import play
 
 _KEPT = 32
@@ -66,8 +68,8 @@ class Tape:
 
     def bind(
         self, parts: list[np.ndarray], data: list[np.ndarray], among_threads: bool
-    ) -> tuple[Function, int]:
-        """Give a function of the free inputs end to end, and count its calls into Python."""
+    ) -> "Player":
+        """Put in the data, for free inputs of these shapes."""
         fixed = dict(zip(self.fixed, self.prelude(*data), strict=True))
         key = (
             among_threads,
@@ -89,32 +91,67 @@ class Tape:
         for variable in self.fixed:
             if variable in places:
                 start[places[variable]] = fixed[variable]
-        outside, end = recorder.values | fixed, 2 + sum(part.size for part in parts)
+        size, outside = sum(part.size for part in parts), recorder.values | fixed
+        return Player(start, size, pool, recorder.calls, outside, places.get(output, output))
 
-        def run(x: np.ndarray) -> np.ndarray:
-            buffer, values = start.copy(), outside
-            buffer[2:end] = x
-            for instructions, function, arguments, results in recorder.calls:
-                play(buffer, instructions, pool)
-                if function is None:
-                    break
-                given = [
-                    values[at]
-                    if dtype is None
-                    else buffer[at]
-                    if dtype == "float64"
-                    else buffer[at].astype(dtype)
-                    for at, dtype in arguments
-                ]
-                for at, result in zip(results, function(*given), strict=True):
-                    if type(at) is slice:
-                        buffer[at] = result.ravel() if type(result) is np.ndarray else result
-                    elif at is not None:
-                        values = values | {at: result}
-            return buffer[places[output]] if output in places else values[output]
 
-        calls = len(recorder.calls) - 1
-        return run if calls < 2 else np.errstate(all="ignore")(run), calls
+@dataclass(frozen=True, slots=True)
+class Player:
+    """A tape with its data: a function of the free inputs, end to end.
+
+    Attributes
+    ----------
+    outside
+        The values that are not in the buffer.
+    output
+        Its places, or its key among those values.
+    """
+
+    start: np.ndarray
+    size: int
+    pool: np.ndarray
+    calls: list[Call]
+    outside: dict[Any, Any]
+    output: Any
+
+    def run(self, x: np.ndarray) -> np.ndarray:
+        """Play the tape."""
+        buffer, values = self.start.copy(), self.outside
+        buffer[2 : 2 + self.size] = x
+        for instructions, function, arguments, results in self.calls:
+            play(buffer, instructions, self.pool)
+            if function is None:
+                break
+            given = [
+                values[at] if dtype is None else buffer[at].astype(dtype, copy=False)
+                for at, dtype in arguments
+            ]
+            for at, result in zip(results, function(*given), strict=True):
+                if type(at) is slice:
+                    buffer[at] = result.ravel() if type(result) is np.ndarray else result
+                elif at is not None:
+                    values = values | {at: result}
+        return buffer[self.output] if type(self.output) is np.ndarray else values[self.output]
+
+    def circuit(self) -> Circuit | None:
+        """Lay the tape out for C, if its only call is a compiled likelihood of diagonal terms."""
+        (before, function, arguments, results), after = self.calls[0], self.calls[-1].instructions
+        in_buffer = [dtype is not None for _, dtype in arguments]
+        if not (
+            len(self.calls) == 2
+            and hasattr(function, "compile")
+            and in_buffer == [i < 4 for i in range(len(arguments))]
+            and type(self.output) is np.ndarray
+            and all(at is None or type(at) is slice for at in results[1:-1])
+            and type(results[0]) is slice
+            and results[-1] is None
+        ):
+            return None
+        targets = np.array([-1 if at is None else at.start for at in results[:-1]], np.int64)
+        given = [at.astype(np.int64) if dtype else self.outside[at] for at, dtype in arguments]
+        output = self.output.astype(np.int64)
+        found = Circuit(function, self.start, before, after, self.pool, output, targets, given)
+        return found if found.is_diagonal() else None
 
 
 def _is_structure(variable: Any) -> bool:

@@ -48,8 +48,7 @@ def require_shape(days: int, assets: int) -> None:
     if days > MOST_DAYS or assets > MOST_ASSETS:
         raise InputError(
             f"It holds {f'{days} day(s) of ' * bool(days)}{assets} asset(s); the limits are "
-            f"{MOST_DAYS} days and "
-            f"{MOST_ASSETS} assets. Save a part of it."
+            f"{MOST_DAYS} days and {MOST_ASSETS} assets. Save a part of it."
         )
 
 

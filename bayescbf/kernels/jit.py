@@ -41,6 +41,16 @@ def brief[F: Callable[..., Any]](function: F) -> F:
     return kernel(function, nogil=False)
 
 
+def c_function(signature: Any, function: Any) -> Any:
+    """Compile a function that C calls, and cache it like a `kernel`."""
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    options = {name: _OPTIONS[name] for name in ("error_model", "fastmath")}
+    try:
+        return numba.cfunc(signature, cache=True, **options)(function)
+    except RuntimeError:
+        return numba.cfunc(signature, **options)(function)
+
+
 def helper[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that only other kernels call."""
     return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))

@@ -15,30 +15,40 @@ from numba.extending import intrinsic
 from bayescbf.kernels.likelihood import fused
 
 
+def locate(function: Any, arguments: tuple[Any, ...]) -> tuple[int, Any]:
+    """Compile a function for these types, and give its address and the type that it returns."""
+    function.compile(arguments)
+    compiled = function.overloads[arguments]
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return address, compiled.signature.return_type
+
+
+def emit_call(
+    context: Any, builder: Any, callee: Any, returned: Any, arguments: tuple[Any, ...], given: Any
+) -> Any:
+    """Call a compiled function with a tuple, and pass on any exception."""
+    # Read-only arrays have the same representation, and the kernel writes to no input.
+    values, convention = cgutils.unpack_tuple(builder, given, len(arguments)), context.call_conv
+    status, result = convention.call_function(builder, callee, returned, arguments, values)
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return result
+
+
 @cache
 def by_name(law: str, arguments: tuple[Any, ...]) -> Any:
     """Compile a density module's likelihood for these types; the result takes them as a tuple."""
-    function = fused(import_module(law))
-    function.compile(arguments)
-    compiled = function.overloads[arguments]
-    returned = compiled.signature.return_type
+    address, returned = locate(fused(import_module(law)), arguments)
     name = "_".join([law, *(f"{array.dtype}x{array.ndim}" for array in arguments)])
-    add_symbol(name, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    add_symbol(name, address)
 
     @intrinsic
     def call(_: Any, given: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            convention = context.call_conv
-            kind = convention.get_function_type(returned, arguments)
+            kind = context.call_conv.get_function_type(returned, arguments)
             callee = cgutils.get_or_insert_function(builder.module, kind, name)
-            # Read-only arrays have the same representation, and the kernel writes to no input.
-            values = cgutils.unpack_tuple(builder, args[0], len(arguments))
-            status, result = convention.call_function(builder, callee, returned, arguments, values)
-            with cgutils.if_unlikely(builder, status.is_error):
-                convention.return_status_propagate(builder, status)
-            return result
+            return emit_call(context, builder, callee, returned, arguments, args[0])
 
         return returned(given), emit
 
-    call.kept_alive = function
     return call

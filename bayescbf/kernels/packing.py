@@ -60,10 +60,10 @@ def aligned(size: int) -> np.ndarray:
 
 def pack(matrices: np.ndarray) -> np.ndarray:
     """Turn (day, n, n) into (strip, day, 8)."""
-    rows, columns = np.tril_indices(matrices.shape[-1])
-    count = -(-len(rows) // LANES)
+    entries = matrices[:, np.tri(matrices.shape[-1], dtype=bool)]
+    count = -(-entries.shape[1] // LANES)
     flat = np.zeros((len(matrices), count * LANES))
-    flat[:, : len(rows)] = matrices[:, rows, columns]
+    flat[:, : entries.shape[1]] = entries
     return np.ascontiguousarray(flat.reshape(len(matrices), count, LANES).swapaxes(0, 1))
 
 

@@ -156,7 +156,7 @@ class Model(Likelihood):
         Y: Any,
         draws: int = 1000,
         *,
-        tune: int = 500,
+        tune: int | None = None,
         chains: int = 4,
         priors: PriorChoice = None,
         returns: Any = None,
@@ -173,7 +173,8 @@ class Model(Likelihood):
         ----------
         Y : array
         draws, tune, chains : int
-            Kept and warm-up draws in each chain, and the number of chains.
+            Kept and warm-up draws in each chain, and the number of chains. The warm-up is 250 by
+            default, or 500 under PyMC's sampler, which has the curvature to learn.
         priors : {"default", "pooled", "flat"} or mapping, optional
             A mapping replaces some defaults, each by a `Prior` or a PyMC ``.dist()``.
             ``"pooled"`` shrinks the assets' diagonal coefficients towards each other.
@@ -190,8 +191,9 @@ class Model(Likelihood):
             generator(random_seed),
         )
         blueprint = sample.blueprint(priors)
-        options = sampler | {"draws": draws, "tune": tune, "chains": chains}
         by_nutpie = nuts_sampler == "nutpie"
+        tune = (250 if by_nutpie else 500) if tune is None else tune
+        options = sampler | {"draws": draws, "tune": tune, "chains": chains}
         with progress(_COMPILING, show=progressbar and by_nutpie) as job:
             objective = Objective(blueprint, jacobian=True, compiled=by_nutpie)
             result = run_nuts(objective, sample, rng, job, nuts_sampler, progressbar, **options)

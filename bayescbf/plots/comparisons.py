@@ -39,7 +39,7 @@ def loss_differences(
     shared, reference = tables.shared(loss, steps), tables.reference(reference)
     if reference not in shared or shared.shape[1] < 2:
         raise InputError(f"There is no {loss} of {reference} and another model to compare.")
-    heading = f"Cumulative {steps}-step {loss} loss, less that of {literal(reference)}"
+    heading = f"Cumulative {steps}-step loss ({literal(loss)}), less that of {literal(reference)}"
     figure, (axes,) = panels([""], heading, height=3.2)
     x, entries = time_axis(axes, shared.index), []
     for name in shared.columns.drop(reference):

@@ -167,7 +167,7 @@ def correlations(forecast: Forecast, horizon: int = 1) -> Figure:
     matrix = forecast.matrix(horizon)
     spread, n = np.sqrt(np.diag(matrix)), len(matrix)
     values = matrix.to_numpy() / spread / spread[:, None]
-    heading = f"Correlations {horizon} step(s) after {literal(format_label(forecast.as_of))}"
+    heading = f"Correlations at step {horizon}, as of {literal(format_label(forecast.as_of))}"
     figure, (axes,) = panels([""], heading, height=min(4.6, 1.5 + 0.4 * n))
     figure.colorbar(axes.imshow(values, cmap="RdBu", vmin=-1, vmax=1), shrink=0.8)
     shown = range(0, n, -(-n // 30))

@@ -90,9 +90,9 @@ class Calendar:
     def by_day(self, trades: Trades) -> Iterator[tuple[int, int, Any]]:
         """Yield each day with trades in the hours, its grid's origin, and their positions."""
         days = (trades.clock - min(self.opens, 0)) // DAY
-        order = None if (np.diff(days) >= 0).all() else np.argsort(days, kind="stable")
+        order = None if (days[1:] >= days[:-1]).all() else np.argsort(days, kind="stable")
         days = days if order is None else days[order]
-        edges = [0, *np.flatnonzero(np.diff(days)) + 1, len(days)] if len(days) else []
+        edges = [0, *np.flatnonzero(days[1:] != days[:-1]) + 1, len(days)] if len(days) else []
         for start, stop in pairwise(edges):
             day, chosen = (
                 int(days[start]),

@@ -23,8 +23,7 @@ def _note(asset: str, when: str, jump: float) -> str:
     return (
         f"The price of {asset} changes by {np.expm1(jump):+.0%} {when}, which looks like a "
         f"{terms[0]}-for-{terms[1]} split, or a bad price. It was counted as a return: give "
-        "adjusted "
-        "prices, or correct it."
+        "adjusted prices, or correct it."
     )
 
 

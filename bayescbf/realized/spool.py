@@ -68,8 +68,7 @@ class Spool:
                     raise InputError(
                         f"{pieces[pair[0]].source} and {pieces[pair[1]].source} both hold "
                         f"{list(self.assets)[code]} on {date:%Y-%m-%d}, with other prices. Leave "
-                        "one "
-                        "out, or name each source's asset: {'AAA': first, 'BBB': second}."
+                        "one out, or name each source's asset: {'AAA': first, 'BBB': second}."
                     )
 
     def sessions(self) -> Iterator[Session]:

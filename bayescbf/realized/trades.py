@@ -174,8 +174,9 @@ class PriceReader:
             )
 
         each = [
-            sum(loaded[i].where(loaded[i] > 0) if len(own) > 1 else loaded[i] for i in own)
-            / len(own)
+            sum(loaded[i].where(loaded[i] > 0) for i in own) / len(own)
+            if own[1:]
+            else loaded[own[0]]
             for _, own in roles.prices
         ]
         if roles.symbols:

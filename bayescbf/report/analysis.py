@@ -1,6 +1,7 @@
 """What the report finds out about a data set."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +16,11 @@ from bayescbf.io.dates import period_number
 from bayescbf.report.contest import PAPER, Contest, candidates, hold_contest
 from bayescbf.support.errors import ConvergenceWarning, InputError, ModelWarning
 from bayescbf.support.seeds import generator
+from bayescbf.support.threads import alone
 
 TOO_MANY_ASSETS = 60
 _MOST_FOR_NUTS = 15
+_PATHS, _REPLICATIONS = 2000, 120  # Four rounds of the latter make a failed check certain.
 _LEAST_DAYS, _WINDOW, _MOST_ORIGINS = 60, 800, 1750
 
 
@@ -105,15 +108,15 @@ def analyse(
             **options,
         )
         result = models[contest.chosen].fit(used, returns=returns)
-        forecast = result.forecast(
-            horizon, method=contest.table["method"][contest.chosen], random_seed=rng
-        )
+        method = contest.table["method"][contest.chosen]
+        forecast = result.forecast(horizon, method=method, draws=_PATHS, random_seed=rng)
         fit = models[PAPER].fit(used)
         if getattr(fit, "rank", n) <= _MOST_FOR_NUTS:
             posterior = models[PAPER].sample(used, draws, random_seed=rng, cores=cores)
         else:
             posterior = models[PAPER].laplace(used, max(draws, 100), random_seed=rng)
-    checks = posterior.check(random_seed=rng)
+    with alone() if cores == 1 else nullcontext():
+        checks = posterior.check(replications=_REPLICATIONS, random_seed=rng)
     return Analysis(
         Y, used, unit, reason, weights, contest, result, forecast, fit, posterior, checks
     )

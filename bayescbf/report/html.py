@@ -35,9 +35,11 @@ dt { color: #555; } dd { margin: 0; }
 .small, footer { font-size: .875rem; color: #555; }
 footer { margin-top: 3rem; }
 img, tr, .good, .bad { break-inside: avoid; }
-@media (max-width: 30rem) { table { font-size: .8rem; } th, td { padding: .2rem .3rem; } }
+@media (max-width: 30rem) { body { padding: .6rem; } table { font-size: .68rem; }
+                            th, td { padding: .2rem; } }
 @media print { body { font-size: 10.5pt; max-width: none; padding: 0; } nav { display: none; }
-               .wide { overflow: visible; } img { max-height: 23cm; width: auto; } }
+               .wide { overflow: visible; break-inside: avoid; }
+               img { max-height: 16cm; max-width: 13cm; width: auto; } }
 """
 
 

@@ -32,8 +32,7 @@ def _forecast(found: Analysis) -> Iterator[str]:
     yield text(
         f"Volatilities for one {found.unit}, in the root of the data's units, as of "
         f"{format_label(forecast.as_of)}. Each forecast is the root of the mean variance. The "
-        "bands "
-        f"hold 50% and 90%, from {INTERVALS[contest.table['method'][contest.chosen]]}."
+        f"bands hold 50% and 90%, from {INTERVALS[contest.table['method'][contest.chosen]]}."
     )
     yield from (
         text(note, "bad")
@@ -78,8 +77,7 @@ def _portfolio(found: Analysis) -> Iterator[str]:
     yield text(
         f"Losses are positive, in the returns' units, and of that {found.unit} alone. Below is how "
         "the value at risk did out of sample. A p-value under 0.05 is evidence against it: "
-        "Kupiec's "
-        "tests the rate of breaches, and Christoffersen's also whether they cluster."
+        "Kupiec's tests the rate of breaches, and Christoffersen's also whether they cluster."
     )
     record = (
         contest.scores.risk_table()
@@ -105,9 +103,8 @@ def _contest(found: Analysis) -> Iterator[str]:
         f"From {format_label(origins[0])} to {format_label(origins[-1])}, each model forecast from "
         f"the {unit}s before alone. It was fitted to {contest.window} of them, anew every "
         f"{contest.refit_every}. The choice is the least {LOSS_NAMES[contest.loss]} one {unit} "
-        "ahead "
-        f"among the models whose 90% intervals held 85% to 95%. The same {unit}s chose the winner "
-        "and measure it, so its figures are somewhat flattered."
+        f"ahead among the models whose 90% intervals held 85% to 95%. The same {unit}s chose the "
+        "winner and measure it, so its figures are somewhat flattered."
     )
     if found.factor_reason:
         yield text(
@@ -146,8 +143,10 @@ def _paper(found: Analysis) -> Iterator[str]:
         f"posterior by {method}. The posterior holds the mean at its sample value and trusts the "
         "model's tails, so it is often the narrower. A smaller nu2 means heavier tails."
     )
-    drawn = posterior.tables["Posterior"][["mean", "sd", "2.5%", "97.5%"]].add_prefix("posterior ")
-    both = found.fit.coefficients().join(drawn)
+    drawn = posterior.tables["Posterior"][["mean", "sd", "2.5%", "97.5%"]]
+    both = pd.concat(
+        {"two-step": found.fit.coefficients(), "posterior": drawn}, axis=1, join="inner"
+    )
     tails = both.index.str.startswith("nu")
     yield table(both[tails], formats=dict.fromkeys(both, ".2f"))
     yield table(both[~tails], formats=dict.fromkeys(both, ".3f"))

@@ -52,9 +52,8 @@ def verdict(found: Analysis) -> list[str]:
     portfolio = "an equal-weight portfolio" if found.weights is None else "the portfolio"
     coming = (
         f"As of {format_label(forecast.as_of)}, it puts the next {unit}'s volatility of "
-        f"{portfolio} "
-        f"at {np.sqrt(w @ forecast.mean.to_numpy()[0] @ w):.3g}, and between {low:.3g} and "
-        f"{high:.3g} with probability 90%."
+        f"{portfolio} at {np.sqrt(w @ forecast.mean.to_numpy()[0] @ w):.3g}, and between "
+        f"{low:.3g} and {high:.3g} with probability 90%."
     )
     if contest.scores.risk:
         coming += f" The 1% value at risk is {float(forecast.value_at_risk(0.01, w)[0]):.3g}."

@@ -1,6 +1,7 @@
 """Who may use the other cores."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -8,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+_MOST_THREADS = 4  # Each holds its own arrays, and more would wait for the GIL.
 _others_busy = ContextVar("others_busy", default=False)
 
 
@@ -39,3 +41,12 @@ def kernel_threads() -> int:
     import numba
 
     return 1 if _others_busy.get() else numba.config.NUMBA_NUM_THREADS
+
+
+def in_threads[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Map a function that spends its time outside the GIL over the free cores, in order."""
+    pool = ThreadPoolExecutor(min(kernel_threads(), _MOST_THREADS))
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)

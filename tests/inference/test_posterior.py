@@ -9,6 +9,7 @@ import bayescbf as cbf
 from bayescbf import BEKK, CAW, CBF, HAR, Prior
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take
+from bayescbf.kernels.callback import callbacks
 from tests import reference
 from tests.conftest import on_the_edge
 from tests.reference import TRUTH
@@ -235,3 +236,22 @@ def test_comparison_prefers_the_true_dynamics(simulated):
     assert table["elpd_diff"]["short"] < -2 * table["diff_se"]["short"] < 0
     with pytest.raises(cbf.InputError, match="other data"):
         cbf.compare({**posteriors, "part": CBF(BEKK()).fit(simulated[:99])})
+
+
+@pytest.mark.parametrize("model", [CBF(HAR()), CAW(BEKK(1, 2))], ids=lambda model: model.name)
+def test_the_samplers_c_function_is_the_models_density(model, simulated):
+    density = Objective(model.observe(take(simulated, True)).blueprint(None), jacobian=True)
+    rng, size = np.random.default_rng(0), len(density.start)
+    axes, z = rng.normal(0, 0.1, (size, size)), rng.normal(size=size)
+    table, _kept = density.circuit().table(density.start, axes)
+    gradient, value = np.empty(size), np.empty(1)
+
+    def call():
+        pointers = (np.ctypeslib.as_ctypes(x) for x in (z, gradient, value))
+        return callbacks()[0].ctypes(size, *pointers, table.ctypes.data)
+
+    expected = density(density.start + axes @ z)
+    assert call() == 0
+    np.testing.assert_allclose([*value, *gradient], [expected[0], *expected[1] @ axes], rtol=1e-9)
+    z[0] = np.nan
+    assert call() > 0  # A divergence, which the sampler survives.

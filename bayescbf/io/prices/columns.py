@@ -124,6 +124,15 @@ def _of_sheet(
     )
 
 
+def _lean_type(sample: pd.Series) -> pa.DataType:
+    """Choose a type for labels that spares millions of strings: ISO times, or a few names."""
+    if sample.str.fullmatch(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d+)?)?").all():
+        return pa.timestamp("ns")
+    if sample.str.fullmatch(r"[A-Za-z][\w.]*").all():
+        return pa.dictionary(pa.int32(), pa.string())
+    return pa.large_string()
+
+
 def _of_long_text(text: Text, decimal: str | None) -> Columns:
     """Judge a long file by pieces of it, and let Arrow read just the columns that are needed."""
     raw, notes = text.raw, list[str]()
@@ -132,29 +141,30 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
     pieces = [raw[at : raw.rfind(b"\n", at, at + size) + 1] for at in starts]
     found = outline(sheet := split_text(b"".join(pieces), text.delimiter), decimal)
 
+    def by_arrow(kinds: dict[int, pa.DataType]) -> Loaded:
+        skipped, types = int(sheet.lines[found.rows[0]]) - 1, {f"f{i}": x for i, x in kinds.items()}
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(raw),
+            pyarrow.csv.ReadOptions(
+                skip_rows=skipped, autogenerate_column_names=True, block_size=max(2**22, size)
+            ),
+            pyarrow.csv.ParseOptions(delimiter=sheet.delimiter),
+            pyarrow.csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                decimal_point=found.body.decimal,
+                null_values=MISSING,
+                check_utf8=False,
+            ),
+        )
+        return {i: table[f"f{i}"].to_pandas() for i in kinds}
+
     def load(labels: list[int], numbers: list[int]) -> Loaded:
-        kinds = {f"f{i}": pa.large_string() for i in labels} | {
-            f"f{i}": pa.float64() for i in numbers
-        }
-        skipped = int(sheet.lines[found.rows[0]]) - 1
-        with suppress(pa.ArrowException):
-            if sheet.delimiter not in ",;|\t":
-                raise pa.ArrowInvalid
-            table = pyarrow.csv.read_csv(
-                pa.py_buffer(raw),
-                pyarrow.csv.ReadOptions(
-                    skip_rows=skipped, autogenerate_column_names=True, block_size=max(2**22, size)
-                ),
-                pyarrow.csv.ParseOptions(delimiter=sheet.delimiter),
-                pyarrow.csv.ConvertOptions(
-                    column_types=kinds,
-                    include_columns=list(kinds),
-                    decimal_point=found.body.decimal,
-                    null_values=MISSING,
-                    check_utf8=False,
-                ),
-            )
-            return {int(name[1:]): table[name].to_pandas() for name in kinds}
+        lean = {i: _lean_type(_text(sheet, found.rows, i)) for i in labels}
+        attempts = lean, dict.fromkeys(labels, pa.large_string())
+        for kinds in attempts if sheet.delimiter in ",;|\t" else ():
+            with suppress(pa.ArrowException):
+                return by_arrow(kinds | dict.fromkeys(numbers, pa.float64()))
         whole = outline(text.sheet, decimal)  # Slower, but it mends more, or names the fault.
         notes.extend(whole.notes)
         return _from_cells(text.sheet, whole, labels, numbers)

@@ -91,8 +91,7 @@ def by_values(numbers: pd.DataFrame, same: np.ndarray, long: bool) -> dict[int, 
     if codes and len(others) > 2:
         raise InputError(
             f"It has no header, and column {codes[0] + 1} holds a few codes, so its rows seem to "
-            "be "
-            "events of several kinds, like an order book's messages (LOBSTER's, for one). Keep "
+            "be events of several kinds, like an order book's messages (LOBSTER's, for one). Keep "
             f"the trades alone, and then give columns={{'price': {prices[0] + 1}}}."
         )
     return {prices[0]: "price"}

@@ -126,7 +126,9 @@ def date_in(names: Iterable[str]) -> pd.Timestamp | None:
 
 
 def _nanoseconds(stamps: pd.DatetimeIndex) -> np.ndarray:
-    return stamps.as_unit("ns").to_numpy("M8[ns]").view(np.int64)
+    return (
+        (stamps if stamps.unit == "ns" else stamps.as_unit("ns")).to_numpy("M8[ns]").view(np.int64)
+    )
 
 
 def read_times(
