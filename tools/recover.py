@@ -48,6 +48,11 @@ SCALAR = cbf.BEKK(structure="scalar")
 TESTS = {
     "CAW in CBF": (cbf.CAW(SCALAR), cbf.CBF(SCALAR), {"nu1": 20, **LINEAR}),
     "scalar in diagonal": (cbf.CBF(SCALAR), cbf.CBF(cbf.BEKK()), {"nu1": 25, "nu2": 25, **LINEAR}),
+    "scalar in diagonal, free Ω": (
+        cbf.CBF(SCALAR, False),
+        cbf.CBF(cbf.BEKK(), False),
+        {"nu1": 25, "nu2": 25, **LINEAR},
+    ),
     "matrix-F in F-Riesz": (
         cbf.CBF(SCALAR),
         cbf.CBF(SCALAR, law="f-riesz"),
@@ -86,10 +91,10 @@ def main(count: int) -> None:
         if name in TESTS:
             print(f"{name}: rejected in {shares[0]:.1%}")
         else:
-            worst = blocks[f"{name} 0"]["names"][shares.argmin()]
+            odd = blocks[f"{name} 0"]["names"][np.abs(shares - 0.95) > 0.0301]
             print(
-                f"{name}: {shares.mean():.1%} on average, from {shares.min():.1%} ({worst}) to "
-                f"{shares.max():.1%}"
+                f"{name}: {shares.mean():.1%} on average, from {shares.min():.1%} to "
+                f"{shares.max():.1%}; outside 92% to 98%: {', '.join(odd) or 'none'}"
             )
 
 

@@ -133,10 +133,16 @@ class PriceReader:
 
     def read_all(self, prices: Any) -> Iterator[Trades]:
         """Read one source or many, one at a time."""
-        for source, asset in sources(prices):
+        listed = list(sources(prices)) if isinstance(prices, str | Path) else []
+        named = len({asset for _, asset in listed})
+        for source, asset in listed or sources(prices):
             name = str(source) if isinstance(source, Path) else asset or "The prices"
             try:
                 for found in self.tables(source, asset):
+                    if not (
+                        found[1].symbols or found[1].prices[0][0]
+                    ):  # The files name the assets.
+                        require_shape(0, named)
                     yield self._trades(name, *found)
             except InputError as error:
                 raise InputError(f"{name}: {error}") from None

@@ -135,6 +135,17 @@ def test_headers_that_name_an_asset_and_a_role(tmp_path):
     assert_right(realize(CLOSES.set_axis(words, axis=1), "15min"), words)
 
 
+def test_rows_of_groups_and_units_name_no_asset(tmp_path):
+    header, *rows = CLOSES.to_csv(index_label="time").splitlines()
+    (tmp_path / "units.csv").write_text("\n".join([header, ",USD,USD,EUR", *rows]))
+    assert_right(realize(tmp_path / "units.csv", "15min"))
+    mids = CLOSES.stack().rename_axis(["time", "symbol"])
+    half = np.random.default_rng(0).uniform(0.01, 0.2, len(mids))
+    quotes = pd.DataFrame({"bid": mids - half, "ask": mids + half})
+    (tmp_path / "groups.csv").write_text("Keys,,Buyers,Sellers\n" + quotes.to_csv())
+    assert_right(realize(tmp_path / "groups.csv", "15min"))
+
+
 def test_symbols_keep_their_zeros_and_classes(tmp_path):
     long = CLOSES.stack().rename_axis(["time", "root"]).reset_index(name="Trade_Price")
     long["symbol"] = long.pop("root").map({"AAA": "0700", "BBB": "0700", "CCC": "0005"})
@@ -176,7 +187,11 @@ def test_advice_does_no_harm(tmp_path):
         cbf.read(stub)
 
 
-def test_too_many_assets_are_refused():
+def test_too_many_assets_are_refused(tmp_path, monkeypatch):
+    write_bars(tmp_path / "bars", 1)
+    with monkeypatch.context() as patch, pytest.raises(cbf.InputError, match="AAA.csv.*3 asset"):
+        patch.setattr("bayescbf.io.limits.MOST_ASSETS", 2)
+        realize(tmp_path / "bars")
     names = [f"S{i}" for i in range(6000)]
     with pytest.raises(cbf.InputError, match="6000 asset"):
         realize(pd.DataFrame({"time": CLOSES.index[0], "symbol": names, "price": 1.5}))

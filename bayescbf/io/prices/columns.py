@@ -17,6 +17,7 @@ from bayescbf.io.outline import Outline, outline, unguard
 from bayescbf.io.selection import to_table
 from bayescbf.io.sheet import Sheet, Text, split_text, spread
 from bayescbf.io.table import parse_cells
+from bayescbf.io.words import meaning
 from bayescbf.support.errors import InputError
 
 type Loaded = dict[int, pd.Series]
@@ -114,6 +115,8 @@ def _of_sheet(
 ) -> Columns:
     width, rows = found.body.width, found.rows[_runs(len(found.rows))]
     require_shape(0, width if width > 8 * MOST_ASSETS else 0)
+    for header in found.headers if width > MOST_ASSETS else ():  # Before any column is converted.
+        require_shape(0, len({meaning(name).owner for name in header} - {""}))
     rows = rows[: max(20, 10**6 // width)]
     headers = list(zip(*found.headers, strict=True)) or [()] * width
     return Columns(

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import abridge
+from bayescbf.data.array import abridge, default_assets
 from bayescbf.io.dates import read_stamps
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices.columns import Columns
@@ -85,7 +86,11 @@ def _by_header(table: Columns) -> list[Meaning]:
     if depth == 1:
         return read[0]
     others = [row for k, row in enumerate(rows) if k != best]
-    owners = max(others, key=lambda row: len(set(row)))
+    named = max(others, key=lambda row: len(set(row)))
+    owners = list(accumulate(named, lambda left, own: own or left))  # Merged cells leave gaps.
+    priced = [(x.role, owners[i]) for i, x in enumerate(read[best]) if x.role in _OF_PRICES]
+    if len(dict(priced)) == len(priced) and len({owner for _, owner in priced}) > 1:
+        owners = [""] * len(owners)  # No role comes twice, so these are groups and not assets.
     found = [Meaning(own.role, owner) for own, owner in zip(read[best], owners, strict=True)]
     return [
         x if x.role else next((row[i] for row in read if row[i].role in (*WHEN, "symbol")), x)
@@ -281,6 +286,12 @@ def _are_tickers(table: Columns, each: dict[int, str], free: list[int]) -> bool:
     return bool(strangers)
 
 
+def _asset_names(table: Columns, assets: list[int]) -> list[str]:
+    """Take the lowest row of headers that tells the most columns apart, and so none of units."""
+    rows = zip(*(reversed(table.headers[i] or ("",)) for i in assets), strict=False)
+    return [name.strip() for name in max(rows, key=lambda row: len(set(row)), default=())]
+
+
 def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool | None) -> Roles:
     """Give the columns their roles, or refuse and name the hint that would settle it."""
     read, hinted = _by_header(table), _hinted(table, hints)
@@ -336,10 +347,7 @@ def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool |
 
     assets = [i for i, role in sorted(each.items()) if role == "asset"]
     require_shape(0, len(assets))
-    names = [
-        (table.headers[i] or ("",))[-1].strip() if headed else f"asset_{k}"
-        for k, i in enumerate(assets)
-    ]
+    names = _asset_names(table, assets) if headed else default_assets(len(assets))
     if len(assets) == 1 and not headed:
         names = [""]
     prices = [(name, [i]) for name, i in zip(names, assets, strict=True)] or _sources(
