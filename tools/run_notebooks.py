@@ -7,6 +7,7 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 from bayescbf.support.files import write_text
 
@@ -18,8 +19,10 @@ def execute(path: Path) -> nbformat.NotebookNode:
     """Run a notebook in an empty folder with this interpreter, and drop progress and warnings."""
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
+        local = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
         client = NotebookClient(
             notebook,
+            config=Config({"KernelManager": local}),
             record_timing=False,
             resources={"metadata": {"path": folder}},
             extra_arguments=[f"--IPKernelApp.exec_lines={_COLLECT_LESS}"],

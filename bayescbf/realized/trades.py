@@ -133,7 +133,7 @@ class PriceReader:
 
     def read_all(self, prices: Any) -> Iterator[Trades]:
         """Read one source or many, one at a time."""
-        listed = list(sources(prices)) if isinstance(prices, str | Path) else []
+        listed = list(sources(prices)) if not isinstance(prices, Iterator) else []  # It may stream.
         named = len({asset for _, asset in listed})
         for source, asset in listed or sources(prices):
             name = str(source) if isinstance(source, Path) else asset or "The prices"

@@ -189,9 +189,10 @@ def test_advice_does_no_harm(tmp_path):
 
 def test_too_many_assets_are_refused(tmp_path, monkeypatch):
     write_bars(tmp_path / "bars", 1)
-    with monkeypatch.context() as patch, pytest.raises(cbf.InputError, match="AAA.csv.*3 asset"):
+    with monkeypatch.context() as patch:
         patch.setattr("bayescbf.io.limits.MOST_ASSETS", 2)
-        realize(tmp_path / "bars")
+        with pytest.raises(cbf.InputError, match="AAA.csv.*3 asset"):  # At the first file.
+            realize([tmp_path / "bars"])
     names = [f"S{i}" for i in range(6000)]
     with pytest.raises(cbf.InputError, match="6000 asset"):
         realize(pd.DataFrame({"time": CLOSES.index[0], "symbol": names, "price": 1.5}))
