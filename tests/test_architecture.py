@@ -1,4 +1,8 @@
 import ast
+import re
+import sys
+import tomllib
+from itertools import chain
 from pathlib import Path
 
 import bayescbf as cbf
@@ -68,3 +72,17 @@ def test_the_public_names_are_the_promised_ones_and_documented():
     for name in PUBLIC:
         assert getattr(cbf, name).__doc__
         assert f"`{name}" in reference
+
+
+def test_every_library_is_declared_and_those_used_within_are_capped():
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
+    lines = [*project["dependencies"], *chain(*project["optional-dependencies"].values())]
+    declared = {re.match(r"[\w-]+", line)[0].replace("-", "_"): line for line in lines}
+    source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    found = re.findall(
+        r"^ *(?:import (\w+)[\w.]*(?: as \w+)?$|from (\w+)\S* import )", source, re.M
+    )
+    imported = set(map("".join, found)) - sys.stdlib_module_names - {"bayescbf"}
+    assert "llvmlite" in imported
+    assert imported <= declared.keys()
+    assert all("<" in declared[name] for name in ("numba", "llvmlite", "nutpie", "pytensor"))

@@ -72,9 +72,7 @@ def series(Y: Any, result: Any = None, assets: Sequence[Any] | None = None) -> F
         x = time_axis(axes, data.indexes["time"])
         lines = [
             (
-                axes.plot(x, _entry(values, i, j), color=colour, lw=width, alpha=0.4 + width / 2)[
-                    0
-                ],
+                *axes.plot(x, _entry(values, i, j), color=colour, lw=width, alpha=0.4 + width / 2),
                 text,
             )
             for values, colour, width, text in layers
