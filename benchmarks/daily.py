@@ -39,7 +39,7 @@ def _from_matrices(n: int, days: int) -> Timing:
 def log_correlation() -> Iterator[Row]:
     """Fit, sample and forecast."""
     Y, name = real("dow10-daily.csv", 10, 2242)
-    MODEL.sample(Y[:300], 200, random_seed=0, progressbar=False)
+    MODEL.sample(Y[:300], random_seed=0, progressbar=False)
     MODEL.fit(Y[:300])
     yield Row(f"`LogCorrelation().fit`, {name}", 1, *race(lambda: MODEL.fit(Y), rounds=5))
     for data, label in ((Y, name), real("dow30-weekly.csv", 30, 315)):

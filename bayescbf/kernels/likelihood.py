@@ -120,10 +120,9 @@ def evaluate(law: ModuleType, *arguments: np.ndarray) -> ValueAndSlopes:
 
     The days are summed in the same order, so the threads do not change the result.
     """
-    work = len(arguments[-1]) * len(arguments[0]) ** 3
-    threads = int(work / _WORK_FOR_A_THREAD) and min(
-        kernel_threads(), int(work / _WORK_FOR_A_THREAD)
-    )
+    Omega, *_, logdet, _ = arguments  # The prior alone has no logdet, but keeps its weights.
+    wanted = int(len(logdet) * len(Omega) ** 3 / _WORK_FOR_A_THREAD)
+    threads = wanted and min(kernel_threads(), wanted)
     if threads < 2 or not hasattr(law, "density"):
         return composed(law)(*arguments)
     shared = SimpleNamespace(__name__="", density=partial(_density_in_threads, law, threads))

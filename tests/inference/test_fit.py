@@ -256,3 +256,9 @@ def test_bad_days_are_named(simulated, cell, value, message):
 def test_bad_input_names_the_remedy(simulated, call, message):
     with pytest.raises(cbf.InputError, match=message):
         call(simulated)
+
+
+def test_a_fit_large_enough_for_threads_gives_the_same_answer(simulated, fit, monkeypatch):
+    monkeypatch.setattr("bayescbf.kernels.likelihood._WORK_FOR_A_THREAD", 1000)
+    monkeypatch.setattr("bayescbf.kernels.likelihood.kernel_threads", lambda: 3)
+    assert fit.model.fit(simulated).loglik == fit.loglik
