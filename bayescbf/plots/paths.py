@@ -70,7 +70,7 @@ def series(Y: Any, result: Any = None, assets: Sequence[Any] | None = None) -> F
         grid, [(chosen[a], chosen[b]) for a, b in cells if b <= a], strict=True
     ):
         x = time_axis(axes, data.indexes["time"])
-        lines = [
+        lines: list[Any] = [
             (
                 *axes.plot(x, _entry(values, i, j), color=colour, lw=width, alpha=0.4 + width / 2),
                 text,
