@@ -69,6 +69,7 @@ def _many_assets(n: int, days: int) -> np.ndarray:
 def _factor_forecast(n: int, days: int) -> Timing:
     model, Y = cbf.Factor(cbf.CBF(cbf.HAR()), 3), _many_assets(n, days)
     model.fit(Y[:60, :9, :9]).forecast()
+    warnings.simplefilter("ignore", cbf.ModelWarning)  # The law need not fit these data.
     return race(lambda: model.fit(Y).forecast(10).interval(0.9, "variance"), rounds=3)[0]
 
 

@@ -111,6 +111,8 @@ def pairs_among(headers: Sequence[Any]) -> list[int]:
     """Find the columns that make up whole matrices of several assets, among unrelated ones."""
     given = _in_one_spelling([str(header).strip() for header in headers])
     for bare, separator in product(list(_unwrapped(given))[:3], SEPARATORS[:-1]):
+        if separator not in "\n".join(bare):
+            continue
         joint = re.compile(rf"\s*{re.escape(separator)}\s*")
         cuts = [[(x[: m.start()], x[m.end() :]) for m in joint.finditer(x)] for x in bare]
         doubled = {a for own in cuts for a, b in own if a == b}

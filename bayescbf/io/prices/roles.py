@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -87,8 +86,7 @@ def _by_header(table: Columns) -> list[Meaning]:
         return read[0]
     others = [row for k, row in enumerate(rows) if k != best]
     named = max(others, key=lambda row: len(set(row)))
-    # Merged cells leave gaps.
-    owners: list[str] = list(accumulate(named, lambda left, own: own or left))
+    owners = pd.Series(named).replace("", None).ffill().fillna("").tolist()  # Merged cells.
     priced = [(x.role, owners[i]) for i, x in enumerate(read[best]) if x.role in _OF_PRICES]
     if len(dict(priced)) == len(priced) and len({owner for _, owner in priced}) > 1:
         owners = [""] * len(owners)  # No role comes twice, so these are groups and not assets.
