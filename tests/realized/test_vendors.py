@@ -124,6 +124,22 @@ def test_files_for_each_day_dated_by_their_names(tmp_path):
     assert_right(realize(tmp_path / "*" / "*.csv", "15min"))
 
 
+@pytest.mark.parametrize(
+    "pattern", ["bars/{}.csv", "sgx/{}_1min_2025.csv", "{}/trades.csv", "x/M1 {}.csv"]
+)
+@pytest.mark.parametrize(
+    "names", [["S00", "S01", "D05"], ["DAY", "IBM", "T"], ["BAR", "H1", "O39"]]
+)
+def test_tickers_that_look_like_a_sampling_step_name_their_files(tmp_path, pattern, names):
+    for name, close in CLOSES.set_axis(names, axis=1).items():
+        path = tmp_path / pattern.format(name)
+        path.parent.mkdir(exist_ok=True)
+        bars(close).to_csv(path, index_label="Time")
+    Y = realize(tmp_path, "15min")
+    assert sorted(Y.asset.values) == sorted(names)
+    np.testing.assert_allclose(Y.sel(asset=names, asset_aux=names), EXPECTED)
+
+
 def test_headers_that_name_an_asset_and_a_role(tmp_path):
     both = pd.concat({name: bars(close) for name, close in CLOSES.items()}, axis=1)
     for frame in (both, both.swaplevel(axis=1), both.set_axis(map(".".join, both.columns), axis=1)):

@@ -19,8 +19,9 @@ _NOT_DATA = re.compile(
     r"(?i)^[._~]|^(readme|licen[sc]e|thumbs)|\.(md|html?|pdf|png|json|toml|py|r|checksum)$"
 )
 _NOISE = re.compile(
-    r"(?i)\d+|\d*(m|min|mins|minute|minutes|h|hour|s|sec|d|day)\d*|t|dat|ascii|data|prices?|bars?|"
-    r"trades?|quotes?|ticks?|ohlcv?|candles?|candlestick|klines?|intraday|export|full|adjusted|\d[\d.]+"
+    r"(?i)\d+|\d*(m|min|mins|minute|minutes|h|hour|s|sec|d|day)([1-8]|1[025]|[236]0|\d{6,})?|t|dat|"
+    r"ascii|data|prices?|bars?|trades?|quotes?|ticks?|ohlcv?|candles?|candlestick|klines?|"
+    r"intraday|export|full|adjusted|\d[\d.]+"
 )
 _DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[012])([0-3]\d)?)?")
 
@@ -42,29 +43,43 @@ def _files(source: Any) -> list[Path]:
     return found
 
 
-def _words(path: Path) -> list[str]:
-    """Split a name at its underscores, less what only says when or how it was sampled."""
-    for name in (re.sub(_SUFFIXES, "", path.name), *(x.name for x in path.resolve().parents[:1])):
-        pieces = re.findall(r"([_ ,-]*)([^_ ,-]+)", name)
-        code = (
-            bool(pieces)
-            and pieces[0][1].isdigit()
-            and ((len(pieces) == 1 and len(name) < 8) or not _DATE.fullmatch(pieces[0][1]))
-        )
-        letter = bool(pieces) and len(pieces[0][1]) == 1  # A ticker such as T or M.
-        kept = [
-            x
-            for i, x in enumerate(pieces)
-            if not _NOISE.fullmatch(x[1]) or (not i and (code or letter))
-        ]
-        if kept:
-            return "".join(("-" if gap == "-" else "_") + word for gap, word in kept)[1:].split("_")
-    return ["asset", "0"]
+def _telling(words: list[str], name: str) -> set[str]:
+    """Leave out the words that say only when or how a file was sampled."""
+    first = words[0] if words else ""
+    code = first.isdigit() and ((first == name and len(name) < 8) or not _DATE.fullmatch(first))
+    lead = {first} if code or len(first) == 1 else set()  # A ticker such as 0700 or T.
+    return lead | {word for word in words if not _NOISE.fullmatch(word)}
+
+
+def _shorten(names: set[str]) -> dict[str, list[str]]:
+    """Cut the names of one folder's entries down to their assets, split at the underscores."""
+    pieces = {name: re.findall(r"([_ ,-]*)([^_ ,-]+)", name) for name in names}
+    words = {name: [word for _, word in own] for name, own in pieces.items()}
+    kept = {name: _telling(words[name], name) for name in names}
+    common = set.intersection(*map(set, words.values()))
+    if any(own - common for own in kept.values()):
+        # Each entry is an asset. So where DAY or D1 is all that sets one apart, it is a ticker.
+        for name, own in kept.items():
+            if not own - common:
+                own |= {word for word in words[name] if word[0].isalpha()} - common
+    joined = {
+        name: "".join(("-" if gap == "-" else "_") + x for gap, x in own if x in kept[name])
+        for name, own in pieces.items()
+    }
+    return {name: text[1:].split("_") if text else [] for name, text in joined.items()}
 
 
 def asset_names(paths: Sequence[Path]) -> list[str]:
-    """Name each file's asset by what sets its name apart from the others'."""
-    words = [_words(path) for path in paths]
+    """Name each file's asset by what sets its name apart, or else its folder's name."""
+    places = [
+        (path.absolute().parent.resolve(), re.sub(_SUFFIXES, "", path.name)) for path in paths
+    ]
+    stems: dict[Path, set[str]] = {}
+    for folder, stem in places:
+        stems.setdefault(folder, set()).add(stem)
+    by_file = {folder: _shorten(own) for folder, own in stems.items()}
+    by_folder = _shorten({folder.name for folder in stems}) if stems else {}
+    words = [by_file[x][stem] or by_folder[x.name] or ["asset", "0"] for x, stem in places]
     shared = set.intersection(*map(set, words)) if len(set(map(tuple, words))) > 1 else set()
     own = ["_".join(word for word in each if word not in shared) for each in words]
     if all(len(name) > 1 for name in own) or (all(own) and all(x.islower() for x in shared)):
