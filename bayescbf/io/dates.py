@@ -255,3 +255,14 @@ def parse_dates(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, s
     """Read labels as dates if they are dates, in their own zone, and say how they were written."""
     found = read_stamps(labels, dayfirst)
     return found and (found[0].tz_localize(None), found[2])
+
+
+def unit_of(time: pd.Index) -> str:
+    """Tell days from weeks and months, by the dates or by labels such as 2006-52."""
+    if time.dtype.kind == "M":
+        gap = np.median(np.diff(time) / pd.Timedelta(days=1))
+        return "month" if gap > 20 else "week" if gap > 4 else "day"
+    numbers = [period_number(str(label)) for label in time] if time.dtype.kind == "O" else [None]
+    if None in numbers:
+        return "day"
+    return "month" if max(number % 100 for number in numbers if number) <= 12 else "week"

@@ -5,6 +5,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.evaluation.tables import LossTables
+from bayescbf.io.dates import unit_of
 from bayescbf.models.factor import FactorResult
 from bayescbf.plots.style import DATA, MODEL, SECOND, legend, literal, panels, time_axis
 from bayescbf.support.errors import InputError, require_choice
@@ -68,11 +69,12 @@ def value_at_risk(
     own = risk.sel(model=model).sel(level=level, method="nearest")
     breach, count = own["breach"].to_numpy(), int((own["value_at_risk"] + own["return"]).count())
     heading = f"The {level * 100:g}% value at risk of {literal(model)}"
-    title = f"breached on {breach.sum()} of {count} days, or {breach.sum() / count:.1%}"
+    unit = unit_of(risk.indexes["origin"])
+    title = f"breached on {breach.sum()} of {count} {unit}s, or {breach.sum() / count:.1%}"
     figure, (axes,) = panels([title], heading, height=3.0)
     x, gains = time_axis(axes, risk.indexes["origin"]), own["return"].to_numpy()
     entries = [
-        (axes.plot(x, gains, ".", color=DATA, ms=2, alpha=0.6)[0], "the next day's return"),
+        (axes.plot(x, gains, ".", color=DATA, ms=2, alpha=0.6)[0], f"the next {unit}'s return"),
         (axes.plot(x, -own["value_at_risk"].to_numpy(), color=MODEL, lw=1)[0], "value at risk"),
         (axes.plot(x[breach], gains[breach], "o", color=SECOND, ms=4)[0], "breach"),
     ]

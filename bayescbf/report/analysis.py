@@ -12,7 +12,7 @@ import xarray as xr
 from bayescbf.data.validation import find_bad_days
 from bayescbf.diagnostics.checks import Checks
 from bayescbf.forecast.forecast import Forecast
-from bayescbf.io.dates import period_number
+from bayescbf.io.dates import unit_of
 from bayescbf.report.contest import PAPER, Contest, candidates, hold_contest
 from bayescbf.support.errors import ConvergenceWarning, InputError, ModelWarning
 from bayescbf.support.seeds import generator
@@ -51,17 +51,6 @@ class Analysis:
     fit: Any
     posterior: Any
     checks: Checks
-
-
-def unit_of(time: pd.Index) -> str:
-    """Tell days from weeks and months, by the dates or by labels such as 2006-52."""
-    if time.dtype.kind == "M":
-        gap = np.median(np.diff(time) / pd.Timedelta(days=1))
-        return "month" if gap > 20 else "week" if gap > 4 else "day"
-    numbers = [period_number(str(label)) for label in time] if time.dtype.kind == "O" else [None]
-    if None in numbers:
-        return "day"
-    return "month" if max(number % 100 for number in numbers if number) <= 12 else "week"
 
 
 def analyse(

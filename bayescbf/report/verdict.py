@@ -8,6 +8,7 @@ from bayescbf.report.contest import BASELINES
 
 INTERVALS = {"simulation": "its own intervals", "bootstrap": "bootstrap intervals"}
 LOSS_NAMES = {"stein": "Stein loss", "frobenius": "Frobenius error"}
+_CLEAR_GAIN = 0.02
 _NAMES = {
     "CBF-HAR": "the paper's CBF-HAR model",
     "log-correlation": "the log-correlation model",
@@ -21,7 +22,7 @@ def _against_baseline(found: Analysis) -> str:
     if contest.baseline is None:
         return "No baseline could be fitted to compare it with."
     if contest.chosen == contest.baseline:
-        return f"That is a simple baseline: no model with intervals as good had a lower {loss}."
+        return f"That is a simple baseline: no model whose intervals held had a lower {loss}."
     ratio = table["loss"][contest.chosen] / table["loss"][contest.baseline]
     gap = f"{abs(ratio - 1):.1%} {'below' if ratio < 1 else 'above'}"
     text = f"Its {loss} was {gap} that of the best baseline, {contest.baseline}"
@@ -34,13 +35,29 @@ def _against_baseline(found: Analysis) -> str:
     return f"{text}, which is {'more than chance' if pvalue < 0.05 else 'within chance'} ({odds})."
 
 
+def _name(found: Analysis, model: str) -> str:
+    on_factors = found.factor_reason and model not in BASELINES
+    return _NAMES.get(model, model) + " on factors" * bool(on_factors)
+
+
+def _passed_over(found: Analysis) -> list[str]:
+    """Name a model with clearly better point forecasts, which lost on its intervals."""
+    table, chosen = found.contest.table, found.contest.chosen
+    best = str(table["loss"].idxmin())
+    if (gain := 1 - table["loss"][best] / table["loss"][chosen]) < _CLEAR_GAIN:
+        return []
+    return [
+        f"For point forecasts alone, take {_name(found, best)}: its "
+        f"{LOSS_NAMES[found.contest.loss]} was {gain:.1%} lower, but its intervals held "
+        f"{table['coverage'][best]:.1%}."
+    ]
+
+
 def verdict(found: Analysis) -> list[str]:
     """Say what to use, how far it can be trusted, and what it forecasts."""
     contest, unit, forecast = found.contest, found.unit, found.forecast
     row, count = contest.table.loc[contest.chosen], contest.scores.losses.sizes["origin"]
-    name = _NAMES.get(contest.chosen, contest.chosen)
-    name += " on factors" * bool(found.factor_reason and contest.chosen not in BASELINES)
-    choice = f"{name}, with {INTERVALS[row['method']]}"
+    choice = f"{_name(found, contest.chosen)}, with {INTERVALS[row['method']]}"
     opening = (
         f"Use {choice}."
         if contest.calibrated
@@ -61,4 +78,4 @@ def verdict(found: Analysis) -> list[str]:
         f"Over {count} {unit}s out of sample, its 90% intervals held {row['coverage']:.1%} of "
         f"the next {unit}'s variances."
     )
-    return [opening, held, _against_baseline(found), coming]
+    return [opening, held, _against_baseline(found), *_passed_over(found), coming]

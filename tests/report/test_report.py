@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
@@ -110,6 +111,13 @@ def test_a_report_says_first_that_nothing_is_calibrated(simulated, monkeypatch):
     monkeypatch.setattr("bayescbf.report.contest.CALIBRATED", 0.0)
     found = analyse(simulated[:120], 2, 100, None, 0, cores=1)
     assert verdict(found)[0].startswith("No model's intervals are calibrated")
+    assert not any("point forecasts alone" in sentence for sentence in verdict(found))
+    table = found.contest.table.assign(loss=1.0, coverage=0.9)
+    table.loc["CBF-HAR", ["loss", "coverage"]] = 0.9, 0.7
+    contest = replace(found.contest, table=table, chosen="log-correlation")
+    assert verdict(replace(found, contest=contest))[3].endswith(
+        "CBF-HAR model: its Stein loss was 10.0% lower, but its intervals held 70.0%."
+    )
 
 
 def test_demo_ends_with_the_page(tmp_path):
