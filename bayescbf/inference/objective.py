@@ -106,6 +106,8 @@ class Objective:
         self.start = np.concatenate([part.ravel() for part in parts])
         self._parts, self._compiled = parts, compiled
         self._free, self._run = _layout([part.shape for part in parts], 0), self._bind(self.data)
+        circuit = self.circuit() if compiled else None
+        self._direct = circuit and circuit.function(len(self.start))
 
     def _bind(self, data: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         player = self.code.tape.bind(self._parts, data, self._compiled)
@@ -129,6 +131,8 @@ class Objective:
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Give the log density and its gradient."""
+        if self._direct:
+            return self._direct(x)
         packed = self._run(x)
         return float(packed[0]), packed[1 : 1 + len(x)]
 
@@ -139,7 +143,7 @@ class Objective:
             value[:0] if name in self.blueprint.counters else value
             for name, value in zip(self.code.density_data, self.data, strict=True)
         ]
-        other._run = self._bind(other.data)  # noqa: SLF001
+        other._run, other._direct = self._bind(other.data), None  # noqa: SLF001
         return other
 
     def expand(self, x: np.ndarray) -> tuple[list[np.ndarray], Arrays]:

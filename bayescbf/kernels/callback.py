@@ -5,8 +5,9 @@ plays a tape, calls a likelihood at its address, and plays another tape. It find
 table of addresses, so it is compiled once for every law and graph.
 """
 
+import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ _INDICES, _NUMBERS = types.Array(types.int32, 1, "C"), types.CPointer(types.floa
 _SERIES = _STACK, _INDICES, _INDICES, _STACK, _INDICES, _VECTOR, _VECTOR
 _TAKEN = _MATRIX, _MATRIX, _MATRIX, _VECTOR, *_SERIES
 _RETURNED = types.Tuple((types.float64, *_TAKEN[:4], _VECTOR))
+_FROM_PYTHON = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *4 * [ctypes.c_void_p])
 _DIVERGED, _FAILED = 1, -1
 
 
@@ -61,6 +63,20 @@ class Circuit(NamedTuple):
         arrays = [np.ascontiguousarray(x) for x in (centre, axes, *self[1:-1], *self.arguments)]
         rows = [(x.ctypes.data, *x.shape, 1, 1)[:4] for x in arrays]
         return np.array([*rows, (locate(self.likelihood, _TAKEN)[0], 0, 0, 0)], np.int64), arrays
+
+    def function(self, size: int) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """Give the C function to Python too, for which one call is quicker than three."""
+        kept = self.table(np.zeros(size), np.eye(size))
+        density, address = _FROM_PYTHON(callbacks()[0].address), kept[0].ctypes.data
+
+        def call(x: np.ndarray, _: Any = kept) -> tuple[float, np.ndarray]:
+            numbers = np.empty(2 * size + 1)
+            numbers[:size], at = x, numbers.ctypes.data
+            if density(size, at, at + 8 * size, at + 16 * size, address) == _FAILED:
+                raise MemoryError("There is too little memory for the likelihood.")
+            return numbers.item(-1), numbers[size:-1]
+
+        return call
 
 
 @intrinsic

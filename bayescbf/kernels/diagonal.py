@@ -1,13 +1,13 @@
 """Building blocks of the recursion when coefficients are diagonal.
 
 X ↦ AXA′ is then the entrywise product of X with aa′, so every strip runs on its own.
-Each function here has a namesake in `dense`, which takes all strips at once.
+Full coefficients mix the strips; see `dense`.
 """
 
 import numpy as np
 
-from bayescbf.kernels.jit import helper
-from bayescbf.kernels.lanes import LANES, load, splat, store
+from bayescbf.kernels.jit import borrower, helper
+from bayescbf.kernels.lanes import LANES, Lanes, load, splat, store
 from bayescbf.kernels.packing import strips
 
 
@@ -38,54 +38,86 @@ def pull_back(coefficients: np.ndarray, slope: np.ndarray) -> np.ndarray:
     return result
 
 
-@helper
-def drive(
+@borrower
+def _nearest(weight: np.ndarray, strip: int) -> Lanes:
+    """Load the first term's weights, which stay in a register."""
+    return load(weight, strip * LANES) if len(weight) else splat(0.0)
+
+
+@borrower
+def _farther(
+    value: Lanes,
+    weight: np.ndarray,
+    strip: int,
+    series: np.ndarray,
+    at: int,
+    shifts: np.ndarray,
+    stride: int,
+) -> Lanes:
+    """Add the terms after the first, each from its own row of a series."""
+    for term in range(1, len(weight)):
+        w = load(weight, term * weight.shape[1] + strip * LANES)
+        value += w * load(series, at + shifts[term] * stride)
+    return value
+
+
+@borrower
+def advance(
     sigma: np.ndarray,
     strip: int,
     first: int,
     days: int,
     constant: np.ndarray,
-    weight: np.ndarray,
+    on_A: np.ndarray,
+    on_B: np.ndarray,
     drivers: np.ndarray,
     offsets: np.ndarray,
+    lags: np.ndarray,
 ) -> None:
-    """Set each day of `sigma` to the constant plus the weighted drivers."""
-    out = (strip * sigma.shape[1] + first) * LANES
-    base = load(constant, strip * LANES)
-    for term in range(len(weight)):
-        w = load(weight, term * weight.shape[1] + strip * LANES)
-        source = (strip * drivers.shape[1] + offsets[term]) * LANES
-        for t in range(0, days * LANES, LANES):
-            so_far = load(sigma, out + t) if term else base
-            store(sigma, out + t, so_far + w * load(drivers, source + t))
+    """Run one strip through the days. The first term of B is always lag 1."""
+    at, source = (strip * sigma.shape[1] + first) * LANES, strip * drivers.shape[1] * LANES
+    base, a, b = load(constant, strip * LANES), _nearest(on_A, strip), _nearest(on_B, strip)
+    previous, ahead = load(sigma, at - LANES) if len(lags) else base, offsets[0] * LANES
+    for _ in range(days):
+        value = base + a * load(drivers, source + ahead)
+        value = _farther(value, on_A, strip, drivers, source, offsets, LANES)
+        previous = _farther(value, on_B, strip, sigma, at, lags, -LANES) + b * previous
+        store(sigma, at, previous)
+        at, source = at + LANES, source + LANES
 
 
-@helper
-def feed_back(
-    series: np.ndarray,
+@borrower
+def retreat(
+    work: np.ndarray,
     strip: int,
     first: int,
     days: int,
-    step: int,
-    weight: np.ndarray,
+    on_B: np.ndarray,
+    drivers: np.ndarray,
+    offset: int,
     lags: np.ndarray,
-) -> None:
-    """Add its own weighted lags to each day in turn, forwards (step 1) or backwards (-1)."""
-    stride = step * LANES
-    at = (strip * series.shape[1] + first) * LANES
-    # The first term is always lag 1, which stays in a register.
-    nearest, previous = load(weight, strip * LANES), load(series, at - stride)
+) -> Lanes:
+    """Turn one strip's daily slopes into its adjoint, from the last day to the first.
+
+    On the way it sums the slopes in the constant and in the first terms of A and of B.
+    """
+    half, back = work.size // 2, LANES if len(lags) else 0
+    at = (strip * work.shape[2] + first + days) * LANES
+    source = (strip * drivers.shape[1] + offset + days) * LANES
+    b = _nearest(on_B, strip)
+    adjoint = total = in_A = in_B = splat(0.0)
     for _ in range(days):
-        value = load(series, at)
-        for term in range(1, len(weight)):
-            w = load(weight, term * weight.shape[1] + strip * LANES)
-            value += w * load(series, at - lags[term] * stride)
-        previous = value + nearest * previous
-        store(series, at, previous)
-        at += stride
+        at, source = at - LANES, source - LANES
+        value = _farther(load(work, half + at), on_B, strip, work, half + at, lags, LANES)
+        adjoint = value + b * adjoint
+        store(work, half + at, adjoint)
+        total += adjoint
+        in_A += adjoint * load(drivers, source)
+        in_B += adjoint * load(work, at - back)
+    return total, in_A, in_B
 
 
-@helper
+@borrower
 def correlate(
     slope: np.ndarray,
     term: int,

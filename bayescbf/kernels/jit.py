@@ -51,11 +51,17 @@ def c_function(signature: Any, function: Any) -> Any:
         return numba.cfunc(signature, **options)(function)
 
 
-def helper[F: Callable[..., Any]](function: F) -> F:
+def helper[F: Callable[..., Any]](function: F, **changes: Any) -> F:
     """Compile a function that only other kernels call."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    options = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True} | changes
+    return cast(F, numba.njit(**options)(function))
+
+
+def borrower[F: Callable[..., Any]](function: F) -> F:
+    """Compile a `helper` that neither makes nor returns an array, so it counts no references."""
+    return helper(function, _nrt=False)
 
 
 def routine[F: Callable[..., Any]](function: F) -> F:
-    """Compile a `helper` that is too large to copy into each of its callers."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    """Compile a `borrower` that is too large to copy into each of its callers."""
+    return helper(function, _nrt=False, forceinline=False)

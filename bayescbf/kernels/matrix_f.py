@@ -9,9 +9,9 @@ from bayescbf.kernels.blocks import (
     gather,
     log,
     scatter,
-    sweep,
     trace_of_product,
 )
+from bayescbf.kernels.inverse import invert
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, load, store
 from bayescbf.kernels.packing import aligned
@@ -40,7 +40,7 @@ def density(
 
     sigma, slope, size = work[0], work[1], work.shape[1] * TILE
     sigma_and_slope = work.reshape((2 * len(sigma), work.shape[2], LANES))
-    space = aligned(3 * size + 4 * n * LANES)
+    space = aligned(3 * size + 2 * n * LANES)
     P, Q, Y, panel = space[:size], space[size:], space[2 * size :], space[3 * size :]
     width = days + LANES
     daily = np.empty((3, width))
@@ -49,18 +49,24 @@ def density(
         gather(drivers, start + t, Y)
         for e in range(0, size, LANES):
             store(Q, e, load(P, e) + load(Y, e) * (1.0 / c))
-        P_definite, P_mantissa, P_power = sweep(P, n, panel, sigma_and_slope, first + t + LANES)
-        Q_definite, Q_mantissa, Q_power = sweep(Q, n, panel, drivers, start + t + LANES)
+        P_definite, P_mantissa, P_power = invert(P, n, panel, sigma_and_slope, first + t + LANES)
+        Q_definite, Q_mantissa, Q_power = invert(Q, n, panel, drivers, start + t + LANES)
         if not (P_definite and Q_definite):
             return impossible(3, days)
         log_V = log(P_mantissa, P_power) + log_c
         log_ratio = log(Q_mantissa / P_mantissa, Q_power - P_power)
-        in_log_c = trace_of_product(Q, Y, n) * (-both / c) - n * nu1 / 2
+        in_log_c = trace_of_product(Q, Y, n) * (both / c) - n * nu1 / 2
         store(daily, t, constant - nu1 / 2 * log_V - both * log_ratio)
-        store(daily, width + t, (digamma - digamma1 - log_V - log_ratio) * 0.5 - in_log_c / nu1)
-        store(daily, 2 * width + t, (digamma - digamma2 - log_ratio) * 0.5 + in_log_c / (c * nu1))
+        store(
+            daily, width + t, (digamma - digamma1 - log_V - log_ratio) * 0.5 - in_log_c * (1 / nu1)
+        )
+        store(
+            daily,
+            2 * width + t,
+            (digamma - digamma2 - log_ratio) * 0.5 + in_log_c * (1 / (c * nu1)),
+        )
         for e in range(0, size, LANES):
-            store(P, e, both * load(Q, e) - nu2 / 2 * load(P, e))
+            store(P, e, nu2 / 2 * load(P, e) - both * load(Q, e))
         scatter(P, slope, first + t)
     for t in range(days):
         daily[0, t] += (nu1 - n - 1) / 2 * logdet[t]

@@ -46,10 +46,10 @@ def forward(
 
     if A.ndim == 2:
         on_A, on_B = diagonal.weights(A), diagonal.weights(B)
-        for strip in range(len(sigma)):  # A strip stays in the cache from one step to the next.
-            diagonal.drive(sigma, strip, first, days, constant, on_A, drivers, offsets)
-            if len(lags):
-                diagonal.feed_back(sigma, strip, first, days, 1, on_B, lags)
+        for strip in range(len(sigma)):
+            diagonal.advance(
+                sigma, strip, first, days, constant, on_A, on_B, drivers, offsets, lags
+            )
     else:
         dense.drive(sigma, first, days, constant, dense.weights(A), drivers, offsets)
         if len(lags):
@@ -97,12 +97,15 @@ def backward(
         on_B = diagonal.weights(B)
         in_A, in_B = np.empty((len(A), count * LANES)), np.empty((len(B), count * LANES))
         for strip in range(count):
-            if len(lags):
-                diagonal.feed_back(adjoint, strip, last, days, -1, on_B, lags)
-            _add_up(total, adjoint, strip, first, days)
-            for term in range(len(A)):
+            sums = diagonal.retreat(work, strip, first, days, on_B, drivers, offsets[0], lags)
+            store(total, strip * LANES, sums[0])
+            if len(A):
+                store(in_A, strip * LANES, sums[1])
+            if len(B):
+                store(in_B, strip * LANES, sums[2])
+            for term in range(1, len(A)):
                 diagonal.correlate(in_A, term, adjoint, strip, first, days, drivers, offsets[term])
-            for term in range(len(B)):
+            for term in range(1, len(B)):
                 lagged = first - lags[term]
                 diagonal.correlate(in_B, term, adjoint, strip, first, days, sigma, lagged)
         slope_A, slope_B = diagonal.pull_back(A, in_A), diagonal.pull_back(B, in_B)

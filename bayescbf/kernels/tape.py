@@ -72,7 +72,10 @@ def _multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
 def play(buffer: np.ndarray, instructions: np.ndarray, places: np.ndarray) -> None:
     """Carry out the instructions."""
     for row in range(len(instructions)):
-        code, target, count, width, first, second, third = instructions[row]
+        # Field by field, since a view of the row would cost as much as a small instruction.
+        code, target, count = instructions[row, 0], instructions[row, 1], instructions[row, 2]
+        width, first = instructions[row, 3], instructions[row, 4]
+        second, third = instructions[row, 5], instructions[row, 6]
         if code == DOT:
             for i in range(count):
                 total = 0.0

@@ -7,11 +7,11 @@ L, so no square root is taken.
 import numpy as np
 
 from bayescbf.kernels.blocks import entry, gather, log, scatter
-from bayescbf.kernels.jit import helper, routine
+from bayescbf.kernels.jit import borrower, routine
 from bayescbf.kernels.lanes import LANES, Lanes, all_positive, load, splat, store
 
 
-@helper
+@borrower
 def _dot(
     left: np.ndarray, at: int, gap: int, right: np.ndarray, on: int, hop: int, count: int
 ) -> Lanes:

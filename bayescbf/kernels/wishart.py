@@ -12,10 +12,10 @@ from bayescbf.kernels.blocks import (
     log,
     multiply,
     scatter,
-    sweep,
     trace_of_product,
     unfold,
 )
+from bayescbf.kernels.inverse import invert
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, load, splat, store
 from bayescbf.kernels.packing import aligned
@@ -43,7 +43,7 @@ def density(
     sigma_and_slope = work.reshape((2 * len(sigma), work.shape[2], LANES))
     side = n + n % 2
     area = side * side * LANES
-    space = aligned(2 * size + 3 * area + 4 * n * LANES)
+    space = aligned(2 * size + 3 * area + 2 * n * LANES)
     for e in range(0, len(space), LANES):
         store(space, e, splat(0.0))
     P, Y, squares = space[:size], space[size:], space[2 * size :]
@@ -58,10 +58,10 @@ def density(
     for t in range(0, days, LANES):
         gather(sigma, first + t, P)
         gather(drivers, start + t, Y)
-        definite, mantissa, power = sweep(P, n, panel, sigma_and_slope, first + t + LANES)
+        definite, mantissa, power = invert(P, n, panel, sigma_and_slope, first + t + LANES)
         if not definite:
             return impossible(2, days)
-        exponent = log_half - log(mantissa, power) + trace_of_product(P, Y, n)
+        exponent = log_half - log(mantissa, power) - trace_of_product(P, Y, n)
         store(daily, t, half * exponent - gamma)
         store(daily, width + t, (exponent + (n - digamma)) * 0.5)
         unfold(P, n, inverse, side)  # The slope is ν/2 (Σ⁻¹YΣ⁻¹ - Σ⁻¹).
@@ -73,7 +73,7 @@ def density(
         for i in range(n):
             for j in range(i + 1):
                 sandwich = load(other, (i * side + j) * LANES)
-                store(P, entry(i, j), half * (sandwich + load(P, entry(i, j))))
+                store(P, entry(i, j), half * (sandwich - load(P, entry(i, j))))
         scatter(P, slope, first + t)
     for t in range(days):
         daily[0, t] += (half - (n + 1) / 2) * logdet[t]

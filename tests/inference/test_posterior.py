@@ -253,5 +253,7 @@ def test_the_samplers_c_function_is_the_models_density(model, simulated):
     expected = density(density.start + axes @ z)
     assert call() == 0
     np.testing.assert_allclose([*value, *gradient], [expected[0], *expected[1] @ axes], rtol=1e-9)
+    from_python = Objective(density.blueprint, jacobian=True, compiled=True)
+    np.testing.assert_allclose(np.r_[from_python(density.start + axes @ z)], np.r_[expected])
     z[0] = np.nan
     assert call() > 0  # A divergence, which the sampler survives.

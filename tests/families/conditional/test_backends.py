@@ -86,7 +86,7 @@ def test_value_equals_scipy_and_gradient_equals_differences(model):
 
 
 @pytest.mark.parametrize("family", [cbf.CBF, cbf.CAW])
-@pytest.mark.parametrize("n", [7, 9, 12, 18, 33])
+@pytest.mark.parametrize("n", [5, 6, 7, 9, 12, 18, 33])
 def test_larger_matrices_equal_scipy(family, n):
     model, Y = family(cbf.BEKK()), reference.random_series(11, n, n)
     density = objective(model, Y)
