@@ -14,10 +14,14 @@ import pyarrow.compute as pc
 from bayescbf.support.errors import InputError
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTH = (
+    r"(?i:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|"
+    r"sep(?:tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
 _FILLER = {"mon", "tue", "wed", "thu", "fri", "sat", "sun", "st", "nd", "rd", "th", "x", "of"}
 # A time of day: 9:30, 09:30:00.5, 093000500, 9-PM, each perhaps with a zone.
 CLOCK = (
-    r"(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)[.,:]?(?P<fraction>\d*))?)?"
+    r"(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)[.,: ]?(?P<fraction>\d*))?)?"
     r"(?:[ -]?(?P<half>[AaPp][Mm]))?"
     r"(?P<zone> ?(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<east>\d\d):?(?P<past>\d\d)?)?)"
     r"(?: [A-Z]{3,4}| [A-Za-z]+/[\w/]+)?"
@@ -25,7 +29,7 @@ CLOCK = (
 # The day ends where the time starts. A time without a colon follows only a day in digits.
 _STAMP = re.compile(
     r"(?P<day>\d{8}|\d{1,4}[-./]\d\d?[-./]\d{1,4}\b)[ T,_-]*(?P<clock>\d{4}.*|\d\d?[ -]?[AaPp][Mm])"
-    r"|(?P<other>.*?)(?:[ T,_-]+(?P<colon>\d\d?:\d\d.*))?"
+    r"|(?P<other>.*?)(?:(?:[ T,_-]+|(?<=\d{4}):|(?<=\d)D)(?P<colon>\d\d?:\d\d.*))?"
 )
 CLOCK_DAYS = {date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1), date(1904, 1, 1)}
 # The range of each day count that is taken for dates (1954 to 2119), and its count at 1970-01-01.
@@ -69,6 +73,11 @@ def _parts(text: str) -> tuple[str, str]:
         if match
         else ("", "")
     )
+
+
+def has_clock(text: str) -> bool:
+    """Tell whether a stamp goes past midnight."""
+    return bool(re.match(r"[0:.]*[1-9]", _parts(text)[1]))
 
 
 def is_date(text: str) -> bool:
@@ -185,6 +194,11 @@ def numeric_dates(values: np.ndarray) -> tuple[pd.DatetimeIndex, str] | None:
     if 18_000_101 <= low <= high <= 22_001_231 and (values % 1 == 0).all():
         codes, numbers = pd.factorize(values.astype(np.int64))
         return pd.DatetimeIndex(_read_days(list(map(str, numbers)), None))[codes], "yyyymmdd"
+    if 100_101 <= low <= high <= int(f"{date.today():%y}1231") and (values % 1 == 0).all():
+        with suppress(InputError):
+            return (found := numeric_dates(values + 20_000_000)) and (found[0], "yymmdd")
+    if low > 1.9e16:  # Milliseconds follow, which a double of this size cannot hold.
+        values = np.round(values / 1000)
     for digits in (4, 6):  # yyyymmddHHMM and yyyymmddHHMMSS
         days, clock = np.divmod(values, 10**digits)
         if 19_000_101 <= days.min() <= days.max() <= 22_001_231 and (values % 1 == 0).all():

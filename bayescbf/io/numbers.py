@@ -12,7 +12,7 @@ from bayescbf.support.errors import InputError
 MISSING = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "#num!", ".", "-", "--")
 _SPACES = " \u00a0\u202f"
 _LOOKS_NUMERIC = re.compile(
-    rf"[+\-−]?(?:(?:\d{{1,3}}(?:[{_SPACES}'’.,]\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+)"
+    rf"[+\-−]?[$€£¥]?(?:(?:\d{{1,3}}(?:[{_SPACES}'’.,]\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+)"
     r"(?:[ed][+\-−]?\d+)?|[+-]?\d*\.\d+[+-]\d{3}|[+\-−]?inf(?:inity)?",
     re.IGNORECASE,
 )
@@ -51,7 +51,7 @@ def _tidied(cells: pa.Array, decimal: str) -> pa.Array:
         cells = pc.replace_substring_regex(cells, pattern, replacement)
 
     cells = pc.replace_substring(pc.utf8_trim_whitespace(cells), "−", "-")
-    replace(r"^\+", "")
+    replace(r"^\+?(-?)[$€£¥]?", r"\1")
     separator = f"[{_SPACES}'’{',' if decimal == '.' else '.'}]"
     grouped = pc.match_substring_regex(
         cells, rf"^-?[1-9]\d{{0,2}}({separator}\d{{3}})+(\{decimal}\d*)?$"

@@ -11,8 +11,9 @@ from bayescbf.io.dates import is_date, numeric_dates
 from bayescbf.io.numbers import detect_decimal, is_missing, is_number
 from bayescbf.io.sheet import Sheet, spread
 from bayescbf.io.words import meaning
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import EmptyError, InputError
 
+_POINT = re.compile(r"\d\.(\d\d?|\d{4,})$")  # One that marks no thousands.
 _GUARDED = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -48,6 +49,8 @@ def _survey(sheet: Sheet, decimal: str | None) -> Body:
     typical = int(np.median(np.diff(sheet.starts)))
     rows = [sheet.row(i) for i in spread(len(sheet.lines), max(5, min(60, 20_000 // typical)))]
     if not (rows := [row for row in rows if any(map(is_number, row[:50]))]):
+        if len(sheet.lines) == 1 < typical:
+            raise EmptyError("It holds no numbers below its header. Check that it was saved whole.")
         raise InputError("It holds no numbers. If it is a table, give its delimiter=.")
     widths = Counter(map(len, rows[len(rows) > 1 and len(rows[0]) < len(rows[-1]) :]))
     width = max(widths, key=lambda size: (widths[size] >= max(widths.values()) / 3, size))
@@ -60,6 +63,8 @@ def _survey(sheet: Sheet, decimal: str | None) -> Body:
             text.append(column)
             dated += [column] * (2 * sum(map(is_date, cells)) > len(cells))
     cells = [cell for row in rows for i, cell in enumerate(row[:200]) if i not in text]
+    if sheet.delimiter == "," and sum(map(bool, map(_POINT.search, cells))) >= len(rows):
+        cells = [cell for cell in cells if "," not in cell]  # Such as "12,37", a list of codes.
     return Body(width, text, dated, decimal or detect_decimal(cells))
 
 
@@ -101,24 +106,26 @@ def _find_headers(sheet: Sheet, first: int, body: Body) -> list[list[str]]:
     above = above or ([[cell.strip() for cell in sheet.comment]] if sheet.comment else [])
     headers: list[list[str]] = []
     for row in above:
-        if len(row) == body.width - 1 and (row[:1] != [""]):  # R leaves out the corner cell.
+        if row is above[-1] and len(row) == body.width - 1 and row[:1] != [""]:  # As R writes it.
             row = ["", *row]
         if len(row) == body.width and all(row[i] for i in body.numeric[2:] or body.numeric[-1:]):
             headers.append([unguard(cell) for cell in row])
     return headers
 
 
+def _is_footer(row: list[str], body: Body) -> bool:
+    """Tell a remark, or a trailer such as END and a count, from a row of data that was cut."""
+    if any(map(is_number, row[:50])):
+        return 2 * len(row) < body.width and row[0].isalpha() and (0 in body.numeric + body.dated)
+    return not ((len(row) >= body.width and all(map(_is_value, row[-1:]))) or is_date(row[0]))
+
+
 def _body_rows(sheet: Sheet, first: int, body: Body, notes: list[str]) -> tuple[np.ndarray, Any]:
     """Find the rows of data, and each one's caption if blocks are headed by their dates."""
     count, widths = len(sheet.lines), np.diff(sheet.starts)
-    while count - 1 > first and not any(map(is_number, sheet.row(count - 1)[:50])):
-        last = sheet.row(count - 1)
-        if (len(last) >= body.width and all(map(_is_value, last[-1:]))) or is_date(last[0]):
-            break
+    while count - 1 > first and _is_footer(last := sheet.row(count - 1), body):
         count -= 1
-        notes.append(
-            f"Line {sheet.lines[count]} holds no numbers and was left out: {last[0][:40]!r}."
-        )
+        notes.append(f"Line {sheet.lines[count]} holds no data and was left out: {last[0][:40]!r}.")
     rows = np.arange(first, count)
     header = sheet.row(first - 1) if first else []
     lead = sheet.cells(rows, np.array([body.width - 1])).to_pandas().str.strip()
@@ -155,10 +162,22 @@ class Outline(NamedTuple):
     notes: list[str]
 
 
+def _of_blank_days(sheet: Sheet) -> Outline | None:
+    """Recognise a header over dates that have no values, as a failed feed leaves them."""
+    rows = np.arange(1, len(sheet.lines))
+    body = map(sheet.row, range(1, len(sheet.lines)))
+    blank = (is_date(x[0]) and all(map(is_missing, x[1:])) for x in body if x)
+    if not (len(rows) and len(header := sheet.row(0)) > 1 and all(blank)) or is_date(header[0]):
+        return None
+    return Outline(Body(len(header), [0], [0], "."), [list(map(unguard, header))], rows, None, [])
+
+
 def outline(sheet: Sheet, decimal: str | None) -> Outline:
     """Find the table in a sheet."""
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if blank := _of_blank_days(sheet):
+        return blank
     body, notes = _survey(sheet, decimal), list[str]()
     candidates = range(min(len(sheet.lines), 200))
     first = next((i for i in candidates if _is_data(sheet.row(i), body)), None)
@@ -170,11 +189,11 @@ def outline(sheet: Sheet, decimal: str | None) -> Outline:
         body = body._replace(width=named)  # The last columns have a header but no values.
     headers = _find_headers(sheet, first, body)
     for column in body.numeric[:4] if headers else ():  # Tickers may be digits, such as 0700.
-        if meaning(headers[-1][column]).role == "symbol":
+        if (role := meaning(headers[-1][column]).role) in ("symbol", None):
             rows = first + spread(len(sheet.lines) - first, 2000)
             cells = sheet.cells(rows, np.array([column])).to_pandas().str.strip()
             if cells.nunique() < len(cells) / 2 and any(
-                re.fullmatch(r"0\d+", x) or not _is_value(x) for x in cells.unique()
+                re.fullmatch(r"0\d+", x) or (role and not _is_value(x)) for x in cells.unique()
             ):
                 body = body._replace(text=sorted([*body.text, column]))
     return Outline(body, headers, *_body_rows(sheet, first, body, notes), notes)

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayescbf.io.numbers import is_number
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import EmptyError, InputError
 
 _COMMENT = r"^\s*(#|%|//)"
 _SPREADSHEET_ERROR = r"^\s*#(N/A|[A-Z/0]+[!?](\s*[,;|]|\s+[-\d#]|\s*$)|##+[,;]\s*[-\d])"
@@ -150,7 +150,7 @@ def split_text(text: bytes, delimiter: str | None = None) -> Sheet:
     comments = np.asarray(pc.and_not(marked, broken))
     kept = np.flatnonzero(~comments & ~np.asarray(pc.match_substring_regex(lines, r'^[\s,;|"]*$')))
     if not len(kept):
-        raise InputError("It holds no data. Check that it was saved whole.")
+        raise EmptyError("It holds no data. Check that it was saved whole.")
     above = np.flatnonzero(comments[: kept[0]])
     comment = lines[int(above[-1])].as_py().strip().lstrip("#%/ ") if len(above) else None
     unbroken = kept[-1] - kept[0] < len(kept)

@@ -9,21 +9,23 @@ from typing import Any, NamedTuple
 # Of a header's words, the one whose role comes first here decides: "bid size" is a size.
 _WORDS = {
     "other": "prev previous change chg return returns ret pct vwap avg average spread factor "
-    "limit interest openint sequence seq condition exchange",
+    "limit interest openint sequence seq condition conditions exchange splits dividend dividends "
+    "coefficient flag flags",
     "size": "size sizes volume vol tickvol qty quantity amount shares turnover count siz "
     "bidsiz asksiz ofrsiz bidsize asksize",
     "seconds": "seconds secs",
     "time": "time timestamp datetime dt ts stamp unix epoch clock utc gmt zeit uhrzeit heure hora",
-    "date": "date dates day tradedate dtyyyymmdd yyyymmdd datum fecha",
+    "date": "date dates day tradedate dtyyyymmdd yyyymmdd datadate datum fecha",
     "suffix": "suffix class",
-    "symbol": "symbol ticker asset sym ric name permno instrument code isin stock security pair",
+    "symbol": "symbol ticker asset sym ric name permno instrument code isin stock security pair "
+    "cusip sedol figi gvkey secid conid tic",
     "open": "open first opening eröffnung ouverture apertura",
     "high": "high hoch haut",
     "low": "low tief bas",
     "bid": "bid geld",
     "ask": "ask offer ofr brief",
-    "adjusted": "adj adjusted adjclose",
-    "close": "close closing last settle settlement schluss schlusskurs clôture cierre",
+    "adjusted": "adj adjusted adjustment adjclose closeadj",
+    "close": "close closing last settle settlement schluss schlusskurs zuletzt clôture cierre",
     "price": "price prices prc px mid midpoint kurs preis prix precio",
     "filled": "filled",
     "year": "year",
@@ -32,12 +34,14 @@ _WORDS = {
 }
 _ROLE = {word: role for role, words in _WORDS.items() for word in words.split()}
 _LETTERS = {"t": "time", "o": "open", "h": "high", "l": "low", "c": "close", "v": "size"}
+_WIDEST_BAR = 30
 _FILLERS = {"trade", "best", "nat", "root", "local", "event", "split"}
 _WORD = re.compile(r"[A-Z]+(?=[A-Z][a-z]{2})|[A-Z]?[^\W\dA-Z_]+|[A-Z]+|\d+")
 
 MEASURE = r"r?cov(?:ariance)?|r?var(?:iance)?|rc|rv|rk|sigma"
 MEASURE_IN_WORDS = rf"{MEASURE}|reali[sz]ed|kernel|daily|of|between"
 CORRELATION = re.compile(r"(?i)r?(corr|rho)")
+DEVIATION = re.compile(r"(?i)(sd|std|stdev|vol|volatility)[\W_]")
 NO_NAME = re.compile(rf"(?i)(v|x|y|col|column|value|{MEASURE})?[ _.]?\d*")
 
 
@@ -49,8 +53,8 @@ class Meaning(NamedTuple):
 
 
 def meaning(header: Any) -> Meaning:
-    """Read one header."""
-    text = str(header).strip()
+    """Read one header, less any numbering such as "4. close"."""
+    text = re.sub(r"^\d+[a-z]?\. ", "", str(header).strip())
     words = [x for x in _WORD.finditer(text) if x[0].lower() in _ROLE]
     # In LOW_close, the capitals are an asset's name.
     if len(words) > 1 and not text.isupper():
@@ -66,8 +70,18 @@ def meaning(header: Any) -> Meaning:
 def meanings(headers: Iterable[Any]) -> list[Meaning]:
     """Read a row of headers. Single letters count only where they spell a whole bar."""
     texts = [str(header).strip() for header in headers]
-    letters = _LETTERS if set("ohlc") <= set(texts) or set("OHLC") <= set(texts) else {}
-    return [Meaning(letters[x.lower()], "") if x.lower() in letters else meaning(x) for x in texts]
+    cut = [re.fullmatch(r"(|\w+_|\w*[a-z](?=[A-Z]))([A-Za-z])", text) for text in texts]
+    endings: dict[str, set[str]] = {}
+    for match in filter(None, cut):
+        endings.setdefault(match[1], set()).add(match[2].lower())
+    # Among hundreds of tickers, O, H, L and C may all be there.
+    bars = {x for x, own in endings.items() if set("ohlc") <= own and len(texts) <= _WIDEST_BAR}
+    return [
+        meaning(f"{x[1]} {_LETTERS[x[2].lower()]}")
+        if x and x[1] in bars and x[2].lower() in _LETTERS
+        else meaning(text)
+        for x, text in zip(cut, texts, strict=True)
+    ]
 
 
 def plain_role(header: Any) -> str | None:

@@ -129,7 +129,8 @@ def _assemble(
         return label(matrices, gains.index, assets), gains.rename_axis("time")
     if not matrices.any():
         raise InputError(
-            "No price moves within any day. For daily prices use method='weekly' or 'monthly'."
+            "No price moves within any day. For daily prices use method='weekly' or 'monthly'. "
+            "If a column holds the time of day, name it, as in columns={'time': 2}."
         )
     for t, gap in enumerate(gaps.to_numpy() if overnight else ()):
         matrices[t] += np.outer(gap, gap)
@@ -238,7 +239,8 @@ def realized_covariance(
             job.title = f"Reading prices, {len(reader.used)} table(s) done"
             del trades  # Before the next source is read.
         if not spool.days:
-            raise InputError("No price lies within the trading hours. Check hours and timezone.")
+            cause = "Check hours and timezone." if reader.used else "The files are empty."
+            raise InputError(f"No price lies within the trading hours. {cause}")
         job.title, job.total = "Measuring the days", len(spool.days)
         Y, gains = _assemble(spool, estimator, overnight, returns, job)
     Y = between(Y, start, end)

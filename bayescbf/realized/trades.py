@@ -17,11 +17,12 @@ from bayescbf.io.formats.r import NO_ZONE
 from bayescbf.io.limits import require_shape
 from bayescbf.io.outline import unguard
 from bayescbf.io.prices.columns import Columns, Loaded, columns_of
+from bayescbf.io.prices.doubts import mixed_assets, refuse_other_shapes
 from bayescbf.io.prices.files import asset_names, sources
 from bayescbf.io.prices.roles import Roles, find_roles
-from bayescbf.io.prices.times import NO_DATE, Times, date_in, read_times
+from bayescbf.io.prices.times import DAY, NO_DATE, Times, date_in, read_times
 from bayescbf.io.words import commonest
-from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.errors import EmptyError, InputError, require_choice
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,15 @@ def _symbols(columns: list[pd.Series]) -> tuple[np.ndarray, list[str]]:
     ], assets
 
 
+def _mid(sides: list[pd.Series], codes: Any, clock: np.ndarray) -> pd.Series:
+    """Average the bid and the ask. Where a row leaves one blank, that day's latest stands."""
+    quotes = pd.concat(sides, axis=1)
+    if (one_sided := quotes.isna().sum(axis=1) == 1).any():
+        days = quotes.groupby(clock // DAY * 2**16 + codes)
+        quotes = quotes.mask(one_sided, days.ffill() if clock[0] <= clock[-1] else days.bfill())
+    return quotes.where(quotes > 0).mean(axis=1, skipna=False)
+
+
 def _refuse_changes(prices: np.ndarray, codes: np.ndarray, assets: list[str]) -> None:
     negative = np.bincount(codes, prices < 0, len(assets))
     if len(
@@ -91,6 +101,8 @@ class PriceReader:
     ----------
     used
         Which columns gave the prices, in words, for each source.
+    zoned
+        A source whose times have a zone, and one whose times have none.
     """
 
     timezone: str | None
@@ -99,6 +111,7 @@ class PriceReader:
     hints: dict[str, Any]
     notes: list[str]
     used: list[str] = field(default_factory=list)
+    zoned: dict[bool, str] = field(default_factory=dict)
 
     def tables(self, source: Any, asset: str) -> Iterator[tuple[Columns, Roles, list[str], str]]:
         """Yield a source's tables with their roles, the names that may date them, and an asset."""
@@ -116,20 +129,22 @@ class PriceReader:
             if (variable := self.hints.get("variable")) is not None:
                 require_choice("variable", variable, objects)
                 objects = {variable: objects[variable]}
-            if len(objects) != 1 and not (objects and loader.formats[0] == "zip"):
+            if len(objects) != 1 and not (objects and loader.formats[0] in ("zip", "Excel")):
                 raise InputError(
                     f"It holds these objects: {abridge(list(objects))}. Give variable=."
                 )
             items, places = list(objects.values()), [[x, *source.parts[:-3:-1]] for x in objects]
             assets = assets if len(items) == 1 else asset_names(list(map(Path, objects)))
         for item, names, own in zip(items, places, assets, strict=True):
-            table = columns_of(item, self.hints.get("decimal"))
-            yield (
-                table,
-                find_roles(table, self.hints.get("columns"), self.hints.get("dayfirst")),
-                names,
-                own,
-            )
+            try:
+                table = columns_of(item, self.hints.get("decimal"))
+                roles = find_roles(table, self.hints.get("columns"), self.hints.get("dayfirst"))
+                refuse_other_shapes(table, roles)
+            except InputError as error:
+                if len(items) == 1:
+                    raise
+                raise InputError(f"{names[0]}: {error} Or choose one with variable=.") from None
+            yield table, roles, names, own
 
     def read_all(self, prices: Any) -> Iterator[Trades]:
         """Read one source or many, one at a time."""
@@ -145,7 +160,14 @@ class PriceReader:
                         require_shape(0, named)
                     yield self._trades(name, *found)
             except InputError as error:
-                raise InputError(f"{name}: {error}") from None
+                if not (isinstance(error, EmptyError) and len(listed) > 1):
+                    raise InputError(f"{name}: {error}") from None
+                self.notes.append(f"{name} holds no prices, and was left out.")
+        if len(self.zoned) > 1:
+            self.notes.append(
+                f"The times of {self.zoned[True]} have a zone, and those of {self.zoned[False]} "
+                "none. To put them on one clock, give timezone= and source_timezone=."
+            )
 
     def _times(self, loaded: Loaded, roles: Roles, places: list[str]) -> Times:
         clock = None if roles.clock is None else loaded[roles.clock]
@@ -175,31 +197,38 @@ class PriceReader:
         if roles.guessed:
             found = ", ".join(f"{i + 1} is the {roles.each[i]}" for i in sorted(roles.each))
             self.notes.append(
-                f"There is no header. By their values, of the columns {found}. If not, give "
-                "columns=."
+                f"There is no header that names the prices. By their values, of the columns "
+                f"{found}. If not, give columns=."
             )
 
+        clock, instant = self._times(loaded, roles, places)
+        if not self.timezone or not self.source_timezone:
+            self.zoned.setdefault(instant is not clock, source)
+        codes, assets = (
+            _symbols([loaded[i] for i in roles.symbols])
+            if roles.symbols
+            else (np.zeros(1, np.int16), [])
+        )
         each = [
-            sum(loaded[i].where(loaded[i] > 0) for i in own) / len(own)
-            if own[1:]
-            else loaded[own[0]]
+            _mid([loaded[i] for i in own], codes, clock) if own[1:] else loaded[own[0]]
             for _, own in roles.prices
         ]
         if roles.symbols:
-            codes, assets = _symbols([loaded[i] for i in roles.symbols])
-            (clock, instant), prices = self._times(loaded, roles, places), np.asarray(each[0])
+            prices = np.asarray(each[0])
         else:
             fallback = asset or " ".join(table.headers[numbers[0]]) or "asset_0"
             assets = [name or fallback for name, _ in roles.prices]
             if len(set(assets)) < len(assets):
                 raise InputError(f"Each asset needs one column of its own, but they are {assets}.")
-            clock, instant = (np.repeat(x, len(assets)) for x in self._times(loaded, roles, places))
+            clock, instant = (np.repeat(x, len(assets)) for x in (clock, instant))
             prices = np.column_stack(each).ravel()
             codes = np.tile(np.arange(len(assets), dtype=np.int16), len(prices) // len(assets))
 
         kept: Any = slice(None)
         if (bad := ~((prices > 0) & (prices < np.inf))).any():
             _refuse_changes(prices, codes, assets)
+            if bad.all():
+                raise EmptyError(f"Column {table.name(numbers[0])} holds no price. Give columns=.")
             kept, gaps = ~bad, np.isnan(prices) & (not roles.symbols)
             for kind, fatal in ((bad & ~gaps, not self.drop_bad_prices), (gaps, False)):
                 if kind.any():
@@ -217,4 +246,7 @@ class PriceReader:
         arrays = [codes[kept], clock[kept], instant[kept], np.log(prices[kept])]
         if len(steps := np.diff(arrays[2][:5000])) and (steps < 0).sum() > 10 * (steps > 0).sum():
             arrays = [array[::-1] for array in arrays]
+        self.notes.extend(
+            f"{source}: {x}" for x in mixed_assets(table, roles, arrays[0], arrays[1], arrays[3])
+        )
         return Trades(source, assets, *arrays)

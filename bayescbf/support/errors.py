@@ -12,6 +12,10 @@ class InputError(ValueError):
     """Data, parameters or settings that cannot be used; the message names the remedy."""
 
 
+class EmptyError(InputError):
+    """A file or a table with no data in it."""
+
+
 class ConvergenceWarning(UserWarning):
     """An optimiser or sampler whose result should not be trusted as it stands."""
 

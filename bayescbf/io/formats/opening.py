@@ -7,8 +7,11 @@ import lzma
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import pyarrow as pa
 
 from bayescbf.io.decoding import to_utf8
 from bayescbf.io.formats import arrays, excel, matlab, r
@@ -17,7 +20,12 @@ from bayescbf.io.limits import MOST_OBJECTS, Budget, require_depth
 from bayescbf.io.sheet import Text
 from bayescbf.support.errors import InputError
 
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    b"BZh": ("bz2", bz2.open),
+    b"\xfd7zXZ": ("lzma", lzma.open),
+    b"\x28\xb5\x2f\xfd": ("zstd", partial(pa.input_stream, compression="zstd")),
+}
 _LOADERS: list[tuple[str, tuple[bytes, ...], Callable[[bytes, Budget], Objects]]] = [
     ("NumPy", (b"\x93NUMPY",), arrays.load_npy),
     ("Parquet", (b"PAR1",), arrays.load_parquet),
@@ -78,10 +86,10 @@ class Loader:
 
     def _load(self, raw: bytes, name: str, budget: Budget, depth: int) -> Objects:
         require_depth(depth)
-        for magic, module in _COMPRESSIONS.items():
+        for magic, (kind, unpack) in _COMPRESSIONS.items():
             if raw.startswith(magic):
-                self.formats.append(module.__name__)
-                with module.open(io.BytesIO(raw)) as stream:
+                self.formats.append(kind)
+                with unpack(io.BytesIO(raw)) as stream:
                     return self._load(budget.read(stream), Path(name).stem, budget, depth + 1)
         if raw.startswith(b"PK\x03\x04"):
             return self._unzip(raw, budget, depth)
@@ -101,6 +109,8 @@ class Loader:
                 "It is the stub that Git LFS or git-annex leaves in place of a large file. Fetch "
                 "the file itself, as with `git lfs pull`."
             )
+        if suffix in (".json", ".jsonl") and raw.lstrip()[:1] in (b"[", b"{"):
+            raise InputError("It is JSON. Save it as CSV, or pass the frame of pandas.read_json.")
         if suffix in _BINARY_SUFFIXES and b"\n" not in raw[: 10**6]:
             raise InputError(
                 f"It is truncated, damaged or no {suffix} file. Copy or save it again."

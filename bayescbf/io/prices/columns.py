@@ -18,7 +18,7 @@ from bayescbf.io.selection import to_table
 from bayescbf.io.sheet import Sheet, Text, split_text, spread
 from bayescbf.io.table import parse_cells
 from bayescbf.io.words import meaning
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import EmptyError, InputError
 
 type Loaded = dict[int, pd.Series]
 
@@ -73,7 +73,9 @@ def _typed(column: pd.Series, decimal: str | None = None) -> pd.Series:
         return column.reset_index(drop=True)
     with suppress(InputError):
         return _as_numbers(cells, "", decimal)
-    return _as_numbers(cells.where(cells.map(is_number), ""), "", decimal)
+    with suppress(InputError):
+        return _as_numbers(cells.where(cells.map(is_number), ""), "", decimal)
+    return pd.to_numeric(cells, "coerce").astype(float).reset_index(drop=True)
 
 
 def _of_frame(frame: pd.DataFrame) -> Columns:
@@ -87,7 +89,7 @@ def _of_frame(frame: pd.DataFrame) -> Columns:
         columns[:0] = map(pd.Series, levels)
     columns = [column.reset_index(drop=True) for column in columns]
     if not len(frame):
-        raise InputError("It holds no prices. Check that it was saved whole.")
+        raise EmptyError("It holds no prices. Check that it was saved whole.")
 
     def load(labels: list[int], numbers: list[int]) -> Loaded:
         found = {i: _as_numbers(columns[i], " ".join(headers[i])) for i in numbers}

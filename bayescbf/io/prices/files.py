@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayescbf.io.dates import MONTH
 from bayescbf.support.errors import InputError
 
 _SUFFIXES = (
-    r"(?i)(\.(csv|tsv|txt|dat|asc|prn|gz|bz2|xz|zip|parquet|feather|dta|xlsx?|rds|rda|rdata))+$"
+    r"(?i)(\.(csv|tsv|txt|dat|asc|prn|gz|bz2|xz|zst|zip|parquet|feather|dta|xlsx?|rds|rda|rdata))+$"
 )
 _NOT_DATA = re.compile(
     r"(?i)^[._~]|^(readme|licen[sc]e|thumbs)|\.(md|html?|pdf|png|json|toml|py|r|checksum)$"
@@ -21,9 +22,11 @@ _NOT_DATA = re.compile(
 _NOISE = re.compile(
     r"(?i)\d+|\d*(m|min|mins|minute|minutes|h|hour|s|sec|d|day)([1-8]|1[025]|[236]0|\d{6,})?|t|dat|"
     r"ascii|data|prices?|bars?|trades?|quotes?|ticks?|ohlcv?|candles?|candlestick|klines?|"
-    r"intraday|export|full|adjusted|\d[\d.]+"
+    r"intraday|export|full|adjusted|\d[\d.]+|\(\d+\)|[0-9a-f]{16,}|\d*[qw]\d\d?|"
+    rf"((part|chunk|page|year|month|week)\d*)+|\d*{MONTH}\d*"
 )
 _DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[012])([0-3]\d)?)?")
+_PERIOD = re.compile(r"(\w+=)?((19|20)\d\d([-_]?\d\d){0,2}|\d\d)")
 
 
 def _files(source: Any) -> list[Path]:
@@ -32,6 +35,8 @@ def _files(source: Any) -> list[Path]:
         found = [
             x for x in path.rglob("*") if not any(map(_NOT_DATA.search, x.relative_to(path).parts))
         ]
+        tables = {x.with_suffix(".txt") for x in found if x.suffix == ".csv"}
+        found = [x for x in found if x not in tables]  # Such a text is a note on its table.
     elif not path.exists() and set("*?[") & set(str(path)):
         found = list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207  It may be absolute.
     else:
@@ -61,7 +66,7 @@ def _shorten(names: set[str]) -> dict[str, list[str]]:
         # Each entry is an asset. So where DAY or D1 is all that sets one apart, it is a ticker.
         for name, own in kept.items():
             if not own - common:
-                own |= {word for word in words[name] if word[0].isalpha()} - common
+                own |= {x for i, x in enumerate(words[name]) if x[0].isalpha() or not i} - common
     joined = {
         name: "".join(("-" if gap == "-" else "_") + x for gap, x in own if x in kept[name])
         for name, own in pieces.items()
@@ -69,17 +74,23 @@ def _shorten(names: set[str]) -> dict[str, list[str]]:
     return {name: text[1:].split("_") if text else [] for name, text in joined.items()}
 
 
+def _place(path: Path) -> tuple[Path, str]:
+    """Give the nearest folder that is no period, and the stem unless it is a month or a day."""
+    folder, stem = path.absolute().parent.resolve(), re.sub(_SUFFIXES, "", path.name)
+    while _PERIOD.fullmatch(folder.name):
+        folder, stem = folder.parent, "" if re.fullmatch(r"\d\d?", stem) else stem
+    return folder, stem
+
+
 def asset_names(paths: Sequence[Path]) -> list[str]:
     """Name each file's asset by what sets its name apart, or else its folder's name."""
-    places = [
-        (path.absolute().parent.resolve(), re.sub(_SUFFIXES, "", path.name)) for path in paths
-    ]
-    stems: dict[Path, set[str]] = {}
+    places, stems = list(map(_place, paths)), dict[Path, set[str]]()
     for folder, stem in places:
         stems.setdefault(folder, set()).add(stem)
     by_file = {folder: _shorten(own) for folder, own in stems.items()}
-    by_folder = _shorten({folder.name for folder in stems}) if stems else {}
-    words = [by_file[x][stem] or by_folder[x.name] or ["asset", "0"] for x, stem in places]
+    titles = {folder: folder.name.rpartition("=")[2] for folder in stems}  # As in symbol=AAA.
+    by_folder = _shorten(set(titles.values())) if stems else {}
+    words = [by_file[x][stem] or by_folder[titles[x]] or ["asset", "0"] for x, stem in places]
     shared = set.intersection(*map(set, words)) if len(set(map(tuple, words))) > 1 else set()
     own = ["_".join(word for word in each if word not in shared) for each in words]
     if all(len(name) > 1 for name in own) or (all(own) and all(x.islower() for x in shared)):

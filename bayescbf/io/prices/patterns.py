@@ -8,13 +8,14 @@ import pandas as pd
 from bayescbf.support.errors import InputError
 
 _NEARLY_ALL = 0.98
+_WIDEST = 20  # Of a bar, in mean moves of its close.
 
 
 def _moves(values: pd.Series, same: np.ndarray) -> np.ndarray:
     return np.abs(np.diff(np.log(values.where(values > 0))))[same]
 
 
-def _is_price(values: pd.Series, same: np.ndarray) -> bool:
+def is_price(values: pd.Series, same: np.ndarray) -> bool:
     """Tell a series that wanders in small steps from a size, a code or a count."""
     moves, steps = _moves(values, same), np.diff(values)[same]
     counts = (
@@ -23,21 +24,42 @@ def _is_price(values: pd.Series, same: np.ndarray) -> bool:
     return bool(np.mean(moves < 0.15) > 0.9 and moves.any() and not counts) if len(moves) else False
 
 
-def _bar(four: pd.DataFrame, same: np.ndarray) -> dict[int, str] | None:
-    """Find low ≤ open, close ≤ high, where each open is nearer the last close than the reverse."""
+def _bar(four: pd.DataFrame, same: np.ndarray) -> tuple[float, dict[int, str]] | None:
+    """Find low ≤ open, close ≤ high, and how far an open lies from the last close.
+
+    The open is the one that lies nearer. Four assets may keep their order too, but then they lie
+    far apart for how little they move.
+    """
     high, low = (four.eq(x, axis=0).mean() for x in (four.max(axis=1), four.min(axis=1)))
+    logs = np.log(four.where(four > 0))
     for top in four.columns[high > _NEARLY_ALL]:
         for bottom in four.columns[low > _NEARLY_ALL].drop(top, errors="ignore"):
             first, last = four.columns.drop([top, bottom])
-            gap = np.log(four[first] / four[last])
-            if gap.min() <= 0 <= gap.max() and np.log(four[top] / four[bottom]).median() < 0.2:
-                a, b = (np.log(four[x].to_numpy()) for x in (first, last))
-                if np.nansum(np.abs(a[1:] - b[:-1])[same]) > 1.2 * np.nansum(
-                    np.abs(b[1:] - a[:-1])[same]
-                ):
-                    first, last = last, first
-                return {first: "open", top: "high", bottom: "low", last: "close"}
+            gap, span = logs[first] - logs[last], (logs[top] - logs[bottom]).mean()
+            moves = np.nanmean(_moves(four[last], same)) if same.any() else span
+            if gap.min() <= 0 <= gap.max() and span < min(0.2, _WIDEST * moves):
+                a, b = (logs[x].to_numpy() for x in (first, last))
+                ahead, back = (np.nansum(np.abs(x[1:] - y[:-1])[same]) for x, y in ((a, b), (b, a)))
+                if ahead > 1.2 * back:
+                    first, last, ahead = last, first, back
+                return ahead, {first: "open", top: "high", bottom: "low", last: "close"}
     return None
+
+
+def find_bar(numbers: pd.DataFrame, same: np.ndarray) -> dict[int, str]:
+    """Find four neighbours that make a bar, and any close that differs by a factor in steps."""
+    prices = [i for i in numbers if is_price(numbers[i], same) or not same.any()]
+    bars = (_bar(numbers[prices[at : at + 4]], same) for at in range(len(prices) - 3))
+    if not (found := min(filter(None, bars), key=lambda bar: bar[0], default=(0, {}))[1]):
+        return {}
+    close = numbers[list(found)[-1]]
+    for i in prices if same.any() else ():
+        factor = numbers[i] / close
+        steps, moves = _moves(factor, same), _moves(close, same)
+        below = factor.min() + 0.002 < factor.max() < 1.001
+        if below and i not in found and np.nanmedian(steps) < 0.05 * np.nanmedian(moves):
+            return found | {i: "adjusted"}
+    return found
 
 
 def _quote(two: pd.DataFrame) -> dict[int, str] | None:
@@ -60,10 +82,9 @@ def by_values(numbers: pd.DataFrame, same: np.ndarray, long: bool) -> dict[int, 
 
     `same` marks the rows, from the second on, that have the asset of the one before.
     """
-    prices = [i for i in numbers if _is_price(numbers[i], same)]
-    for start in range(len(prices) - 3):
-        if found := _bar(numbers[prices[start : start + 4]], same):
-            return found
+    if bar := find_bar(numbers, same):
+        return bar
+    prices = [i for i in numbers if is_price(numbers[i], same)]
     others = [i for i in numbers if i not in prices]
     for pair in pairwise(prices):
         if (len(prices) == 2 or others or long or len(prices) == 3) and (

@@ -11,12 +11,12 @@ from bayescbf.data.array import abridge, default_assets
 from bayescbf.io.dates import read_stamps
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices.columns import Columns
-from bayescbf.io.prices.patterns import by_values
+from bayescbf.io.prices.patterns import by_values, find_bar, is_price
 from bayescbf.io.prices.times import kind_of
+from bayescbf.io.prices.when import WHEN, choose_when
 from bayescbf.io.words import Meaning, meanings, plain_role
 from bayescbf.support.errors import InputError, require_choice
 
-WHEN = ("time", "date", "seconds")
 SOURCES = (("adjusted",), ("close",), ("price",), ("bid", "ask"), ("bid",), ("ask",))  # Best first.
 ROLES = (
     *WHEN,
@@ -35,6 +35,8 @@ ROLES = (
     "other",
 )
 _OF_PRICES = ("open", "high", "low", "close", "adjusted", "bid", "ask", "price")
+_WIDEST_BAR = 12  # Columns of numbers; more are taken for assets.
+_FLAGS = ("true", "false", "buy", "sell", "bid", "ask", "b", "s", "y", "n", "", "nan")
 
 
 @dataclass(frozen=True)
@@ -121,60 +123,17 @@ def _hinted(table: Columns, hints: Mapping[str, Any] | None) -> dict[int, str]:
     return found
 
 
-def _when(
-    table: Columns, each: dict[int, str], hinted: dict[int, str]
-) -> tuple[int | None, int | None]:
-    """Choose the stamps, or a date and a time of day. Numbers need a header or to be first."""
-    forced = [i for i, role in hinted.items() if role in WHEN]
-    kinds: dict[int, str | None] = {}
-    for i, column in enumerate(table.sample):
-        named, bare = (
-            each.get(i) in WHEN,
-            not "".join(table.headers[i]) or plain_role(table.headers[i][-1]) == "index",
-        )
-        after_date = bare and kinds.get(i - 1) == "date" and _is_clock(column)
-        if i in hinted and not named:
-            continue
-        if named or column.dtype.kind not in "iuf" or (bare and i < 3) or not i:
-            seconds = each.get(i) == "seconds" and column.dtype.kind in "iuf" and column.max() < 3e8
-            kind = "clock" if seconds else kind_of(column, named or after_date)
-            if named or column.dtype.kind not in "iuf" or after_date or not any(kinds.values()):
-                kinds[i] = kind
-    ranked = sorted(kinds, key=lambda i: (i not in forced, each.get(i) not in WHEN))
-    first = {kinds[i]: i for i in reversed(ranked)}
-    if "date" in first and "clock" not in first:  # Beside a date, seconds may look like more dates.
-        numbers = [
-            i
-            for i in ranked
-            if each.get(i) == "time"
-            and table.sample[i].dtype.kind == "f"
-            and table.sample[i].max() <= 86_400
-        ]
-        dates = [i for i in ranked if kinds[i] == "date" and i not in numbers]
-        first |= {"date": dates[0], "clock": numbers[0]} if numbers and dates else {}
-    options = [
-        (first.get("stamp"), None),
-        (first.get("date"), first.get("clock")),
-        (first.get("unix"), None),
-        (first.get("date"), None),
-        (None, first.get("clock")),
-    ]
-    usable = [x for k, x in enumerate(options) if (None not in x if k == 1 else x != (None, None))]
-    if not usable:
-        raise InputError(
-            "No column holds dates or times. Give a time column or a DatetimeIndex, or name one "
-            "with columns={'time': 1}."
-        )
-    return next((x for x in usable if set(forced) <= set(x)), usable[0])
+def _are_codes(numbers: pd.Series) -> bool:
+    return bool(((numbers % 1 == 0) & (numbers > 0)).any() and not (numbers % 1 > 0).any())
 
 
-def _is_clock(column: pd.Series) -> bool:
-    """Tell whether numbers without a header mostly step on through a day, as no price does."""
-    if column.dtype.kind not in "iuf" or len(steps := np.diff(column)) < 3:
+def _are_names(column: pd.Series) -> bool:
+    """Tell text that may name assets from flags, times, and sizes or changes such as 1.2M or 3%."""
+    if column.dtype.kind != "O" or kind_of(column, False):
         return False
-    return bool(
-        max((steps >= 0).mean(), (steps <= 0).mean()) > 0.85 and column.max() > 1.05 * column.min()
-    )
+    texts = column.astype(str).fillna("").str.lower()
+    amounts = texts.str.fullmatch(r"[+-]?\d+[.,]\d+ ?[%kmb]").mean() > 0.5
+    return not (amounts or texts.isin(_FLAGS).all())
 
 
 def _symbols(
@@ -184,7 +143,10 @@ def _symbols(
     named = [
         i
         for i, role in each.items()
-        if role == "symbol" and (long or table.sample[i].dtype.kind != "f")
+        if role == "symbol"
+        and (
+            i in hinted or (own := table.sample[i]).dtype.kind != "f" or (long and _are_codes(own))
+        )
     ]
     named.sort(
         key=lambda i: (
@@ -197,9 +159,7 @@ def _symbols(
         named = [
             i
             for i, column in enumerate(table.sample)
-            if i not in each
-            and column.dtype.kind == "O"
-            and not column.astype(str).str.lower().isin(_FLAGS).all()
+            if i not in hinted and each.get(i, "time") in WHEN and _are_names(column)
         ]
         varied = [i for i in named if table.sample[i].nunique() > 1]
         if len(named := varied or named[:1]) > 1:
@@ -210,9 +170,6 @@ def _symbols(
     return named[:1] and named[:1] + [i for i, role in each.items() if role == "suffix"][:1]
 
 
-_FLAGS = ("true", "false", "buy", "sell", "bid", "ask", "b", "s", "y", "n", "", "nan")
-
-
 def _sources(
     table: Columns, each: dict[int, str], read: list[Meaning], long: bool
 ) -> list[tuple[str, list[int]]]:
@@ -221,8 +178,17 @@ def _sources(
     for i, role in sorted(each.items()):
         if role in _OF_PRICES:
             owners.setdefault(read[i].owner, {}).setdefault(role, []).append(i)
+    for owner, own in list(owners.items()) if "" in owners else ():
+        if owner and list(own) == [
+            "adjusted"
+        ]:  # As in AdjC, the rest of its header names no asset.
+            owners[""].setdefault("adjusted", owners.pop(owner)["adjusted"])
     found = []
-    for owner, own in owners.items():
+    for owner, listed in owners.items():
+        # A column that is empty, zero or constant gives way to one that moves.
+        moving = {k: [i for i in x if table.sample[i].nunique() > 1] for k, x in listed.items()}
+        moving = {role: places for role, places in moving.items() if places}
+        own = moving if any(set(x) <= set(moving) for x in SOURCES) else listed
         if roles := next((x for x in SOURCES if set(x) <= set(own)), None):
             found.append(
                 (owner, [i for role in roles for i in own[role]], len(own) > 1, len(roles))
@@ -304,7 +270,7 @@ def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool |
     ]
     each = {i: role for i, role in each.items() if role not in _OF_PRICES or i in numeric} | hinted
 
-    days, clock = _when(table, each, hinted)
+    days, clock = choose_when(table, each, hinted)
     when = {
         i: "date" if i == days and clock is not None else "time"
         for i in (days, clock)
@@ -329,19 +295,29 @@ def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool |
     bare = [i for i in free if i not in each]
     symbols = _symbols(table, each, read, hinted, has_prices or len(bare) <= 2 or not headed)
     guessed = not has_prices and "asset" not in hinted.values() and (bool(symbols) or not headed)
-    if guessed:
+    if not has_prices and "asset" not in hinted.values():
         rows, same = _in_time_order(table, days, clock, symbols, dayfirst)
-        numbers = pd.DataFrame(
-            {i: table.sample[i].iloc[rows] for i in bare if table.sample[i].dtype.kind == "f"}
-        )
-        each |= by_values(numbers, same, bool(symbols))
-    elif not has_prices and "asset" not in hinted.values():
-        sizes = [
-            i
-            for i in free
-            if each.get(i) in ("size", "other") and not table.headers[i][-1].isupper()
-        ]
-        each |= dict.fromkeys((i for i in free if i not in sizes), "asset")
+        looked = [i for i in (bare if guessed else free) if table.sample[i].dtype.kind == "f"]
+        numbers = pd.DataFrame({i: table.sample[i].iloc[rows] for i in looked})
+        if guessed:
+            each |= by_values(numbers, same, bool(symbols))
+        elif len(free) <= _WIDEST_BAR and (bar := find_bar(numbers, same)):
+            each, guessed = {i: x for i, x in each.items() if x not in _OF_PRICES} | bar, True
+            read = [Meaning(own.role, "") for own in read]
+        else:  # "Low Vol" may be an asset, but not "AAA volume" beside AAA.
+            titles = {own[-1] for own in table.headers if own}
+            sizes = [
+                i
+                for i in looked
+                if each.get(i) in ("size", "other")
+                and not table.headers[i][-1].isupper()
+                and (
+                    read[i].owner in titles
+                    or " " not in table.headers[i][-1]
+                    or not is_price(numbers[i], same)
+                )
+            ]
+            each |= dict.fromkeys((i for i in free if i not in sizes), "asset")
     each |= dict(zip(symbols, ("symbol", "suffix"), strict=False))
 
     assets = [i for i, role in sorted(each.items()) if role == "asset"]
@@ -356,6 +332,4 @@ def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool |
         raise InputError(
             "It is not clear which column holds the prices. Name it, as in columns={'price': 3}."
         )
-    return Roles(
-        each, days, clock, symbols, prices, guessed and not headed and len(free) > 1 and not assets
-    )
+    return Roles(each, days, clock, symbols, prices, guessed and len(free) > 1 and not assets)

@@ -12,6 +12,7 @@ from bayescbf.io.dates import (
     CLOCK,
     CLOCK_DAYS,
     from_hhmmss,
+    has_clock,
     is_date,
     numeric_dates,
     read_clock,
@@ -49,8 +50,10 @@ def _kind_of_numbers(values: np.ndarray, named: bool) -> str | None:
             return "clock"
     if found:
         return "date" if found[0].is_normalized else "stamp"
-    if unix_times(values) is not None:
-        return "unix"
+    if (times := unix_times(values)) is not None:  # Unless they number the trades.
+        counts = len(values) > 9 and np.median(np.abs(np.diff(values))) == 1
+        if named or not (counts or times.max().year > date.today().year + 1):
+            return "unix"
     return "clock" if named and values.min() >= 0 else None
 
 
@@ -72,8 +75,7 @@ def kind_of(column: pd.Series, named: bool) -> str | None:
         )
     if {text[:10] for text in texts} <= {str(day) for day in CLOCK_DAYS}:
         return "clock"  # A time of day that has been through a spreadsheet.
-    clocks = {re.sub(r"^\S*?(\d{8}|\d+\W\w+\W\d+)", "", text) for text in texts}
-    return "stamp" if any(re.match(r"[ T,_-]*[0:.]*[1-9]", own) for own in clocks) else "date"
+    return "stamp" if any(map(has_clock, texts)) else "date"
 
 
 def _clock_of_numbers(values: np.ndarray, seconds: bool) -> np.ndarray:
