@@ -118,7 +118,7 @@ class Simplex(Region):
 
     @override
     def leave(self, value: Tensor, *context: Tensor) -> Tensor:
-        return pt.log(value[:, 1:] / value[:, :1])
+        return pt.log(value[:, 1:] / value[:, 0, None])
 
 
 class Definite(Region):

@@ -47,6 +47,21 @@ def test_observe_set_data_and_do_reach_the_fast_back_end(model, simulated):
     assert len(set(found[0][:3])) == 3
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        CBF(HAR()),
+        CBF(BEKK(1, 0)),
+        CBF(BEKK(2, 1, structure="scalar"), False),
+        CBF(HAR(), law="f-riesz"),
+    ],
+    ids=lambda model: model.name,
+)
+def test_pymc_finds_a_start_for_any_number_of_terms(model, simulated):
+    built = model.build(simulated[:60])
+    assert np.isfinite(built.compile_logp(**PYTHON)(built.initial_point()))
+
+
 def shapes(built):
     with pytensor.config.change_flags(**PYTHON):
         return [value.shape for value in built.initial_point().values()]
