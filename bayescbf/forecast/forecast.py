@@ -22,6 +22,7 @@ from bayescbf.forecast.predictor import METHODS, Predictor
 from bayescbf.io.inputs import take_scenario
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import (
+    DataWarning,
     InputError,
     ModelWarning,
     require_choice,
@@ -194,6 +195,15 @@ class Forecast:
         bounds = self.quantile([(1 - prob) / 2, (1 + prob) / 2], of, weights)
         return bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
 
+    def _gains(self, weights: np.ndarray, paths: Paths) -> np.ndarray:
+        """Give the returns. A sum's later days lose their mean, or it would prolong the trend."""
+        daily = paths.gains(weights)
+        if not self._summed or daily.shape[1] == 1:
+            return daily
+        volatility = np.sqrt(np.abs(paths.portfolio(weights)))
+        drift = np.r_[0, daily[:, 1:].mean(axis=0) / volatility[:, 1:].mean(axis=0)]
+        return np.asarray((daily - drift * volatility).cumsum(axis=1))
+
     def _risk(self, which: int, level: Any, weights: Any) -> xr.DataArray:
         levels, w = _levels("level", level), portfolio_weights(weights, self._assets)
         if levels.max() > 0.5:
@@ -206,7 +216,7 @@ class Forecast:
                 "the returns' tails. Fit the model with returns=."
             )
         self._bootstrap.doubt(levels)
-        samples = self._bootstrap.samples(lambda paths: self._over_days(paths.gains(w)))
+        samples = self._bootstrap.samples(partial(self._gains, w))
         values = np.hstack([tail_risk(gains, levels, own)[which] for gains, own in samples])
         result = self._label(values, ("level", "horizon"), level=levels)
         return result if np.ndim(level) else result[0]
@@ -262,6 +272,8 @@ class Forecast:
             require_later(known, days.time)
         if len(days) > len(self._mean):
             raise InputError(f"There are {len(days)} days to score. Forecast that far ahead.")
+        if not days.intact.all():
+            warn("Some of these days were filled, so their scores are no evidence.", DataWarning)
         horizon = {"horizon": np.arange(1, len(days) + 1)}
         scores = xr.DataArray(predictor.log_score(days), horizon, "horizon", "log_score")
         return scores if np.ndim(Y) == 3 else scores[0]

@@ -87,16 +87,22 @@ class Predictor:
         return (
             "The model's own law does not fit: its one-step 90% intervals hold "
             f"{shares.mean():.0%} of the variances that it has seen, so these bounds cannot be "
-            'trusted. Use method="bootstrap", or LogCorrelation.'
+            'trusted. Use method="bootstrap".'
         ) * bool(abs(shares.mean() - 0.9) > max(_PLAIN_MISS, 4 * error))
 
     def doubt(self, levels: np.ndarray) -> None:
         """Warn if quantiles at these levels should not be trusted."""
+        tail = np.minimum(levels, 1 - levels).min()
+        if tail * self.count < 1 and (self.half_life is None or self.horizon > 1):
+            warn(
+                f"{self.count} paths cannot show a tail of {tail:.2%}. Give more draws.",
+                ModelWarning,
+            )
         if self.half_life is None:
             if miss := self.history.days.keep((self.history.filter, "miss"), self._miss):
                 warn(miss, ModelWarning)
             return
-        tail, days = np.minimum(levels, 1 - levels).min(), 1 / np.square(self._past.weights).sum()
+        days = 1 / np.square(self._past.weights).sum()
         if tail * days < _THIN_TAIL:
             warn(
                 f"A tail of {tail:.2%} rests on about {tail * days:.1f} of the bootstrap's "

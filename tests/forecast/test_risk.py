@@ -153,3 +153,16 @@ def test_one_command_gives_tomorrows_value_at_risk(run, dated, returns):
     expected = CBF(BEKK()).fit(dated, returns=returns).forecast().value_at_risk(0.05, W)
     assert record["risk"][0]["value_at_risk"] == pytest.approx(expected.item())
     assert record["as_of"] == expected.attrs["as_of"] == "2022-04-19"
+
+
+def test_a_recent_trend_is_not_carried_on_for_weeks(dated, returns):
+    def risk(own):
+        forecast = cbf.EWMA().fit(dated, returns=own).forecast(40, random_seed=0)
+        return float(forecast.cumulative().value_at_risk(0.05)[-1])
+
+    assert risk(returns + 0.1 * returns.std()) == pytest.approx(risk(returns), rel=0.08)
+
+
+def test_too_few_paths_for_a_tail_warn(dated, returns):
+    with pytest.warns(cbf.ModelWarning, match="10 paths cannot show a tail"):
+        cbf.EWMA().fit(dated, returns=returns).forecast(3, draws=10).value_at_risk(0.05)
