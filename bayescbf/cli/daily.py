@@ -173,7 +173,8 @@ def forecast(
     coming, as_of = coming.cumulative() if cumulative else coming, format_label(coming.as_of)
     prob, w = 0.9 if prob is None else prob, portfolio(weights)
     texts = {f"Variance forecasts as of {as_of}": _variance_table(coming, prob)}
-    record = {"model": result.model.name, "as_of": as_of, "prob": prob}
+    stamp = {"as_of": as_of} | ({"cumulative": True} if cumulative else {})
+    record = {"model": result.model.name, "prob": prob} | stamp
     if w is not None:
         record["portfolio"] = texts["The portfolio's volatility"] = _portfolio_table(
             coming, prob, w
@@ -182,10 +183,10 @@ def forecast(
         both = (coming.value_at_risk, coming.expected_shortfall)
         risk = xr.merge([own(levels or [0.01], w) for own in both]).to_dataframe()
         record["risk"] = texts[f"The portfolio's risk as of {as_of}, in the returns' units"] = risk
-        save_table(risk.assign(as_of=as_of), risk_output)
+        save_table(risk.assign(**stamp), risk_output)
     if output or as_json:
         record["forecast"] = table = coming.to_frame(prob)
-        save_table(table.assign(as_of=as_of), output)
+        save_table(table.assign(**stamp), output)
     if plot is not None:
         seen = None if cumulative or not len(result.history.days) else result.history.days.labelled
         save_figure(headless_plots().fan(coming, seen), plot)

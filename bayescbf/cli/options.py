@@ -15,6 +15,22 @@ from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.files import require_writable
 
 
+def _is_destination(annotation: Any) -> bool:
+    return any(getattr(x, "callback", None) for x in getattr(annotation, "__metadata__", ()))
+
+
+def _spare_inputs(values: dict[str, Any], written: list[str]) -> None:
+    """Refuse to write over a file that is read, unless a result replaces a result."""
+    given = [x for k, x in values.items() if k not in written]
+    read = [x for own in given for x in (own if isinstance(own, list) else [own])]
+    for path in (values[name] for name in written if values[name] and values[name].is_file()):
+        if any(isinstance(x, Path) and x.is_file() and x.samefile(path) for x in read):
+            from bayescbf.results.archive import is_archive
+
+            if not is_archive(path):
+                raise InputError(f"{path} is read, and would be overwritten. Write another file.")
+
+
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of options, whose fields become flags."""
     own = inspect.signature(command).parameters
@@ -23,9 +39,11 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     }
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
     flat = [p for name in own for p in (members[name].values() if name in groups else [own[name]])]
+    written = [p.name for p in flat if _is_destination(p.annotation)]
 
     @wraps(command)
     def run(**values: Any) -> None:
+        _spare_inputs(values, written)
         for name, group in groups.items():
             values[name] = group(**{key: values.pop(key) for key in members[name]})
         command(**values)

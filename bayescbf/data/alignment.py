@@ -8,9 +8,10 @@ import pandas as pd
 
 from bayescbf.data.array import abridge, default_assets, format_label
 from bayescbf.data.days import Days, Regressor
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import DataWarning, InputError, warn
 
 _ENOUGH_TO_JUDGE = 20  # So many returns are all positive once in a million times.
+_OTHER_UNITS = 25.0
 
 
 def _counts(labels: pd.Index) -> bool:
@@ -29,7 +30,7 @@ def _rows(frame: pd.DataFrame, days: Days, what: str) -> pd.DataFrame:
                 f"There are {len(wanted)} matrices but {len(own)} rows of {what}. Give a row for "
                 "each matrix, or dates on both."
             )
-        return frame
+        return frame.sort_index() if own.dtype.kind == "M" else frame
     if own.dtype.kind == wanted.dtype.kind == "M" and wanted.normalize().is_unique:
         own, wanted = own.normalize(), wanted.normalize()  # Either may be stamped at the close.
     own, wanted = (pd.Index(map(format_label, labels)) for labels in (own, wanted))
@@ -72,6 +73,24 @@ def _complete(frame: pd.DataFrame, days: Days, what: str) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def _doubt_returns(seen: np.ndarray, days: Days) -> None:
+    """Refuse sums of returns, and point out assets whose units differ."""
+    ratios = np.diff(seen, axis=0).var(axis=0) / seen.var(axis=0)  # Two, if days are independent.
+    if len(seen) >= 3 * _ENOUGH_TO_JUDGE and len(slow := np.flatnonzero(ratios < 0.3)):
+        raise InputError(
+            f"The returns of {days.assets[slow[0]]} wander like a level, so they look cumulative. "
+            "Pass each day's own return."
+        )
+    scales = np.abs(seen).mean(axis=0) / np.sqrt(days.mean(days.Y.diagonal(0, 1, 2)).clip(1e-300))
+    if scales.max() > _OTHER_UNITS * scales.min():
+        warn(
+            f"For their variances, the returns of {days.assets[scales.argmax()]} are "
+            f"{scales.max() / scales.min():.3g} times those of {days.assets[scales.argmin()]}. A "
+            "portfolio needs one unit for all, such as percent.",
+            DataWarning,
+        )
+
+
 def match_returns(frame: pd.DataFrame, days: Days) -> np.ndarray:
     """Give the returns by (day, asset). On a filled day, one that is missing counts as zero."""
     own = _columns(_rows(frame, days, "returns"), days.assets, "returns", "assets")
@@ -84,6 +103,7 @@ def match_returns(frame: pd.DataFrame, days: Days) -> np.ndarray:
             )
         if len(flat := np.flatnonzero(np.ptp(seen, axis=0) == 0)):
             raise InputError(f"The returns of {days.assets[flat[0]]} never change. Check them.")
+        _doubt_returns(seen, days)
     return np.nan_to_num(values)
 
 

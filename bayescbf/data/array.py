@@ -172,6 +172,8 @@ def align_assets(value: Any, what: str, assets: Sequence[Any]) -> Any:
         f"The assets of {what} are {abridge(list(map(str, own)), 12)}, but these are needed: "
         f"{abridge(list(map(str, assets)), 12)}. Select the same assets; a plain array of the "
         "right size is matched by position."
+        + " If one was halted, use fill_missing."
+        * (what == "the new days" and set(own) < set(assets))
     )
 
 
@@ -181,6 +183,8 @@ def portfolio_weights(weights: Any, assets: Sequence[Any]) -> np.ndarray:
         return np.full(len(assets), 1 / len(assets))
     if isinstance(weights, xr.DataArray) and "asset" in weights.indexes:
         weights = weights.to_series()
+    if isinstance(weights, pd.DataFrame) and 1 in weights.shape:
+        weights = weights.iloc[:, 0] if weights.shape[1] == 1 else weights.iloc[0]
     if isinstance(weights, Mapping | pd.Series):
         named = dict(weights)
         for name in named:

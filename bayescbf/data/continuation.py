@@ -8,10 +8,11 @@ import pandas as pd
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.days import Days
 from bayescbf.data.plausibility import doubt_calendar, doubt_units, likely_factor
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import DataWarning, InputError, warn
 
 _EQUAL = 1e-7  # In units of correlation: what writing a file and reading it back may change.
 _RECENT = 750
+_UNDATED = r" \+\d+$"
 
 
 class RevisedError(InputError):
@@ -78,15 +79,38 @@ def _require_same(old: Days, again: Days) -> None:
         ratios = again.Y[first].diagonal() / spread[first] ** 2
     remedy = "If the revision is right, estimate again with refit=True."
     if what == "matrix" and np.allclose(ratios, ratios[0], 1e-4) and abs(np.log(ratios[0])) > 2:
-        remedy = f"It is {likely_factor(ratios[0])} times as large: restore the units. {remedy}"
+        remedy = f"It is {likely_factor(ratios[0])} times as large, so the units differ. {remedy}"
     raise RevisedError(
         f"The result has already seen {format_label(old.time[first])}, and the {what} of that day "
         f"changed, as did {len(revised) - 1} later day(s). {remedy}"
     )
 
 
+def _dates(time: pd.Index) -> pd.DatetimeIndex:
+    """Read labels as dates, with NaT for those of the days that came with none."""
+    texts = time.map(format_label)
+    return pd.to_datetime(
+        texts.where(~texts.str.contains(_UNDATED)), format="ISO8601", errors="coerce"
+    )
+
+
+def _as_known(parts: Sequence[Days], new: Days) -> Days:
+    """Give a day that comes again the label that it has, though it was stamped at another hour."""
+    last, added = parts[-1].time, new.time
+    if not (isinstance(last, pd.DatetimeIndex) and isinstance(added, pd.DatetimeIndex)):
+        return new
+    if added[0].normalize() > last[-1] or any(x.time.dtype.kind != "M" for x in parts):
+        return new
+    old = pd.DatetimeIndex(last[:0].append([part.time for part in parts]))
+    if not (old.normalize().is_unique and added.normalize().is_unique):
+        return new
+    found = old.normalize().get_indexer(added.normalize())
+    return new.but(time=added.where(found < 0, old[found]))
+
+
 def _unseen(parts: Sequence[Days], new: Days) -> Days:
     """Drop the days that were seen before, and label the others."""
+    new = _as_known(parts, new)
     last, added = parts[-1].time, new.time
     if added.equals(pd.RangeIndex(len(added))):
         if back := _repeats(parts, new):
@@ -108,7 +132,14 @@ def _unseen(parts: Sequence[Days], new: Days) -> Days:
     found = known.get_indexer(new.time)
     if not ordered and (found == 0).any():
         new, found = new[(found == 0).argmax() :], found[(found == 0).argmax() :]
-    count = int((new.time <= last[-1] if ordered else found >= 0).sum())
+    earlier = new.time <= last[-1] if ordered else found >= 0
+    if not ordered and added.dtype.kind == "M":  # Days that came undated are known by their values.
+        dates = _dates(old.time)
+        for at in np.flatnonzero(dates.isna())[-_RECENT:]:
+            if len(same := np.flatnonzero((found < 0) & ~_differ(old.Y[at : at + 1], new.Y))):
+                found[same[0]] = at
+        earlier = (found >= 0) | (added[len(added) - len(new) :] <= dates.max())
+    count = int(np.flatnonzero(earlier).max(initial=-1) + 1)
     if not len(new) or (found[:count] < 0).any():
         late = abridge([format_label(day) for day in new.time[:count][found[:count] < 0]], 3)
         raise RevisedError(
@@ -140,9 +171,18 @@ def following(parts: Sequence[Days], new: Days) -> Days:
     return new
 
 
+def _without_future(old: Days, after: int) -> Days:
+    """Drop last days that have yet to come, and so were mistyped, once earlier ones arrive."""
+    if not old.time[after] > pd.Timestamp.now() + pd.Timedelta(days=7) > old.time[after - 1]:
+        return old
+    days = abridge([format_label(day) for day in old.time[after:]])
+    warn(f"These days lie in the future, and were dropped: {days}.", DataWarning)
+    return old[:after]
+
+
 def merged(parts: Sequence[Days], new: Days) -> Days:
     """Give the whole series, in which the new days replace any that they revise."""
-    old = Days.join(parts)
+    old, new = Days.join(parts), _as_known(parts, new)
     try:
         return Days.join([old, later]) if len(later := following(parts, new)) else old
     except RevisedError:
@@ -152,9 +192,13 @@ def merged(parts: Sequence[Days], new: Days) -> Days:
     elif old.time.dtype.kind == new.time.dtype.kind != "O":
         new = new[int((new.time < old.time[0]).sum()) :] or new
         before, after = (old.time < new.time[0]).sum(), (old.time <= new.time[-1]).sum()
+        if after < len(old) and old.time.dtype.kind == "M":
+            old = _without_future(old, after)
     else:
         known, given = (pd.Index(map(format_label, days.time)) for days in (old, new))
         shared = np.flatnonzero(known.isin(given))
+        if not len(shared):
+            raise InputError("These days cannot be placed among the others. Pass the whole series.")
         before, after = shared[0], shared[-1] + 1
     whole = Days.join([part for part in (old[:before], new, old[after:]) if len(part)])
     doubt_units(whole[:1], whole[1:])

@@ -32,12 +32,16 @@ def missing_assets(matrix: np.ndarray) -> np.ndarray:
     return missing
 
 
-def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, continued: bool) -> None:
-    """Refuse an asset that starts late or ends early. `missing` is by (day, asset)."""
+def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarray) -> None:
+    """Refuse an asset that starts late or ends early.
+
+    `missing` is by (day, asset), and `earlier` marks the intact ones among any days before.
+    """
     time, assets = Y.indexes["time"], [str(name) for name in assets_in(Y)]
     first, last = (~missing).argmax(axis=0), len(time) - 1 - (~missing)[::-1].argmax(axis=0)
-    silent = np.where(missing.all(axis=0), len(time), len(time) - 1 - last)
-    short = (silent > _LONGEST_END) | (missing[0] & (not continued))
+    already = len(earlier) - 1 - np.flatnonzero(earlier).max(initial=-1)
+    silent = np.where(missing.all(axis=0), already + len(time), len(time) - 1 - last)
+    short = (silent > _LONGEST_END) | (missing[0] & (not len(earlier)))
     if not short.any():
         return
     names = [format_label(day) for day in time]
@@ -56,12 +60,11 @@ def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, continued: bool) -
         )
         remedies.append(f"cut the days with {' '.join(ends)}")
     if others:
-        remedies.append(
-            f"keep the other assets with --only {abridge(others, 30).replace(', ', ',')}"
-        )
+        listed = abridge(others, 30).replace(", ", ",")
+        remedies.append(f"fit a model to the other assets with --only {listed}")
     raise InputError(
         f"The data run from {format_label(time[0])} to {format_label(time[-1])}, but "
-        f"{abridge(lives)}, and so much cannot be filled. Either "
+        f"{abridge(lives)}, and so much cannot be filled. You can "
         f"{' or '.join(remedies) or 'mend them'}; in Python, select with Y.sel."
     )
 
@@ -98,10 +101,10 @@ def fill_missing(Y: Any, decay: float = _DECAY) -> xr.DataArray:
     """
     require_probability("decay", decay)
     labelled = coerce(Y).assign_attrs(getattr(Y, "attrs", {}))
-    return _filled(labelled, decay, labelled.to_numpy()[:0])
+    return _filled(labelled, decay, Days.of(labelled[:0]))
 
 
-def _filled(labelled: xr.DataArray, decay: float, earlier: np.ndarray) -> xr.DataArray:
+def _filled(labelled: xr.DataArray, decay: float, earlier: Days) -> xr.DataArray:
     values, time = labelled.to_numpy().copy(), labelled.indexes["time"]
     if np.isinf(values).any():
         bad = describe_day(labelled, int(np.isinf(values).any(axis=(1, 2)).argmax()))
@@ -109,9 +112,9 @@ def _filled(labelled: xr.DataArray, decay: float, earlier: np.ndarray) -> xr.Dat
             f"On {bad} an entry is infinite. Correct it, or blank it to have it filled."
         )
     missing = np.array([missing_assets(matrix) for matrix in values])
-    require_whole_lives(labelled, missing, bool(len(earlier)))
+    require_whole_lives(labelled, missing, earlier.intact)
     weights = decay ** np.arange(len(earlier))[::-1]
-    total, weight = np.tensordot(weights, earlier, 1), weights.sum()
+    total, weight = np.tensordot(weights, earlier.Y, 1), weights.sum()
     for day, lacking in enumerate(missing):
         if lacking.any():
             values[day] = complete(values[day], lacking, symmetric(total) / weight)
@@ -135,8 +138,8 @@ def fill_after(Y: xr.DataArray, earlier: Days | None) -> xr.DataArray:
         Y = Y.reindex(asset=earlier.assets, asset_aux=earlier.assets)
     Y, time = align_assets(Y, "the new days", earlier.assets), Y.indexes["time"]
     if time.dtype.kind == earlier.time.dtype.kind == "M":
-        count = int((earlier.time < time[0]).sum())
+        count = int((earlier.time < time[0].normalize()).sum())
     else:
         again = np.flatnonzero(np.isclose(earlier.Y, Y[0], 1e-7, 0).all(axis=(1, 2)))
         count = int(again[0]) if len(again) else len(earlier)
-    return _filled(Y, _DECAY, earlier.Y[:count])
+    return _filled(Y, _DECAY, earlier[:count])

@@ -9,6 +9,7 @@ from bayescbf.support.errors import DataWarning, warn
 
 _FACTORS = {252: "annualised", 100: "", 1e4: "percent squared", 252e4: "annualised percent squared"}
 _JUMP = 60.0  # In the crashes of 2008, 2015 and 2020, the typical variance rose under half as much.
+_ALONE = 2000.0  # One asset may jump some hundredfold on its own news.
 _RETURN_JUMP = 25.0
 
 
@@ -28,7 +29,7 @@ def doubt_calendar(old: pd.Index, added: pd.Index) -> None:
         warn(
             f"There is a gap: {after} comes long after {before}, {coming[long[0]]} days on where "
             f"{np.median(past):.0f} is usual. It is taken to follow at once. If days are missing, "
-            "add them to the result that you had before.",
+            "pass them later, with refit=True.",
             DataWarning,
         )
 
@@ -53,16 +54,22 @@ def _jump(levels: np.ndarray, first: int, limit: float) -> tuple[int, float] | N
 
 
 def doubt_units(old: Days, new: Days) -> None:
-    """Warn if all the variances, or all the returns, change by more than any crash explains."""
+    """Warn if the variances or the returns change by more than any crash explains."""
     variances = (
         np.abs(np.vstack([days.Y.diagonal(axis1=1, axis2=2) for days in (old, new)])) + 1e-300
     )
     relative = np.log(variances) - np.median(np.log(variances[: len(old)]), axis=0)
-    if jump := _jump(np.median(relative, axis=1), len(old), _JUMP):
+    whose, jump = "the variances", _jump(np.median(relative, axis=1), len(old), _JUMP)
+    traded = (variances > 1e-290).all(axis=0)
+    for i in () if jump else np.flatnonzero(traded & (np.ptp(relative, axis=0) > np.log(_ALONE))):
+        if jump := _jump(relative[:, i], len(old), _ALONE):
+            whose = f"the variances of {new.assets[i]}"
+            break
+    if jump:
         warn(
-            f"From {format_label(new.time[jump[0] - len(old)])} the variances are {jump[1]:.3g} "
-            f"times those before, so their units seem to differ by a factor of "
-            f"{likely_factor(jump[1])}. If so, rescale them and add them to the earlier result.",
+            f"From {format_label(new.time[jump[0] - len(old)])} {whose} are {jump[1]:.3g} times "
+            f"those before, so their units seem to differ by a factor of {likely_factor(jump[1])}. "
+            "If so, rescale them, and pass them again with refit=True.",
             DataWarning,
         )
     elif old.returns is not None and new.returns is not None:

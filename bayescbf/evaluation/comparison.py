@@ -65,7 +65,10 @@ def compare(
         return criteria_table(inner).rename_axis("model")
     rng, scores = generator(random_seed), {}
     for name, item in inner.items():
-        if not isinstance(item, Posterior | LeaveFutureOut):
+        if not isinstance(item, Fit | Posterior | LeaveFutureOut):
+            raise InputError(f"{name} has no likelihood to rank it by. Use a backtest.")
+    for name, item in inner.items():
+        if isinstance(item, Fit):
             raise InputError(f"{name} is not a posterior. Compare fits alone, or posteriors alone.")
     for name, item in inner.items():
         is_scored = isinstance(item, LeaveFutureOut)

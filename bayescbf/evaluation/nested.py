@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import scipy
 
+from bayescbf.data.days import Days
 from bayescbf.evaluation.comparison import of_same_data
 from bayescbf.results.fit import Fit
 from bayescbf.support.errors import ConvergenceWarning, InputError, warn
@@ -35,6 +37,18 @@ class LikelihoodRatio:
         return "\n".join([line, *(f"Note: {note}" for note in self.notes)])
 
 
+def _require_same_drivers(first: Days, second: Days) -> None:
+    own: list[dict[str, Any]] = [
+        {"returns": days.returns}
+        | {f"values of {x.name}": days.require_exog()[:, j] for j, x in enumerate(days.regressors)}
+        for days in (first, second)
+    ]
+    for what, values in own[0].items():
+        other = own[1].get(what)
+        if not (values is None or other is None or np.array_equal(values, other)):
+            raise InputError(f"The two fits have other {what}. Use the same for both.")
+
+
 def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
     """Test a fit against one of a larger model, on the same data.
 
@@ -45,6 +59,7 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
     small, large = fits = of_same_data({"smaller": smaller, "larger": larger}).values()
     if not all(isinstance(fit, Fit) and fit.estimated for fit in fits):
         raise InputError("likelihood_ratio takes two results of model.fit. For others use compare.")
+    _require_same_drivers(small.history.parts[0], large.history.parts[0])
     found = large.sample.restrictions(small.sample)
     if not found or not found[0]:
         swapped = (small.sample.restrictions(large.sample) or (0,))[0]
@@ -60,7 +75,7 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
     if statistic < -0.1 or not (small.converged and large.converged):
         warn(
             "A fit did not reach its maximum, so the test is not to be trusted. Raise "
-            "max_iterations, and give both the same presample.",
+            "max_iterations.",
             ConvergenceWarning,
         )
     statistic = max(statistic, 0.0)

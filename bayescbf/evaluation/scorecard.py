@@ -44,7 +44,8 @@ class Backtest:
         horizon, origin).
     risk : Dataset or None
         If there were returns: by (model, origin, level), the next day's ``value_at_risk``,
-        ``expected_shortfall`` and ``breach``; and the portfolio's ``return`` on that day.
+        ``expected_shortfall`` and ``breach``; and the portfolio's ``return`` on that day. Where
+        either is NaN there is no breach, so take rates from `risk_table`.
     """
 
     losses: xr.Dataset

@@ -90,15 +90,18 @@ def measures(table: Table) -> dict[str, Table]:
     if not table.headers or not (twins := _twins(table)):
         return {}
     if table.values.shape[1] > 1:
-        columns = [
-            i for i, name in enumerate(table.headers[-1]) if plain_role(name) not in _NEVER_DATA
-        ]
+        header = [str(name) for name in table.headers[-1]]
+        marks = [i for i, name in enumerate(header) if plain_role(name) == FILLED]
         found = {
-            str(table.headers[-1][i]): table.only([i])
-            for i in columns
-            if (table.values[:, i] % 1).any()
+            name: table.only([i, *marks])
+            for i, name in enumerate(header)
+            if plain_role(name) not in _NEVER_DATA and (table.values[:, i] % 1).any()
         }
-        return found if len(found) > 1 else {}
+        others = [name for i, name in enumerate(header) if name not in found and i not in marks]
+        note = f"These columns hold whole numbers, and were left out: {abridge(others)}."
+        if len(found) > 1 or not others:
+            return found if len(found) > 1 else {}
+        return {name: replace(own, notes=[*own.notes, note]) for name, own in found.items()}
     for k, (_, column) in enumerate(table.labels):
         if (
             k not in twins
@@ -188,6 +191,9 @@ def _stacked(table: Table) -> Candidate | None:
             return None
         elif len(set(order[0])) == n and (order == order[0]).all():
             assets = _names(cells[0])
+    upper = ~np.tri(n, dtype=bool)
+    if n > 1 and any(np.isnan(blocks[:, half]).all() for half in (upper, upper.T)):
+        blocks = np.where(np.isnan(blocks), blocks.mT, blocks)  # One triangle was left blank.
     return Candidate("stacked", blocks, days=_days(days), assets=assets, stated=stated)
 
 

@@ -14,15 +14,26 @@ from bayescbf.io.formats.opening import Loader
 from bayescbf.io.reading import read_days
 from bayescbf.io.selection import to_table
 from bayescbf.io.table import Table
+from bayescbf.io.words import plain_role
 from bayescbf.support.errors import DataWarning, InputError, warn
+
+_OF_DAYS = ("index", "time", "date")
+
+
+def _are_flags(column: pd.Series) -> bool:
+    return column.dtype.kind == "O" and bool(
+        column.astype(str).str.fullmatch("(?i)true|false").all()
+    )
 
 
 def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
     first = table.values[:, :1].ravel()
+    name = str(table.headers[-1][0]).strip() if table.headers and first.size else ""
     counts = len(first) > 2 and (np.diff(first) == 1).all()
+    counts = counts and (name.lower() in ("", "t", "obs") or plain_role(name) in _OF_DAYS)
     if not table.labels and table.values.shape[1] > 1 and (counts or are_dates(first)):
         table = table.peeled()
-    labels = [own.values for own in table.labels]
+    labels = [x.values for x in table.labels if not _are_flags(x.values)]
     dated = next(
         (own for own in labels if are_dates(own.to_numpy())), labels[0] if labels else None
     )
@@ -36,6 +47,11 @@ def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
         long = pd.Series(table.values[:, 0], [frame.index, others[0].to_numpy()])
         if not long.index.has_duplicates:
             return long.unstack()[others[0].unique()]
+    for name, own in table.labels:
+        if _are_flags(own):
+            frame[name] = 1.0 * (own.astype(str).str.lower() == "true").to_numpy()
+        elif own is not dated and not are_dates(own.to_numpy()):
+            warn(f"The column {name!r} holds no numbers, and was left out.", DataWarning)
     return frame
 
 
@@ -64,8 +80,11 @@ def as_frame(source: Any, what: str, one_day: bool = False) -> pd.DataFrame:
         source = source.transpose("time", ..., missing_dims="ignore").to_pandas()
     if isinstance(source, pd.Series):
         by_name = one_day and not are_dates(source.index.to_numpy())
-        source = source.to_frame().T.reset_index(drop=True) if by_name else source.to_frame()
+        source = source.to_frame().T if by_name else source.to_frame()
+        if by_name and source.index.dtype.kind != "M":  # Its name is no date.
+            source = source.reset_index(drop=True)
     if isinstance(source, pd.DataFrame):
+        source = source.astype({k: float for k, x in source.dtypes.items() if x.kind == "b"})
         if source.index.dtype.kind != "O" or source.index.inferred_type != "string":
             source = (
                 source.set_axis(plain_index(source.index)) if source.index.nlevels == 1 else source
@@ -81,7 +100,8 @@ def read_weights(path: Any) -> Any:
     frame = read_frame(path)
     if 1 not in frame.shape:
         raise InputError(f"{path} holds {frame.shape} numbers. Give one weight for each asset.")
-    weights = frame.iloc[0] if frame.shape[1] > 1 else frame.iloc[:, 0]
+    across = frame.shape[1] > 1 or frame.index.equals(pd.RangeIndex(1))
+    weights = frame.iloc[0] if across else frame.iloc[:, 0]
     if weights.index.has_duplicates:
         raise InputError(f"{path} names {weights.index[weights.index.duplicated()][0]} twice.")
     return weights.to_numpy() if isinstance(weights.index, pd.RangeIndex) else weights

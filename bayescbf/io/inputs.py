@@ -1,10 +1,12 @@
 """Where a user's data come in."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayescbf.data.alignment import match_exog, match_returns
 from bayescbf.data.days import Days, Regressor
@@ -53,18 +55,33 @@ def take_new(Y: Any, earlier: Days, definite: bool, returns: Any = None, exog: A
     return _joined(days, returns, exog, earlier.regressors)
 
 
+def _coming(source: Any, seen: pd.Index) -> Any:
+    """Read a file or a frame. If it has dates, keep those after the days seen."""
+    if not isinstance(source, str | PathLike | pd.DataFrame | pd.Series | xr.DataArray):
+        return source
+    if (
+        getattr(source, "ndim", 0) > 2
+        or (frame := as_frame(source, "exog")).index.dtype.kind != "M"
+    ):
+        return frame if isinstance(source, str | PathLike) else source
+    if not (len(seen) and seen.dtype.kind == "M"):
+        return frame
+    return frame[pd.DatetimeIndex(frame.index).normalize() > seen[-1]]
+
+
 def take_scenario(exog: Any, earlier: Days, steps: int) -> np.ndarray:
     """Read the regressors of the coming days. The last day needs none, as it drives no other."""
     if not earlier.regressors:
         raise InputError("The model has no regressors, so it takes no scenario. Leave out exog=.")
-    each = exog.values() if isinstance(exog, Mapping) else [exog]
-    count = len(np.atleast_1d(first)) if np.ndim(first := next(iter(each), ())) else 1
-    if isinstance(first, str) or hasattr(first, "__fspath__"):
-        count = len(as_frame(first, "exog"))
-    if count < steps - 1:
+    if isinstance(exog, Mapping):
+        exog = {name: _coming(own, earlier.time) for name, own in exog.items()}
+    else:
+        exog = _coming(exog, earlier.time)
+    first = next(iter(exog.values()), ()) if isinstance(exog, Mapping) else exog
+    if (count := len(first) if np.ndim(first) else 1) < max(1, steps - 1):
         raise InputError(
-            f"The scenario has {count} day(s), and a horizon of {steps} needs {steps - 1}: each "
-            "day's value drives the day after it."
+            f"The scenario has {count} day(s) after the last one seen, and a horizon of {steps} "
+            f"needs {steps - 1}: each day's value drives the day after it."
         )
     blank = Days(np.empty((count, 0, 0)), pd.RangeIndex(count), earlier.assets)
     return _joined(blank, None, exog, earlier.regressors).require_exog()

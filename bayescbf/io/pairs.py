@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayescbf.io.words import CORRELATION, MEASURE, MEASURE_IN_WORDS, commonest
+from bayescbf.io.words import CORRELATION, DEVIATION, MEASURE, MEASURE_IN_WORDS, commonest
 from bayescbf.support.errors import InputError
 
 SEPARATORS = (
@@ -154,10 +154,16 @@ def doubt_headers(headers: Sequence[Any]) -> list[str]:
             f"The column {found[0]!r} seems to hold a correlation. Multiply it by the two standard "
             "deviations; if it is a covariance, give layout=."
         )
-    stems = {re.sub(r"[\W\d_]", "", name) for name in names}
-    if len(names) != 3 or len(stems) < 3 or any("cov" in name.lower() for name in names):
+    stems, mixed = {re.sub(r"[\W\d_]", "", x) for x in names}, "cov" in " ".join(names).lower()
+    if mixed and (found := [name for name in names if DEVIATION.match(name)]):
+        raise InputError(
+            f"The column {found[0]!r} seems to hold a standard deviation. Square it; if it is a "
+            "variance, give layout=."
+        )
+    lettered = len(names) > 3 and max(map(len, names)) == 1
+    if not 3 <= len(names) == len(stems) <= 10 or mixed or lettered:
         return []  # Larger matrices are hardly ever definite by chance.
     return [
-        f"The columns {', '.join(names)} were read as the variances and the covariance of two "
+        f"The columns {', '.join(names)} were read as the variances and covariances of fewer "
         "assets. If they are variances alone, and so separate series, read one at a time."
     ]

@@ -18,6 +18,7 @@ from bayescbf.io.candidates import (
     without_marks,
     without_strangers,
 )
+from bayescbf.io.dates import MONTH
 from bayescbf.io.formats.objects import Array, Objects, stack_matrices
 from bayescbf.io.layouts import ROW_LAYOUTS, AmbiguityError, Candidate, MisfitError, choose
 from bayescbf.io.pairs import doubt_headers, find_pairs
@@ -25,6 +26,8 @@ from bayescbf.io.sheet import Sheet, Text
 from bayescbf.io.table import Label, Table, from_frame, from_sheet
 from bayescbf.io.words import NO_NAME
 from bayescbf.support.errors import InputError, require_choice
+
+_OF_A_DAY = re.compile(rf"\d+|(?<![A-Za-z]){MONTH}(?![A-Za-z])")
 
 
 def to_table(item: Any, decimal: str | None) -> Table:
@@ -114,7 +117,7 @@ class Hints:
             if doubt_headers(header):
                 raise AmbiguityError(
                     f"The columns {', '.join(map(str, header))} look like variances alone, with no "
-                    f"covariances: read one at a time. If they are two assets' matrices: {error}"
+                    f"covariances: read one at a time. If they are matrices: {error}"
                 ) from None
             raise
         if (
@@ -168,23 +171,22 @@ def _square(item: Any, decimal: str | None) -> Any:
 
 
 def _by_day(objects: Objects, decimal: str | None) -> Objects:
-    """Stack objects that each hold one day's matrix, and whose names differ only in digits."""
-    groups: dict[str, list[str]] = {}
+    """Stack objects that each hold one day's matrix, and whose names differ only in the day."""
+    groups, found = dict[str, list[str]](), dict(objects)
     for name in objects:
-        groups.setdefault(re.sub(r"\d+", "#", name), []).append(name)
+        groups.setdefault(_OF_A_DAY.sub("#", name), []).append(name)
     for pattern, names in groups.items():
-        days = [re.sub(r"^\D*|\D*$", "", name) for name in names]
+        parts = [list(_OF_A_DAY.finditer(name)) for name in names]
+        days = [x[0].string[x[0].start() : x[-1].end()] if x else "" for x in parts]
         if len(names) > (1 if are_dates(days) else 2):
             if all(day.isdigit() for day in days):
                 order = np.argsort([int(day) for day in days])
                 days, names = ([own[i] for i in order] for own in (days, names))
             with suppress(InputError):
-                squares = [_square(objects[name], decimal) for name in names]
-                if stacked := stack_matrices(squares, days):
-                    return {
-                        k: v for k, v in objects.items() if re.sub(r"\d+", "#", k) != pattern
-                    } | {pattern: stacked}
-    return objects
+                if stacked := stack_matrices([_square(objects[x], decimal) for x in names], days):
+                    found = {k: v for k, v in found.items() if _OF_A_DAY.sub("#", k) != pattern}
+                    found[pattern] = stacked
+    return found
 
 
 def _unfolded(objects: Objects, variable: str | None, decimal: str | None) -> Objects:

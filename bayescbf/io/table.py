@@ -1,5 +1,6 @@
 """A rectangle of numbers with its headers and label columns, from a sheet or a frame."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -59,7 +60,12 @@ def from_frame(frame: pd.DataFrame) -> Table:
             numbers.append(column.to_numpy(float, na_value=np.nan))
         else:
             sample = column.iloc[spread(len(column), 50)].dropna().astype(str).tolist()
-            if column.dtype.kind == "M" or 2 * sum(map(is_number, sample)) <= len(sample) > 0:
+            codes = any(re.fullmatch(r"0\d+", cell) for cell in sample) and not column.is_unique
+            if (
+                codes
+                or column.dtype.kind == "M"
+                or 2 * sum(map(is_number, sample)) <= len(sample) > 0
+            ):
                 labels.append(Label(str(name[0] if isinstance(name, tuple) else name), column))
                 continue
             cells = pa.array(column.astype(str).fillna("").tolist(), pa.string())

@@ -104,9 +104,11 @@ def _laid_out(Y: xr.DataArray, layout: str) -> pd.DataFrame:
     values, time, n = Y.to_numpy(), Y.indexes["time"], Y.shape[1]
     names = np.array([str(name) for name in assets_in(Y)], dtype=object)
     if layout == "stacked":
+        if taken := sorted({"time", "asset", FILLED} & set(names)):
+            raise InputError(f"The stacked layout has a column {taken[0]} of its own. Use another.")
         frame = pd.DataFrame(values.reshape(-1, n), columns=names)
-        frame.insert(0, "asset", np.tile(names, len(time)), allow_duplicates=True)
-        frame.insert(0, "time", time.repeat(n), allow_duplicates=True)
+        frame.insert(0, "asset", np.tile(names, len(time)))
+        frame.insert(0, "time", time.repeat(n))
         return frame
     rows, columns = positions("lower-by-column" if layout == "long" else layout, n)
     if layout == "long":

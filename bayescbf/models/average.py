@@ -53,6 +53,8 @@ class AverageResult(Result):
 
     @override
     def _extended(self, new: Days) -> Self:
+        if lacking := [name for name, own in self.members.items() if not hasattr(own, "update")]:
+            raise InputError(f"The result of {lacking[0]} has no update. Give refit=True.")
         pairs = zip(self.model.models.values(), self.members.values(), strict=True)
         results = [result.update(handed(model, new)) for model, result in pairs]
         return self.of(self.model, results, (*self.history.parts, new))

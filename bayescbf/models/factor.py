@@ -112,6 +112,8 @@ class FactorResult:
         if self.history.filter.pure:
             found = forecast_from(self.history, horizon, **options)
             return replace(found, as_of=self.factors.history.parts[-1].time[-1])
+        if options.get("method") == "bootstrap":
+            raise InputError("A forecaster of your own has no bootstrap. Use one of the package's.")
         # A user's own forecaster takes options of its own.
         inner = self.factors.forecast(require_count("horizon", horizon), **options)
         if own := getattr(inner, "predictor", None):

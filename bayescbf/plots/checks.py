@@ -77,6 +77,8 @@ def pit(result: Any, weights: Any = None, assets: Sequence[Any] | None = None) -
 
     The portfolio has equal weights unless `weights` are given.
     """
+    if not hasattr(result, "pit"):
+        raise InputError("PIT values need one model's law. Pass a fit, a posterior or a member.")
     own = result.pit()
     names, days = assets_in(own), len(own)
     chosen = choose_assets(names, assets)[: 11 if assets is None else None]

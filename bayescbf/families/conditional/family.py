@@ -95,5 +95,6 @@ class Conditional(Specification, Likelihood):
         own = {field.name: rest.pop(field.name) for field in fields(cls) if field.name in rest}
         require_choice("dynamics", kind, DYNAMICS)
         for key in rest:
-            require_choice(f"setting of {kind}:", key, [f.name for f in fields(DYNAMICS[kind])])
+            known = [field.name for owner in (DYNAMICS[kind], cls) for field in fields(owner)]
+            require_choice(f"setting of {cls.family} with {kind}:", key, known)
         return cls(DYNAMICS[kind](**rest), **own)

@@ -120,10 +120,12 @@ def read_parameters(layout: Layout, params: Any) -> Parameters:
 def read_constants(own: Constants, params: Mapping[Any, Any], assets: list[Any]) -> Constants:
     """Replace those constants that the parameters hold."""
     layout, changes = own.layout, dict[str, Any]()
+    wanted = label_constants(own, assets).indexes
     for name in CONSTANTS.keys() & params.keys():
-        given, shocks = align_assets(params[name], name, assets), layout.shocks(assets)
-        if isinstance(given, xr.DataArray) and set(given.indexes.get("shock", ())) == set(shocks):
-            given = given.sel(shock=shocks, shock_aux=shocks)
+        given = align_assets(params[name], name, assets)
+        for dim, labels in given.indexes.items() if isinstance(given, xr.DataArray) else ():
+            if set(labels) == set(wanted.get(dim, ())):
+                given = given.sel({dim: wanted[dim]})
         if name == "gamma_mean":
             changes[name] = _numbers(name, given, (layout.n, layout.n))[pairs(layout.n)]
         else:
