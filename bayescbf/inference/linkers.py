@@ -32,6 +32,13 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor, unflatten_in
 
 type Function = Callable[..., Any]
 
+# These search the whole graph for special matrices, which takes longer than a fit.
+_SLOW_REWRITES = (
+    "useless_symmetric_transpose",
+    "selection_dot_to_indexing",
+    "dot_diag_to_elemwise",
+)
+
 
 class _UnlockedLinker(NumbaLinker):
     def jit_compile(self, fn_and_cache: tuple[Any, str | None]) -> Any:
@@ -59,7 +66,7 @@ def link_numpy(inputs: list[Any], outputs: list[Any]) -> Function:
 def simplified(inputs: list[Any], outputs: list[Any]) -> FunctionGraph:
     """Make the rewrites that are quick."""
     graph = FunctionGraph(inputs, outputs, clone=True)
-    rewrite_graph(graph, include=("canonicalize", "ShapeOpt", "merge2"))
+    rewrite_graph(graph, include=("canonicalize", "ShapeOpt", "merge2"), exclude=_SLOW_REWRITES)
     return graph
 
 
