@@ -1,9 +1,15 @@
-"""The t-Wishart log density and its slopes: the t-Riesz's, with one k for all the assets."""
+"""The t-Wishart log density and its slopes, for eight days at a time; see `special`."""
+
+import math
 
 import numpy as np
 
-from bayescbf.kernels import t_riesz
+from bayescbf.kernels.blocks import TILE, fetch, gather, log, scatter, trace_of_product
+from bayescbf.kernels.inverse import invert
 from bayescbf.kernels.jit import kernel
+from bayescbf.kernels.lanes import LANES, splat, store
+from bayescbf.kernels.special import impossible, log_multigamma
+from bayescbf.kernels.wishart import blank_space, sandwich
 
 
 @kernel
@@ -17,12 +23,37 @@ def density(
     order: np.ndarray,
 ) -> np.ndarray:
     """Evaluate the t-Wishart density whose mean is Σ."""
-    n, each = len(order), np.empty(len(order) + 1)
-    for i in range(n + 1):
-        each[i] = nu[i // n]
-    rows = t_riesz.density(work, first, drivers, start, logdet, each, order)
-    daily = np.zeros((3, rows.shape[1]))
-    for row in range(n + 2):
-        for t in range(len(logdet)):
-            daily[(row + n - 1) // n, t] += rows[row, t]
+    k, tail, days, n = nu[0], nu[1], len(logdet), len(order)
+    if not (n - 1 < k < math.inf and 2 < tail < math.inf):
+        return impossible(3, days)
+    both, log_scale = (tail + n * k) / 2, n * math.log(k / (tail - 2))
+    gamma, digamma = log_multigamma(both, 1)
+    gamma1, digamma1 = log_multigamma(k / 2, n)
+    gamma2, digamma2 = log_multigamma(tail / 2, 1)
+
+    sigma, slope = work[0], work[1]
+    sigma_and_slope = work.reshape((2 * len(sigma), work.shape[2], LANES))
+    P, Y, panel, squares = blank_space(work.shape[1] * TILE, n)
+    width = days + LANES
+    daily = np.empty((3, width))
+    for t in range(0, days, LANES):
+        gather(sigma, first + t, P)
+        gather(drivers, start + t, Y)
+        definite, mantissa, power = invert(P, n, panel, sigma_and_slope, first + t + LANES)
+        if not definite:
+            return impossible(3, days)
+        trace, level = trace_of_product(P, Y, n), log_scale - log(mantissa, power)
+        spread, c = log(1.0 + k / (tail - 2) * trace, splat(0.0)), both / (tail - 2 + k * trace)
+        store(daily, t, k / 2 * level - both * spread + (gamma - gamma1 - gamma2))
+        in_k = (level + n * (1 + digamma - spread) - digamma1) * 0.5 - c * trace
+        store(daily, width + t, in_k)
+        in_tail = (digamma - digamma2 - spread) * 0.5 + (c * trace - n / 2) * (k / (tail - 2))
+        store(daily, 2 * width + t, in_tail)
+        for strip in range(len(drivers)):
+            fetch(drivers, strip, start + t + LANES)
+        sandwich(P, Y, n, c * k, k / 2, squares)
+        scatter(P, slope, first + t)
+    for t in range(days):
+        daily[0, t] += (k - n - 1) / 2 * logdet[t]
+        daily[1, t] += logdet[t] / 2
     return daily

@@ -16,10 +16,38 @@ from bayescbf.kernels.blocks import (
     unfold,
 )
 from bayescbf.kernels.inverse import invert
-from bayescbf.kernels.jit import kernel
-from bayescbf.kernels.lanes import LANES, load, splat, store
+from bayescbf.kernels.jit import borrower, helper, kernel
+from bayescbf.kernels.lanes import LANES, Lanes, load, splat, store
 from bayescbf.kernels.packing import aligned
 from bayescbf.kernels.special import impossible, log_multigamma
+
+
+@helper
+def blank_space(size: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Make two packed blocks, the panel of `invert`, and the three squares of `sandwich`."""
+    side, panel = n + n % 2, 2 * n * LANES
+    space = aligned(2 * size + panel + 3 * side * side * LANES)
+    for e in range(0, len(space), LANES):
+        store(space, e, splat(0.0))
+    return space[:size], space[size:], space[2 * size :], space[2 * size + panel :]
+
+
+@borrower
+def sandwich(
+    P: np.ndarray, Y: np.ndarray, n: int, weight: Lanes, half: float, squares: np.ndarray
+) -> None:
+    """Replace P = Σ⁻¹ by the slope in Σ, which is weight x PYP - half x P."""
+    side = n + n % 2
+    area = side * side * LANES
+    other, product = squares[area:], squares[2 * area :]
+    unfold(P, n, squares, side)
+    unfold(Y, n, other, side)
+    multiply(squares, other, product, side, False)
+    multiply(product, squares, other, side, True)
+    for i in range(n):
+        for j in range(i + 1):
+            at = entry(i, j)
+            store(P, at, weight * load(other, (i * side + j) * LANES) - half * load(P, at))
 
 
 @kernel
@@ -39,20 +67,9 @@ def density(
     gamma, digamma = log_multigamma(half, n)
     log_half = n * math.log(half)
 
-    sigma, slope, size = work[0], work[1], work.shape[1] * TILE
+    sigma, slope = work[0], work[1]
     sigma_and_slope = work.reshape((2 * len(sigma), work.shape[2], LANES))
-    side = n + n % 2
-    area = side * side * LANES
-    space = aligned(2 * size + 3 * area + 2 * n * LANES)
-    for e in range(0, len(space), LANES):
-        store(space, e, splat(0.0))
-    P, Y, squares = space[:size], space[size:], space[2 * size :]
-    inverse, other, product, panel = (
-        squares,
-        squares[area:],
-        squares[2 * area :],
-        squares[3 * area :],
-    )
+    P, Y, panel, squares = blank_space(work.shape[1] * TILE, n)
     width = days + LANES
     daily = np.empty((2, width))
     for t in range(0, days, LANES):
@@ -64,16 +81,9 @@ def density(
         exponent = log_half - log(mantissa, power) - trace_of_product(P, Y, n)
         store(daily, t, half * exponent - gamma)
         store(daily, width + t, (exponent + (n - digamma)) * 0.5)
-        unfold(P, n, inverse, side)  # The slope is ν/2 (Σ⁻¹YΣ⁻¹ - Σ⁻¹).
-        unfold(Y, n, other, side)
         for strip in range(len(drivers)):
             fetch(drivers, strip, start + t + LANES)
-        multiply(inverse, other, product, side, False)
-        multiply(product, inverse, other, side, True)
-        for i in range(n):
-            for j in range(i + 1):
-                sandwich = load(other, (i * side + j) * LANES)
-                store(P, entry(i, j), half * (sandwich - load(P, entry(i, j))))
+        sandwich(P, Y, n, splat(half), half, squares)
         scatter(P, slope, first + t)
     for t in range(days):
         daily[0, t] += (half - (n + 1) / 2) * logdet[t]
