@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,10 +63,12 @@ def _survey(sheet: Sheet, decimal: str | None) -> Body:
         if 2 * sum(map(is_number, cells)) < len(cells):
             text.append(column)
             dated += [column] * (2 * sum(map(is_date, cells)) > len(cells))
-    cells = [cell for row in rows for i, cell in enumerate(row[:200]) if i not in text]
-    if sheet.delimiter == "," and sum(map(bool, map(_POINT.search, cells))) >= len(rows):
-        cells = [cell for cell in cells if "," not in cell]  # Such as "12,37", a list of codes.
-    return Body(width, text, dated, decimal or detect_decimal(cells))
+    columns = [[row[i] for row in rows] for i in range(min(width, 200)) if i not in text]
+    plain = [cells for cells in columns if "," not in "".join(cells)]
+    pointed = sum(any(map(_POINT.search, cells)) for cells in plain)
+    if sheet.delimiter == "," and pointed >= len(columns) - len(plain):
+        columns = plain  # The rest hold lists of codes, such as "12,37".
+    return Body(width, text, dated, decimal or detect_decimal(chain(*columns)))
 
 
 def _counts_or_dates(cells: list[str]) -> bool:

@@ -134,6 +134,7 @@ def test_montecarlo_is_seeded_resumes_and_counts_failures(run):
     [
         ("fit nowhere.csv", "no such file"),
         ("fit Y.csv --dynamics har --p 2", "Unknown setting of har: 'p'"),
+        ("fit Y.csv --family caw --law t-riesz", "Unknown setting of caw: 'law'"),
         ("fit Y.csv --model vt-cbf-hra", "Did you mean 'vt-cbf-har'"),
         ("fit Y.csv --model typo.toml", "'strcture'. Did you mean 'structure'"),
         ("fit Y.csv --model Y.csv", "not valid TOML"),

@@ -94,7 +94,8 @@ class Conditional(Specification, Likelihood):
         kind = rest.pop("dynamics", "har" if "windows" in rest else "bekk")
         own = {field.name: rest.pop(field.name) for field in fields(cls) if field.name in rest}
         require_choice("dynamics", kind, DYNAMICS)
+        known = [field.name for owner in (DYNAMICS[kind], cls) for field in fields(owner)]
         for key in rest:
-            known = [field.name for owner in (DYNAMICS[kind], cls) for field in fields(owner)]
-            require_choice(f"setting of {cls.family} with {kind}:", key, known)
+            owner = kind if key in cls.known_keys() else cls.family
+            require_choice(f"setting of {owner}:", key, known)
         return cls(DYNAMICS[kind](**rest), **own)
