@@ -9,8 +9,9 @@ BYTECODE := $(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib bayescbf
 demo: .venv/.core
 	$(BIN)/bayescbf demo
 
+# Two workers fill two cores, so BLAS's own threads would only spin.
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
 test-slow: .venv/.all
 	$(BIN)/pytest -m slow

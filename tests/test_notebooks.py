@@ -3,6 +3,7 @@ import pytest
 run_notebooks = pytest.importorskip("tools.run_notebooks")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("path", run_notebooks.NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs_with_few_draws_and_draws_a_figure(path, monkeypatch):

@@ -171,6 +171,7 @@ def test_every_model_file_is_usable(path, simulated):
     assert "study" not in file.keys or Design.read(file).replications == 1000
 
 
+@pytest.mark.slow
 def test_two_first_runs_of_a_read_only_install_succeed_together(tmp_path, simulated):
     site, cache = tmp_path / "site", tmp_path / "cache"
     shutil.copytree(

@@ -212,6 +212,7 @@ def test_a_killed_run_resumes_and_workers_change_nothing(simulated, serial, tmp_
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_cluster_gives_the_serial_result_even_if_a_worker_dies(simulated, serial, tmp_path):
     distributed, address = pytest.importorskip("distributed"), tmp_path / "scheduler.json"
     common = [

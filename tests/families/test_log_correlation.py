@@ -140,6 +140,10 @@ def test_the_posterior_is_near_the_fit(own):
     xr.testing.assert_allclose(
         posterior.forecast(2).mean, MODEL.fit(own).forecast(2).mean, rtol=0.02
     )
+
+
+@pytest.mark.slow
+def test_the_prior_leaves_room_for_high_persistence(own):
     prior = MODEL.sample_prior(own[:100], 1000, paths=2, random_seed=0)
     assert 0.12 < (prior["latent"]["persistence"] > 0.9).mean() < 0.26
 

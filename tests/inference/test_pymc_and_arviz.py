@@ -105,6 +105,7 @@ def test_arviz_summarises_the_free_numbers_and_tests_the_priors(posterior):
 
 
 @pytest.mark.parametrize("stop", [5, 30])
+@pytest.mark.slow
 def test_an_interrupt_under_pymcs_sampler_gives_no_posterior(simulated, stop):
     def interrupt(trace, draw):
         if draw.draw_idx == stop:
