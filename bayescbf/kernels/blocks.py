@@ -22,6 +22,8 @@ from bayescbf.kernels.lanes import (
 
 TILE = LANES * LANES
 
+type View = tuple[int, int, int]  # Where a square block starts, and the steps down and along it.
+
 
 @borrower
 def fetch(series: np.ndarray, strip: int, day: int) -> None:
@@ -94,21 +96,31 @@ def unfold(block: np.ndarray, n: int, square: np.ndarray, side: int) -> None:
 
 
 @borrower
+def multiply_tile(
+    left: np.ndarray, right: np.ndarray, out: np.ndarray, view: View, i: int, j: int, count: int
+) -> None:
+    """Find the 2 x 2 tile at (i, j) of left @ right′, from the first `count` columns of each."""
+    origin, down, along = view
+    row, column = origin + i * down, origin + j * down
+    at = row + j * along
+    a = b = c = d = splat(0.0)  # Such a tile needs one load for each multiplication.
+    for _ in range(count):
+        upper, below = load(left, row), load(left, row + down)
+        first, second = load(right, column), load(right, column + down)
+        a += upper * first
+        b += upper * second
+        c += below * first
+        d += below * second
+        row, column = row + along, column + along
+    store(out, at, a)
+    store(out, at + along, b)
+    store(out, at + down, c)
+    store(out, at + down + along, d)
+
+
+@borrower
 def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray, side: int, lower: bool) -> None:
     """Find left @ right′, or its lower triangle, for square blocks of an even side."""
-    width = side * LANES
     for i in range(0, side, 2):
         for j in range(0, i + 1 if lower else side, 2):
-            a = b = c = d = splat(0.0)  # A 2 x 2 tile needs one load for each multiplication.
-            for k in range(0, width, LANES):
-                upper, below = load(left, i * width + k), load(left, (i + 1) * width + k)
-                first, second = load(right, j * width + k), load(right, (j + 1) * width + k)
-                a += upper * first
-                b += upper * second
-                c += below * first
-                d += below * second
-            at = i * width + j * LANES
-            store(out, at, a)
-            store(out, at + LANES, b)
-            store(out, at + width, c)
-            store(out, at + width + LANES, d)
+            multiply_tile(left, right, out, (0, side * LANES, LANES), i, j, side)

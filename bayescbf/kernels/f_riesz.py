@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from bayescbf.kernels.blocks import TILE
+from bayescbf.kernels.blocks import TILE, row_start, unfold
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, load, splat, store
-from bayescbf.kernels.packing import aligned
+from bayescbf.kernels.packing import blank
 from bayescbf.kernels.special import impossible, log_multigamma
 from bayescbf.kernels.triangular import factor, invert, read, weighted_gram, whiten, write_slope
 
@@ -38,45 +38,51 @@ def density(
         constant += gamma - gamma1 - gamma2 - tail[i] / 2 * math.log(m[i])
         in_k[i], in_tail[i] = digamma - digamma1, digamma - digamma2 - math.log(m[i])
 
-    area, row, width = n * n * LANES, n * LANES, days + LANES
-    space = aligned(4 * area + 10 * row + work.shape[1] * TILE)
-    P, Y, L, U = space, space[area:], space[2 * area :], space[3 * area :]
-    D, E, F = space[4 * area :], space[4 * area + 3 * row :], space[4 * area + 6 * row :]
-    scratch, packed = space[4 * area + 9 * row :], space[4 * area + 10 * row :]
-    daily = np.empty((2 * n + 1, width))
+    side, size = n + n % 2, work.shape[1] * TILE
+    area, row, width = side * side * LANES, n * LANES, days + LANES
+    space = blank(3 * area + 6 * row + size + max(area, size))
+    P, U, V = space, space[area:], space[2 * area :]
+    D, E, F = space[3 * area :], space[3 * area + 2 * row :], space[3 * area + 4 * row :]
+    block, scratch = space[3 * area + 6 * row :], space[3 * area + 6 * row + size :]
+    daily, over_m = np.empty((2 * n + 1, width)), np.empty(n)
+    for i in range(n):
+        over_m[i] = 1.0 / m[i]
     for t in range(0, days, LANES):
-        read(drivers, start + t, order, packed, Y)
-        factor(Y, n, L, E)
-        read(work[0], first + t, order, packed, P)
-        if not factor(P, n, L, D):
+        read(drivers, start + t, order, scratch, block)
+        unfold(block, n, P, side)
+        factor(block, n, scratch, E)
+        read(work[0], first + t, order, scratch, block)
+        if not factor(block, n, scratch, D):
             return impossible(2 * n + 1, days)
-        invert(L, n, U)
-        whiten(U, Y, n, scratch, P)
+        invert(block, D, n, scratch, U)
+        whiten(U, P, n, scratch)
         for i in range(n):
-            at = (n * i + i) * LANES
-            store(P, at, load(P, at) + load(D, i * LANES) * (1.0 / m[i]))
-        if not factor(P, n, L, F):
+            at, own = i * LANES, side * i * LANES
+            store(E, at, over_m[i] / load(D, at))  # Of Y's pivots, only the logarithms are needed.
+            for j in range(0, at, LANES):
+                store(block, row_start(i) + j, load(P, own + j))
+            store(block, row_start(i) + at, load(P, own + at) + load(E, at))
+        if not factor(block, n, scratch, F):
             return impossible(2 * n + 1, days)
-        invert(L, n, Y)
+        invert(block, F, n, scratch, V)
         for i in range(n):
-            store(F, i * LANES, load(F, row + i * LANES) * ((k[i] + tail[i]) / 2))
-        weighted_gram(Y, F, n, scratch, P)  # The slope of the last determinant in P.
+            store(F, i * LANES, load(F, i * LANES) * ((k[i] + tail[i]) / 2))
+        weighted_gram(V, F, n, scratch, P)  # The slope of the last determinant in P.
 
         value, through_later = splat(constant), splat(0.0)
         for i in range(n - 1, -1, -1):
-            at = i * LANES
-            log_D, log_E = load(D, 2 * row + at), load(E, 2 * row + at)
-            log_F = load(F, 2 * row + at)
+            at, own = i * LANES, side * i * LANES
+            log_D, log_E, log_F = load(D, row + at), load(E, row + at), load(F, row + at)
             value += ((k[i] - n - 1) * log_E + tail[i] * log_D - (k[i] + tail[i]) * log_F) * 0.5
-            in_m = (load(P, n * at + at) * load(D, at) * (1.0 / m[i]) - tail[i] / 2) * (1.0 / m[i])
+            in_m = (load(P, own + at) * load(E, at) - tail[i] / 2) * over_m[i]
             pull = (in_m + through_later) * (1.0 / (tail[i] - n + i - 1))
             through_later += pull
             store(daily, (1 + order[i]) * width + t, (in_k[i] + log_E - log_F) * 0.5 + pull)
             slope = (in_tail[i] + log_D - log_F) * 0.5 - pull * m[i]
             store(daily, (1 + n + order[i]) * width + t, slope)
             for j in range(i + 1):
-                store(P, n * at + j * LANES, load(P, n * at + j * LANES) * (-1.0 / m[j]))
-            store(P, n * at + at, load(P, n * at + at) + tail[i] / 2 * load(D, row + at))
+                store(P, own + j * LANES, load(P, own + j * LANES) * -over_m[j])
+            store(P, own + at, load(P, own + at) + tail[i] / 2 * load(D, at))
         store(daily, t, value)
-        write_slope(U, P, order, scratch, packed, work[1], first + t)
+        write_slope(U, P, order, scratch, block, work[1], first + t)
     return daily

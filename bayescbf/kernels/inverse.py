@@ -29,7 +29,7 @@ def _put(block: np.ndarray, at: int, value: Lanes, beside: Lanes) -> None:
 
 
 @borrower
-def _factorise(block: np.ndarray, n: int, panel: np.ndarray) -> tuple[bool, Lanes, Lanes]:
+def factorise(block: np.ndarray, n: int, panel: np.ndarray) -> tuple[bool, Lanes, Lanes]:
     """Leave LD below the diagonal, and D⁻¹ on it."""
     definite, mantissa, power = True, splat(1.0), splat(0.0)
     if n % 2:
@@ -93,7 +93,7 @@ def invert(
     definite, mantissa, power
         Whether all were definite, and the determinants in a form that cannot overflow.
     """
-    found, fetched = _factorise(block, n, panel), 0
+    found, fetched = factorise(block, n, panel), 0
     for j in range(n - 2, -1, -2):
         top, low = row_start(j) + j * LANES, row_start(j + 1) + j * LANES
         x00, x11 = load(block, top), load(block, low + LANES)

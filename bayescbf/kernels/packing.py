@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescbf.kernels.jit import helper, kernel
-from bayescbf.kernels.lanes import LANES
+from bayescbf.kernels.lanes import LANES, splat, store
 
 
 class Series(NamedTuple):
@@ -56,6 +56,15 @@ def aligned(size: int) -> np.ndarray:
     raw = np.empty(size + LANES)
     skip = (LANES - np.int64(raw.ctypes.data) // 8 % LANES) % LANES
     return raw[skip : skip + size]
+
+
+@helper
+def blank(size: int) -> np.ndarray:
+    """Allocate `aligned` zeros, a whole number of vectors of them."""
+    space = aligned(size)
+    for at in range(0, size, LANES):
+        store(space, at, splat(0.0))
+    return space
 
 
 def pack(matrices: np.ndarray) -> np.ndarray:

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from bayescbf.kernels.blocks import TILE, log
+from bayescbf.kernels.blocks import TILE, log, unfold
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, load, splat, store
-from bayescbf.kernels.packing import aligned
+from bayescbf.kernels.packing import blank
 from bayescbf.kernels.special import impossible, log_multigamma
 from bayescbf.kernels.triangular import factor, invert, read, whiten, write_slope
 
@@ -39,36 +39,38 @@ def density(
     gamma2, digamma2 = log_multigamma(tail / 2, 1)
     constant += gamma - gamma2
 
-    area, row, width = n * n * LANES, n * LANES, days + LANES
-    space = aligned(4 * area + 7 * row + work.shape[1] * TILE)
-    W, Y, L, U = space, space[area:], space[2 * area :], space[3 * area :]
-    D, E = space[4 * area :], space[4 * area + 3 * row :]
-    scratch, packed = space[4 * area + 6 * row :], space[4 * area + 7 * row :]
+    side, size = n + n % 2, work.shape[1] * TILE
+    area, row, width = side * side * LANES, n * LANES, days + LANES
+    space = blank(2 * area + 4 * row + size + max(area, size))
+    W, U, D, E = space, space[area:], space[2 * area :], space[2 * area + 2 * row :]
+    block, scratch = space[2 * area + 4 * row :], space[2 * area + 4 * row + size :]
     daily = np.empty((n + 2, width))
     for t in range(0, days, LANES):
-        read(drivers, start + t, order, packed, Y)
-        factor(Y, n, L, E)
-        read(work[0], first + t, order, packed, W)
-        if not factor(W, n, L, D):
+        read(drivers, start + t, order, scratch, block)
+        unfold(block, n, W, side)
+        factor(block, n, scratch, E)
+        read(work[0], first + t, order, scratch, block)
+        if not factor(block, n, scratch, D):
             return impossible(n + 2, days)
-        invert(L, n, U)
-        whiten(U, Y, n, scratch, W)
+        invert(block, D, n, scratch, U)
+        whiten(U, W, n, scratch)
 
         q, value = splat(0.0), splat(constant)
         for i in range(n):
-            q += k[i] * load(W, (n * i + i) * LANES) * load(D, row + i * LANES)
+            q += k[i] * load(W, (side * i + i) * LANES) * load(D, i * LANES)
         spread, c = log(1.0 + q / (tail - 2), splat(0.0)), both / (tail - 2 + q)
         for i in range(n):
-            at = i * LANES
-            inverse, log_D, log_E = load(D, row + at), load(D, 2 * row + at), load(E, 2 * row + at)
+            at, own = i * LANES, side * i * LANES
+            inverse, log_D, log_E = load(D, at), load(D, row + at), load(E, row + at)
             value += (k[i] - n - 1) / 2 * log_E - k[i] / 2 * log_D
             slope = (in_k[i] + digamma + log_E - log_D - spread) * 0.5
-            store(daily, (1 + order[i]) * width + t, slope - c * inverse * load(W, n * at + at))
+            store(daily, (1 + order[i]) * width + t, slope - c * inverse * load(W, own + at))
+            weight = c * k[i] * inverse
             for j in range(0, at + LANES, LANES):
-                store(W, n * at + j, load(W, n * at + j) * load(D, row + j) * (c * k[i] * inverse))
-            store(W, n * at + at, load(W, n * at + at) - k[i] / 2 * inverse)
+                store(W, own + j, load(W, own + j) * load(D, j) * weight)
+            store(W, own + at, load(W, own + at) - k[i] / 2 * inverse)
         store(daily, t, value - both * spread)
         in_tail = (digamma - digamma2 - spread) * 0.5 + (c * q - s / 2) / (tail - 2)
         store(daily, (n + 1) * width + t, in_tail)
-        write_slope(U, W, order, scratch, packed, work[1], first + t)
+        write_slope(U, W, order, scratch, block, work[1], first + t)
     return daily

@@ -18,7 +18,7 @@ from bayescbf.kernels.blocks import (
 from bayescbf.kernels.inverse import invert
 from bayescbf.kernels.jit import borrower, helper, kernel
 from bayescbf.kernels.lanes import LANES, Lanes, load, splat, store
-from bayescbf.kernels.packing import aligned
+from bayescbf.kernels.packing import blank
 from bayescbf.kernels.special import impossible, log_multigamma
 
 
@@ -26,9 +26,7 @@ from bayescbf.kernels.special import impossible, log_multigamma
 def blank_space(size: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Make two packed blocks, the panel of `invert`, and the three squares of `sandwich`."""
     side, panel = n + n % 2, 2 * n * LANES
-    space = aligned(2 * size + panel + 3 * side * side * LANES)
-    for e in range(0, len(space), LANES):
-        store(space, e, splat(0.0))
+    space = blank(2 * size + panel + 3 * side * side * LANES)
     return space[:size], space[size:], space[2 * size :], space[2 * size + panel :]
 
 

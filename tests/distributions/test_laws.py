@@ -8,6 +8,7 @@ from scipy import stats
 import bayescbf as cbf
 from bayescbf.distributions.laws import law_named
 from bayescbf.kernels.likelihood import log_density
+from bayescbf.kernels.packing import pack, unpack
 from tests import reference
 from tests.reference import OMEGA
 
@@ -78,3 +79,26 @@ def test_the_pymc_distribution_is_the_same_law(name):
     with pm.Model() as model:
         kind("Sigma", *parts, OMEGA)
     assert np.isfinite(model.compile_logp(mode=PYTHON)({model.value_vars[0].name: np.zeros(6)}))
+
+
+@pytest.mark.parametrize("name", ["t-riesz", "f-riesz"])
+@pytest.mark.parametrize("n", [1, 2, 5, 8])
+def test_the_tiles_suit_any_number_of_assets(name, n):
+    rng, kind = np.random.default_rng(n), CASES[name][0]
+    Y, Sigma, turn = *(reference.random_series(11, n, seed) for seed in (0, 1)), rng.permutation(n)
+    nu1, nu2 = n + 3 + rng.uniform(0, 9, (2, n))
+    nu, order = np.r_[nu1, nu2 if name == "f-riesz" else nu2[0]], turn.astype(np.int32)
+    kernel, tail = law_named(name).kernel, nu2[turn] if name == "f-riesz" else nu2[0]
+    law = kind.dist(nu1[turn], tail, Sigma[:, turn][:, :, turn])
+    expected = pm.logp(law, Y[:, turn][:, :, turn]).eval(mode=PYTHON)
+    np.testing.assert_allclose(log_density(kernel, Y, Sigma, nu, order), expected, rtol=1e-10)
+
+    def total(means):
+        return log_density(kernel, Y, means, nu, order).sum()
+
+    filler = np.broadcast_to(np.eye(n), (8, n, n))
+    days, means = (pack(np.r_[stack, filler]) for stack in (Y, Sigma))
+    kernel.density(work := np.array([means, means]), 0, days, np.int32(0), np.zeros(11), nu, order)
+    step = 1e-6 * reference.random_series(11, n, 2)
+    change = (total(Sigma + step) - total(Sigma - step)) / 2
+    assert np.vdot(unpack(work[1], n)[:11], step) == pytest.approx(change, rel=1e-6)
