@@ -40,6 +40,14 @@ def gather(series: np.ndarray, day: int, block: np.ndarray) -> None:
 
 
 @borrower
+def gather_ahead(series: np.ndarray, day: int, block: np.ndarray) -> None:
+    """Copy eight days into a block, and fetch the next eight."""
+    gather(series, day, block)
+    for strip in range(len(series)):
+        fetch(series, strip, day + LANES)
+
+
+@borrower
 def scatter(block: np.ndarray, series: np.ndarray, day: int) -> None:
     """Copy a block into eight days of a packed series."""
     for strip in range(len(series)):

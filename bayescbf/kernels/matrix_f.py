@@ -15,7 +15,7 @@ from bayescbf.kernels.inverse import invert
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, load, store
 from bayescbf.kernels.packing import aligned
-from bayescbf.kernels.special import impossible, log_multigamma
+from bayescbf.kernels.special import add_logdet, impossible, log_multigamma
 
 
 @kernel
@@ -68,7 +68,5 @@ def density(
         for e in range(0, size, LANES):
             store(P, e, nu2 / 2 * load(P, e) - both * load(Q, e))
         scatter(P, slope, first + t)
-    for t in range(days):
-        daily[0, t] += (nu1 - n - 1) / 2 * logdet[t]
-        daily[1, t] += logdet[t] / 2
+    add_logdet(daily, logdet, nu1, n)
     return daily

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from bayescbf.kernels.jit import helper
+from bayescbf.kernels.jit import borrower, helper
 from bayescbf.kernels.lanes import LANES
 
 
@@ -28,6 +28,14 @@ def log_multigamma(a: float, n: int) -> tuple[float, float]:
         series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
         slope += math.log(x) - 0.5 / x - series
     return value, slope
+
+
+@borrower
+def add_logdet(daily: np.ndarray, logdet: np.ndarray, nu: float, n: int) -> None:
+    """Add the term (ν - n - 1)/2 log|Y|, and its slope in ν, the first degree of freedom."""
+    for t in range(len(logdet)):
+        daily[0, t] += (nu - n - 1) / 2 * logdet[t]
+        daily[1, t] += logdet[t] / 2
 
 
 @helper

@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from bayescbf.kernels.blocks import TILE, fetch, gather, log, scatter, trace_of_product
-from bayescbf.kernels.inverse import invert
+from bayescbf.kernels.blocks import TILE, gather_ahead, log, scatter, trace_of_product
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, splat, store
-from bayescbf.kernels.special import impossible, log_multigamma
-from bayescbf.kernels.wishart import blank_space, sandwich
+from bayescbf.kernels.special import add_logdet, impossible, log_multigamma
+from bayescbf.kernels.wishart import blank_space, read_inverse, sandwich
 
 
 @kernel
@@ -31,29 +30,23 @@ def density(
     gamma1, digamma1 = log_multigamma(k / 2, n)
     gamma2, digamma2 = log_multigamma(tail / 2, 1)
 
-    sigma, slope = work[0], work[1]
-    sigma_and_slope = work.reshape((2 * len(sigma), work.shape[2], LANES))
+    sigma_and_slope = work.reshape((2 * work.shape[1], work.shape[2], LANES))
     P, Y, panel, squares = blank_space(work.shape[1] * TILE, n)
     width = days + LANES
     daily = np.empty((3, width))
     for t in range(0, days, LANES):
-        gather(sigma, first + t, P)
-        gather(drivers, start + t, Y)
-        definite, mantissa, power = invert(P, n, panel, sigma_and_slope, first + t + LANES)
+        gather_ahead(drivers, start + t, Y)
+        definite, log_Sigma = read_inverse(sigma_and_slope, first + t, n, panel, P)
         if not definite:
             return impossible(3, days)
-        trace, level = trace_of_product(P, Y, n), log_scale - log(mantissa, power)
+        trace, level = trace_of_product(P, Y, n), log_scale - log_Sigma
         spread, c = log(1.0 + k / (tail - 2) * trace, splat(0.0)), both / (tail - 2 + k * trace)
         store(daily, t, k / 2 * level - both * spread + (gamma - gamma1 - gamma2))
         in_k = (level + n * (1 + digamma - spread) - digamma1) * 0.5 - c * trace
         store(daily, width + t, in_k)
         in_tail = (digamma - digamma2 - spread) * 0.5 + (c * trace - n / 2) * (k / (tail - 2))
         store(daily, 2 * width + t, in_tail)
-        for strip in range(len(drivers)):
-            fetch(drivers, strip, start + t + LANES)
         sandwich(P, Y, n, c * k, k / 2, squares)
-        scatter(P, slope, first + t)
-    for t in range(days):
-        daily[0, t] += (k - n - 1) / 2 * logdet[t]
-        daily[1, t] += logdet[t] / 2
+        scatter(P, work[1], first + t)
+    add_logdet(daily, logdet, k, n)
     return daily

@@ -10,8 +10,7 @@ import numpy as np
 from bayescbf.kernels.blocks import (
     View,
     entry,
-    fetch,
-    gather,
+    gather_ahead,
     log,
     multiply_tile,
     row_start,
@@ -26,10 +25,8 @@ from bayescbf.kernels.lanes import LANES, load, splat, store
 def read(
     series: np.ndarray, day: int, order: np.ndarray, scratch: np.ndarray, block: np.ndarray
 ) -> None:
-    """Copy eight days into a packed block, with the assets in this order. Fetch the next eight."""
-    gather(series, day, scratch)
-    for strip in range(len(series)):
-        fetch(series, strip, day + LANES)
+    """Copy eight days into a packed block, with the assets in this order."""
+    gather_ahead(series, day, scratch)
     for i in range(len(order)):
         for j in range(i + 1):
             store(block, row_start(i) + j * LANES, load(scratch, entry(order[i], order[j])))

@@ -7,8 +7,8 @@ import numpy as np
 from bayescbf.kernels.blocks import (
     TILE,
     entry,
-    fetch,
     gather,
+    gather_ahead,
     log,
     multiply,
     scatter,
@@ -19,7 +19,7 @@ from bayescbf.kernels.inverse import invert
 from bayescbf.kernels.jit import borrower, helper, kernel
 from bayescbf.kernels.lanes import LANES, Lanes, load, splat, store
 from bayescbf.kernels.packing import blank
-from bayescbf.kernels.special import impossible, log_multigamma
+from bayescbf.kernels.special import add_logdet, impossible, log_multigamma
 
 
 @helper
@@ -28,6 +28,16 @@ def blank_space(size: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
     side, panel = n + n % 2, 2 * n * LANES
     space = blank(2 * size + panel + 3 * side * side * LANES)
     return space[:size], space[size:], space[2 * size :], space[2 * size + panel :]
+
+
+@borrower
+def read_inverse(
+    sigma_and_slope: np.ndarray, day: int, n: int, panel: np.ndarray, P: np.ndarray
+) -> tuple[bool, Lanes]:
+    """Set P to Σ⁻¹ of eight days. Tell whether all were definite, and give log|Σ|."""
+    gather(sigma_and_slope[: len(sigma_and_slope) // 2], day, P)
+    definite, mantissa, power = invert(P, n, panel, sigma_and_slope, day + LANES)
+    return definite, log(mantissa, power)
 
 
 @borrower
@@ -65,25 +75,19 @@ def density(
     gamma, digamma = log_multigamma(half, n)
     log_half = n * math.log(half)
 
-    sigma, slope = work[0], work[1]
-    sigma_and_slope = work.reshape((2 * len(sigma), work.shape[2], LANES))
+    sigma_and_slope = work.reshape((2 * work.shape[1], work.shape[2], LANES))
     P, Y, panel, squares = blank_space(work.shape[1] * TILE, n)
     width = days + LANES
     daily = np.empty((2, width))
     for t in range(0, days, LANES):
-        gather(sigma, first + t, P)
-        gather(drivers, start + t, Y)
-        definite, mantissa, power = invert(P, n, panel, sigma_and_slope, first + t + LANES)
+        gather_ahead(drivers, start + t, Y)
+        definite, log_Sigma = read_inverse(sigma_and_slope, first + t, n, panel, P)
         if not definite:
             return impossible(2, days)
-        exponent = log_half - log(mantissa, power) - trace_of_product(P, Y, n)
+        exponent = log_half - log_Sigma - trace_of_product(P, Y, n)
         store(daily, t, half * exponent - gamma)
         store(daily, width + t, (exponent + (n - digamma)) * 0.5)
-        for strip in range(len(drivers)):
-            fetch(drivers, strip, start + t + LANES)
         sandwich(P, Y, n, splat(half), half, squares)
-        scatter(P, slope, first + t)
-    for t in range(days):
-        daily[0, t] += (half - (n + 1) / 2) * logdet[t]
-        daily[1, t] += logdet[t] / 2
+        scatter(P, work[1], first + t)
+    add_logdet(daily, logdet, nu[0], n)
     return daily
