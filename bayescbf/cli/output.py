@@ -74,8 +74,8 @@ def save_figure(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     plt.close(figure)
-    with atomic(path) as temporary:
-        figure.savefig(temporary, dpi=130)
+    with atomic(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
     wrote(path)
 
 

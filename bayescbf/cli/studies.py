@@ -153,7 +153,7 @@ def backtest(
     from bayescbf.evaluation.tables import LossTables
     from bayescbf.models.model_file import ModelFile, tidy
     from bayescbf.models.registry import build_model, model_keys
-    from bayescbf.support.files import atomic
+    from bayescbf.support.files import write_netcdf
 
     file, Y, names = ModelFile.read(plan), hints.read(data), losses.replace(",", " ").split()
     for name in names:
@@ -169,7 +169,7 @@ def backtest(
         posterior,
         seed,
         method,
-        portfolio(weights),
+        portfolio(weights, Y.indexes["asset"], hints.decimal),
         levels or None,
         half_life,
     ]
@@ -190,10 +190,7 @@ def backtest(
         if risk_plot is not None:
             save_figure(headless_plots().value_at_risk(scores), risk_plot)
         if forecasts is not None:
-            with atomic(forecasts) as temporary:
-                scores.losses.assign(forecast=scores.forecasts).to_netcdf(
-                    temporary, engine="h5netcdf"
-                )
+            write_netcdf(forecasts, scores.losses.assign(forecast=scores.forecasts))
             wrote(forecasts)
     extra = scores.density.mean("origin").to_pandas()
     if len(LossTables(scores.losses).shared(names[0], scores.losses.indexes["horizon"][0])) >= 20:

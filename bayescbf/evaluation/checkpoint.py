@@ -54,5 +54,5 @@ class Checkpoint:
 
     def save(self, key: str, block: Block) -> None:
         """Write a block atomically."""
-        with atomic(self.folder / f"{key}.npz") as temporary:
-            np.savez(temporary, allow_pickle=False, **block)
+        with atomic(self.folder / f"{key}.npz") as file:
+            np.savez(file, allow_pickle=False, **block)

@@ -20,7 +20,7 @@ from bayescbf.io.layouts import LAYOUTS, ROW_LAYOUTS, positions
 from bayescbf.io.outline import guard
 from bayescbf.io.pairs import SEPARATORS
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
-from bayescbf.support.files import PathLike, atomic
+from bayescbf.support.files import PathLike, atomic, write_netcdf
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 TABLE_SUFFIXES = (
@@ -57,39 +57,38 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     """Write a frame's columns atomically, in the format that the suffix names."""
     name = Path(path)
     require_choice("kind of table file", suffix := name.suffix.lower(), REPORT_SUFFIXES)
-    with atomic(path) as temporary:
+    with atomic(path) as file:
         if suffix == ".tex":
             cells = frame.map(lambda x: f"{x:.5g}" if isinstance(x, float) else format_label(x))
             cells = cells.mask(frame.isna(), "")
-            temporary.write_text(tabular(cells), encoding="utf-8")
+            file.write(tabular(cells).encode())
         elif suffix == ".json":
-            frame.to_json(
-                temporary, orient="records", date_format="iso", double_precision=15, indent=1
-            )
+            frame.to_json(file, orient="records", date_format="iso", double_precision=15, indent=1)
         elif suffix == ".xlsx":
             # Its cells are typed as text, so only what reading would unguard needs a guard.
             def protect(value: Any) -> Any:
                 return guard(value) if isinstance(value, str) and value[:1] == "'" else value
 
-            save_xlsx(frame.rename(columns=protect).map(protect), temporary)
+            save_xlsx(frame.rename(columns=protect).map(protect), file)
         elif suffix == ".parquet":
-            frame.to_parquet(temporary, index=False, write_page_checksum=True)
+            frame.to_parquet(file, index=False, write_page_checksum=True)
         elif suffix == ".feather":
-            frame.to_feather(temporary)
+            frame.to_feather(file)
         elif suffix in (".rds", ".rda", ".rdata"):
             dates = [column for column in frame if frame[column].dtype.kind == "M"]
             save_r(
                 frame.assign(**{column: frame[column].map(format_label) for column in dates}),
-                temporary,
+                file,
+                suffix,
             )
         else:
             inner = name.with_suffix("") if suffix in (".gz", ".zip") else name
             text = to_csv(frame, _DELIMITERS.get(inner.suffix.lower(), ",")).encode()
             if suffix == ".zip":
-                with zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive:
+                with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
                     archive.writestr(inner.name if inner.suffix else f"{inner.name}.csv", text)
             else:
-                temporary.write_bytes(gzip.compress(text, 6) if suffix == ".gz" else text)
+                file.write(gzip.compress(text, 6) if suffix == ".gz" else text)
 
 
 def to_frame(Y: xr.DataArray, layout: str = ROW_LAYOUTS[0]) -> pd.DataFrame:
@@ -121,14 +120,14 @@ def _laid_out(Y: xr.DataArray, layout: str) -> pd.DataFrame:
     return frame
 
 
-def _write_array(Y: xr.DataArray, path: Path) -> None:
-    suffix, time, assets = path.suffix.lower(), Y.indexes["time"], np.array(assets_in(Y))
-    days = time.to_numpy() if time.dtype.kind in "iuf" else np.array(list(map(format_label, time)))
+def _write_array(Y: xr.DataArray, path: PathLike, suffix: str) -> None:
     if suffix == ".nc":
-        Y.drop_attrs().to_netcdf(path, engine="h5netcdf", encoding={"Y": {"fletcher32": True}})
+        write_netcdf(path, Y.drop_attrs(), {"Y": {"fletcher32": True}})
         return
+    time, assets = Y.indexes["time"], np.array(assets_in(Y))
+    days = time.to_numpy() if time.dtype.kind in "iuf" else np.array(list(map(format_label, time)))
     marks: Any = {} if (filled := filled_in(Y)) is None else {FILLED: filled.astype(np.uint8)}
-    with path.open("wb") as file:
+    with atomic(path) as file:
         if suffix == ".npy":
             if filled is not None and filled.any():
                 warn("A .npy file cannot mark the filled days. A .npz file does.", DataWarning)
@@ -159,8 +158,7 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
     if suffix in _ARRAY_SUFFIXES:
         if layout not in (None, "array"):
             raise InputError(f"A {suffix} file holds a three-way array. Leave out the layout.")
-        with atomic(path) as temporary:
-            _write_array(labelled, temporary)
+        _write_array(labelled, path, suffix)
         return
     require_choice("layout", layout := layout or ROW_LAYOUTS[0], LAYOUTS)
     if layout == "array":

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayescbf.io.writing import REPORT_SUFFIXES
 from bayescbf.support.errors import InputError
-from bayescbf.support.files import PathLike, atomic
+from bayescbf.support.files import PathLike, write_netcdf
 
 FORMAT_VERSION = 2
 _OTHER_FORMATS = (*REPORT_SUFFIXES, ".html", ".md", ".mat", ".npy", ".npz", ".png", ".pdf", ".svg")
@@ -68,8 +68,7 @@ class Archive:
             }
             for group, data in self.groups.items()
         }
-        with atomic(path) as temporary:
-            tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+        write_netcdf(path, tree, encoding)
 
     @classmethod
     def read(cls, path: PathLike) -> Self:

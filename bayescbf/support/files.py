@@ -1,20 +1,28 @@
 """Writing files so that a failure leaves the older file whole."""
 
+import glob
+import io
 import os
 import secrets
-import shutil
 import stat
-import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, BinaryIO
 
 from bayescbf.support.errors import InputError
+from bayescbf.support.progress import progress
 
 type PathLike = str | os.PathLike[str]
 
 
-def _is_stream(path: PathLike) -> bool:
+_DESCRIPTORS = Path("/proc/self/fd")
+_ABANDONED_SECONDS = 600
+
+
+def is_stream(path: PathLike) -> bool:
+    """Tell a pipe or a device from a file."""
     return (given := Path(path)).exists() and not (given.is_file() or given.is_dir())
 
 
@@ -23,7 +31,7 @@ def require_writable(path: PathLike) -> None:
     target = Path(path)
     if target.is_dir():
         raise InputError(f"{target} is a folder. Give the name of a file.")
-    if _is_stream(path):
+    if is_stream(path):
         return
     target = target.resolve() if target.is_symlink() else target
     if not target.parent.is_dir():
@@ -32,27 +40,46 @@ def require_writable(path: PathLike) -> None:
         raise InputError(f"Cannot write {target}: the folder is read-only. Choose another.")
 
 
-@contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix, which replaces `path` once it is written.
-
-    The old file's permissions are kept, and a symbolic link is followed. A pipe or a device cannot
-    be replaced, so the finished contents are poured into it.
-    """
-    require_writable(path)
-    given, target, pour = Path(path), Path(path).resolve(), _is_stream(path)
-    folder = Path(tempfile.gettempdir()) if pour else target.parent
-    temporary = folder / f".{secrets.token_hex(4)}.{given.name[-200:]}"
-    old = None if pour or not target.exists() else target.stat()
+def _open_unnamed(folder: Path, mode: int) -> BinaryIO | None:
+    """Open a file that vanishes with the process unless it is given a name. Only Linux has them."""
+    if not (hasattr(os, "O_TMPFILE") and _DESCRIPTORS.is_dir()):
+        return None
     try:
-        temporary.touch(0o600 if old or pour else 0o666, exist_ok=False)
-        yield temporary
-        with temporary.open("rb+") as file:
-            if pour:
-                with given.open("wb") as stream:
-                    shutil.copyfileobj(file, stream)
-                return
+        return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, mode), "rb+")
+    except OSError:  # This file system lacks them.
+        return None
+
+
+def _name(file: BinaryIO, path: Path) -> None:
+    descriptors = os.open(_DESCRIPTORS, os.O_RDONLY)
+    try:
+        os.link(str(file.fileno()), path, src_dir_fd=descriptors, follow_symlinks=True)
+    finally:
+        os.close(descriptors)
+
+
+def _sweep(target: Path) -> None:
+    """Remove what killed runs left of their writes to this file."""
+    for left in target.parent.glob(f".{'[0-9a-f]' * 8}.{glob.escape(target.name[-200:])}"):
+        with suppress(OSError):
+            if time.time() - left.stat().st_mtime > _ABANDONED_SECONDS:
+                left.unlink()
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[BinaryIO]:
+    temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name[-200:]}")
+    old = target.stat() if target.exists() else None
+    unnamed = _open_unnamed(target.parent, mode := 0o600 if old else 0o666)
+    try:
+        if not unnamed:
+            temporary.touch(mode, exist_ok=False)
+        with unnamed or temporary.open("rb+") as file:
+            yield file
+            file.flush()
             os.fsync(file.fileno())
+            if unnamed:
+                _name(file, temporary)
         if old:
             with suppress(AttributeError, OSError):  # Not everyone may give a file away.
                 os.chown(temporary, -1, old.st_gid)
@@ -61,9 +88,57 @@ def atomic(path: PathLike) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+    _sweep(target)
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[BinaryIO]:
+    """Yield a temporary file, which replaces `path` once it is written.
+
+    The old file's permissions are kept, and a symbolic link is followed. A pipe or a device cannot
+    be replaced, so the finished contents are poured into it.
+    """
+    require_writable(path)
+    try:
+        if is_stream(path):
+            yield (buffer := io.BytesIO())
+            Path(path).write_bytes(buffer.getbuffer())
+        else:
+            with _replacing(Path(path).resolve()) as file:
+                yield file
+    except OSError as error:
+        if error.errno is None:
+            raise
+        reason = f"{error.strerror}, so nothing was written and any older file is whole"
+        raise OSError(error.errno, reason, str(path)) from None
 
 
 def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
-    with atomic(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", newline="")
+    with atomic(path) as file:
+        file.write(text.encode())
+
+
+def write_netcdf(path: PathLike, data: Any, encoding: Any = None) -> None:
+    """Write an xarray object atomically, through memory: HDF5 crashes on a full disk."""
+    contents = data.to_netcdf(engine="h5netcdf", encoding=encoding)
+    with atomic(path) as file:
+        file.write(contents)
+
+
+@contextmanager
+def locked(path: PathLike | None) -> Iterator[None]:
+    """Make other commands that read this file in order to replace it wait their turn."""
+    if path is None or is_stream(path):
+        yield
+        return
+    from filelock import FileLock
+
+    require_writable(path)
+    lock = FileLock(f"{Path(path).resolve()}.lock")
+    with progress(f"Waiting for another command to finish with {path}"):
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()

@@ -4,8 +4,7 @@ import io
 import warnings
 from collections.abc import Iterable
 from datetime import date, datetime, time, timedelta
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -105,7 +104,7 @@ def load_xls(raw: bytes, budget: Budget) -> Objects:
     return {name: sheet for name, sheet in sheets.items() if sheet}
 
 
-def save_xlsx(frame: pd.DataFrame, path: Path) -> None:
+def save_xlsx(frame: pd.DataFrame, file: BinaryIO) -> None:
     """Write a frame's columns. Text is marked as text, so that no cell is a formula."""
     openpyxl = optional("openpyxl", "files")
     if len(frame) >= _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
@@ -126,4 +125,4 @@ def save_xlsx(frame: pd.DataFrame, path: Path) -> None:
 
     for row in (frame.columns, *frame.itertuples(index=False)):
         sheet.append([cell(value) for value in row])
-    book.save(path)
+    book.save(file)

@@ -1,8 +1,8 @@
 """R's .rds and .rda files. The `rdata` package parses them; nothing in them is evaluated."""
 
+import gzip
 import warnings
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -118,13 +118,12 @@ def load_r(raw: bytes, budget: Budget) -> Objects:
     return {k: v for name, node in variables.items() for k, v in _gather(name, node, 0).items()}
 
 
-def save_r(frame: pd.DataFrame, path: Path) -> None:
+def save_r(frame: pd.DataFrame, file: BinaryIO, suffix: str) -> None:
     """Write a data frame; in an .rda or .RData file it is named Y."""
     rdata = optional("rdata", "files")
     plain = frame.astype({name: object for name in frame if frame[name].dtype.kind == "O"})
     plain = plain.set_axis(pd.Index(list(frame), dtype=object), axis=1)
     plain.index = pd.RangeIndex(1, len(frame) + 1)
-    if path.suffix.lower() == ".rds":
-        rdata.write_rds(path, plain)
-    else:
-        rdata.write_rda(path, {"Y": plain})
+    kind, contents = ("rds", plain) if suffix == ".rds" else ("rda", {"Y": plain})
+    converted = rdata.conversion.convert_python_to_r_data(contents, file_type=kind)
+    file.write(gzip.compress(rdata.unparser.unparse_data(converted, file_type=kind)))
