@@ -110,7 +110,8 @@ def _variance_table(coming: Any, prob: float) -> Any:
 def _portfolio_table(coming: Any, prob: float, weights: Any) -> Any:
     import pandas as pd
 
-    from bayescbf.data.array import assets_in, portfolio_weights
+    from bayescbf.data.array import assets_in
+    from bayescbf.data.labels import portfolio_weights
 
     w = portfolio_weights(weights, assets_in(coming.mean))
     columns = {"volatility": (coming.mean.to_numpy() @ w @ w) ** 0.5}
@@ -171,7 +172,10 @@ def forecast(
             f"{result.model.name} has only a bootstrap's intervals",
         )
     coming, as_of = coming.cumulative() if cumulative else coming, format_label(coming.as_of)
-    prob, w = 0.9 if prob is None else prob, portfolio(weights)
+    prob, w = (
+        0.9 if prob is None else prob,
+        portfolio(weights, result.history.parts[0].assets, hints.decimal),
+    )
     texts = {f"Variance forecasts as of {as_of}": _variance_table(coming, prob)}
     stamp = {"as_of": as_of} | ({"cumulative": True} if cumulative else {})
     record = {"model": result.model.name, "prob": prob} | stamp

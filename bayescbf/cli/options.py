@@ -12,7 +12,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from bayescbf.support.errors import InputError, require_choice
-from bayescbf.support.files import require_writable
+from bayescbf.support.files import is_stream, require_writable
 
 
 def _is_destination(annotation: Any) -> bool:
@@ -20,7 +20,10 @@ def _is_destination(annotation: Any) -> bool:
 
 
 def _spare_inputs(values: dict[str, Any], written: list[str]) -> None:
-    """Refuse to write over a file that is read, unless a result replaces a result."""
+    """Refuse to write a file twice, or over one that is read, unless a result replaces a result."""
+    files = [values[name].resolve() for name in written if values[name]]
+    if twice := [path for path in files if files.count(path) > 1 and not is_stream(path)]:
+        raise InputError(f"{twice[0].name} would be written twice. Give each output its own file.")
     given = [x for k, x in values.items() if k not in written]
     read = [x for own in given for x in (own if isinstance(own, list) else [own])]
     for path in (values[name] for name in written if values[name] and values[name].is_file()):
@@ -108,24 +111,14 @@ def integers(text: str, flag: str) -> list[int]:
         raise InputError(f"{flag} takes whole numbers such as 1,5,22, not {text!r}.") from None
 
 
-def portfolio(text: str | None) -> Any:
-    """Read weights: 0.5,0.5 or IBM=0.5,MSFT=0.5, or a file with a row or a column of them."""
-    from bayescbf.io.frames import read_weights
+def portfolio(text: str | None, assets: Any, decimal: str | None = None) -> Any:
+    """Read --weights, and give one for each asset."""
+    from bayescbf.data.labels import portfolio_weights
+    from bayescbf.io.weights import read_weights
 
-    if text is None or Path(text).is_file():
-        return text and read_weights(text)
-    parts = [part.rpartition("=") for part in text.split(",")]
-    try:
-        named = {name.strip(): float(value) for name, _, value in parts}
-        return (
-            named
-            if len(named) == len(parts) and "" not in named
-            else [float(x) for x in text.split(",")]
-        )
-    except ValueError:
-        raise InputError(
-            f"--weights takes a file, or numbers as in 0.5,0.5 or IBM=0.5,MSFT=0.5, not {text!r}."
-        ) from None
+    if text is None:
+        return None
+    return portfolio_weights(read_weights(text, assets := list(assets), decimal), assets)
 
 
 def given(values: dict[str, Any]) -> dict[str, Any]:

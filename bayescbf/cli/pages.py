@@ -95,12 +95,12 @@ def report(
     measure: Measure,
 ) -> None:
     """Write one HTML page: which model to use, how far to trust it, and its forecast."""
-    from bayescbf.data.array import assets_in, format_label, portfolio_weights
+    from bayescbf.data.array import assets_in, format_label
     from bayescbf.evaluation.comparison import criteria_table
     from bayescbf.report.analysis import analyse
 
-    (Y, returns), w = _matrices(data, method, measure, hints, beside), portfolio(weights)
-    portfolio_weights(w, assets_in(Y))  # Refuse bad weights before the work.
+    Y, returns = _matrices(data, method, measure, hints, beside)
+    w = portfolio(weights, assets_in(Y), hints.decimal)
     found = analyse(Y, horizon, draws, rank, seed, returns, w, cores)
     name = data.resolve().parent if set(data.name) & set("*?[") else data.resolve()
     said = _write_report(found, name.name, page := output or Path(f"{name.stem}-report.html"))

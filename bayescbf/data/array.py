@@ -1,6 +1,6 @@
 """The labelled array of covariance matrices."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.errors import InputError
 
 MATRIX = ("asset", "asset_aux")
 DIMS = ("time", *MATRIX)
@@ -146,54 +146,6 @@ def coerce(Y: Any) -> xr.DataArray:
 def assets_in(array: xr.DataArray | xr.Dataset) -> list[Any]:
     """List the assets' names."""
     return list(array["asset"].to_numpy().tolist())
-
-
-def from_pandas(value: Any) -> Any:
-    """Turn a matrix or a vector that pandas labels by asset into a DataArray."""
-    if not isinstance(value, pd.DataFrame | pd.Series) or value.index.inferred_type != "string":
-        return value
-    if isinstance(value, pd.DataFrame) and set(value.index) != set(value.columns):
-        return value
-    dims = MATRIX[: value.ndim]
-    return xr.DataArray(value.to_numpy(), dict(zip(dims, map(list, value.axes), strict=True)), dims)
-
-
-def align_assets(value: Any, what: str, assets: Sequence[Any]) -> Any:
-    """Put a labelled array's assets in the given order. Unnamed assets go by position."""
-    value = from_pandas(value)
-    if not isinstance(value, xr.DataArray) or "asset" not in value.indexes:
-        return value
-    own = assets_in(value)
-    if set(own) == set(assets):
-        return value.sel({dim: list(assets) for dim in MATRIX if dim in value.indexes})
-    if len(own) == len(assets) and default_assets(len(own)) in (own, list(assets)):
-        return value.assign_coords({dim: list(assets) for dim in MATRIX if dim in value.dims})
-    raise InputError(
-        f"The assets of {what} are {abridge(list(map(str, own)), 12)}, but these are needed: "
-        f"{abridge(list(map(str, assets)), 12)}. Select the same assets; a plain array of the "
-        "right size is matched by position."
-        + " If one was halted, use fill_missing."
-        * (what == "the new days" and set(own) < set(assets))
-    )
-
-
-def portfolio_weights(weights: Any, assets: Sequence[Any]) -> np.ndarray:
-    """Read a weight for each asset, in order or by name; by default they are equal."""
-    if weights is None:
-        return np.full(len(assets), 1 / len(assets))
-    if isinstance(weights, xr.DataArray) and "asset" in weights.indexes:
-        weights = weights.to_series()
-    if isinstance(weights, pd.DataFrame) and 1 in weights.shape:
-        weights = weights.iloc[:, 0] if weights.shape[1] == 1 else weights.iloc[0]
-    if isinstance(weights, Mapping | pd.Series):
-        named = dict(weights)
-        for name in named:
-            require_choice("asset", str(name), map(str, assets))
-        weights = [named.get(name, named.get(str(name), 0.0)) for name in assets]
-    values = as_numbers(weights, "weights")
-    if values.shape != (len(assets),) or not np.isfinite(values).all() or not values.any():
-        raise InputError(f"weights must be {len(assets)} finite numbers, not all zero: {weights}.")
-    return values
 
 
 def symmetric(matrices: np.ndarray) -> np.ndarray:

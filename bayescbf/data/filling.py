@@ -7,7 +7,6 @@ import xarray as xr
 
 from bayescbf.data.array import (
     abridge,
-    align_assets,
     assets_in,
     coerce,
     describe_day,
@@ -17,6 +16,7 @@ from bayescbf.data.array import (
     symmetric,
 )
 from bayescbf.data.days import Days
+from bayescbf.data.labels import align_assets
 from bayescbf.support.errors import DataWarning, InputError, require_probability, warn
 
 _DECAY = 0.8

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label, portfolio_weights
+from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label
 from bayescbf.data.days import Days
+from bayescbf.data.labels import portfolio_weights
 from bayescbf.evaluation.checkpoint import Block, Checkpoint
 from bayescbf.evaluation.distributions import Spread
 from bayescbf.evaluation.losses import LOSSES, Loss

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label, portfolio_weights
+from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label
 from bayescbf.data.continuation import require_later
 from bayescbf.data.days import Days
+from bayescbf.data.labels import portfolio_weights
 from bayescbf.data.validation import validate_new_days
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.past import HALF_LIFE

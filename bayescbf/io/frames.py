@@ -93,15 +93,3 @@ def as_frame(source: Any, what: str, one_day: bool = False) -> pd.DataFrame:
     if (values := as_numbers(source, what)).ndim > 2 or not values.size:
         raise InputError(f"{what} must have a row for each day, not the shape {values.shape}.")
     return pd.DataFrame(values.reshape(1, -1) if one_day and values.ndim < 2 else np.c_[values])
-
-
-def read_weights(path: Any) -> Any:
-    """Read a portfolio from a row or a column of numbers, by name if the file has names."""
-    frame = read_frame(path)
-    if 1 not in frame.shape:
-        raise InputError(f"{path} holds {frame.shape} numbers. Give one weight for each asset.")
-    across = frame.shape[1] > 1 or frame.index.equals(pd.RangeIndex(1))
-    weights = frame.iloc[0] if across else frame.iloc[:, 0]
-    if weights.index.has_duplicates:
-        raise InputError(f"{path} names {weights.index[weights.index.duplicated()][0]} twice.")
-    return weights.to_numpy() if isinstance(weights.index, pd.RangeIndex) else weights

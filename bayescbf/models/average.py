@@ -7,8 +7,8 @@ from typing import Any, Self, override
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import as_numbers
 from bayescbf.data.days import Days
+from bayescbf.data.labels import by_name
 from bayescbf.families.contract.family import Family, Trainer
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.mixture import Mixture
@@ -117,11 +117,7 @@ class Average(Family):
         for name, model in models.items():
             if isinstance(model, type) or not hasattr(model, "fit"):
                 raise InputError(f"{name} is {model!r}. Give a model such as CBF(HAR()) or EWMA().")
-        if isinstance(weights, Mapping):
-            for name in weights:
-                require_choice("member", name, models)
-            weights = [weights.get(name, np.nan) for name in models]
-        given = np.ones(len(models)) if weights is None else as_numbers(weights, "weights")
+        given = by_name([1] * len(models) if weights is None else weights, [*models], "member", 0)
         if given.shape != (len(models),) or not (np.isfinite(given) & (given > 0)).all():
             raise InputError(f"weights must be a positive number for each model, not {weights}.")
         total = 1.0 if abs(given.sum() - 1) < 1e-14 else given.sum()  # Saved weights stay exact.

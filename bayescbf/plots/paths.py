@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayescbf.data.array import align_assets, assets_in, coerce, format_label
+from bayescbf.data.array import assets_in, coerce, format_label
+from bayescbf.data.labels import align_assets
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.plots.style import (
     DATA,

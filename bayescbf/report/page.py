@@ -9,8 +9,9 @@ import pandas as pd
 
 from bayescbf import __version__, plots
 from bayescbf.data import inspection
-from bayescbf.data.array import assets_in, format_label, portfolio_weights
+from bayescbf.data.array import assets_in, format_label
 from bayescbf.data.cleaning import flag_outliers
+from bayescbf.data.labels import portfolio_weights
 from bayescbf.evaluation.tables import LossTables
 from bayescbf.plots.style import narrow
 from bayescbf.report.analysis import Analysis

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bayescbf.data.array import assets_in, format_label, portfolio_weights
+from bayescbf.data.array import assets_in, format_label
+from bayescbf.data.labels import portfolio_weights
 from bayescbf.report.analysis import Analysis
 from bayescbf.report.contest import BASELINES
 

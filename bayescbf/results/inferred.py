@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import DIMS, portfolio_weights
+from bayescbf.data.array import DIMS
 from bayescbf.data.days import Days
+from bayescbf.data.labels import portfolio_weights
 from bayescbf.diagnostics.checks import Checks, run_checks
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.likelihood import Sample

@@ -39,8 +39,9 @@ def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
     if value in choices:
         return
     nearest = difflib.get_close_matches(str(value).lower(), choices, n=1, cutoff=0.5)
+    listed = ", ".join(choices[:150]) + ", ..." * (len(choices) > 150)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(choices)}.")
+    raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {listed}.")
 
 
 def require_count(name: str, value: object, least: int = 1) -> int:

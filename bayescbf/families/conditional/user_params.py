@@ -8,14 +8,8 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from bayescbf.data.array import (
-    MATRIX,
-    align_assets,
-    as_numbers,
-    asset_coords,
-    assets_in,
-    default_assets,
-)
+from bayescbf.data.array import MATRIX, as_numbers, asset_coords, assets_in, default_assets
+from bayescbf.data.labels import align_assets
 from bayescbf.data.validation import validate_matrices
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.families.conditional.asymmetry import Balance, Falls, both_fall

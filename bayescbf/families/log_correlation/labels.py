@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, align_assets, as_numbers, asset_coords
+from bayescbf.data.array import MATRIX, as_numbers, asset_coords
+from bayescbf.data.labels import align_assets
 from bayescbf.data.validation import is_definite
 from bayescbf.families.log_correlation.coordinates import hollow, pairs
 from bayescbf.families.log_correlation.parameters import BOUNDS, STREAMS, Layout, Parameters

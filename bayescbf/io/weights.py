@@ -1,0 +1,138 @@
+"""A portfolio from a file or from a line of text, as people and spreadsheets write it."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bayescbf.data.array import abridge
+from bayescbf.data.labels import is_unnamed, positions, spelling
+from bayescbf.io.formats.opening import Loader
+from bayescbf.io.numbers import detect_decimal, is_missing, is_number, parse_numbers
+from bayescbf.io.outline import unguard
+from bayescbf.io.sheet import Sheet, Text
+from bayescbf.support.errors import InputError
+
+_WEIGHT = re.compile(r"(?i)weight|position|holding|exposure|value|amount|^w$")
+_DATED = re.compile(r"(?i)date|time|as.?of:?")
+
+
+def _bare(cell: str) -> tuple[str, float]:
+    """Take off an accountant's brackets and a per cent sign, and give the factor they mean."""
+    text, factor = cell.strip(), 1.0
+    if re.fullmatch(r"\([^-−+].*\)%?", text):
+        text, factor = re.sub(r"[()]", "", text), -1.0
+    return (text[:-1].strip(), factor / 100) if text.endswith("%") else (text, factor)
+
+
+def _is_weight(cell: str) -> bool:
+    return is_number(_bare(cell)[0])
+
+
+def _is_word(cell: str) -> bool:
+    """Tell a header from a weight, and from what a spreadsheet leaves of a broken one."""
+    return not (is_missing(cell) or _is_weight(cell) or re.match(r"[^a-zA-Z]*[#\d]|Err:", cell))
+
+
+def _numbers(cells: Sequence[str], owners: Sequence[str], decimal: str | None) -> np.ndarray:
+    for cell, owner in zip(cells, owners, strict=True):
+        if not _is_weight(cell):
+            raise InputError(
+                f"The weight of {owner} is {repr(cell) if cell else 'blank'}. Give a number such "
+                "as 0.7, 70% or (0.7); for no position, 0."
+            )
+    texts, factors = zip(*map(_bare, cells), strict=True)
+    place = [f"The weight of {owner}" for owner in owners].__getitem__
+    values = parse_numbers(pa.array(texts), decimal or detect_decimal(texts), place)
+    shares = np.abs(factors) < 1
+    if shares.any() and len(large := np.flatnonzero(~shares & (np.abs(values) > 2))):
+        raise InputError(
+            f"Some weights are in per cent, but that of {owners[large[0]]} is {cells[large[0]]}. "
+            "Write them all alike."
+        )
+    return values * factors
+
+
+def _cells(item: Any) -> np.ndarray:
+    """Lay out any table as text, without empty rows and columns."""
+    if isinstance(item, Sheet | Text):
+        sheet = item.sheet if isinstance(item, Text) else item
+        frame = pd.DataFrame([sheet.row(i) for i in range(len(sheet.lines))])
+    elif isinstance(item, pd.DataFrame):
+        item = item if is_unnamed(item.index) else item.reset_index()
+        frame = pd.DataFrame([list(item)] * (not is_unnamed(item)) + item.to_numpy(object).tolist())
+    else:
+        values, (names, *_) = item
+        frame = pd.DataFrame(np.atleast_1d(values.squeeze()))
+        frame = frame if names is None or len(names) != len(frame) else frame.assign(names=names)
+    cells = frame.map(lambda x: "" if pd.isna(x) else unguard(spelling(x))).to_numpy(object)
+    return cells[(cells != "").any(axis=1)][:, (cells != "").any(axis=0)]
+
+
+def _by_position(cells: np.ndarray, assets: Sequence[Any], decimal: str | None) -> np.ndarray:
+    def counts(line: np.ndarray) -> bool:
+        return all(x.isdigit() for x in line) and is_unnamed(map(int, line))
+
+    for table in (cells, cells.T):
+        lines = [line[-len(assets) :] for line in table if len(line) - len(assets) in (0, 1)]
+        labelled = all(_is_word(x) or x in ("", "0") for x in table[:, : -len(assets)].flat)
+        if lines and labelled and all(map(counts, lines[:-1])):
+            return _numbers(lines[-1], list(map(str, assets)), decimal)
+    words = [x for x in cells.flat if x and not _is_weight(x)]
+    raise InputError(
+        f"It names none of the assets, {abridge(list(map(str, assets)))}, and is no row or column "
+        f"of {len(assets)} numbers" + f": it holds {abridge(words)}" * bool(words) + "."
+    )
+
+
+def _from_cells(cells: np.ndarray, assets: Sequence[Any], decimal: str | None) -> Any:
+    known = (positions(cells.flat, assets, "the assets") >= 0).reshape(cells.shape)
+    if 1 in cells.shape or not known.any():
+        return _by_position(cells, assets, decimal)
+    if known.sum(axis=1).max() > known.sum(axis=0).max() or (
+        known.sum() == 1 and not any(map(_is_weight, cells[known.any(axis=1)][0]))
+    ):  # The names run along a row.
+        cells, known = cells.T, known.T
+    column = int(known.sum(axis=0).argmax())
+    names, rest, first = (
+        cells[:, column],
+        np.delete(cells, column, axis=1),
+        known[:, column].argmax(),
+    )
+    # Above the first asset, a row is a title or a header unless it has a name and a number.
+    while first and names[first - 1] and not all(_is_word(x) or not x for x in rest[first - 1]):
+        if _DATED.fullmatch(names[first - 1]):
+            break
+        first -= 1
+    numeric = [j for j in range(rest.shape[1]) if any(map(_is_weight, rest[first:, j]))] or [0]
+    named = [j for j in numeric if first and _WEIGHT.search(rest[first - 1, j])]
+    uncounted = [j for j in numeric if rest[first:, j].tolist() != _counted(len(rest) - first)]
+    if len(chosen := named or uncounted or numeric) > 1:
+        raise InputError(f"It has {len(chosen)} numbers for each asset. Keep the weights alone.")
+    return pd.Series(_numbers(rest[first:, chosen[0]], names[first:], decimal), names[first:])
+
+
+def _counted(size: int) -> list[str]:
+    return list(map(str, range(size)))
+
+
+def read_weights(source: str, assets: Sequence[Any], decimal: str | None = None) -> Any:
+    """Read a file with a row or a column of weights, or text: 0.5,0.5 or IBM=0.5,MSFT=50%."""
+    if Path(source).is_file():
+        try:
+            if len(objects := Loader(None, None).open(Path(source))) != 1:
+                raise InputError(f"It holds {abridge(list(objects)) or 'nothing'}. Keep one table.")
+            return _from_cells(_cells(*objects.values()), assets, decimal)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+    names, _, cells = zip(*(part.rpartition("=") for part in source.split(",")), strict=True)
+    if not all(map(_is_weight, cells)) or any(names) != all(names):
+        raise InputError(
+            f"--weights takes a file, or numbers as in 0.5,0.5 or IBM=0.5,MSFT=0.5, not {source!r}."
+        )
+    values = _numbers(cells, [name or "an asset" for name in names], ".")
+    return pd.Series(values, names) if all(names) else values
