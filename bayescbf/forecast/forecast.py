@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label
+from bayescbf.data.array import MATRIX, abridge, as_numbers, asset_coords, format_label
 from bayescbf.data.continuation import require_later
 from bayescbf.data.days import Days
 from bayescbf.data.labels import portfolio_weights
@@ -185,6 +185,18 @@ class Forecast:
         result = self._label(values, ("quantile", "horizon", *dims), quantile=levels).rename(of)
         return result if np.ndim(q) else result[0]
 
+    def _doubt_mean(self, upper: np.ndarray) -> None:
+        upper = upper if upper.ndim == 2 else upper.diagonal(axis1=1, axis2=2)
+        above = (self._mean.diagonal(axis1=1, axis2=2) > upper).any(axis=0)
+        if above.any() and self._require_predictor().count >= 100:
+            names = abridge([str(self._assets[i]) for i in np.flatnonzero(above)])
+            warn(
+                f"The mean variance of {names} lies above its interval: the model has lately "
+                "forecast far too much. Look for a bad price with flag_outliers, or use "
+                "LogCorrelation, which one wild day moves little.",
+                ModelWarning,
+            )
+
     def interval(
         self, prob: float = 0.9, of: str = "covariance", weights: Any = None
     ) -> xr.DataArray:
@@ -194,6 +206,8 @@ class Forecast:
         """
         require_probability("prob", prob)
         bounds = self.quantile([(1 - prob) / 2, (1 + prob) / 2], of, weights)
+        if prob >= 0.9 and of in ("covariance", "variance"):
+            self._doubt_mean(bounds[1].to_numpy())
         return bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
 
     def _gains(self, weights: np.ndarray, paths: Paths) -> np.ndarray:

@@ -38,6 +38,7 @@ class ConditionalFilter(Recursion):
     def __init__(self, model: Specification, parameters: Parameters, presample: State) -> None:
         self.model, self.dynamics, self.law = model, model.dynamics, model.innovation
         self.parameters, self.start = parameters, (presample.Y[None], presample.Sigma[None])
+        self.recentres = self.dynamics.is_linear(self.law)
         self.linear = self.dynamics.is_linear(self.law) and not self.dynamics.asymmetric
 
     def _series(self, state: Any, days: Days) -> Series:

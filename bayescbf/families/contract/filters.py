@@ -11,16 +11,17 @@ import pandas as pd
 
 from bayescbf.data.days import Days
 from bayescbf.data.validation import is_definite
-from bayescbf.families.contract.past import Past, root
+from bayescbf.families.contract.past import LARGEST_SHOCK, Past, root
 from bayescbf.families.contract.paths import Paths, Whole, join
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError, ModelWarning, warn
-from bayescbf.support.spectral import power
+from bayescbf.support.spectral import with_eigenvalues
 
 type State = Any  # All that a filter needs in order to go on. Only that filter looks inside.
 type Rng = np.random.Generator
 
 NEXT_DAY = np.array([1])
+_LEAST_MEAN_SHOCK = 0.8
 
 
 class Traits(NamedTuple):
@@ -71,6 +72,9 @@ class Filter(ABC):
         Whether the methods of a law are there: `simulate`, and those from `log_density` on.
     resamples
         Whether it has a bootstrap: `replay`.
+    recentres
+        Whether that scales the shocks to the mean I. A recursion that bounds them needs them as
+        they came, or its paths would fall away.
     paths
         How many a forecast has unless it is told.
     pure
@@ -80,7 +84,7 @@ class Filter(ABC):
     start: State = None
     has_draws = False
     has_density = False
-    resamples = True
+    resamples = recentres = True
     paths = 4000
     pure = True
 
@@ -115,7 +119,7 @@ class Filter(ABC):
             )
         inverse = root(means, -1)
         z = None if days.returns is None else np.matvec(inverse, days.returns)
-        return Shocks(inverse @ days.Y @ inverse.mT, z)
+        return Shocks(_capped(inverse @ days.Y @ inverse.mT), z)
 
     def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
         """Run on with the shocks of the past days that were chosen for each (path, step)."""
@@ -151,17 +155,32 @@ class Filter(ABC):
         _no_law()
 
 
+def _capped(Delta: np.ndarray) -> np.ndarray:
+    """Bound the eigenvalues, so that one bad price cannot set the mean of all the shocks."""
+    bound = LARGEST_SHOCK + (n := Delta.shape[-1])
+    wild = np.flatnonzero(np.square(Delta).sum(axis=(1, 2)) > bound**2)
+    values, vectors = np.linalg.eigh(Delta[wild].reshape(-1, n, n))
+    Delta[wild] = with_eigenvalues(vectors, values.clip(-bound, bound))
+    return Delta
+
+
 def _no_law() -> NoReturn:
     raise InputError("This model has no law of its own. For one, use CBF or LogCorrelation.")
 
 
 def recentred(past: Past, owner: Filter) -> tuple[Shocks, np.ndarray]:
-    """Give a filter's shocks, and the K with which the KΔK′ that are drawn have mean I."""
-    shocks = past.shocks(owner)
+    """Give a filter's shocks, and the K with which the KΔK′ that are drawn have mean I.
 
+    Where the model's mean has lately been far too high, as after a bad price, the shocks are raised
+    only part of the way: the intervals then follow the data, and not that mean.
+    """
+    shocks = past.shocks(owner)
     if not is_definite(mean := past.average(shocks.Delta)):
         raise InputError("The past matrices are singular together. Put the model inside Factor.")
-    return shocks, power(mean, -0.5)
+    if not owner.recentres:
+        return shocks, np.eye(len(mean))
+    values, vectors = np.linalg.eigh(mean)
+    return shocks, with_eigenvalues(vectors, values.clip(_LEAST_MEAN_SHOCK) ** -0.5)
 
 
 def rescale(

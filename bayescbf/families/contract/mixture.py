@@ -36,7 +36,7 @@ class Mixture(Filter):
     def __init__(self, members: Sequence[Filter], weights: Sequence[float]) -> None:
         self.members, self.weights = members, np.array(weights)
         self.start, self.paths = [member.start for member in members], max(m.paths for m in members)
-        for name in ("has_draws", "has_density", "resamples", "pure"):
+        for name in ("has_draws", "has_density", "resamples", "recentres", "pure"):
             setattr(self, name, all(getattr(member, name) for member in members))
 
     def _average(self, state: State, answer: Callable[[Filter, State], np.ndarray]) -> np.ndarray:

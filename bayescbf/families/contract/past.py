@@ -11,6 +11,7 @@ from bayescbf.support.errors import InputError
 from bayescbf.support.spectral import with_eigenvalues
 
 HALF_LIFE = 100.0
+LARGEST_SHOCK = 10.0  # Plus the number of assets, with which ordinary eigenvalues spread.
 _HALF_LIVES = 10  # All the days before these weigh a thousandth.
 _FEWEST = 10
 

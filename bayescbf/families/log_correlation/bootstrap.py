@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.past import Past
+from bayescbf.families.contract.past import LARGEST_SHOCK, Past
 from bayescbf.families.log_correlation.coordinates import correlations, merge
 from bayescbf.families.log_correlation.parameters import Parameters
 from bayescbf.families.log_correlation.paths import ROUGH, CoordinatePaths
@@ -25,7 +25,10 @@ class Residuals:
     @cached_property
     def e(self) -> np.ndarray:
         """Those of x and r."""
-        return self.track.values - self.track.expected(self.draw)[:-1]
+        e = self.track.values - self.track.expected(self.draw)[:-1]
+        variances = e[:, : self.days.n]
+        variances.clip(max=np.log(LARGEST_SHOCK + self.days.n), out=variances)
+        return e
 
     @cached_property
     def ratios(self) -> np.ndarray:
@@ -40,7 +43,11 @@ class Residuals:
     @cached_property
     def returns(self) -> np.ndarray:
         """The returns over the root of the day's centre: the matrix that no shock would leave."""
-        n, constants, centre = self.days.n, self.track.constants, self.track.values - self.e
+        n, constants, centre = (
+            self.days.n,
+            self.track.constants,
+            self.track.expected(self.draw)[:-1],
+        )
         gamma = constants.gamma_mean + merge(centre[:, n:], self.track.u - self.u, n)
         scaled = self.days.require_returns() / np.exp((constants.x_mean + centre[:, :n]) / 2)
         return np.matvec(power(correlations(gamma, n, ROUGH)[0], -0.5), scaled)
