@@ -20,6 +20,7 @@ from bayescbf.data.labels import align_assets, from_pandas
 from bayescbf.support.errors import InputError
 
 _ROUNDING = 1e-6  # The largest asymmetry, in units of correlation, that is put down to rounding.
+_ABSENT_DAYS = 10  # A variance is not zero so many times in a row by chance.
 _SINGULAR = 1e-13  # The least share of an asset's variance that the others may leave unexplained.
 
 
@@ -59,7 +60,12 @@ def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
     if not np.isfinite(matrix).all():
         i, j = np.argwhere(~np.isfinite(matrix))[0]
         kind = "missing (NaN)" if np.isnan(matrix[i, j]) else "infinite"
-        return f"entry ({assets[i]}, {assets[j]}) is {kind}", "Use fill_missing, or drop the day."
+        absent = [str(assets[k]) for k in range(len(matrix)) if np.isnan(matrix[k, k])]
+        whose = f", as {abridge(absent)} has no variance" * (0 < len(absent) < len(matrix))
+        return (
+            f"entry ({assets[i]}, {assets[j]}) is {kind}{whose}",
+            "Use fill_missing, or drop the day.",
+        )
     if (asymmetric := is_asymmetric(matrix)).any():
         i, j = np.argwhere(asymmetric)[0]
         return (
@@ -79,10 +85,30 @@ def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
     return f"the matrix is not positive definite: {cause}", remedy
 
 
+def _refuse_absence(Y: xr.DataArray, suspects: np.ndarray) -> None:
+    """Name the assets that start late or end early, whether NaN marks that or a run of zeros."""
+    variances, time = Y.to_numpy().diagonal(axis1=1, axis2=2), Y.indexes["time"]
+    present, lives = np.nan_to_num(variances) != 0, []
+    for i in suspects[present[:, suspects].any(axis=0)]:
+        first, last = np.flatnonzero(present[:, i])[[0, -1]]
+        if max(first, len(time) - 1 - last) >= _ABSENT_DAYS:
+            ends = " to ".join(format_label(day) for day in time[[first, last]])
+            lives.append(f"{assets_in(Y)[i]} (from {ends})")
+    if lives:
+        raise InputError(
+            f"The data run from {format_label(time[0])} to {format_label(time[-1])}, but these "
+            f"assets have a variance on only some of the days: {abridge(lives, 20)}. This model "
+            "needs every asset on every day. Cut the days with start= and end=, leave those assets "
+            "out, or for a halt use fill_missing."
+        )
+
+
 def validate(Y: Any, definite: bool = True) -> xr.DataArray:
     """Label the data, and refuse them if any day is unusable. The result may share memory."""
     labelled = coerce(Y)
     values = labelled.to_numpy()
+    ends = np.nan_to_num(values[[0, -1]].diagonal(axis1=1, axis2=2))
+    _refuse_absence(labelled, np.flatnonzero((ends == 0).any(axis=0)))
     if len(bad := find_bad_days(values, definite)):
         fault, remedy = explain_fault(values[bad[0]], assets_in(labelled))
         others = [format_label(day) for day in labelled.indexes["time"][bad[1:]]]

@@ -21,4 +21,5 @@ def example(returns: bool = False) -> Any:
         "NASDAQ": nasdaq.load()["Adj Close"],
         "WTI": wti.load()["DCOILWTICO"],
     }
-    return realized_covariance(pd.DataFrame(closes).dropna(), method="monthly", returns=returns)
+    prices = pd.DataFrame(closes).dropna()  # WTI has no price on the last day of 2018.
+    return realized_covariance(prices, method="monthly", end="2018-12-31", returns=returns)

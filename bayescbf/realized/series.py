@@ -1,6 +1,6 @@
 """A series of realized covariance matrices from prices, one day at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from tempfile import SpooledTemporaryFile
 from typing import Any
@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import abridge, format_label, label
+from bayescbf.data.array import abridge, assets_in, format_label, label
 from bayescbf.data.spans import between
 from bayescbf.data.validation import find_bad_days
 from bayescbf.io.limits import require_room
 from bayescbf.io.prices.times import DAY
 from bayescbf.realized import measures, splits
+from bayescbf.realized.periods import PERIODS, by_period
 from bayescbf.realized.sessions import Calendar, Session
 from bayescbf.realized.spool import Spool
 from bayescbf.realized.trades import PriceReader
 from bayescbf.support.errors import (
     DataWarning,
     InputError,
+    by_kind,
     require_choice,
     require_count,
     require_positive,
@@ -28,11 +30,9 @@ from bayescbf.support.errors import (
 )
 from bayescbf.support.progress import Job, progress
 
-_PERIODS = {"weekly": "W", "monthly": "M"}
-METHODS = ("plain", "arvm", "tarvm", "kernel", "composite", "bipower", "preaveraged", *_PERIODS)
+METHODS = ("plain", "arvm", "tarvm", "kernel", "composite", "bipower", "preaveraged", *PERIODS)
 ON_A_GRID = ("plain", "arvm", "tarvm", "bipower")
 _HINTS = ("variable", "dayfirst", "decimal", "delimiter", "encoding")
-_MOST_NOTES = 5
 _IN_MEMORY = 2**28  # Bytes of trades; more go to a temporary file.
 
 
@@ -75,42 +75,23 @@ class _Estimator:
         if failed:
             self.notes.append(
                 f"On {format_label(session.date)} the noise correction would make the variance of "
-                f"{abridge(failed)} negative, so it was not applied."
+                f"{abridge(failed)} negative. It was not applied there."
             )
         if self.method == "arvm":
             return matrix
         return measures.thresholded(matrix, self.threshold, len(session.grid(self.step)) - 1)
 
 
-def _by_period(
-    closes: pd.DataFrame, frequency: str, notes: list[str]
-) -> tuple[np.ndarray, pd.DataFrame]:
-    returns = closes.ffill().diff().iloc[1:]
-    if len(complete := returns.dropna()) < len(returns):
-        late = abridge(list(returns.columns[returns.isna().any()]))
-        notes.append(
-            f"The first {len(returns) - len(complete)} day(s) were left out: {late} had no price."
-        )
-    groups = [
-        group
-        for _, group in complete.groupby(pd.DatetimeIndex(complete.index).to_period(frequency))
-    ]
-    if not groups:
-        raise InputError("There are no daily returns for all the assets. Give a longer history.")
-    matrices = np.array([group.to_numpy().T @ group.to_numpy() for group in groups])
-    return matrices, pd.DataFrame({group.index[-1]: group.sum() for group in groups}).T
-
-
 def _assemble(
-    spool: Spool, estimator: _Estimator, overnight: bool, returns: bool, job: Job
+    spool: Spool, estimator: _Estimator, overnight: bool, returns: bool, end: Any, job: Job
 ) -> tuple[xr.DataArray, pd.DataFrame]:
     """Measure each day. Also give the returns from close to close."""
     assets, method, notes = pd.Index(list(spool.assets)), estimator.method, estimator.notes
     dates = pd.DatetimeIndex([pd.Timestamp(day * DAY) for day in sorted(spool.days)], name="time")
-    count = len(dates.to_period(_PERIODS[method]).unique()) if method in _PERIODS else len(dates)
+    count = len(dates.to_period(PERIODS[method]).unique()) if method in PERIODS else len(dates)
     require_room(count, len(assets))
     opens, closes = (np.full((len(dates), len(assets)), np.nan) for _ in range(2))
-    matrices = np.zeros((0 if method in _PERIODS else count, len(assets), len(assets)))
+    matrices = np.full((0 if method in PERIODS else count, len(assets), len(assets)), np.nan)
     for job.done, session in enumerate(spool.sessions()):
         t, at = job.done, [spool.assets[name] for name in session.assets]
         opens[t, at], closes[t, at] = (
@@ -122,24 +103,37 @@ def _assemble(
 
     last = pd.DataFrame(closes, dates, assets)
     gaps = (opens - last.ffill().shift()).fillna(0.0)
-    if overnight or returns or method in _PERIODS:
+    if overnight or returns or method in PERIODS:
         notes += splits.overnight(gaps)
-    if method in _PERIODS:
-        matrices, gains = _by_period(last, _PERIODS[method], notes)
-        return label(matrices, gains.index, assets), gains.rename_axis("time")
-    if not matrices.any():
+    if method in PERIODS:
+        matrices, gains = by_period(last, method, end, notes)
+        return label(matrices, gains.index, assets), gains
+    if not (matrices.diagonal(axis1=1, axis2=2) > 0).any():
         raise InputError(
             "No price moves within any day. For daily prices use method='weekly' or 'monthly'. "
             "If a column holds the time of day, name it, as in columns={'time': 2}."
         )
     for t, gap in enumerate(gaps.to_numpy() if overnight else ()):
         matrices[t] += np.outer(gap, gap)
-    if len(idle := np.argwhere(np.isnan(closes))):
-        places = [f"{assets[i]} on {format_label(dates[t])}" for t, i in idle]
-        notes.append(
-            f"No trades, and so a variance of zero, for {abridge(places)}. See fill_missing."
+    return label(matrices, dates, assets), gaps + (closes - opens)
+
+
+def _faults(Y: xr.DataArray) -> Iterator[str]:
+    """Say which assets are absent, and which of the other matrices are not definite."""
+    values, time = Y.to_numpy(), Y.indexes["time"]
+    absent = np.isnan(values.diagonal(axis1=1, axis2=2))
+    for i in np.flatnonzero(absent.any(axis=0)):
+        days = abridge([format_label(day) for day in time[absent[:, i]]], 3)
+        yield (
+            f"No trades for {assets_in(Y)[i]} on {days}. Those entries are NaN: for a halt see "
+            "fill_missing, and for a listing or a delisting cut the days or leave the asset out."
         )
-    return label(matrices, dates, assets), gaps + np.nan_to_num(closes - opens)
+    if len(bad := np.setdiff1d(find_bad_days(values), np.flatnonzero(absent.any(axis=1)))):
+        dates = abridge([format_label(day) for day in time[bad]])
+        yield (
+            f"{len(bad)} of {len(Y)} matrices are not positive definite ({dates}). A Factor model "
+            "takes them as they are; for others see replace_days and nearest_definite."
+        )
 
 
 def realized_covariance(
@@ -222,7 +216,7 @@ def realized_covariance(
     notes: list[str] = []
     estimator = _Estimator(
         method,
-        0 if method in _PERIODS else _nanoseconds(every),
+        0 if method in PERIODS else _nanoseconds(every),
         require_count("grids", grids),
         debias,
         None if threshold is None else threshold / scale**2,
@@ -242,18 +236,10 @@ def realized_covariance(
             cause = "Check hours and timezone." if reader.used else "The files are empty."
             raise InputError(f"No price lies within the trading hours. {cause}")
         job.title, job.total = "Measuring the days", len(spool.days)
-        Y, gains = _assemble(spool, estimator, overnight, returns, job)
+        Y, gains = _assemble(spool, estimator, overnight, returns, end, job)
     Y = between(Y, start, end)
     Y *= scale**2
-    if len(notes := list(dict.fromkeys(notes))) > _MOST_NOTES:
-        notes[_MOST_NOTES:] = [f"There are {len(notes) - _MOST_NOTES} more such notes."]
-    if len(bad := find_bad_days(Y.to_numpy())):
-        dates = abridge([format_label(day) for day in Y.indexes["time"][bad]])
-        notes.append(
-            f"{len(bad)} of {len(Y)} matrices are not positive definite ({dates}). A Factor model "
-            "takes them as they are; for others see replace_days and nearest_definite."
-        )
-    for note in notes:
+    for note in (notes := by_kind([*notes, *_faults(Y)])):
         warn(note, DataWarning)
     made = {
         "method": method,

@@ -162,7 +162,7 @@ class PriceReader:
             except InputError as error:
                 if not (isinstance(error, EmptyError) and len(listed) > 1):
                     raise InputError(f"{name}: {error}") from None
-                self.notes.append(f"{name} holds no prices, and was left out.")
+                self.notes.append(f"{name} holds no prices. Such a file is left out.")
         if len(self.zoned) > 1:
             self.notes.append(
                 f"The times of {self.zoned[True]} have a zone, and those of {self.zoned[False]} "
@@ -240,8 +240,8 @@ class PriceReader:
                     if fatal:
                         raise InputError(f"The {place}. Correct it, or give drop_bad_prices=True.")
                     self.notes.append(
-                        f"{source}: the {place}. It is one of {kind.sum()} such, which were left "
-                        "out; the asset's previous price stands in."
+                        f"{source}: the {place}, one of {kind.sum()} such. They were left out; "
+                        "within a day, the asset's previous price stands in."
                     )
         arrays = [codes[kept], clock[kept], instant[kept], np.log(prices[kept])]
         if len(steps := np.diff(arrays[2][:5000])) and (steps < 0).sum() > 10 * (steps > 0).sum():

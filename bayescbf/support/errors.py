@@ -33,6 +33,15 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent.parent),))
 
 
+def by_kind(notes: Iterable[str]) -> list[str]:
+    """Join the notes that end in the same advice, which is then given once. No fact is dropped."""
+    facts: dict[str, list[str]] = {}
+    for note in dict.fromkeys(notes):
+        fact, _, advice = note.rpartition(". ")
+        facts.setdefault(advice, []).extend([f"{fact}."] * bool(fact))
+    return [" ".join([*own, advice]) for advice, own in facts.items()]
+
+
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a value that is not one of the choices, naming the nearest one."""
     choices = list(choices)

@@ -176,7 +176,7 @@ def test_an_idle_asset_is_named(trades):
     with pytest.warns(cbf.DataWarning) as caught:
         Y = realize(trades[~idle], method="kernel")
     assert "for S01 on 2021-03-02" in str(caught[0].message)
-    assert not Y[1, 1].any()
+    assert Y[1, 1].isnull().all()
     assert Y[1, 0, 2] > 0
 
 
@@ -199,7 +199,7 @@ def test_periods_from_daily_prices(method, period):
     )
     returns = 100 * np.log(prices).diff()[1:]
     expected = [group.T @ group for _, group in returns.groupby(returns.index.to_period(period))]
-    np.testing.assert_allclose(realize(prices, method=method), expected)
+    np.testing.assert_allclose(realize(prices, method=method), expected[:-1])  # It is not over.
     with pytest.raises(cbf.InputError, match="method='weekly' or 'monthly'"):
         realize(prices)
 

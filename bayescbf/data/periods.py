@@ -1,0 +1,49 @@
+"""The day, week, month or quarter for which a date stands."""
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.data.array import format_label
+
+_WEEKS = ("W-SUN", "W-TUE", "W-WED", "W-THU", "W-SUN", "W-SAT", "W-SUN")  # By the labels' weekday.
+_RECENT = 250
+
+
+def frequency(time: pd.Index) -> str | None:
+    """Give pandas' code for the period that each label stands for; None if they are no dates."""
+    if (
+        not isinstance(time, pd.DatetimeIndex)
+        or not (recent := time[-_RECENT:].normalize()).is_unique
+    ):
+        return None
+    if len(steps := np.diff(recent) / pd.Timedelta(days=1)) < 2:
+        return "D"
+    usual, code = np.sort(steps)[len(steps) // 2], "D"
+    if 6 <= usual <= 8:
+        code = _WEEKS[np.bincount(recent.day_of_week).argmax()]
+    elif 27 <= usual <= 35 and (steps != 28).any():
+        code = "M"
+    elif 85 <= usual <= 97:
+        code = "Q"
+    return code if recent.to_period(code).is_unique else "D"
+
+
+def period_labels(time: pd.Index, code: str | None) -> pd.Index:
+    """Write labels as text that is equal within a period."""
+    if code and isinstance(time, pd.DatetimeIndex):
+        return pd.Index(time.to_period(code).astype(str), dtype=object)
+    return pd.Index(map(format_label, time), dtype=object)
+
+
+def trading_week(time: pd.DatetimeIndex) -> str:
+    """Give NumPy's mask of the weekdays on which a market trades."""
+    shares = np.bincount(time.day_of_week, minlength=7) / max(len(time), 1)
+    if (shares[5:] < 0.07).all():
+        return "1111100"
+    return "".join("01"[bool(share >= 0.07)] for share in shares) if len(time) > 20 else "1111111"
+
+
+def days_between(first: pd.Timestamp, last: pd.Timestamp, week: str) -> int:
+    """Count the trading days after the first date, up to the last."""
+    ends = (np.datetime64(day.date()) + np.timedelta64(1, "D") for day in (first, last))
+    return int(np.busday_count(next(ends), next(ends), week))
