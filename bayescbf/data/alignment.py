@@ -6,24 +6,55 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import abridge, default_assets, format_label
+from bayescbf.data.array import abridge, format_label
 from bayescbf.data.days import Days, Regressor
+from bayescbf.data.labels import arrangement
+from bayescbf.data.periods import days_between, frequency, period_labels, trading_week
+from bayescbf.data.returns import missing_codes, refuse_levels
 from bayescbf.support.errors import DataWarning, InputError, warn
-
-_ENOUGH_TO_JUDGE = 20  # So many returns are all positive once in a million times.
-_OTHER_UNITS = 25.0
 
 
 def _counts(labels: pd.Index) -> bool:
     return labels.dtype.kind in "iu"
 
 
-def _rows(frame: pd.DataFrame, days: Days, what: str) -> pd.DataFrame:
-    """Pick each day's row: by label if both sides have dates or text, and else by position."""
+def _by_period(frame: pd.DataFrame, days: Days, code: str, what: str) -> pd.DataFrame:
+    """Give a row for each week or month: the sum of its returns, or its last regressors."""
+    wanted, frame = pd.DatetimeIndex(days.time), frame.sort_index()
+    own = pd.DatetimeIndex(frame.index).normalize()
+    if (periods := own.to_period(code)).is_unique or own.has_duplicates:
+        return frame
+    spans = wanted.to_period(code)
+    by_start = (wanted - spans.start_time < (spans.end_time - spans.start_time) / 5).all()
+    ends = pd.Series((spans.end_time if by_start else wanted).normalize(), spans)
+    inside = own <= pd.DatetimeIndex(ends.reindex(periods))
+    groups = frame[inside].groupby(periods[inside])
+    if what != "returns":
+        return groups.last(skipna=False).to_timestamp()
+    totals, week = groups.sum(skipna=False), trading_week(own)
+    first, last = periods[[0, -1]]
+    if days_between(first.start_time, own[0], week) > 2:  # The returns start or end within these.
+        totals = totals.drop(first, errors="ignore")
+    if last in ends and days_between(own[-1], ends[last], week) > by_start:
+        totals = totals.drop(last, errors="ignore")
+    unit = {"W": "week", "M": "month", "Q": "quarter"}[code[0]]
+    warn(
+        f"There is a matrix for each {unit}, so each {unit}'s returns were summed, as log returns.",
+        DataWarning,
+    )
+    return totals.to_timestamp()
+
+
+def _rows(frame: pd.DataFrame, days: Days, what: str, code: str | None) -> pd.DataFrame:
+    """Pick each day's row: by label if both sides have labels, and else by position.
+
+    `code` is the `frequency` of the series to which the days belong.
+    """
     own, wanted = frame.index, days.time
-    numbered = _counts(own) and _counts(wanted) and len(own) != len(wanted)
-    if numbered and wanted[0] and not own.has_duplicates and wanted.isin(own).all():
-        return frame.loc[wanted]
+    if _counts(own) and _counts(wanted) and own.is_unique and wanted.isin(own).all():
+        from_zero = wanted.equals(pd.RangeIndex(len(wanted)))  # Such days have no labels.
+        if not from_zero or len(own) == len(wanted):
+            return frame.loc[wanted]
     if _counts(own) or _counts(wanted):
         if len(own) != len(wanted):
             raise InputError(
@@ -31,17 +62,21 @@ def _rows(frame: pd.DataFrame, days: Days, what: str) -> pd.DataFrame:
                 "each matrix, or dates on both."
             )
         return frame.sort_index() if own.dtype.kind == "M" else frame
-    if own.dtype.kind == wanted.dtype.kind == "M" and wanted.normalize().is_unique:
-        own, wanted = own.normalize(), wanted.normalize()  # Either may be stamped at the close.
-    own, wanted = (pd.Index(map(format_label, labels)) for labels in (own, wanted))
-    if own.has_duplicates:
-        raise InputError(f"The {what} have {own[own.duplicated()][0]} twice. Keep one row a day.")
-    found = own.get_indexer(wanted)
+    code = code if own.dtype.kind == wanted.dtype.kind == "M" and frequency(wanted) else None
+    if code not in (None, "D"):
+        frame = _by_period(frame, days, str(code), what)
+    given, needed = period_labels(frame.index, code), period_labels(wanted, code)
+    if given.has_duplicates:
+        raise InputError(
+            f"The {what} have {given[given.duplicated()][0]} twice. Keep one row a day."
+        )
+    found = given.get_indexer(needed)
     if (lacking := (found < 0) & days.intact).any():
+        ends = [format_label(day) for day in (own[0], own[-1], wanted[0], wanted[-1])]
         raise InputError(
             f"The {what} lack {lacking.sum()} of the {len(wanted)} days: "
-            f"{abridge(list(wanted[lacking]), 3)}. They run from {own[0]} to {own[-1]}, and the "
-            f"matrices from {wanted[0]} to {wanted[-1]}. Add those days, or cut them from the data."
+            f"{abridge(list(needed[lacking]), 3)}. They run from {ends[0]} to {ends[1]}, and the "
+            f"matrices from {ends[2]} to {ends[3]}. Add those days, or cut them from the data."
         )
     return frame.reset_index(drop=True).reindex(found)
 
@@ -49,13 +84,8 @@ def _rows(frame: pd.DataFrame, days: Days, what: str) -> pd.DataFrame:
 def _columns(frame: pd.DataFrame, names: Sequence[Any], what: str, kind: str) -> pd.DataFrame:
     """Pick columns by name; if either side has no names, by position."""
     own, wanted = [str(name) for name in frame.columns], [str(name) for name in names]
-    if set(wanted) <= set(own):
-        if repeated := [name for name in wanted if own.count(name) > 1]:
-            raise InputError(f"The {what} have two columns named {repeated[0]}. Keep one.")
-        return frame.iloc[:, [own.index(name) for name in wanted]]
-    unnamed = default_assets(len(own)) in (own, wanted) or _counts(frame.columns)
-    if unnamed and len(own) == len(wanted):
-        return frame
+    if (at := arrangement(list(frame.columns), names, f"the {what}")) is not None:
+        return frame.iloc[:, at]
     raise InputError(
         f"The {what} have {len(own)} column(s), {abridge(own, 6)}, but the {len(wanted)} {kind} "
         f"are {abridge(wanted, 6)}. Give one column for each, under the same name."
@@ -73,44 +103,30 @@ def _complete(frame: pd.DataFrame, days: Days, what: str) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _doubt_returns(seen: np.ndarray, days: Days) -> None:
-    """Refuse sums of returns, and point out assets whose units differ."""
-    ratios = np.diff(seen, axis=0).var(axis=0) / seen.var(axis=0)  # Two, if days are independent.
-    if len(seen) >= 3 * _ENOUGH_TO_JUDGE and len(slow := np.flatnonzero(ratios < 0.3)):
+def match_returns(frame: pd.DataFrame, days: Days, earlier: Days | None) -> np.ndarray:
+    """Give the returns by (day, asset). On a filled day, one that is missing drives nothing."""
+    own, code = _columns(frame, days.assets, "returns", "assets"), frequency((earlier or days).time)
+    values = own.to_numpy(float)
+    coded = missing_codes(values, earlier.returns if earlier else None)
+    try:
+        values = _complete(_rows(own.mask(coded), days, "returns", code), days, "returns")
+    except InputError as error:
+        if not coded.any():
+            raise
+        t, i = np.argwhere(coded)[0]
         raise InputError(
-            f"The returns of {days.assets[slow[0]]} wander like a level, so they look cumulative. "
-            "Pass each day's own return."
-        )
-    scales = np.abs(seen).mean(axis=0) / np.sqrt(days.mean(days.Y.diagonal(0, 1, 2)).clip(1e-300))
-    if scales.max() > _OTHER_UNITS * scales.min():
-        warn(
-            f"For their variances, the returns of {days.assets[scales.argmax()]} are "
-            f"{scales.max() / scales.min():.3g} times those of {days.assets[scales.argmin()]}. A "
-            "portfolio needs one unit for all, such as percent.",
-            DataWarning,
-        )
-
-
-def match_returns(frame: pd.DataFrame, days: Days) -> np.ndarray:
-    """Give the returns by (day, asset). On a filled day, one that is missing counts as zero."""
-    own = _columns(_rows(frame, days, "returns"), days.assets, "returns", "assets")
-    values = _complete(own, days, "returns")
-    if len(seen := values[days.intact]) >= _ENOUGH_TO_JUDGE:
-        if len(positive := np.flatnonzero((seen > 0).all(axis=0))):
-            raise InputError(
-                f"The returns of {days.assets[positive[0]]} are all positive, so they look like "
-                "prices or gross returns. Pass their changes: 100 * np.log(prices).diff()."
-            )
-        if len(flat := np.flatnonzero(np.ptp(seen, axis=0) == 0)):
-            raise InputError(f"The returns of {days.assets[flat[0]]} never change. Check them.")
-        _doubt_returns(seen, days)
+            f"{error} The return of {own.columns[i]} on {format_label(own.index[t])} is "
+            f"{values[t, i]:g}, a vendor's code for a missing value, and counts as a gap."
+        ) from None
+    refuse_levels(values[days.intact], days.assets)
     return np.nan_to_num(values)
 
 
 def match_exog(
-    given: pd.DataFrame | Mapping[str, pd.DataFrame], days: Days, known: tuple[Regressor, ...] = ()
+    given: pd.DataFrame | Mapping[str, pd.DataFrame], days: Days, earlier: Days | None
 ) -> tuple[np.ndarray, tuple[Regressor, ...]]:
-    """Give the regressors by (day, regressor, asset), in the order of those already `known`."""
+    """Give the regressors by (day, regressor, asset), in the order of any earlier days'."""
+    known, code = earlier.regressors if earlier else (), frequency((earlier or days).time)
     if isinstance(given, pd.DataFrame):
         named = [str(name) for name in given.columns]
         by_asset = days.n > 1 and set(named) == set(map(str, days.assets))
@@ -130,7 +146,7 @@ def match_exog(
     values, regressors = [], []
     for name in [own.name for own in known] or given:
         what = f"values of {name}"
-        frame = _rows(given[name], days, what)
+        frame = _rows(given[name], days, what, code)
         if by_asset := frame.shape[1] > 1:
             frame = _columns(frame, days.assets, what, "assets")
         held = pd.DataFrame(_complete(frame, days, what)).ffill()  # Over the filled days.

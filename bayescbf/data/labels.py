@@ -114,7 +114,9 @@ def portfolio_weights(weights: Any, assets: Sequence[Any]) -> np.ndarray:
         return np.full(len(assets), 1 / len(assets))
     values = by_name(weights, assets, "asset", 0.0)
     if values.shape == (len(assets),) and not (finite := np.isfinite(values)).all():
-        raise InputError(f"The weight of {assets[finite.argmin()]} is no finite number. Give one.")
+        raise InputError(
+            f"The weight of {assets[int(finite.argmin())]} is no finite number. Give one."
+        )
     if values.shape != (len(assets),) or not values.any():
         raise InputError(f"weights must be {len(assets)} finite numbers, not all zero: {weights}.")
     return values

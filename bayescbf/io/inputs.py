@@ -9,19 +9,24 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.alignment import match_exog, match_returns
-from bayescbf.data.days import Days, Regressor
+from bayescbf.data.days import Days
+from bayescbf.data.returns import doubt_returns
 from bayescbf.data.validation import validate_new_days
 from bayescbf.io.frames import as_frame
 from bayescbf.io.reading import accept
 from bayescbf.support.errors import InputError
 
 
-def _joined(days: Days, returns: Any, exog: Any, known: tuple[Regressor, ...] = ()) -> Days:
+def _joined(days: Days, returns: Any, exog: Any, earlier: Days | None = None) -> Days:
     if returns is not None:
-        days = days.but(returns=match_returns(as_frame(returns, "returns", len(days) == 1), days))
+        frame = as_frame(returns, "returns", len(days) == 1)
+        days = days.but(returns=match_returns(frame, days, earlier))
+        if earlier is None:
+            doubt_returns(days)
     if exog is None:
         return days
     if getattr(exog, "ndim", 0) == 3:
+        known = earlier.regressors if earlier else ()
         names = [own.name for own in known] or [f"exog_{j}" for j in range(exog.shape[1])]
         exog = dict(zip(names, np.swapaxes(np.asarray(exog), 0, 1), strict=False))
     given: Any
@@ -29,7 +34,7 @@ def _joined(days: Days, returns: Any, exog: Any, known: tuple[Regressor, ...] = 
         given = {str(k): as_frame(own, "exog", len(days) == 1) for k, own in exog.items()}
     else:
         given = as_frame(exog, "exog", len(days) == 1)
-    values, regressors = match_exog(given, days, known)
+    values, regressors = match_exog(given, days, earlier)
     return days.but(exog=values, regressors=regressors)
 
 
@@ -52,7 +57,7 @@ def take_new(Y: Any, earlier: Days, definite: bool, returns: Any = None, exog: A
     if isinstance(Y, Days):
         return Y
     days = Days.of(validate_new_days(Y, earlier.assets, definite))
-    return _joined(days, returns, exog, earlier.regressors)
+    return _joined(days, returns, exog, earlier)
 
 
 def _coming(source: Any, seen: pd.Index) -> Any:
@@ -84,4 +89,4 @@ def take_scenario(exog: Any, earlier: Days, steps: int) -> np.ndarray:
             f"needs {steps - 1}: each day's value drives the day after it."
         )
     blank = Days(np.empty((count, 0, 0)), pd.RangeIndex(count), earlier.assets)
-    return _joined(blank, None, exog, earlier.regressors).require_exog()
+    return _joined(blank, None, exog, earlier).require_exog()

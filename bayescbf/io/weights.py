@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,7 @@ def _is_word(cell: str) -> bool:
     return not (is_missing(cell) or _is_weight(cell) or re.match(r"[^a-zA-Z]*[#\d]|Err:", cell))
 
 
-def _numbers(cells: Sequence[str], owners: Sequence[str], decimal: str | None) -> np.ndarray:
+def _numbers(cells: Any, owners: Any, decimal: str | None) -> np.ndarray:
     for cell, owner in zip(cells, owners, strict=True):
         if not _is_weight(cell):
             raise InputError(
@@ -61,7 +62,7 @@ def _cells(item: Any) -> np.ndarray:
     """Lay out any table as text, without empty rows and columns."""
     if isinstance(item, Sheet | Text):
         sheet = item.sheet if isinstance(item, Text) else item
-        frame = pd.DataFrame([sheet.row(i) for i in range(len(sheet.lines))])
+        frame = pd.DataFrame(zip_longest(*map(sheet.row, range(len(sheet.lines))))).T
     elif isinstance(item, pd.DataFrame):
         item = item if is_unnamed(item.index) else item.reset_index()
         frame = pd.DataFrame([list(item)] * (not is_unnamed(item)) + item.to_numpy(object).tolist())
@@ -110,7 +111,7 @@ def _from_cells(cells: np.ndarray, assets: Sequence[Any], decimal: str | None) -
         first -= 1
     numeric = [j for j in range(rest.shape[1]) if any(map(_is_weight, rest[first:, j]))] or [0]
     named = [j for j in numeric if first and _WEIGHT.search(rest[first - 1, j])]
-    uncounted = [j for j in numeric if rest[first:, j].tolist() != _counted(len(rest) - first)]
+    uncounted = [j for j in numeric if rest[first:, j].tolist() != _counted(len(rest[first:]))]
     if len(chosen := named or uncounted or numeric) > 1:
         raise InputError(f"It has {len(chosen)} numbers for each asset. Keep the weights alone.")
     return pd.Series(_numbers(rest[first:, chosen[0]], names[first:], decimal), names[first:])
