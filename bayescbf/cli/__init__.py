@@ -32,7 +32,7 @@ for _command in _COMMANDS:
     app.command()(expand_groups(_command))
 
 _HINT = re.compile(
-    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog|timezone)=(?:['\"]([^'\"]*)['\"])?"
+    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog|timezone|start|end)=(?:['\"]([^'\"]*)['\"])?"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",

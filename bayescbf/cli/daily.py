@@ -24,8 +24,17 @@ from bayescbf.cli.options import (
     portfolio,
     refuse,
 )
-from bayescbf.cli.output import emit, headless_plots, save_figure, save_table, tabulate, wrote
+from bayescbf.cli.output import (
+    emit,
+    has_chosen_assets,
+    headless_plots,
+    save_figure,
+    save_result,
+    save_table,
+    tabulate,
+)
 from bayescbf.cli.prediction import Bayesian, Source, obtain
+from bayescbf.support.files import locked
 
 
 def _seen(result: Any) -> tuple[int, str]:
@@ -36,9 +45,11 @@ def _seen(result: Any) -> tuple[int, str]:
     return sum(map(len, parts)), format_label(parts[-1].time[-1])
 
 
-def _updated(result: Any, paths: list[Path], hints: Hints, beside: Beside, **last: Any) -> Any:
+def _updated(
+    result: Any, paths: list[Path], hints: Hints, beside: Beside, chosen: bool, **last: Any
+) -> Any:
     """Take in files, which may come in any order if they have dates."""
-    from bayescbf.data.continuation import RevisedError
+    from bayescbf.data.overlap import RevisedError
 
     data = beside.read(hints)
     if len(paths) > 1:
@@ -47,7 +58,7 @@ def _updated(result: Any, paths: list[Path], hints: Hints, beside: Beside, **las
             firsts = [Y.indexes["time"][0] for Y in series]
             paths = [path for _, path in sorted(zip(firsts, paths, strict=True))]
     for i, path in enumerate(paths, 1):
-        Y = hints.read(path, earlier=result.history.days)
+        Y = hints.read(path, earlier=result.history.days, chosen=chosen)
         try:
             result = result.update(Y, **data, **(last if i == len(paths) else {}))
         except RevisedError:
@@ -77,13 +88,13 @@ def update(
 
     if not refit:
         refuse({"seed": seed}, "Without --refit nothing is drawn")
-    old = load(result)
-    new = _updated(old, data, hints, beside, refit=refit, random_seed=seed)
+    with locked(output or result):
+        old, chosen = load(result), has_chosen_assets(result)
+        new = _updated(old, data, hints, beside, chosen, refit=refit, random_seed=seed)
+        inner = [getattr(own, "factors", own).history for own in (old, new)]
+        if (changed := inner[0] is not inner[1]) or output:
+            save_result(new, output or result, chosen, tables=False)
     (before, _), (after, as_of) = _seen(old), _seen(new)
-    inner = [getattr(own, "factors", own).history for own in (old, new)]
-    if (changed := inner[0] is not inner[1]) or output:
-        new.save(output or result)
-        wrote(output or result)
     refitted = refit and changed
     done = (
         f"Added {after - before} day(s){' and estimated again' * refitted}"
@@ -156,11 +167,17 @@ def forecast(
     from bayescbf.data.array import format_label
     from bayescbf.results.archive import is_archive
 
-    result = obtain(source, choice, sampler, posterior, seed, hints, beside, more_data=bool(update))
-    if update:
-        result = _updated(result, update, hints, beside)
-        if save is None and is_archive(source):
-            print(f"{source} is unchanged. To keep the new days, give --save.", file=sys.stderr)
+    with locked(save):
+        result = obtain(
+            source, choice, sampler, posterior, seed, hints, beside, more_data=bool(update)
+        )
+        chosen = has_chosen_assets(source) if is_archive(source) else bool(hints.only)
+        if update:
+            result = _updated(result, update, hints, beside, chosen)
+            if save is None and is_archive(source):
+                print(f"{source} is unchanged. To keep the new days, give --save.", file=sys.stderr)
+        if save is not None:
+            save_result(result, save, chosen, tables=False)
     has_returns = result.history.parts[0].returns is not None
     if method != "bootstrap" and not has_returns:
         refuse({"half_life": half_life}, "Nothing is resampled without --method bootstrap")
@@ -194,8 +211,5 @@ def forecast(
     if plot is not None:
         seen = None if cumulative or not len(result.history.days) else result.history.days.labelled
         save_figure(headless_plots().fan(coming, seen), plot)
-    if save is not None:
-        result.save(save)
-        wrote(save)
     text = "\n\n".join(f"{title}\n{tabulate(table)}" for title, table in texts.items())
     emit(as_json, text, **record)

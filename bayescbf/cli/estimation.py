@@ -31,7 +31,12 @@ def fit(
 ) -> None:
     """Estimate a model by maximum likelihood, with standard errors and tests."""
     options: dict[str, Any] = {"sandwich": sandwich or None, "max_iterations": max_iterations}
-    show_result(choice.fit(hints.read(data), **options, **beside.read(hints)), save, as_json)
+    show_result(
+        choice.fit(hints.read(data), **options, **beside.read(hints)),
+        save,
+        as_json,
+        bool(hints.only),
+    )
 
 
 def sample(
@@ -48,7 +53,10 @@ def sample(
 ) -> None:
     """Draw from a model's posterior."""
     show_result(
-        sampler.run(choice, hints.read(data), seed, laplace, **beside.read(hints)), save, as_json
+        sampler.run(choice, hints.read(data), seed, laplace, **beside.read(hints)),
+        save,
+        as_json,
+        bool(hints.only),
     )
 
 
@@ -80,6 +88,6 @@ def select(
         presample=form.file().keys.get("presample"),
     )
     if save is not None:
-        save_result(best, save)
+        save_result(best, save, bool(hints.only))
     text = f"{tabulate(table)}\n\n{best.summary()}"
     emit(as_json, text, best=best.model.name, table=table, params=best.params)

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 from bayescbf.support.files import is_stream, require_writable
 
 
@@ -126,6 +126,24 @@ def given(values: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
 
 
+def _without_new_assets(Y: Any, assets: list[Any], path: Path, chosen: bool) -> Any:
+    from bayescbf.data.array import abridge
+    from bayescbf.data.labels import positions
+
+    known = positions(Y.indexes["asset"], assets, "the result") >= 0
+    if known.all() or not known.any():
+        return Y
+    names = abridge(list(map(str, Y.indexes["asset"][~known])), 20)
+    fact = f"{path.name} holds assets that the result lacks: {names}"
+    if not chosen:
+        only = ",".join(map(str, Y.indexes["asset"][known]))
+        raise InputError(
+            f"{fact}. Fit again to take them in, or leave them out with --only {only}."
+        )
+    warn(f"{fact}. They were left out; fit again to take them in.", DataWarning)
+    return Y[:, known, known]
+
+
 @dataclass(frozen=True)
 class TextHints:
     """How a file is written."""
@@ -153,36 +171,36 @@ class Hints(TextHints):
         str | None, Option(help="fill: complete missing entries from earlier days.")
     ] = None
 
-    def cut(self, Y: Any, earlier: Any = None) -> Any:
-        """Keep the assets that were asked for, or else those of earlier days."""
-        position = {str(name): i for i, name in enumerate(Y.indexes["asset"])}
-        names = [name.strip() for name in self.only.split(",")] if self.only else []
-        if (
-            earlier is not None
-            and not self.only
-            and set(map(str, earlier.assets)) < position.keys()
-        ):
-            names = list(map(str, earlier.assets))
-        for name in names:
-            require_choice("asset", name, position)
-        if kept := [position[name] for name in names]:
-            Y = Y[:, kept, kept]
-        return Y
+    def cut(self, Y: Any) -> Any:
+        """Keep the assets that were asked for."""
+        from bayescbf.data.labels import positions
 
-    def read(self, path: Path, announce: bool = True, earlier: Any = None) -> Any:
+        if not self.only:
+            return Y
+        names = [name.strip() for name in self.only.split(",")]
+        if (kept := positions(names, Y.indexes["asset"], "the data")).min() < 0:
+            require_choice("asset", names[kept.argmin()], map(str, Y.indexes["asset"]))
+        return Y[:, kept, kept]
+
+    def read(
+        self, path: Path, announce: bool = True, earlier: Any = None, chosen: bool = False
+    ) -> Any:
         """Read the data, bad days included: what uses them decides what it can take.
 
-        Days that continue `earlier` ones are cut to their assets, and filled from them.
+        Days that continue `earlier` ones are filled from them. If their assets were `chosen` with
+        --only, any others are left out again.
         """
         from bayescbf.data.filling import fill_after
-        from bayescbf.io.reading import read
+        from bayescbf.io.reading import read_after
 
         hints = given(asdict(self))
         _, missing = hints.pop("only", None), hints.pop("missing", "refuse")
         require_choice("way to treat missing entries", missing, ("refuse", "fill"))
         if self.assets:
             hints["assets"] = [name.strip() for name in self.assets.split(",")]
-        Y = self.cut(read(path, strict=False, **hints), earlier)
+        Y = self.cut(read_after(path, earlier, False, **hints))
+        if earlier is not None:
+            Y = _without_new_assets(Y, earlier.assets, path, chosen)
         if announce:
             size = f"{len(Y)} days of {Y.shape[1]} asset(s)"
             print(f"Read {size} from {path.name}, laid out {Y.attrs['layout']}.", file=sys.stderr)

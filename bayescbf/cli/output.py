@@ -79,26 +79,33 @@ def save_figure(figure: Any, path: Path) -> None:
     wrote(path)
 
 
-def save_result(result: Any, path: Path) -> None:
-    """Save a result; under the suffix of a table, write its summary's tables instead."""
+def has_chosen_assets(path: Path) -> bool:
+    """Tell whether --only chose a saved result's assets. Up to format 2, it may have."""
+    from bayescbf.results.archive import describe
+
+    return bool(describe(path).get("only", True))
+
+
+def save_result(result: Any, path: Path, chosen: bool, tables: bool = True) -> None:
+    """Save a result; under the suffix of a table, write its summary's `tables` instead."""
     import pandas as pd
 
     from bayescbf.io.writing import REPORT_SUFFIXES
 
-    if path.suffix.lower() not in REPORT_SUFFIXES:
-        result.save(path)
+    if not tables or path.suffix.lower() not in REPORT_SUFFIXES:
+        result.archive().adding({}, only=chosen).write(path)
         wrote(path)
-    elif tables := result.summary().tables:
-        named = {title: table.rename(index=str) for title, table in tables.items()}
+    elif found := result.summary().tables:
+        named = {title: table.rename(index=str) for title, table in found.items()}
         save_table(pd.concat(named, names=["table", "name"]), path)
     else:
         raise InputError(f"{result.model.name} has no estimates to tabulate. Save it as .nc.")
 
 
-def show_result(result: Any, save: Path | None, as_json: bool) -> None:
+def show_result(result: Any, save: Path | None, as_json: bool, chosen: bool) -> None:
     """Save and print a fit or a posterior."""
     if save is not None:
-        save_result(result, save)
+        save_result(result, save, chosen)
     summary, record = result.summary(), {}
     if as_json and hasattr(result, "params"):
         names = ("loglik", "aic", "bic", "params", "std_err", "persistence")

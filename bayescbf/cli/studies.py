@@ -150,6 +150,7 @@ def backtest(
     """Compare models' forecasts out of sample. Flags override the file."""
     from bayescbf.evaluation import backtest as exercise
     from bayescbf.evaluation.losses import LOSSES
+    from bayescbf.evaluation.scorecard import least_origins
     from bayescbf.evaluation.tables import LossTables
     from bayescbf.models.model_file import ModelFile, tidy
     from bayescbf.models.registry import build_model, model_keys
@@ -193,7 +194,8 @@ def backtest(
             write_netcdf(forecasts, scores.losses.assign(forecast=scores.forecasts))
             wrote(forecasts)
     extra = scores.density.mean("origin").to_pandas()
-    if len(LossTables(scores.losses).shared(names[0], scores.losses.indexes["horizon"][0])) >= 20:
+    first = scores.losses.indexes["horizon"][0]
+    if len(LossTables(scores.losses).shared(names[0], first)) >= least_origins(first):
         extra[f"confidence set p ({names[0]})"] = scores.confidence_set(
             names[0], random_seed=seed or 0
         )["pvalue"]

@@ -56,7 +56,7 @@ class Days:
     @classmethod
     def join(cls, parts: Sequence["Days"]) -> "Days":
         """Put runs of days end to end. Labels of different kinds all become text."""
-        if len(parts) == 1:
+        if len(parts := [part for part in parts if len(part)] or parts[:1]) == 1:
             return parts[0]
         times = [part.time for part in parts]
         if len({time.dtype.kind for time in times}) > 1:
@@ -83,6 +83,11 @@ class Days:
         arrays = {k: getattr(self, k) for k in ("Y", "time", *_BESIDE)}
         cut = {name: array[span] for name, array in arrays.items() if array is not None}
         return replace(self, **cut, _whole=whole, _offset=offset, _kept={})
+
+    def take(self, positions: np.ndarray) -> Self:
+        """Copy the days at these positions."""
+        arrays = {name: getattr(self, name) for name in ("Y", "time", *_BESIDE)}
+        return self.but(**{k: array[positions] for k, array in arrays.items() if array is not None})
 
     def but(self, **changes: Any) -> Self:
         """Change some fields, and forget what was derived."""

@@ -1,5 +1,6 @@
 """Completing missing entries from earlier days, and from the same day's healthy assets."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import xarray as xr
 
 from bayescbf.data.array import (
     abridge,
+    asset_coords,
     assets_in,
     coerce,
     describe_day,
@@ -16,7 +18,7 @@ from bayescbf.data.array import (
     symmetric,
 )
 from bayescbf.data.days import Days
-from bayescbf.data.labels import align_assets
+from bayescbf.data.labels import align_assets, positions
 from bayescbf.support.errors import DataWarning, InputError, require_probability, warn
 
 _DECAY = 0.8
@@ -81,6 +83,19 @@ def complete(matrix: np.ndarray, missing: np.ndarray, V: np.ndarray) -> np.ndarr
     return whole
 
 
+def _running_sum(days: Days, decay: float) -> tuple[np.ndarray, float]:
+    weights = decay ** np.arange(len(days))[::-1]
+    return np.tensordot(weights, days.Y, 1), weights.sum()
+
+
+def filled_assets(earlier: Days, *versions: np.ndarray) -> Iterator[np.ndarray]:
+    """Mark the filled assets in each version of a day: to fill one again changes nothing."""
+    total, weight = _running_sum(earlier, _DECAY)
+    for matrix in versions if weight else ():
+        again = (complete(matrix, one, total / weight) for one in np.eye(len(matrix), dtype=bool))
+        yield np.array([np.allclose(own, matrix, 1e-6, 0) for own in again])
+
+
 def fill_missing(Y: Any, decay: float = _DECAY) -> xr.DataArray:
     """Complete the days on which some assets, or all, are missing. No later day is used.
 
@@ -113,8 +128,7 @@ def _filled(labelled: xr.DataArray, decay: float, earlier: Days) -> xr.DataArray
         )
     missing = np.array([missing_assets(matrix) for matrix in values])
     require_whole_lives(labelled, missing, earlier.intact)
-    weights = decay ** np.arange(len(earlier))[::-1]
-    total, weight = np.tensordot(weights, earlier.Y, 1), weights.sum()
+    total, weight = _running_sum(earlier, decay)
     for day, lacking in enumerate(missing):
         if lacking.any():
             values[day] = complete(values[day], lacking, symmetric(total) / weight)
@@ -134,8 +148,9 @@ def fill_after(Y: xr.DataArray, earlier: Days | None) -> xr.DataArray:
     """Fill new days with the help of those already seen. An asset that they lack is missing."""
     if earlier is None:
         return fill_missing(Y)
-    if set(assets_in(Y)) < set(earlier.assets):
-        Y = Y.reindex(asset=earlier.assets, asset_aux=earlier.assets)
+    if Y.shape[1] < earlier.n and (at := positions(assets_in(Y), earlier.assets, "Y")).min() >= 0:
+        Y = Y.assign_coords(asset_coords([earlier.assets[i] for i in at]))
+        Y = Y.reindex(asset_coords(earlier.assets))
     Y, time = align_assets(Y, "the new days", earlier.assets), Y.indexes["time"]
     if time.dtype.kind == earlier.time.dtype.kind == "M":
         count = int((earlier.time < time[0].normalize()).sum())

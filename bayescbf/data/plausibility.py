@@ -1,16 +1,17 @@
-"""Doubts about new days: a gap in the calendar, or a change of units."""
+"""Doubts about new days: a gap in the calendar, a change of units, or a bad price."""
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import format_label
 from bayescbf.data.days import Days
+from bayescbf.data.returns import doubt_return_units
 from bayescbf.support.errors import DataWarning, warn
 
 _FACTORS = {252: "annualised", 100: "", 1e4: "percent squared", 252e4: "annualised percent squared"}
 _JUMP = 60.0  # In the crashes of 2008, 2015 and 2020, the typical variance rose under half as much.
-_ALONE = 2000.0  # One asset may jump some hundredfold on its own news.
-_RETURN_JUMP = 25.0
+_CRASH = 1000.0  # From the calmest month to the worst day of 2008, it rose 150-fold.
+_ALONE = 200.0  # Relative to the other assets. On its own news, one may rise a hundredfold.
 
 
 def doubt_calendar(old: pd.Index, added: pd.Index) -> None:
@@ -43,45 +44,63 @@ def likely_factor(ratio: float) -> str:
     return f"{factor:,.0f}" if ratio > 1 else f"1/{factor:,.0f}"
 
 
-def _jump(levels: np.ndarray, first: int, limit: float) -> tuple[int, float] | None:
-    """Find the first day from which log levels stay far from those of the five days before."""
-    series = pd.Series(levels)
-    before = series.rolling(5, min_periods=1).median().shift().to_numpy()
-    after = series[::-1].rolling(3, min_periods=1).median().to_numpy()[::-1]
-    far = np.minimum(np.abs(levels - before), np.abs(after - before)) > np.log(limit)
-    days = first + np.flatnonzero(far[first:])
-    return (int(days[0]), float(np.exp((after - before)[days[0]]))) if len(days) else None
+def _jumps(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Measure log levels from those of the five days before: each day's, and the next three's."""
+    frame = pd.DataFrame(levels)
+    before = frame.rolling(5, min_periods=1).median().shift().to_numpy()
+    return levels - before, frame[::-1].rolling(3, min_periods=1).median().to_numpy()[::-1] - before
+
+
+def _is_crash(old: Days, day: np.ndarray) -> bool:
+    """Tell a crash from a change of units, which would leave the correlations as they were."""
+    Y = np.concatenate([old.Y, day[None]])
+    scale = 1 / np.sqrt(np.abs(Y.diagonal(axis1=1, axis2=2)) + 1e-300)
+    together = np.vecdot(scale, np.matvec(Y, scale))
+    return bool(together[-1] > np.quantile(together[:-1], 0.95) * (1 + 1e-9))
+
+
+def _doubt_all(old: Days, new: Days, own: np.ndarray, lasting: np.ndarray) -> bool:
+    sizes = np.minimum(np.abs(own), np.abs(lasting))
+    for t in np.flatnonzero(sizes > np.log(_JUMP)):
+        if 0 < lasting[t] < np.log(_CRASH) and _is_crash(old, new.Y[t]):
+            return False
+        warn(
+            f"From {format_label(new.time[t])} the variances are {np.exp(lasting[t]):.3g} times "
+            "those before, so their units seem to differ by a factor of "
+            f"{likely_factor(np.exp(lasting[t]))}. If so, rescale them, and pass them again with "
+            "refit=True.",
+            DataWarning,
+        )
+        return True
+    return False
+
+
+def _doubt_each(new: Days, jumps: np.ndarray) -> None:
+    for i in np.flatnonzero((np.abs(jumps) > np.log(_JUMP)).any(axis=0)):
+        others = np.nan_to_num(np.delete(jumps, i, axis=1))
+        alone = jumps[:, i] - np.median(others, axis=1)
+        if len(
+            days := np.flatnonzero((np.abs(alone) > np.log(_ALONE)) & (alone * jumps[:, i] > 0))
+        ):
+            ratio = np.exp(jumps[days[0], i])
+            warn(
+                f"On {format_label(new.time[days[0]])} the variances of {new.assets[i]} jump to "
+                f"{ratio:.3g} times those before, while the other assets' do not. That is a bad "
+                f"price, a split, or units that differ by a factor of {likely_factor(ratio)}, and "
+                "it distorts the forecast. If so, pass the corrected day with refit=True.",
+                DataWarning,
+            )
 
 
 def doubt_units(old: Days, new: Days) -> None:
-    """Warn if the variances or the returns change by more than any crash explains."""
-    variances = (
-        np.abs(np.vstack([days.Y.diagonal(axis1=1, axis2=2) for days in (old, new)])) + 1e-300
-    )
-    relative = np.log(variances) - np.median(np.log(variances[: len(old)]), axis=0)
-    whose, jump = "the variances", _jump(np.median(relative, axis=1), len(old), _JUMP)
-    traded = (variances > 1e-290).all(axis=0)
-    for i in () if jump else np.flatnonzero(traded & (np.ptp(relative, axis=0) > np.log(_ALONE))):
-        if jump := _jump(relative[:, i], len(old), _ALONE):
-            whose = f"the variances of {new.assets[i]}"
-            break
-    if jump:
-        warn(
-            f"From {format_label(new.time[jump[0] - len(old)])} {whose} are {jump[1]:.3g} times "
-            f"those before, so their units seem to differ by a factor of {likely_factor(jump[1])}. "
-            "If so, rescale them, and pass them again with refit=True.",
-            DataWarning,
-        )
-    elif old.returns is not None and new.returns is not None:
-        sizes = np.abs(np.vstack([old.returns, new.returns])) / np.sqrt(variances)
-        before, after = (part[part > 0] for part in np.split(sizes, [len(old)]))
-        if not (before.size and after.size):
-            return
-        ratio = np.median(after) / np.median(before)
-        # A few returns can well be tiny, but not huge.
-        if ratio > _RETURN_JUMP or (ratio < 1 / _RETURN_JUMP and after.size >= 5):
-            warn(
-                f"For their variances, the new returns are {ratio:.3g} times the earlier ones. "
-                "They seem to be prices, or in other units, such as percent for decimals.",
-                DataWarning,
-            )
+    """Warn if the variances or the returns change in a way that no crash explains."""
+    variances = np.vstack([days.Y.diagonal(axis1=1, axis2=2) for days in (old, new)])
+    logs = np.log(np.where(variances > 0, variances, np.nan))
+    own, lasting = (x[len(old) :] for x in _jumps(logs))
+    typical = (pd.DataFrame(x).median(axis=1).to_numpy() for x in (own, lasting))
+    if _doubt_all(old, new, *typical):
+        return
+    if new.n > 1:
+        _doubt_each(new, own)
+    if old.returns is not None and new.returns is not None:
+        doubt_return_units(Days.join([old, new]), len(old))

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import format_label, label
+from bayescbf.data.days import Days
 from bayescbf.data.spans import between
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.io.candidates import (
@@ -98,9 +99,19 @@ def _in_order(Y: xr.DataArray, notes: list[str]) -> xr.DataArray:
     return Y.isel(time=time.argsort())
 
 
-def _without_empty_start(Y: xr.DataArray, notes: list[str]) -> xr.DataArray:
-    """Drop the days with no values at the start, which a rolling window leaves."""
+def _without_empty_start(Y: xr.DataArray, notes: list[str], earlier: Days | None) -> xr.DataArray:
+    """Drop the days with no values at the start, which a rolling window leaves.
+
+    After `earlier` days they are a failed feed's, and stay. Days from before those are dropped.
+    """
+    time = Y.indexes["time"]
     empty = next((i for i, day in enumerate(Y.to_numpy()) if not np.isnan(day).all()), 0)
+    if earlier is not None and len(earlier):
+        if time.dtype.kind == earlier.time.dtype.kind == "M":
+            before = int((time < earlier.time[0].normalize()).sum())
+            return Y[before:] if before < len(Y) else Y
+        if format_label(time[empty]) != format_label(earlier.time[0]):
+            return Y
     if empty:
         last = format_label(Y.indexes["time"][empty - 1])
         notes.append(f"The first {empty} day(s), up to {last}, hold no values and were left out.")
@@ -186,11 +197,21 @@ def read(
     DataArray (time, asset, asset_aux)
         Its ``attrs`` say which layout was taken, and hold any notes.
     """
+    text = {"dayfirst": dayfirst, "decimal": decimal, "delimiter": delimiter, "encoding": encoding}
+    chosen = {"variable": variable, "assets": assets, "start": start, "end": end}
+    return read_after(source, None, strict, layout=layout, time=time, **chosen, **text)
+
+
+def read_after(source: Any, earlier: Days | None, strict: bool, **hints: Any) -> xr.DataArray:
+    """Do `read`, for days that may continue earlier ones."""
+    layout, time, variable, assets = map(hints.get, ("layout", "time", "variable", "assets"))
+    dayfirst, decimal, start, end = map(hints.get, ("dayfirst", "decimal", "start", "end"))
     if layout is not None:
         require_choice("layout", layout, LAYOUTS)
     if time is not None:
         require_choice("axis of time", time, ("first", "last"))
-    is_path, loader = isinstance(source, str | os.PathLike), Loader(encoding, delimiter)
+    is_path = isinstance(source, str | os.PathLike)
+    loader = Loader(hints.get("encoding"), hints.get("delimiter"))
     try:
         objects = loader.open(Path(source).expanduser()) if is_path else _in_memory(source)
         name, found, notes = select(objects, variable, Hints(layout, time, decimal))
@@ -203,7 +224,7 @@ def read(
             names = _renamed(names, assets)
         marks = found.filled if found.filled is not None else _marks(objects, len(found.values))
         Y = label(found.matrices(), read_days(days, dayfirst, facts, notes), names, marks)
-        Y = _without_empty_start(between(_in_order(Y, notes), start, end), notes)
+        Y = _without_empty_start(between(_in_order(Y, notes), start, end), notes, earlier)
         if loader.assumed_encoding and not "".join(map(str, Y.indexes["asset"])).isascii():
             notes.append(f"The text was read as {FALLBACK}. If names look wrong, give encoding=.")
         if strict:

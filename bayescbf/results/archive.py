@@ -27,6 +27,14 @@ def is_archive(path: PathLike) -> bool:
         return False
 
 
+def describe(path: PathLike) -> dict[str, Any]:
+    """Read a saved result's description alone."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        return dict(json.loads(file.attrs["bayescbf_result"]))
+
+
 @dataclass(frozen=True)
 class Archive:
     """The contents of a saved file."""
@@ -59,7 +67,7 @@ class Archive:
         tree.attrs = {
             "bayescbf_format": FORMAT_VERSION,
             "bayescbf_version": version("bayescbf"),
-            "bayescbf_result": json.dumps(self.description),
+            "bayescbf_result": json.dumps({"only": False} | self.description),
         }
         guarded = {"zlib": True, "complevel": 1, "fletcher32": True}
         encoding = {

@@ -102,7 +102,7 @@ def atomic(path: PathLike) -> Iterator[BinaryIO]:
     try:
         if is_stream(path):
             yield (buffer := io.BytesIO())
-            Path(path).write_bytes(buffer.getbuffer())
+            Path(path).write_bytes(buffer.getvalue())
         else:
             with _replacing(Path(path).resolve()) as file:
                 yield file
@@ -121,7 +121,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 def write_netcdf(path: PathLike, data: Any, encoding: Any = None) -> None:
     """Write an xarray object atomically, through memory: HDF5 crashes on a full disk."""
-    contents = data.to_netcdf(engine="h5netcdf", encoding=encoding)
+    contents = bytes(data.to_netcdf(engine="h5netcdf", encoding=encoding))
     with atomic(path) as file:
         file.write(contents)
 
