@@ -1,7 +1,9 @@
 """Drawing from the posterior with NUTS."""
 
+import inspect
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,8 @@ from bayescbf.support.threads import one_thread
 
 _FLATTEST = 0.5  # No direction of the free numbers starts out wider than about this allows.
 _OVERDISPERSION = 1.5
+_OF_STEPS = ("nuts", "target_accept", "max_treedepth", "maxdepth", "mindepth", "max_energy_error")
+_ARVIZ_NAMES = {"reached_max_treedepth": "maxdepth_reached", "tree_depth": "depth"}
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,25 @@ class Draws:
     outputs: list[np.ndarray]
     variables: Arrays
     statistics: xr.Dataset
+    warmup: "Draws | None" = None
+
+
+type Phases = dict[str, tuple[np.ndarray, xr.Dataset]]  # Draws and statistics, by ArviZ's prefix.
+
+
+def sampler_settings() -> set[str]:
+    """Name the keywords of both samplers, and the usual settings of their steps."""
+    import nutpie
+
+    own = (inspect.signature(function).parameters for function in (pm.sample, nutpie.sample))
+    return set(_OF_STEPS).union(*own)
+
+
+def _phases(trace: Any, values: Callable[[Any], np.ndarray]) -> Phases:
+    kept = [x for x in ("", "warmup_") if f"{x}posterior" in trace.children]
+    return {
+        x: (values(trace[f"{x}posterior"]), trace[f"{x}sample_stats"].to_dataset()) for x in kept
+    }
 
 
 def find_mode(objective: Objective, sample: Sample[Any]) -> Optimum:
@@ -91,7 +114,7 @@ def _for_nutpie(objective: Objective, mode: np.ndarray, axes: np.ndarray) -> Any
 
 def _by_nutpie(
     objective: Objective, mode: np.ndarray, seed: int, job: Job, options: dict[str, Any]
-) -> tuple[np.ndarray, xr.Dataset]:
+) -> Phases:
     """Sample in coordinates whitened at the mode, so that warm-up has little left to learn."""
     import nutpie
 
@@ -106,6 +129,11 @@ def _by_nutpie(
     try:
         sampler = nutpie.sample(compiled, seed=seed, blocking=False, **(defaults | options))
     except (AttributeError, TypeError, ValueError) as error:
+        if "Unknown settings attribute" in str(error):
+            raise InputError(
+                f"There is no argument {str(error).split()[-1]!r}, here or in nutpie.sample. "
+                'Check its spelling. For those of pm.sample, use nuts_sampler="pymc".'
+            ) from None
         raise InputError(
             f"nutpie refused its settings: {error}. See nutpie.sample for those it takes, or "
             'use nuts_sampler="pymc" for the arguments of pm.sample.'
@@ -115,16 +143,19 @@ def _by_nutpie(
     except BaseException:  # On an interrupt, stop the chains and return no partial posterior.
         sampler.cancel()
         raise
-    return mode + trace["posterior"]["z"].to_numpy() @ axes.T, trace["sample_stats"].to_dataset()
+    phases = _phases(trace, lambda group: mode + group["z"].to_numpy() @ axes.T)
+    for _, statistics in phases.values():  # ArviZ knows these by PyMC's names.
+        statistics.update({name: statistics[own] for name, own in _ARVIZ_NAMES.items()})
+    return phases
 
 
-def _by_pymc(
-    objective: Objective, mode: np.ndarray, seed: int, options: dict[str, Any]
-) -> tuple[np.ndarray, xr.Dataset]:
+def _by_pymc(objective: Objective, mode: np.ndarray, seed: int, options: dict[str, Any]) -> Phases:
     blueprint = objective.blueprint
     variables = objective.expand(mode)[1]
     model = blueprint.starting_at({name: variables[name] for name in blueprint.starts}).build(True)
     defaults = {"init": "jitter+adapt_full", "compute_convergence_checks": False}
+    if options.pop("save_warmup", False):
+        options["discard_tuned_samples"] = False
     options["idata_kwargs"] = options.get("idata_kwargs", {}) | {"include_transformed": True}
     with warnings.catch_warnings():  # The parameters are correlated, so we chose a dense metric.
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental feature")
@@ -137,9 +168,12 @@ def _by_pymc(
     # PyMC swallows an interrupt, and returns what it has.
     if any(trace["posterior"].sizes[dim] < options[f"{dim}s"] for dim in ("chain", "draw")):
         raise KeyboardInterrupt
-    free = [trace["posterior"][value.name].to_numpy() for value in model.value_vars]
-    x = np.concatenate([part.reshape(*part.shape[:2], -1) for part in free], axis=-1)
-    return x, trace["sample_stats"].to_dataset()
+
+    def values(group: Any) -> np.ndarray:
+        parts = [group[value.name].to_numpy() for value in model.value_vars]
+        return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=-1)
+
+    return _phases(trace, values)
 
 
 def run_nuts(
@@ -167,7 +201,10 @@ def run_nuts(
     job.title, job.total = "Sampling", chains * (draws + tune)
     with one_thread():
         if nuts_sampler == "nutpie":
-            x, statistics = _by_nutpie(objective, mode, seed, job, options)
+            phases = _by_nutpie(objective, mode, seed, job, options)
         else:
-            x, statistics = _by_pymc(objective, mode, seed, options | {"progressbar": show})
-        return Draws(*objective.expand(x), statistics)
+            phases = _by_pymc(objective, mode, seed, options | {"progressbar": show})
+        drawn = {
+            k: Draws(*objective.expand(x), statistics) for k, (x, statistics) in phases.items()
+        }
+    return replace(drawn[""], warmup=drawn.get("warmup_"))

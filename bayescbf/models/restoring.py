@@ -37,7 +37,8 @@ def _estimated(model: Any, days: Days, archive: Archive) -> Result:
             sample, values, about["converged"], covariance == "sandwich", bool(covariance)
         )
     priors = {k: v if isinstance(v, str) else from_plain(v) for k, v in about["priors"].items()}
-    rest = groups["latent"], groups["sample_stats"], Priors(priors)
+    warmup = {name: group for name, group in groups.items() if name.startswith("warmup_")}
+    rest = groups["latent"], groups["sample_stats"], Priors(priors), warmup
     return Posterior(model, begin(sample, values), sample, values, *rest)
 
 

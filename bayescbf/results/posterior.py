@@ -1,6 +1,7 @@
 """Draws from a posterior, by NUTS or by the Laplace approximation."""
 
-from dataclasses import dataclass
+import inspect
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any, override
@@ -18,7 +19,7 @@ from bayescbf.families.contract.blueprint import Axes, Blueprint
 from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import Sample
 from bayescbf.families.contract.priors import Prior, Priors
-from bayescbf.inference.nuts import Draws
+from bayescbf.inference.nuts import Draws, sampler_settings
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import observed_groups
 from bayescbf.results.inferred import Inferred, begin, label_draws
@@ -28,13 +29,16 @@ from bayescbf.support.errors import (
     ConvergenceWarning,
     InputError,
     ModelWarning,
+    require_choice,
     require_count,
     warn,
 )
 from bayescbf.support.seeds import Seed, generator
 
 SAMPLE_DIMS = ("chain", "draw")
+_OF_THE_POSTERIOR = {"Y", "priors", "presample", "returns", "exog", "sampler"}
 _RHAT, _ESS_PER_CHAIN = 1.01, 100
+_DEEP_TREES = 0.05  # The share of draws above which PyMC warns too.
 
 
 def _numbered(dataset: xr.Dataset) -> xr.Dataset:
@@ -72,6 +76,7 @@ class Posterior(Inferred):
     _latent: xr.Dataset
     _statistics: xr.Dataset
     priors: Priors
+    _warmup: dict[str, xr.Dataset] = field(default_factory=dict)
 
     @override
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -80,6 +85,7 @@ class Posterior(Inferred):
             "posterior": named.assign(self._latent.copy(deep=True)),
             "latent": self._latent.copy(deep=True),
             "sample_stats": self._statistics.copy(deep=True),
+            **self._warmup,
         } | super()._groups()
 
     @cached_property
@@ -191,6 +197,14 @@ class Posterior(Inferred):
                 "posterior may be missed. Sample with a higher target_accept, such as 0.95, or "
                 "use simpler dynamics or tighter priors."
             )
+        stopped = self._statistics.get(
+            "reached_max_treedepth", self._statistics.get("maxdepth_reached")
+        )
+        if stopped is not None and stopped.mean() > _DEEP_TREES:
+            notes.append(
+                f"{int(stopped.sum())} of {len(self.draws)} draws reached the maximum tree depth, "
+                "so the chains move slowly. Raise max_treedepth or tune, or use simpler dynamics."
+            )
         if table["r_hat"].max() > _RHAT:
             notes.append(
                 f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()}, above "
@@ -260,6 +274,11 @@ class Posterior(Inferred):
             Arguments of ``model.sample`` for the refits.
         """
         self._require_priors()
+        method = self.model.sample if self.pareto_k is None else self.model.laplace
+        known = {"start", "threshold", *inspect.signature(method).parameters} - _OF_THE_POSTERIOR
+        for name in sampler:
+            if self.pareto_k is not None or name not in sampler_settings():
+                require_choice("argument of leave_future_out:", name, sorted(known))
         rng, days = generator(random_seed), self.history.days
 
         def refit(past: Days) -> tuple[Sample[Any], Batched]:
@@ -308,15 +327,25 @@ class Posterior(Inferred):
         return super().archive().adding({}, kind="posterior", priors=priors)
 
 
-def as_posterior(sample: Sample[Any], blueprint: Blueprint, draws: Draws) -> Posterior:
-    """Label a sampler's output, and warn of what is wrong with it."""
+def _labelled(sample: Sample[Any], axes: Axes, draws: Draws) -> tuple[Any, xr.Dataset, xr.Dataset]:
     statistics = _numbered(draws.statistics).drop_attrs()
     # The samplers add columns of messages, which netCDF cannot hold.
     statistics = statistics[[k for k, v in statistics.items() if v.dtype.kind in "biuf"]]
     values = sample.parameters(draws.outputs)
-    latent = label_variables(draws.variables, blueprint.axes, sample.label(values[0, 0]))
-    history, priors = begin(sample, values), blueprint.priors
-    posterior = Posterior(sample.model, history, sample, values, latent, statistics, priors)
+    return values, label_variables(draws.variables, axes, sample.label(values[0, 0])), statistics
+
+
+def as_posterior(sample: Sample[Any], blueprint: Blueprint, draws: Draws) -> Posterior:
+    """Label a sampler's output, and warn of what is wrong with it."""
+    warmup = {}
+    if draws.warmup:
+        values, latent, warmup["warmup_sample_stats"] = _labelled(
+            sample, blueprint.axes, draws.warmup
+        )
+        warmup["warmup_posterior"] = label_parameters(sample, values).assign(latent)
+    values, latent, statistics = _labelled(sample, blueprint.axes, draws)
+    rest = latent, statistics, blueprint.priors, warmup
+    posterior = Posterior(sample.model, begin(sample, values), sample, values, *rest)
     for note in posterior.notes:
         warn(note, ConvergenceWarning)
     for caveat in sample.caveats(values.flattened()):

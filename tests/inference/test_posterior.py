@@ -257,3 +257,24 @@ def test_the_samplers_c_function_is_the_models_density(model, simulated):
     np.testing.assert_allclose(np.r_[from_python(density.start + axes @ z)], np.r_[expected])
     z[0] = np.nan
     assert call() > 0  # A divergence, which the sampler survives.
+
+
+@pytest.mark.filterwarnings("ignore::bayescbf.ConvergenceWarning")
+def test_deep_trees_are_reported_and_the_warm_up_is_kept(simulated, tmp_path):
+    options = {"tune": 30, "max_treedepth": 1, "save_warmup": True, "random_seed": 0}
+    cbf.CBF(cbf.BEKK()).sample(simulated, 20, **options).save(tmp_path / "posterior.nc")
+    post = cbf.load(tmp_path / "posterior.nc")
+    assert post.idata["sample_stats"]["reached_max_treedepth"].mean() > 0.5
+    assert any("maximum tree depth" in note for note in post.notes)
+    assert post.idata["warmup_posterior"]["nu1"].shape == (4, 30)
+    with pytest.raises(cbf.InputError, match="leave_future_out: 'treshold'.*'threshold'"):
+        post.leave_future_out(treshold=0.5)
+
+
+def test_priors_that_pymc_derives_from_others(simulated):
+    priors = {
+        "persistence": cbf.Prior("LogitNormal", mu=0, sigma=0.01),
+        "nu1": cbf.Prior("ChiSquared", nu=20),
+    }
+    post = cbf.CBF(cbf.BEKK()).laplace(simulated, 400, priors=priors, random_seed=0)
+    assert abs(post.persistence.mean() - 0.5) < 0.02

@@ -22,7 +22,7 @@ def _distributions() -> dict[str, Any]:
     return {"MatrixF": MatrixF, "Alike": Alike} | {
         name: value
         for name, value in vars(pm.distributions).items()
-        if isinstance(value, type) and issubclass(value, pm.Distribution)
+        if isinstance(value, type) and hasattr(value, "dist")
     }
 
 
