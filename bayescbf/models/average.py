@@ -9,11 +9,12 @@ import pandas as pd
 
 from bayescbf.data.days import Days
 from bayescbf.data.labels import by_name
-from bayescbf.families.contract.family import Family, Trainer
+from bayescbf.families.contract.family import Trainer
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.mixture import Mixture
 from bayescbf.families.foreign import as_family, handed, history_of, refitted
 from bayescbf.io.inputs import take_for
+from bayescbf.models.saving import Registered
 from bayescbf.results.archive import Archive, archive_of
 from bayescbf.results.base import Result
 from bayescbf.results.summary import Summary, describe_sample
@@ -82,14 +83,15 @@ class AverageResult(Result):
 
     @override
     def archive(self) -> Archive:
+        members = list(map(archive_of, self.members.values()))
         archive = super().archive().adding({}, kind="average")
-        for i, result in enumerate(self.members.values()):
-            archive = archive.nesting(f"member_{i}", archive_of(result))
+        for i, member in enumerate(members):
+            archive = archive.nesting(f"member_{i}", member)
         return archive
 
 
 @dataclass(frozen=True, init=False)
-class Average(Family):
+class Average(Registered):
     """The weighted mean of several models' forecasts, with their paths mixed by weight.
 
     Parameters

@@ -7,14 +7,15 @@ from typing import Any, override
 from bayescbf.data.days import Days
 from bayescbf.dynamics.har import WINDOWS, check_windows
 from bayescbf.families.baselines import EntryHAR, Smoother, SplitHAR
-from bayescbf.families.contract.family import Family, Trainer
+from bayescbf.families.contract.family import Trainer
 from bayescbf.families.contract.filters import Filter, History
 from bayescbf.io.inputs import take_for
+from bayescbf.models.saving import Registered
 from bayescbf.results.baseline import BaselineFit
 from bayescbf.support.errors import require_probability
 
 
-class Baseline(Family):
+class Baseline(Registered):
     """A forecaster with no law of its own, estimated in closed form. Y need not be definite."""
 
     @abstractmethod

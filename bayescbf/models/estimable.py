@@ -14,6 +14,7 @@ from bayescbf.inference.maximum_likelihood import MAX_ITERATIONS, estimate
 from bayescbf.inference.nuts import run_nuts
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take_for
+from bayescbf.models.saving import Registered
 from bayescbf.results.base import observed_groups
 from bayescbf.results.fit import NOT_CONVERGED, Fit, as_fit
 from bayescbf.results.inferred import label_draws, replicate
@@ -37,7 +38,7 @@ def _with_caveats(sample: Sample[Any], values: Any, *flags: bool) -> Fit:
     return as_fit(sample, values, *flags)
 
 
-class Model(Likelihood):
+class Model(Likelihood, Registered):
     """The methods that the families with a likelihood share.
 
     `Y` is always a DataArray (time, asset, asset_aux) or a plain (T, n, n) array. `presample` is

@@ -5,19 +5,23 @@ from functools import cached_property
 from typing import Any, Self, override
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import MATRIX, asset_coords, format_label, label, symmetric
-from bayescbf.data.continuation import following, latest, merged
+from bayescbf.data.continuation import doubt_following, merged, unseen
 from bayescbf.data.days import Days
+from bayescbf.data.overlap import latest
+from bayescbf.data.periods import frequency, period_labels
 from bayescbf.data.validation import is_definite
-from bayescbf.families.contract.family import Family, Trainer
+from bayescbf.families.contract.family import Trainer
 from bayescbf.families.contract.filters import History
 from bayescbf.families.factor.filter import FactorFilter
 from bayescbf.families.factor.structure import FORMS, Structure, eigenvalue_ratios
 from bayescbf.families.foreign import as_family, handed, history_of, mean_of, refitted
 from bayescbf.forecast.forecast import Forecast, forecast_from
 from bayescbf.io.inputs import take_for, take_new
+from bayescbf.models.saving import Registered
 from bayescbf.results.archive import Archive, archive_of
 from bayescbf.results.base import observed_groups
 from bayescbf.results.summary import Summary
@@ -131,13 +135,17 @@ class FactorResult:
         seen = history_of(self.factors, days).days
         if len(seen) == sum(map(len, self._recent)):
             return merged(self._recent, days)
-        labels = list(map(format_label, days.time))
-        if len(days) < len(seen) or format_label(seen.time[0]) not in labels:
+        code = frequency(seen.time) if days.time.dtype.kind == "M" else None
+        found = period_labels(days.time, code).get_indexer(period_labels(seen.time, code))
+        if days.time.equals(pd.RangeIndex(len(days))) and found[0] < 0 <= len(days) - len(seen):
+            return days
+        if found.min() < 0:
             raise InputError(
                 "A factor model keeps only its last n x n days, so a refit needs the whole series, "
-                f"from {format_label(seen.time[0])} on."
+                f"from {format_label(seen.time[0])} on. {format_label(seen.time[found.argmin()])} "
+                "is lacking."
             )
-        return days[labels.index(format_label(seen.time[0])) :]
+        return days[found[0] :]
 
     def update(
         self,
@@ -156,7 +164,8 @@ class FactorResult:
             )
         new = self._structure.project(days)
         if not isinstance(Y, Days) and self.history.filter.pure:
-            new = following(self.factors.history.parts, new)
+            new = unseen(self.factors.history.parts, new)
+            doubt_following(self._recent, days[len(days) - len(new) :].but(time=new.time))
         if not len(new):
             return replace(self)
         recent = latest((*self._recent, days[-len(new) :].but(time=new.time)), _kept_days(days.n))
@@ -178,6 +187,7 @@ class FactorResult:
     def archive(self) -> Archive:
         """Gather what `save` writes."""
         inner, structure = archive_of(self.factors), self._structure
+        self.model.saved_keys()
         arrays = {"mean": (MATRIX, structure.mean), "eigenvalues": ("order", structure.eigenvalues)}
         group = xr.Dataset({"loadings": self.loadings, **arrays})
         settings = {"rank": self.model.rank, "form": self.model.form}
@@ -190,7 +200,7 @@ class FactorResult:
 
 
 @dataclass(frozen=True)
-class Factor(Family):
+class Factor(Registered):
     """A model of the factor matrices F′YF, for many assets.
 
     The daily matrices may be singular or indefinite; only the factor matrices must be definite.

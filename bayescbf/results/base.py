@@ -161,7 +161,7 @@ class Result(ABC):
 
     def archive(self) -> Archive:
         """Gather what `save` writes."""
-        about = {"model": self.model.to_keys(), "estimation_days": len(self.history.parts[0])}
+        about = {"model": self.model.saved_keys(), "estimation_days": len(self.history.parts[0])}
         return Archive(self._groups(), about)
 
     def save(self, path: PathLike) -> None:

@@ -77,7 +77,7 @@ class Conditional(Specification, Likelihood):
 
     @override
     def to_keys(self) -> dict[str, Any]:
-        kind = next((k for k, own in DYNAMICS.items() if isinstance(self.dynamics, own)), None)
+        kind = next((k for k, own in DYNAMICS.items() if type(self.dynamics) is own), None)
         keys = {"family": self.family, "dynamics": kind or type(self.dynamics).__name__.lower()}
         own = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
         return keys | asdict(cast(Any, self.dynamics)) | own
