@@ -6,6 +6,10 @@ starts at once. Modules are private: import from ``bayescbf`` itself.
 
 import lazy_loader
 
+from bayescbf.support.home import provide_caches
+
 __version__ = "0.2.0"
 
+provide_caches()
+del provide_caches
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -60,10 +60,11 @@ def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]
     following, dims = np.add(origins, 1), ("model", "origin", "level")
     gains = plan.days.require_returns()[following] @ plan.spread.weights
     gains[~plan.days.intact[following]] = np.nan
+    breach, known = -gains[:, None] > values[:, :, 0], np.isfinite(gains[:, None] + values[:, :, 0])
     variables = {
         "value_at_risk": (dims, values[:, :, 0]),
         "expected_shortfall": (dims, values[:, :, 1]),
-        "breach": (dims, -gains[:, None] > values[:, :, 0]),
+        "breach": (dims, breach if known.all() else np.where(known, breach, np.nan)),
         "return": ("origin", gains),
     }
     return xr.Dataset(variables, {k: coords[k] for k in dims[:2]} | {"level": plan.spread.levels})

@@ -12,6 +12,7 @@ from bayescbf.evaluation.comparison import of_same_data
 from bayescbf.io.latex import escape, ruled
 from bayescbf.io.writing import write_table
 from bayescbf.results.inferred import Inferred
+from bayescbf.support.console import printable
 from bayescbf.support.errors import InputError
 from bayescbf.support.files import PathLike, write_text
 
@@ -51,7 +52,7 @@ class SideBySide:
         return pd.DataFrame(rows, names, estimates.columns)
 
     def __repr__(self) -> str:
-        return self._cells().to_string()
+        return printable(self._cells().to_string())
 
     def _repr_html_(self) -> str:
         return self._cells().to_html()
@@ -67,7 +68,9 @@ class SideBySide:
     def write(self, path: PathLike) -> None:
         """Write LaTeX to a ``.tex`` file, the printed table to ``.txt``, and else the numbers."""
         if (suffix := Path(path).suffix.lower()) in (".tex", ".txt"):
-            write_text(path, self.to_latex() if suffix == ".tex" else f"{self}\n")
+            write_text(
+                path, self.to_latex() if suffix == ".tex" else f"{self._cells().to_string()}\n"
+            )
         else:
             flat = self.table.set_axis([" ".join(x) for x in self.table.columns], axis=1)
             write_table(flat.reset_index(names="parameter"), path)

@@ -9,6 +9,7 @@ import scipy
 from bayescbf.data.days import Days
 from bayescbf.evaluation.comparison import of_same_data
 from bayescbf.results.fit import Fit
+from bayescbf.support.console import printable
 from bayescbf.support.errors import ConvergenceWarning, InputError, warn
 
 
@@ -34,7 +35,7 @@ class LikelihoodRatio:
 
     def __repr__(self) -> str:
         line = f"Likelihood ratio {self.statistic:.3f}, df {self.df}, p = {self.pvalue:.3g}"
-        return "\n".join([line, *(f"Note: {note}" for note in self.notes)])
+        return printable("\n".join([line, *(f"Note: {note}" for note in self.notes)]))
 
 
 def _require_same_drivers(first: Days, second: Days) -> None:

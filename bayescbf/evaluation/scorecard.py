@@ -13,11 +13,17 @@ from bayescbf.evaluation.diebold_mariano import diebold_mariano
 from bayescbf.evaluation.risk import risk_table
 from bayescbf.evaluation.tables import LossTables
 from bayescbf.io.writing import write_table
+from bayescbf.support.console import printable
 from bayescbf.support.errors import InputError, require_probability
 from bayescbf.support.files import PathLike, write_text
 from bayescbf.support.seeds import Seed, generator
 
 PAPER_LOSSES = ("frobenius", "spectral")
+
+
+def least_origins(horizon: int) -> int:
+    """Count the origins that a confidence set needs."""
+    return max(20, 2 * horizon + 4)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,8 +50,8 @@ class Backtest:
         horizon, origin).
     risk : Dataset or None
         If there were returns: by (model, origin, level), the next day's ``value_at_risk``,
-        ``expected_shortfall`` and ``breach``; and the portfolio's ``return`` on that day. Where
-        either is NaN there is no breach, so take rates from `risk_table`.
+        ``expected_shortfall`` and ``breach``; and the portfolio's ``return`` on that day.
+        If any return or bound is missing, a breach is 1, 0, or NaN on those days.
     """
 
     losses: xr.Dataset
@@ -130,9 +136,10 @@ class Backtest:
         require_probability("size", size)
         steps = self.losses.indexes["horizon"][0] if horizon is None else horizon
         shared = self._tables.shared(loss, steps)
-        if len(shared) < 20:
+        if len(shared) < least_origins(int(steps)):
             raise InputError(
-                f"The models share only {len(shared)} origins with a {loss}. Use more."
+                f"The models share only {len(shared)} origins with a {loss}, too few at "
+                f"horizon {steps}. Use more."
             )
         # Models with the same losses would have a difference of no variance: test one of each.
         twin = {name: next(x for x in shared if shared[x].equals(shared[name])) for name in shared}
@@ -154,7 +161,7 @@ class Backtest:
         parts = [f"{cells.to_string()}\n{self._tables.footnote(losses, reference)}"]
         for title, table in self._further_tables().items():
             parts.append(f"{title}\n{table.to_string(float_format='{:.4f}'.format, na_rep='none')}")
-        return "\n\n".join(parts)
+        return printable("\n\n".join(parts))
 
     def to_latex(
         self, losses: str | Sequence[str] = PAPER_LOSSES, reference: str | None = None
@@ -173,8 +180,9 @@ class Backtest:
             write_text(path, self.to_latex(losses, reference))
             return
         table = self.table(losses)
-        enough = self.losses.sizes["origin"] >= 2 * self.losses.indexes["horizon"].max() + 4
-        for loss in dict.fromkeys(loss for _, loss in self._tables.columns(losses) if enough):
+        columns = self._tables.columns(losses)
+        enough = all(len(self._tables.shared(loss, h)) >= 2 * h + 4 for h, loss in columns)
+        for loss in dict.fromkeys(loss for _, loss in columns if enough):
             for horizon, tests in self.diebold_mariano(loss, reference).groupby("horizon"):
                 table[f"{horizon}-step", f"{loss} pvalue"] = tests["pvalue"].droplevel("horizon")
         write_table(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayescbf.data.array import format_label
 from bayescbf.data.days import Days
+from bayescbf.support.console import printable
 
 _WIDTH = 78
 
@@ -62,7 +63,7 @@ class Summary:
         lines += [
             textwrap.fill(f"Note: {note}", width, subsequent_indent="  ") for note in self.notes
         ]
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
         facts = pd.Series(self.facts).to_frame().to_html(header=False)
