@@ -40,7 +40,9 @@ def against_the_graph() -> Iterator[Row]:
     """Time both back ends through the PyMC model, default priors and transforms included."""
     for model, n, days in CASES:
         Y = simulated(n, days)
-        fast = Objective(model.observe(take(Y, True)).blueprint(None), jacobian=True, compiled=True)
+        fast = Objective(
+            model.bind(take(Y, True)).specification(None), jacobian=True, compiled=True
+        )
         graph, x = _graph_gradient(model, Y), fast.start + 0.01 * np.sin(range(len(fast.start)))
         with alone():
             np.testing.assert_allclose(fast(x)[1], graph(x)[1], rtol=1e-6, atol=1e-6)
@@ -52,7 +54,7 @@ def share_of_dgemm() -> Iterator[Row]:
     """Set the kernel's rate against BLAS's, counting only the 2n³ flops of a day's two inverses."""
     left, right = np.random.default_rng(0).normal(size=(2, 1200, 1200))
     for n, days in ((3, 1474), (10, 2000), (30, 1500), (100, 200)):
-        data = MODEL.observe(take(simulated(n, days), True))
+        data = MODEL.bind(take(simulated(n, days), True))
         kernel = partial(
             MODEL.dynamics.log_likelihood, MODEL.innovation, data.first_guess(), data.series
         )

@@ -1,4 +1,4 @@
-"""Jobs that users wait for, timed against the first release in the same run.
+"""Jobs that users wait for, timed against release 0.2.0 in the same run.
 
 Each side runs `benchmarks.waits` in a process of its own, and they take turns.
 """
@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.measuring import Row, compared, timings
 
-RELEASE, ROOT = "40255ba", Path(__file__).parent.parent
+RELEASE, ROOT = "105c841", Path(__file__).parent.parent
 JOBS = {
     "backtest": ("Backtest of CBF-HAR and log-HAR-DRD, 10 assets, a refit every 100 days", 1),
     "paper": ("The paper's backtest, 3 assets, a refit every day", 1),

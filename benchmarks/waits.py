@@ -82,19 +82,15 @@ def trades() -> Outcome:
 
 def _gradient(n: int, days: int) -> Outcome:
     from bayescbf.inference.objective import Objective
+    from bayescbf.io.inputs import take
+    from bayescbf.support.threads import alone
 
-    if hasattr(MODEL, "observe"):
-        from bayescbf.io.inputs import take
-        from bayescbf.support.threads import alone
-
-        blueprint = MODEL.observe(take(simulated(n, days), True)).blueprint(None)
-    else:
-        from bayescbf.pymc_model import Blueprint
-        from bayescbf.specification import Observations
-        from bayescbf.threads import alone
-
-        blueprint = Blueprint.of(Observations.of(MODEL, simulated(n, days)), None)
-    density = Objective(blueprint, jacobian=True, compiled=True)
+    data = take(simulated(n, days), True)
+    if hasattr(MODEL, "bind"):
+        specification = MODEL.bind(data).specification(None)
+    else:  # The released names.
+        specification = MODEL.observe(data).blueprint(None)
+    density = Objective(specification, jacobian=True, compiled=True)
     with alone():
         density(density.start)
         return race(partial(density, density.start), rounds=15, batch=0.1)[0].median, []

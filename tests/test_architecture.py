@@ -10,17 +10,14 @@ import bayescbf as cbf
 PACKAGE = Path(cbf.__file__).parent
 # The way the data goes. A part may import only from itself and from those before it.
 LINE = """
-support data io kernels realized distributions dynamics families inference diagnostics forecast
-results models evaluation paper plots report cli __main__ __init__
+support data io kernels compilation realized distributions dynamics families inference diagnostics
+forecast results models evaluation paper plots report cli __main__ __init__
 """.split()
 GENERIC = "families.contract inference diagnostics forecast results evaluation".split()
 OF_A_FAMILY = "kernels dynamics distributions.innovations families models paper".split()
 OF_THE_CONTRACT = [
     "families.contract",
     "families.foreign",
-    "kernels.ops.TopEigenpair",
-    "kernels.tape",
-    "kernels.callback",
 ]
 PUBLIC = """
 Average FRiesz LogCorrelation ScoreDriven TRiesz TWishart fill_missing likelihood_ratio side_by_side

@@ -60,7 +60,7 @@ def rank_log_correlation(model: cbf.LogCorrelation, rng: np.random.Generator) ->
     truth |= {"driver_mean": np.zeros((2, 4))}
     Y = model.simulate(truth, DAYS, presample=S, random_seed=rng)
     sample = model.fix(Y, truth, presample=S).sample
-    objective = Objective(sample.blueprint(priors), jacobian=True, compiled=True)
+    objective = Objective(sample.specification(priors), jacobian=True, compiled=True)
     found = run_nuts(
         objective, sample, rng, Job("", None), draws=KEPT * THIN, tune=300, chains=1, cores=1
     )

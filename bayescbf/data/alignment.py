@@ -71,7 +71,7 @@ def _rows(frame: pd.DataFrame, days: Days, what: str, code: str | None) -> pd.Da
             f"The {what} have {given[given.duplicated()][0]} twice. Keep one row a day."
         )
     found = given.get_indexer(needed)
-    if (lacking := (found < 0) & days.intact).any():
+    if (lacking := (found < 0) & days.observed).any():
         ends = [format_label(day) for day in (own[0], own[-1], wanted[0], wanted[-1])]
         raise InputError(
             f"The {what} lack {lacking.sum()} of the {len(wanted)} days: "
@@ -94,7 +94,7 @@ def _columns(frame: pd.DataFrame, names: Sequence[Any], what: str, kind: str) ->
 
 def _complete(frame: pd.DataFrame, days: Days, what: str) -> np.ndarray:
     values = frame.to_numpy(dtype=float, copy=True)
-    if len(bad := np.argwhere(~np.isfinite(values) & days.intact[:, None])):
+    if len(bad := np.argwhere(~np.isfinite(values) & days.observed[:, None])):
         raise InputError(
             f"The {what} have no number for {frame.columns[bad[0, 1]]} on "
             f"{format_label(days.time[bad[0, 0]])}, and {len(bad) - 1} other gap(s). Fill them in, "
@@ -118,7 +118,7 @@ def match_returns(frame: pd.DataFrame, days: Days, earlier: Days | None) -> np.n
             f"{error} The return of {own.columns[i]} on {format_label(own.index[t])} is "
             f"{values[t, i]:g}, a vendor's code for a missing value, and counts as a gap."
         ) from None
-    refuse_levels(values[days.intact], days.assets)
+    refuse_levels(values[days.observed], days.assets)
     return np.nan_to_num(values)
 
 

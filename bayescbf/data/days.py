@@ -69,7 +69,7 @@ class Days:
             if all(getattr(part, name) is not None for part in parts)
         }
         if any(part.filled is not None for part in parts):
-            beside["filled"] = ~np.concatenate([part.intact for part in parts])
+            beside["filled"] = ~np.concatenate([part.observed for part in parts])
         return parts[0].but(Y=values, time=times[0].append(times[1:]).rename("time"), **beside)
 
     def __len__(self) -> int:
@@ -95,7 +95,7 @@ class Days:
 
     def equals(self, other: "Days") -> bool:
         """Tell whether other days hold the same numbers."""
-        names = "Y", "returns", "exog", "intact"
+        names = "Y", "returns", "exog", "observed"
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def revised(self, Y: np.ndarray) -> Self:
@@ -105,13 +105,13 @@ class Days:
         return type(self)(Y, pd.RangeIndex(len(Y)), self.assets)
 
     @cached_property
-    def intact(self) -> np.ndarray:
+    def observed(self) -> np.ndarray:
         """Mark the days that were observed in full."""
         return np.ones(len(self), dtype=bool) if self.filled is None else ~self.filled
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Average something over the intact days."""
-        return np.asarray((values if self.intact.all() else values[self.intact]).mean(axis=0))
+        """Average something over the observed days."""
+        return np.asarray((values if self.observed.all() else values[self.observed]).mean(axis=0))
 
     def require_returns(self) -> np.ndarray:
         """Give the returns, to a model that cannot do without them."""

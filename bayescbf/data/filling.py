@@ -37,7 +37,7 @@ def missing_assets(matrix: np.ndarray) -> np.ndarray:
 def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarray) -> None:
     """Refuse an asset that starts late or ends early.
 
-    `missing` is by (day, asset), and `earlier` marks the intact ones among any days before.
+    `missing` is by (day, asset), and `earlier` marks the observed ones among any days before.
     """
     time, assets = Y.indexes["time"], [str(name) for name in assets_in(Y)]
     first, last = (~missing).argmax(axis=0), len(time) - 1 - (~missing)[::-1].argmax(axis=0)
@@ -127,7 +127,7 @@ def _filled(labelled: xr.DataArray, decay: float, earlier: Days) -> xr.DataArray
             f"On {bad} an entry is infinite. Correct it, or blank it to have it filled."
         )
     missing = np.array([missing_assets(matrix) for matrix in values])
-    require_whole_lives(labelled, missing, earlier.intact)
+    require_whole_lives(labelled, missing, earlier.observed)
     total, weight = _running_sum(earlier, decay)
     for day, lacking in enumerate(missing):
         if lacking.any():

@@ -137,13 +137,13 @@ class Overlap(NamedTuple):
         again = np.flatnonzero(self.found >= 0)
         old, new = self.old.take(self.found[again]), self.new.take(again)
         differs = {"matrix": _differ(old.Y, new.Y)}
-        for t in np.flatnonzero(differs["matrix"] & ~old.intact & ~new.intact):
+        for t in np.flatnonzero(differs["matrix"] & ~old.observed & ~new.observed):
             earlier = self.old[: self.found[again[t]]]
             differs["matrix"][t] = not any(
                 _agree(old.Y[t], new.Y[t], ~filled)
                 for filled in filled_assets(earlier, new.Y[t], old.Y[t])
             )
-        differs["matrix"] |= new.intact & ~old.intact
+        differs["matrix"] |= new.observed & ~old.observed
         for what, name in (("returns", "returns"), ("regressors", "exog")):
             before, after = getattr(old, name), getattr(new, name)
             if before is not None and after is not None and len(old):

@@ -46,7 +46,7 @@ def refuse_levels(seen: np.ndarray, assets: list[object]) -> None:
 def _squares(days: Days) -> np.ndarray:
     """Divide the squared returns by their variances; NaN where that says nothing."""
     variances, squares = days.Y.diagonal(axis1=1, axis2=2), days.require_returns() ** 2
-    telling = days.intact[:, None] & (variances > 0) & (squares > 0)
+    telling = days.observed[:, None] & (variances > 0) & (squares > 0)
     return np.divide(squares, variances, out=np.full(squares.shape, np.nan), where=telling)
 
 
@@ -105,7 +105,7 @@ def _doubt_shift(days: Days) -> None:
         return np.asarray(-np.log(own) / 2 - 4.5 * np.log1p(days.require_returns() ** 2 / own / 8))
 
     for shift, side in ((1, "next"), (-1, "previous")):
-        gain = np.nan_to_num(fit(shift) - fit(0))[days.intact].mean(axis=1)
+        gain = np.nan_to_num(fit(shift) - fit(0))[days.observed].mean(axis=1)
         if gain.mean() > 2.7 * gain.std() / np.sqrt(len(gain)):
             warn(
                 f"The returns seem to be shifted by a day: their sizes go with the {side} day's "
@@ -118,7 +118,7 @@ def _doubt_shift(days: Days) -> None:
 
 def doubt_returns(days: Days) -> None:
     """Voice any doubt that a whole sample of returns raises."""
-    if days.intact.sum() >= _ENOUGH_TO_JUDGE:
+    if days.observed.sum() >= _ENOUGH_TO_JUDGE:
         _doubt_assets_units(days)
         doubt_return_units(days)
         _doubt_shift(days)

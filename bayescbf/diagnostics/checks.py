@@ -10,8 +10,8 @@ import scipy
 import xarray as xr
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import Traits
-from bayescbf.families.contract.likelihood import Sample
+from bayescbf.families.contract.filters import CheckStatistics
+from bayescbf.families.contract.likelihood import BoundModel
 from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
@@ -91,25 +91,25 @@ class Checks:
             return self.table.to_html(float_format="{:.4g}".format)
 
 
-def _features(traits: Traits, intact: np.ndarray) -> dict[str, Any]:
-    traits = Traits(*(values[intact] for values in traits))
-    days, n = traits.variances.shape
-    products = inner_products(traits.residuals, _LAGS).sum(axis=0)
-    inside, lags = np.abs(traits.pit - 0.5) < 0.45, min(100, days // 4)
-    memory = autocorrelations(np.log(traits.variances), lags)
-    largest = np.quantile(traits.extremes[:, 1], _PROBABILITIES)
-    smallest = np.quantile(traits.extremes[:, 0], 1 - _PROBABILITIES)
+def _features(statistics: CheckStatistics, observed: np.ndarray) -> dict[str, Any]:
+    statistics = CheckStatistics(*(values[observed] for values in statistics))
+    days, n = statistics.variances.shape
+    products = inner_products(statistics.residuals, _LAGS).sum(axis=0)
+    inside, lags = np.abs(statistics.pit - 0.5) < 0.45, min(100, days // 4)
+    memory = autocorrelations(np.log(statistics.variances), lags)
+    largest = np.quantile(statistics.extremes[:, 1], _PROBABILITIES)
+    smallest = np.quantile(statistics.extremes[:, 0], 1 - _PROBABILITIES)
     return {
         "upper tail": largest[_TAIL],
         "lower tail": smallest[_TAIL],
         "variance coverage": inside[:, :n].mean(),
         "portfolio coverage": inside[:, n].mean(),
         "long memory": memory[lags // 5 :].mean(),
-        "inner product": products @ products / days / product_variance(traits.residuals),
+        "inner product": products @ products / days / product_variance(statistics.residuals),
         "largest": largest,
         "smallest": smallest,
         "data_autocorrelation": memory,
-        "residual_autocorrelation": autocorrelations(np.log(traits.ratios), lags),
+        "residual_autocorrelation": autocorrelations(np.log(statistics.ratios), lags),
     }
 
 
@@ -141,7 +141,7 @@ def _verdict(
 
 
 def run_checks(
-    sample: Sample[Any],
+    bound: BoundModel[Any],
     days: Days,
     draws: Batched,
     weights: np.ndarray,
@@ -151,7 +151,7 @@ def run_checks(
     """Compare the data with series replicated under each of a few draws of the parameters."""
     if len(days) < 8 * _LAGS:
         raise InputError(f"The checks need at least {8 * _LAGS} days, and there are {len(days)}.")
-    runs = [sample.filter(draw.flattened()) for draw in draws.thinned(sample.checked_draws)]
+    runs = [bound.filter(draw.flattened()) for draw in draws.thinned(bound.checked_draws)]
     observed: list[dict[str, Any]] = []
     replicated: list[dict[str, Any]] = []
 
@@ -160,24 +160,24 @@ def run_checks(
 
     def replicate(number: int) -> dict[str, Any]:
         own = np.random.default_rng([seed, number])
-        return _features(runs[number % len(runs)].traits(days, weights, own), days.intact)
+        return _features(runs[number % len(runs)].statistics(days, weights, own), days.observed)
 
     seed, title = int(rng.integers(2**63)), "Replicating the data"
     with one_thread(), progress(title, replications) as job:
-        seen = [_features(run.traits(days, weights), days.intact) for run in runs]
+        seen = [_features(run.statistics(days, weights), days.observed) for run in runs]
         for _ in range(_MOST_ROUNDS):  # Go on while a verdict could change with the seed.
             job.total = total = len(replicated) + replications
             numbers = range(len(replicated), total)
             for job.done, features in zip(numbers, in_threads(replicate, numbers), strict=True):
                 observed.append(seen[job.done % len(runs)])
                 replicated.append(features)
-            verdicts = {k: _verdict(k, sample.extreme, *stack(k)) for k in _CHECKS}
+            verdicts = {k: _verdict(k, bound.extreme, *stack(k)) for k in _CHECKS}
             if all(verdict["certain"] for verdict in verdicts.values()):
                 break
     table = pd.DataFrame.from_dict(verdicts, orient="index")
     curves = xr.Dataset(
         coords={"probability": _PROBABILITIES, "asset": days.assets},
-        attrs={"extreme": sample.extreme},
+        attrs={"extreme": bound.extreme},
     )
     for name in observed[0].keys() - _CHECKS.keys():
         own, others = stack(name)

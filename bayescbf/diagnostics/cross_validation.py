@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from bayescbf.data.days import Days
 from bayescbf.diagnostics.importance import smooth, trusted_k
-from bayescbf.families.contract.likelihood import Sample
+from bayescbf.families.contract.likelihood import BoundModel
 from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
@@ -51,19 +51,19 @@ class LeaveFutureOut:
         return f"elpd {self.elpd:.1f} (se {self.se:.1f}) over {days} days, from {fits} fit(s)"
 
 
-def daily_loglik(sample: Sample[Any], draws: Batched, days: Days) -> np.ndarray:
+def daily_loglik(bound: BoundModel[Any], draws: Batched, days: Days) -> np.ndarray:
     """Find the log density by (draw, day), holding the matrices of one draw at a time."""
     values = np.empty((len(draws), len(days)))
     with progress("Log-likelihood by day", len(draws)) as job:
         for job.done, draw in enumerate(draws):
-            own = sample.filter(draw.flattened())
+            own = bound.filter(draw.flattened())
             values[job.done] = own.log_density(own.start, days)
     return values
 
 
 def leave_future_out(
     data: Days,
-    refit: Callable[[Days], tuple[Sample[Any], Batched]],
+    refit: Callable[[Days], tuple[BoundModel[Any], Batched]],
     start: int,
     threshold: float | None,
 ) -> LeaveFutureOut:
@@ -84,7 +84,7 @@ def leave_future_out(
             rows.append((logsumexp(weights + loglik[:, day]), max(k, 0.0), again))
             log_ratios = log_ratios + loglik[:, day]
     frame = pd.DataFrame(rows, data.time[start:], ["elpd", "pareto_k", "refit"])
-    return LeaveFutureOut(frame[data.intact[start:]].to_xarray())
+    return LeaveFutureOut(frame[data.observed[start:]].to_xarray())
 
 
 def comparison_table(scores: dict[str, LeaveFutureOut]) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def log_bessel_k(order: float, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Find ln K and its slope for a vector z above 0.001, in NumPy or in Numba.
+    """Find ln K and its gradient for a vector z above 0.001, in NumPy or in Numba.
 
     It climbs from order 0 or 1/2 on the ratios K(v + 1) / K(v), which is the stable direction.
     """

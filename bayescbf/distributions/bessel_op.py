@@ -33,11 +33,13 @@ class LogBesselK(Op):
         return [[False, False], [True, True]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """Scale the slope that the forward pass has already found."""
-        slope = grad_not_implemented(self, 1, inputs[1], 'Second derivatives need backend="graph".')
+        """Scale the gradient that the forward pass has already found."""
+        gradient = grad_not_implemented(
+            self, 1, inputs[1], 'Second derivatives need backend="graph".'
+        )
         if isinstance(cotangents[1].type, DisconnectedType):
-            slope = cotangents[0] * outputs[1]
-        return [DisconnectedType()(), slope]
+            gradient = cotangents[0] * outputs[1]
+        return [DisconnectedType()(), gradient]
 
 
 @register_funcify_and_cache_key(LogBesselK)

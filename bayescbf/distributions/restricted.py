@@ -20,13 +20,13 @@ from bayescbf.distributions.cone import Tensor, diagonal
 
 
 class Region(Transform):
-    """A set of parameter values, as a one-to-one image of free numbers."""
+    """A set of parameter values, as a one-to-one image of unconstrained parameters."""
 
     name = "free"
 
     @abstractmethod
     def enter(self, free: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
-        """Map free numbers into the region; also give the log Jacobian determinant."""
+        """Map unconstrained parameters into the region; also give the log Jacobian determinant."""
 
     @abstractmethod
     def leave(self, value: Tensor, *context: Tensor) -> Tensor:
@@ -80,8 +80,8 @@ class Between(Region):
     @override
     def enter(self, free: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = context
-        log_slope = pt.log(upper - lower) + free - 2 * pt.softplus(free)
-        return lower + (upper - lower) * pt.sigmoid(free), log_slope.sum()
+        log_jacobian = pt.log(upper - lower) + free - 2 * pt.softplus(free)
+        return lower + (upper - lower) * pt.sigmoid(free), log_jacobian.sum()
 
     @override
     def leave(self, value: Tensor, *context: Tensor) -> Tensor:
@@ -124,8 +124,8 @@ class Simplex(Region):
 class Definite(Region):
     """Positive definite matrices L Z Z′ L′, with Z triangular and L the context.
 
-    L carries the data's units, so the free numbers have none. Each row of Z is a positive factor
-    times a row with a unit diagonal.
+    L carries the data's units, so the unconstrained parameters have none. Each row of Z is a
+    positive factor times a row with a unit diagonal.
     """
 
     @override
@@ -134,8 +134,8 @@ class Definite(Region):
         n = root.shape[0]
         unit = pt.eye(n)[rows, columns].set(free[n:])
         factor = root @ (pt.exp(free[:n])[:, None] * unit)
-        log_slope = (n + 1) * (pt.log(diagonal(root)) + free[:n]) + np.log(2)
-        return factor @ factor.T, log_slope.sum()
+        log_jacobian = (n + 1) * (pt.log(diagonal(root)) + free[:n]) + np.log(2)
+        return factor @ factor.T, log_jacobian.sum()
 
     @override
     def leave(self, value: Tensor, *context: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import override
 
-from bayescbf.dynamics.linear import FALLS, Dynamics, Term, check_form
+from bayescbf.dynamics.linear import ASYMMETRIC, Dynamics, Term, check_form
 from bayescbf.support.errors import require_count
 
 
@@ -46,7 +46,7 @@ class BEKK(Dynamics):
     @property
     @override
     def terms_A(self) -> list[Term]:
-        return self._terms(self.p) + [FALLS] * self.asymmetric
+        return self._terms(self.p) + [ASYMMETRIC] * self.asymmetric
 
     @property
     @override

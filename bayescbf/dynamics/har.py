@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import override
 
-from bayescbf.dynamics.linear import FALLS, Dynamics, Term, check_form
+from bayescbf.dynamics.linear import ASYMMETRIC, Dynamics, Term, check_form
 from bayescbf.support.errors import InputError, require_count
 
 WINDOWS = (1, 5, 22)
@@ -49,4 +49,4 @@ class HAR(Dynamics):
     @property
     @override
     def terms_A(self) -> list[Term]:
-        return [Term(window, 1, window) for window in self.windows] + [FALLS] * self.asymmetric
+        return [Term(window, 1, window) for window in self.windows] + [ASYMMETRIC] * self.asymmetric

@@ -15,7 +15,7 @@ from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import Innovation
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.kernels import packing, paths, recursion
-from bayescbf.kernels.likelihood import ValueAndSlopes, evaluate, weigh
+from bayescbf.kernels.likelihood import ValueAndGradients, evaluate, weigh
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.lazy import pt, pytensor
@@ -27,7 +27,7 @@ class Term(NamedTuple):
     """One coefficient matrix, which acts on the mean of lags `near` to `far`.
 
     Where several act on the same lags, `copy` counts them from zero. It is also the number of
-    leading rows that are held at zero, so that they can be told apart. `FALLS` has no lags.
+    leading rows that are held at zero, so that they can be told apart. `ASYMMETRIC` has no lags.
     """
 
     label: int | str
@@ -36,7 +36,9 @@ class Term(NamedTuple):
     copy: int = 0
 
 
-FALLS = Term("falls", 0, 0)  # It acts on the last Y, among the assets whose returns were negative.
+ASYMMETRIC = Term(
+    "falls", 0, 0
+)  # It acts on the last Y, among the assets whose returns were negative.
 
 
 class State(NamedTuple):
@@ -49,8 +51,8 @@ class State(NamedTuple):
 class Dynamics(ABC):
     """A recursion for Σ. A subclass lists its terms; this class runs it on both back ends.
 
-    If it is `asymmetric`, the last term of A is `FALLS`. Its driver comes from outside: the methods
-    that run past the data leave it out.
+    If it is `asymmetric`, the last term of A is `ASYMMETRIC`. Its driver comes from outside: the
+    methods that run past the data leave it out.
     """
 
     structure: str
@@ -93,7 +95,7 @@ class Dynamics(ABC):
 
     @property
     def lagged(self) -> list[Term]:
-        """The terms of A, but for `FALLS`."""
+        """The terms of A, but for `ASYMMETRIC`."""
         return [term for term in self.terms_A if term.far]
 
     @property
@@ -169,7 +171,7 @@ class Dynamics(ABC):
     def daily_density(
         self, innovation: Innovation, parameters: Parameters, series: Series
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Find each day's log density, its slopes in ν (ν, day), and its packed slope in Σ."""
+        """Find each day's log density, and its gradients in ν (ν, day) and in Σ (packed)."""
         work, first, days = self._forward(parameters, series), self.memory[1], len(series.logdet)
         data = series.drivers, series.offsets[-1], series.logdet
         daily = innovation.kernel.density(work, first, *data, parameters.nu, series.order)
@@ -182,8 +184,8 @@ class Dynamics(ABC):
 
     def log_likelihood(
         self, innovation: Innovation, parameters: Parameters, series: Series
-    ) -> ValueAndSlopes:
-        """Find the log-likelihood and its slopes in Ω, A, B and ν."""
+    ) -> ValueAndGradients:
+        """Find the log-likelihood and its gradients in Ω, A, B and ν."""
         return evaluate(self.kernel(innovation), *parameters.arrays, *series)
 
     def extend(
@@ -215,7 +217,7 @@ class Dynamics(ABC):
 
     def kernel_graph(self, innovation: Innovation, *inputs: Tensor) -> Tensor:
         """Give the outputs of the fast Op, from Ω, A, B, ν and the fields of a Series."""
-        from bayescbf.kernels.ops import LogLikelihood
+        from bayescbf.compilation.ops import LogLikelihood
 
         return LogLikelihood(self.kernel(innovation).__name__)(*inputs)
 
@@ -268,7 +270,7 @@ class Dynamics(ABC):
     ) -> Tensor:
         """Build Σ for each day in plain PyTensor, from tensors shaped as in `Parameters`.
 
-        Ω may differ by day, and so carry the term `FALLS`.
+        Ω may differ by day, and so carry the term `ASYMMETRIC`.
         """
         (past_Y, past_Sigma), days = self.memory, Y.shape[0]
         history = pt.concatenate([presample[0], Y])

@@ -11,12 +11,12 @@ from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label
 from bayescbf.data.days import Days
 from bayescbf.data.labels import portfolio_weights
 from bayescbf.evaluation.checkpoint import Block, Checkpoint
-from bayescbf.evaluation.distributions import Spread
+from bayescbf.evaluation.distributions import RiskSettings
 from bayescbf.evaluation.losses import LOSSES, Loss
 from bayescbf.evaluation.rolling import Plan, run_block
 from bayescbf.evaluation.runner import run_blocks
 from bayescbf.evaluation.scorecard import Backtest
-from bayescbf.families.contract.past import HALF_LIFE
+from bayescbf.families.contract.residual_pool import HALF_LIFE
 from bayescbf.families.foreign import as_family
 from bayescbf.forecast.predictor import METHODS
 from bayescbf.io.inputs import take
@@ -58,8 +58,8 @@ def _groups(models: Mapping[str, Any]) -> list[list[str]]:
 
 def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]) -> xr.Dataset:
     following, dims = np.add(origins, 1), ("model", "origin", "level")
-    gains = plan.days.require_returns()[following] @ plan.spread.weights
-    gains[~plan.days.intact[following]] = np.nan
+    gains = plan.days.require_returns()[following] @ plan.risk.weights
+    gains[~plan.days.observed[following]] = np.nan
     breach, known = -gains[:, None] > values[:, :, 0], np.isfinite(gains[:, None] + values[:, :, 0])
     variables = {
         "value_at_risk": (dims, values[:, :, 0]),
@@ -67,23 +67,23 @@ def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]
         "breach": (dims, breach if known.all() else np.where(known, breach, np.nan)),
         "return": ("origin", gains),
     }
-    return xr.Dataset(variables, {k: coords[k] for k in dims[:2]} | {"level": plan.spread.levels})
+    return xr.Dataset(variables, {k: coords[k] for k in dims[:2]} | {"level": plan.risk.levels})
 
 
 def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtful: int) -> Backtest:
     def gather(key: str) -> np.ndarray:
         return np.array([np.concatenate([b[key] for b in own]) for own in blocks.values()])
 
-    time, intact = plan.days.time[origins], plan.days.intact
+    time, observed = plan.days.time[origins], plan.days.observed
     coords = {"model": list(blocks), "horizon": plan.horizons, "origin": time.rename("origin")}
     values = {key: gather(key) for key in (*LOSSES[:-1], *plan.losses, "inside")}
     values["turnover"] = np.abs(np.diff(gather("weights"), axis=1, prepend=np.nan)).sum(axis=-1)
-    dims, scored = ("model", "horizon", "origin"), intact[np.add.outer(plan.horizons, origins)]
+    dims, scored = ("model", "horizon", "origin"), observed[np.add.outer(plan.horizons, origins)]
     arrays = {key: (dims, np.where(scored, x.swapaxes(1, 2), np.nan)) for key, x in values.items()}
     losses = xr.Dataset(arrays, coords | ({} if scored.all() else {"scored": (dims[1:], scored)}))
-    names = ["log_score", "coverage"] + ["own_coverage"] * (plan.spread.method == "bootstrap")
+    names = ["log_score", "coverage"] + ["own_coverage"] * (plan.risk.method == "bootstrap")
     density = xr.Dataset(
-        {k: (dims[::2], np.where(intact[np.add(origins, 1)], gather(k), np.nan)) for k in names},
+        {k: (dims[::2], np.where(observed[np.add(origins, 1)], gather(k), np.nan)) for k in names},
         {dim: coords[dim] for dim in dims[::2]},
     )
     messages = gather("message")
@@ -103,12 +103,14 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
             f"{doubtful} posterior(s) mixed poorly. Give more draws in posterior=.",
             ConvergenceWarning,
         )
-    coverage = losses["inside"].rename("coverage") if plan.spread.method else None
+    coverage = losses["inside"].rename("coverage") if plan.risk.method else None
     risk = None if plan.days.returns is None else _risk(plan, origins, gather("risk"), coords)
     return Backtest(losses.drop_vars("inside"), density, failures, forecasts, coverage, risk)
 
 
-def _spread(days: Days, method: str | None, half_life: Any, weights: Any, levels: Any) -> Spread:
+def _risk_settings(
+    days: Days, method: str | None, half_life: Any, weights: Any, levels: Any
+) -> RiskSettings:
     if method is not None:
         require_choice("method", method, METHODS)
     if days.returns is None and not (weights is None and levels is None):
@@ -119,7 +121,7 @@ def _spread(days: Days, method: str | None, half_life: Any, weights: Any, levels
     tails = np.unique(as_numbers(LEVELS if levels is None else levels, "levels"))
     if not (tails.size and 0 < tails[0] <= tails[-1] <= 0.5):
         raise InputError(f"levels are the tails' probabilities, such as 0.01, not {levels}.")
-    return Spread(method, half_life, portfolio_weights(weights, days.assets), tails)
+    return RiskSettings(method, half_life, portfolio_weights(weights, days.assets), tails)
 
 
 def _own_losses(losses: Mapping[str, Loss] | None, n: int) -> dict[str, Loss]:
@@ -218,7 +220,7 @@ def backtest(
         dict(posterior) if isinstance(posterior, Mapping) else {} if posterior else None,
         keep_forecasts,
         int(generator(random_seed).integers(2**63)),
-        _spread(days, method, half_life, weights, levels),
+        _risk_settings(days, method, half_life, weights, levels),
         _own_losses(losses, days.n),
     )
     if not plan.horizons or not (origins := range(window - 1, len(days) - plan.horizons[-1])):
@@ -237,7 +239,7 @@ def backtest(
     store = None
     if checkpoint is not None:
         settings = {k: v for k, v in vars(plan).items() if k not in ("days", "seed")}
-        settings["data"] = days.Y, days.intact, days.returns, days.exog
+        settings["data"] = days.Y, days.observed, days.returns, days.exog
         settings["random_seed"] = random_seed if method or plan.posterior is not None else None
         store = Checkpoint(checkpoint, settings)
     blocks = run_blocks(

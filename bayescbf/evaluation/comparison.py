@@ -29,7 +29,7 @@ def of_same_data(results: Mapping[str, Any]) -> dict[str, Any]:
     data = {name: item.history.parts[0] for name, item in inner.items() if isinstance(item, Result)}
     for name, days in data.items():
         first = next(iter(data.values()))
-        if not (np.array_equal(days.Y, first.Y) and np.array_equal(days.intact, first.intact)):
+        if not (np.array_equal(days.Y, first.Y) and np.array_equal(days.observed, first.observed)):
             raise InputError(f"{name} is of other data, or other factors. Use the same for all.")
     return inner
 

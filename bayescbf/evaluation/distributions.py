@@ -6,7 +6,7 @@ import numpy as np
 
 from bayescbf.evaluation.checkpoint import Block
 from bayescbf.families.contract.filters import Filter, Rng, State
-from bayescbf.families.contract.past import Past
+from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.support.weighted import quantiles, tail_risk
 
 _BOUNDS = np.array([0.05, 0.95])
@@ -14,7 +14,7 @@ _PATHS = 99  # A day's rank among so many is in the central 90% exactly nine tim
 
 
 @dataclass(frozen=True)
-class Spread:
+class RiskSettings:
     """How the distributions are made, and the portfolio whose risk is measured."""
 
     method: str | None
@@ -28,11 +28,11 @@ def inside(pit: np.ndarray) -> np.ndarray:
     return np.asarray(((_BOUNDS[0] < pit) & (pit < _BOUNDS[1])).mean(axis=-1))
 
 
-def score_spread(
-    spread: Spread,
+def score_distribution(
+    settings: RiskSettings,
     own: Filter,
     state: State,
-    past: Past,
+    past: ResidualPool,
     ahead: np.ndarray,
     horizons: np.ndarray,
     rng: Rng,
@@ -40,18 +40,18 @@ def score_spread(
     """Score what a filter can give, against the matrices `ahead`."""
     scores, each, steps = {}, np.arange(past.days.n), int(horizons[-1])
     actual, has_returns = ahead[:, each, each], past.days.returns is not None
-    resampled, paths = spread.method == "bootstrap" and own.resamples, None
+    resampled, paths = settings.method == "bootstrap" and own.resamples, None
     if resampled or (has_returns and own.resamples):
         first = own.next_day(state, past)
         if has_returns:
-            gains = first.paths.gains(spread.weights)[:, 0]
-            scores["risk"] = tail_risk(gains, spread.levels, first.weights)
+            gains = first.paths.gains(settings.weights)[:, 0]
+            scores["risk"] = tail_risk(gains, settings.levels, first.weights)
     if resampled:
         low, high = quantiles(first.paths.entries(each, each)[:, 0], _BOUNDS, first.weights)
         scores["coverage"] = ((low <= actual[0]) & (actual[0] <= high)).mean()
         scores["inside"] = np.full(len(horizons), np.nan)
         paths = own.replay(state, past, past.choose(_PATHS, steps, rng)) if steps > 1 else None
-    elif spread.method == "simulation" and own.has_draws:
+    elif settings.method == "simulation" and own.has_draws:
         paths = own.simulate(state, steps, _PATHS, rng)
     if paths is not None:
         shares = inside(((paths.entries(each, each) < actual).sum(axis=0) + 0.5) / (_PATHS + 1))

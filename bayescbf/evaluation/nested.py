@@ -61,9 +61,9 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
     if not all(isinstance(fit, Fit) and fit.estimated for fit in fits):
         raise InputError("likelihood_ratio takes two results of model.fit. For others use compare.")
     _require_same_drivers(small.history.parts[0], large.history.parts[0])
-    found = large.sample.restrictions(small.sample)
+    found = large.bound.restrictions(small.bound)
     if not found or not found[0]:
-        swapped = (small.sample.restrictions(large.sample) or (0,))[0]
+        swapped = (small.bound.restrictions(large.bound) or (0,))[0]
         raise InputError(
             f"{small.model.name} is not nested in {large.model.name}. "
             + (

@@ -8,12 +8,12 @@ import numpy as np
 from bayescbf.data.array import symmetric
 from bayescbf.data.days import Days
 from bayescbf.evaluation.checkpoint import Block
-from bayescbf.evaluation.distributions import Spread, inside, score_spread
+from bayescbf.evaluation.distributions import RiskSettings, inside, score_distribution
 from bayescbf.evaluation.losses import LOSSES, Loss, measure
 from bayescbf.evaluation.training import Trainer
 from bayescbf.families.contract.filters import History, State
 from bayescbf.families.contract.mixture import shared_means
-from bayescbf.families.contract.past import Past
+from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 
@@ -31,7 +31,7 @@ class Plan:
     posterior: dict[str, Any] | None
     keep_forecasts: bool
     seed: int
-    spread: Spread
+    risk: RiskSettings
     losses: dict[str, Loss]
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -39,7 +39,7 @@ class Plan:
         n, h = self.days.n, len(self.horizons)
         shapes: dict[str, Any] = dict.fromkeys((*LOSSES[:-1], *self.losses, "inside"), (h,))
         shapes |= {"weights": (h, n), "log_score": (), "coverage": (), "own_coverage": ()}
-        shapes |= {"risk": (2, len(self.spread.levels))}
+        shapes |= {"risk": (2, len(self.risk.levels))}
         return shapes | ({"forecasts": (h, n, n)} if self.keep_forecasts else {})
 
 
@@ -70,14 +70,14 @@ class _Stretch:
         if own.has_density:
             scores["log_score"] = own.log_density(state, coming)
             scores["coverage"] = scores["own_coverage"] = inside(own.pit(state, coming))
-        if plan.spread.method or plan.days.returns is not None:
+        if plan.risk.method or plan.days.returns is not None:
             seen, each = self._days(self.first, origins.stop), []
-            past = Past(history.before, seen, 0, plan.spread.half_life)
+            past = ResidualPool(history.before, seen, 0, plan.risk.half_life)
             for t in origins:
                 rng = np.random.default_rng([plan.seed, t])
                 ahead = plan.days.Y[t + 1 : t + 1 + steps[-1]]
                 known = replace(past, end=t + 1 - self.first)
-                each.append(score_spread(plan.spread, own, state, known, ahead, steps, rng))
+                each.append(score_distribution(plan.risk, own, state, known, ahead, steps, rng))
                 if t < origins[-1]:
                     state = own.advance(state, self._days(t + 1, t + 2))
             scores |= {key: np.array([found[key] for found in each]) for key in each[0]}

@@ -96,10 +96,10 @@ class Trainer:
             posterior = model.sample(days, **self.posterior)
             self.doubtful += not posterior.converged
             return posterior.history
-        (sample := model.observe(days)).require_enough_days()
+        (bound := model.bind(days)).require_enough_days()
         previous = self._previous.get(key := (model, tuple(days.assets)))
-        found = estimate(sample) if previous is None else reestimate(sample, previous)
+        found = estimate(bound) if previous is None else reestimate(bound, previous)
         if not found.converged:
             raise InputError("The optimiser did not converge.")
         self._previous[key] = found
-        return History(sample.filter(found.parameters.flattened()), (days,))
+        return History(bound.filter(found.parameters.flattened()), (days,))

@@ -16,8 +16,8 @@ from bayescbf.data.days import Days
 from bayescbf.data.labels import portfolio_weights
 from bayescbf.data.validation import validate_new_days
 from bayescbf.families.contract.filters import History
-from bayescbf.families.contract.past import HALF_LIFE
 from bayescbf.families.contract.paths import Paths
+from bayescbf.families.contract.residual_pool import HALF_LIFE
 from bayescbf.forecast.portfolios import minimum_variance
 from bayescbf.forecast.predictor import METHODS, Predictor
 from bayescbf.io.inputs import take_scenario
@@ -287,7 +287,7 @@ class Forecast:
             require_later(known, days.time)
         if len(days) > len(self._mean):
             raise InputError(f"There are {len(days)} days to score. Forecast that far ahead.")
-        if not days.intact.all():
+        if not days.observed.all():
             warn("Some of these days were filled, so their scores are no evidence.", DataWarning)
         horizon = {"horizon": np.arange(1, len(days) + 1)}
         scores = xr.DataArray(predictor.log_score(days), horizon, "horizon", "log_score")

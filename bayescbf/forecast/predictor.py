@@ -8,8 +8,8 @@ import numpy as np
 
 from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import History, NextDay, State
-from bayescbf.families.contract.past import Past
 from bayescbf.families.contract.paths import Paths
+from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.support.errors import ModelWarning, warn
 from bayescbf.support.threads import one_thread
 
@@ -44,9 +44,9 @@ class Predictor:
         return own.state if self.scenario is None else own.filter.assuming(own.state, self.scenario)
 
     @cached_property
-    def _past(self) -> Past:
+    def _past(self) -> ResidualPool:
         days = self.history.days
-        return Past(self.history.before, days, len(days), self.half_life or 0.0)
+        return ResidualPool(self.history.before, days, len(days), self.half_life or 0.0)
 
     @cached_property
     def paths(self) -> Paths:
@@ -79,9 +79,9 @@ class Predictor:
 
     def _miss(self) -> str:
         own, days = self.history, self.history.days
-        if days.intact.sum() < 50:
+        if days.observed.sum() < 50:
             return ""
-        inside = np.abs(own.filter.pit(own.before, days)[days.intact] - 0.5) < 0.45
+        inside = np.abs(own.filter.pit(own.before, days)[days.observed] - 0.5) < 0.45
         shares = inside.mean(axis=1)
         error = max(shares.var(), 0.09 / days.n) ** 0.5 / np.sqrt(len(shares))
         return (

@@ -1,11 +1,11 @@
-"""The Laplace approximation: a normal law for the free numbers, at their mode."""
+"""The Laplace approximation: a normal law for the unconstrained parameters, at their mode."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayescbf.families.contract.likelihood import Sample
+from bayescbf.families.contract.likelihood import BoundModel
 from bayescbf.inference.nuts import Draws, find_mode
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import curvature, whitening
@@ -17,13 +17,13 @@ _TRIES = 200
 
 
 def run_laplace(
-    objective: Objective, sample: Sample[Any], count: int, rng: np.random.Generator, job: Job
+    objective: Objective, bound: BoundModel[Any], count: int, rng: np.random.Generator, job: Job
 ) -> Draws:
     """Draw from the approximation, cut off where the posterior is zero.
 
     The statistics hold each draw's log importance ratio.
     """
-    mode = find_mode(objective, sample).x
+    mode = find_mode(objective, bound).x
     with one_thread():
         axes = whitening(curvature(objective, mode))
         z, lp = rng.standard_normal((count, len(mode))), np.empty(count)

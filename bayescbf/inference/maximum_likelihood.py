@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayescbf.families.contract.likelihood import INSIDE, Sample
+from bayescbf.families.contract.likelihood import INSIDE, BoundModel
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import Optimum, maximise
 from bayescbf.support.errors import InputError
 from bayescbf.support.threads import one_thread
 
 MAX_ITERATIONS = 5000
-_ON_BOUNDARY = 1e-11  # As near to a boundary as the free numbers can usefully get.
+_ON_BOUNDARY = 1e-11  # As near to a boundary as the unconstrained parameters can usefully get.
 _TIE = 1e-6
 
 
@@ -30,14 +30,14 @@ class Estimate:
 class _Search:
     """Climbs one likelihood from several starts, and keeps the best."""
 
-    def __init__(self, sample: Sample[Any], max_iterations: int, compiled: bool) -> None:
-        self.sample, self.max_iterations = sample, max_iterations
-        self.objective = Objective(sample.blueprint("flat"), jacobian=False, compiled=compiled)
+    def __init__(self, bound: BoundModel[Any], max_iterations: int, compiled: bool) -> None:
+        self.bound, self.max_iterations = bound, max_iterations
+        self.objective = Objective(bound.specification("flat"), jacobian=False, compiled=compiled)
         self.best: Optimum | None = None
         self.iterations, self._parameters = 0, None
 
     def climb(self, start: Any, floor: float, axes: np.ndarray | None = None) -> None:
-        x = self.objective.locate(self.sample.variables_at(start, floor))
+        x = self.objective.locate(self.bound.variables_at(start, floor))
         optimum = maximise(self.objective, x, self.max_iterations, axes)
         self.iterations += optimum.iterations
         # Of two that tie, prefer the one that converged.
@@ -57,20 +57,20 @@ class _Search:
                 "singular: drop an asset that is a combination of the others."
             )
         if self._parameters is None:
-            self._parameters = self.sample.parameters(self.objective.expand(best.x)[0])
+            self._parameters = self.bound.parameters(self.objective.expand(best.x)[0])
         return Estimate(self._parameters, best.value, best.converged, self.iterations, best.axes)
 
     def settle(self) -> Estimate:
-        """Test a boundary estimate from inside, since the free numbers flatten out there."""
+        """Test a boundary estimate from inside, since the transforms flatten out there."""
         estimate = self.estimate
-        if estimate.converged and not self.sample.on_boundary(estimate.parameters):
+        if estimate.converged and not self.bound.on_boundary(estimate.parameters):
             return estimate
         self.climb(estimate.parameters, INSIDE)
         return self.estimate
 
 
 def estimate(
-    sample: Sample[Any],
+    bound: BoundModel[Any],
     max_iterations: int = MAX_ITERATIONS,
     known: dict[Any, Estimate] | None = None,
     compiled: bool = False,
@@ -80,23 +80,23 @@ def estimate(
     `known` holds the estimates of other models on the same data, and gains those made here.
     `compiled` compiles the whole graph, which pays only over thousands of fits.
     """
-    known, model = {} if known is None else known, sample.model
+    known, model = {} if known is None else known, bound.model
     if model in known:
         return known[model]
     with one_thread():
         smaller = {
             other.model: estimate(other, max_iterations, known, compiled)
-            for other in sample.nested()
+            for other in bound.nested()
         }
-        search = _Search(sample, max_iterations, compiled)
-        if not smaller or sample.multimodal:
-            search.climb(sample.first_guess(), INSIDE)
+        search = _Search(bound, max_iterations, compiled)
+        if not smaller or bound.multimodal:
+            search.climb(bound.first_guess(), INSIDE)
         if smaller:
             best = max(smaller, key=lambda m: smaller[m].loglik)
-            start = sample.embed(smaller[best].parameters, best)
+            start = bound.embed(smaller[best].parameters, best)
             search.climb(start, INSIDE)
-        for rival in sample.rivals(search.estimate.parameters):
-            search.climb(rival, INSIDE)
+        for restart in bound.restarts(search.estimate.parameters):
+            search.climb(restart, INSIDE)
         result = search.settle()
         if smaller and result.loglik < smaller[best].loglik:
             search.climb(start, _ON_BOUNDARY)
@@ -105,14 +105,14 @@ def estimate(
     return result
 
 
-def reestimate(sample: Sample[Any], previous: Estimate) -> Estimate:
+def reestimate(bound: BoundModel[Any], previous: Estimate) -> Estimate:
     """Maximise the likelihood from an estimate on similar data; start afresh if that fails."""
     with one_thread():
-        search = _Search(sample, MAX_ITERATIONS, compiled=False)
-        if on_boundary := sample.on_boundary(previous.parameters):
+        search = _Search(bound, MAX_ITERATIONS, compiled=False)
+        if on_boundary := bound.on_boundary(previous.parameters):
             search.climb(previous.parameters, INSIDE)  # That is the test from inside.
         else:
             search.climb(previous.parameters, INSIDE / 10, previous.axes)
         if search.best is not None and search.best.converged:
             return search.estimate if on_boundary else search.settle()
-    return estimate(sample)
+    return estimate(bound)

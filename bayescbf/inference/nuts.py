@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayescbf.families.contract.graph import Arrays
-from bayescbf.families.contract.likelihood import INSIDE, Sample
+from bayescbf.families.contract.likelihood import INSIDE, BoundModel
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import Optimum, curvature, maximise, whitening
 from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
@@ -18,7 +18,9 @@ from bayescbf.support.lazy import pm
 from bayescbf.support.progress import Job
 from bayescbf.support.threads import one_thread
 
-_FLATTEST = 0.5  # No direction of the free numbers starts out wider than about this allows.
+_FLATTEST = (
+    0.5  # No direction of the unconstrained parameters starts out wider than about this allows.
+)
 _OVERDISPERSION = 1.5
 _OF_STEPS = ("nuts", "target_accept", "max_treedepth", "maxdepth", "mindepth", "max_energy_error")
 _ARVIZ_NAMES = {"reached_max_treedepth": "maxdepth_reached", "tree_depth": "depth"}
@@ -52,19 +54,21 @@ def _phases(trace: Any, values: Callable[[Any], np.ndarray]) -> Phases:
     }
 
 
-def find_mode(objective: Objective, sample: Sample[Any]) -> Optimum:
-    """Find the mode of the density of the free numbers, Jacobian included."""
+def find_mode(objective: Objective, bound: BoundModel[Any]) -> Optimum:
+    """Find the mode of the density of the unconstrained parameters, Jacobian included."""
     with one_thread():
         mode = maximise(objective, objective.start, 2000)
     if not np.isfinite(mode.value):
-        starts = {k: v.ravel()[:3].round(3).tolist() for k, v in objective.blueprint.starts.items()}
+        starts = {
+            k: v.ravel()[:3].round(3).tolist() for k, v in objective.specification.starts.items()
+        }
         raise InputError(
             f"The priors have invalid parameters, or no mass at the starting point ({starts}). "
-            f"Check these, or use priors with wider support:\n{objective.blueprint.priors}"
+            f"Check these, or use priors with wider support:\n{objective.specification.priors}"
         )
     with one_thread():
-        for rival in sample.rivals(sample.parameters(objective.expand(mode.x)[0])):
-            other = maximise(objective, objective.locate(sample.variables_at(rival, INSIDE)), 2000)
+        for restart in bound.restarts(bound.parameters(objective.expand(mode.x)[0])):
+            other = maximise(objective, objective.locate(bound.variables_at(restart, INSIDE)), 2000)
             mode = other if other.value > mode.value else mode
     return mode
 
@@ -74,7 +78,7 @@ def _for_nutpie(objective: Objective, mode: np.ndarray, axes: np.ndarray) -> Any
     from nutpie.compile_pymc import CompiledPyMCModel
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    from bayescbf.kernels.callback import callbacks
+    from bayescbf.compilation.callback import callbacks
 
     def density(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = objective(mode + axes.dot(z))
@@ -83,7 +87,7 @@ def _for_nutpie(objective: Objective, mode: np.ndarray, axes: np.ndarray) -> Any
     def initial_point(chain_seed: int) -> np.ndarray:
         return _OVERDISPERSION * np.random.default_rng(chain_seed).standard_normal(len(mode))
 
-    if (circuit := objective.circuit()) is None:
+    if (callback := objective.callback()) is None:
         return from_pyfunc(
             len(mode),
             lambda: density,
@@ -93,7 +97,7 @@ def _for_nutpie(objective: Objective, mode: np.ndarray, axes: np.ndarray) -> Any
             ["z"],
             make_initial_point_fn=initial_point,
         )
-    (table, arrays), (logp, store) = circuit.table(mode, axes), callbacks()
+    (table, arrays), (logp, store) = callback.table(mode, axes), callbacks()
     return CompiledPyMCModel(
         dims={},
         compiled_logp_func=logp,
@@ -129,11 +133,6 @@ def _by_nutpie(
     try:
         sampler = nutpie.sample(compiled, seed=seed, blocking=False, **(defaults | options))
     except (AttributeError, TypeError, ValueError) as error:
-        if "Unknown settings attribute" in str(error):
-            raise InputError(
-                f"There is no argument {str(error).split()[-1]!r}, here or in nutpie.sample. "
-                'Check its spelling. For those of pm.sample, use nuts_sampler="pymc".'
-            ) from None
         raise InputError(
             f"nutpie refused its settings: {error}. See nutpie.sample for those it takes, or "
             'use nuts_sampler="pymc" for the arguments of pm.sample.'
@@ -150,9 +149,11 @@ def _by_nutpie(
 
 
 def _by_pymc(objective: Objective, mode: np.ndarray, seed: int, options: dict[str, Any]) -> Phases:
-    blueprint = objective.blueprint
+    specification = objective.specification
     variables = objective.expand(mode)[1]
-    model = blueprint.starting_at({name: variables[name] for name in blueprint.starts}).build(True)
+    model = specification.starting_at(
+        {name: variables[name] for name in specification.starts}
+    ).build(True)
     defaults = {"init": "jitter+adapt_full", "compute_convergence_checks": False}
     if options.pop("save_warmup", False):
         options["discard_tuned_samples"] = False
@@ -178,7 +179,7 @@ def _by_pymc(objective: Objective, mode: np.ndarray, seed: int, options: dict[st
 
 def run_nuts(
     objective: Objective,
-    sample: Sample[Any],
+    bound: BoundModel[Any],
     rng: np.random.Generator,
     job: Job,
     nuts_sampler: str = "nutpie",
@@ -193,11 +194,11 @@ def run_nuts(
     draws, tune, chains = (require_count(key, options[key]) for key in ("draws", "tune", "chains"))
     if "target_accept" not in options.get("nuts", ()):
         require_probability(
-            "target_accept", options.setdefault("target_accept", sample.target_accept)
+            "target_accept", options.setdefault("target_accept", bound.target_accept)
         )
     options["cores"] = require_count("cores", options.get("cores") or cpu_count())
 
-    mode, seed = find_mode(objective, sample).x, int(rng.integers(2**31))
+    mode, seed = find_mode(objective, bound).x, int(rng.integers(2**31))
     job.title, job.total = "Sampling", chains * (draws + tune)
     with one_thread():
         if nuts_sampler == "nutpie":

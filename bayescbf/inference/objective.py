@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bayescbf.families.contract.blueprint import Blueprint, doubles
 from bayescbf.families.contract.graph import Arrays
+from bayescbf.families.contract.specification import ModelSpecification, doubles
 from bayescbf.support.lazy import pt, pytensor
 
 _KEPT = 64
@@ -47,15 +47,15 @@ def with_data_as_inputs(outputs: list[Any], names: list[str]) -> tuple[list[Any]
     return pytensor.graph.clone_replace(outputs, dict(zip(containers, inputs, strict=True))), inputs
 
 
-def _compile(blueprint: Blueprint, jacobian: bool) -> _Program:
+def _compile(specification: ModelSpecification, jacobian: bool) -> _Program:
     from pymc.initial_point import make_initial_point_expression
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pytensor.graph.rewriting.basic import in2out
 
-    from bayescbf.inference.linkers import link_numba, link_numpy
-    from bayescbf.inference.tape import Tape
+    from bayescbf.compilation.linkers import link_numba, link_numpy
+    from bayescbf.compilation.tape import Tape
 
-    model, names = blueprint.build(frozen=True), list(blueprint.data)
+    model, names = specification.build(frozen=True), list(specification.data)
     free, values = model.free_RVs, model.value_vars
 
     starts = make_initial_point_expression(
@@ -64,7 +64,7 @@ def _compile(blueprint: Blueprint, jacobian: bool) -> _Program:
         initval_strategies=model.rvs_to_initial_values,
         return_transformed=True,
     )
-    shown = [*free, *model["Y"].owner.inputs[2 : 2 + len(blueprint.shapes)]]
+    shown = [*free, *model["Y"].owner.inputs[2 : 2 + len(specification.shapes)]]
     logp, shown = model.logp(jacobian=jacobian), model.replace_rvs_by_values(shown)
     logp = pytensor.graph.rewrite_graph(
         logp, include=("merge1",), custom_rewrite=in2out(local_check_parameter_to_ninf_switch)
@@ -87,27 +87,29 @@ def _compile(blueprint: Blueprint, jacobian: bool) -> _Program:
 
 
 class Objective:
-    """The log density of a model on one data set, as a function of a flat vector of free numbers.
+    """The log density of a model on one data set, as a function of unconstrained parameters.
 
     It holds no state that a call changes, so threads may share it. If `compiled`, it is made for
     them: it keeps the GIL as briefly as it can, and Numba compiles a graph that suits no tape.
     """
 
-    def __init__(self, blueprint: Blueprint, jacobian: bool, compiled: bool = False) -> None:
-        key = blueprint.graph_key, jacobian
+    def __init__(
+        self, specification: ModelSpecification, jacobian: bool, compiled: bool = False
+    ) -> None:
+        key = specification.graph_key, jacobian
         if key not in _programs:
             if len(_programs) >= _KEPT:
                 del _programs[next(iter(_programs))]
             with doubles():
-                _programs[key] = _compile(blueprint, jacobian)
-        self.blueprint, self.code = blueprint, _programs[key]
-        self.data = [blueprint.data[name] for name in self.code.density_data]
+                _programs[key] = _compile(specification, jacobian)
+        self.specification, self.code = specification, _programs[key]
+        self.data = [specification.data[name] for name in self.code.density_data]
         parts = self._initial_parts({})
         self.start = np.concatenate([part.ravel() for part in parts])
         self._parts, self._compiled = parts, compiled
         self._free, self._run = _layout([part.shape for part in parts], 0), self._bind(self.data)
-        circuit = self.circuit() if compiled else None
-        self._direct = circuit and circuit.function(len(self.start))
+        callback = self.callback() if compiled else None
+        self._direct = callback and callback.function(len(self.start))
 
     def _bind(self, data: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         player = self.code.tape.bind(self._parts, data, self._compiled)
@@ -117,12 +119,12 @@ class Objective:
             density = self.code.compiled()
         return lambda x: density(*[x[at].reshape(shape) for at, shape in self._free], *data)[0]
 
-    def circuit(self) -> Any:
+    def callback(self) -> Any:
         """Give the density in the form that C can run, or None."""
-        return self.code.tape.bind(self._parts, self.data, True).circuit()
+        return self.code.tape.bind(self._parts, self.data, True).callback()
 
     def _initial_parts(self, starts: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-        data = self.blueprint.data | {f"{name}_start": value for name, value in starts.items()}
+        data = self.specification.data | {f"{name}_start": value for name, value in starts.items()}
         return self.code.initial_point(*(data[name] for name in self.code.initial_data))
 
     def locate(self, variables: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -140,7 +142,7 @@ class Objective:
         """Drop the likelihood, which leaves the prior."""
         other = copy(self)
         other.data = [
-            value[:0] if name in self.blueprint.counters else value
+            value[:0] if name in self.specification.counters else value
             for name, value in zip(self.code.density_data, self.data, strict=True)
         ]
         other._run, other._direct = self._bind(other.data), None  # noqa: SLF001
@@ -148,7 +150,11 @@ class Objective:
 
     def expand(self, x: np.ndarray) -> tuple[list[np.ndarray], Arrays]:
         """Give the graph's parameters and the model's variables at vectors (..., size)."""
-        starts, names, run = self.blueprint.starts, self.code.variables, self.without_days()._run  # noqa: SLF001
+        starts, names, run = (
+            self.specification.starts,
+            self.code.variables,
+            self.without_days()._run,
+        )
         shapes = [
             starts[name].shape if name in starts else shape
             for name, (_, shape) in zip(names, self._free, strict=True)
@@ -156,7 +162,7 @@ class Objective:
         rows = np.array([run(point) for point in x.reshape(-1, x.shape[-1])])
         values = [
             np.ascontiguousarray(rows[:, at]).reshape((*x.shape[:-1], *shape))
-            for at, shape in _layout([*shapes, *self.blueprint.shapes], 1 + x.shape[-1])
+            for at, shape in _layout([*shapes, *self.specification.shapes], 1 + x.shape[-1])
         ]
         return values[len(names) :], dict(zip(names, values, strict=False))
 

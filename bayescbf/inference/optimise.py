@@ -17,7 +17,7 @@ _AIM = 1e-9  # Stop when a Newton step promises less than this, in log-likelihoo
 _ACCEPT = 1e-4  # Where rounding or a kink stops progress sooner, this is close enough.
 _FLATTEST = 1e-2  # Towards a boundary the curvature vanishes; do not take longer steps than this.
 _TRIALS = 20
-_LONGEST = 4.0  # Step of a free number: a longer one may land where all is flat.
+_LONGEST = 4.0  # Step of an unconstrained parameter: a longer one may land where all is flat.
 _ROUND = 60  # Iterations after which the Hessian is renewed, plus one for each parameter.
 
 
@@ -54,25 +54,27 @@ def whitening(hessian: np.ndarray, flattest: float = _FLATTEST) -> np.ndarray:
 
 
 def _along(density: Density, at: _Point, step: np.ndarray) -> _Point | None:
-    """Find a higher point along a step. Towards a boundary the slope fades slowly, so go on."""
-    slope, longest, best = at.gradient @ step, _LONGEST / np.abs(step).max(), None
+    """Find a higher point along a step. Towards a boundary the gradient fades slowly, so go on."""
+    gradient, longest, best = at.gradient @ step, _LONGEST / np.abs(step).max(), None
     length = min(1.0, longest)
     for _ in range(_TRIALS):
         x = at.x + length * step
         tried = _Point(x, *density(x))
         gain, left = tried.value - at.value, tried.gradient @ step
-        # Near the top a gain is lost in rounding, and only the slope tells.
-        higher = gain > 1e-4 * length * slope or (
-            gain > -1e-12 * abs(at.value) and abs(left) < slope / 2
+        # Near the top a gain is lost in rounding, and only the gradient tells.
+        higher = gain > 1e-4 * length * gradient or (
+            gain > -1e-12 * abs(at.value) and abs(left) < gradient / 2
         )
         if not (
             higher and math.isfinite(gain + left) and (best is None or tried.value > best.value)
         ):
             if best is not None:
                 break
-            length *= max(0.1, slope * length / (2 * (slope * length - gain))) if gain < 0 else 0.3
+            length *= (
+                max(0.1, gradient * length / (2 * (gradient * length - gain))) if gain < 0 else 0.3
+            )
             continue
-        if left < 0.3 * slope or length >= longest:
+        if left < 0.3 * gradient or length >= longest:
             return tried
         best, length = tried, min(3 * length, longest)
     return best

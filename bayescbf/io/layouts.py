@@ -152,12 +152,12 @@ def choose(candidates: list[Candidate], trusted: bool) -> Candidate:
             + f" To read it all the same, give {options}."
             * bool(options)
         )
-    rivals = [
+    restarts = [
         candidate
         for candidate, share, (_, total) in zip(candidates, shares, counts, strict=True)
         if share <= 0.5 and share - best <= max(0.05, 1.001 / total)
     ]
-    if len(rivals) > 1:
-        options = " or ".join(_hint(rival, rivals) for rival in rivals)
+    if len(restarts) > 1:
+        options = " or ".join(_hint(restart, restarts) for restart in restarts)
         raise AmbiguityError(f"Its matrices are definite in more than one layout. Give {options}.")
-    return rivals[0]
+    return restarts[0]

@@ -47,8 +47,8 @@ def adjoint_weights(coefficients: np.ndarray) -> np.ndarray:
 
 
 @helper
-def pull_back(coefficients: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    """Turn the slope in the packed weights into the slope in the coefficients."""
+def pull_back(coefficients: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Turn the gradient in the packed weights into the gradient in the coefficients."""
     terms, n, _ = coefficients.shape
     result = np.zeros((terms, n, n))
     for term in range(terms):
@@ -58,7 +58,7 @@ def pull_back(coefficients: np.ndarray, slope: np.ndarray) -> np.ndarray:
                 for k in range(n):
                     for m in range(n):
                         f = max(k, m) * (max(k, m) + 1) // 2 + min(k, m)
-                        result[term, i, k] += 2.0 * slope[term, f, e] * coefficients[term, j, m]
+                        result[term, i, k] += 2.0 * gradient[term, f, e] * coefficients[term, j, m]
     return result
 
 
@@ -113,7 +113,7 @@ def feed_back(
 
 @helper
 def correlate(
-    slope: np.ndarray,
+    gradient: np.ndarray,
     term: int,
     adjoint: np.ndarray,
     first: int,
@@ -121,8 +121,8 @@ def correlate(
     source: np.ndarray,
     offset: int,
 ) -> None:
-    """Find the slope in one term's weights, from the adjoint and the series it acts on."""
-    _, entries, width = slope.shape
+    """Find the gradient in one term's weights, from the adjoint and the series it acts on."""
+    _, entries, width = gradient.shape
     for strip in range(len(adjoint)):
         left = (strip * adjoint.shape[1] + first) * LANES
         for f in range(0, entries, 4):  # Four entries share each load of the adjoint.
@@ -135,7 +135,7 @@ def correlate(
                 c += value * broadcast(source, right + t + 2)
                 d += value * broadcast(source, right + t + 3)
             at = (term * entries + f) * width + strip * LANES
-            store(slope, at, a)
-            store(slope, at + width, b)
-            store(slope, at + 2 * width, c)
-            store(slope, at + 3 * width, d)
+            store(gradient, at, a)
+            store(gradient, at + width, b)
+            store(gradient, at + 2 * width, c)
+            store(gradient, at + 3 * width, d)

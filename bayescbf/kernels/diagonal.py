@@ -24,8 +24,8 @@ def weights(coefficients: np.ndarray) -> np.ndarray:
 
 
 @helper
-def pull_back(coefficients: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    """Turn the slope in the packed weights into the slope in the coefficients."""
+def pull_back(coefficients: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Turn the gradient in the packed weights into the gradient in the coefficients."""
     terms, n = coefficients.shape
     result = np.zeros((terms, n))
     for term in range(terms):
@@ -33,7 +33,7 @@ def pull_back(coefficients: np.ndarray, slope: np.ndarray) -> np.ndarray:
             for j in range(n):
                 high, low = max(i, j), min(i, j)
                 result[term, i] += (
-                    2.0 * slope[term, high * (high + 1) // 2 + low] * coefficients[term, j]
+                    2.0 * gradient[term, high * (high + 1) // 2 + low] * coefficients[term, j]
                 )
     return result
 
@@ -97,9 +97,9 @@ def retreat(
     offset: int,
     lags: np.ndarray,
 ) -> Lanes:
-    """Turn one strip's daily slopes into its adjoint, from the last day to the first.
+    """Turn one strip's daily gradients into its adjoint, from the last day to the first.
 
-    On the way it sums the slopes in the constant and in the first terms of A and of B.
+    On the way it sums the gradients in the constant and in the first terms of A and of B.
     """
     half, back = work.size // 2, LANES if len(lags) else 0
     at = (strip * work.shape[2] + first + days) * LANES
@@ -119,7 +119,7 @@ def retreat(
 
 @borrower
 def correlate(
-    slope: np.ndarray,
+    gradient: np.ndarray,
     term: int,
     adjoint: np.ndarray,
     strip: int,
@@ -128,11 +128,11 @@ def correlate(
     source: np.ndarray,
     offset: int,
 ) -> None:
-    """Find the slope in one term's weights, from the adjoint and the series it acts on."""
+    """Find the gradient in one term's weights, from the adjoint and the series it acts on."""
     left = (strip * adjoint.shape[1] + first) * LANES
     right = (strip * source.shape[1] + offset) * LANES
     even = odd = splat(0.0)  # Two sums hide the latency of one.
     for t in range(0, days * LANES, 2 * LANES):
         even += load(adjoint, left + t) * load(source, right + t)
         odd += load(adjoint, left + t + LANES) * load(source, right + t + LANES)
-    store(slope, term * slope.shape[1] + strip * LANES, even + odd)
+    store(gradient, term * gradient.shape[1] + strip * LANES, even + odd)

@@ -1,4 +1,4 @@
-"""The F-Riesz log density and its slopes, for eight days at a time; see `special`."""
+"""The F-Riesz log density and its gradients, for eight days at a time; see `special`."""
 
 import math
 
@@ -9,7 +9,7 @@ from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, load, splat, store
 from bayescbf.kernels.packing import blank
 from bayescbf.kernels.special import impossible, log_multigamma
-from bayescbf.kernels.triangular import factor, invert, read, weighted_gram, whiten, write_slope
+from bayescbf.kernels.triangular import factor, invert, read, weighted_gram, whiten, write_gradient
 
 
 @kernel
@@ -67,7 +67,7 @@ def density(
         invert(block, F, n, scratch, V)
         for i in range(n):
             store(F, i * LANES, load(F, i * LANES) * ((k[i] + tail[i]) / 2))
-        weighted_gram(V, F, n, scratch, P)  # The slope of the last determinant in P.
+        weighted_gram(V, F, n, scratch, P)  # The gradient of the last determinant in P.
 
         value, through_later = splat(constant), splat(0.0)
         for i in range(n - 1, -1, -1):
@@ -78,11 +78,11 @@ def density(
             pull = (in_m + through_later) * (1.0 / (tail[i] - n + i - 1))
             through_later += pull
             store(daily, (1 + order[i]) * width + t, (in_k[i] + log_E - log_F) * 0.5 + pull)
-            slope = (in_tail[i] + log_D - log_F) * 0.5 - pull * m[i]
-            store(daily, (1 + n + order[i]) * width + t, slope)
+            gradient = (in_tail[i] + log_D - log_F) * 0.5 - pull * m[i]
+            store(daily, (1 + n + order[i]) * width + t, gradient)
             for j in range(i + 1):
                 store(P, own + j * LANES, load(P, own + j * LANES) * -over_m[j])
             store(P, own + at, load(P, own + at) + tail[i] / 2 * load(D, at))
         store(daily, t, value)
-        write_slope(U, P, order, scratch, block, work[1], first + t)
+        write_gradient(U, P, order, scratch, block, work[1], first + t)
     return daily

@@ -16,19 +16,19 @@ from bayescbf.support.threads import kernel_threads
 
 _WORK_FOR_A_THREAD = 8e6  # Days times n³: about a millisecond, several times a thread's start-up.
 
-type ValueAndSlopes = tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+type ValueAndGradients = tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @kernel
-def weigh(daily: np.ndarray, slopes: np.ndarray, first: int, weights: np.ndarray) -> None:
-    """Scale each day's log density and slopes by its weight, in place."""
+def weigh(daily: np.ndarray, gradients: np.ndarray, first: int, weights: np.ndarray) -> None:
+    """Scale each day's log density and gradients by its weight, in place."""
     for t in range(len(weights)):
         if weights[t] != 1.0:
             for row in range(len(daily)):
                 daily[row, t] = daily[row, t] * weights[t] if weights[t] else 0.0
-            for strip in range(len(slopes)):
+            for strip in range(len(gradients)):
                 for lane in range(LANES):
-                    slopes[strip, first + t, lane] *= weights[t]
+                    gradients[strip, first + t, lane] *= weights[t]
 
 
 @kernel
@@ -54,12 +54,12 @@ def log_density(
     return daily[0, : len(Y)]
 
 
-def compose(law: Any) -> Callable[..., ValueAndSlopes]:
+def compose(law: Any) -> Callable[..., ValueAndGradients]:
     """Make the log-likelihood of one density module, as a function that Python or Numba can run.
 
     It takes Ω, A, B, ν and the fields of a `Series`, all C-contiguous, and returns the value, its
-    slopes in the first four, and each day's term. Where the value is -inf, the slopes are zero.
-    The module of a recursion that is not linear has such a function of its own.
+    gradients in the first four, and each day's term. Where the value is -inf, the gradients are
+    zero. The module of a recursion that is not linear has such a function of its own.
     """
     if hasattr(law, "log_likelihood"):
         return law.log_likelihood
@@ -76,7 +76,7 @@ def compose(law: Any) -> Callable[..., ValueAndSlopes]:
         order: np.ndarray,
         logdet: np.ndarray,
         weights: np.ndarray,
-    ) -> ValueAndSlopes:
+    ) -> ValueAndGradients:
         first, days = initial.shape[1], len(logdet)
         work = forward(Omega, A, B, drivers, offsets, lags, initial, days)
         daily = law.density(work, first, drivers, offsets[-1], logdet, nu, order)
@@ -115,7 +115,7 @@ def _density_in_threads(law: ModuleType, threads: int, *arguments: Any) -> np.nd
         return np.concatenate([part(0), *later], axis=1)
 
 
-def evaluate(law: ModuleType, *arguments: np.ndarray) -> ValueAndSlopes:
+def evaluate(law: ModuleType, *arguments: np.ndarray) -> ValueAndGradients:
     """Run `compose(law)` from Python, sharing a large density's days among any idle cores.
 
     The days are summed in the same order, so the threads do not change the result.

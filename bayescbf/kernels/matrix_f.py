@@ -1,4 +1,4 @@
-"""The matrix-F log density and its slopes, for eight days at a time; see `special`."""
+"""The matrix-F log density and its gradients, for eight days at a time; see `special`."""
 
 import math
 
@@ -38,8 +38,8 @@ def density(
     gamma2, digamma2 = log_multigamma(nu2 / 2, n)
     constant, log_c = gamma - gamma1 - gamma2, n * math.log(c)
 
-    sigma, slope, size = work[0], work[1], work.shape[1] * TILE
-    sigma_and_slope = work.reshape((2 * len(sigma), work.shape[2], LANES))
+    sigma, gradient, size = work[0], work[1], work.shape[1] * TILE
+    sigma_and_gradient = work.reshape((2 * len(sigma), work.shape[2], LANES))
     space = aligned(3 * size + 2 * n * LANES)
     P, Q, Y, panel = space[:size], space[size:], space[2 * size :], space[3 * size :]
     width = days + LANES
@@ -49,7 +49,7 @@ def density(
         gather(drivers, start + t, Y)
         for e in range(0, size, LANES):
             store(Q, e, load(P, e) + load(Y, e) * (1.0 / c))
-        P_definite, P_mantissa, P_power = invert(P, n, panel, sigma_and_slope, first + t + LANES)
+        P_definite, P_mantissa, P_power = invert(P, n, panel, sigma_and_gradient, first + t + LANES)
         Q_definite, Q_mantissa, Q_power = invert(Q, n, panel, drivers, start + t + LANES)
         if not (P_definite and Q_definite):
             return impossible(3, days)
@@ -67,6 +67,6 @@ def density(
         )
         for e in range(0, size, LANES):
             store(P, e, nu2 / 2 * load(P, e) - both * load(Q, e))
-        scatter(P, slope, first + t)
+        scatter(P, gradient, first + t)
     add_logdet(daily, logdet, nu1, n)
     return daily

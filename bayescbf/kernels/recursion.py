@@ -28,7 +28,7 @@ def forward(
     Returns
     -------
     ndarray (2, strip, row, 8)
-        Σ, whose first day follows the pre-sample rows, and room of the same shape for the slope
+        Σ, whose first day follows the pre-sample rows, and room of the same shape for the gradient
         of the log density in Σ. One allocation is reused by malloc; two would be paged in anew.
     """
     n, first = len(Omega), initial.shape[1]
@@ -84,7 +84,7 @@ def backward(
     first: int,
     days: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Turn each day's slope in Σ into the slopes in Ω, A and B. Overwrites the daily slopes."""
+    """Turn each day's gradient in Σ into those in Ω, A and B, and overwrite it."""
     sigma, adjoint = work[0], work[1]
     count, rows, _ = adjoint.shape
     n, last = A.shape[1], first + days - 1
@@ -108,7 +108,7 @@ def backward(
             for term in range(1, len(B)):
                 lagged = first - lags[term]
                 diagonal.correlate(in_B, term, adjoint, strip, first, days, sigma, lagged)
-        slope_A, slope_B = diagonal.pull_back(A, in_A), diagonal.pull_back(B, in_B)
+        gradient_A, gradient_B = diagonal.pull_back(A, in_A), diagonal.pull_back(B, in_B)
     else:
         if len(lags):
             dense.feed_back(adjoint, last, days, -1, dense.adjoint_weights(B), lags)
@@ -120,10 +120,10 @@ def backward(
             dense.correlate(in_A, term, adjoint, first, days, drivers, offsets[term])
         for term in range(len(B)):
             dense.correlate(in_B, term, adjoint, first, days, sigma, first - lags[term])
-        slope_A, slope_B = dense.pull_back(A, in_A), dense.pull_back(B, in_B)
+        gradient_A, gradient_B = dense.pull_back(A, in_A), dense.pull_back(B, in_B)
 
-    slope_Omega = np.empty((n, n))
+    gradient_Omega = np.empty((n, n))
     for i in range(n):
         for j in range(i + 1):
-            slope_Omega[i, j] = slope_Omega[j, i] = total[i * (i + 1) // 2 + j]
-    return slope_Omega, slope_A, slope_B
+            gradient_Omega[i, j] = gradient_Omega[j, i] = total[i * (i + 1) // 2 + j]
+    return gradient_Omega, gradient_A, gradient_B

@@ -1,7 +1,8 @@
 """The score-driven recursion under the matrix-F law, and its adjoint.
 
 It is the linear recursion with each Y replaced by K = γ Σ R, where R = (Σ + cY)⁻¹ Y. So only K and
-its slopes need a pass of their own. A matrix here is square, with its rows padded to whole vectors.
+its gradients need a pass of their own. A matrix here is square, with its rows padded to whole
+vectors.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from bayescbf.kernels import matrix_f
 from bayescbf.kernels.jit import helper, kernel, routine
 from bayescbf.kernels.lanes import LANES, broadcast, load, splat, store
-from bayescbf.kernels.likelihood import ValueAndSlopes, add_up, weigh
+from bayescbf.kernels.likelihood import ValueAndGradients, add_up, weigh
 from bayescbf.kernels.packing import aligned
 from bayescbf.kernels.recursion import backward, forward
 
@@ -140,7 +141,7 @@ def _pull_back(
     days: int,
     in_nu: np.ndarray,
 ) -> None:
-    """Add to each day's slope in Σ, and to those in ν, what passes through that day's K.
+    """Add to each day's gradient in Σ, and to those in ν, what passes through that day's K.
 
     A change moves K by γ R′(c dΣ - Σ dc)R + K dγ/γ.
     """
@@ -196,7 +197,7 @@ def log_likelihood(
     order: np.ndarray,
     logdet: np.ndarray,
     weights: np.ndarray,
-) -> ValueAndSlopes:
+) -> ValueAndGradients:
     """Do what `likelihood.compose` does for a linear recursion."""
     days, at_start = len(logdet), np.zeros(1, np.int32)
     K, R = scores(Omega, A, B, nu, drivers, offsets, initial, days)

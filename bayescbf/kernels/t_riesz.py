@@ -1,4 +1,4 @@
-"""The t-Riesz log density and its slopes, for eight days at a time; see `special`."""
+"""The t-Riesz log density and its gradients, for eight days at a time; see `special`."""
 
 import math
 
@@ -9,7 +9,7 @@ from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, load, splat, store
 from bayescbf.kernels.packing import blank
 from bayescbf.kernels.special import impossible, log_multigamma
-from bayescbf.kernels.triangular import factor, invert, read, whiten, write_slope
+from bayescbf.kernels.triangular import factor, invert, read, whiten, write_gradient
 
 
 @kernel
@@ -63,8 +63,8 @@ def density(
             at, own = i * LANES, side * i * LANES
             inverse, log_D, log_E = load(D, at), load(D, row + at), load(E, row + at)
             value += (k[i] - n - 1) / 2 * log_E - k[i] / 2 * log_D
-            slope = (in_k[i] + digamma + log_E - log_D - spread) * 0.5
-            store(daily, (1 + order[i]) * width + t, slope - c * inverse * load(W, own + at))
+            gradient = (in_k[i] + digamma + log_E - log_D - spread) * 0.5
+            store(daily, (1 + order[i]) * width + t, gradient - c * inverse * load(W, own + at))
             weight = c * k[i] * inverse
             for j in range(0, at + LANES, LANES):
                 store(W, own + j, load(W, own + j) * load(D, j) * weight)
@@ -72,5 +72,5 @@ def density(
         store(daily, t, value - both * spread)
         in_tail = (digamma - digamma2 - spread) * 0.5 + (c * q - s / 2) / (tail - 2)
         store(daily, (n + 1) * width + t, in_tail)
-        write_slope(U, W, order, scratch, block, work[1], first + t)
+        write_gradient(U, W, order, scratch, block, work[1], first + t)
     return daily

@@ -1,4 +1,4 @@
-"""The t-Wishart log density and its slopes, for eight days at a time; see `special`."""
+"""The t-Wishart log density and its gradients, for eight days at a time; see `special`."""
 
 import math
 
@@ -30,13 +30,13 @@ def density(
     gamma1, digamma1 = log_multigamma(k / 2, n)
     gamma2, digamma2 = log_multigamma(tail / 2, 1)
 
-    sigma_and_slope = work.reshape((2 * work.shape[1], work.shape[2], LANES))
+    sigma_and_gradient = work.reshape((2 * work.shape[1], work.shape[2], LANES))
     P, Y, panel, squares = blank_space(work.shape[1] * TILE, n)
     width = days + LANES
     daily = np.empty((3, width))
     for t in range(0, days, LANES):
         gather_ahead(drivers, start + t, Y)
-        definite, log_Sigma = read_inverse(sigma_and_slope, first + t, n, panel, P)
+        definite, log_Sigma = read_inverse(sigma_and_gradient, first + t, n, panel, P)
         if not definite:
             return impossible(3, days)
         trace, level = trace_of_product(P, Y, n), log_scale - log_Sigma

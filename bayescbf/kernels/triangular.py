@@ -106,7 +106,7 @@ def weighted_gram(
 
 
 @routine
-def write_slope(
+def write_gradient(
     U: np.ndarray,
     M: np.ndarray,
     order: np.ndarray,

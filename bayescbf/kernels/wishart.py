@@ -1,4 +1,4 @@
-"""The Wishart log density and its slopes, for eight days at a time; see `special`."""
+"""The Wishart log density and its gradients, for eight days at a time; see `special`."""
 
 import math
 
@@ -32,11 +32,11 @@ def blank_space(size: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
 
 @borrower
 def read_inverse(
-    sigma_and_slope: np.ndarray, day: int, n: int, panel: np.ndarray, P: np.ndarray
+    sigma_and_gradient: np.ndarray, day: int, n: int, panel: np.ndarray, P: np.ndarray
 ) -> tuple[bool, Lanes]:
     """Set P to Σ⁻¹ of eight days. Tell whether all were definite, and give log|Σ|."""
-    gather(sigma_and_slope[: len(sigma_and_slope) // 2], day, P)
-    definite, mantissa, power = invert(P, n, panel, sigma_and_slope, day + LANES)
+    gather(sigma_and_gradient[: len(sigma_and_gradient) // 2], day, P)
+    definite, mantissa, power = invert(P, n, panel, sigma_and_gradient, day + LANES)
     return definite, log(mantissa, power)
 
 
@@ -44,7 +44,7 @@ def read_inverse(
 def sandwich(
     P: np.ndarray, Y: np.ndarray, n: int, weight: Lanes, half: float, squares: np.ndarray
 ) -> None:
-    """Replace P = Σ⁻¹ by the slope in Σ, which is weight x PYP - half x P."""
+    """Replace P = Σ⁻¹ by the gradient in Σ, which is weight x PYP - half x P."""
     side = n + n % 2
     area = side * side * LANES
     other, product = squares[area:], squares[2 * area :]
@@ -75,13 +75,13 @@ def density(
     gamma, digamma = log_multigamma(half, n)
     log_half = n * math.log(half)
 
-    sigma_and_slope = work.reshape((2 * work.shape[1], work.shape[2], LANES))
+    sigma_and_gradient = work.reshape((2 * work.shape[1], work.shape[2], LANES))
     P, Y, panel, squares = blank_space(work.shape[1] * TILE, n)
     width = days + LANES
     daily = np.empty((2, width))
     for t in range(0, days, LANES):
         gather_ahead(drivers, start + t, Y)
-        definite, log_Sigma = read_inverse(sigma_and_slope, first + t, n, panel, P)
+        definite, log_Sigma = read_inverse(sigma_and_gradient, first + t, n, panel, P)
         if not definite:
             return impossible(2, days)
         exponent = log_half - log_Sigma - trace_of_product(P, Y, n)

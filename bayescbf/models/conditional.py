@@ -26,10 +26,10 @@ class ConditionalModel(Conditional, Model):
 
     def moments(self, params: Params) -> Moments:
         """Give the stationarity radius and unconditional moments at parameters as for `fix`."""
-        parameters, _, balance = read_params(
+        parameters, _, reparametrisation = read_params(
             self, self.among(params), assets := assets_of(params), None
         )
-        return Moments(self, parameters, assets, balance)
+        return Moments(self, parameters, assets, reparametrisation)
 
 
 @dataclass(frozen=True)
@@ -92,10 +92,10 @@ class CBF(ConditionalModel):
         Results stay in the data's own order. Before a backtest, search its first window alone.
         """
         self._require_order()
-        sample = self.observe(take_for(self, Y, returns, None))
-        sample.require_enough_days()
+        bound = self.bind(take_for(self, Y, returns, None))
+        bound.require_enough_days()
         with one_thread():
-            return replace(self, order=search_order(sample, estimate(sample).parameters))
+            return replace(self, order=search_order(bound, estimate(bound).parameters))
 
 
 @dataclass(frozen=True)

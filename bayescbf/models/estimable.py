@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayescbf.data.array import assets_in, label
 from bayescbf.data.days import Days
-from bayescbf.families.contract.likelihood import Likelihood, Params, Presample, Sample
+from bayescbf.families.contract.likelihood import BoundModel, Likelihood, Params, Presample
 from bayescbf.families.contract.priors import PriorChoice, Priors
 from bayescbf.inference.laplace import run_laplace
 from bayescbf.inference.maximum_likelihood import MAX_ITERATIONS, estimate
@@ -32,10 +32,10 @@ from bayescbf.support.seeds import Seed, generator
 _COMPILING = "Preparing the sampler (the first run of a kind of model also compiles)"
 
 
-def _with_caveats(sample: Sample[Any], values: Any, *flags: bool) -> Fit:
-    for caveat in sample.caveats(values.flattened()):
+def _with_caveats(bound: BoundModel[Any], values: Any, *flags: bool) -> Fit:
+    for caveat in bound.caveats(values.flattened()):
         warn(caveat, ModelWarning)
-    return as_fit(sample, values, *flags)
+    return as_fit(bound, values, *flags)
 
 
 class Model(Likelihood, Registered):
@@ -50,16 +50,16 @@ class Model(Likelihood, Registered):
     position.
     """
 
-    def _enough(self, days: Days, presample: Presample) -> Sample[Any]:
-        sample = self.observe(days, presample)
-        sample.require_enough_days()
-        return sample
+    def _enough(self, days: Days, presample: Presample) -> BoundModel[Any]:
+        bound = self.bind(days, presample)
+        bound.require_enough_days()
+        return bound
 
     def priors(
         self, Y: Any, priors: PriorChoice = None, *, returns: Any = None, exog: Any = None
     ) -> Priors:
         """Give the priors that `sample` would use: print them, or change some and pass them on."""
-        return self.observe(take_for(self, Y, returns, exog)).blueprint(priors).priors
+        return self.bind(take_for(self, Y, returns, exog)).specification(priors).priors
 
     def build(
         self,
@@ -84,8 +84,8 @@ class Model(Likelihood, Registered):
         presample : array or mapping, optional
         """
         return (
-            self.observe(take_for(self, Y, returns, exog), presample)
-            .blueprint(priors, backend)
+            self.bind(take_for(self, Y, returns, exog), presample)
+            .specification(priors, backend)
             .build()
         )
 
@@ -116,13 +116,13 @@ class Model(Likelihood, Registered):
             Compile the whole graph where that is faster, as for full structures. It takes half a
             minute once for each kind of model: use it for thousands of fits.
         """
-        sample = self._enough(take_for(self, Y, returns, exog), presample)
+        bound = self._enough(take_for(self, Y, returns, exog), presample)
         with progress(f"Fitting {self.name} (the first fit ever also compiles)"):
             limit = require_count("max_iterations", max_iterations)
-            found = estimate(sample, limit, compiled=compiled)
+            found = estimate(bound, limit, compiled=compiled)
         if not found.converged:
             warn(NOT_CONVERGED, ConvergenceWarning)
-        return _with_caveats(sample, found.parameters, found.converged, sandwich)
+        return _with_caveats(bound, found.parameters, found.converged, sandwich)
 
     def fix(
         self,
@@ -146,7 +146,7 @@ class Model(Likelihood, Registered):
         presample : array or mapping, optional
         """
         return _with_caveats(
-            *self.assume(take_for(self, Y, returns, exog), self.among(params), presample),
+            *self.bind_params(take_for(self, Y, returns, exog), self.among(params), presample),
             True,
             False,
             False,
@@ -187,18 +187,18 @@ class Model(Likelihood, Registered):
         **sampler
             Passed to ``nutpie.sample`` or ``pm.sample``, such as ``target_accept`` and ``cores``.
         """
-        sample, rng = (
+        bound, rng = (
             self._enough(take_for(self, Y, returns, exog), presample),
             generator(random_seed),
         )
-        blueprint = sample.blueprint(priors)
+        specification = bound.specification(priors)
         by_nutpie = nuts_sampler == "nutpie"
         tune = (250 if by_nutpie else 500) if tune is None else tune
         options = sampler | {"draws": draws, "tune": tune, "chains": chains}
         with progress(_COMPILING, show=progressbar and by_nutpie) as job:
-            objective = Objective(blueprint, jacobian=True, compiled=by_nutpie)
-            result = run_nuts(objective, sample, rng, job, nuts_sampler, progressbar, **options)
-        return as_posterior(sample, blueprint, result)
+            objective = Objective(specification, jacobian=True, compiled=by_nutpie)
+            result = run_nuts(objective, bound, rng, job, nuts_sampler, progressbar, **options)
+        return as_posterior(bound, specification, result)
 
     def laplace(
         self,
@@ -216,14 +216,14 @@ class Model(Likelihood, Registered):
         The result's ``pareto_k`` measures the approximation; above 0.7, or less with few draws, it
         warns.
         """
-        sample, rng = (
+        bound, rng = (
             self._enough(take_for(self, Y, returns, exog), presample),
             generator(random_seed),
         )
-        blueprint = sample.blueprint(priors)
+        specification = bound.specification(priors)
         with progress("Laplace approximation", require_count("draws", draws, 100)) as job:
-            result = run_laplace(Objective(blueprint, jacobian=True), sample, draws, rng, job)
-        return as_posterior(sample, blueprint, result)
+            result = run_laplace(Objective(specification, jacobian=True), bound, draws, rng, job)
+        return as_posterior(bound, specification, result)
 
     def sample_prior(
         self,
@@ -242,23 +242,25 @@ class Model(Likelihood, Registered):
         `Y` gives only the length, the labels and the sample mean. The result has `draws` draws in
         its ``prior`` and ``latent`` groups, and `paths` series in ``prior_predictive``.
         """
-        sample, rng = (
-            self.observe(take_for(self, Y, returns, exog), presample),
+        bound, rng = (
+            self.bind(take_for(self, Y, returns, exog), presample),
             generator(random_seed),
         )
-        blueprint, paths = sample.blueprint(priors), require_count("paths", paths)
-        if any(getattr(prior, "distribution", "") == "Flat" for prior in blueprint.priors.values()):
+        specification, paths = bound.specification(priors), require_count("paths", paths)
+        if any(
+            getattr(prior, "distribution", "") == "Flat" for prior in specification.priors.values()
+        ):
             raise InputError("Flat priors cannot be drawn from. Use proper ones.")
         with progress(_COMPILING) as job:
-            objective = Objective(blueprint, jacobian=True, compiled=True).without_days()
+            objective = Objective(specification, jacobian=True, compiled=True).without_days()
             result = run_nuts(
-                objective, sample, rng, job, draws=draws, tune=500, chains=1, target_accept=0.9
+                objective, bound, rng, job, draws=draws, tune=500, chains=1, target_accept=0.9
             )
-        values, days = sample.parameters(result.outputs), sample.days
-        series = [replicate(sample, x, len(days), rng) for x in values.flattened().thinned(paths)]
+        values, days = bound.parameters(result.outputs), bound.days
+        series = [replicate(bound, x, len(days), rng) for x in values.flattened().thinned(paths)]
         groups = {
-            "prior": (prior := label_parameters(sample, values)),
-            "latent": label_variables(result.variables, blueprint.axes, prior),
+            "prior": (prior := label_parameters(bound, values)),
+            "latent": label_variables(result.variables, specification.axes, prior),
             "prior_predictive": label_draws(days, np.array([series])),
         }
         return xr.DataTree.from_dict(groups | observed_groups(days))

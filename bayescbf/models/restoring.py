@@ -27,19 +27,17 @@ def _estimated(model: Any, days: Days, archive: Archive) -> Result:
     if about["kind"] == "baseline":
         return model.fit(days)
     stored = groups["estimate" if about["kind"] == "fit" else "posterior"]
-    sample = model.restore(days, groups["constant_data"], stored)
-    values = sample.unlabel(stored)
+    bound = model.restore(days, groups["constant_data"], stored)
+    values = bound.unlabel(stored)
     if not all(np.isfinite(array).all() for array in values.arrays):
         raise ValueError("a parameter is not finite")
     if about["kind"] == "fit":
         covariance = about["covariance"]
-        return as_fit(
-            sample, values, about["converged"], covariance == "sandwich", bool(covariance)
-        )
+        return as_fit(bound, values, about["converged"], covariance == "sandwich", bool(covariance))
     priors = {k: v if isinstance(v, str) else from_plain(v) for k, v in about["priors"].items()}
     warmup = {name: group for name, group in groups.items() if name.startswith("warmup_")}
     rest = groups["latent"], groups["sample_stats"], Priors(priors), warmup
-    return Posterior(model, begin(sample, values), sample, values, *rest)
+    return Posterior(model, begin(bound, values), bound, values, *rest)
 
 
 def _restore(archive: Archive) -> Any:

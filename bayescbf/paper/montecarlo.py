@@ -10,10 +10,10 @@ from bayescbf.data.array import default_assets, label
 from bayescbf.data.days import Days
 from bayescbf.evaluation.checkpoint import Block, Checkpoint
 from bayescbf.evaluation.runner import run_blocks
+from bayescbf.families.conditional.bound import BoundConditional
 from bayescbf.families.conditional.estimates import PaperEstimates
 from bayescbf.families.conditional.paper_vector import Theta
 from bayescbf.families.conditional.residuals import KINDS
-from bayescbf.families.conditional.sample import ConditionalSample
 from bayescbf.families.conditional.user_params import assets_of, read_params
 from bayescbf.inference.maximum_likelihood import estimate
 from bayescbf.io.inputs import take
@@ -100,9 +100,9 @@ def _record(fit: PaperEstimates, lags: list[int]) -> Block:
     return record
 
 
-def _layout(design: Design, n: int) -> ConditionalSample:
+def _layout(design: Design, n: int) -> BoundConditional:
     """Give a sample that serves only to name and place the parameters."""
-    return replace(design.fitted, targeting=False).observe(Days.of(label(np.eye(n)[None])))
+    return replace(design.fitted, targeting=False).bind(Days.of(label(np.eye(n)[None])))
 
 
 def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Block:
@@ -122,7 +122,7 @@ def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Bloc
             Y = design.truth.simulate(
                 params, days, burn=design.burn, presample=design.presample, random_seed=seed
             )
-            data = design.fitted.observe(take(Y, True))
+            data = design.fitted.bind(take(Y, True))
             data.require_enough_days()
             for column, targeting in enumerate(ESTIMATORS.values()):
                 sample = data.under(replace(design.fitted, targeting=targeting))

@@ -71,7 +71,7 @@ def select(
         for x in product(*grids)
     }
     data, known = (
-        models[max(models)].observe(take(Y, True, returns=returns), presample),
+        models[max(models)].bind(take(Y, True, returns=returns), presample),
         dict[Any, Estimate](),
     )
     data.require_enough_days()
@@ -79,8 +79,8 @@ def select(
     fits = {}
     with progress("Fitting each order", len(models)) as job:
         for job.done, (orders, candidate) in enumerate(models.items()):
-            found = estimate(sample := data.under(candidate), known=known)
-            fits[orders] = as_fit(sample, found.parameters, found.converged)
+            found = estimate(bound := data.under(candidate), known=known)
+            fits[orders] = as_fit(bound, found.parameters, found.converged)
     table = criteria_table(fits).rename_axis(["p", "q", "k"]).sort_values(criterion, kind="stable")
     if failed := table.index[~table["converged"]].tolist():
         warn(

@@ -112,17 +112,17 @@ def prior_posterior(
         raise InputError(
             "Pass a posterior from model.sample, and the outcome of model.sample_prior."
         )
-    sample = result.model.observe(result.history.parts[0])
+    bound = result.model.bind(result.history.parts[0])
     trees = prior["prior"], result.idata["posterior"]
-    both = [sample.unlabel(tree.to_dataset()).flattened() for tree in trees]
-    lasting = [sample.persistence(draws, ("draw",)).to_pandas() for draws in both]
-    names, degrees = list(lasting[0]), list(sample.tails(both[0]))
+    both = [bound.unlabel(tree.to_dataset()).flattened() for tree in trees]
+    lasting = [bound.persistence(draws, ("draw",)).to_pandas() for draws in both]
+    names, degrees = list(lasting[0]), list(bound.tails(both[0]))
     chosen = choose_assets(names, assets)[: 10 if assets is None else None]
     titles = [*degrees, *(f"persistence of {names[i]}" for i in chosen)]
     # On these scales a narrow posterior stays visible beside a wide prior.
     columns = [
         np.log10(
-            [*sample.tails(draws).values(), *1 / np.maximum(1 - own.to_numpy().T[chosen], 1e-6)]
+            [*bound.tails(draws).values(), *1 / np.maximum(1 - own.to_numpy().T[chosen], 1e-6)]
         ).T
         for draws, own in zip(both, lasting, strict=True)
     ]

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayescbf.data.array import symmetric
 from bayescbf.data.days import Days
-from bayescbf.families.contract.likelihood import Estimates, Sample
+from bayescbf.families.contract.likelihood import BoundModel, Estimates
 from bayescbf.results.archive import Archive
 from bayescbf.results.inferred import Inferred, begin
 from bayescbf.results.summary import Summary
@@ -44,7 +44,7 @@ class Fit(Inferred):
 
     @cached_property
     def _estimates(self) -> Estimates:
-        return self.sample.estimates(self._values, self._sandwich)
+        return self.bound.estimates(self._values, self._sandwich)
 
     def _with_errors(self) -> Estimates:
         if not self.estimated:
@@ -54,13 +54,13 @@ class Fit(Inferred):
     @property
     def params(self) -> xr.Dataset:
         """The parameters, as ``model.fix`` and ``model.simulate`` take them."""
-        return self.sample.label(self._values).copy(deep=True)
+        return self.bound.label(self._values).copy(deep=True)
 
     @cached_property
     def loglik(self) -> float:
         """The log-likelihood, summed over all days and with its constants."""
         own = self.history.filter
-        return float(own.log_density(own.start, self.sample.days).sum())
+        return float(own.log_density(own.start, self.bound.days).sum())
 
     @property
     def num_params(self) -> int:
@@ -75,7 +75,7 @@ class Fit(Inferred):
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return float(np.log(self.sample.days.intact.sum())) * self.num_params - 2 * self.loglik
+        return float(np.log(self.bound.days.observed.sum())) * self.num_params - 2 * self.loglik
 
     @cached_property
     def moments(self) -> Any:
@@ -85,7 +85,7 @@ class Fit(Inferred):
     @property
     def persistence(self) -> xr.DataArray:
         """How long shocks last; at one, they never fade."""
-        return self.sample.persistence(self._values)
+        return self.bound.persistence(self._values)
 
     @property
     def hessian(self) -> pd.DataFrame:
@@ -109,7 +109,7 @@ class Fit(Inferred):
 
     @override
     def coefficients(self) -> pd.DataFrame:
-        point = pd.Series(self.sample.estimated(self._values), dtype=float)
+        point = pd.Series(self.bound.estimated(self._values), dtype=float)
         lasting = self.persistence.to_series().rename("persistence[{}]".format)
         table = pd.DataFrame({"estimate": pd.concat([point, lasting]), "std err": np.nan})
         if self.estimated:
@@ -120,7 +120,7 @@ class Fit(Inferred):
     @property
     def notes(self) -> list[str]:
         """What to know before trusting the estimates: boundaries, and failures to converge."""
-        notes = [NOT_CONVERGED] * (not self.converged) + self.sample.caveats(self.draws)
+        notes = [NOT_CONVERGED] * (not self.converged) + self.bound.caveats(self.draws)
         return notes + self._estimates.notes(self.estimated)
 
     @property
@@ -169,7 +169,7 @@ class Fit(Inferred):
 
     @override
     def _again(self, days: Days, seed: Seed) -> Any:
-        return self.model.fit(days, presample=self.sample.given, sandwich=self._sandwich)
+        return self.model.fit(days, presample=self.bound.given, sandwich=self._sandwich)
 
     @override
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -185,6 +185,6 @@ class Fit(Inferred):
         )
 
 
-def as_fit(sample: Sample[Any], values: Batched, *flags: bool) -> Fit:
+def as_fit(bound: BoundModel[Any], values: Batched, *flags: bool) -> Fit:
     """Wrap parameters, without a warning. The flags are the last fields of a `Fit`."""
-    return Fit(sample.model, begin(sample, values), sample, values, *flags)
+    return Fit(bound.model, begin(bound, values), bound, values, *flags)

@@ -15,7 +15,7 @@ from bayescbf.data.days import Days
 from bayescbf.data.labels import portfolio_weights
 from bayescbf.diagnostics.checks import Checks, run_checks
 from bayescbf.families.contract.filters import History
-from bayescbf.families.contract.likelihood import Sample
+from bayescbf.families.contract.likelihood import BoundModel
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import Result
 from bayescbf.results.summary import describe_sample
@@ -35,16 +35,16 @@ def label_draws(days: Days, values: np.ndarray) -> xr.Dataset:
     )
 
 
-def begin(sample: Sample[Any], values: Batched) -> History:
+def begin(bound: BoundModel[Any], values: Batched) -> History:
     """Start the history of a result, which has seen its sample alone."""
-    return History(sample.filter(values.flattened()), (sample.days,))
+    return History(bound.filter(values.flattened()), (bound.days,))
 
 
 def replicate(
-    sample: Sample[Any], draw: Batched, days: int, rng: np.random.Generator
+    bound: BoundModel[Any], draw: Batched, days: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw a whole new series from the pre-sample values."""
-    own = sample.filter(draw.flattened())
+    own = bound.filter(draw.flattened())
     return own.simulate(own.start, days, 1, rng).matrices()[0]
 
 
@@ -52,7 +52,7 @@ def replicate(
 class Inferred(Result):
     """A sample, and one or many values of the parameters."""
 
-    sample: Sample[Any]
+    bound: BoundModel[Any]
     _values: Batched
 
     @cached_property
@@ -62,11 +62,11 @@ class Inferred(Result):
 
     @cached_property
     def _fitted(self) -> np.ndarray:
-        own = self.sample.filter(self.draws.thinned(_DRAWS_FOR_MEANS))
+        own = self.bound.filter(self.draws.thinned(_DRAWS_FOR_MEANS))
         return own.fitted(own.start, self.history.days)
 
     def _facts(self) -> dict[str, str]:
-        return {"Distribution": self.sample.distribution} | describe_sample(self.sample.days)
+        return {"Distribution": self.bound.distribution} | describe_sample(self.bound.days)
 
     @abstractmethod
     def coefficients(self) -> pd.DataFrame:
@@ -80,13 +80,13 @@ class Inferred(Result):
         Filled days are left out.
         """
         days, own = self.history.days, self.history.filter
-        coords: dict[str, Any] = {"time": days.time[days.intact]}
+        coords: dict[str, Any] = {"time": days.time[days.observed]}
         if weights is None:
             coords["asset"] = days.assets
         else:
             weights = portfolio_weights(weights, days.assets)
         return xr.DataArray(
-            own.pit(own.start, days, weights)[days.intact], coords, list(coords), "pit"
+            own.pit(own.start, days, weights)[days.observed], coords, list(coords), "pit"
         )
 
     def coverage(
@@ -96,7 +96,7 @@ class Inferred(Result):
 
         The portfolio has equal weights unless `weights` are given.
         """
-        assets, probs = self.sample.days.assets, np.atleast_1d(probs).tolist()
+        assets, probs = self.bound.days.assets, np.atleast_1d(probs).tolist()
         for prob in probs:
             require_probability("Each of probs", prob)
         values = np.column_stack([self.pit(), self.pit(portfolio_weights(weights, assets))])
@@ -118,10 +118,10 @@ class Inferred(Result):
             By default always the same, so that a check repeats.
         """
         return run_checks(
-            self.sample,
+            self.bound,
             self.history.days,
             self.draws,
-            portfolio_weights(weights, self.sample.days.assets),
+            portfolio_weights(weights, self.bound.days.assets),
             require_count("replications", replications, 100),
             generator(0 if random_seed is None else random_seed),
         )
@@ -145,13 +145,13 @@ class Inferred(Result):
         for i in range(count):
             draw = self.draws[i * len(self.draws) // count]
             if kind == "path":
-                values[0, i] = replicate(self.sample, draw, len(days), rng)
+                values[0, i] = replicate(self.bound, draw, len(days), rng)
             else:
-                own = self.sample.filter(draw.flattened())
+                own = self.bound.filter(draw.flattened())
                 values[0, i] = own.redraw(own.start, days, rng)
         added = {"posterior_predictive": label_draws(days, values)}
         return xr.DataTree.from_dict(self._groups() | added)
 
     @override
     def archive(self) -> Archive:
-        return super().archive().adding({"constant_data": self.sample.constants})
+        return super().archive().adding({"constant_data": self.bound.constants})

@@ -15,10 +15,10 @@ from bayescbf.data.spans import position
 from bayescbf.diagnostics.cross_validation import LeaveFutureOut, daily_loglik, leave_future_out
 from bayescbf.diagnostics.importance import smooth, trusted_k
 from bayescbf.families.contract import priors as prior_tools
-from bayescbf.families.contract.blueprint import Axes, Blueprint
 from bayescbf.families.contract.graph import Arrays
-from bayescbf.families.contract.likelihood import Sample
+from bayescbf.families.contract.likelihood import BoundModel
 from bayescbf.families.contract.priors import Prior, Priors
+from bayescbf.families.contract.specification import Axes, ModelSpecification
 from bayescbf.inference.nuts import Draws, sampler_settings
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import observed_groups
@@ -45,9 +45,9 @@ def _numbered(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
 
 
-def label_parameters(sample: Sample[Any], parameters: Batched) -> xr.Dataset:
+def label_parameters(bound: BoundModel[Any], parameters: Batched) -> xr.Dataset:
     """Label parameters drawn by (chain, draw)."""
-    return _numbered(sample.label(parameters, SAMPLE_DIMS))
+    return _numbered(bound.label(parameters, SAMPLE_DIMS))
 
 
 def label_variables(drawn: Arrays, axes: Axes, parameters: xr.Dataset) -> xr.Dataset:
@@ -80,7 +80,7 @@ class Posterior(Inferred):
 
     @override
     def _groups(self) -> dict[str, xr.Dataset]:
-        named = label_parameters(self.sample, self._values).assign(persistence=self.persistence)
+        named = label_parameters(self.bound, self._values).assign(persistence=self.persistence)
         return {
             "posterior": named.assign(self._latent.copy(deep=True)),
             "latent": self._latent.copy(deep=True),
@@ -99,13 +99,13 @@ class Posterior(Inferred):
         return xr.DataTree.from_dict(self._groups() | self._constant_data())
 
     @cached_property
-    def _blueprint(self) -> "Blueprint | None":
+    def _specification(self) -> "ModelSpecification | None":
         lost = any(isinstance(prior, str) for prior in self.priors.values())
-        return None if lost else self.sample.blueprint(self.priors)
+        return None if lost else self.bound.specification(self.priors)
 
     def _constant_data(self) -> dict[str, xr.Dataset]:
         """Give the model's containers, by which PyMC sees whether they have changed since."""
-        data = self._blueprint.containers(frozen=False) if self._blueprint else {}
+        data = self._specification.containers(frozen=False) if self._specification else {}
         arrays = {k: ([f"{k}_dim_{i}" for i in range(v.ndim)], v) for k, v in data.items()}
         return {"constant_data": xr.Dataset(arrays)}
 
@@ -134,7 +134,7 @@ class Posterior(Inferred):
     @property
     def persistence(self) -> xr.DataArray:
         """How long shocks last, by chain and draw; at one, they never fade."""
-        array = self.sample.persistence(self._values, SAMPLE_DIMS)
+        array = self.bound.persistence(self._values, SAMPLE_DIMS)
         return _numbered(array.to_dataset())["persistence"]
 
     @cached_property
@@ -152,7 +152,7 @@ class Posterior(Inferred):
     @cached_property
     def _estimated(self) -> dict[str, np.ndarray]:
         persistence = self.persistence.transpose(..., *SAMPLE_DIMS)
-        named = self.sample.estimated(self._values)
+        named = self.bound.estimated(self._values)
         for name, own in zip(persistence.indexes[persistence.dims[0]], persistence, strict=True):
             named[f"persistence[{name}]"] = own.to_numpy()
         return named
@@ -234,21 +234,21 @@ class Posterior(Inferred):
         if "r_hat" in self._table:
             facts["Largest R-hat"] = f"{self._table['r_hat'].max():.4f}"
             facts["Smallest bulk ESS"] = str(self._table["ess_bulk"].min())
-        tables = self.sample.readings(self.draws) | {"Posterior": self._table.copy()}
-        return Summary(self.model.name, facts, tables, self.notes + self.sample.caveats(self.draws))
+        tables = self.bound.readings(self.draws) | {"Posterior": self._table.copy()}
+        return Summary(self.model.name, facts, tables, self.notes + self.bound.caveats(self.draws))
 
     def log_likelihood(self) -> xr.DataTree:
         """Give the DataTree with the groups ``log_likelihood``, by day, and ``log_prior``."""
         from bayescbf.inference.log_prior import log_priors
 
-        values = daily_loglik(self.sample, self.draws, self.sample.days)
-        days, groups = self.sample.days, self._groups()
+        values = daily_loglik(self.bound, self.draws, self.bound.days)
+        days, groups = self.bound.days, self._groups()
         own = {"log_likelihood": label_draws(days, values.reshape(*self._values.leading, -1))}
         for name, group in (own | observed_groups(days)).items():
-            groups[name] = group.isel(time=days.intact)
-        if self._blueprint:
+            groups[name] = group.isel(time=days.observed)
+        if self._specification:
             drawn = {str(k): v.to_numpy() for k, v in groups["posterior"].items()}
-            priors = log_priors(self._blueprint, drawn).items()
+            priors = log_priors(self._specification, drawn).items()
             groups["log_prior"] = _numbered(xr.Dataset({k: (SAMPLE_DIMS, v) for k, v in priors}))
         return xr.DataTree.from_dict(groups)
 
@@ -281,9 +281,9 @@ class Posterior(Inferred):
                 require_choice("argument of leave_future_out:", name, sorted(known))
         rng, days = generator(random_seed), self.history.days
 
-        def refit(past: Days) -> tuple[Sample[Any], Batched]:
+        def refit(past: Days) -> tuple[BoundModel[Any], Batched]:
             posterior: Posterior = self._sampled(past, rng, **sampler)
-            return posterior.sample, posterior.draws
+            return posterior.bound, posterior.draws
 
         if start is None:
             start = 3 * len(days) // 4
@@ -300,7 +300,7 @@ class Posterior(Inferred):
 
     def _sampled(self, days: Days, seed: Seed, **sampler: Any) -> "Posterior":
         method = self.model.sample if self.pareto_k is None else self.model.laplace
-        options = {"priors": self.priors, "presample": self.sample.given, "random_seed": seed}
+        options = {"priors": self.priors, "presample": self.bound.given, "random_seed": seed}
         return method(days, **options, **sampler)
 
     @override
@@ -327,27 +327,31 @@ class Posterior(Inferred):
         return super().archive().adding({}, kind="posterior", priors=priors)
 
 
-def _labelled(sample: Sample[Any], axes: Axes, draws: Draws) -> tuple[Any, xr.Dataset, xr.Dataset]:
+def _labelled(
+    bound: BoundModel[Any], axes: Axes, draws: Draws
+) -> tuple[Any, xr.Dataset, xr.Dataset]:
     statistics = _numbered(draws.statistics).drop_attrs()
     # The samplers add columns of messages, which netCDF cannot hold.
     statistics = statistics[[k for k, v in statistics.items() if v.dtype.kind in "biuf"]]
-    values = sample.parameters(draws.outputs)
-    return values, label_variables(draws.variables, axes, sample.label(values[0, 0])), statistics
+    values = bound.parameters(draws.outputs)
+    return values, label_variables(draws.variables, axes, bound.label(values[0, 0])), statistics
 
 
-def as_posterior(sample: Sample[Any], blueprint: Blueprint, draws: Draws) -> Posterior:
+def as_posterior(
+    bound: BoundModel[Any], specification: ModelSpecification, draws: Draws
+) -> Posterior:
     """Label a sampler's output, and warn of what is wrong with it."""
     warmup = {}
     if draws.warmup:
         values, latent, warmup["warmup_sample_stats"] = _labelled(
-            sample, blueprint.axes, draws.warmup
+            bound, specification.axes, draws.warmup
         )
-        warmup["warmup_posterior"] = label_parameters(sample, values).assign(latent)
-    values, latent, statistics = _labelled(sample, blueprint.axes, draws)
-    rest = latent, statistics, blueprint.priors, warmup
-    posterior = Posterior(sample.model, begin(sample, values), sample, values, *rest)
+        warmup["warmup_posterior"] = label_parameters(bound, values).assign(latent)
+    values, latent, statistics = _labelled(bound, specification.axes, draws)
+    rest = latent, statistics, specification.priors, warmup
+    posterior = Posterior(bound.model, begin(bound, values), bound, values, *rest)
     for note in posterior.notes:
         warn(note, ConvergenceWarning)
-    for caveat in sample.caveats(values.flattened()):
+    for caveat in bound.caveats(values.flattened()):
         warn(caveat, ModelWarning)
     return posterior

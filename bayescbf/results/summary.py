@@ -18,10 +18,12 @@ _WIDTH = 78
 def describe_sample(days: Days) -> dict[str, str]:
     """Give the facts about the data that every summary holds."""
     time = days.time
-    filled = {} if days.intact.all() else {"Filled days, not counted": str((~days.intact).sum())}
+    filled = (
+        {} if days.observed.all() else {"Filled days, not counted": str((~days.observed).sum())}
+    )
     return {
         "Assets": str(days.n),
-        "No. Observations": str(days.intact.sum()),
+        "No. Observations": str(days.observed.sum()),
         "Sample": f"{format_label(time[0])} to {format_label(time[-1])}",
     } | filled
 

@@ -113,8 +113,8 @@ def test_joint_shocks_are_a_normal_mixture():
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4])
 def test_back_ends_agree_with_each_other_and_the_filter(own, n):
-    sample = MODEL.observe(take(own[:120, :n, :n], True))
-    fast, plain = (Objective(sample.blueprint("flat", k), False) for k in ("numba", "graph"))
+    sample = MODEL.bind(take(own[:120, :n, :n], True))
+    fast, plain = (Objective(sample.specification("flat", k), False) for k in ("numba", "graph"))
     x = fast.start + 0.003 * np.sin(range(len(fast.start)))
     for ours, theirs in zip(fast(x), plain(x), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-7)

@@ -7,9 +7,9 @@ from scipy import integrate, stats
 
 import bayescbf as cbf
 from bayescbf import BEKK, CAW, CBF, HAR, Prior
+from bayescbf.compilation.callback import callbacks
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take
-from bayescbf.kernels.callback import callbacks
 from tests import reference
 from tests.conftest import on_the_edge
 from tests.reference import TRUTH
@@ -40,8 +40,8 @@ def test_sampling_is_seeded(simulated, posterior):
 
 
 def test_compiled_graph_equals_the_numpy_one(simulated):
-    blueprint = CBF(HAR()).observe(take(simulated, True)).blueprint(None)
-    slow, fast = (Objective(blueprint, True, fast) for fast in (False, True))
+    specification = CBF(HAR()).bind(take(simulated, True)).specification(None)
+    slow, fast = (Objective(specification, True, fast) for fast in (False, True))
     x = slow.start + 0.4 * np.random.default_rng(0).normal(size=len(slow.start))
     assert fast(x)[0] == pytest.approx(slow(x)[0], rel=1e-12)
     np.testing.assert_allclose(fast(x)[1], slow(x)[1], rtol=1e-9)
@@ -240,10 +240,10 @@ def test_comparison_prefers_the_true_dynamics(simulated):
 
 @pytest.mark.parametrize("model", [CBF(HAR()), CAW(BEKK(1, 2))], ids=lambda model: model.name)
 def test_the_samplers_c_function_is_the_models_density(model, simulated):
-    density = Objective(model.observe(take(simulated, True)).blueprint(None), jacobian=True)
+    density = Objective(model.bind(take(simulated, True)).specification(None), jacobian=True)
     rng, size = np.random.default_rng(0), len(density.start)
     axes, z = rng.normal(0, 0.1, (size, size)), rng.normal(size=size)
-    table, _kept = density.circuit().table(density.start, axes)
+    table, _kept = density.callback().table(density.start, axes)
     gradient, value = np.empty(size), np.empty(1)
 
     def call():
@@ -253,7 +253,7 @@ def test_the_samplers_c_function_is_the_models_density(model, simulated):
     expected = density(density.start + axes @ z)
     assert call() == 0
     np.testing.assert_allclose([*value, *gradient], [expected[0], *expected[1] @ axes], rtol=1e-9)
-    from_python = Objective(density.blueprint, jacobian=True, compiled=True)
+    from_python = Objective(density.specification, jacobian=True, compiled=True)
     np.testing.assert_allclose(np.r_[from_python(density.start + axes @ z)], np.r_[expected])
     z[0] = np.nan
     assert call() > 0  # A divergence, which the sampler survives.

@@ -2,7 +2,7 @@
 
 Its driver X has the mean N, and not S. With κ the largest factor for which S - κN is semi-definite,
 κX + (S - κN) is as definite as X and has the mean S. Written with that driver, the model is
-*balanced*: all the algebra of the symmetric one holds, and so do its constraints.
+*reparametrised*: all the algebra of the symmetric one holds, and so do its constraints.
 """
 
 from dataclasses import dataclass, replace
@@ -27,15 +27,15 @@ def both_fall(S: np.ndarray) -> np.ndarray:
     return np.asarray(0.25 + np.arcsin((S / spread / spread[:, None]).clip(-1, 1)) / (2 * np.pi))
 
 
-class Balance:
-    """The way between a model's parameters and the balanced ones. Without G, they are the same."""
+class Reparametrisation:
+    """The map to the parameters of a symmetric model. Without G, it changes nothing."""
 
-    def balanced(self, parameters: Parameters) -> Parameters:
+    def reparametrised(self, parameters: Parameters) -> Parameters:
         """Rewrite the parameters."""
         return parameters
 
     def stated(self, parameters: Parameters) -> Parameters:
-        """Undo `balanced`."""
+        """Undo `reparametrised`."""
         return parameters
 
     def targeting(self, parameters: Parameters, S: np.ndarray) -> Parameters:
@@ -56,7 +56,7 @@ class Balance:
 
 
 @dataclass(frozen=True, eq=False)
-class Falls(Balance):
+class AsymmetricTerm(Reparametrisation):
     """The means S of Y, and N of Y ∘ dd′."""
 
     S: np.ndarray
@@ -83,13 +83,13 @@ class Falls(Balance):
     def _moved(self, parameters: Parameters, factor: float, sign: int) -> Parameters:
         A, axis = parameters.A.copy(), len(parameters.leading)
         G = np.moveaxis(np.moveaxis(A, axis, 0)[-1:], 0, axis)
-        balanced = G * factor if sign < 0 else G
-        floor = parameters.carry(balanced, self.S - self._kappa * self.N)
+        reparametrised = G * factor if sign < 0 else G
+        floor = parameters.carry(reparametrised, self.S - self._kappa * self.N)
         G *= factor
         return replace(parameters, Omega=parameters.Omega + sign * floor, A=A)
 
     @override
-    def balanced(self, parameters: Parameters) -> Parameters:
+    def reparametrised(self, parameters: Parameters) -> Parameters:
         return self._moved(parameters, self._kappa**-0.5, -1)
 
     @override

@@ -53,7 +53,7 @@ class Asymptotics:
     def sensitivities(self) -> Iterator[np.ndarray]:
         """Yield ∂Σₜ/∂θₖ for each optimised parameter that moves Σ, packed, off-diagonals twice.
 
-        Its dot product with a packed slope in Σ is then the slope in θₖ.
+        Its dot product with a packed gradient in Σ is then the gradient in θₖ.
         """
         series, dynamics = self.observations.series, self.model.dynamics
         twice = pack(2.0 - np.eye(self.theta.n)[None])
@@ -115,7 +115,7 @@ class Asymptotics:
         Sigma = self.observations.conditional_mean(parameters)
         driven = self.model.dynamics.driver(parameters, days.Y, Sigma) - Sigma
         on_S = days.Y - Sigma + parameters.accumulate(parameters.carry(parameters.A, driven))
-        on_S = on_S[:, theta.rows, theta.columns] * days.intact[:, None] / days.intact.sum()
+        on_S = on_S[:, theta.rows, theta.columns] * days.observed[:, None] / days.observed.sum()
         pull = self.scores - on_S @ self.curvature[:, theta.matrix].T
         return np.hstack([on_S, pull @ self.inverse_hessian])
 
@@ -143,7 +143,7 @@ class Asymptotics:
         """By the delta method: those of whichever of Ω and S is not in θ, and of persistence."""
         parameters, n, edge = self.parameters, self.theta.n, self.boundary
         terms, S = parameters.coefficients, self.observations.mean
-        weights = self.observations.balance.weights(parameters)
+        weights = self.observations.reparametrisation.weights(parameters)
         no_mean = edge.unit_root or self.model.dynamics.asymmetric
         if not self.model.targeting and not no_mean:
             S = parameters.mean

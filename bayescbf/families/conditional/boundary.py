@@ -26,7 +26,7 @@ class Boundary:
     @classmethod
     def of(cls, observations: Observations, parameters: Parameters) -> "Boundary":
         """Examine an estimate."""
-        parameters = observations.balance.balanced(parameters)
+        parameters = observations.reparametrisation.reparametrised(parameters)
         model, S, terms = observations.model, observations.mean, parameters.coefficients
         copies = np.array([term.copy for term in model.dynamics.terms])
         if parameters.full:

@@ -18,9 +18,11 @@ def default_prior(
     alike = model.targeting and len(starts.get("persistence", ())) > 1 and not pooled
     match name:
         case "persistence" if alike:
-            return Prior("Alike", a=[2, 1], spread=round(0.5 / n**0.5, 3))
+            return Prior("Exchangeable", a=[2, 1], spread=round(0.5 / n**0.5, 3))
         case "shares" if alike:
-            return Prior("Alike", a=np.ones(starts[name].shape[1]), spread=round(0.3 / n**0.5, 3))
+            return Prior(
+                "Exchangeable", a=np.ones(starts[name].shape[1]), spread=round(0.3 / n**0.5, 3)
+            )
         case "persistence" if pooled:
             return Prior("Beta", alpha=Prior("LogNormal", mu=5.0, sigma=1.5), beta=concentration)
         case "persistence":

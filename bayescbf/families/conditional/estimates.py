@@ -24,20 +24,20 @@ from bayescbf.support.threads import one_thread
 _LISTED_MATRIX = 6  # The most assets for which a summary lists every entry of S or Ω.
 
 
-def order_table(sample: Observations) -> dict[str, pd.DataFrame]:
+def order_table(bound: Observations) -> dict[str, pd.DataFrame]:
     """Show the assets' order, under a law that depends on it."""
-    if not (law := sample.model.innovation).by_asset:
+    if not (law := bound.model.innovation).by_asset:
         return {}
-    places = pd.DataFrame({"place": law.positions(sample.days.n).argsort() + 1}, sample.days.assets)
+    places = pd.DataFrame({"place": law.positions(bound.days.n).argsort() + 1}, bound.days.assets)
     return {f"The {law.title} law depends on this order; see best_order": places}
 
 
 class PaperEstimates(Estimates):
     """Labels the results of `Asymptotics`."""
 
-    def __init__(self, sample: Observations, parameters: Parameters, sandwich: bool) -> None:
-        self.sample, self.model, self.parameters = sample, sample.model, parameters
-        self.asymptotics = Asymptotics(sample, parameters, sandwich)
+    def __init__(self, bound: Observations, parameters: Parameters, sandwich: bool) -> None:
+        self.bound, self.model, self.parameters = bound, bound.model, parameters
+        self.asymptotics = Asymptotics(bound, parameters, sandwich)
         self.theta, self.size = self.asymptotics.theta, self.asymptotics.theta.size
         if self.model.targeting:
             self.method = self.covariance_name = "two-step"
@@ -61,7 +61,7 @@ class PaperEstimates(Estimates):
             self.asymptotics.derived_errors[0],
         )
         Omega, S = (other, errors.Omega) if self.model.targeting else (errors.Omega, other)
-        return to_dataset(self.model, replace(errors, Omega=Omega), S, self.sample.days.assets)
+        return to_dataset(self.model, replace(errors, Omega=Omega), S, self.bound.days.assets)
 
     @override
     def persistence_errors(self) -> np.ndarray:
@@ -99,13 +99,15 @@ class PaperEstimates(Estimates):
 
     @override
     def moments(self) -> Moments:
-        return Moments(self.model, self.parameters, self.sample.days.assets, self.sample.balance)
+        return Moments(
+            self.model, self.parameters, self.bound.days.assets, self.bound.reparametrisation
+        )
 
     @cached_property
     def _residuals(self) -> Residuals:
-        Sigma = self.sample.conditional_mean(self.parameters)
-        days, law = self.sample.days, cast(PaperLaw, self.model.innovation)
-        return Residuals(days.Y, Sigma, law, self.parameters.nu, days.intact[:, None, None])
+        Sigma = self.bound.conditional_mean(self.parameters)
+        days, law = self.bound.days, cast(PaperLaw, self.model.innovation)
+        return Residuals(days.Y, Sigma, law, self.parameters.nu, days.observed[:, None, None])
 
     @override
     def serial_test(
@@ -137,8 +139,8 @@ class PaperEstimates(Estimates):
             tables[matrix] = table[theta.matrix]
         else:
             tables[f"{matrix} (diagonal)"] = table[theta.matrix][theta.rows == theta.columns]
-        tables |= order_table(self.sample)
-        lags = [lag for lag in LAGS if lag <= len(self.sample.days) // 2]
+        tables |= order_table(self.bound)
+        lags = [lag for lag in LAGS if lag <= len(self.bound.days) // 2]
         if lags and not self.model.beyond_paper():
             columns: dict[str, pd.Series] = {}
             for kind in KINDS:

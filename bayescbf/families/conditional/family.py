@@ -12,9 +12,9 @@ from bayescbf.dynamics.bekk import BEKK
 from bayescbf.dynamics.har import HAR
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.dynamics.score_driven import ScoreDriven
-from bayescbf.families.conditional.asymmetry import Balance, Falls
+from bayescbf.families.conditional.asymmetry import AsymmetricTerm, Reparametrisation
+from bayescbf.families.conditional.bound import BoundConditional
 from bayescbf.families.conditional.filter import filter_for
-from bayescbf.families.conditional.sample import ConditionalSample
 from bayescbf.families.conditional.specification import Specification, fallen
 from bayescbf.families.conditional.user_params import assets_of, read_params
 from bayescbf.families.contract.filters import Rng
@@ -30,48 +30,56 @@ class Conditional(Specification, Likelihood):
     parameter_names = ("nu1", "nu2", "A", "B", "G", "Omega", "S", "N")
 
     @override
-    def observe(self, days: Days, presample: Presample = None) -> ConditionalSample:
+    def bind(self, days: Days, presample: Presample = None) -> BoundConditional:
         mean = days.mean(days.Y)
         state = self.dynamics.read_presample(presample, mean, days.assets)
         self.innovation.positions(days.n)
-        balance = Falls(mean, days.mean(fallen(days))) if self.dynamics.asymmetric else Balance()
-        return ConditionalSample(self, days, mean, state, balance)
+        reparametrisation = (
+            AsymmetricTerm(mean, days.mean(fallen(days)))
+            if self.dynamics.asymmetric
+            else Reparametrisation()
+        )
+        return BoundConditional(self, days, mean, state, reparametrisation)
 
     @override
-    def assume(
+    def bind_params(
         self, days: Days, params: Params, presample: Presample
-    ) -> tuple[ConditionalSample, Parameters]:
-        sample = self.observe(days, presample)
-        parameters, S, balance = read_params(self, params, days.assets, sample)
-        own = filter_for(self, parameters, sample.presample, balance)
+    ) -> tuple[BoundConditional, Parameters]:
+        bound = self.bind(days, presample)
+        parameters, S, reparametrisation = read_params(self, params, days.assets, bound)
+        own = filter_for(self, parameters, bound.presample, reparametrisation)
         if not abs(own.log_density(own.start, days).sum()) < float("inf"):
             raise InputError(
                 f"Under these parameters Σ overflows or turns singular; their stationarity radius "
                 f"is {parameters.radius:.4g}. Use smaller coefficients."
             )
-        return replace(sample, balance=balance, stated=True, S=S), parameters
+        return replace(bound, reparametrisation=reparametrisation, stated=True, S=S), parameters
 
     @override
-    def restore(self, days: Days, constants: xr.Dataset, stored: xr.Dataset) -> ConditionalSample:
+    def restore(self, days: Days, constants: xr.Dataset, stored: xr.Dataset) -> BoundConditional:
         names = [name for name in ("Y", "Sigma") if f"presample_{name}" in constants]
-        sample = self.observe(days, {name: constants[f"presample_{name}"] for name in names})
-        sample = replace(sample, mean=constants["sample_mean"].to_numpy())
+        bound = self.bind(days, {name: constants[f"presample_{name}"] for name in names})
+        bound = replace(bound, mean=constants["sample_mean"].to_numpy())
         if self.dynamics.asymmetric:
-            sample = replace(sample, balance=Falls(*constants["falls_means"].to_numpy()))
+            bound = replace(
+                bound, reparametrisation=AsymmetricTerm(*constants["falls_means"].to_numpy())
+            )
         if "draw" in stored.dims:
-            return sample
-        return replace(sample, stated=True, S=stored["S"].to_numpy() if "S" in stored else None)
+            return bound
+        return replace(bound, stated=True, S=stored["S"].to_numpy() if "S" in stored else None)
 
     @override
     def generate(self, params: Params, steps: int, presample: Presample, rng: Rng) -> xr.DataArray:
-        parameters, S, balance = read_params(self, params, assets := assets_of(params), None)
+        parameters, S, reparametrisation = read_params(
+            self, params, assets := assets_of(params), None
+        )
         if S is None:
             problem = f"The model is not stationary: its radius is {parameters.radius:.4g}"
             if presample is None:
                 raise InputError(f"{problem}, so it has no mean to start from. Give presample.")
             warn(f"{problem}, so the simulated series has no finite mean.", ModelWarning)
         own = filter_for(
-            self, parameters, self.dynamics.read_presample(presample, S, assets), balance
+            self, parameters, self.dynamics.read_presample(presample, S, assets), reparametrisation
         )
         return label(own.simulate(own.start, steps, 1, rng).matrices()[0], assets=assets)
 

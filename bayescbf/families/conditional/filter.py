@@ -10,9 +10,9 @@ from scipy.special import logsumexp
 from bayescbf.data.days import Days
 from bayescbf.dynamics.linear import State
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.asymmetry import Balance, Falls, among_fallen
+from bayescbf.families.conditional.asymmetry import AsymmetricTerm, Reparametrisation, among_fallen
 from bayescbf.families.conditional.specification import Specification, fallen, prepared
-from bayescbf.families.contract.filters import Recursion, Rng, Traits
+from bayescbf.families.contract.filters import CheckStatistics, Recursion, Rng
 from bayescbf.families.contract.paths import Paths, Whole
 from bayescbf.kernels.likelihood import log_density
 from bayescbf.kernels.packing import Series
@@ -133,7 +133,9 @@ class ConditionalFilter(Recursion):
         return np.asarray(factor @ factor.mT)
 
     @override
-    def traits(self, days: Days, weights: np.ndarray, rng: Rng | None = None) -> Traits:
+    def statistics(
+        self, days: Days, weights: np.ndarray, rng: Rng | None = None
+    ) -> CheckStatistics:
         nu, rows = self.parameters.nu, np.vstack([np.eye(days.n), weights])
         if rng is not None:
             paths, roots = self.draw(self.start, len(days), 1, rng)
@@ -149,7 +151,7 @@ class ConditionalFilter(Recursion):
             self.law.below(ratios, Sigma, rows, nu),
             self.law.residuals(values, vectors, nu),
         )
-        return Traits(
+        return CheckStatistics(
             Y.diagonal(axis1=1, axis2=2), ratios[:, :-1], pit, values[:, [0, -1]], residuals
         )
 
@@ -158,7 +160,7 @@ class AsymmetricFilter(ConditionalFilter):
     """Its state also holds the last Y ∘ dd′. Under its own law, signs are drawn apart from Y."""
 
     def __init__(
-        self, model: Specification, parameters: Parameters, presample: State, falls: Falls
+        self, model: Specification, parameters: Parameters, presample: State, falls: AsymmetricTerm
     ) -> None:
         super().__init__(model, parameters, presample)
         self.falls, self.start = falls, (*self.start, falls.N[None])
@@ -200,9 +202,12 @@ class AsymmetricFilter(ConditionalFilter):
 
 
 def filter_for(
-    model: Specification, parameters: Parameters, presample: State, balance: Balance
+    model: Specification,
+    parameters: Parameters,
+    presample: State,
+    reparametrisation: Reparametrisation,
 ) -> ConditionalFilter:
     """Make the filter of any model of the family."""
-    if isinstance(balance, Falls):
-        return AsymmetricFilter(model, parameters, presample, balance)
+    if isinstance(reparametrisation, AsymmetricTerm):
+        return AsymmetricFilter(model, parameters, presample, reparametrisation)
     return ConditionalFilter(model, parameters, presample)

@@ -11,7 +11,7 @@ from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import LARGEST_NU
 from bayescbf.dynamics.linear import State, congruence
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.asymmetry import Balance, among_fallen
+from bayescbf.families.conditional.asymmetry import Reparametrisation, among_fallen
 from bayescbf.families.conditional.filter import filter_for
 from bayescbf.families.conditional.specification import Specification
 from bayescbf.families.contract.graph import Arrays, Declare, Graph, Tensors
@@ -32,7 +32,7 @@ class ConditionalGraph(Graph):
 
     model: Specification
     backend: str
-    balance: Balance
+    reparametrisation: Reparametrisation
     beside: tuple[str, ...] = ()
 
     @property
@@ -52,7 +52,7 @@ class ConditionalGraph(Graph):
         A, B = terms[: data["terms_in_A"]], terms[data["terms_in_A"] :]
         if (
             asymmetric := model.dynamics.asymmetric
-        ):  # The variables are those of the balanced model.
+        ):  # The variables are those of the reparametrised model.
             Omega = Omega + congruence(A[-1], data["falls_floor"])
             A = pt.concatenate([A[:-1], data["falls_gain"] * A[-1:]])
         most, names = np.float64(LARGEST_NU), model.innovation.names
@@ -76,7 +76,7 @@ class ConditionalGraph(Graph):
 
     @override
     def reads(self) -> Sequence[str]:
-        return "presample_Y", "presample_Sigma", *self.balance.constants(), *self.beside
+        return "presample_Y", "presample_Sigma", *self.reparametrisation.constants(), *self.beside
 
     @override
     def prepare(self, Y: np.ndarray, data: Arrays) -> Arrays:
@@ -88,7 +88,7 @@ class ConditionalGraph(Graph):
             self.model.dynamics.prepare(Y, presample, falls),
             self.model.innovation.positions(Y.shape[1]),
         )
-        return series._replace(order=order, weights=data.get("intact", series.weights))._asdict()
+        return series._replace(order=order, weights=data.get("observed", series.weights))._asdict()
 
     def _kernel(self, parameters: Sequence[Tensor], data: Tensors) -> Any:
         series = (data[name] for name in Series._fields)
@@ -103,7 +103,7 @@ class ConditionalGraph(Graph):
         if dynamics.asymmetric:
             Omega = Omega + congruence(A[-1], _falls(pt, Y, data)[:-1])
         Sigma = dynamics.scan(Y, Omega, A, B, presample, None if dynamics.is_linear(law) else nu)
-        return law.logp(Y, Sigma, nu) * data.get("intact", 1.0)
+        return law.logp(Y, Sigma, nu) * data.get("observed", 1.0)
 
     @override
     def total(self, Y: Tensor, parameters: Sequence[Tensor], data: Tensors) -> Tensor:
@@ -117,7 +117,7 @@ class ConditionalGraph(Graph):
     ) -> np.ndarray:
         values = Parameters(*(np.array(value, order="C") for value in parameters))
         presample = State(data["presample_Y"], data["presample_Sigma"])
-        own = filter_for(self.model, values, presample, self.balance)
+        own = filter_for(self.model, values, presample, self.reparametrisation)
         return own.simulate(own.start, days, 1, rng).matrices()[0]
 
 

@@ -15,9 +15,11 @@ from bayescbf.support.serial import inner_products, product_variance
 LAGS = (2, 3, 4, 5, 6)
 
 
-def _mean_slopes(residuals: Residuals, kind: str, lags: int, at: Asymptotics) -> np.ndarray:
+def _mean_gradients(residuals: Residuals, kind: str, lags: int, at: Asymptotics) -> np.ndarray:
     """Find D, the mean of Zₜ₋ⱼ′ ∂Zₜ/∂θ′, by (lag, optimised parameter)."""
-    in_Sigma = np.array([pack(slope).ravel() for slope in residuals.lagged_slopes(kind, lags)])
+    in_Sigma = np.array(
+        [pack(gradient).ravel() for gradient in residuals.lagged_gradients(kind, lags)]
+    )
     columns = [in_Sigma @ change.ravel() for change in at.sensitivities()]
     Z, nu = residuals.values(kind), residuals.nu
     for step in np.diag(at.steps[at.theta.nu]):
@@ -48,7 +50,7 @@ def inner_product_test(
 
     products, V = inner_products(Z, most), product_variance(Z) * np.eye(most)
     if at is not None:
-        D = _mean_slopes(residuals, kind, most, at)
+        D = _mean_gradients(residuals, kind, most, at)
         effect = days * at.inverse_hessian @ D.T
         V -= D @ effect
 

@@ -17,7 +17,7 @@ import xarray as xr
 from bayescbf.data.array import MATRIX, asset_coords
 from bayescbf.distributions.innovations import Isotropic
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.asymmetry import Balance
+from bayescbf.families.conditional.asymmetry import Reparametrisation
 from bayescbf.families.conditional.specification import Specification
 from bayescbf.support.errors import InputError, require_count
 
@@ -33,12 +33,12 @@ class Moments:
         model: Specification,
         parameters: Parameters,
         assets: Sequence[Any],
-        balance: Balance,
+        reparametrisation: Reparametrisation,
     ) -> None:
         self._model, self._dynamics = model, model.dynamics
         self._parameters, self._persistence = (
-            balance.balanced(parameters),
-            balance.persistence(parameters),
+            reparametrisation.reparametrised(parameters),
+            reparametrisation.persistence(parameters),
         )
         self._coords, self._n = asset_coords(assets), parameters.n
         self._rows, self._columns = np.tril_indices(self._n)
@@ -164,7 +164,7 @@ class Moments:
             reason = self._innovation.missing_moment(self._parameters.nu, self._n, 2)
             reason = reason or f"the second-moment radius is {self.second_moment_radius:.4g}"
             raise InputError(
-                f"The model has no second moments: {reason}. Sample autocorrelations of "
+                f"The model has no second moments: {reason}. BoundModel autocorrelations of "
                 "simulated paths can still be compared with those of the data."
             )
         second, failed = scipy.sparse.linalg.gmres(

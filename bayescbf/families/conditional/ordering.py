@@ -14,18 +14,18 @@ _PLACES, _ROUNDS, _WORTH_A_MOVE = 6, 3, 0.5
 
 
 def _best_fit(
-    sample: Observations, parameters: Parameters, law: Innovation, x: np.ndarray
+    bound: Observations, parameters: Parameters, law: Innovation, x: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """Maximise over the logarithms x of each degree of freedom's excess, holding Σ."""
     series, lower = (
-        sample.series._replace(order=law.positions(parameters.n)),
+        bound.series._replace(order=law.positions(parameters.n)),
         law.lower_bounds(parameters.n),
     )
-    scale = np.sqrt(len(sample.days))  # About one over a standard error.
+    scale = np.sqrt(len(bound.days))  # About one over a standard error.
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
         excess = np.exp(np.minimum(z / scale, np.log(LARGEST_NU)))
-        found = sample.model.dynamics.log_likelihood(
+        found = bound.model.dynamics.log_likelihood(
             law, replace(parameters, nu=lower + excess), series
         )
         return -found[0], -found[4] * excess / scale
@@ -36,11 +36,11 @@ def _best_fit(
     return -float(result.fun), result.x / scale
 
 
-def search_order(sample: Observations, parameters: Parameters) -> tuple[int, ...]:
+def search_order(bound: Observations, parameters: Parameters) -> tuple[int, ...]:
     """Move one asset at a time to its best of a few places, for as long as that helps."""
-    law, n = sample.model.innovation, parameters.n
+    law, n = bound.model.innovation, parameters.n
     order = law.positions(n).tolist()
-    best, x = _best_fit(sample, parameters, law, np.log(parameters.nu - law.lower_bounds(n)))
+    best, x = _best_fit(bound, parameters, law, np.log(parameters.nu - law.lower_bounds(n)))
     with progress("Searching the orders", _ROUNDS * n) as job:
         for _ in range(_ROUNDS):
             before = best
@@ -53,9 +53,7 @@ def search_order(sample: Observations, parameters: Parameters) -> tuple[int, ...
                 }
                 for place in sorted(places.intersection(range(n)) - {at}):
                     tried = [*others[:place], asset, *others[place:]]
-                    value, moved = _best_fit(
-                        sample, parameters, replace(law, order=tuple(tried)), x
-                    )
+                    value, moved = _best_fit(bound, parameters, replace(law, order=tuple(tried)), x)
                     if value > best + _WORTH_A_MOVE:
                         best, x, order = value, moved, tried
                 job.done += 1

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayescbf.dynamics.linear import FALLS
+from bayescbf.dynamics.linear import ASYMMETRIC
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.asymmetry import Falls
+from bayescbf.families.conditional.asymmetry import AsymmetricTerm
 from bayescbf.families.conditional.specification import Observations
 
 
@@ -50,7 +50,7 @@ class Theta:
         terms, in_A = dynamics.terms, len(dynamics.terms_A)
         for term, *place in zip(*self._entries, strict=True):
             owners = [] if dynamics.structure == "scalar" else [assets[i] for i in place]
-            letter = "G" if terms[term] == FALLS else "A" if term < in_A else "B"
+            letter = "G" if terms[term] == ASYMMETRIC else "A" if term < in_A else "B"
             labels = ", ".join(map(str, [terms[term].label] * (letter != "G") + owners))
             names.append(f"{letter}[{labels}]" if labels else letter)
         return [*names, *self.model.innovation.labels(assets)]
@@ -77,8 +77,8 @@ class Theta:
 
     def unpack(self, theta: np.ndarray) -> Parameters:
         """Read θ as parameters."""
-        given, balance = self.split(theta), self.observations.balance
-        return balance.targeting(given, given.Omega) if self.model.targeting else given
+        given, reparametrisation = self.split(theta), self.observations.reparametrisation
+        return reparametrisation.targeting(given, given.Omega) if self.model.targeting else given
 
     def gradient(self, theta: np.ndarray) -> np.ndarray:
         """Find the log-likelihood's gradient in θ, with the pre-sample values held fixed."""
@@ -87,9 +87,9 @@ class Theta:
             model.innovation, parameters, self.observations.series
         )
         in_terms, terms, S = np.concatenate([in_A, in_B]), given.coefficients, given.Omega
-        if model.targeting:  # Pull the slope in Ω = S - Σ C S C′ back to C and S.
+        if model.targeting:  # Pull the gradient in Ω = S - Σ C S C′ back to C and S.
             means = np.repeat(S[None], len(terms), axis=0)
-            if isinstance(falls := self.observations.balance, Falls):
+            if isinstance(falls := self.observations.reparametrisation, AsymmetricTerm):
                 means[len(in_A) - 1] = falls.N
             in_terms -= 2 * (
                 in_matrix @ terms @ means if given.full else np.matvec(in_matrix * means, terms)

@@ -1,13 +1,13 @@
-"""The sets of coefficients that keep Ω positive definite, as images of free numbers."""
+"""The sets of coefficients that keep Ω positive definite, as images of unconstrained parameters."""
 
 from typing import Any, override
 
 import numpy as np
 import pytensor.tensor as pt
 
+from bayescbf.compilation.ops import TopEigenpair
 from bayescbf.distributions.cone import Tensor, diagonal
 from bayescbf.distributions.restricted import Between, Region
-from bayescbf.kernels.ops import TopEigenpair
 
 _SOFTNESS = 0.01  # τ times n. A third of it gives divergences; nine times it slows mixing.
 _OVERSHOOT = 30.0  # How far, in units of τ, raw persistence may exceed one.
@@ -55,9 +55,9 @@ class BelowEdge(Region):
 
     @override
     def enter(self, free: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
-        raw, first_log_slope = Between().enter(free, *self._raw_bounds(*context))
-        persistence, second_log_slope = self._shrink(raw, *context)
-        return persistence, first_log_slope + second_log_slope
+        raw, first_log_jacobian = Between().enter(free, *self._raw_bounds(*context))
+        persistence, second_log_jacobian = self._shrink(raw, *context)
+        return persistence, first_log_jacobian + second_log_jacobian
 
     @override
     def leave(self, value: Tensor, *context: Tensor) -> Tensor:

@@ -20,9 +20,9 @@ class Residuals:
         Sigma: np.ndarray,
         innovation: PaperLaw,
         nu: np.ndarray,
-        intact: Any = 1,
+        observed: Any = 1,
     ) -> None:
-        self.innovation, self.nu, self._intact = innovation, nu, intact
+        self.innovation, self.nu, self._intact = innovation, nu, observed
         variances, self._axes = np.linalg.eigh(Sigma)
         self._spreads = np.sqrt(variances)
         self._root_times_Y = (root := with_eigenvalues(self._axes, 1 / self._spreads)) @ Y
@@ -41,8 +41,8 @@ class Residuals:
         score = self.innovation.score(values, self.nu if nu is None else nu)
         return with_eigenvalues(vectors, score) * self._intact
 
-    def lagged_slopes(self, kind: str, lags: int) -> list[np.ndarray]:
-        """For each lag j, find the slope in Σₜ of the inner product ⟨Zₜ₋ⱼ, Zₜ⟩, zero for t < j."""
+    def lagged_gradients(self, kind: str, lags: int) -> list[np.ndarray]:
+        """For each lag j, find the gradient in Σₜ of ⟨Zₜ₋ⱼ, Zₜ⟩, zero for t < j."""
         Z, axes, s = self.values(kind), self._axes, self._spreads
         left, right = axes.mT, self._root_times_Y @ axes * self._intact
         if kind == "score":
@@ -51,9 +51,9 @@ class Residuals:
             left, right = left @ M, M @ right
         # In Σ's eigenbasis, the derivative of Σ^(-1/2) is an entrywise product with this.
         divided = -1 / (s[:, :, None] * s[:, None, :] * (s[:, :, None] + s[:, None, :]))
-        slopes = []
+        gradients = []
         for lag in range(1, lags + 1):
             half = np.zeros_like(Z)
             half[lag:] = left[lag:] @ Z[:-lag] @ right[lag:]
-            slopes.append(axes @ (divided * (half + half.mT)) @ axes.mT)
-        return slopes
+            gradients.append(axes @ (divided * (half + half.mT)) @ axes.mT)
+        return gradients

@@ -11,7 +11,7 @@ from bayescbf.data.days import Days
 from bayescbf.distributions.innovations import Innovation, PaperLaw
 from bayescbf.dynamics.linear import Dynamics, State
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.asymmetry import Balance, Falls, among_fallen
+from bayescbf.families.conditional.asymmetry import AsymmetricTerm, Reparametrisation, among_fallen
 from bayescbf.families.conditional.random_variables import Parametrisation
 from bayescbf.kernels.packing import Series, pack
 from bayescbf.support.errors import InputError
@@ -84,7 +84,7 @@ def prepared(
     key = *model.dynamics.terms, state.Y.tobytes(), None if fall is None else fall.tobytes()
     order = model.innovation.positions(days.n)
     return days.keep(key, prepare)._replace(
-        initial=pack(state.Sigma), order=order, weights=1.0 * days.intact
+        initial=pack(state.Sigma), order=order, weights=1.0 * days.observed
     )
 
 
@@ -96,12 +96,14 @@ class Observations:
     days: Days
     mean: np.ndarray
     presample: State
-    balance: Balance
+    reparametrisation: Reparametrisation
 
     @cached_property
     def series(self) -> Series:
         """The data in the kernels' layout."""
-        fall = self.balance.N if isinstance(self.balance, Falls) else None
+        fall = (
+            self.reparametrisation.N if isinstance(self.reparametrisation, AsymmetricTerm) else None
+        )
         return prepared(self.model, self.presample, self.days, fall)
 
     def conditional_mean(self, parameters: Parameters) -> np.ndarray:

@@ -12,7 +12,7 @@ from bayescbf.data.array import MATRIX, as_numbers, asset_coords, assets_in, def
 from bayescbf.data.labels import align_assets
 from bayescbf.data.validation import validate_matrices
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.asymmetry import Balance, Falls, both_fall
+from bayescbf.families.conditional.asymmetry import AsymmetricTerm, Reparametrisation, both_fall
 from bayescbf.families.conditional.specification import Observations, Specification
 from bayescbf.families.contract.likelihood import Params
 from bayescbf.support.errors import InputError, require_choice
@@ -121,20 +121,20 @@ def _read_nu(model: Specification, values: Mapping[str, Any], n: int) -> np.ndar
     return law.join(parts, n)
 
 
-def _read_balance(
-    values: Mapping[str, Any], assets: Sequence[Any], known: Balance | None
-) -> Balance:
+def _read_reparametrisation(
+    values: Mapping[str, Any], assets: Sequence[Any], known: Reparametrisation | None
+) -> Reparametrisation:
     """Take the means of Y and of its falls from the parameters, or else from the days."""
     given = {
         k: validate_matrices(values[k], k, assets).reshape(len(assets), -1)
         for k in ("S", "N")
         if k in values
     }
-    if isinstance(known, Falls):
+    if isinstance(known, AsymmetricTerm):
         return replace(known, **given)
     if "S" not in given:
         raise InputError("Without data, an asymmetric model needs the unconditional mean S.")
-    return Falls(given["S"], given.get("N", given["S"] * both_fall(given["S"])))
+    return AsymmetricTerm(given["S"], given.get("N", given["S"] * both_fall(given["S"])))
 
 
 def _relative_eigenvalue(Omega: np.ndarray, S: np.ndarray) -> float:
@@ -142,9 +142,9 @@ def _relative_eigenvalue(Omega: np.ndarray, S: np.ndarray) -> float:
 
 
 def read_params(
-    model: Specification, params: Params, assets: Sequence[Any], sample: Observations | None
-) -> tuple[Parameters, np.ndarray | None, Balance]:
-    """Check a user's parameters; also give S, unless the model is not stationary, and the balance.
+    model: Specification, params: Params, assets: Sequence[Any], bound: Observations | None
+) -> tuple[Parameters, np.ndarray | None, Reparametrisation]:
+    """Check a user's parameters; also give any unconditional mean S, and the reparametrisation.
 
     Either of S and Omega implies the other. Where both are given, a targeted model takes S and
     a free one takes Omega. A targeted model that is given neither takes the sample mean.
@@ -166,22 +166,28 @@ def read_params(
         _read_terms(values.get(name, np.zeros(0)), name, count, n, dynamics.structure)
         for name, count in counts.items()
     )
-    A, balance = np.concatenate([A, G]), Balance()
+    A, reparametrisation = np.concatenate([A, G]), Reparametrisation()
     if dynamics.asymmetric:
-        balance = _read_balance(values, assets, sample.balance if sample else None)
+        reparametrisation = _read_reparametrisation(
+            values, assets, bound.reparametrisation if bound else None
+        )
     parameters = Parameters(np.eye(n), A, B, _read_nu(model, values, n))
     if "Omega" in values and not (model.targeting and "S" in values):
         Omega = validate_matrices(values["Omega"], "Omega", assets).reshape(n, n)
         parameters = Parameters(Omega, A, B, parameters.nu)
-        balanced = balance.balanced(parameters)
-        return parameters, balanced.mean if balanced.radius < 1 else None, balance
+        reparametrised = reparametrisation.reparametrised(parameters)
+        return (
+            parameters,
+            reparametrised.mean if reparametrised.radius < 1 else None,
+            reparametrisation,
+        )
     if "S" in values:
         S = validate_matrices(values["S"], "S", assets).reshape(n, n)
-    elif model.targeting and sample is not None:
-        S = sample.mean
+    elif model.targeting and bound is not None:
+        S = bound.mean
     else:
         raise InputError(f"params lacks Omega, which {model.name} needs (or else S).")
-    parameters = balance.targeting(parameters, S)
+    parameters = reparametrisation.targeting(parameters, S)
     if _relative_eigenvalue(parameters.Omega, S) < -_EDGE_ROUNDING:
         worst = int(parameters.persistence.argmax())
         raise InputError(
@@ -189,4 +195,4 @@ def read_params(
             f"highest persistence is {parameters.persistence[worst]:.4g}, for {assets[worst]}). "
             "Make the coefficients smaller or more alike, or give Omega in place of S."
         )
-    return parameters, S, balance
+    return parameters, S, reparametrisation

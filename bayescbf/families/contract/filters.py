@@ -11,8 +11,8 @@ import pandas as pd
 
 from bayescbf.data.days import Days
 from bayescbf.data.validation import is_definite
-from bayescbf.families.contract.past import LARGEST_SHOCK, Past, root
 from bayescbf.families.contract.paths import Paths, Whole, join
+from bayescbf.families.contract.residual_pool import LARGEST_SHOCK, ResidualPool, root
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError, ModelWarning, warn
 from bayescbf.support.spectral import with_eigenvalues
@@ -24,7 +24,7 @@ NEXT_DAY = np.array([1])
 _LEAST_MEAN_SHOCK = 0.8
 
 
-class Traits(NamedTuple):
+class CheckStatistics(NamedTuple):
     """What the predictive checks measure on each day of a series, observed or replicated.
 
     Attributes
@@ -121,11 +121,11 @@ class Filter(ABC):
         z = None if days.returns is None else np.matvec(inverse, days.returns)
         return Shocks(_capped(inverse @ days.Y @ inverse.mT), z)
 
-    def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
+    def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> Paths:
         """Run on with the shocks of the past days that were chosen for each (path, step)."""
         raise InputError("A forecaster of your own has no bootstrap. Use one of the package's.")
 
-    def next_day(self, state: State, past: Past) -> NextDay:
+    def next_day(self, state: State, past: ResidualPool) -> NextDay:
         """Give the bootstrap's next day exactly, with a path for each past day."""
         chosen = past.positions[:, None]
         return NextDay(self.replay(state, past, chosen), chosen, past.weights)
@@ -150,7 +150,9 @@ class Filter(ABC):
         """Draw each day afresh, given the observed days before it."""
         _no_law()
 
-    def traits(self, days: Days, weights: np.ndarray, rng: Rng | None = None) -> Traits:
+    def statistics(
+        self, days: Days, weights: np.ndarray, rng: Rng | None = None
+    ) -> CheckStatistics:
         """Measure the days from `start`; given a generator, a replicated series as long."""
         _no_law()
 
@@ -168,11 +170,11 @@ def _no_law() -> NoReturn:
     raise InputError("This model has no law of its own. For one, use CBF or LogCorrelation.")
 
 
-def recentred(past: Past, owner: Filter) -> tuple[Shocks, np.ndarray]:
+def recentred(past: ResidualPool, owner: Filter) -> tuple[Shocks, np.ndarray]:
     """Give a filter's shocks, and the K with which the KΔK′ that are drawn have mean I.
 
     Where the model's mean has lately been far too high, as after a bad price, the shocks are raised
-    only part of the way: the intervals then follow the data, and not that mean.
+    less, or not at all: the intervals then follow the data, and not that mean.
     """
     shocks = past.shocks(owner)
     if not is_definite(mean := past.average(shocks.Delta)):
@@ -180,7 +182,7 @@ def recentred(past: Past, owner: Filter) -> tuple[Shocks, np.ndarray]:
     if not owner.recentres:
         return shocks, np.eye(len(mean))
     values, vectors = np.linalg.eigh(mean)
-    return shocks, with_eigenvalues(vectors, values.clip(_LEAST_MEAN_SHOCK) ** -0.5)
+    return shocks, with_eigenvalues(vectors, np.maximum(values, np.minimum(2 * _LEAST_MEAN_SHOCK - values, 1)) ** -0.5)
 
 
 def rescale(
@@ -226,7 +228,7 @@ class Recursion(Filter):
         return Whole(np.stack(Y, axis=1), None if returns[0] is None else np.stack(returns, axis=1))
 
     @override
-    def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
+    def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> Paths:
         return self.replay_shocks(state, *recentred(past, self), chosen)
 
     def replay_shocks(

@@ -10,11 +10,11 @@ import scipy
 import xarray as xr
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.blueprint import Blueprint
 from bayescbf.families.contract.family import Family, Trainer
 from bayescbf.families.contract.filters import Filter, History, Rng
 from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.priors import PriorChoice
+from bayescbf.families.contract.specification import ModelSpecification
 from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError
 
@@ -37,16 +37,18 @@ class Likelihood(Family):
     parameter_names: ClassVar[tuple[str, ...]]
 
     @abstractmethod
-    def observe(self, days: Days, presample: Presample = None) -> "Sample":
+    def bind(self, days: Days, presample: Presample = None) -> "BoundModel":
         """Bind the family to the days on which it is to be estimated."""
 
     @abstractmethod
-    def assume(self, days: Days, params: Params, presample: Presample) -> tuple["Sample", Any]:
+    def bind_params(
+        self, days: Days, params: Params, presample: Presample
+    ) -> tuple["BoundModel", Any]:
         """Bind it to days under a user's parameters, and give those as arrays."""
 
     @abstractmethod
-    def restore(self, days: Days, constants: xr.Dataset, stored: xr.Dataset) -> "Sample":
-        """Bind it again, from saved `Sample.constants` and saved parameters."""
+    def restore(self, days: Days, constants: xr.Dataset, stored: xr.Dataset) -> "BoundModel":
+        """Bind it again, from saved `BoundModel.constants` and saved parameters."""
 
     @abstractmethod
     def generate(self, params: Params, steps: int, presample: Presample, rng: Rng) -> xr.DataArray:
@@ -63,13 +65,13 @@ class Likelihood(Family):
         return trainer.infer(self, days)
 
 
-class Sample[P: Batched](ABC):
+class BoundModel[P: Batched](ABC):
     """A family, its estimation days, and what those fix beforehand. `P` holds its parameters.
 
     Attributes
     ----------
     extreme
-        What `Traits.extremes` are the smallest and largest of.
+        What `CheckStatistics.extremes` are the smallest and largest of.
     checked_draws
         Under how many draws of a posterior the checks measure the data.
     target_accept
@@ -87,7 +89,7 @@ class Sample[P: Batched](ABC):
         """Refuse to estimate from so few days that the result would mean nothing."""
 
     @abstractmethod
-    def blueprint(self, priors: PriorChoice, backend: str = "numba") -> Blueprint:
+    def specification(self, priors: PriorChoice, backend: str = "numba") -> ModelSpecification:
         """Give all that the PyMC model is built from."""
 
     @abstractmethod
@@ -112,7 +114,7 @@ class Sample[P: Batched](ABC):
     def on_boundary(self, parameters: P) -> bool:
         """Tell whether an estimate should be tested again from inside."""
 
-    def nested(self) -> Iterator["Sample[P]"]:
+    def nested(self) -> Iterator["BoundModel[P]"]:
         """Yield the same days under each model that is one step simpler."""
         yield from ()
 
@@ -120,7 +122,7 @@ class Sample[P: Batched](ABC):
         """Write the parameters of a nested model as this model's."""
         return parameters
 
-    def rivals(self, parameters: P) -> Iterator[P]:
+    def restarts(self, parameters: P) -> Iterator[P]:
         """Yield starts from which another maximum than this one may be reached."""
         yield from ()
 
@@ -197,7 +199,7 @@ class Estimates(ABC):
         The names of the estimator, and of the form of its covariance.
     """
 
-    sample: Any
+    bound: Any
     size: int
     method: str
     covariance_name: str
@@ -237,7 +239,7 @@ class Estimates(ABC):
         self._lacks("inner-product test", "result.check() tests its residuals by simulation.")
 
     def _lacks(self, what: str, remedy: str) -> NoReturn:
-        raise InputError(f"{self.sample.model.name} has no {what}. {remedy}")
+        raise InputError(f"{self.bound.model.name} has no {what}. {remedy}")
 
 
 def coefficient_table(

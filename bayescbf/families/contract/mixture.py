@@ -17,8 +17,8 @@ from bayescbf.families.contract.filters import (
     recentred,
     rescale,
 )
-from bayescbf.families.contract.past import Past
 from bayescbf.families.contract.paths import Paths, Whole, join
+from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.support.progress import progress
 
 FEW_DRAWS = 50  # Enough for an average over a posterior to move by under a thousandth.
@@ -102,7 +102,7 @@ class Mixture(Filter):
         return np.asarray(logsumexp(each, axis=0, b=np.divide(weights, np.sum(weights))))
 
     @override
-    def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
+    def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> Paths:
         return join(
             [
                 self.members[i].replay(state[i], replace(past, state=past.state[i]), chosen[share])
@@ -111,7 +111,7 @@ class Mixture(Filter):
         )
 
     @override
-    def next_day(self, state: State, past: Past) -> NextDay:
+    def next_day(self, state: State, past: ResidualPool) -> NextDay:
         each = [
             member.next_day(own, replace(past, state=first))
             for member, own, first in zip(self.members, state, past.state, strict=True)
@@ -153,14 +153,14 @@ class Ensemble(Mixture):
         return few.standardise(states, days)
 
     @override
-    def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
+    def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> Paths:
         shocks, shares = recentred(past, self), self._shares(len(chosen))
         return join(
             [self.members[i].replay_shocks(state[i], *shocks, chosen[x]) for i, x in shares]
         )
 
     @override
-    def next_day(self, state: State, past: Past) -> NextDay:
+    def next_day(self, state: State, past: ResidualPool) -> NextDay:
         mean = self._average(state, lambda member, own: member.expect(own, 1)[:, 0])  # type: ignore[attr-defined]
         chosen = past.positions[:, None]
         return NextDay(Whole(*rescale(mean, *recentred(past, self), chosen)), chosen, past.weights)

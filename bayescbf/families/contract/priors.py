@@ -11,15 +11,15 @@ from bayescbf.distributions.cone import Tensor
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.lazy import pm, pt
 
-_USUAL = ("Alike", "Beta", "Dirichlet", "Flat", "LogNormal", "MatrixF", "Normal")
+_USUAL = ("Exchangeable", "Beta", "Dirichlet", "Flat", "LogNormal", "MatrixF", "Normal")
 
 
 @cache
 def _distributions() -> dict[str, Any]:
-    from bayescbf.distributions.alike import Alike
+    from bayescbf.distributions.exchangeable import Exchangeable
     from bayescbf.distributions.matrix_f import MatrixF
 
-    return {"MatrixF": MatrixF, "Alike": Alike} | {
+    return {"MatrixF": MatrixF, "Exchangeable": Exchangeable} | {
         name: value
         for name, value in vars(pm.distributions).items()
         if isinstance(value, type) and hasattr(value, "dist")
@@ -32,7 +32,7 @@ class Prior:
     Parameters
     ----------
     distribution : str
-        A name from ``pymc``, ``"MatrixF"``, or ``"Alike"`` as in the defaults.
+        A name from ``pymc``, ``"MatrixF"``, or ``"Exchangeable"`` as in the defaults.
     **parameters
         Its parameters, by name. One that is itself a `Prior` is estimated, and shared by all
         the assets.
@@ -44,6 +44,7 @@ class Prior:
     """
 
     def __init__(self, distribution: str, **parameters: Any) -> None:
+        distribution = "Exchangeable" if distribution == "Alike" else distribution  # Its old name.
         if distribution not in _USUAL:  # Those need no import of PyMC.
             require_choice("distribution", distribution, sorted(_distributions()))
         self.distribution = distribution
@@ -165,7 +166,7 @@ def instantiate(name: str, prior: Any, data: Mapping[str, Tensor], like: Tensor)
     shape = tuple(like.shape)
     try:
         if isinstance(prior, Prior):
-            if prior.distribution == "Alike" and any(
+            if prior.distribution == "Exchangeable" and any(
                 isinstance(x, Prior) for x in prior.parameters.values()
             ):
                 raise ValueError("its parameters cannot be estimated")

@@ -7,8 +7,8 @@ import numpy as np
 
 from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import Filter, NextDay, Rng, State
-from bayescbf.families.contract.past import Past
 from bayescbf.families.contract.paths import Paths, Whole
+from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.families.factor.lift import Lifted
 from bayescbf.families.factor.remainder import Carried, Remainders
 from bayescbf.families.factor.structure import Structure
@@ -60,15 +60,15 @@ class FactorFilter(Filter):
     def standardise(self, state: State, days: Days) -> Remainders:
         return Remainders(days, self.structure.project(days).Y, self.structure.F, self.lift.G)
 
-    def _of_factors(self, past: Past) -> Past:
+    def _of_factors(self, past: ResidualPool) -> ResidualPool:
         return replace(past, days=self.structure.project(past.days))
 
     @override
-    def replay(self, state: State, past: Past, chosen: np.ndarray) -> Paths:
+    def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> Paths:
         factors = self.inner.replay(state, self._of_factors(past), chosen)
         return Carried(factors, chosen, past.shocks(self))
 
     @override
-    def next_day(self, state: State, past: Past) -> NextDay:
+    def next_day(self, state: State, past: ResidualPool) -> NextDay:
         inner = self.inner.next_day(state, self._of_factors(past))
         return inner._replace(paths=Carried(inner.paths, inner.chosen, past.shocks(self)))

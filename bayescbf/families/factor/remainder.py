@@ -12,8 +12,8 @@ from typing import override
 import numpy as np
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.past import root
 from bayescbf.families.contract.paths import Paths
+from bayescbf.families.contract.residual_pool import root
 from bayescbf.support.batch import batches
 
 

@@ -33,7 +33,7 @@ class Structure:
     @classmethod
     def of(cls, days: Days, rank: int | None) -> Self:
         """Estimate, holding only a few days' deviations at a time."""
-        values, n = days.Y if days.intact.all() else days.Y[days.intact], days.n
+        values, n = days.Y if days.observed.all() else days.Y[days.observed], days.n
         if rank is not None and rank > n:
             raise InputError(f"rank is {rank}, but there are only {n} assets. Lower it.")
         mean, squares = symmetric(values.mean(axis=0)), np.zeros((n, n))

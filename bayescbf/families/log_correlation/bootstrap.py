@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.past import LARGEST_SHOCK, Past
+from bayescbf.families.contract.residual_pool import LARGEST_SHOCK, ResidualPool
+from bayescbf.families.log_correlation.components import State, Track
 from bayescbf.families.log_correlation.coordinates import correlations, merge
 from bayescbf.families.log_correlation.parameters import Parameters
 from bayescbf.families.log_correlation.paths import ROUGH, CoordinatePaths
-from bayescbf.families.log_correlation.streams import State, Track
 from bayescbf.support.spectral import power
 
 
@@ -54,7 +54,7 @@ class Residuals:
 
 
 def replay(
-    own: Residuals, state: State, draws: Parameters, past: Past, chosen: np.ndarray
+    own: Residuals, state: State, draws: Parameters, past: ResidualPool, chosen: np.ndarray
 ) -> CoordinatePaths:
     """Run on with the shocks of the chosen days, shifted so that the mean stays the model's."""
     constants, n = own.track.constants, own.days.n

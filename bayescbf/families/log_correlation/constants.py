@@ -6,15 +6,15 @@ import numpy as np
 
 from bayescbf.data.days import Days
 from bayescbf.data.validation import is_definite
+from bayescbf.families.log_correlation.components import Constants, Track, gamma_of
 from bayescbf.families.log_correlation.coordinates import rescaled
 from bayescbf.families.log_correlation.parameters import Layout
-from bayescbf.families.log_correlation.streams import Constants, Track, gamma_of
 from bayescbf.support.errors import InputError
 
 
-def least_squares(own: Track, intact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def least_squares(own: Track, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Regress x and r on their drivers; give the coefficients and the residuals."""
-    values, drivers = own.design[intact, 0], own.design[intact, 1:]
+    values, drivers = own.design[observed, 0], own.design[observed, 1:]
     flat = drivers.mT.reshape(values.size, -1)
     coefficients = np.linalg.lstsq(flat.T @ flat, values.ravel() @ flat)[0]
     return coefficients, values - coefficients @ drivers
@@ -40,7 +40,7 @@ def constants_of(layout: Layout, days: Days, presample: np.ndarray) -> Constants
     return_scale, regressor_scale = np.ones(n), np.ones(0)
     driver_mean = np.zeros((len(layout.windows) + len(layout.extras), n))
     if layout.leverage:
-        return_scale = (days.require_returns() / np.sqrt(variances))[days.intact].std(axis=0)
+        return_scale = (days.require_returns() / np.sqrt(variances))[days.observed].std(axis=0)
     if layout.regressors:
         exog = days.require_exog()
         regressor_scale = np.sqrt(exog.var(axis=0).mean(axis=1))
@@ -54,7 +54,7 @@ def constants_of(layout: Layout, days: Days, presample: np.ndarray) -> Constants
     own = Track(rough, rough.start(presample), days)
     offsets = days.mean(np.hstack(own.drivers[:2])[:-1])
     centred = replace(rough, driver_mean=driver_mean + offsets)
-    residuals = least_squares(Track(centred, centred.start(presample), days), days.intact)[1]
+    residuals = least_squares(Track(centred, centred.start(presample), days), days.observed)[1]
     if residuals.std(axis=0).min() < 1e-8 or not is_definite(C0 := shrunk(residuals, n)):
         raise InputError(
             "Some variances or correlations never change, or move exactly together, so their "

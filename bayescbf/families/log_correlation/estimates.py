@@ -19,12 +19,12 @@ _STEP = 0.02  # In standard errors: small for the third derivative, and large fo
 
 
 def memory_table(layout: Layout, parameters: Parameters) -> pd.DataFrame:
-    """Tabulate each stream's persistence, and the days in which its slowest mode halves."""
+    """Tabulate each component's persistence, and the days in which its slowest mode halves."""
     with np.errstate(divide="ignore"):
         rates = -np.log(radius(parameters.phi, layout.windows))
         half_lives = np.where(rates > 0, np.log(2) / rates, np.inf)
     columns = {"persistence": parameters.phi.sum(axis=-1), "half-life": half_lives}
-    return pd.DataFrame(columns, layout.streams)
+    return pd.DataFrame(columns, layout.components)
 
 
 class LogCorrelationEstimates(Estimates):
@@ -32,8 +32,8 @@ class LogCorrelationEstimates(Estimates):
 
     method = "maximum likelihood"
 
-    def __init__(self, sample: Any, parameters: Parameters, sandwich: bool) -> None:
-        self.sample, self.layout, self.parameters = sample, sample.layout, parameters
+    def __init__(self, bound: Any, parameters: Parameters, sandwich: bool) -> None:
+        self.bound, self.layout, self.parameters = bound, bound.layout, parameters
         self.point, self.names = parameters.vector, self.layout.names
         self.covariance_name = "sandwich" if sandwich else "hessian"
         n, m = self.layout.n, self.layout.m
@@ -41,8 +41,8 @@ class LogCorrelationEstimates(Estimates):
 
     def _daily(self, vector: np.ndarray) -> np.ndarray:
         draw = self.layout.parameters(vector)
-        daily = self.sample.fixed.shocks.log_density(draw.law, *self.sample.track.residuals(draw))
-        return daily[self.sample.days.intact]
+        daily = self.bound.fixed.shocks.log_density(draw.law, *self.bound.track.residuals(draw))
+        return daily[self.bound.days.observed]
 
     @cached_property
     def _room(self) -> np.ndarray:

@@ -14,11 +14,11 @@ from bayescbf.dynamics.har import check_windows
 from bayescbf.families.contract.filters import Rng
 from bayescbf.families.contract.likelihood import Likelihood, Params, Presample
 from bayescbf.families.log_correlation import labels
+from bayescbf.families.log_correlation.bound import BoundLogCorrelation, explosive
+from bayescbf.families.log_correlation.components import Constants
 from bayescbf.families.log_correlation.coordinates import log_correlations
 from bayescbf.families.log_correlation.filter import LogCorrelationFilter
 from bayescbf.families.log_correlation.parameters import Layout, Parameters
-from bayescbf.families.log_correlation.sample import LogCorrelationSample, explosive
-from bayescbf.families.log_correlation.streams import Constants
 from bayescbf.support.errors import InputError, ModelWarning, warn
 
 
@@ -62,34 +62,30 @@ class LogCorrelationFamily(Likelihood):
         )
 
     @override
-    def observe(self, days: Days, presample: Presample = None) -> LogCorrelationSample:
+    def bind(self, days: Days, presample: Presample = None) -> BoundLogCorrelation:
         layout = Layout(self.windows, days.n, self.leverage, days.regressors)
-        return LogCorrelationSample(
-            self, days, layout, _matrix(presample, "presample", days.assets)
-        )
+        return BoundLogCorrelation(self, days, layout, _matrix(presample, "presample", days.assets))
 
     @override
-    def assume(
+    def bind_params(
         self, days: Days, params: Params, presample: Presample
-    ) -> tuple[LogCorrelationSample, Parameters]:
-        sample = self.observe(days, presample)
-        parameters = labels.read_parameters(sample.layout, params)
-        return self._stated(sample, params, float(parameters.law[0])), parameters
+    ) -> tuple[BoundLogCorrelation, Parameters]:
+        bound = self.bind(days, presample)
+        parameters = labels.read_parameters(bound.layout, params)
+        return self._stated(bound, params, float(parameters.law[0])), parameters
 
-    def _stated(self, sample: LogCorrelationSample, given: Any, scale: float) -> Any:
-        layout, assets = sample.layout, sample.days.assets
+    def _stated(self, bound: BoundLogCorrelation, given: Any, scale: float) -> Any:
+        layout, assets = bound.layout, bound.days.assets
         own = _around(layout, np.eye(layout.n), scale)
         if (S := _matrix(given.get("S"), "S", assets)) is not None:
             own = _around(layout, S, scale)
         elif not set(labels.label_constants(own, assets)) <= set(given):
-            own = sample.fixed
-        return replace(sample, stated=labels.read_constants(own, given, assets))
+            own = bound.fixed
+        return replace(bound, stated=labels.read_constants(own, given, assets))
 
     @override
-    def restore(
-        self, days: Days, constants: xr.Dataset, stored: xr.Dataset
-    ) -> LogCorrelationSample:
-        return self._stated(self.observe(days, constants.get("presample_Y")), constants, 1.0)
+    def restore(self, days: Days, constants: xr.Dataset, stored: xr.Dataset) -> BoundLogCorrelation:
+        return self._stated(self.bind(days, constants.get("presample_Y")), constants, 1.0)
 
     @override
     def generate(self, params: Params, steps: int, presample: Presample, rng: Rng) -> xr.DataArray:

@@ -9,10 +9,18 @@ from scipy.special import logsumexp, ndtr
 
 from bayescbf.data.array import abridge
 from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import Filter, NextDay, Rng, Traits
+from bayescbf.families.contract.filters import CheckStatistics, Filter, NextDay, Rng
 from bayescbf.families.contract.mixture import FEW_DRAWS
-from bayescbf.families.contract.past import Past
+from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.families.log_correlation import bootstrap
+from bayescbf.families.log_correlation.components import (
+    LARGEST_Z,
+    Constants,
+    State,
+    Track,
+    gamma_of,
+    track,
+)
 from bayescbf.families.log_correlation.coordinates import (
     correlations,
     log_jacobian,
@@ -26,14 +34,6 @@ from bayescbf.families.log_correlation.paths import (
     CoordinatePaths,
     walk_gamma,
     walk_variances,
-)
-from bayescbf.families.log_correlation.streams import (
-    LARGEST_Z,
-    Constants,
-    State,
-    Track,
-    gamma_of,
-    track,
 )
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
@@ -95,11 +95,11 @@ class LogCorrelationFilter(Filter):
         return bootstrap.Residuals(self._track(state, days), self.draws.mean()[0], days)
 
     @override
-    def replay(self, state: State, past: Past, chosen: np.ndarray) -> CoordinatePaths:
+    def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> CoordinatePaths:
         return bootstrap.replay(past.shocks(self), state, self._by_path(len(chosen)), past, chosen)
 
     @override
-    def next_day(self, state: State, past: Past) -> NextDay:
+    def next_day(self, state: State, past: ResidualPool) -> NextDay:
         chosen = past.positions[:, None]
         paths = bootstrap.replay(past.shocks(self), state, self.draws.mean(), past, chosen)
         return NextDay(paths, chosen, past.weights)
@@ -155,7 +155,7 @@ class LogCorrelationFilter(Filter):
             raise InputError(problem)
         own, n, steps = self._track(state, days), days.n, int(horizons[-1])
         constants, centre = self.constants, self.draws.mean()
-        # The correlations' streams are linear: a path is the central one plus a response to shocks.
+        # The correlations are linear: a path is the central one plus a response to shocks.
         rest = np.zeros_like(state.r), np.zeros_like(state.u)
         scatter = walk_gamma(constants, *rest, centre, tuple(self._fixed_noise(steps)[2:]))
         R = np.empty((len(days) + 1, len(horizons), n, n))
@@ -192,7 +192,7 @@ class LogCorrelationFilter(Filter):
         own = self._track(state, days)
         each = [self.shocks.log_density(x.law, *own.residuals(x)) for x in self.draws]
         density = logsumexp(each, axis=0) - np.log(len(each)) - daily_jacobian(days)
-        return np.where(days.intact, density, 0.0)
+        return np.where(days.observed, density, 0.0)
 
     @override
     def log_score(self, state: State, days: Days, steps: int, count: int, rng: Rng) -> np.ndarray:
@@ -252,7 +252,9 @@ class LogCorrelationFilter(Filter):
         return rescaled(R, np.exp(constants.x_mean + values[:, :n]))
 
     @override
-    def traits(self, days: Days, weights: np.ndarray, rng: Rng | None = None) -> Traits:
+    def statistics(
+        self, days: Days, weights: np.ndarray, rng: Rng | None = None
+    ) -> CheckStatistics:
         """Measure the shocks of x and r. A replicated series then needs no correlation matrix."""
         n, draw = days.n, self.draws[0]
         if rng is None:
@@ -264,4 +266,4 @@ class LogCorrelationFilter(Filter):
         ratios = np.exp(e[:, :n])
         pit = np.column_stack([self.shocks.below(draw.law, e[:, :n]), portfolio])
         extremes = np.column_stack([ratios.min(axis=1), ratios.max(axis=1)])
-        return Traits(variances, ratios, pit, extremes, e @ self.shocks.whitener.T)
+        return CheckStatistics(variances, ratios, pit, extremes, e @ self.shocks.whitener.T)

@@ -10,10 +10,10 @@ import scipy
 from bayescbf.data.days import Days
 from bayescbf.distributions.cone import Tensor
 from bayescbf.families.contract.graph import Arrays, Declare, Graph, Tensors
+from bayescbf.families.log_correlation.components import Constants, State, track
 from bayescbf.families.log_correlation.filter import LogCorrelationFilter, daily_jacobian
 from bayescbf.families.log_correlation.parameters import BOUNDS, Parameters, radius
 from bayescbf.families.log_correlation.shocks import log_nig, log_student
-from bayescbf.families.log_correlation.streams import Constants, State, track
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import pm, pt
 
@@ -47,7 +47,7 @@ class LogCorrelationGraph(Graph):
     def fixed(self) -> Arrays:
         """Give the arrays that do not depend on the days."""
         layout, shocks = self.constants.layout, self.constants.shocks
-        size = 1 + len(layout.windows) * min(4, len(layout.streams)) + len(layout.effects)
+        size = 1 + len(layout.windows) * min(4, len(layout.components)) + len(layout.effects)
         rows, columns = np.tril_indices(size + len(shocks.blocks))
         return {
             "sizes": np.array([layout.m, layout.p, shocks.log_det]),
@@ -71,7 +71,7 @@ class LogCorrelationGraph(Graph):
     def lay_out(self, days: Days, data: Arrays, jacobian: np.ndarray) -> Arrays:
         """Prepare the days. The Jacobian holds no parameter, so an estimator may leave it out."""
         own, blocks = track(self.constants, self.start, days), data["blocks"]
-        arrays = {"log_jacobian": jacobian, "intact": 1.0 * days.intact}
+        arrays = {"log_jacobian": jacobian, "observed": 1.0 * days.observed}
         arrays["gram_of_u"] = own.gram_of_u.reshape(len(days), -1)
         if self.backend == "graph":
             return arrays | {"design": own.design}
@@ -118,7 +118,7 @@ class LogCorrelationGraph(Graph):
             weights = pt.concatenate([[1.0], -phi[4]])
             squares = data["gram_of_u"] @ (weights[:, None] * weights).ravel()
             density += log_student(pt, pt.gammaln, squares, law, sizes[1])
-        return (density - data["log_jacobian"]) * data["intact"]
+        return (density - data["log_jacobian"]) * data["observed"]
 
     @override
     def draw(

@@ -10,9 +10,9 @@ import xarray as xr
 from bayescbf.data.array import MATRIX, as_numbers, asset_coords
 from bayescbf.data.labels import align_assets
 from bayescbf.data.validation import is_definite
+from bayescbf.families.log_correlation.components import Constants
 from bayescbf.families.log_correlation.coordinates import hollow, pairs
-from bayescbf.families.log_correlation.parameters import BOUNDS, STREAMS, Layout, Parameters
-from bayescbf.families.log_correlation.streams import Constants
+from bayescbf.families.log_correlation.parameters import BOUNDS, COMPONENTS, Layout, Parameters
 from bayescbf.support.errors import InputError, require_choice
 
 ESTIMATED = ("phi", "beta", "scale", "shape", "skew", "sigma", "nu")
@@ -30,7 +30,7 @@ NAMES = (*ESTIMATED, *CONSTANTS, "S")
 def axes(layout: Layout) -> dict[str, dict[str, list[Any]]]:
     """Give each estimated parameter's dimensions and their labels."""
     found: dict[str, dict[str, list[Any]]] = {
-        "phi": {"stream": layout.streams, "window": list(layout.windows)},
+        "phi": {"stream": layout.components, "window": list(layout.windows)},
         **({"beta": {"effect": layout.effects}} if layout.effects else {}),
         "scale": {},
         "shape": {},
@@ -94,7 +94,7 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def read_parameters(layout: Layout, params: Any) -> Parameters:
-    """Check a user's parameters. Those of streams that so few assets lack are passed over."""
+    """Check a user's parameters. Those of components that so few assets lack are passed over."""
     if not isinstance(params, Mapping):
         raise InputError(f"params must be a mapping or a fit's .params, not {type(params)}.")
     for key in params:
@@ -112,7 +112,7 @@ def read_parameters(layout: Layout, params: Any) -> Parameters:
                 require_choice("effect in beta", effect, layout.effects)
             given = given.reindex(effect=layout.effects)
         given = as_numbers(given, name)
-        if given.ndim and len(given) == {"phi": len(STREAMS), "skew": 2}.get(name):
+        if given.ndim and len(given) == {"phi": len(COMPONENTS), "skew": 2}.get(name):
             given = given[: shape[0]]
         values[name] = _numbers(name, given, shape)
     return unlabel(layout, values)

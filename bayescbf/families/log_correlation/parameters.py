@@ -8,7 +8,7 @@ import numpy as np
 
 from bayescbf.support.batch import Batched
 
-STREAMS = (
+COMPONENTS = (
     "variance, common",
     "variance, by asset",
     "correlation, common",
@@ -23,7 +23,7 @@ BOUNDS = {"scale": (0.0, 1e3), "shape": (0.01, 1e6), "sigma": (0.0, 1e2), "nu": 
 
 @dataclass(frozen=True)
 class Layout:
-    """The model's dimensions. With under four assets, the later streams and shocks do not exist.
+    """The model's dimensions. With under four assets, the later components and shocks do not exist.
 
     Attributes
     ----------
@@ -47,9 +47,9 @@ class Layout:
         return self.n * (self.n + 1) // 2 - self.m
 
     @property
-    def streams(self) -> list[str]:
+    def components(self) -> list[str]:
         """The rows of φ."""
-        return list(STREAMS[: {1: 1, 2: 3, 3: 4}.get(self.n, 5)])
+        return list(COMPONENTS[: {1: 1, 2: 3, 3: 4}.get(self.n, 5)])
 
     @property
     def law(self) -> list[str]:
@@ -76,12 +76,16 @@ class Layout:
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         """Those of the fields of `Parameters`."""
-        return [(len(self.streams), len(self.windows)), (len(self.effects),), (len(self.law),)]
+        return [(len(self.components), len(self.windows)), (len(self.effects),), (len(self.law),)]
 
     @property
     def names(self) -> list[str]:
         """Label the entries of `Parameters.vector`."""
-        phi = [f"phi[{stream}, {window}]" for stream in self.streams for window in self.windows]
+        phi = [
+            f"phi[{component}, {window}]"
+            for component in self.components
+            for window in self.windows
+        ]
         return [*phi, *(f"beta[{effect}]" for effect in self.effects), *self.law]
 
     def parameters(self, vector: np.ndarray) -> "Parameters":
@@ -97,7 +101,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Parameters(Batched):
-    """φ by (stream, window), the coefficients of the extra drivers, and those of the law."""
+    """φ by (component, window), the coefficients of the extra drivers, and those of the law."""
 
     phi: np.ndarray
     beta: np.ndarray
@@ -108,7 +112,7 @@ class Parameters(Batched):
         """All of them, along one axis."""
         return np.concatenate([self.phi.reshape(*self.leading, -1), self.beta, self.law], axis=-1)
 
-    def streams(self, first: int) -> np.ndarray:
+    def components(self, first: int) -> np.ndarray:
         """Give two rows of φ, the common one and that by asset; zero where they do not exist."""
         rows = np.zeros((*self.leading, 2, self.phi.shape[-1]))
         own = self.phi[..., first : first + 2, :]
@@ -121,6 +125,6 @@ class Parameters(Batched):
 
 
 def radius(phi: np.ndarray, windows: tuple[int, ...]) -> np.ndarray:
-    """Find each stream's largest root: the factor by which its slowest mode fades each day."""
+    """Find each component's largest root: the factor by which its slowest mode fades each day."""
     lags = phi @ ((np.arange(windows[-1]) < np.c_[list(windows)]) / np.c_[list(windows)])
     return np.array([np.abs(np.roots([1, *-own])).max(initial=0.0) for own in lags])

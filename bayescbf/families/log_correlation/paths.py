@@ -1,4 +1,4 @@
-"""The streams run past the data, feeding on their own output."""
+"""The components run past the data, feeding on their own output."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ from typing import override
 import numpy as np
 
 from bayescbf.families.contract.paths import Paths
+from bayescbf.families.log_correlation.components import Constants, State, spread_beta, weigh
 from bayescbf.families.log_correlation.coordinates import correlations, merge, rescaled
 from bayescbf.families.log_correlation.parameters import Parameters
-from bayescbf.families.log_correlation.streams import Constants, State, spread_beta, weigh
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
@@ -52,7 +52,7 @@ def walk_variances(
     constants: Constants, state: State, draws: Parameters, e: np.ndarray, z: np.ndarray
 ) -> np.ndarray:
     """Run the variances on, given shocks and scaled returns by path. The last regressors hold."""
-    layout, phi, steps = constants.layout, draws.streams(0), e.shape[1]
+    layout, phi, steps = constants.layout, draws.components(0), e.shape[1]
     centres, pushes = constants.driver_mean[: len(layout.windows)], e + constants.x_mean
     if layout.leverage:
         z = np.hstack([np.broadcast_to(state.z, (len(z), *state.z.shape)), z[:, :-1]])
@@ -78,7 +78,7 @@ def walk_gamma(
 ) -> np.ndarray:
     """Run γ - γ̄ on from past r and u, given the shocks of both."""
     windows, of_u = constants.layout.windows, draws.phi[:, [-1, -1]]
-    r = walk_linear(r, windows, draws.streams(2), shocks[0])
+    r = walk_linear(r, windows, draws.components(2), shocks[0])
     return merge(r, walk_linear(u, windows, of_u, shocks[1]), constants.layout.n)
 
 

@@ -14,12 +14,12 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import bayescbf as cbf
+from bayescbf.compilation.ops import TopEigenpair
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.families.conditional.user_params import to_dataset
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take
 from bayescbf.kernels import likelihood
-from bayescbf.kernels.ops import TopEigenpair
 from bayescbf.support.threads import alone
 from tests import reference
 
@@ -42,7 +42,7 @@ def _uncompiled():
 
 
 def objective(model, Y, priors="flat", backend="numba", jacobian=False):
-    return Objective(model.observe(take(Y, True)).blueprint(priors, backend), jacobian)
+    return Objective(model.bind(take(Y, True)).specification(priors, backend), jacobian)
 
 
 def point(density, seed, push=0.0):
@@ -146,7 +146,7 @@ def test_every_point_is_admissible(model, seed):
 )
 def test_inadmissible_parameters_give_minus_infinity(family, field, value):
     model = family(cbf.BEKK())
-    series = model.observe(take(reference.random_series(43, 2, 0), True)).series
+    series = model.bind(take(reference.random_series(43, 2, 0), True)).series
     arrays = {"Omega": np.eye(2), "A": np.full((1, 2), 0.5), "B": np.full((1, 2), 0.5)}
     arrays["nu"] = np.full(len(model.innovation.names), 9.0)
     arrays[field].flat[0] = value

@@ -17,9 +17,9 @@ from pytensor.link.numba.dispatch.basic import (
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
+from bayescbf.compilation.linking import by_name
 from bayescbf.kernels.jit import digest
 from bayescbf.kernels.likelihood import evaluate, fused
-from bayescbf.kernels.linking import by_name
 
 _CACHE_KEY = digest("ops.py", "linking.py")  # Cached graphs hold no other code of ours.
 _PARAMETERS = 4  # Ω, A, B and ν come first; the fields of a Series follow.
@@ -35,7 +35,7 @@ def _is_connected(cotangent: Any) -> bool:
 
 
 class LogLikelihood(Op):
-    """A series' log-likelihood, its slopes in Ω, A, B and ν, and each day's term."""
+    """A series' log-likelihood, its gradients in Ω, A, B and ν, and each day's term."""
 
     __props__ = ("law",)
 
@@ -68,16 +68,18 @@ class LogLikelihood(Op):
         return [[i < _PARAMETERS] * len(node.outputs) for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """Scale the slopes that the forward pass has already found."""
+        """Scale the gradients that the forward pass has already found."""
         if any(map(_is_connected, cotangents[1:-1])):
             reason = 'Second derivatives need backend="graph".'
-            slopes = [grad_not_implemented(self, i, inputs[i], reason) for i in range(_PARAMETERS)]
+            gradients = [
+                grad_not_implemented(self, i, inputs[i], reason) for i in range(_PARAMETERS)
+            ]
         elif _is_connected(cotangents[-1]):  # Days that count unequally need a pass of their own.
             factors = cotangents[-1] + (cotangents[0] if _is_connected(cotangents[0]) else 0)
-            slopes = self(*inputs[:-1], inputs[-1] * factors)[1:-1]
+            gradients = self(*inputs[:-1], inputs[-1] * factors)[1:-1]
         else:
-            slopes = [cotangents[0] * slope for slope in outputs[1:-1]]
-        return slopes + [DisconnectedType()() for _ in inputs[_PARAMETERS:]]
+            gradients = [cotangents[0] * gradient for gradient in outputs[1:-1]]
+        return gradients + [DisconnectedType()() for _ in inputs[_PARAMETERS:]]
 
 
 @register_canonicalize
@@ -134,13 +136,13 @@ class TopEigenpair(Op):
         """Apply first-order perturbation theory."""
         (matrix,), (value, vector), (in_value, in_vector) = inputs, outputs, cotangents
         projector = vector[:, None] * vector
-        slope = in_value * projector if _is_connected(in_value) else pt.zeros_like(matrix)
+        gradient = in_value * projector if _is_connected(in_value) else pt.zeros_like(matrix)
         if _is_connected(in_vector):
             identity = pt.eye(matrix.shape[0])
             shifted = value * identity - matrix + projector
             turn = pt.linalg.solve(shifted, (identity - projector) @ in_vector, b_ndim=1)
-            slope += (turn[:, None] * vector + vector[:, None] * turn) / 2
-        return [slope]
+            gradient += (turn[:, None] * vector + vector[:, None] * turn) / 2
+        return [gradient]
 
 
 @register_funcify_and_cache_key(TopEigenpair)

@@ -16,8 +16,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, blockwise, elemwise, math, subtensor
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from bayescbf.kernels import tape
-from bayescbf.kernels.ops import TopEigenpair
+from bayescbf.compilation import interpreter as tape
+from bayescbf.compilation.ops import TopEigenpair
 
 LARGEST = 1024  # Arrays with more numbers stay outside the buffer.
 _ZERO, _ONE = np.array(0), np.array(1)  # The places of those numbers.

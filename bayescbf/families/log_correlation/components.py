@@ -1,4 +1,4 @@
-"""The streams x, r and u of observed days, and the drivers of their conditional means."""
+"""The components x, r and u of observed days, and the drivers of their conditional means."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ LARGEST_Z = 4.0
 
 
 class State(NamedTuple):
-    """The latest days of each stream, oldest first.
+    """The latest days of each component, oldest first.
 
     Attributes
     ----------
@@ -152,8 +152,8 @@ class Track:
     def expected(self, draw: Parameters) -> np.ndarray:
         """Find the conditional mean of x and r under one draw."""
         of_x, extras, of_r = self.drivers
-        x = weigh(of_x, draw.streams(0)) + weigh(extras, spread_beta(self.layout, draw))
-        return np.hstack([x, weigh(of_r, draw.streams(2))])
+        x = weigh(of_x, draw.components(0)) + weigh(extras, spread_beta(self.layout, draw))
+        return np.hstack([x, weigh(of_r, draw.components(2))])
 
     def expected_u(self, draw: Parameters) -> np.ndarray:
         """Find that of u."""
@@ -175,8 +175,8 @@ class Track:
             return full
 
         of_x, extras, of_r = self.drivers
-        streams = np.hstack([columns(of_x, slice(n)), columns(of_r, slice(n, None))])
-        phi = np.hstack(list(streams.swapaxes(0, 1)[: len(layout.streams)]))
+        components = np.hstack([columns(of_x, slice(n)), columns(of_r, slice(n, None))])
+        phi = np.hstack(list(components.swapaxes(0, 1)[: len(layout.components)]))
         return np.hstack([self.values[:, None], phi, columns(extras, slice(n))[:, layout.has_beta]])
 
     @cached_property

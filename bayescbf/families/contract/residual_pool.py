@@ -17,8 +17,8 @@ _FEWEST = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Past:
-    """The intact days before `end`, with weights that halve every `half_life` days back.
+class ResidualPool:
+    """The observed days before `end`, with weights that halve every `half_life` days back.
 
     Attributes
     ----------
@@ -37,7 +37,7 @@ class Past:
     def positions(self) -> np.ndarray:
         """The days that can be drawn."""
         first = int(max(0, self.end - max(_HALF_LIVES * self.half_life, 10 * _FEWEST)))
-        found = first + np.flatnonzero(self.days.intact[first : self.end])
+        found = first + np.flatnonzero(self.days.observed[first : self.end])
         if len(found) < _FEWEST:
             raise InputError(
                 f"The bootstrap needs at least {_FEWEST} past matrices, and has {len(found)}. Use "

@@ -18,11 +18,11 @@ from bayescbf.distributions.cone import Tensor
 _DEGREES = 4.0  # Of the t law of the differences: the data can overrule `spread`.
 
 
-class AlikeRV(SymbolicRandomVariable):
+class ExchangeableRV(SymbolicRandomVariable):
     """Rows of shares. A vector stands for the first of two shares."""
 
     name = "alike"
-    _print_name = ("Alike", "\\operatorname{Alike}")
+    _print_name = ("Exchangeable", "\\operatorname{Exchangeable}")
 
     def update(self, node: Any) -> dict[Any, Any]:
         """Say how the generator advances."""
@@ -49,17 +49,17 @@ class AlikeRV(SymbolicRandomVariable):
         return op(rng, size, *given)
 
 
-class Alike:
+class Exchangeable:
     """The rows' normalised geometric mean is Dirichlet(a); their logarithms differ by a t law."""
 
     @classmethod
     def dist(cls, a: Tensor, spread: Tensor, shape: tuple[Tensor, ...]) -> TensorVariable:
         """Make the distribution."""
-        return AlikeRV.rv_op(pt.as_tensor(a), pt.as_tensor(spread), pt.zeros(shape))
+        return ExchangeableRV.rv_op(pt.as_tensor(a), pt.as_tensor(spread), pt.zeros(shape))
 
 
-@_logprob.register(AlikeRV)
-def _logp(op: AlikeRV, values: Any, *inputs: Tensor, **_: Any) -> TensorVariable:
+@_logprob.register(ExchangeableRV)
+def _logp(op: ExchangeableRV, values: Any, *inputs: Tensor, **_: Any) -> TensorVariable:
     """Give the log density, less a constant that depends on `a` and `spread`."""
     (value,), (a, spread) = values, inputs[2:4]
     logs = pt.log(value if value.ndim == 2 else pt.stack([value, 1 - value], axis=1))

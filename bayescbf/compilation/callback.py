@@ -15,9 +15,9 @@ import numpy as np
 from numba import carray, typeof, types
 from numba.extending import intrinsic
 
+from bayescbf.compilation.interpreter import play
+from bayescbf.compilation.linking import emit_call, locate
 from bayescbf.kernels.jit import c_function, helper
-from bayescbf.kernels.linking import emit_call, locate
-from bayescbf.kernels.tape import play
 
 _VECTOR, _MATRIX, _STACK = (types.Array(types.float64, ndim, "C") for ndim in (1, 2, 3))
 _INDICES, _NUMBERS = types.Array(types.int32, 1, "C"), types.CPointer(types.float64)
@@ -28,7 +28,7 @@ _FROM_PYTHON = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *4 * [ctypes.c_
 _DIVERGED, _FAILED = 1, -1
 
 
-class Circuit(NamedTuple):
+class Callback(NamedTuple):
     """A graph that is one likelihood between two tapes.
 
     Attributes
@@ -38,7 +38,7 @@ class Circuit(NamedTuple):
     output
         The places of the log density and its gradient.
     targets
-        Where the likelihood's value and four slopes go; negative if nowhere.
+        Where the likelihood's value and four gradients go; negative if nowhere.
     arguments
         The places of Ω, A, B and ν, and then the fields of a `Series`.
     """
@@ -144,8 +144,8 @@ def _evaluate(z: np.ndarray, gradient: np.ndarray, table: np.ndarray) -> float:
     series = drivers, offsets, lags, initial, _vector(table[16], np.int32), logdet, weights
     value, in_Omega, in_A, in_B, in_nu, _ = _call(table[19, 0], (Omega, A, B, nu, *series))
     buffer[targets[0]] = value
-    for k, slope in enumerate((in_Omega.ravel(), in_A.ravel(), in_B.ravel(), in_nu)):
-        _put(buffer, targets[1 + k], slope)
+    for k, gradient in enumerate((in_Omega.ravel(), in_A.ravel(), in_B.ravel(), in_nu)):
+        _put(buffer, targets[1 + k], gradient)
     play(buffer, _matrix(table[4], np.int64), pool)
     for i in range(len(z)):
         for j in range(len(z)):
@@ -154,14 +154,14 @@ def _evaluate(z: np.ndarray, gradient: np.ndarray, table: np.ndarray) -> float:
 
 
 def _density(size: int, z: Any, gradient: Any, value: Any, table: Any) -> int:
-    slopes = carray(gradient, (size,))
+    gradients = carray(gradient, (size,))
     try:
-        value[0] = _evaluate(carray(z, (size,)), slopes, carray(table, (20, 4), np.int64))
+        value[0] = _evaluate(carray(z, (size,)), gradients, carray(table, (20, 4), np.int64))
     except Exception:
         return _FAILED
     total = value[0]
-    for slope in slopes:
-        total += slope
+    for gradient in gradients:
+        total += gradient
     return 0 if math.isfinite(total) else _DIVERGED
 
 

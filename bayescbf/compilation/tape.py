@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from pytensor.graph import Constant, FunctionGraph
 
-from bayescbf.inference.linkers import as_source, simplified, translate
-from bayescbf.inference.recorder import LARGEST, Call, Recorder
-from bayescbf.kernels.callback import Circuit
-from bayescbf.kernels.tape import play
+from bayescbf.compilation.callback import Callback
+from bayescbf.compilation.interpreter import play
+from bayescbf.compilation.linkers import as_source, simplified, translate
+from bayescbf.compilation.recorder import LARGEST, Call, Recorder
 
 _KEPT = 32
 
@@ -133,7 +133,7 @@ class Player:
                     values = values | {at: result}
         return buffer[self.output] if type(self.output) is np.ndarray else values[self.output]
 
-    def circuit(self) -> Circuit | None:
+    def callback(self) -> Callback | None:
         """Lay the tape out for C, if its only call is a compiled likelihood of diagonal terms."""
         (before, function, arguments, results), after = self.calls[0], self.calls[-1].instructions
         in_buffer = [dtype is not None for _, dtype in arguments]
@@ -150,7 +150,7 @@ class Player:
         targets = np.array([-1 if at is None else at.start for at in results[:-1]], np.int64)
         given = [at.astype(np.int64) if dtype else self.outside[at] for at, dtype in arguments]
         output = self.output.astype(np.int64)
-        found = Circuit(function, self.start, before, after, self.pool, output, targets, given)
+        found = Callback(function, self.start, before, after, self.pool, output, targets, given)
         return found if found.is_diagonal() else None
 
 

@@ -1,4 +1,4 @@
-"""The log-correlation model on one sample: its blueprint, its starts and its labels."""
+"""The log-correlation model on one sample: its specification, its starts and its labels."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,17 +10,17 @@ import xarray as xr
 
 from bayescbf.data.array import asset_coords
 from bayescbf.data.days import Days
-from bayescbf.families.contract.blueprint import BACKENDS, Blueprint
 from bayescbf.families.contract.graph import Arrays
-from bayescbf.families.contract.likelihood import INSIDE, Presample, Sample
+from bayescbf.families.contract.likelihood import INSIDE, BoundModel, Presample
 from bayescbf.families.contract.priors import Prior, PriorChoice, resolve
+from bayescbf.families.contract.specification import BACKENDS, ModelSpecification
 from bayescbf.families.log_correlation import labels
+from bayescbf.families.log_correlation.components import Constants, State, Track, track
 from bayescbf.families.log_correlation.constants import constants_of, least_squares
 from bayescbf.families.log_correlation.estimates import LogCorrelationEstimates, memory_table
 from bayescbf.families.log_correlation.filter import LogCorrelationFilter, no_mean
 from bayescbf.families.log_correlation.graph import WIDEST, LogCorrelationGraph, contrasts
 from bayescbf.families.log_correlation.parameters import BOUNDS, Layout, Parameters, radius
-from bayescbf.families.log_correlation.streams import Constants, State, Track, track
 from bayescbf.support.errors import InputError, require_choice
 
 _PRIORS = {
@@ -36,10 +36,10 @@ _PRIORS = {
 
 
 def explosive(layout: Layout, parameters: Parameters) -> str:
-    """Say which stream's shocks grow, if any."""
+    """Say which component's shocks grow, if any."""
     worst = int((roots := radius(parameters.phi, layout.windows)).argmax())
     return (
-        f"The stream '{layout.streams[worst]}' is explosive: its persistence is "
+        f"The component '{layout.components[worst]}' is explosive: its persistence is "
         f"{parameters.phi[worst].sum():.4g} and its largest root {roots[worst]:.4g}, so forecasts "
         "drift ever further from the mean. Trust short horizons only; or use more days, shorter "
         "windows, or model.sample, whose prior keeps persistence below one."
@@ -47,7 +47,7 @@ def explosive(layout: Layout, parameters: Parameters) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class LogCorrelationSample(Sample[Parameters]):
+class BoundLogCorrelation(BoundModel[Parameters]):
     """The constants are the days' own unless they are `stated`.
 
     Attributes
@@ -84,28 +84,28 @@ class LogCorrelationSample(Sample[Parameters]):
 
     @property
     def track(self) -> Track:
-        """The days' streams and drivers."""
+        """The days' components and drivers."""
         return track(self.fixed, self._start, self.days)
 
     @override
     def require_enough_days(self) -> None:
         windows = self.layout.windows
-        if (days := self.days.intact.sum()) < (needed := windows[-1] + 5 * (len(windows) + 1)):
+        if (days := self.days.observed.sum()) < (needed := windows[-1] + 5 * (len(windows) + 1)):
             raise InputError(
                 f"Too few days: {self.model.name} needs at least {needed} and the data have "
                 f"{days}. Use a longer sample, or fewer and shorter windows."
             )
 
     @override
-    def blueprint(self, priors: PriorChoice, backend: str = "numba") -> Blueprint:
+    def specification(self, priors: PriorChoice, backend: str = "numba") -> ModelSpecification:
         require_choice("backend", backend, BACKENDS)
         layout, days = self.layout, self.days
         graph = LogCorrelationGraph(self.fixed, self._start, days, backend)
         starts, axes = self.variables_at(self.first_guess(), INSIDE), labels.axes(layout)
-        axes["persistence"] = {"stream": layout.streams}
+        axes["persistence"] = {"stream": layout.components}
         axes["contrast"] = axes["persistence"] | {"against": list(layout.windows[1:])}
         prepared = graph.lay_out(days, graph.fixed(), np.zeros(len(days)))
-        return Blueprint(
+        return ModelSpecification(
             graph,
             days.Y,
             graph.fixed() | {"contrasts": contrasts(len(layout.windows))},
@@ -128,7 +128,7 @@ class LogCorrelationSample(Sample[Parameters]):
 
     @cached_property
     def _least_squares(self) -> Parameters:
-        layout, (coefficients, _) = self.layout, least_squares(self.track, self.days.intact)
+        layout, (coefficients, _) = self.layout, least_squares(self.track, self.days.observed)
         phi, beta = np.split(coefficients, [len(coefficients) - len(layout.effects)])
         law = [1.0, 5.0, 0.0, 0.0]
         if layout.p:
@@ -164,7 +164,7 @@ class LogCorrelationSample(Sample[Parameters]):
 
     @override
     def restrictions(self, smaller: Any) -> tuple[int, int] | None:
-        if not isinstance(smaller, LogCorrelationSample):
+        if not isinstance(smaller, BoundLogCorrelation):
             return None
         own, other = set(self.layout.names), set(smaller.layout.names)
         return (len(own - other), 0) if other <= own else None
@@ -218,7 +218,7 @@ class LogCorrelationSample(Sample[Parameters]):
 
     @override
     def persistence(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.DataArray:
-        coords = {"stream": self.layout.streams}
+        coords = {"stream": self.layout.components}
         return xr.DataArray(
             parameters.phi.sum(axis=-1), coords, (*leading, "stream"), "persistence"
         )

@@ -21,7 +21,7 @@ BACKENDS = ("numba", "graph")
 
 
 @dataclass(frozen=True)
-class Blueprint:
+class ModelSpecification:
     """What a PyMC model is built from: plain arrays, with no way back to the sample.
 
     Attributes

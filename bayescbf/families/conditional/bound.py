@@ -1,4 +1,4 @@
-"""The paper's family on one sample: its blueprint, its starts and its labels."""
+"""The paper's family on one sample: its specification, its starts and its labels."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from bayescbf.data.array import MATRIX, asset_coords
 from bayescbf.distributions.innovations import LARGEST_NU
 from bayescbf.dynamics.linear import STRUCTURES, State, Term
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.asymmetry import Balance, Falls
+from bayescbf.families.conditional.asymmetry import AsymmetricTerm, Reparametrisation
 from bayescbf.families.conditional.boundary import Boundary
 from bayescbf.families.conditional.default_priors import default_prior
 from bayescbf.families.conditional.estimates import PaperEstimates, order_table
@@ -23,17 +23,17 @@ from bayescbf.families.conditional.nesting import restrictions
 from bayescbf.families.conditional.paper_vector import Theta
 from bayescbf.families.conditional.specification import Observations, Specification
 from bayescbf.families.conditional.user_params import from_dataset, to_dataset
-from bayescbf.families.contract.blueprint import BACKENDS, Blueprint
 from bayescbf.families.contract.filters import Filter
 from bayescbf.families.contract.graph import Arrays
-from bayescbf.families.contract.likelihood import INSIDE, Presample, Sample
+from bayescbf.families.contract.likelihood import INSIDE, BoundModel, Presample
 from bayescbf.families.contract.mixture import Ensemble
 from bayescbf.families.contract.priors import PriorChoice, resolve
+from bayescbf.families.contract.specification import BACKENDS, ModelSpecification
 from bayescbf.support.errors import InputError, require_choice
 
 
 @dataclass(frozen=True, eq=False)
-class ConditionalSample(Observations, Sample[Parameters]):
+class BoundConditional(Observations, BoundModel[Parameters]):
     """If `stated`, the unconditional mean is `S`, which is None where there is none."""
 
     stated: bool = False
@@ -42,7 +42,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
 
     @override
     def require_enough_days(self) -> None:
-        dynamics, days = self.model.dynamics, self.days.intact.sum()
+        dynamics, days = self.model.dynamics, self.days.observed.sum()
         needed = max(dynamics.memory) + 5 * (len(dynamics.terms) + 1)
         if days < needed:
             raise InputError(
@@ -58,7 +58,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
         return [(n, n), *terms, self.model.innovation.lower_bounds(n).shape]
 
     @override
-    def blueprint(self, priors: PriorChoice, backend: str = "numba") -> Blueprint:
+    def specification(self, priors: PriorChoice, backend: str = "numba") -> ModelSpecification:
         require_choice("backend", backend, BACKENDS)
         model, days, S = self.model, self.days, self.mean
         starts = self.variables_at(self.first_guess(), INSIDE)
@@ -66,22 +66,25 @@ class ConditionalSample(Observations, Sample[Parameters]):
             k: partial(default_prior, model, starts, S, k == "pooled")
             for k in ("default", "pooled")
         }
-        law, data = model.innovation, model.parametrisation.constants(S) | self.balance.constants()
+        law, data = (
+            model.innovation,
+            model.parametrisation.constants(S) | self.reparametrisation.constants(),
+        )
         data |= {
             f"{k}_least": np.array(x)
             for k, x in law.split(law.lower_bounds(days.n), days.n).items()
         }
         data["presample_Y"], data["presample_Sigma"] = self.presample
         data["terms_in_A"] = np.array(len(model.dynamics.terms_A))
-        beside = {} if days.intact.all() else {"intact": 1.0 * days.intact}
+        beside = {} if days.observed.all() else {"observed": 1.0 * days.observed}
         if model.dynamics.asymmetric:
             beside["fell"] = 1.0 * (days.require_returns() < 0)
         matrix, by_asset = (
             asset_coords(days.assets),
             {k: {"asset": days.assets} for k in law.by_asset},
         )
-        return Blueprint(
-            ConditionalGraph(model, backend, self.balance, tuple(beside)),
+        return ModelSpecification(
+            ConditionalGraph(model, backend, self.reparametrisation, tuple(beside)),
             days.Y,
             data | beside,
             {} if backend == "graph" else self.series._asdict(),
@@ -100,7 +103,9 @@ class ConditionalSample(Observations, Sample[Parameters]):
 
     @override
     def filter(self, draws: Parameters) -> Filter:
-        each = [filter_for(self.model, draw, self.presample, self.balance) for draw in draws]
+        each = [
+            filter_for(self.model, draw, self.presample, self.reparametrisation) for draw in draws
+        ]
         return each[0] if len(each) == 1 else Ensemble(each)
 
     @override
@@ -118,12 +123,12 @@ class ConditionalSample(Observations, Sample[Parameters]):
         on_Sigma = 0.6 if dynamics.terms_B else 0.0
         A, B = spread(0.9 - on_Sigma, dynamics.terms_A), spread(on_Sigma, dynamics.terms_B)
         nu = self.model.innovation.lower_bounds(n) + 10.0 + 2 * n
-        return self.balance.stated(Parameters(S, A, B, nu).targeting(S))
+        return self.reparametrisation.stated(Parameters(S, A, B, nu).targeting(S))
 
     @override
     def variables_at(self, parameters: Parameters, floor: float) -> Arrays:
         values = self.model.parametrisation.variables(
-            self.balance.balanced(parameters), self.mean, floor
+            self.reparametrisation.reparametrised(parameters), self.mean, floor
         )
         most = LARGEST_NU * (1 - floor) if floor < INSIDE else LARGEST_NU / 100
         nu = self.model.innovation.split(np.minimum(parameters.nu, most), parameters.n)
@@ -133,15 +138,17 @@ class ConditionalSample(Observations, Sample[Parameters]):
     def on_boundary(self, parameters: Parameters) -> bool:
         return bool(Boundary.of(self, parameters))
 
-    def under(self, model: Specification) -> "ConditionalSample":
+    def under(self, model: Specification) -> "BoundConditional":
         """Show the same days to a model that needs no more pre-sample values."""
         past = zip(self.presample, model.dynamics.memory, strict=True)
         state = State(*(values[len(values) - count :] for values, count in past))
-        balance = self.balance if model.dynamics.asymmetric else Balance()
-        return replace(self, model=model, presample=state, balance=balance)
+        reparametrisation = (
+            self.reparametrisation if model.dynamics.asymmetric else Reparametrisation()
+        )
+        return replace(self, model=model, presample=state, reparametrisation=reparametrisation)
 
     @override
-    def nested(self) -> Iterator["ConditionalSample"]:
+    def nested(self) -> Iterator["BoundConditional"]:
         model, dynamics = self.model, self.model.dynamics
         if level := STRUCTURES.index(dynamics.structure):
             yield self.under(
@@ -171,7 +178,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
         return Parameters(parameters.Omega, A, B, self.model.innovation.join(nu, n))
 
     @override
-    def rivals(self, parameters: Parameters) -> Iterator[Parameters]:
+    def restarts(self, parameters: Parameters) -> Iterator[Parameters]:
         """Mirror the assets' differences, of which the covariances see only the squares.
 
         Under the Riesz laws they can outweigh the variances, which alone tell the two signs apart.
@@ -184,7 +191,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
 
     @override
     def restrictions(self, smaller: Any) -> tuple[int, int] | None:
-        return restrictions(smaller, self) if isinstance(smaller, ConditionalSample) else None
+        return restrictions(smaller, self) if isinstance(smaller, BoundConditional) else None
 
     @override
     def readings(self, draws: Parameters) -> dict[str, pd.DataFrame]:
@@ -207,7 +214,7 @@ class ConditionalSample(Observations, Sample[Parameters]):
         for name, past in self.presample._asdict().items():
             if len(past):
                 constants[f"presample_{name}"] = ((f"past_{name}", *MATRIX), past)
-        if isinstance(own := self.balance, Falls):
+        if isinstance(own := self.reparametrisation, AsymmetricTerm):
             constants["falls_means"] = (("of_all_or_falls", *MATRIX), np.array([own.S, own.N]))
         return constants
 
@@ -220,12 +227,16 @@ class ConditionalSample(Observations, Sample[Parameters]):
 
     @override
     def label(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.Dataset:
-        S, balanced = self.S, self.balance.balanced(parameters)
+        S, reparametrised = self.S, self.reparametrisation.reparametrised(parameters)
         if not self.stated and self.model.targeting:
             S = self.mean
-        elif not self.stated and (leading or balanced.radius < 1):
-            S = balanced.mean
-        N = self.balance.N if isinstance(self.balance, Falls) and not leading else None
+        elif not self.stated and (leading or reparametrised.radius < 1):
+            S = reparametrised.mean
+        N = (
+            self.reparametrisation.N
+            if isinstance(self.reparametrisation, AsymmetricTerm) and not leading
+            else None
+        )
         return to_dataset(self.model, parameters, S, self.days.assets, leading, N)
 
     @override
@@ -255,7 +266,10 @@ class ConditionalSample(Observations, Sample[Parameters]):
     def persistence(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.DataArray:
         coords = {"asset": self.days.assets}
         return xr.DataArray(
-            self.balance.persistence(parameters), coords, (*leading, "asset"), "persistence"
+            self.reparametrisation.persistence(parameters),
+            coords,
+            (*leading, "asset"),
+            "persistence",
         )
 
     @override
