@@ -5,14 +5,11 @@ PyTensor's wrappers, for every model. A name also survives in the disk cache, as
 """
 
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 from llvmlite.binding import add_symbol
 from numba.core import cgutils
 from numba.extending import intrinsic
-
-from bayescbf.kernels.likelihood import fused
 
 
 def locate(function: Any, arguments: tuple[Any, ...]) -> tuple[int, Any]:
@@ -36,10 +33,10 @@ def emit_call(
 
 
 @cache
-def by_name(law: str, arguments: tuple[Any, ...]) -> Any:
-    """Compile a density module's likelihood for these types; the result takes them as a tuple."""
-    address, returned = locate(fused(import_module(law)), arguments)
-    name = "_".join([law, *(f"{array.dtype}x{array.ndim}" for array in arguments)])
+def by_name(function: Any, stem: str, arguments: tuple[Any, ...]) -> Any:
+    """Compile a kernel for these types; the result takes them as a tuple."""
+    address, returned = locate(function, arguments)
+    name = "_".join([stem, *(f"{array.dtype}x{array.ndim}" for array in arguments)])
     add_symbol(name, address)
 
     @intrinsic

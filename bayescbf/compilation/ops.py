@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.extending import overload
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.link.numba.dispatch.basic import (
@@ -17,12 +18,13 @@ from pytensor.link.numba.dispatch.basic import (
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
-from bayescbf.compilation.linking import by_name
+from bayescbf.compilation.fallback import private
 from bayescbf.kernels.jit import digest
 from bayescbf.kernels.likelihood import evaluate, fused
 
-_CACHE_KEY = digest("ops.py", "linking.py")  # Cached graphs hold no other code of ours.
-_PARAMETERS = 4  # Ω, A, B and ν come first; the fields of a Series follow.
+_CACHE_KEY = digest(
+    "../compilation/ops.py", "../compilation/linking.py"
+)  # Cached graphs hold no other code of ours.
 
 
 def _contiguous(array: np.ndarray) -> np.ndarray:
@@ -34,28 +36,25 @@ def _is_connected(cotangent: Any) -> bool:
     return not isinstance(cotangent.type, DisconnectedType)
 
 
-class LogLikelihood(Op):
-    """A series' log-likelihood, its gradients in Ω, A, B and ν, and each day's term."""
+class ValueAndGradients(Op):
+    """A log-likelihood whose forward pass finds its gradients too.
 
-    __props__ = ("law",)
+    The inputs are `count` parameters, and then data that end in each day's weight. The outputs are
+    the value, its gradient in each parameter, and each day's term.
+    """
 
-    def __init__(self, law: str) -> None:
-        self.law = law  # The name of a density module.
-
-    def __str__(self) -> str:
-        return f"LogLikelihood{{{self.law}}}"
+    count: int
 
     def make_node(self, *inputs: Any) -> Apply:
         """Declare the outputs."""
         tensors = [pt.as_tensor(value) for value in inputs]
-        parameters = [tensor.astype("float64") for tensor in tensors[:_PARAMETERS]]
+        parameters = [tensor.astype("float64") for tensor in tensors[: self.count]]
         outputs = [pt.dscalar(), *(parameter.type() for parameter in parameters), pt.dvector()]
-        return Apply(self, [*parameters, *tensors[_PARAMETERS:]], outputs)
+        return Apply(self, [*parameters, *tensors[self.count :]], outputs)
 
     def direct(self, among_threads: bool) -> Callable[..., Any]:
         """Give the outputs as a plain function of contiguous arrays."""
-        law = import_module(self.law)
-        return fused(law) if among_threads else partial(evaluate, law)
+        raise NotImplementedError
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Evaluate outside Numba."""
@@ -65,21 +64,41 @@ class LogLikelihood(Op):
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Say that the data are not differentiable inputs."""
-        return [[i < _PARAMETERS] * len(node.outputs) for i in range(len(node.inputs))]
+        return [[i < self.count] * len(node.outputs) for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Scale the gradients that the forward pass has already found."""
         if any(map(_is_connected, cotangents[1:-1])):
             reason = 'Second derivatives need backend="graph".'
             gradients = [
-                grad_not_implemented(self, i, inputs[i], reason) for i in range(_PARAMETERS)
+                grad_not_implemented(self, i, inputs[i], reason) for i in range(self.count)
             ]
         elif _is_connected(cotangents[-1]):  # Days that count unequally need a pass of their own.
             factors = cotangents[-1] + (cotangents[0] if _is_connected(cotangents[0]) else 0)
             gradients = self(*inputs[:-1], inputs[-1] * factors)[1:-1]
         else:
             gradients = [cotangents[0] * gradient for gradient in outputs[1:-1]]
-        return gradients + [DisconnectedType()() for _ in inputs[_PARAMETERS:]]
+        return gradients + [DisconnectedType()() for _ in inputs[self.count :]]
+
+
+class LogLikelihood(ValueAndGradients):
+    """A kernel's log-likelihood: of a recursion's parameters, or of `given_means` and ν."""
+
+    __props__ = ("law", "given_means")
+
+    def __init__(self, law: str, given_means: bool = False) -> None:
+        self.law, self.given_means = law, given_means  # The law is the name of a density module.
+        self.count = 2 if given_means else 4
+
+    def __str__(self) -> str:
+        return f"LogLikelihood{{{self.law}}}"
+
+    def direct(self, among_threads: bool) -> Callable[..., Any]:
+        """Give the outputs as a plain function of contiguous arrays."""
+        law = import_module(self.law)
+        if self.given_means:
+            return fused(law, True)
+        return fused(law) if among_threads else partial(evaluate, law)
 
 
 @register_canonicalize
@@ -92,20 +111,34 @@ def _sum_of_days(_: Any, node: Apply) -> list[Any] | None:
     return None
 
 
+def _each_contiguous(arrays: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+    return tuple(map(np.ascontiguousarray, arrays))
+
+
+@overload(_each_contiguous)
+def _(arrays):  # type: ignore[no-untyped-def]  # Numba wants the same signature twice.
+    if not len(arrays):
+        return lambda arrays: ()
+    return lambda arrays: (np.ascontiguousarray(arrays[0]), *_each_contiguous(arrays[1:]))
+
+
 @register_funcify_and_cache_key(LogLikelihood)
 def _compile_log_likelihood(op: LogLikelihood, node: Apply, **_: Any) -> tuple[Any, str]:
+    def linked() -> tuple[Any, str]:
+        from bayescbf.compilation.linking import by_name
+
+        return by_name(function, f"{op.law}_{op.count}", tuple(arguments)), _CACHE_KEY
+
+    function = op.direct(True)
     arguments = [get_numba_type(variable.type, layout="C") for variable in node.inputs]
-    call, C = by_name(op.law, tuple(arguments)), np.ascontiguousarray
+    call, key = private(linked, lambda: (numba_njit(lambda x: function(*x)), digest("*.py")))
 
     @numba_njit(fastmath=False)
-    def log_likelihood(*x: np.ndarray) -> Any:
-        series = C(x[4]), C(x[5]), C(x[6]), C(x[7]), C(x[8]), C(x[9]), C(x[10])
-        value, in_Omega, in_A, in_B, in_nu, daily = call(
-            (C(x[0]), C(x[1]), C(x[2]), C(x[3]), *series)
-        )
-        return np.asarray(value), in_Omega, in_A, in_B, in_nu, daily
+    def log_likelihood(*inputs: np.ndarray) -> Any:
+        outputs = call(_each_contiguous(inputs))
+        return (np.asarray(outputs[0]), *outputs[1:])
 
-    return log_likelihood, f"{op.law}_{_CACHE_KEY}"
+    return log_likelihood, f"{op.law}_{op.count}_{key}"
 
 
 def _top_eigenpair(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from pytensor.graph import Constant, FunctionGraph
 
-from bayescbf.compilation.callback import Callback
 from bayescbf.compilation.interpreter import play
 from bayescbf.compilation.linkers import as_source, simplified, translate
 from bayescbf.compilation.recorder import LARGEST, Call, Recorder
@@ -133,14 +132,16 @@ class Player:
                     values = values | {at: result}
         return buffer[self.output] if type(self.output) is np.ndarray else values[self.output]
 
-    def callback(self) -> Callback | None:
-        """Lay the tape out for C, if its only call is a compiled likelihood of diagonal terms."""
+    def callback(self) -> Any:
+        """Lay the tape out for C, if its only call is a compiled likelihood; else None."""
+        from bayescbf.compilation.callback import Callback
+
         (before, function, arguments, results), after = self.calls[0], self.calls[-1].instructions
-        in_buffer = [dtype is not None for _, dtype in arguments]
+        in_buffer, count = [dtype is not None for _, dtype in arguments], len(results) - 2
         if not (
             len(self.calls) == 2
             and hasattr(function, "compile")
-            and in_buffer == [i < 4 for i in range(len(arguments))]
+            and in_buffer == [i < count for i in range(len(arguments))]
             and type(self.output) is np.ndarray
             and all(at is None or type(at) is slice for at in results[1:-1])
             and type(results[0]) is slice
@@ -150,8 +151,8 @@ class Player:
         targets = np.array([-1 if at is None else at.start for at in results[:-1]], np.int64)
         given = [at.astype(np.int64) if dtype else self.outside[at] for at, dtype in arguments]
         output = self.output.astype(np.int64)
-        found = Callback(function, self.start, before, after, self.pool, output, targets, given)
-        return found if found.is_diagonal() else None
+        tapes = self.start, before, after, self.pool
+        return Callback(function, *tapes, output, targets, given[:count], given[count:])
 
 
 def _is_structure(variable: Any) -> bool:

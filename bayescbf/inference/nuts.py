@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayescbf.compilation.fallback import private
 from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import INSIDE, BoundModel
 from bayescbf.inference.objective import Objective
@@ -73,12 +74,9 @@ def find_mode(objective: Objective, bound: BoundModel[Any]) -> Optimum:
     return mode
 
 
-def _for_nutpie(objective: Objective, mode: np.ndarray, axes: np.ndarray) -> Any:
-    """Make the model of z, where x = mode + axes z: a C function if it can be, or else Python's."""
-    from nutpie.compile_pymc import CompiledPyMCModel
-    from nutpie.compiled_pyfunc import from_pyfunc
-
-    from bayescbf.compilation.callback import callbacks
+def _start_nutpie(objective: Objective, mode: np.ndarray, axes: np.ndarray, **settings: Any) -> Any:
+    """Sample z, where x = mode + axes z: through a C function if there is one, or else Python's."""
+    import nutpie
 
     def density(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = objective(mode + axes.dot(z))
@@ -87,51 +85,38 @@ def _for_nutpie(objective: Objective, mode: np.ndarray, axes: np.ndarray) -> Any
     def initial_point(chain_seed: int) -> np.ndarray:
         return _OVERDISPERSION * np.random.default_rng(chain_seed).standard_normal(len(mode))
 
-    if (callback := objective.callback()) is None:
-        return from_pyfunc(
-            len(mode),
-            lambda: density,
-            lambda *_: lambda z: {"z": np.array(z)},
-            [np.dtype(float)],
-            [mode.shape],
-            ["z"],
-            make_initial_point_fn=initial_point,
+    def in_python() -> Any:
+        from nutpie.compiled_pyfunc import from_pyfunc
+
+        stored = lambda *_: lambda z: {"z": np.array(z)}, [np.dtype(float)], [mode.shape], ["z"]
+        model = from_pyfunc(
+            len(mode), lambda: density, *stored, make_initial_point_fn=initial_point
         )
-    (table, arrays), (logp, store) = callback.table(mode, axes), callbacks()
-    return CompiledPyMCModel(
-        dims={},
-        compiled_logp_func=logp,
-        compiled_expand_func=store,
-        initial_point_func=initial_point,
-        shared_data=dict(enumerate(arrays)),  # It keeps them alive.
-        shared_var_keys={},
-        user_data=table,
-        n_expanded=len(mode),
-        shape_info=(["z"], [slice(0, len(mode))], [mode.shape]),
-        logp_func=None,
-        expand_func=None,
-        _n_dim=len(mode),
-        _shapes={"z": mode.shape},
-        _coords={},
-    )
+        return nutpie.sample(model, blocking=False, **settings)
+
+    def in_c() -> Any:
+        from bayescbf.compilation.callback import nutpie_model
+
+        model = nutpie_model(objective.callback, mode, axes, initial_point)
+        return nutpie.sample(model, blocking=False, **settings)
+
+    return private(in_c, in_python) if objective.callback else in_python()
 
 
 def _by_nutpie(
     objective: Objective, mode: np.ndarray, seed: int, job: Job, options: dict[str, Any]
 ) -> Phases:
     """Sample in coordinates whitened at the mode, so that warm-up has little left to learn."""
-    import nutpie
 
     def report(chains: list[Any]) -> None:
         job.done = sum(chain.finished_draws for chain in chains)
 
     axes = whitening(curvature(objective, mode), _FLATTEST)
-    compiled = _for_nutpie(objective, mode, axes)
     if "max_treedepth" in options:
         options["maxdepth"] = options.pop("max_treedepth")
     defaults = {"progress_bar": False, "progress_callback": report, "save_warmup": False}
     try:
-        sampler = nutpie.sample(compiled, seed=seed, blocking=False, **(defaults | options))
+        sampler = _start_nutpie(objective, mode, axes, seed=seed, **defaults | options)
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(
             f"nutpie refused its settings: {error}. See nutpie.sample for those it takes, or "
@@ -149,12 +134,12 @@ def _by_nutpie(
 
 
 def _by_pymc(objective: Objective, mode: np.ndarray, seed: int, options: dict[str, Any]) -> Phases:
-    specification = objective.specification
-    variables = objective.expand(mode)[1]
-    model = specification.starting_at(
-        {name: variables[name] for name in specification.starts}
-    ).build(True)
-    defaults = {"init": "jitter+adapt_full", "compute_convergence_checks": False}
+    model, starts = objective.specification.build(True).model, objective.expand(mode)[1]
+    defaults = {
+        "init": "jitter+adapt_full",
+        "compute_convergence_checks": False,
+        "initvals": starts,
+    }
     if options.pop("save_warmup", False):
         options["discard_tuned_samples"] = False
     options["idata_kwargs"] = options.get("idata_kwargs", {}) | {"include_transformed": True}

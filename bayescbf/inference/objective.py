@@ -3,86 +3,61 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass
-from functools import cache, partial
-from math import prod
 from typing import Any
 
 import numpy as np
 
+from bayescbf.compilation.density import Density, Run, end_to_end
+from bayescbf.compilation.fallback import private
+from bayescbf.compilation.functions import (
+    Function,
+    numpy_function,
+    remembered,
+    with_data_as_inputs,
+    without_checks,
+)
 from bayescbf.families.contract.graph import Arrays
-from bayescbf.families.contract.specification import ModelSpecification, doubles
-from bayescbf.support.lazy import pt, pytensor
-
-_KEPT = 64
-_MOST_CALLS = 3
+from bayescbf.families.contract.specification import ModelSpecification
+from bayescbf.support.lazy import pt
 
 
 @dataclass(frozen=True)
 class _Program:
-    """Two functions of a model's data; each comes with the names of the arrays that it takes.
+    """A model's density and its initial point, each a function of some of its data.
 
-    The density is a tape, and is compiled on demand.
+    Attributes
+    ----------
+    variables
+        The name of each, and whether it is transformed.
     """
 
-    tape: Any
-    compiled: Callable[[], Callable[..., Any]]
-    density_data: list[str]
-    initial_point: Callable[..., Any]
+    density: Density
+    initial_point: Function
     initial_data: list[str]
-    variables: list[str]
-
-
-_programs: dict[Any, _Program] = {}
-
-
-def with_data_as_inputs(outputs: list[Any], names: list[str]) -> tuple[list[Any], list[Any]]:
-    """Swap the `pm.Data` containers for plain inputs."""
-    shared = [
-        x
-        for x in pytensor.graph.ancestors(outputs)
-        if isinstance(x, pytensor.compile.SharedVariable)
-    ]
-    containers = sorted((x for x in shared if x.name in names), key=lambda x: x.name)
-    inputs = [container.type(name=container.name) for container in containers]
-    return pytensor.graph.clone_replace(outputs, dict(zip(containers, inputs, strict=True))), inputs
+    variables: dict[str, bool]
 
 
 def _compile(specification: ModelSpecification, jacobian: bool) -> _Program:
     from pymc.initial_point import make_initial_point_expression
-    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-    from pytensor.graph.rewriting.basic import in2out
 
-    from bayescbf.compilation.linkers import link_numba, link_numpy
-    from bayescbf.compilation.tape import Tape
-
-    model, names = specification.build(frozen=True), list(specification.data)
+    (model, parameters), names = specification.build(frozen=True), list(specification.data)
     free, values = model.free_RVs, model.value_vars
-
     starts = make_initial_point_expression(
         free_rvs=free,
         rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
+        initval_strategies=specification.initial_values(model),
         return_transformed=True,
     )
-    shown = [*free, *model["Y"].owner.inputs[2 : 2 + len(specification.shapes)]]
-    logp, shown = model.logp(jacobian=jacobian), model.replace_rvs_by_values(shown)
-    logp = pytensor.graph.rewrite_graph(
-        logp, include=("merge1",), custom_rewrite=in2out(local_check_parameter_to_ninf_switch)
-    )
-
     starts, start_inputs = with_data_as_inputs(starts, names)
-    initial_point = link_numpy(start_inputs, starts)
-
-    parts = [logp, *pt.grad(logp, values), *shown]
-    packed = pt.concatenate([part.ravel() for part in parts])
-    (packed,), inputs = with_data_as_inputs([packed], names)
+    (logp,) = without_checks([model.logp(jacobian=jacobian)])
+    parts = [logp, *pt.grad(logp, values, disconnected_inputs="ignore")]
+    parts += model.replace_rvs_by_values([*free, *parameters])
+    (packed,), inputs = with_data_as_inputs([pt.concatenate([x.ravel() for x in parts])], names)
     return _Program(
-        Tape(values, inputs, packed),
-        cache(partial(link_numba, [*values, *inputs], [packed])),
-        [variable.name for variable in inputs],
-        initial_point,
+        Density(values, inputs, packed),
+        numpy_function(start_inputs, starts),
         [variable.name for variable in start_inputs],
-        [variable.name for variable in free],
+        {x.name: model.rvs_to_transforms[x] is not None for x in free},
     )
 
 
@@ -91,45 +66,55 @@ class Objective:
 
     It holds no state that a call changes, so threads may share it. If `compiled`, it is made for
     them: it keeps the GIL as briefly as it can, and Numba compiles a graph that suits no tape.
+
+    Attributes
+    ----------
+    callback
+        The density in the form that C can run, or None.
     """
 
     def __init__(
         self, specification: ModelSpecification, jacobian: bool, compiled: bool = False
     ) -> None:
+        self.specification, self._compiled = specification, compiled
         key = specification.graph_key, jacobian
-        if key not in _programs:
-            if len(_programs) >= _KEPT:
-                del _programs[next(iter(_programs))]
-            with doubles():
-                _programs[key] = _compile(specification, jacobian)
-        self.specification, self.code = specification, _programs[key]
-        self.data = [specification.data[name] for name in self.code.density_data]
-        parts = self._initial_parts({})
-        self.start = np.concatenate([part.ravel() for part in parts])
-        self._parts, self._compiled = parts, compiled
-        self._free, self._run = _layout([part.shape for part in parts], 0), self._bind(self.data)
-        callback = self.callback() if compiled else None
-        self._direct = callback and callback.function(len(self.start))
+        self._code = remembered(key, lambda: _compile(specification, jacobian))
+        self._parts = self._initial_parts({})
+        self.start = np.concatenate([part.ravel() for part in self._parts])
+        self._run, self.callback = self._bind(True)
+        self._direct = self.callback and private(self._in_one_call, lambda: None)
 
-    def _bind(self, data: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-        player = self.code.tape.bind(self._parts, data, self._compiled)
-        if (calls := len(player.calls) - 1) <= _MOST_CALLS or not self._compiled:
-            return np.errstate(all="ignore")(player.run) if calls > 1 else player.run
-        with doubles():
-            density = self.code.compiled()
-        return lambda x: density(*[x[at].reshape(shape) for at, shape in self._free], *data)[0]
+    def _bind(self, with_days: bool) -> tuple[Run, Any]:
+        own, density = self.specification, self._code.density
+        data = [
+            own.data[x.name] if with_days or x.name not in own.counters else own.data[x.name][:0]
+            for x in density.data
+        ]
+        return density.bind(self._parts, data, self._compiled, own.graph.compiles)
 
-    def callback(self) -> Any:
-        """Give the density in the form that C can run, or None."""
-        return self.code.tape.bind(self._parts, self.data, True).callback()
+    def _in_one_call(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        callback, self.callback, x = self.callback, None, self.start
+        function, expected = callback.function(len(x)), self._run(x)[: 1 + len(x)]
+        if np.isfinite(expected).all() and not np.allclose(
+            np.r_[function(x)], expected, 1e-6, 1e-6
+        ):
+            raise ArithmeticError("the C function's gradient differs from PyMC's own")
+        self.callback = callback
+        return function
 
     def _initial_parts(self, starts: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         data = self.specification.data | {f"{name}_start": value for name, value in starts.items()}
-        return self.code.initial_point(*(data[name] for name in self.code.initial_data))
+        found = self._code.initial_point(*(data[name] for name in self._code.initial_data))
+        return [np.asarray(part, dtype=float) for part in found]
 
     def locate(self, variables: Mapping[str, np.ndarray]) -> np.ndarray:
         """Find the vector at which the model's variables have these values."""
         return np.concatenate([part.ravel() for part in self._initial_parts(variables)])
+
+    @property
+    def transformed(self) -> np.ndarray:
+        """Mark the entries of that vector that map to a bounded set."""
+        return np.repeat(list(self._code.variables.values()), [x.size for x in self._parts])
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Give the log density and its gradient."""
@@ -141,36 +126,18 @@ class Objective:
     def without_days(self) -> "Objective":
         """Drop the likelihood, which leaves the prior."""
         other = copy(self)
-        other.data = [
-            value[:0] if name in self.specification.counters else value
-            for name, value in zip(self.code.density_data, self.data, strict=True)
-        ]
-        other._run, other._direct = self._bind(other.data), None  # noqa: SLF001
+        (other._run, other.callback), other._direct = self._bind(False), None  # noqa: SLF001
         return other
 
     def expand(self, x: np.ndarray) -> tuple[list[np.ndarray], Arrays]:
         """Give the graph's parameters and the model's variables at vectors (..., size)."""
-        starts, names, run = (
-            self.specification.starts,
-            self.code.variables,
-            self.without_days()._run,
-        )
+        starts, names, run = self.specification.starts, self._code.variables, self._bind(False)[0]
         shapes = [
-            starts[name].shape if name in starts else shape
-            for name, (_, shape) in zip(names, self._free, strict=True)
+            starts.get(name, part).shape for name, part in zip(names, self._parts, strict=True)
         ]
         rows = np.array([run(point) for point in x.reshape(-1, x.shape[-1])])
         values = [
             np.ascontiguousarray(rows[:, at]).reshape((*x.shape[:-1], *shape))
-            for at, shape in _layout([*shapes, *self.specification.shapes], 1 + x.shape[-1])
+            for at, shape in end_to_end([*shapes, *self.specification.shapes], 1 + x.shape[-1])
         ]
         return values[len(names) :], dict(zip(names, values, strict=False))
-
-
-def _layout(shapes: list[tuple[int, ...]], start: int) -> list[tuple[slice, tuple[int, ...]]]:
-    """Lay arrays of these shapes end to end."""
-    places = []
-    for shape in shapes:
-        places.append((slice(start, start + prod(shape)), shape))
-        start += prod(shape)
-    return places

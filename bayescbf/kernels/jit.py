@@ -14,7 +14,7 @@ def digest(*patterns: str) -> str:
     return sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
 
 
-_SOURCE_DIGEST = digest("*.py")
+_SOURCE_DIGEST = digest("*.py", "../compilation/interpreter.py", "../compilation/callback.py")
 
 # Nothing here lets the compiler assume that a number is finite, so NaN and inf propagate.
 _OPTIONS: dict[str, Any] = {
@@ -43,7 +43,7 @@ def brief[F: Callable[..., Any]](function: F) -> F:
 
 def c_function(signature: Any, function: Any) -> Any:
     """Compile a function that C calls, and cache it like a `kernel`."""
-    function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    function.__qualname__ = f"{function.__name__}_{_SOURCE_DIGEST}"
     options = {name: _OPTIONS[name] for name in ("error_model", "fastmath")}
     try:
         return numba.cfunc(signature, cache=True, **options)(function)

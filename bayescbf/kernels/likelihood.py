@@ -10,7 +10,7 @@ import numpy as np
 
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES
-from bayescbf.kernels.packing import pack
+from bayescbf.kernels.packing import blank, pack
 from bayescbf.kernels.recursion import backward, forward
 from bayescbf.support.threads import kernel_threads
 
@@ -43,12 +43,17 @@ def add_up(daily: np.ndarray, days: int) -> np.ndarray:
     return totals
 
 
+def pack_with_filler(stack: np.ndarray) -> np.ndarray:
+    """Pack matrices, and identities to fill the last block of eight days."""
+    filler = np.broadcast_to(np.eye(stack.shape[-1]), (LANES, *stack.shape[1:]))
+    return pack(np.concatenate([stack, filler]))
+
+
 def log_density(
     law: ModuleType, Y: np.ndarray, Sigma: np.ndarray, nu: np.ndarray, order: np.ndarray
 ) -> np.ndarray:
     """Find the log density of each matrix in a stack, given a stack of means."""
-    filler = np.broadcast_to(np.eye(Y.shape[-1]), (LANES, *Y.shape[1:]))
-    days, means = (pack(np.concatenate([stack, filler])) for stack in (Y, Sigma))
+    days, means = pack_with_filler(Y), pack_with_filler(Sigma)
     logdet = np.linalg.slogdet(Y).logabsdet
     daily = law.density(np.array([means, means]), 0, days, np.int32(0), logdet, nu, order)
     return daily[0, : len(Y)]
@@ -90,13 +95,51 @@ def compose(law: Any) -> Callable[..., ValueAndGradients]:
     return log_likelihood
 
 
+def compose_density(law: Any) -> Callable[..., tuple[float, np.ndarray, np.ndarray, np.ndarray]]:
+    """Make the log-likelihood of given means, like `compose`: value, gradients, and daily terms.
+
+    It takes the means (day, n, n), ν, the days from `pack_with_filler`, and the last three fields
+    of a `Series`.
+    """
+
+    def log_likelihood(
+        Sigma: np.ndarray,
+        nu: np.ndarray,
+        packed: np.ndarray,
+        order: np.ndarray,
+        logdet: np.ndarray,
+        weights: np.ndarray,
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        days, n, in_Sigma = len(logdet), len(order), np.zeros(Sigma.shape)
+        work = blank(2 * packed.size).reshape((2, len(packed), packed.shape[1], LANES))
+        for i in range(n):
+            for j in range(i + 1):
+                strip, lane = divmod(i * (i + 1) // 2 + j, LANES)
+                for t in range(days + LANES):
+                    work[0, strip, t, lane] = (
+                        (Sigma[t, i, j] + Sigma[t, j, i]) / 2 if t < days else i == j
+                    )
+        daily = law.density(work, 0, packed, np.int32(0), logdet, nu, order)
+        weigh(daily, work[1], 0, weights)
+        totals = add_up(daily, days)
+        for i in range(n if totals[0] > -np.inf else 0):
+            for j in range(i + 1):
+                strip, lane = divmod(i * (i + 1) // 2 + j, LANES)
+                for t in range(days):
+                    in_Sigma[t, i, j] = in_Sigma[t, j, i] = work[1, strip, t, lane]
+        return totals[0], in_Sigma, totals[1:], daily[0, :days].copy()
+
+    log_likelihood.__qualname__ = f"{law.__name__}_density"
+    return log_likelihood
+
+
 composed = cache(compose)
 
 
 @cache
-def fused(law: ModuleType) -> Any:
-    """Compile `compose` as one call, which gives up the GIL just once."""
-    function = compose(law)
+def fused(law: ModuleType, given_means: bool = False) -> Any:
+    """Compile `compose` or `compose_density` as one call, which gives up the GIL just once."""
+    function = compose_density(law) if given_means else compose(law)
     return function if hasattr(function, "compile") else kernel(function)
 
 

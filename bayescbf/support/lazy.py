@@ -17,3 +17,5 @@ class _Module:
 pm: Any = _Module("pymc")
 pytensor: Any = _Module("pytensor")
 pt: Any = _Module("pytensor.tensor")
+
+type Tensor = Any  # Anything that PyTensor turns into a tensor.

@@ -39,12 +39,18 @@ def test_sampling_is_seeded(simulated, posterior):
     xr.testing.assert_equal(again.idata["posterior"], posterior.idata["posterior"])
 
 
-def test_compiled_graph_equals_the_numpy_one(simulated):
+@pytest.mark.parametrize("compiled", [False, True])
+def test_the_tape_equals_pymcs_own_gradient(simulated, compiled):
     specification = CBF(HAR()).bind(take(simulated, True)).specification(None)
-    slow, fast = (Objective(specification, True, fast) for fast in (False, True))
-    x = slow.start + 0.4 * np.random.default_rng(0).normal(size=len(slow.start))
-    assert fast(x)[0] == pytest.approx(slow(x)[0], rel=1e-12)
-    np.testing.assert_allclose(fast(x)[1], slow(x)[1], rtol=1e-9)
+    ours, model = Objective(specification, True, compiled), CBF(HAR()).build(simulated)
+    x, point = ours.start + 0.4 * np.random.default_rng(0).normal(size=len(ours.start)), {}
+    for name, value in model.initial_point().items():
+        at = sum(own.size for own in point.values())
+        point[name] = x[at : at + value.size].reshape(value.shape)
+    assert ours(x)[0] == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(point), rel=1e-12)
+    np.testing.assert_allclose(
+        ours(x)[1], model.compile_dlogp(mode="FAST_COMPILE")(point), rtol=1e-8
+    )
 
 
 def test_posterior_equals_quadrature():
@@ -241,19 +247,21 @@ def test_comparison_prefers_the_true_dynamics(simulated):
 @pytest.mark.parametrize("model", [CBF(HAR()), CAW(BEKK(1, 2))], ids=lambda model: model.name)
 def test_the_samplers_c_function_is_the_models_density(model, simulated):
     density = Objective(model.bind(take(simulated, True)).specification(None), jacobian=True)
+    from_python = Objective(density.specification, jacobian=True, compiled=True)
     rng, size = np.random.default_rng(0), len(density.start)
     axes, z = rng.normal(0, 0.1, (size, size)), rng.normal(size=size)
-    table, _kept = density.callback().table(density.start, axes)
+    table, _kept = from_python.callback.table(density.start, axes)
     gradient, value = np.empty(size), np.empty(1)
 
     def call():
         pointers = (np.ctypeslib.as_ctypes(x) for x in (z, gradient, value))
-        return callbacks()[0].ctypes(size, *pointers, table.ctypes.data)
+        return callbacks(from_python.callback.signature)[0].ctypes(
+            size, *pointers, table.ctypes.data
+        )
 
     expected = density(density.start + axes @ z)
     assert call() == 0
     np.testing.assert_allclose([*value, *gradient], [expected[0], *expected[1] @ axes], rtol=1e-9)
-    from_python = Objective(density.specification, jacobian=True, compiled=True)
     np.testing.assert_allclose(np.r_[from_python(density.start + axes @ z)], np.r_[expected])
     z[0] = np.nan
     assert call() > 0  # A divergence, which the sampler survives.
