@@ -23,6 +23,7 @@ _PROBABILITIES = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999])
 _TAIL = 6  # The position of 0.99.
 _LAGS = 5
 _MOST_ROUNDS = 5
+_LEAST_GROUPS = 4
 
 
 class _Wording(NamedTuple):
@@ -158,19 +159,25 @@ def run_checks(
     def stack(name: str) -> tuple[np.ndarray, np.ndarray]:
         return np.array([f[name] for f in observed]), np.array([f[name] for f in replicated])
 
-    def replicate(number: int) -> dict[str, Any]:
+    def replicate(number: int) -> list[dict[str, Any]]:
         own = np.random.default_rng([seed, number])
-        return _features(runs[number % len(runs)].statistics(days, weights, own), days.observed)
+        series = runs[number % len(runs)].replications(days, weights, at_once, own)
+        return [_features(statistics, days.observed) for statistics in series]
 
+    groups = len(runs) * ceil(_LEAST_GROUPS / len(runs))  # Each simulates its series together.
+    at_once = ceil(replications / groups)
     seed, title = int(rng.integers(2**63)), "Replicating the data"
     with one_thread(), progress(title, replications) as job:
         seen = [_features(run.statistics(days, weights), days.observed) for run in runs]
-        for _ in range(_MOST_ROUNDS):  # Go on while a verdict could change with the seed.
-            job.total = total = len(replicated) + replications
-            numbers = range(len(replicated), total)
-            for job.done, features in zip(numbers, in_threads(replicate, numbers), strict=True):
-                observed.append(seen[job.done % len(runs)])
-                replicated.append(features)
+        for turn in range(_MOST_ROUNDS):  # Go on while a verdict could change with the seed.
+            job.total, numbers = (
+                len(replicated) + groups * at_once,
+                range(turn * groups, (turn + 1) * groups),
+            )
+            for number, features in zip(numbers, in_threads(replicate, numbers), strict=True):
+                observed += [seen[number % len(runs)]] * at_once
+                replicated += features
+                job.done = len(replicated)
             verdicts = {k: _verdict(k, bound.extreme, *stack(k)) for k in _CHECKS}
             if all(verdict["certain"] for verdict in verdicts.values()):
                 break

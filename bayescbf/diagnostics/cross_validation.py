@@ -51,16 +51,6 @@ class LeaveFutureOut:
         return f"elpd {self.elpd:.1f} (se {self.se:.1f}) over {days} days, from {fits} fit(s)"
 
 
-def daily_loglik(bound: BoundModel[Any], draws: Batched, days: Days) -> np.ndarray:
-    """Find the log density by (draw, day), holding the matrices of one draw at a time."""
-    values = np.empty((len(draws), len(days)))
-    with progress("Log-likelihood by day", len(draws)) as job:
-        for job.done, draw in enumerate(draws):
-            own = bound.filter(draw.flattened())
-            values[job.done] = own.log_density(own.start, days)
-    return values
-
-
 def leave_future_out(
     data: Days,
     refit: Callable[[Days], tuple[BoundModel[Any], Batched]],
@@ -77,7 +67,8 @@ def leave_future_out(
             weights, k = (None, np.inf) if log_ratios is None else smooth(log_ratios)
             if again := not k <= limit:
                 # The later days are filtered with the constants of this fit.
-                loglik = daily_loglik(*refit(data[:day]), data)
+                bound, draws = refit(data[:day])
+                loglik = bound.daily_loglik(draws, data)
                 limit = trusted_k(len(loglik)) if threshold is None else threshold
                 log_ratios = np.zeros(len(loglik))
                 weights, k = smooth(log_ratios)

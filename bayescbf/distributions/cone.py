@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescbf.support.lazy import pt
-
-type Tensor = Any  # Anything that PyTensor turns into a tensor.
+from bayescbf.support.lazy import Tensor, pt
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from bayescbf.distributions.cone import Tensor
+from bayescbf.support.lazy import Tensor
 
 _DEGREES = 4.0  # Of the t law of the differences: the data can overrule `spread`.
 

@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayescbf.distributions import cone
-from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import bartlett, divide
 from bayescbf.distributions.riesz import (
     ByMean,
@@ -20,6 +19,7 @@ from bayescbf.distributions.riesz import (
     mean_point,
 )
 from bayescbf.kernels import f_riesz
+from bayescbf.support.lazy import Tensor
 from bayescbf.support.spectral import with_eigenvalues
 
 
@@ -103,11 +103,11 @@ class FRieszInnovation(RieszLaw):
 
     @override
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        k, tails = nu.reshape(2, n)[:, self.positions(n)]
+        k, tails = nu[..., self.positions(n)], nu[..., n + self.positions(n)]
         degrees = tails - np.arange(n)[::-1]
         above, below = bartlett(k - np.arange(n), size, rng), bartlett(degrees, size, rng)
-        root = divide(np.ascontiguousarray(above.mT), below).mT / np.sqrt(_means(np, k, degrees))
-        return np.ascontiguousarray(root)
+        root = divide(np.ascontiguousarray(above.mT), below).mT
+        return np.ascontiguousarray(root / np.sqrt(_means(np, k, degrees))[..., None, :])
 
     @override
     def missing_moment(self, nu: np.ndarray, n: int, order: int) -> str | None:

@@ -13,10 +13,10 @@ from typing import Any, ClassVar, override
 import numpy as np
 import scipy
 
-from bayescbf.distributions.cone import Tensor, diagonal, log_determinant, log_multigamma
+from bayescbf.distributions.cone import diagonal, log_determinant, log_multigamma
 from bayescbf.kernels import matrix_f, wishart
 from bayescbf.support.errors import InputError
-from bayescbf.support.lazy import pm, pt
+from bayescbf.support.lazy import Tensor, pm, pt
 from bayescbf.support.spectral import with_eigenvalues
 
 LARGEST_NU = 1e6  # Stands in for infinity: past it, rounding swamps what is left to gain.
@@ -87,7 +87,10 @@ class Innovation(ABC):
 
     @abstractmethod
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw matrices R such that R′R has the law of Δ, with the assets in the law's order."""
+        """Draw matrices R such that R′R has the law of Δ, with the assets in the law's order.
+
+        `nu` may have a row for each.
+        """
 
     def factor(self, Sigma: np.ndarray) -> np.ndarray:
         """Give the C in Y = CΔC′: the Cholesky factor in the law's order, its rows put back."""
@@ -102,7 +105,10 @@ class Innovation(ABC):
     def below(
         self, ratios: np.ndarray, Sigma: np.ndarray, weights: np.ndarray, nu: np.ndarray
     ) -> np.ndarray:
-        """Give the probability that w′Yw / w′Σw is below each ratio, by (day, row w of weights)."""
+        """Give the probability that w′Yw / w′Σw is below each ratio, by (day, row w of weights).
+
+        `nu` may have a row for each day.
+        """
 
     @abstractmethod
     def residuals(self, values: np.ndarray, vectors: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -128,7 +134,7 @@ class Isotropic(Innovation):
     def below(
         self, ratios: np.ndarray, Sigma: np.ndarray, weights: np.ndarray, nu: np.ndarray
     ) -> np.ndarray:
-        return self.portfolio_cdf(ratios, nu, Sigma.shape[-1])
+        return self.portfolio_cdf(ratios, nu[..., None, :], Sigma.shape[-1])
 
     @override
     def residuals(self, values: np.ndarray, vectors: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -145,7 +151,7 @@ class PaperLaw(Isotropic):
 
 def bartlett(degrees: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Draw upper triangular matrices: normal, with the roots of χ² variables on the diagonal."""
-    n = len(degrees)
+    n = degrees.shape[-1]
     root, (rows, columns) = np.zeros((size, n, n)), np.triu_indices(n, 1)
     root[:, rows, columns] = rng.standard_normal((size, len(rows)))
     root[:, range(n), range(n)] = np.sqrt(rng.chisquare(degrees, (size, n)))
@@ -180,8 +186,8 @@ class MatrixFInnovation(PaperLaw):
 
     @override
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        both = [bartlett(degrees - np.arange(n), size, rng) for degrees in nu]
-        return np.sqrt(self._c(nu, n)) * divide(*both)
+        both = [bartlett(nu[..., k, None] - np.arange(n), size, rng) for k in range(2)]
+        return np.sqrt(self._c(nu.T[..., None, None], n)) * divide(*both)
 
     @override
     def missing_moment(self, nu: np.ndarray, n: int, order: int) -> str | None:
@@ -240,7 +246,7 @@ class WishartInnovation(PaperLaw):
 
     @override
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        return bartlett(nu[0] - np.arange(n), size, rng) / np.sqrt(nu[0])
+        return bartlett(nu - np.arange(n), size, rng) / np.sqrt(nu[..., None])
 
     @override
     def missing_moment(self, nu: np.ndarray, n: int, order: int) -> str | None:

@@ -12,8 +12,9 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from bayescbf.distributions.cone import Tensor, bartlett, in_cone, log_determinant, log_multigamma
+from bayescbf.distributions.cone import bartlett, in_cone, log_determinant, log_multigamma
 from bayescbf.support.errors import InputError
+from bayescbf.support.lazy import Tensor
 
 _CONDITIONS = "nu1 > n - 1, nu2 > n - 1 (n + 1 if the mean is given), and a positive definite scale"
 

@@ -16,7 +16,8 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
-from bayescbf.distributions.cone import Tensor, diagonal
+from bayescbf.distributions.cone import diagonal
+from bayescbf.support.lazy import Tensor
 
 
 class Region(Transform):

@@ -14,9 +14,10 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from bayescbf.distributions.cone import Tensor, diagonal, in_cone
+from bayescbf.distributions.cone import diagonal, in_cone
 from bayescbf.distributions.innovations import Innovation
 from bayescbf.support.errors import InputError
+from bayescbf.support.lazy import Tensor
 
 _DRAWS, _DAYS_THAT_SHARE_THEM = 199, 16
 
@@ -124,11 +125,10 @@ class RieszLaw(Innovation):
         n, rng, found = Sigma.shape[-1], np.random.default_rng(0), np.empty(ratios.shape)
         directions = weights @ self.factor(Sigma)
         directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
-        for start in range(0, len(found), _DAYS_THAT_SHARE_THEM):
-            days, roots = (
-                slice(start, start + _DAYS_THAT_SHARE_THEM),
-                self.draw_roots(nu, n, _DRAWS, rng),
-            )
+        shared = _DAYS_THAT_SHARE_THEM if nu.ndim == 1 else 1
+        for start in range(0, len(found), shared):
+            days = slice(start, start + shared)
+            roots = self.draw_roots(nu if nu.ndim == 1 else nu[start], n, _DRAWS, rng)
             squares = directions[days, :, :, None] * directions[days, :, None, :]
             drawn = squares.reshape(-1, n * n) @ (roots.mT @ roots).reshape(_DRAWS, -1).T
             ranks = (drawn < ratios[days].reshape(-1, 1)).sum(axis=1).reshape(-1, len(weights))

@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayescbf.distributions import cone
-from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import bartlett
 from bayescbf.distributions.riesz import (
     ByMean,
@@ -20,6 +19,7 @@ from bayescbf.distributions.riesz import (
     mean_point,
 )
 from bayescbf.kernels import t_riesz
+from bayescbf.support.lazy import Tensor
 from bayescbf.support.spectral import with_eigenvalues
 
 
@@ -81,10 +81,10 @@ class TRiesz(ByMean):
     logp = log_t_riesz
 
 
-def draw_roots(k: np.ndarray, nu: float, size: int, rng: np.random.Generator) -> np.ndarray:
+def draw_roots(k: np.ndarray, nu: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Draw R such that R′R is t-Riesz with the identity as its mean."""
-    root = bartlett(k - np.arange(len(k)), size, rng)
-    return np.asarray(root * np.sqrt((nu - 2) / rng.chisquare(nu, (size, 1, 1)) / k))
+    root, nu = bartlett(k - np.arange(k.shape[-1]), size, rng), nu[..., None, None]
+    return np.asarray(root * np.sqrt((nu - 2) / rng.chisquare(nu, (size, 1, 1)) / k[..., None, :]))
 
 
 def lacking_moment(nu: float, order: int) -> str | None:
@@ -109,7 +109,7 @@ class TRieszInnovation(RieszLaw):
 
     @override
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        return draw_roots(nu[self.positions(n)], nu[n], size, rng)
+        return draw_roots(nu[..., self.positions(n)], nu[..., n], size, rng)
 
     @override
     def missing_moment(self, nu: np.ndarray, n: int, order: int) -> str | None:

@@ -10,11 +10,11 @@ import pytensor.tensor as pt
 import scipy
 from pytensor.tensor import TensorVariable
 
-from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import Isotropic
 from bayescbf.distributions.riesz import ByMean, MeanRV, mean_point
 from bayescbf.distributions.t_riesz import TRieszRV, draw_roots, lacking_moment, log_t_riesz
 from bayescbf.kernels import t_wishart
+from bayescbf.support.lazy import Tensor
 
 
 class TWishartRV(MeanRV):
@@ -78,7 +78,7 @@ class TWishartInnovation(Isotropic):
 
     @override
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        return draw_roots(np.full(n, nu[0]), nu[1], size, rng)
+        return draw_roots(nu[..., :1] * np.ones(n), nu[..., 1], size, rng)
 
     @override
     def missing_moment(self, nu: np.ndarray, n: int, order: int) -> str | None:

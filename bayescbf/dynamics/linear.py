@@ -11,14 +11,13 @@ import numpy as np
 
 from bayescbf.data.array import assets_in, symmetric
 from bayescbf.data.validation import validate, validate_matrices
-from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import Innovation
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.kernels import packing, paths, recursion
 from bayescbf.kernels.likelihood import ValueAndGradients, evaluate, weigh
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError, require_choice
-from bayescbf.support.lazy import pt, pytensor
+from bayescbf.support.lazy import Tensor, pt, pytensor
 
 STRUCTURES = ("scalar", "diagonal", "full")
 
@@ -57,6 +56,7 @@ class Dynamics(ABC):
 
     structure: str
     asymmetric: bool = False
+    linear = True  # Whether past Y enter as they are.
 
     @property
     @abstractmethod
@@ -82,12 +82,9 @@ class Dynamics(ABC):
         if self.asymmetric:
             yield replace(cast(Any, self), asymmetric=False)
 
-    def check(self, innovation: Innovation) -> None:  # noqa: B027  Most take any law.
-        """Refuse a law under which the recursion is not defined."""
-
-    def is_linear(self, innovation: Innovation) -> bool:
-        """Tell whether past Y enter as they are."""
-        return True
+    def under(self, innovation: Innovation) -> "Dynamics":
+        """Give the recursion that runs under a law, or refuse the law."""
+        return self
 
     def driver(self, parameters: Parameters, Y: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
         """Give what takes the place of Y, with the same conditional mean Σ."""

@@ -6,14 +6,14 @@ from typing import Any, override
 
 import numpy as np
 
-from bayescbf.distributions.cone import Tensor
-from bayescbf.distributions.innovations import Innovation, PaperLaw
+from bayescbf.distributions.innovations import Innovation, PaperLaw, WishartInnovation
+from bayescbf.dynamics.bekk import BEKK
 from bayescbf.dynamics.linear import STRUCTURES, Dynamics, State, Term, congruence
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.kernels import packing, score_driven
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError, require_choice
-from bayescbf.support.lazy import pt, pytensor
+from bayescbf.support.lazy import Tensor, pt, pytensor
 
 
 def _bounded(xp: Any, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
@@ -37,6 +37,7 @@ class ScoreDriven(Dynamics):
     """
 
     structure: str = "scalar"
+    linear = False
 
     def __post_init__(self) -> None:
         require_choice("structure of ScoreDriven", self.structure, STRUCTURES[:2])
@@ -57,29 +58,24 @@ class ScoreDriven(Dynamics):
         return [Term(1, 1, 1)]
 
     @override
-    def check(self, innovation: Innovation) -> None:
+    def under(self, innovation: Innovation) -> Dynamics:
         if not isinstance(innovation, PaperLaw):
             raise InputError(
                 f"ScoreDriven does not go with the {innovation.title} law, whose scaled score need "
                 "not keep Σ definite. Use the matrix-F or CAW, or else BEKK or HAR."
             )
-
-    @override
-    def is_linear(self, innovation: Innovation) -> bool:
-        return len(innovation.names) == 1
+        return BEKK(structure=self.structure) if isinstance(innovation, WishartInnovation) else self
 
     @override
     def kernel(self, innovation: Innovation) -> ModuleType:
-        return innovation.kernel if self.is_linear(innovation) else score_driven
+        return score_driven
 
     @override
     def driver(self, parameters: Parameters, Y: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
-        return Y if len(parameters.nu) == 1 else _bounded(np, Y, Sigma, parameters.nu)
+        return _bounded(np, Y, Sigma, parameters.nu)
 
     def _driven(self, parameters: Parameters, series: Series) -> Series:
         """Put K in the place of Y."""
-        if len(parameters.nu) == 1:
-            return series
         Omega, A, B, nu = parameters.arrays
         data = series.drivers, series.offsets, series.initial, len(series.logdet)
         K = score_driven.scores(Omega, A, B, nu, *data)[0]
@@ -104,9 +100,6 @@ class ScoreDriven(Dynamics):
     def scan(
         self, Y: Tensor, Omega: Tensor, A: Tensor, B: Tensor, presample: Any, nu: Tensor = None
     ) -> Tensor:
-        if nu is None:
-            return super().scan(Y, Omega, A, B, presample)
-
         def step(today: Tensor, K: Tensor, Sigma: Tensor, *fixed: Tensor) -> tuple[Tensor, Tensor]:
             Omega, a, b, nu = fixed
             Sigma = Omega + congruence(a, K) + congruence(b, Sigma)

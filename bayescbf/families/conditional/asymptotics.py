@@ -55,9 +55,9 @@ class Asymptotics:
 
         Its dot product with a packed gradient in Σ is then the gradient in θₖ.
         """
-        series, dynamics = self.observations.series, self.model.dynamics
+        series, dynamics = self.observations.series, self.model.recursion
         twice = pack(2.0 - np.eye(self.theta.n)[None])
-        stop = self.theta.nu.start if dynamics.is_linear(self.model.innovation) else self.theta.size
+        stop = self.theta.nu.start if dynamics.linear else self.theta.size
         for k in range(self.theta.optimised.start, stop):
             ahead, behind = (
                 dynamics.filter_packed(self.theta.unpack(x), series) for x in self._either_side(k)
@@ -67,7 +67,7 @@ class Asymptotics:
     @cached_property
     def scores(self) -> np.ndarray:
         """Each day's gradient in the optimised parameters."""
-        _, in_nu, in_Sigma = self.model.dynamics.daily_density(
+        _, in_nu, in_Sigma = self.model.recursion.daily_density(
             self.model.innovation, self.parameters, self.observations.series
         )
         scores = np.zeros((self.theta.size - self.theta.optimised.start, in_nu.shape[1]))
@@ -99,7 +99,7 @@ class Asymptotics:
 
     @property
     def _holds_S(self) -> bool:
-        return self.model.targeting and self.model.dynamics.asymmetric
+        return self.model.targeting and self.model.recursion.asymmetric
 
     @cached_property
     def _factor(self) -> np.ndarray:
@@ -113,7 +113,7 @@ class Asymptotics:
             )
         # Theorem 5.2, in a form that needs only that Y and its driver have the mean Σ.
         Sigma = self.observations.conditional_mean(parameters)
-        driven = self.model.dynamics.driver(parameters, days.Y, Sigma) - Sigma
+        driven = self.model.recursion.driver(parameters, days.Y, Sigma) - Sigma
         on_S = days.Y - Sigma + parameters.accumulate(parameters.carry(parameters.A, driven))
         on_S = on_S[:, theta.rows, theta.columns] * days.observed[:, None] / days.observed.sum()
         pull = self.scores - on_S @ self.curvature[:, theta.matrix].T
@@ -144,7 +144,7 @@ class Asymptotics:
         parameters, n, edge = self.parameters, self.theta.n, self.boundary
         terms, S = parameters.coefficients, self.observations.mean
         weights = self.observations.reparametrisation.weights(parameters)
-        no_mean = edge.unit_root or self.model.dynamics.asymmetric
+        no_mean = edge.unit_root or self.model.recursion.asymmetric
         if not self.model.targeting and not no_mean:
             S = parameters.mean
         matrix, persistence = np.zeros((n, n)), np.zeros(n)
@@ -188,7 +188,7 @@ class Asymptotics:
                 "Persistence is on the boundary at one, the edge of stationarity, so the "
                 "unconditional mean S is not determined and has no standard errors."
             )
-        if self.model.dynamics.asymmetric:
+        if self.model.recursion.asymmetric:
             notes.append(
                 "Theorem 5.2 does not cover an asymmetric term, so S has no standard errors"
                 + (", nor has Omega, and the others hold S and N fixed." if self._holds_S else ".")

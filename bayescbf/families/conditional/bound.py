@@ -29,7 +29,7 @@ from bayescbf.families.contract.likelihood import INSIDE, BoundModel, Presample
 from bayescbf.families.contract.mixture import Ensemble
 from bayescbf.families.contract.priors import PriorChoice, resolve
 from bayescbf.families.contract.specification import BACKENDS, ModelSpecification
-from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.errors import require_choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +38,16 @@ class BoundConditional(Observations, BoundModel[Parameters]):
 
     stated: bool = False
     S: np.ndarray | None = None
-    extreme = "eigenvalue"
 
+    @property
     @override
-    def require_enough_days(self) -> None:
-        dynamics, days = self.model.dynamics, self.days.observed.sum()
-        needed = max(dynamics.memory) + 5 * (len(dynamics.terms) + 1)
-        if days < needed:
-            raise InputError(
-                f"Too few days: {dynamics.name} needs at least {needed} and the data have {days}. "
-                "Use a longer sample, or dynamics with fewer and shorter lags."
-            )
+    def least_days(self) -> int:
+        return max(self.model.dynamics.memory) + 5 * (len(self.model.dynamics.terms) + 1)
+
+    @property
+    @override
+    def targeted(self) -> int:
+        return self.days.n * (self.days.n + 1) // 2 * self.model.targeting
 
     @property
     def _shapes(self) -> list[tuple[int, ...]]:
@@ -108,7 +107,6 @@ class BoundConditional(Observations, BoundModel[Parameters]):
         ]
         return each[0] if len(each) == 1 else Ensemble(each)
 
-    @override
     def first_guess(self) -> Parameters:
         """Guess parameters typical of daily data: persistent, and the same for every asset."""
         dynamics, S, n = self.model.dynamics, self.mean, self.days.n
@@ -240,7 +238,7 @@ class BoundConditional(Observations, BoundModel[Parameters]):
         return to_dataset(self.model, parameters, S, self.days.assets, leading, N)
 
     @override
-    def unlabel(self, dataset: xr.Dataset) -> Parameters:
+    def unlabel(self, dataset: Any) -> Parameters:
         parameters = from_dataset(self.model, dataset)
         # The kernels check no bounds, so the shapes must be right before they see them.
         if [array.shape for array in parameters.flattened()[0].arrays] != self._shapes:
@@ -273,5 +271,5 @@ class BoundConditional(Observations, BoundModel[Parameters]):
         )
 
     @override
-    def estimates(self, parameters: Parameters, sandwich: bool) -> PaperEstimates:
+    def theory(self, parameters: Parameters, sandwich: bool) -> PaperEstimates:
         return PaperEstimates(self, parameters, sandwich)

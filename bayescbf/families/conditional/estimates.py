@@ -38,12 +38,17 @@ class PaperEstimates(Estimates):
     def __init__(self, bound: Observations, parameters: Parameters, sandwich: bool) -> None:
         self.bound, self.model, self.parameters = bound, bound.model, parameters
         self.asymptotics = Asymptotics(bound, parameters, sandwich)
-        self.theta, self.size = self.asymptotics.theta, self.asymptotics.theta.size
+        self.theta = self.asymptotics.theta
         if self.model.targeting:
             self.method = self.covariance_name = "two-step"
         else:
             self.method = "maximum likelihood"
             self.covariance_name = "sandwich" if sandwich else "hessian"
+
+    @property
+    @override
+    def size(self) -> int:
+        return self.theta.size
 
     @override
     def hessian(self) -> pd.DataFrame:
@@ -81,11 +86,7 @@ class PaperEstimates(Estimates):
         if not model.targeting or model.dynamics.asymmetric:
             return []
         reason = model.innovation.missing_moment(parameters.nu, parameters.n, 2)
-        if (
-            not reason
-            and isinstance(model.innovation, Isotropic)
-            and model.dynamics.is_linear(model.innovation)
-        ):
+        if not reason and isinstance(model.innovation, Isotropic) and model.recursion.linear:
             try:
                 radius = self.moments().second_moment_radius
                 reason = f"its second-moment radius is {radius:.3g}, not below 1" * (radius >= 1)

@@ -7,7 +7,6 @@ from typing import Any, override
 import numpy as np
 
 from bayescbf.data.array import MATRIX
-from bayescbf.distributions.cone import Tensor
 from bayescbf.distributions.innovations import LARGEST_NU
 from bayescbf.dynamics.linear import State, congruence
 from bayescbf.dynamics.parameter_arrays import Parameters
@@ -17,7 +16,7 @@ from bayescbf.families.conditional.specification import Specification
 from bayescbf.families.contract.graph import Arrays, Declare, Graph, Tensors
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError
-from bayescbf.support.lazy import pm, pt
+from bayescbf.support.lazy import Tensor, pm, pt
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,7 @@ class ConditionalGraph(Graph):
     @property
     @override
     def key(self) -> Hashable:
-        model, dynamics = self.model, self.model.dynamics
+        model, dynamics = self.model, self.model.recursion
         law = dynamics.kernel(model.innovation).__name__
         plain = (dynamics, model.innovation, self.beside) if self.backend == "graph" else None
         return law, dynamics.asymmetric, model.parametrisation.graph_key, plain
@@ -51,7 +50,7 @@ class ConditionalGraph(Graph):
         Omega, terms, S = model.parametrisation.build(declare, data)
         A, B = terms[: data["terms_in_A"]], terms[data["terms_in_A"] :]
         if (
-            asymmetric := model.dynamics.asymmetric
+            asymmetric := model.recursion.asymmetric
         ):  # The variables are those of the reparametrised model.
             Omega = Omega + congruence(A[-1], data["falls_floor"])
             A = pt.concatenate([A[:-1], data["falls_gain"] * A[-1:]])
@@ -66,7 +65,7 @@ class ConditionalGraph(Graph):
         G = _named("G", A[-1:], None) if asymmetric else A[:0]
         A = _named("A", A[:-1] if asymmetric else A, length)
         S = pm.Deterministic("S", pt.as_tensor(S), dims=MATRIX)
-        B = _named("B", B, length) if model.dynamics.terms_B else B
+        B = _named("B", B, length) if model.recursion.terms_B else B
         if model.targeting:
             C = pt.concatenate([A, B])
             carried = S * (C.T @ C) if C.ndim == 2 else (C @ S @ C.mT).sum(axis=0)
@@ -85,24 +84,24 @@ class ConditionalGraph(Graph):
             raise InputError(f"The new days, {Y.shape}, do not fit this model. Build another.")
         falls = _falls(np, Y, data) if "fell" in data else None
         series, order = (
-            self.model.dynamics.prepare(Y, presample, falls),
+            self.model.recursion.prepare(Y, presample, falls),
             self.model.innovation.positions(Y.shape[1]),
         )
         return series._replace(order=order, weights=data.get("observed", series.weights))._asdict()
 
     def _kernel(self, parameters: Sequence[Tensor], data: Tensors) -> Any:
         series = (data[name] for name in Series._fields)
-        return self.model.dynamics.kernel_graph(self.model.innovation, *parameters, *series)
+        return self.model.recursion.kernel_graph(self.model.innovation, *parameters, *series)
 
     @override
     def logp(self, Y: Tensor, parameters: Sequence[Tensor], data: Tensors) -> Tensor:
         if self.backend != "graph":
             return self._kernel(parameters, data)[-1]
         (Omega, A, B, nu), presample = parameters, (data["presample_Y"], data["presample_Sigma"])
-        dynamics, law = self.model.dynamics, self.model.innovation
+        dynamics, law = self.model.recursion, self.model.innovation
         if dynamics.asymmetric:
             Omega = Omega + congruence(A[-1], _falls(pt, Y, data)[:-1])
-        Sigma = dynamics.scan(Y, Omega, A, B, presample, None if dynamics.is_linear(law) else nu)
+        Sigma = dynamics.scan(Y, Omega, A, B, presample, nu)
         return law.logp(Y, Sigma, nu) * data.get("observed", 1.0)
 
     @override

@@ -35,7 +35,7 @@ class Moments:
         assets: Sequence[Any],
         reparametrisation: Reparametrisation,
     ) -> None:
-        self._model, self._dynamics = model, model.dynamics
+        self._model, self._dynamics = model, model.recursion
         self._parameters, self._persistence = (
             reparametrisation.reparametrised(parameters),
             reparametrisation.persistence(parameters),
@@ -49,7 +49,7 @@ class Moments:
     @property
     def _innovation(self) -> Isotropic:
         law, dynamics = self._model.innovation, self._dynamics
-        if not isinstance(law, Isotropic) or dynamics.asymmetric or not dynamics.is_linear(law):
+        if not isinstance(law, Isotropic) or dynamics.asymmetric or not dynamics.linear:
             raise InputError(
                 f"Second moments have not been derived for {self._model.beyond_paper()}. Simulate "
                 "a long series with model.simulate."

@@ -20,7 +20,7 @@ def restrictions(smaller: Observations, larger: Observations) -> tuple[int, int]
     small, large, n = smaller.model, larger.model, larger.days.n
     law, other = large.innovation, small.innovation
     added = _terms(large.dynamics) - _terms(small.dynamics)
-    linear = [model.dynamics.is_linear(other) for model in (small, large)]  # Under the null.
+    linear = [model.dynamics.under(other).linear for model in (small, large)]  # Under the null.
     if not (
         (law == other or other.title in law.nests)
         and _terms(small.dynamics) <= _terms(large.dynamics)

@@ -25,7 +25,7 @@ def _best_fit(
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
         excess = np.exp(np.minimum(z / scale, np.log(LARGEST_NU)))
-        found = bound.model.dynamics.log_likelihood(
+        found = bound.model.recursion.log_likelihood(
             law, replace(parameters, nu=lower + excess), series
         )
         return -found[0], -found[4] * excess / scale

@@ -83,7 +83,7 @@ class Theta:
     def gradient(self, theta: np.ndarray) -> np.ndarray:
         """Find the log-likelihood's gradient in θ, with the pre-sample values held fixed."""
         given, parameters, model = self.split(theta), self.unpack(theta), self.model
-        _, in_matrix, in_A, in_B, in_nu, _ = model.dynamics.log_likelihood(
+        _, in_matrix, in_A, in_B, in_nu, _ = model.recursion.log_likelihood(
             model.innovation, parameters, self.observations.series
         )
         in_terms, terms, S = np.concatenate([in_A, in_B]), given.coefficients, given.Omega

@@ -11,11 +11,10 @@ from typing import Any, override
 
 import numpy as np
 
-from bayescbf.distributions.cone import Tensor
 from bayescbf.dynamics.linear import Dynamics
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.families.contract.graph import Arrays, Declare
-from bayescbf.support.lazy import pt
+from bayescbf.support.lazy import Tensor, pt
 
 
 @dataclass(frozen=True)

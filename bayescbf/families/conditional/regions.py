@@ -6,8 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayescbf.compilation.ops import TopEigenpair
-from bayescbf.distributions.cone import Tensor, diagonal
+from bayescbf.distributions.cone import diagonal
 from bayescbf.distributions.restricted import Between, Region
+from bayescbf.support.lazy import Tensor
 
 _SOFTNESS = 0.01  # τ times n. A third of it gives divergences; nine times it slows mixing.
 _OVERSHOOT = 30.0  # How far, in units of τ, raw persistence may exceed one.

@@ -31,7 +31,12 @@ class Specification:
             )
         if not isinstance(self.targeting, bool):
             raise InputError(f"targeting must be True or False, not {self.targeting!r}.")
-        self.dynamics.check(self.innovation)
+        self.dynamics.under(self.innovation)
+
+    @property
+    def recursion(self) -> Dynamics:
+        """The dynamics as they run under the law."""
+        return self.dynamics.under(self.innovation)
 
     @property
     def innovation(self) -> Innovation:
@@ -46,7 +51,7 @@ class Specification:
         """Name what takes the model outside the paper's theory, if anything does."""
         if self.dynamics.asymmetric:
             return "an asymmetric term"
-        if not self.dynamics.is_linear(self.innovation):
+        if not self.recursion.linear:
             return "score-driven dynamics"
         return "" if isinstance(self.innovation, PaperLaw) else f"the {self.innovation.title} law"
 
@@ -108,4 +113,4 @@ class Observations:
 
     def conditional_mean(self, parameters: Parameters) -> np.ndarray:
         """Find Σ for each day."""
-        return self.model.dynamics.filter(parameters, self.series)
+        return self.model.recursion.filter(parameters, self.series)

@@ -1,0 +1,171 @@
+"""All that follows when each day's matrix has one of the laws about a conditional mean."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple, override
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayescbf.data.days import Days
+from bayescbf.distributions.innovations import Innovation
+from bayescbf.families.contract.filters import CheckStatistics, Recursion, Rng, State
+from bayescbf.families.contract.mixture import FEW_DRAWS
+from bayescbf.families.contract.paths import Paths, Whole
+from bayescbf.kernels.likelihood import log_density
+from bayescbf.support.batch import batches
+from bayescbf.support.errors import InputError
+from bayescbf.support.spectral import power
+
+
+class Drawn(NamedTuple):
+    """Paths by (path, step): matrices, their means, their ν, and the roots of their shocks."""
+
+    Y: np.ndarray
+    Sigma: np.ndarray
+    nu: np.ndarray
+    roots: np.ndarray
+
+
+def _ratios(Y: np.ndarray, Sigma: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Divide the variance of each row's portfolio by its mean."""
+    return np.asarray(np.vecdot(weights @ Y, weights) / np.vecdot(weights @ Sigma, weights))
+
+
+def _one_if_equal(nu: np.ndarray) -> np.ndarray:
+    return nu[0] if nu.ndim > 1 and (nu == nu[0]).all() else nu
+
+
+class LawFilter(Recursion):
+    """A recursion with a law. Its state may have a row for each draw of the parameters.
+
+    Attributes
+    ----------
+    nu_varies
+        Whether ν depends on the state.
+    advice
+        What to do about paths that overflow.
+    """
+
+    has_draws = has_density = True
+    law: Innovation
+    n: int
+    nu_varies = False
+    advice: str
+
+    @abstractmethod
+    def next_law(self, states: State) -> tuple[np.ndarray, np.ndarray]:
+        """Give each state's mean and ν for the next day."""
+
+    @abstractmethod
+    def laws(self, state: State, days: Days, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Give the means and ν by (draw, day), under at most so many draws. A ν may be by draw."""
+
+    def follow_drawn(self, states: State, Y: np.ndarray, rng: Rng) -> State:
+        """Move on by simulated matrices, and draw whatever else drives the recursion."""
+        return self.follow(states, Y, None)
+
+    def _paths(self, state: State, steps: int, count: int, rng: Rng) -> Drawn:
+        states = self.spread(state, count)
+        Sigma, nu = self.next_law(states)
+        nu, n = np.repeat(nu[:, None], steps, axis=1), Sigma.shape[-1]
+        roots = self.law.draw_roots(
+            _one_if_equal(nu.reshape(count * steps, -1)), n, count * steps, rng
+        )
+        shape = count, steps, n, n
+        paths = Drawn(np.full(shape, np.nan), np.empty(shape), nu, roots.reshape(shape))
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            for t in range(steps):
+                if t:
+                    states = self.follow_drawn(states, paths.Y[:, t - 1], rng)
+                    Sigma, nu[:, t] = self.next_law(states)
+                if t and self.nu_varies:
+                    paths.roots[:, t] = self.law.draw_roots(nu[:, t], n, count, rng)
+                half = self.law.factor(Sigma) @ paths.roots[:, t].mT
+                paths.Y[:, t], paths.Sigma[:, t] = half @ half.mT, Sigma
+        return paths
+
+    def draw(self, state: State, steps: int, count: int, rng: Rng) -> Iterator[Drawn]:
+        """Draw continuations, as many at a time as fit in memory."""
+        size = sum(x[0].size for x in state) + steps * self.n**2
+        for part in batches(count, size):
+            own = state if len(state[0]) == 1 else self.spread(state, count, part)
+            paths = self._paths(own, steps, part.stop - part.start, rng)
+            if not (finite := np.isfinite(paths.Y).all(axis=(0, 2, 3))).all():
+                raise InputError(
+                    f"The simulated matrices overflow or turn singular at step "
+                    f"{finite.argmin() + 1}; {self.advice}"
+                )
+            yield paths
+
+    def densities(self, Y: np.ndarray, Sigma: np.ndarray, nu: np.ndarray) -> np.ndarray:
+        """Give the log density of each matrix in a stack, under one ν or under one for each."""
+        nu, order = np.broadcast_to(nu, (len(Y), nu.shape[-1])), self.law.positions(Y.shape[-1])
+        edges = [0, *np.flatnonzero((nu[1:] != nu[:-1]).any(axis=1)) + 1, len(Y)]
+        return np.concatenate(
+            [
+                log_density(self.law.kernel, Y[a:b], Sigma[a:b], nu[a].copy(), order)
+                for a, b in pairwise(edges)
+            ]
+        )
+
+    @override
+    def simulate(self, state: State, steps: int, count: int, rng: Rng) -> Paths:
+        return Whole(np.concatenate([part.Y for part in self.draw(state, steps, count, rng)]))
+
+    @override
+    def log_score(self, state: State, days: Days, steps: int, count: int, rng: Rng) -> np.ndarray:
+        each = []
+        for part in self.draw(state, steps, count, rng):
+            Sigma, nu = (x[:, : len(days)].reshape(-1, *x.shape[2:]) for x in part[1:3])
+            each.append(self.densities(np.tile(days.Y, (len(part.Y), 1, 1)), Sigma, nu))
+        return np.asarray(logsumexp(np.concatenate(each).reshape(count, -1), 0) - np.log(count))
+
+    @override
+    def pit(self, state: State, days: Days, weights: np.ndarray | None = None) -> np.ndarray:
+        rows = np.eye(days.n) if weights is None else weights[None]
+        each = [
+            self.law.below(_ratios(days.Y, Sigma, rows), Sigma, rows, _one_if_equal(nu))
+            for Sigma, nu in zip(*self.laws(state, days, FEW_DRAWS), strict=True)
+        ]
+        return np.asarray(np.mean(each, axis=0)[:, slice(None) if weights is None else 0])
+
+    @override
+    def redraw(self, state: State, days: Days, rng: Rng) -> np.ndarray:
+        if (count := len(state[0])) > 1:
+            state = self.spread(state, count, rng.integers(count, size=1))
+        (Sigma,), (nu,) = self.laws(state, days, 1)
+        half = self.law.factor(Sigma) @ self.law.draw_roots(nu, days.n, len(days), rng).mT
+        return np.asarray(half @ half.mT)
+
+    def _measure(
+        self,
+        Y: np.ndarray,
+        Sigma: np.ndarray,
+        nu: np.ndarray,
+        Delta: np.ndarray,
+        weights: np.ndarray,
+    ) -> CheckStatistics:
+        rows, nu = np.vstack([np.eye(len(weights)), weights]), _one_if_equal(nu)
+        (values, vectors), ratios = np.linalg.eigh(Delta), _ratios(Y, Sigma, rows)
+        residuals = self.law.residuals(values, vectors, np.median(np.atleast_2d(nu), axis=0))
+        pit, variances = self.law.below(ratios, Sigma, rows, nu), Y.diagonal(axis1=1, axis2=2)
+        return CheckStatistics(variances, ratios[:, :-1], pit, values[:, [0, -1]], residuals)
+
+    @override
+    def statistics(self, days: Days, weights: np.ndarray) -> CheckStatistics:
+        (Sigma,), (nu,) = self.laws(self.start, days, 1)
+        # The symmetric root does not depend on the assets' order, where the law does not.
+        inverse = np.linalg.inv(self.law.factor(Sigma)) if self.law.by_asset else power(Sigma, -0.5)
+        return self._measure(days.Y, Sigma, nu, inverse @ days.Y @ inverse.mT, weights)
+
+    @override
+    def replications(
+        self, days: Days, weights: np.ndarray, count: int, rng: Rng
+    ) -> Iterator[CheckStatistics]:
+        start = self.start if days.exog is None else self.assuming(self.start, days.exog)
+        for paths in self.draw(start, len(days), count, rng):
+            for Y, Sigma, nu, roots in zip(*paths, strict=True):
+                yield self._measure(Y, Sigma, nu, roots.mT @ roots, weights)
