@@ -59,7 +59,7 @@ def rank_log_correlation(model: cbf.LogCorrelation, rng: np.random.Generator) ->
     truth = {k: drawn[k] for k in list(drawn)[2:]} | {"phi": phi, "S": (S := 0.6 * np.eye(4) + 0.4)}
     truth |= {"driver_mean": np.zeros((2, 4))}
     Y = model.simulate(truth, DAYS, presample=S, random_seed=rng)
-    sample = model.fix(Y, truth, presample=S).sample
+    sample = model.fix(Y, truth, presample=S).bound
     objective = Objective(sample.specification(priors), jacobian=True, compiled=True)
     found = run_nuts(
         objective, sample, rng, Job("", None), draws=KEPT * THIN, tune=300, chains=1, cores=1

@@ -40,8 +40,9 @@ from bayescbf.support.files import locked
 def _seen(result: Any) -> tuple[int, str]:
     """Count the days that a result has seen, and name the last."""
     from bayescbf.data.array import format_label
+    from bayescbf.families.contract.family import unwrapped
 
-    parts = getattr(result, "factors", result).history.parts
+    parts = unwrapped(result).history.parts
     return sum(map(len, parts)), format_label(parts[-1].time[-1])
 
 
@@ -84,6 +85,7 @@ def update(
     hints: Hints,
 ) -> None:
     """Add new days to a saved result. Running it twice changes nothing."""
+    from bayescbf.families.contract.family import unwrapped
     from bayescbf.models.restoring import load
 
     if not refit:
@@ -91,7 +93,7 @@ def update(
     with locked(output or result):
         old, chosen = load(result), has_chosen_assets(result)
         new = _updated(old, data, hints, beside, chosen, refit=refit, random_seed=seed)
-        inner = [getattr(own, "factors", own).history for own in (old, new)]
+        inner = [unwrapped(own).history for own in (old, new)]
         if (changed := inner[0] is not inner[1]) or output:
             save_result(new, output or result, chosen, tables=False)
     (before, _), (after, as_of) = _seen(old), _seen(new)

@@ -24,6 +24,9 @@ def fit(
     choice: ModelOptions,
     sandwich: Annotated[bool, Option("--sandwich", help="Use sandwich standard errors.")] = False,
     max_iterations: Annotated[int | None, Option(help="The optimiser's limit.")] = None,
+    priors: Annotated[
+        str | None, Option(help="For the posterior mode: default, pooled, or file for --model's.")
+    ] = None,
     save: Save = None,
     as_json: Json = False,
     beside: Beside,
@@ -31,6 +34,7 @@ def fit(
 ) -> None:
     """Estimate a model by maximum likelihood, with standard errors and tests."""
     options: dict[str, Any] = {"sandwich": sandwich or None, "max_iterations": max_iterations}
+    options["priors"] = choice.file().priors or "default" if priors == "file" else priors
     show_result(
         choice.fit(hints.read(data), **options, **beside.read(hints)),
         save,

@@ -38,6 +38,7 @@ class Form:
 
     def build(self, needs: str = "fit") -> Any:
         """Make the model, which must have the given method."""
+        from bayescbf.families.contract.family import unwrapped
         from bayescbf.models.registry import build_model
 
         flags, keys = given(asdict(self)), dict(self.file().keys)
@@ -49,7 +50,7 @@ class Form:
         if flags.get("dynamics", keys.get("dynamics")) != keys.get("dynamics"):
             keys = {k: v for k, v in keys.items() if k not in ("p", "q", "k", "windows")}
         model = build_model(keys | flags)
-        if not hasattr(getattr(model, "model", model), needs):
+        if not hasattr(unwrapped(model), needs):
             raise InputError(
                 f"{model.name} only forecasts. Use --family cbf or log-correlation here."
             )
@@ -89,9 +90,11 @@ class ModelOptions(Form):
 
     def fit(self, Y: Any, needs: str = "fit", **options: Any) -> Any:
         """Fit the model, with the file's pre-sample values if it has them."""
+        from bayescbf.families.contract.family import unwrapped
+
         model = self.suited_to(Y, needs, options.get("returns"))
         options = given(options | {"presample": self.file().keys.get("presample")})
-        taken = inspect.signature(getattr(model, "model", model).fit).parameters
+        taken = inspect.signature(unwrapped(model).fit).parameters
         refuse(
             {k: v for k, v in options.items() if k not in taken}, f"{model.name} has no likelihood"
         )

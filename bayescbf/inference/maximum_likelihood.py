@@ -1,4 +1,4 @@
-"""Maximum likelihood: the mode of the PyMC model under flat priors, with no Jacobian."""
+"""The mode of the PyMC model, with no Jacobian: under flat priors, maximum likelihood."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from bayescbf.families.contract.likelihood import INSIDE, BoundModel
+from bayescbf.families.contract.priors import PriorChoice
 from bayescbf.inference.objective import Objective
 from bayescbf.inference.optimise import Optimum, maximise
 from bayescbf.support.errors import InputError
 from bayescbf.support.threads import one_thread
 
 MAX_ITERATIONS = 5000
-_ON_BOUNDARY = 1e-11  # As near to a boundary as the unconstrained parameters can usefully get.
+ON_BOUNDARY = 1e-11  # As near to a boundary as the unconstrained parameters can usefully get.
 _TIE = 1e-6
 
 
@@ -30,14 +31,16 @@ class Estimate:
 class _Search:
     """Climbs one likelihood from several starts, and keeps the best."""
 
-    def __init__(self, bound: BoundModel[Any], max_iterations: int, compiled: bool) -> None:
+    def __init__(
+        self, bound: BoundModel[Any], priors: PriorChoice, max_iterations: int, compiled: bool
+    ) -> None:
         self.bound, self.max_iterations = bound, max_iterations
-        self.objective = Objective(bound.specification("flat"), jacobian=False, compiled=compiled)
+        self.objective = Objective(bound.specification(priors), jacobian=False, compiled=compiled)
         self.best: Optimum | None = None
         self.iterations, self._parameters = 0, None
 
     def climb(self, start: Any, floor: float, axes: np.ndarray | None = None) -> None:
-        x = self.objective.locate(self.bound.variables_at(start, floor))
+        x = self.objective.locate({} if start is None else self.bound.variables_at(start, floor))
         optimum = maximise(self.objective, x, self.max_iterations, axes)
         self.iterations += optimum.iterations
         # Of two that tie, prefer the one that converged.
@@ -54,7 +57,8 @@ class _Search:
         if best is None or not np.isfinite(best.value):
             raise InputError(
                 "The likelihood is not finite at any starting point. The matrices may be nearly "
-                "singular: drop an asset that is a combination of the others."
+                "singular: drop an asset that is a combination of the others. Or the priors may "
+                "have no mass there."
             )
         if self._parameters is None:
             self._parameters = self.bound.parameters(self.objective.expand(best.x)[0])
@@ -74,23 +78,26 @@ def estimate(
     max_iterations: int = MAX_ITERATIONS,
     known: dict[Any, Estimate] | None = None,
     compiled: bool = False,
+    priors: PriorChoice = None,
 ) -> Estimate:
     """Maximise the likelihood, from the best of the nested models, so that it is never lower.
 
     `known` holds the estimates of other models on the same data, and gains those made here.
-    `compiled` compiles the whole graph, which pays only over thousands of fits.
+    `compiled` compiles the whole graph, which pays only over thousands of fits. Under `priors`
+    other than flat ones, the nested models are no guide.
     """
-    known, model = {} if known is None else known, bound.model
-    if model in known:
-        return known[model]
+    if known is not None and bound.model in known:
+        return known[bound.model]
+    priors, shared = (
+        bound.model.fit_priors if priors is None else priors,
+        {} if known is None else known,
+    )
     with one_thread():
-        smaller = {
-            other.model: estimate(other, max_iterations, known, compiled)
-            for other in bound.nested()
-        }
-        search = _Search(bound, max_iterations, compiled)
+        nested = bound.nested() if priors == "flat" else ()
+        smaller = {own.model: estimate(own, max_iterations, shared, compiled) for own in nested}
+        search = _Search(bound, priors, max_iterations, compiled)
         if not smaller or bound.multimodal:
-            search.climb(bound.first_guess(), INSIDE)
+            search.climb(None, INSIDE)
         if smaller:
             best = max(smaller, key=lambda m: smaller[m].loglik)
             start = bound.embed(smaller[best].parameters, best)
@@ -99,16 +106,17 @@ def estimate(
             search.climb(restart, INSIDE)
         result = search.settle()
         if smaller and result.loglik < smaller[best].loglik:
-            search.climb(start, _ON_BOUNDARY)
+            search.climb(start, ON_BOUNDARY)
             result = search.estimate
-    known[model] = result
+    if known is not None:
+        known[bound.model] = result
     return result
 
 
 def reestimate(bound: BoundModel[Any], previous: Estimate) -> Estimate:
     """Maximise the likelihood from an estimate on similar data; start afresh if that fails."""
     with one_thread():
-        search = _Search(bound, MAX_ITERATIONS, compiled=False)
+        search = _Search(bound, bound.model.fit_priors, MAX_ITERATIONS, compiled=False)
         if on_boundary := bound.on_boundary(previous.parameters):
             search.climb(previous.parameters, INSIDE)  # That is the test from inside.
         else:

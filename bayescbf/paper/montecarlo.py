@@ -128,7 +128,7 @@ def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Bloc
                 sample = data.under(replace(design.fitted, targeting=targeting))
                 if (found := estimate(sample, known=known, compiled=compiled)).converged:
                     for name, values in _record(
-                        sample.estimates(found.parameters, False), design.lags
+                        sample.theory(found.parameters, False), design.lags
                     ).items():
                         block[name][row, column] = values
                     block["failed"][row, column] = False

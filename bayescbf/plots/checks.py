@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bayescbf.data.array import assets_in
 from bayescbf.diagnostics.checks import LEVEL, Checks
+from bayescbf.families.contract.family import unwrapped
 from bayescbf.plots.style import (
     DATA,
     MODEL,
@@ -107,7 +108,7 @@ def prior_posterior(
 
     `prior` is the outcome of ``model.sample_prior``. Each density is scaled to its own peak.
     """
-    result = getattr(posterior, "factors", posterior)
+    result = unwrapped(posterior)
     if not hasattr(result, "idata") or "prior" not in getattr(prior, "children", ()):
         raise InputError(
             "Pass a posterior from model.sample, and the outcome of model.sample_prior."

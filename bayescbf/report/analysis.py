@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayescbf.data.validation import find_bad_days
 from bayescbf.diagnostics.checks import Checks
+from bayescbf.families.contract.family import unwrapped
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.io.dates import unit_of
 from bayescbf.report.contest import PAPER, Contest, candidates, hold_contest
@@ -100,7 +101,7 @@ def analyse(
         method = contest.table["method"][contest.chosen]
         forecast = result.forecast(horizon, method=method, draws=_PATHS, random_seed=rng)
         fit = models[PAPER].fit(used)
-        if getattr(fit, "rank", n) <= _MOST_FOR_NUTS:
+        if unwrapped(fit).history.days.n <= _MOST_FOR_NUTS:
             posterior = models[PAPER].sample(used, draws, random_seed=rng, cores=cores)
         else:
             posterior = models[PAPER].laplace(used, max(draws, 100), random_seed=rng)

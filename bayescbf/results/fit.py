@@ -12,6 +12,8 @@ import xarray as xr
 from bayescbf.data.array import symmetric
 from bayescbf.data.days import Days
 from bayescbf.families.contract.likelihood import BoundModel, Estimates
+from bayescbf.families.contract.priors import Priors, require_restored, to_saved
+from bayescbf.inference.standard_errors import HessianEstimates
 from bayescbf.results.archive import Archive
 from bayescbf.results.inferred import Inferred, begin
 from bayescbf.results.summary import Summary
@@ -36,15 +38,26 @@ class Fit(Inferred):
         Whether the search ended at a maximum; always true for fixed parameters.
     estimated : bool
         False for fixed parameters.
+    priors : mapping or None
+        Those under which it is the posterior mode; None for maximum likelihood.
     """
 
     converged: bool = True
     _sandwich: bool = False
     estimated: bool = True
+    priors: Priors | None = None
 
     @cached_property
+    def _theory(self) -> Estimates:
+        return self.bound.theory(self._values, self._sandwich) or self._by_hessian
+
+    @cached_property
+    def _by_hessian(self) -> Estimates:
+        return HessianEstimates(self.bound, self._values, self._sandwich, self.priors)
+
+    @property
     def _estimates(self) -> Estimates:
-        return self.bound.estimates(self._values, self._sandwich)
+        return self._theory if self.priors is None else self._by_hessian
 
     def _with_errors(self) -> Estimates:
         if not self.estimated:
@@ -65,7 +78,7 @@ class Fit(Inferred):
     @property
     def num_params(self) -> int:
         """The number of parameters, those taken from sample moments included."""
-        return self._estimates.size
+        return self._theory.size
 
     @property
     def aic(self) -> float:
@@ -80,7 +93,7 @@ class Fit(Inferred):
     @cached_property
     def moments(self) -> Any:
         """The stationarity radius, and the unconditional moments and autocorrelations."""
-        return self._estimates.moments()
+        return self._theory.moments()
 
     @property
     def persistence(self) -> xr.DataArray:
@@ -89,7 +102,7 @@ class Fit(Inferred):
 
     @property
     def hessian(self) -> pd.DataFrame:
-        """The Hessian of minus `loglik`, with what comes from sample moments held fixed."""
+        """The Hessian of minus `loglik` and any log priors, with sample moments held fixed."""
         return self._estimates.hessian()
 
     @property
@@ -147,7 +160,7 @@ class Fit(Inferred):
         DataFrame
             By lag: ``statistic``, its χ²(l) ``pvalue``, and which ``variance`` was used.
         """
-        table, caveats = self._estimates.serial_test(lags, residuals, self.estimated)
+        table, caveats = self._theory.serial_test(lags, residuals, self.estimated)
         for caveat in caveats:
             warn(caveat, ModelWarning)
         return table
@@ -169,7 +182,10 @@ class Fit(Inferred):
 
     @override
     def _again(self, days: Days, seed: Seed) -> Any:
-        return self.model.fit(days, presample=self.bound.given, sandwich=self._sandwich)
+        require_restored(self.priors or Priors())
+        options = {"presample": self.bound.given, "sandwich": self._sandwich}
+        priors = self.priors or ("flat" if self.estimated else None)
+        return self.model.fit(days, priors=priors, **options)
 
     @override
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -178,13 +194,14 @@ class Fit(Inferred):
     @override
     def archive(self) -> Archive:
         covariance = self._estimates.covariance_name if self.estimated else None
+        about = {"covariance": covariance, "converged": self.converged}
         return (
             super()
             .archive()
-            .adding({}, kind="fit", covariance=covariance, converged=self.converged)
+            .adding({}, kind="fit", priors=to_saved(self.priors or Priors()), **about)
         )
 
 
-def as_fit(bound: BoundModel[Any], values: Batched, *flags: bool) -> Fit:
-    """Wrap parameters, without a warning. The flags are the last fields of a `Fit`."""
-    return Fit(bound.model, begin(bound, values), bound, values, *flags)
+def as_fit(bound: BoundModel[Any], values: Batched, *rest: Any) -> Fit:
+    """Wrap parameters, without a warning. The rest are the last fields of a `Fit`."""
+    return Fit(bound.model, begin(bound, values), bound, values, *rest)

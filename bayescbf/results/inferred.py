@@ -154,4 +154,8 @@ class Inferred(Result):
 
     @override
     def archive(self) -> Archive:
-        return super().archive().adding({"constant_data": self.bound.constants})
+        return (
+            super()
+            .archive()
+            .adding({"constant_data": self.bound.constants}, probe=self.bound.probe(self._values))
+        )

@@ -12,13 +12,14 @@ import xarray as xr
 
 from bayescbf.data.days import Days
 from bayescbf.data.spans import position
-from bayescbf.diagnostics.cross_validation import LeaveFutureOut, daily_loglik, leave_future_out
+from bayescbf.diagnostics.cross_validation import LeaveFutureOut, leave_future_out
 from bayescbf.diagnostics.importance import smooth, trusted_k
 from bayescbf.families.contract import priors as prior_tools
 from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import BoundModel
-from bayescbf.families.contract.priors import Prior, Priors
-from bayescbf.families.contract.specification import Axes, ModelSpecification
+from bayescbf.families.contract.parameters import Axes
+from bayescbf.families.contract.priors import Priors
+from bayescbf.families.contract.specification import ModelSpecification
 from bayescbf.inference.nuts import Draws, sampler_settings
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import observed_groups
@@ -27,7 +28,6 @@ from bayescbf.results.summary import Summary
 from bayescbf.support.batch import Batched
 from bayescbf.support.errors import (
     ConvergenceWarning,
-    InputError,
     ModelWarning,
     require_choice,
     require_count,
@@ -42,7 +42,9 @@ _DEEP_TREES = 0.05  # The share of draws above which PyMC warns too.
 
 
 def _numbered(dataset: xr.Dataset) -> xr.Dataset:
-    return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
+    return dataset.assign_coords(
+        {dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS if dim in dataset.dims}
+    )
 
 
 def label_parameters(bound: BoundModel[Any], parameters: Batched) -> xr.Dataset:
@@ -80,7 +82,8 @@ class Posterior(Inferred):
 
     @override
     def _groups(self) -> dict[str, xr.Dataset]:
-        named = label_parameters(self.bound, self._values).assign(persistence=self.persistence)
+        named = label_parameters(self.bound, self._values)
+        named = named.assign(persistence=self.persistence) if self.persistence.size else named
         return {
             "posterior": named.assign(self._latent.copy(deep=True)),
             "latent": self._latent.copy(deep=True),
@@ -155,7 +158,8 @@ class Posterior(Inferred):
         named = self.bound.estimated(self._values)
         for name, own in zip(persistence.indexes[persistence.dims[0]], persistence, strict=True):
             named[f"persistence[{name}]"] = own.to_numpy()
-        return named
+        moved = {name: own for name, own in named.items() if np.ptp(own)}  # Others are constants.
+        return moved if len(self.draws) > 1 and moved else named
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -241,7 +245,7 @@ class Posterior(Inferred):
         """Give the DataTree with the groups ``log_likelihood``, by day, and ``log_prior``."""
         from bayescbf.inference.log_prior import log_priors
 
-        values = daily_loglik(self.bound, self.draws, self.bound.days)
+        values = self.bound.daily_loglik(self.draws, self.bound.days)
         days, groups = self.bound.days, self._groups()
         own = {"log_likelihood": label_draws(days, values.reshape(*self._values.leading, -1))}
         for name, group in (own | observed_groups(days)).items():
@@ -273,7 +277,7 @@ class Posterior(Inferred):
         **sampler
             Arguments of ``model.sample`` for the refits.
         """
-        self._require_priors()
+        prior_tools.require_restored(self.priors)
         method = self.model.sample if self.pareto_k is None else self.model.laplace
         known = {"start", "threshold", *inspect.signature(method).parameters} - _OF_THE_POSTERIOR
         for name in sampler:
@@ -291,13 +295,6 @@ class Posterior(Inferred):
             start = position(days.time, start, "start")
         return leave_future_out(days, refit, require_count("start", start), threshold)
 
-    def _require_priors(self) -> None:
-        if lost := [name for name, prior in self.priors.items() if isinstance(prior, str)]:
-            raise InputError(
-                f"The saved file could not hold the prior of {', '.join(lost)}, so the model "
-                "cannot be sampled again. Sample it anew, with the prior as a bayescbf.Prior."
-            )
-
     def _sampled(self, days: Days, seed: Seed, **sampler: Any) -> "Posterior":
         method = self.model.sample if self.pareto_k is None else self.model.laplace
         options = {"priors": self.priors, "presample": self.bound.given, "random_seed": seed}
@@ -305,7 +302,7 @@ class Posterior(Inferred):
 
     @override
     def _again(self, days: Days, seed: Seed) -> "Posterior":
-        self._require_priors()
+        prior_tools.require_restored(self.priors)
         chains, draws = self._values.leading
         return self._sampled(
             days, seed, draws=draws, **({"chains": chains} if self.pareto_k is None else {})
@@ -313,18 +310,9 @@ class Posterior(Inferred):
 
     @override
     def archive(self) -> Archive:
-        priors: dict[str, Any] = {}
-        for name, prior in self.priors.items():
-            if isinstance(prior, Prior):
-                priors[name] = prior_tools.to_plain(prior)
-                continue
-            priors[name] = prior_tools.describe(prior)
-            warn(
-                f"The prior of {name}, {priors[name]}, is saved as text only. The draws are kept, "
-                "but refits after loading need it written as a bayescbf.Prior.",
-                ModelWarning,
-            )
-        return super().archive().adding({}, kind="posterior", priors=priors)
+        return (
+            super().archive().adding({}, kind="posterior", priors=prior_tools.to_saved(self.priors))
+        )
 
 
 def _labelled(

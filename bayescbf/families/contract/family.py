@@ -1,8 +1,8 @@
 """What every model answers, whether or not it has a likelihood."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import asdict, fields
+from abc import ABC, ABCMeta, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, fields, is_dataclass
 from typing import Any, ClassVar, Protocol, Self, cast
 
 from bayescbf.data.days import Days
@@ -20,7 +20,34 @@ class Trainer(Protocol):
         """Estimate a model by its likelihood."""
 
 
-class Family(ABC):
+class Wrapper(ABC):
+    """A model or a result that passes its work on to another, as a factor model does."""
+
+    @property
+    @abstractmethod
+    def inner(self) -> Any:
+        """The model or the result inside."""
+
+
+def unwrapped(item: Any) -> Any:
+    """Give what does the work of a model or of a result."""
+    return item.inner if isinstance(item, Wrapper) else item
+
+
+def _shown(kind: type, names: Iterable[str]) -> list[str]:
+    """Leave out the contract's members, which serve the package and not its users."""
+    inner = (x for x in kind.__mro__ if x.__module__.startswith("bayescbf.families."))
+    hidden = {name for own in inner for name in vars(own) if name[0] != "_"} - {"name"}
+    settings = [field.name for field in fields(kind)] if is_dataclass(kind) else []
+    return sorted(set(names) - (hidden - set(settings)))
+
+
+class _Hiding(ABCMeta):
+    def __dir__(cls) -> list[str]:
+        return _shown(cls, super().__dir__())
+
+
+class Family(metaclass=_Hiding):
     """An immutable specification, which holds no data. Each is a frozen dataclass.
 
     Attributes
@@ -40,6 +67,9 @@ class Family(ABC):
     takes_exog = False
     equivariant = True
 
+    def __dir__(self) -> list[str]:
+        return _shown(type(self), super().__dir__())
+
     @property
     def name(self) -> str:
         """The name in summaries and messages."""
@@ -56,6 +86,10 @@ class Family(ABC):
     def to_keys(self) -> dict[str, Any]:
         """Write the settings as the keys of a model file."""
         return {"family": self.family} | asdict(cast(Any, self))
+
+    def saved_keys(self) -> dict[str, Any]:
+        """Give the keys for a saved result, or refuse if they could not restore the model."""
+        return self.to_keys()
 
     @classmethod
     def known_keys(cls) -> list[str]:

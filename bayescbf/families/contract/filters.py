@@ -150,10 +150,14 @@ class Filter(ABC):
         """Draw each day afresh, given the observed days before it."""
         _no_law()
 
-    def statistics(
-        self, days: Days, weights: np.ndarray, rng: Rng | None = None
-    ) -> CheckStatistics:
-        """Measure the days from `start`; given a generator, a replicated series as long."""
+    def statistics(self, days: Days, weights: np.ndarray) -> CheckStatistics:
+        """Measure the days from `start`."""
+        _no_law()
+
+    def replications(
+        self, days: Days, weights: np.ndarray, count: int, rng: Rng
+    ) -> Iterator[CheckStatistics]:
+        """Measure so many simulated series, each as long as the days."""
         _no_law()
 
 
@@ -167,7 +171,9 @@ def _capped(Delta: np.ndarray) -> np.ndarray:
 
 
 def _no_law() -> NoReturn:
-    raise InputError("This model has no law of its own. For one, use CBF or LogCorrelation.")
+    raise InputError(
+        "This model has no law of its own. For one, use CBF, LogCorrelation or Custom."
+    )
 
 
 def recentred(past: ResidualPool, owner: Filter) -> tuple[Shocks, np.ndarray]:
@@ -182,7 +188,9 @@ def recentred(past: ResidualPool, owner: Filter) -> tuple[Shocks, np.ndarray]:
     if not owner.recentres:
         return shocks, np.eye(len(mean))
     values, vectors = np.linalg.eigh(mean)
-    return shocks, with_eigenvalues(vectors, np.maximum(values, np.minimum(2 * _LEAST_MEAN_SHOCK - values, 1)) ** -0.5)
+    return shocks, with_eigenvalues(
+        vectors, np.maximum(values, np.minimum(2 * _LEAST_MEAN_SHOCK - values, 1)) ** -0.5
+    )
 
 
 def rescale(
@@ -211,16 +219,29 @@ class Recursion(Filter):
     def check(self, days: Days) -> None:
         """Refuse days that this filter cannot take."""
 
-    def follow(self, states: State, Y: np.ndarray, returns: np.ndarray | None) -> State:
-        """Take a `step`. A filter that returns drive replaces this."""
+    def follow(
+        self,
+        states: State,
+        Y: np.ndarray,
+        returns: np.ndarray | None,
+        exog: np.ndarray | None = None,
+    ) -> State:
+        """Take a `step`. A filter that returns or regressors drive replaces this."""
         return self.step(states, Y)
+
+    def spread(self, state: State, count: int, part: slice | np.ndarray = slice(None)) -> State:
+        """Give a state for each of so many paths, or for some of them, sharing out any draws."""
+        owners = (np.arange(count) * len(state[0]) // count)[part]
+        if len(state[0]) == 1:
+            return tuple(np.broadcast_to(x, (len(owners), *x.shape[1:])) for x in state)
+        return tuple(x[owners] for x in state)
 
     def run(
         self, state: State, steps: int, draw: Callable[[int, np.ndarray], tuple[np.ndarray, Any]]
     ) -> Whole:
         """Make paths from one state. `draw` takes a step and its means, and gives Y and returns."""
         made = [draw(0, self.expect(state, 1)[:, 0])]
-        states = tuple(np.broadcast_to(x, (len(made[0][0]), *x.shape[1:])) for x in state)
+        states = self.spread(state, len(made[0][0]))
         for t in range(1, steps):
             states = self.follow(states, *made[-1])
             made.append(draw(t, self.expect(states, 1)[:, 0]))
@@ -236,35 +257,39 @@ class Recursion(Filter):
     ) -> Paths:
         """Do `replay`, given the answer of `recentred`."""
 
-        def run(days: np.ndarray) -> Whole:
-            return self.run(
-                state, days.shape[1], lambda t, V: rescale(V, shocks, centre, days[:, t])
-            )
+        def run(part: slice) -> Whole:
+            own = state if len(state[0]) == 1 else self.spread(state, len(chosen), part)
+            return self.run(own, steps, lambda t, V: rescale(V, shocks, centre, chosen[part, t]))
 
-        size = centre.size * chosen.shape[1] + sum(x.size for x in state) * (chosen.shape[1] > 1)
-        return join([run(chosen[part]) for part in batches(len(chosen), 4 * size)])
+        steps = chosen.shape[1]
+        size = centre.size * steps + sum(x[0].size for x in state) * (steps > 1)
+        return join([run(part) for part in batches(len(chosen), 4 * size)])
 
-    def _walk(self, state: State, days: Days) -> Iterator[State]:
+    def walk(self, state: State, days: Days) -> Iterator[State]:
+        """Yield the state before the days, and that after each."""
         self.check(days)
         yield state
         for t in range(len(days)):
-            returns = None if days.returns is None else days.returns[t : t + 1]
-            yield (state := self.follow(state, days.Y[t : t + 1], returns))
+            beside = [x if x is None else x[t : t + 1] for x in (days.returns, days.exog)]
+            yield (state := self.follow(state, days.Y[t : t + 1], *beside))
 
     @override
     def advance(self, state: State, days: Days) -> State:
-        for state in self._walk(state, days):  # noqa: B007, B020
+        for state in self.walk(state, days):  # noqa: B007, B020
             pass
         return state
 
     @override
     def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
-        walk, steps = self._walk(state, days), int(horizons[-1])
+        walk, steps = self.walk(state, days), int(horizons[-1])
         means = np.empty((len(days) + 1, len(horizons), days.n, days.n))
-        for part in batches(len(means), sum(array.size for array in state) + steps * days.n**2):
+        for part in batches(
+            len(means), sum(x.size for x in state) + len(state[0]) * steps * days.n**2
+        ):
             states = [next(walk) for _ in range(part.stop - part.start)]
             joined = tuple(np.concatenate(arrays) for arrays in zip(*states, strict=True))
-            means[part] = self.expect(joined, steps)[:, horizons - 1]
+            by_draw = self.expect(joined, steps)[:, horizons - 1]
+            means[part] = by_draw.reshape(len(states), -1, *means.shape[1:]).mean(axis=1)
         return means
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 
-from bayescbf.distributions.cone import Tensor
+from bayescbf.support.lazy import Tensor
 
 type Arrays = dict[str, np.ndarray]
 type Tensors = Mapping[str, Tensor]
@@ -16,7 +16,14 @@ class Graph(ABC):
     """It is hashable, and writes no size or number of the data into the graph.
 
     So one compiled graph serves every data set.
+
+    Attributes
+    ----------
+    compiles
+        Whether Numba can compile the whole of a frozen model.
     """
+
+    compiles = True
 
     @property
     @abstractmethod

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
+from math import prod
 from typing import Any, ClassVar, NoReturn, override
 
 import numpy as np
@@ -13,10 +14,20 @@ from bayescbf.data.days import Days
 from bayescbf.families.contract.family import Family, Trainer
 from bayescbf.families.contract.filters import Filter, History, Rng
 from bayescbf.families.contract.graph import Arrays
+from bayescbf.families.contract.parameters import (
+    Axes,
+    Flat,
+    entry_names,
+    joined,
+    labelled,
+    read_value,
+    split,
+)
 from bayescbf.families.contract.priors import PriorChoice
 from bayescbf.families.contract.specification import ModelSpecification
 from bayescbf.support.batch import Batched
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.progress import progress
 
 type Params = Mapping[str, Any] | xr.Dataset
 type Presample = np.ndarray | xr.DataArray | Mapping[str, Any] | None
@@ -31,32 +42,38 @@ class Likelihood(Family):
     ----------
     parameter_names
         The keys that a user's parameters may have.
+    fit_priors
+        Those under which `fit` finds the mode, unless it is told.
     """
 
     needs_definite = True
-    parameter_names: ClassVar[tuple[str, ...]]
+    parameter_names: ClassVar[tuple[str, ...]] = ()
+    fit_priors = "flat"
 
     @abstractmethod
     def bind(self, days: Days, presample: Presample = None) -> "BoundModel":
         """Bind the family to the days on which it is to be estimated."""
 
-    @abstractmethod
     def bind_params(
         self, days: Days, params: Params, presample: Presample
     ) -> tuple["BoundModel", Any]:
         """Bind it to days under a user's parameters, and give those as arrays."""
+        bound = self.bind(days, presample)
+        require_names(params, bound.axes, bound.axes)
+        values = {name: read_value(name, params[name], dims) for name, dims in bound.axes.items()}
+        return bound, bound.unlabel(values)
 
-    @abstractmethod
     def restore(self, days: Days, constants: xr.Dataset, stored: xr.Dataset) -> "BoundModel":
         """Bind it again, from saved `BoundModel.constants` and saved parameters."""
+        return self.bind(days)
 
-    @abstractmethod
     def generate(self, params: Params, steps: int, presample: Presample, rng: Rng) -> xr.DataArray:
         """Simulate a series under a user's parameters."""
+        raise InputError(f"{self.name} cannot simulate without data. Draw from a forecast.")
 
     def among(self, params: Params) -> Params:
         """Pick the parameters out of a posterior's draw, which holds other variables too."""
-        if isinstance(params, xr.Dataset | xr.DataTree):
+        if self.parameter_names and isinstance(params, xr.Dataset | xr.DataTree):
             return {name: params[name] for name in self.parameter_names if name in params}
         return params
 
@@ -65,8 +82,21 @@ class Likelihood(Family):
         return trainer.infer(self, days)
 
 
+def require_names(params: Any, needed: Iterable[str], allowed: Iterable[str]) -> None:
+    """Refuse a user's parameters if they lack a name, or hold an unknown one."""
+    if not isinstance(params, Mapping):
+        raise InputError(f"params must be a mapping or a fit's .params, not {type(params)}.")
+    for key in params:
+        require_choice("parameter", key, allowed)
+    if missing := [name for name in needed if name not in params]:
+        raise InputError(f"params lacks {', '.join(missing)}. This model needs {list(needed)}.")
+
+
 class BoundModel[P: Batched](ABC):
-    """A family, its estimation days, and what those fix beforehand. `P` holds its parameters.
+    """A family and its estimation days. `P` holds its parameters: by default, as one vector.
+
+    A family gives its PyMC model, its filter and the `axes` of its parameters. Starts, labels and
+    standard errors follow from those, and it overrides them only to be faster or to say more.
 
     Attributes
     ----------
@@ -80,39 +110,69 @@ class BoundModel[P: Batched](ABC):
 
     model: Any
     days: Days
-    extreme: ClassVar[str]
+    extreme: ClassVar[str] = "eigenvalue"
     checked_draws: ClassVar[int] = 20
     target_accept: ClassVar[float] = 0.8
-
-    @abstractmethod
-    def require_enough_days(self) -> None:
-        """Refuse to estimate from so few days that the result would mean nothing."""
 
     @abstractmethod
     def specification(self, priors: PriorChoice, backend: str = "numba") -> ModelSpecification:
         """Give all that the PyMC model is built from."""
 
     @abstractmethod
-    def parameters(self, outputs: list[np.ndarray]) -> P:
-        """Make parameters from the values of the tensors that the graph gives."""
-
-    @abstractmethod
     def filter(self, draws: P) -> Filter:
         """Give the filter that averages over one or more draws, along a leading axis."""
 
-    # The search for a maximum.
+    @property
+    def axes(self) -> Axes:
+        """The dimensions of each parameter, in the order in which the graph gives them."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def first_guess(self) -> P:
-        """Propose a start."""
+    @property
+    def least_days(self) -> int:
+        """The fewest days from which an estimate means anything."""
+        return 10
 
-    @abstractmethod
-    def variables_at(self, parameters: P, floor: float) -> Arrays:
+    @property
+    def targeted(self) -> int:
+        """How many numbers are taken from sample moments."""
+        return 0
+
+    def require_enough_days(self) -> None:
+        """Refuse to estimate from fewer than `least_days`."""
+        if (days := self.days.observed.sum()) < self.least_days:
+            raise InputError(
+                f"Too few days: {self.model.name} needs at least {self.least_days} and the data "
+                f"have {days}. Use a longer sample, or a model with fewer and shorter lags."
+            )
+
+    def from_vector(self, vector: np.ndarray) -> Any:
+        """Make parameters that have this ``vector``."""
+        return Flat(vector)
+
+    def parameters(self, outputs: list[np.ndarray]) -> P:
+        """Make parameters from the values of the tensors that the graph gives."""
+        leading = outputs[0].shape[: outputs[0].ndim - len(next(iter(self.axes.values())))]
+        parts = [x.reshape((*leading, x.size // prod(leading))) for x in outputs]
+        return self.from_vector(np.concatenate(parts, axis=-1))
+
+    def daily_loglik(self, draws: P, days: Days) -> np.ndarray:
+        """Find the log density by (draw, day), holding the matrices of one draw at a time."""
+        values = np.empty((len(draws), len(days)))
+        with progress("Log-likelihood by day", len(draws)) as job:
+            for job.done in range(len(draws)):
+                own = self.filter(draws[job.done : job.done + 1])
+                values[job.done] = own.log_density(own.start, days)
+        return values
+
+    # The search for a maximum. It starts from the PyMC model's initial point.
+
+    def variables_at(self, parameters: Any, floor: float) -> Arrays:
         """Give the model's variables at the parameters, keeping `floor` from any boundary."""
+        return split(self.axes, parameters.vector)
 
-    @abstractmethod
     def on_boundary(self, parameters: P) -> bool:
         """Tell whether an estimate should be tested again from inside."""
+        return False
 
     def nested(self) -> Iterator["BoundModel[P]"]:
         """Yield the same days under each model that is one step simpler."""
@@ -145,47 +205,57 @@ class BoundModel[P: Batched](ABC):
         return []
 
     def readings(self, draws: P) -> dict[str, pd.DataFrame]:
-        """Give tables for a posterior's summary, beyond that of its parameters."""
+        """Give tables for a summary, beyond those of the parameters."""
         return {}
 
+    def grouped(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """Cut the table of a fit's `estimated` numbers into parts with titles."""
+        return {"Parameters": table}
+
     @property
-    @abstractmethod
     def distribution(self) -> str:
         """The name of the law."""
+        return "its own"
 
     @property
-    @abstractmethod
     def constants(self) -> xr.Dataset:
         """What must be saved beside the days and the parameters."""
+        return xr.Dataset()
+
+    def probe(self, parameters: P) -> list[float]:
+        """Give numbers by which `load` tells that code of a user's own has not changed."""
+        return []
 
     @property
-    @abstractmethod
     def given(self) -> Presample:
         """The pre-sample values that a user gave, for a refit on other days."""
+        return None
 
-    @abstractmethod
-    def label(self, parameters: P, leading: tuple[str, ...] = ()) -> xr.Dataset:
+    def label(self, parameters: Any, leading: tuple[str, ...] = ()) -> xr.Dataset:
         """Give the parameters as users read them."""
+        return labelled(self.axes, split(self.axes, parameters.vector), leading)
 
-    @abstractmethod
-    def unlabel(self, dataset: xr.Dataset) -> P:
+    def unlabel(self, dataset: Mapping[Any, Any]) -> P:
         """Undo `label`; raise ValueError if the dataset is not of this model."""
+        return self.from_vector(joined(self.axes, dataset))
 
-    @abstractmethod
-    def estimated(self, parameters: P) -> dict[str, np.ndarray]:
+    def estimated(self, parameters: Any) -> Arrays:
         """Name each number that is estimated."""
+        return dict(zip(entry_names(self.axes), np.moveaxis(parameters.vector, -1, 0), strict=True))
 
-    @abstractmethod
-    def tails(self, parameters: P) -> dict[str, np.ndarray]:
+    def tails(self, parameters: P) -> Arrays:
         """Name the positive numbers that set the law's tails."""
+        named = self.estimated(parameters).items()
+        return {k: x for k, x in named if k in ("nu", "nu1", "nu2", "shape")}
 
-    @abstractmethod
     def persistence(self, parameters: P, leading: tuple[str, ...] = ()) -> xr.DataArray:
-        """Give how long shocks last, along one labelled axis; one is for ever."""
+        """Give how long shocks last, along one labelled axis; one is for ever. It may be empty."""
+        empty = np.empty((*parameters.leading, 0))
+        return xr.DataArray(empty, {"component": []}, (*leading, "component"), "persistence")
 
-    @abstractmethod
-    def estimates(self, parameters: P, sandwich: bool) -> "Estimates":
-        """Give the large-sample theory at a point estimate."""
+    def theory(self, parameters: P, sandwich: bool) -> "Estimates | None":
+        """Give the family's own large-sample theory, if it has more than the Hessian's."""
+        return None
 
 
 class Estimates(ABC):
@@ -193,16 +263,18 @@ class Estimates(ABC):
 
     Attributes
     ----------
-    size
-        The number of parameters, for information criteria.
     method, covariance_name
         The names of the estimator, and of the form of its covariance.
     """
 
     bound: Any
-    size: int
     method: str
     covariance_name: str
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of parameters, for information criteria."""
 
     @abstractmethod
     def hessian(self) -> pd.DataFrame:

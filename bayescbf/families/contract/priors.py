@@ -1,15 +1,15 @@
 """Priors as data: printable, replaceable and storable."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from bayescbf.data.array import as_numbers
-from bayescbf.distributions.cone import Tensor
-from bayescbf.support.errors import InputError, require_choice
-from bayescbf.support.lazy import pm, pt
+from bayescbf.support.errors import InputError, ModelWarning, require_choice, warn
+from bayescbf.support.lazy import Tensor, pm, pt
 
 _USUAL = ("Exchangeable", "Beta", "Dirichlet", "Flat", "LogNormal", "MatrixF", "Normal")
 
@@ -72,6 +72,16 @@ class Prior:
         return hash(repr(self))
 
 
+@dataclass(frozen=True, repr=False)
+class Declared:
+    """The prior that a model of a user's own declares for a variable."""
+
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
 class Priors(dict[str, Any]):
     """The prior of each variable. Each is restricted to where the model is admissible."""
 
@@ -84,7 +94,7 @@ type PriorChoice = str | Mapping[str, Any] | None
 
 def describe(prior: Any) -> str:
     """Write a prior on one line."""
-    if not isinstance(prior, Prior | str):
+    if not isinstance(prior, Prior | Declared | str):
         return str(pm.printing.str_for_dist(prior))
     return str(prior)
 
@@ -106,8 +116,44 @@ def from_plain(plain: Mapping[str, Any]) -> Prior:
     return Prior(**arguments)
 
 
+def to_saved(priors: Priors) -> dict[str, Any]:
+    """Write priors with JSON's types. One that only PyMC can hold becomes text, with a warning."""
+    saved: dict[str, Any] = {}
+    for name, prior in priors.items():
+        if isinstance(prior, Prior | Declared):
+            saved[name] = to_plain(prior) if isinstance(prior, Prior) else {"declared": prior.text}
+            continue
+        saved[name] = describe(prior)
+        warn(
+            f"The prior of {name}, {saved[name]}, is saved as text only. The result is kept, but "
+            "refits after loading need it written as a bayescbf.Prior.",
+            ModelWarning,
+        )
+    return saved
+
+
+def from_saved(saved: Mapping[str, Any]) -> Priors:
+    """Undo `to_saved`."""
+
+    def read(own: Any) -> Any:
+        if isinstance(own, str):
+            return own
+        return Declared(own["declared"]) if "declared" in own else from_plain(own)
+
+    return Priors({name: read(own) for name, own in saved.items()})
+
+
+def require_restored(priors: Priors) -> None:
+    """Refuse to go on from priors that were saved as text."""
+    if lost := [name for name, prior in priors.items() if isinstance(prior, str)]:
+        raise InputError(
+            f"The saved file could not hold the prior of {', '.join(lost)}, so the model cannot "
+            "be sampled again. Estimate it anew, with the prior as a bayescbf.Prior."
+        )
+
+
 def resolve(
-    choice: PriorChoice, names: Iterable[str], presets: Mapping[str, Callable[[str], Prior]]
+    choice: PriorChoice, names: Iterable[str], presets: Mapping[str, Callable[[str], Any]]
 ) -> Priors:
     """Complete a user's choice. Each of a family's presets gives the prior of a variable."""
     from pymc.logprob.abstract import MeasurableOp
@@ -121,7 +167,10 @@ def resolve(
     for name, prior in given.items():
         require_choice("variable with a prior", name, priors)
         is_dist = isinstance(prior, pt.TensorVariable) and prior.owner is not None
-        if not (isinstance(prior, Prior) or (is_dist and isinstance(prior.owner.op, MeasurableOp))):
+        if not (
+            isinstance(prior, Prior | Declared)
+            or (is_dist and isinstance(prior.owner.op, MeasurableOp))
+        ):
             raise InputError(
                 f"The prior of {name} is {prior!r}. Give a bayescbf.Prior, or a PyMC distribution "
                 "made with .dist(), such as pm.Gamma.dist(2, 0.1)."

@@ -1,23 +1,29 @@
 """The PyMC model: the one definition that MAP and NUTS both use."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayescbf.compilation.functions import doubles
 from bayescbf.data.array import DIMS
-from bayescbf.distributions.cone import Tensor
 from bayescbf.families.contract import priors as prior_tools
 from bayescbf.families.contract.graph import Arrays, Graph
+from bayescbf.families.contract.parameters import Axes
 from bayescbf.families.contract.priors import Priors
 from bayescbf.support.errors import InputError
-from bayescbf.support.lazy import pm, pytensor
-
-type Axes = dict[str, dict[str, Any]]  # Each variable's dimensions, and their labels.
+from bayescbf.support.lazy import Tensor, pm
 
 BACKENDS = ("numba", "graph")
+
+
+class Built(NamedTuple):
+    """A ``pm.Model``, and the tensors of the family's parameters."""
+
+    model: Any
+    parameters: list[Tensor]
 
 
 @dataclass(frozen=True)
@@ -49,10 +55,6 @@ class ModelSpecification:
     shapes: Sequence[tuple[int, ...]]
     counters: tuple[str, ...]
 
-    def starting_at(self, starts: Mapping[str, np.ndarray]) -> Self:
-        """Change the model's initial point."""
-        return replace(self, starts={**self.starts, **starts})
-
     @property
     def graph_key(self) -> Hashable:
         """What decides the graph, data aside."""
@@ -63,8 +65,8 @@ class ModelSpecification:
     def data(self) -> Arrays:
         """The values of a frozen model's `pm.Data` containers."""
         data = self.constants | (self.prepared or {"days": self.Y})
+        data |= {f"{name}_start": value for name, value in self.starts.items()}
         for name, prior in self.priors.items():
-            data[f"{name}_start"] = self.starts[name]
             data |= dict(prior_tools.numbers(name, prior))
         return {  # The types that pm.Data would choose.
             name: np.require(array, np.int32 if array.dtype.kind == "i" else float, ["C", "W"])
@@ -79,7 +81,14 @@ class ModelSpecification:
             "days": np.array(self.Y)
         }
 
-    def build(self, frozen: bool = False) -> Any:
+    def initial_values(self, model: Any) -> dict[Tensor, Tensor]:
+        """Start each variable of a built model at its container, unless its region sees to that."""
+        from bayescbf.distributions.restricted import Region
+
+        own = [x for x in model.free_RVs if not isinstance(model.rvs_to_transforms[x], Region)]
+        return {x: model[f"{x.name}_start"] for x in own if x.name in self.starts}
+
+    def build(self, frozen: bool = False) -> Built:
         """Build the model, which observes the container ``days`` and prepares whatever that holds.
 
         A `frozen` model is the same graph with the preparation done beforehand and the days summed.
@@ -118,12 +127,7 @@ class ModelSpecification:
             op = SeriesRV(self.graph, names, kinds, frozen)
             series = op(rng, days, *parameters, *(data[name] for name in names))
             built.register_rv(series, "Y", observed=data.get("days", self.Y), dims=DIMS)
-        return built
-
-
-def doubles() -> Any:
-    """Build in double precision whatever ``floatX`` is: a sum over the days needs the digits."""
-    return pytensor.config.change_flags(floatX="float64")
+        return Built(built, parameters)
 
 
 def _container(name: str, value: np.ndarray) -> Tensor:

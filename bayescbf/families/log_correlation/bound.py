@@ -12,12 +12,12 @@ from bayescbf.data.array import asset_coords
 from bayescbf.data.days import Days
 from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import INSIDE, BoundModel, Presample
+from bayescbf.families.contract.parameters import Axes, entry_names, split
 from bayescbf.families.contract.priors import Prior, PriorChoice, resolve
 from bayescbf.families.contract.specification import BACKENDS, ModelSpecification
 from bayescbf.families.log_correlation import labels
 from bayescbf.families.log_correlation.components import Constants, State, Track, track
 from bayescbf.families.log_correlation.constants import constants_of, least_squares
-from bayescbf.families.log_correlation.estimates import LogCorrelationEstimates, memory_table
 from bayescbf.families.log_correlation.filter import LogCorrelationFilter, no_mean
 from bayescbf.families.log_correlation.graph import WIDEST, LogCorrelationGraph, contrasts
 from bayescbf.families.log_correlation.parameters import BOUNDS, Layout, Parameters, radius
@@ -87,21 +87,27 @@ class BoundLogCorrelation(BoundModel[Parameters]):
         """The days' components and drivers."""
         return track(self.fixed, self._start, self.days)
 
+    @property
     @override
-    def require_enough_days(self) -> None:
-        windows = self.layout.windows
-        if (days := self.days.observed.sum()) < (needed := windows[-1] + 5 * (len(windows) + 1)):
-            raise InputError(
-                f"Too few days: {self.model.name} needs at least {needed} and the data have "
-                f"{days}. Use a longer sample, or fewer and shorter windows."
-            )
+    def axes(self) -> Axes:
+        return labels.axes(self.layout)
+
+    @property
+    @override
+    def least_days(self) -> int:
+        return self.layout.windows[-1] + 5 * (len(self.layout.windows) + 1)
+
+    @property
+    @override
+    def targeted(self) -> int:
+        return sum(size * (size + 1) // 2 for size in (self.layout.n, self.layout.m))
 
     @override
     def specification(self, priors: PriorChoice, backend: str = "numba") -> ModelSpecification:
         require_choice("backend", backend, BACKENDS)
         layout, days = self.layout, self.days
         graph = LogCorrelationGraph(self.fixed, self._start, days, backend)
-        starts, axes = self.variables_at(self.first_guess(), INSIDE), labels.axes(layout)
+        starts, axes = self.variables_at(self._least_squares, INSIDE), self.axes
         axes["persistence"] = {"stream": layout.components}
         axes["contrast"] = axes["persistence"] | {"against": list(layout.windows[1:])}
         prepared = graph.lay_out(days, graph.fixed(), np.zeros(len(days)))
@@ -119,8 +125,8 @@ class BoundLogCorrelation(BoundModel[Parameters]):
         )
 
     @override
-    def parameters(self, outputs: list[np.ndarray]) -> Parameters:
-        return Parameters(*outputs)
+    def from_vector(self, vector: np.ndarray) -> Parameters:
+        return self.layout.parameters(vector)
 
     @override
     def filter(self, draws: Parameters) -> LogCorrelationFilter:
@@ -143,30 +149,24 @@ class BoundLogCorrelation(BoundModel[Parameters]):
         return layout.parameters(np.r_[phi, beta, law[: len(layout.law)]])
 
     @override
-    def first_guess(self) -> Parameters:
-        return self._least_squares
-
-    @override
     def variables_at(self, parameters: Parameters, floor: float) -> Arrays:
-        values, k = labels.by_name(self.layout, parameters), len(self.layout.windows)
+        values, k = split(self.axes, parameters.vector), len(self.layout.windows)
         phi = values.pop("phi")
         own = {"persistence": phi.sum(axis=1)} | (
             {"contrast": phi @ contrasts(k).T} if k > 1 else {}
         )
         for name, value in (own := own | values).items():
             lower, upper = BOUNDS.get(name, (-WIDEST / 2, WIDEST / 2))
-            own[name] = np.array(np.clip(value, lower + floor * lower * (lower > 0), upper / 2))
+            own[name] = np.array(
+                np.clip(value, lower + floor * lower * (lower > 0), upper * (1 - 50 * floor))
+            )
         return own
-
-    @override
-    def on_boundary(self, parameters: Parameters) -> bool:
-        return False
 
     @override
     def restrictions(self, smaller: Any) -> tuple[int, int] | None:
         if not isinstance(smaller, BoundLogCorrelation):
             return None
-        own, other = set(self.layout.names), set(smaller.layout.names)
+        own, other = set(entry_names(self.axes)), set(entry_names(smaller.axes))
         return (len(own - other), 0) if other <= own else None
 
     @override
@@ -179,7 +179,20 @@ class BoundLogCorrelation(BoundModel[Parameters]):
 
     @override
     def readings(self, draws: Parameters) -> dict[str, pd.DataFrame]:
-        return {"Memory, at the posterior mean": memory_table(self.layout, draws.mean()[0])}
+        with np.errstate(divide="ignore"):  # The days in which each slowest mode halves.
+            rates = -np.log(radius(phi := draws.phi.mean(axis=0), self.layout.windows))
+            columns = {"persistence": phi.sum(axis=-1), "half-life": np.log(2) / rates.clip(0)}
+        title = "Memory" + ", at the posterior mean" * (len(draws) > 1)
+        return {title: pd.DataFrame(columns, self.layout.components)}
+
+    @override
+    def grouped(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        phi, law = np.prod(self.layout.shapes[0]), len(self.layout.law)
+        return {
+            "Shocks": table[-law:].drop(columns=["t", "P>|t|"], errors="ignore"),
+            "Returns and regressors, per standard deviation": table[phi:-law],
+            "Dynamics": table[:phi],
+        }
 
     @property
     @override
@@ -201,20 +214,8 @@ class BoundLogCorrelation(BoundModel[Parameters]):
 
     @override
     def label(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.Dataset:
-        own = labels.label(self.layout, parameters, leading)
+        own = super().label(parameters, leading)
         return own if leading else own.merge(labels.label_constants(self.fixed, self.days.assets))
-
-    @override
-    def unlabel(self, dataset: xr.Dataset) -> Parameters:
-        return labels.unlabel(self.layout, dataset)
-
-    @override
-    def estimated(self, parameters: Parameters) -> dict[str, np.ndarray]:
-        return dict(zip(self.layout.names, np.moveaxis(parameters.vector, -1, 0), strict=True))
-
-    @override
-    def tails(self, parameters: Parameters) -> dict[str, np.ndarray]:
-        return {k: v for k, v in self.estimated(parameters).items() if k in ("shape", "nu")}
 
     @override
     def persistence(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.DataArray:
@@ -222,7 +223,3 @@ class BoundLogCorrelation(BoundModel[Parameters]):
         return xr.DataArray(
             parameters.phi.sum(axis=-1), coords, (*leading, "stream"), "persistence"
         )
-
-    @override
-    def estimates(self, parameters: Parameters, sandwich: bool) -> LogCorrelationEstimates:
-        return LogCorrelationEstimates(self, parameters, sandwich)

@@ -1,5 +1,6 @@
 """The log-correlation model at one or many values of its parameters."""
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import override
 
@@ -251,19 +252,25 @@ class LogCorrelationFilter(Filter):
         R = correlations(constants.gamma_mean + merge(values[:, n:], u, n), n, 1e-9)[0]
         return rescaled(R, np.exp(constants.x_mean + values[:, :n]))
 
-    @override
-    def statistics(
-        self, days: Days, weights: np.ndarray, rng: Rng | None = None
+    def _measure(
+        self, e: np.ndarray, variances: np.ndarray, portfolio: np.ndarray
     ) -> CheckStatistics:
         """Measure the shocks of x and r. A replicated series then needs no correlation matrix."""
-        n, draw = days.n, self.draws[0]
-        if rng is None:
-            e = self._track(self.start, days).residuals(draw)[0]
-            variances, portfolio = days.Y.diagonal(0, 1, 2), self.pit(self.start, days, weights)
-        else:
-            path = self.simulate(self.start, len(days), 1, rng)
-            e, variances, portfolio = path.e[0], path.variances[0], rng.uniform(size=len(days))
-        ratios = np.exp(e[:, :n])
-        pit = np.column_stack([self.shocks.below(draw.law, e[:, :n]), portfolio])
+        ratios = np.exp(own := e[:, : self.layout.n])
+        pit = np.column_stack([self.shocks.below(self.draws[0].law, own), portfolio])
         extremes = np.column_stack([ratios.min(axis=1), ratios.max(axis=1)])
         return CheckStatistics(variances, ratios, pit, extremes, e @ self.shocks.whitener.T)
+
+    @override
+    def statistics(self, days: Days, weights: np.ndarray) -> CheckStatistics:
+        e = self._track(self.start, days).residuals(self.draws[0])[0]
+        return self._measure(e, days.Y.diagonal(0, 1, 2), self.pit(self.start, days, weights))
+
+    @override
+    def replications(
+        self, days: Days, weights: np.ndarray, count: int, rng: Rng
+    ) -> Iterator[CheckStatistics]:
+        for part in batches(count, 4 * len(days) * self.layout.m):
+            paths = self.simulate(self.start, len(days), part.stop - part.start, rng)
+            for e, variances in zip(paths.e, paths.variances, strict=True):
+                yield self._measure(e, variances, rng.uniform(size=len(days)))

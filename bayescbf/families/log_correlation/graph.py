@@ -8,14 +8,13 @@ import numpy as np
 import scipy
 
 from bayescbf.data.days import Days
-from bayescbf.distributions.cone import Tensor
 from bayescbf.families.contract.graph import Arrays, Declare, Graph, Tensors
 from bayescbf.families.log_correlation.components import Constants, State, track
 from bayescbf.families.log_correlation.filter import LogCorrelationFilter, daily_jacobian
 from bayescbf.families.log_correlation.parameters import BOUNDS, Parameters, radius
 from bayescbf.families.log_correlation.shocks import log_nig, log_student
 from bayescbf.support.errors import InputError
-from bayescbf.support.lazy import pm, pt
+from bayescbf.support.lazy import Tensor, pm, pt
 
 WIDEST = 20.0  # No coefficient comes near it; it lets a bounded prior narrow the range.
 

@@ -78,16 +78,6 @@ class Layout:
         """Those of the fields of `Parameters`."""
         return [(len(self.components), len(self.windows)), (len(self.effects),), (len(self.law),)]
 
-    @property
-    def names(self) -> list[str]:
-        """Label the entries of `Parameters.vector`."""
-        phi = [
-            f"phi[{component}, {window}]"
-            for component in self.components
-            for window in self.windows
-        ]
-        return [*phi, *(f"beta[{effect}]" for effect in self.effects), *self.law]
-
     def parameters(self, vector: np.ndarray) -> "Parameters":
         """Undo `Parameters.vector`."""
         phi, beta, law = np.split(vector, np.cumsum([np.prod(x) for x in self.shapes[:2]]), axis=-1)
