@@ -42,7 +42,9 @@ class Forecaster(Protocol):
         """Return an object whose ``forecast(h)`` gives an (h, n, n) array or a `Forecast`.
 
         If it also has ``update(new_days)``, returning such an object, that is used between refits.
-        Otherwise the model is fitted again at every origin.
+        Otherwise the model is fitted again at every origin. Either method gets the returns if it
+        has an argument ``returns``. A `Forecast` is also given a log score, coverage and a value at
+        risk.
         """
 
 

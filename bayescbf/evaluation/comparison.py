@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.diagnostics.cross_validation import LeaveFutureOut, comparison_table
+from bayescbf.families.contract.family import unwrapped
 from bayescbf.results.base import Result
 from bayescbf.results.fit import Fit
 from bayescbf.results.posterior import Posterior
@@ -25,7 +26,7 @@ def of_same_data(results: Mapping[str, Any]) -> dict[str, Any]:
     """Refuse results of different data. A factor model stands for the model of its factors."""
     if not isinstance(results, Mapping) or not results:
         raise InputError('Give the results by name, as in {"cbf": first, "caw": second}.')
-    inner = {name: getattr(item, "factors", item) for name, item in results.items()}
+    inner = {name: unwrapped(item) for name, item in results.items()}
     data = {name: item.history.parts[0] for name, item in inner.items() if isinstance(item, Result)}
     for name, days in data.items():
         first = next(iter(data.values()))

@@ -118,7 +118,7 @@ def run_block(plan: Plan, job: tuple[list[str], range]) -> Block:
 
     A failure takes the origins up to the next fit with it.
     """
-    (names, origins), trainer = job, Trainer(plan.expanding, plan.posterior)
+    (names, origins), trainer = job, Trainer(plan.expanding, plan.horizons[-1], plan.posterior)
     size = len(names), len(origins)
     block = {key: np.full((*size, *shape), np.nan) for key, shape in plan.shapes().items()}
     messages = np.full(size, "", dtype=object)

@@ -1,9 +1,12 @@
 """A user's own forecaster, made to meet the contract."""
 
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, override
 
 import numpy as np
+import pandas as pd
 
 from bayescbf.data.days import Days
 from bayescbf.families.contract.family import Family, Trainer
@@ -20,21 +23,30 @@ def mean_of(forecast: Any, horizon: int, n: int) -> np.ndarray:
     return mean
 
 
+def _beside(method: Callable[..., Any], days: Days) -> dict[str, Any]:
+    """Give a copy of the returns to a method that names them."""
+    if days.returns is None or "returns" not in inspect.signature(method).parameters:
+        return {}
+    return {"returns": pd.DataFrame(days.returns, days.time, days.assets, copy=True)}
+
+
 class _ForeignFilter(Filter):
     """Its state is the user's fitted object, which may change itself when it is updated."""
 
     pure = resamples = False
+    last_forecast: Any = None
 
     @override
     def advance(self, state: State, days: Days) -> State:
         if not hasattr(state, "update"):
             raise NotImplementedError
-        return state.update(days.labelled.copy())
+        return state.update(days.labelled.copy(), **_beside(state.update, days))
 
     @override
     def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
         steps = int(horizons[-1])
-        return mean_of(state.forecast(steps), steps, days.n)[None, horizons - 1]
+        self.last_forecast = state.forecast(steps)
+        return mean_of(self.last_forecast, steps, days.n)[None, horizons - 1]
 
     @override
     def fitted(self, state: State, days: Days) -> np.ndarray:
@@ -76,7 +88,9 @@ class _Foreign(Family):
 
     @override
     def train(self, days: Days, trainer: Trainer) -> History:
-        return history_of(self.model.fit(handed(self.model, days)), days)
+        return history_of(
+            self.model.fit(days.labelled.copy(), **_beside(self.model.fit, days)), days
+        )
 
 
 def as_family(model: Any) -> Family:

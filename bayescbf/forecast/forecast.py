@@ -76,6 +76,12 @@ class Forecast:
         table = frame.to_html(float_format="{:.4g}".format, max_rows=12, max_cols=12)
         return f"<p>Mean of each variance, as of {escape(format_label(self.as_of))}</p>{table}"
 
+    @property
+    def history(self) -> History | None:
+        """The filter and the days behind the paths, by which a backtest scores them."""
+        own = self.predictor or self._bootstrap
+        return None if own is None or self._summed else own.history
+
     def _label(self, values: np.ndarray, dims: tuple[str, ...], **coords: Any) -> xr.DataArray:
         known = {"horizon": np.arange(1, len(self._mean) + 1), **asset_coords(self._assets)}
         coords |= {dim: known[dim] for dim in dims if dim in known}
