@@ -2,11 +2,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import bayescbf as cbf
 from bayescbf.distributions.laws import LAWS
 from bayescbf.models.registry import FAMILIES, build_model
-from tests import battery
+from bayescbf.testing import CHECKS, check_model
 from tests.reference import random_series
 from tests.test_docs import ROOT, blocks
 
@@ -14,33 +15,56 @@ MODELS = [build_model({"family": name} | extra) for name in FAMILIES for extra i
 MODELS += [cbf.CBF(cbf.HAR(), targeting=False), cbf.CAW(cbf.BEKK(2, 2))]
 MODELS += [cbf.CBF(cbf.HAR(), law=law) for law in list(LAWS)[1:]]
 MODELS += [cbf.CBF(cbf.BEKK(), law="t-riesz", order=(2, 0, 1)), cbf.CBF(cbf.ScoreDriven())]
-# The series is matrix-F, so another law may rightly be doubted.
-pytestmark = pytest.mark.filterwarnings("ignore:The model's own law does not fit")
-each_check = pytest.mark.parametrize("check", battery.CHECKS)
+MODELS += [cbf.CBF(cbf.HAR(asymmetric=True)), cbf.LogCorrelation((1, 5), leverage=True)]
 each_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 
 
-@pytest.fixture(scope="module")
-def Y():
-    return battery.series()
-
-
-@each_check
+@pytest.mark.parametrize("check", CHECKS)
 @each_model
-def test_every_registered_model(model, check, Y, tmp_path):
-    check(model, Y, tmp_path)
+def test_every_registered_model(model, check):
+    check_model(model, skip=set(CHECKS) - {check})
 
 
-@each_check
-def test_the_family_in_the_manual(check, Y, tmp_path, monkeypatch):
+def test_the_family_in_the_manual(simulated, monkeypatch):
     monkeypatch.setattr("bayescbf.models.registry.FAMILIES", registry := dict(FAMILIES))
     (code,) = (x for *_, x in blocks(ROOT / "docs" / "contributing.md") if "class Shrunk" in x)
-    exec(code, {"cbf": cbf, "Y": Y})
-    check(registry["shrunk"](weight=0.4), Y, tmp_path)
+    exec(code, {"cbf": cbf, "Y": simulated})
+    check_model(registry["shrunk"](weight=0.4))
 
 
-@each_model
-def test_an_update_costs_the_new_days_alone(model):
+def test_a_model_that_depends_on_its_units_fails():
+    class Padded(cbf.EWMA):
+        def estimate(self, days):
+            own = super().estimate(days)
+            own.decay = 0.9 if days.Y.mean() > 0.1 else 0.5
+            return own
+
+    with pytest.raises(AssertionError, match=r"(?s)fails 2 check.*units_and_order.*saving"):
+        check_model(Padded(), skip=["draws"])
+
+
+@pytest.mark.parametrize(
+    "model", [x for x in MODELS if hasattr(x, "generate")], ids=lambda x: x.name
+)
+def test_fixed_parameters_filter_as_an_update_does(model, dated, returns):
+    early = model.fit(dated[:300], returns=returns)
+    fixed = model.fix(dated, early.params, returns=returns, presample=dated[:300].mean("time"))
+    later = early.update(dated, returns=returns)
+    xr.testing.assert_allclose(fixed.forecast(3).mean, later.forecast(3).mean, rtol=1e-10)
+
+
+@pytest.mark.parametrize("model", [cbf.CBF(cbf.HAR()), cbf.Factor(cbf.CBF(cbf.BEKK()), 2)])
+def test_every_entry_of_the_draws_averages_to_the_mean(model, simulated):
+    result = model.fit(simulated)
+    F = getattr(result, "loadings", xr.DataArray(np.eye(3))).to_numpy()
+    for method in ("simulation", "bootstrap"):
+        forecast = result.forecast(3, method=method, draws=8000, random_seed=0)
+        drawn, mean = (F.T @ x.to_numpy() @ F for x in (forecast.draws.mean("draw"), forecast.mean))
+        np.testing.assert_allclose(drawn, mean, rtol=0.04, atol=0.01 * mean.max())
+
+
+@pytest.mark.parametrize("model", MODELS[:-2], ids=lambda model: model.name)
+def test_an_update_costs_the_new_days_alone(model, simulated):
     def allocated(days):
         result = model.fit(Y[:300]).update(Y[300:days])
         tracemalloc.start()
@@ -49,5 +73,5 @@ def test_an_update_costs_the_new_days_alone(model):
         tracemalloc.stop()
         return peak
 
-    Y = np.tile(battery.series(), (40, 1, 1)) + 0.1 * random_series(12800, 3, 0)
+    Y = np.tile(simulated[:320], (40, 1, 1)) + 0.1 * random_series(12800, 3, 0)
     assert allocated(12_000) < allocated(400) + Y.nbytes / 8
