@@ -1,4 +1,5 @@
 from . import plots as plots
+from . import testing as testing
 from .data.cleaning import flag_outliers as flag_outliers
 from .data.cleaning import nearest_definite as nearest_definite
 from .data.cleaning import replace_days as replace_days
@@ -26,6 +27,7 @@ from .models.baselines import LogHARDRD as LogHARDRD
 from .models.baselines import RandomWalk as RandomWalk
 from .models.conditional import CAW as CAW
 from .models.conditional import CBF as CBF
+from .models.custom import Custom as Custom
 from .models.factor import Factor as Factor
 from .models.log_correlation import LogCorrelation as LogCorrelation
 from .models.restoring import load as load

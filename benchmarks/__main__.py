@@ -7,12 +7,13 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import daily, gradients, jobs, release, scale
+from benchmarks import custom, daily, gradients, jobs, release, scale
 
 BENCHMARKS = {
     "release": release.against_the_release,
     "gradient": gradients.against_the_graph,
     "kernel": gradients.share_of_dgemm,
+    "custom": custom.gradient_and_paths,
     "fit": jobs.fit,
     "sample": jobs.sample,
     "process": jobs.whole_process,

@@ -11,7 +11,7 @@ PACKAGE = Path(cbf.__file__).parent
 # The way the data goes. A part may import only from itself and from those before it.
 LINE = """
 support data io kernels compilation realized distributions dynamics families inference diagnostics
-forecast results models evaluation paper plots report cli __main__ __init__
+forecast results models evaluation paper testing plots report cli __main__ __init__
 """.split()
 GENERIC = "families.contract inference diagnostics forecast results evaluation".split()
 OF_A_FAMILY = "kernels dynamics distributions.innovations families models paper".split()
@@ -20,6 +20,7 @@ OF_THE_CONTRACT = [
     "families.foreign",
 ]
 PUBLIC = """
+Custom testing
 Average FRiesz LogCorrelation ScoreDriven TRiesz TWishart fill_missing likelihood_ratio side_by_side
 BEKK CAW CBF ConvergenceWarning DataWarning EWMA Factor Fit Forecast Forecaster HAR InputError
 LogHARDRD MatrixF ModelWarning Posterior Prior RandomWalk VARHAR backtest compare example

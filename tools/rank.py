@@ -1,4 +1,4 @@
-"""Rank every family on the real files in BAYESCBF_DATA: python tools/rank.py [risk].
+"""Rank every family on the real files in BAYESCBF_DATA: python -m tools.rank [risk].
 
 It prints the tables of docs/results.md.
 """
@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 import bayescbf as cbf
+from models.fractional import FractionalCBF
+from models.heavy import HEAVY
 
 FOLDER = Path(os.environ.get("BAYESCBF_DATA", ""))
 FILES = {"dow10-daily": (800, 100), "banks6-daily": (800, 100), "dow30-weekly": (150, 25)}
@@ -25,6 +27,7 @@ MODELS = {
         f"{law} HAR": cbf.CBF(cbf.HAR(), law=law.lower())
         for law in ("t-Wishart", "t-Riesz", "F-Riesz")
     },
+    "fractional CBF": FractionalCBF(),
     "3-factor CBF-HAR": cbf.Factor(PAPER, 3),
     "log-correlation": OURS,
     "average": cbf.Average([PAPER, OURS]),
@@ -83,6 +86,7 @@ def risk() -> None:
     R = pd.read_csv(FOLDER / "dow10-returns.csv", index_col=0).to_numpy()[:, :10]
     models = {k: MODELS[k] for k in ("CBF-HAR", "log-correlation", "average", "log-HAR-DRD")}
     models |= {"asymmetric CBF-HAR": cbf.CBF(cbf.HAR(asymmetric=True))}
+    models |= {"CBF-BEKK": MODELS["CBF-BEKK"], "HEAVY": HEAVY()}
     models |= {"log-correlation, leverage": cbf.LogCorrelation(leverage=True)}
 
     def of_variances(forecast: np.ndarray, actual: np.ndarray) -> float:
@@ -94,6 +98,12 @@ def risk() -> None:
     columns = {f"{x:.0%} breached": spelt(table["breach_rate"][x], ".1%") for x in (0.01, 0.05)}
     columns["Christoffersen p, 1%"] = spelt(table["christoffersen_p"][0.01], ".2f")
     columns["Joint loss, 1%"] = spelt(table["fz_loss"][0.01], ".3f")
+    scores, stein = (
+        run.density["log_score"].mean("origin").to_series(),
+        run.table("stein")["1-step", "stein"],
+    )
+    columns["Log score"] = spelt(scores - scores["CBF-HAR"], "+.1f")
+    columns["Stein"] = spelt(stein / stein["log-HAR-DRD"], ".3f")
     columns["QLIKE of variances"] = spelt(qlike / qlike["log-correlation"], ".3f")
     show("Model", pd.DataFrame(columns).loc[list(models)])
 

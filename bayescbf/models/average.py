@@ -9,9 +9,11 @@ import pandas as pd
 
 from bayescbf.data.days import Days
 from bayescbf.data.labels import by_name
-from bayescbf.families.contract.family import Trainer
+from bayescbf.families.contract.family import Trainer, unwrapped
 from bayescbf.families.contract.filters import History
+from bayescbf.families.contract.likelihood import Likelihood
 from bayescbf.families.contract.mixture import Mixture
+from bayescbf.families.contract.priors import PriorChoice
 from bayescbf.families.foreign import as_family, handed, history_of, refitted
 from bayescbf.io.inputs import take_for
 from bayescbf.models.saving import Registered
@@ -163,10 +165,14 @@ class Average(Registered):
     def train(self, days: Days, trainer: Trainer) -> History:
         return _mixed(self, [trainer.train(model, days) for model in self.models.values()], (days,))
 
-    def fit(self, Y: Any, *, returns: Any = None, exog: Any = None) -> AverageResult:
-        """Fit each member. Regressors go to those that take them."""
-        days = take_for(self, Y, returns, exog)
-        results = [model.fit(handed(model, days)) for model in self.models.values()]
+    def fit(
+        self, Y: Any, *, returns: Any = None, exog: Any = None, priors: PriorChoice = None
+    ) -> AverageResult:
+        """Fit each member. Regressors go to those that take them, and so do priors."""
+        days, results = take_for(self, Y, returns, exog), []
+        for model in self.models.values():
+            takes = priors is not None and isinstance(unwrapped(model), Likelihood)
+            results.append(model.fit(handed(model, days), **{"priors": priors} if takes else {}))
         return AverageResult.of(self, results, (days,))
 
     def sample(
@@ -181,7 +187,7 @@ class Average(Registered):
         """Sample each member that has a likelihood, with these options, and fit the others."""
         days, rng, results = take_for(self, Y, returns, exog), generator(random_seed), []
         for model in self.models.values():
-            if hasattr(getattr(model, "model", model), "sample"):
+            if hasattr(unwrapped(model), "sample"):
                 results.append(model.sample(handed(model, days), *args, random_seed=rng, **options))
             else:
                 results.append(model.fit(handed(model, days)))

@@ -12,7 +12,7 @@ from bayescbf.families.contract.filters import Filter, History
 from bayescbf.io.inputs import take_for
 from bayescbf.models.saving import Registered
 from bayescbf.results.baseline import BaselineFit
-from bayescbf.support.errors import require_probability
+from bayescbf.support.errors import InputError, require_probability
 
 
 class Baseline(Registered):
@@ -26,8 +26,12 @@ class Baseline(Registered):
     def train(self, days: Days, trainer: Trainer) -> History:
         return History(self.estimate(days), (days,))
 
-    def fit(self, Y: Any, *, returns: Any = None, exog: Any = None) -> BaselineFit:
+    def fit(
+        self, Y: Any, *, returns: Any = None, exog: Any = None, priors: None = None
+    ) -> BaselineFit:
         """Estimate from the data. With daily `returns`, its forecasts have a value at risk."""
+        if priors is not None:
+            raise InputError(f"{self.name} has no likelihood, and so takes no priors.")
         days = take_for(self, Y, returns, exog)
         return BaselineFit(self, History(self.estimate(days), (days,)))
 

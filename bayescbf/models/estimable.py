@@ -32,10 +32,10 @@ from bayescbf.support.seeds import Seed, generator
 _COMPILING = "Preparing the sampler (the first run of a kind of model also compiles)"
 
 
-def _with_caveats(bound: BoundModel[Any], values: Any, *flags: bool) -> Fit:
+def _with_caveats(bound: BoundModel[Any], values: Any, *rest: Any) -> Fit:
     for caveat in bound.caveats(values.flattened()):
         warn(caveat, ModelWarning)
-    return as_fit(bound, values, *flags)
+    return as_fit(bound, values, *rest)
 
 
 class Model(Likelihood, Registered):
@@ -87,12 +87,14 @@ class Model(Likelihood, Registered):
             self.bind(take_for(self, Y, returns, exog), presample)
             .specification(priors, backend)
             .build()
+            .model
         )
 
     def fit(
         self,
         Y: Any,
         *,
+        priors: PriorChoice = None,
         returns: Any = None,
         exog: Any = None,
         presample: Presample = None,
@@ -100,11 +102,16 @@ class Model(Likelihood, Registered):
         max_iterations: int = MAX_ITERATIONS,
         compiled: bool = False,
     ) -> Fit:
-        """Estimate by maximum likelihood; under targeting, by the paper's two-step estimator.
+        """Estimate by maximum likelihood, or find the posterior mode.
+
+        Under targeting, the first is the paper's two-step estimator.
 
         Parameters
         ----------
         Y : array
+        priors : {"flat", "default", "pooled"} or mapping, optional
+            As for `sample`. Any but ``"flat"`` give the posterior mode. Unless told, `CBF`, `CAW`
+            and `LogCorrelation` take flat priors, and the other families their own.
         returns, exog : frame or array, optional
         presample : array or mapping, optional
         sandwich : bool
@@ -119,10 +126,12 @@ class Model(Likelihood, Registered):
         bound = self._enough(take_for(self, Y, returns, exog), presample)
         with progress(f"Fitting {self.name} (the first fit ever also compiles)"):
             limit = require_count("max_iterations", max_iterations)
-            found = estimate(bound, limit, compiled=compiled)
+            priors = self.fit_priors if priors is None else priors
+            found = estimate(bound, limit, compiled=compiled, priors=priors)
+        kept = None if priors == "flat" else bound.specification(priors).priors
         if not found.converged:
             warn(NOT_CONVERGED, ConvergenceWarning)
-        return _with_caveats(bound, found.parameters, found.converged, sandwich)
+        return _with_caveats(bound, found.parameters, found.converged, sandwich, True, kept)
 
     def fix(
         self,

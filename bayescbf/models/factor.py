@@ -14,7 +14,7 @@ from bayescbf.data.days import Days
 from bayescbf.data.overlap import latest
 from bayescbf.data.periods import frequency, period_labels
 from bayescbf.data.validation import is_definite
-from bayescbf.families.contract.family import Trainer
+from bayescbf.families.contract.family import Trainer, Wrapper
 from bayescbf.families.contract.filters import History
 from bayescbf.families.factor.filter import FactorFilter
 from bayescbf.families.factor.structure import FORMS, Structure, eigenvalue_ratios
@@ -36,7 +36,7 @@ def _kept_days(n: int) -> int:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FactorResult:
+class FactorResult(Wrapper):
     """A fit or posterior of a `Factor` model.
 
     Conditional means and forecasts are n x n. Every other attribute, such as ``params``, ``idata``,
@@ -67,6 +67,11 @@ class FactorResult:
 
     def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_() if hasattr(self.factors, "summary") else None
+
+    @property
+    @override
+    def inner(self) -> Any:
+        return self.factors
 
     @property
     def rank(self) -> int:
@@ -200,7 +205,7 @@ class FactorResult:
 
 
 @dataclass(frozen=True)
-class Factor(Registered):
+class Factor(Registered, Wrapper):
     """A model of the factor matrices F′YF, for many assets.
 
     The daily matrices may be singular or indefinite; only the factor matrices must be definite.
@@ -232,6 +237,11 @@ class Factor(Registered):
     @override
     def name(self) -> str:
         return f"factor {as_family(self.model).name}"
+
+    @property
+    @override
+    def inner(self) -> Any:
+        return self.model
 
     @override
     def to_keys(self) -> dict[str, Any]:

@@ -8,11 +8,11 @@ import numpy as np
 from bayescbf.data.array import assets_in
 from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import History
-from bayescbf.families.contract.priors import Priors, from_plain
+from bayescbf.families.contract.priors import from_saved
 from bayescbf.families.factor.structure import Structure
 from bayescbf.models.average import AverageResult
 from bayescbf.models.factor import Factor, FactorResult
-from bayescbf.models.registry import build_model
+from bayescbf.models.registry import OtherModelError, build_model, custom_parts
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import Result, observed_days
 from bayescbf.results.fit import as_fit
@@ -29,24 +29,30 @@ def _estimated(model: Any, days: Days, archive: Archive) -> Result:
     stored = groups["estimate" if about["kind"] == "fit" else "posterior"]
     bound = model.restore(days, groups["constant_data"], stored)
     values = bound.unlabel(stored)
-    if not all(np.isfinite(array).all() for array in values.arrays):
+    if not all(np.isfinite(array).all() for array in stored.values()):
         raise ValueError("a parameter is not finite")
+    if "probe" in about and not np.allclose(about["probe"], bound.probe(values), 1e-6, 0):
+        raise OtherModelError(
+            f"{model.name} does not give the forecasts that it gave when this was saved. Pass the "
+            "model as it was then, with the same settings."
+        )
+    priors = from_saved(about.get("priors", {}))
     if about["kind"] == "fit":
-        covariance = about["covariance"]
-        return as_fit(bound, values, about["converged"], covariance == "sandwich", bool(covariance))
-    priors = {k: v if isinstance(v, str) else from_plain(v) for k, v in about["priors"].items()}
+        flags = about["converged"], about["covariance"] == "sandwich", bool(about["covariance"])
+        return as_fit(bound, values, *flags, priors or None)
     warmup = {name: group for name, group in groups.items() if name.startswith("warmup_")}
-    rest = groups["latent"], groups["sample_stats"], Priors(priors), warmup
+    rest = groups["latent"], groups["sample_stats"], priors, warmup
     return Posterior(model, begin(bound, values), bound, values, *rest)
 
 
-def _restore(archive: Archive) -> Any:
+def _restore(archive: Archive, customs: list[Any]) -> Any:
     groups, about = archive.groups, archive.description
-    model, count = build_model(about["model"]), about["estimation_days"]
+    model, count = build_model(about["model"], customs), about["estimation_days"]
     days, result = observed_days(groups, model.needs_definite), cast(Any, None)
     parts = (days[:count], days[count:]) if count < len(days) else (days,)
     if about["kind"] == "average":
-        members = [_restore(archive.nested(f"member_{i}")) for i in range(len(model.models))]
+        each = enumerate(model.models.values())
+        members = [_restore(archive.nested(f"member_{i}"), custom_parts(own)) for i, own in each]
         result = AverageResult.of(model, members, parts)
     else:
         result = _estimated(model, parts[0], archive)
@@ -61,12 +67,24 @@ def _restore(archive: Archive) -> Any:
     return FactorResult(Factor(model, **about["factor"]), result, structure, (recent,))
 
 
-def load(path: PathLike) -> Any:
-    """Open a result that ``result.save`` wrote. Nothing is unpickled or evaluated."""
+def load(path: PathLike, model: Any = None) -> Any:
+    """Open a result that ``result.save`` wrote. Nothing is unpickled or evaluated.
+
+    Parameters
+    ----------
+    path : path
+    model : Custom, optional
+        For a result of a model of your own: that model, or the `Average` or `Factor` around it.
+    """
     archive = Archive.read(path)
+    if isinstance(model, type):
+        raise InputError(f"model is a class. Give an instance: model={model.__name__}().")
     try:
-        return _restore(archive)
+        return _restore(archive, custom_parts(model))
+    except OtherModelError as error:
+        raise InputError(f"{path}: {error}") from None
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is damaged, or was changed after it was saved ({error}). Save it again."
+            + " Or the model has changed since." * bool(custom_parts(model))
         ) from None

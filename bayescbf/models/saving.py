@@ -1,6 +1,6 @@
 """What a model must be for `load` to give it back."""
 
-from typing import Any
+from typing import Any, override
 
 from bayescbf.families.contract.family import Family
 from bayescbf.support.errors import InputError
@@ -9,12 +9,12 @@ from bayescbf.support.errors import InputError
 class Registered(Family):
     """A family that a saved result names, and that the registry builds again."""
 
+    @override
     def saved_keys(self) -> dict[str, Any]:
-        """Give the keys of a model file, or refuse if they would describe another model."""
-        from bayescbf.models.registry import build_model
+        from bayescbf.models.registry import build_model, custom_parts
 
         try:
-            if build_model(keys := self.to_keys()) == self:
+            if build_model(keys := self.to_keys(), custom_parts(self)) == self:
                 return keys
         except (InputError, TypeError):
             pass
