@@ -8,8 +8,8 @@ import xarray as xr
 from bayescbf.families.contract.likelihood import BoundModel
 from bayescbf.inference.nuts import Draws, find_mode
 from bayescbf.inference.objective import Objective
-from bayescbf.inference.optimise import curvature, whitening
 from bayescbf.support.errors import InputError
+from bayescbf.support.optimise import curvature, whitening
 from bayescbf.support.progress import Job
 from bayescbf.support.threads import one_thread
 

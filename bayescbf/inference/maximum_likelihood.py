@@ -8,8 +8,8 @@ import numpy as np
 from bayescbf.families.contract.likelihood import INSIDE, BoundModel
 from bayescbf.families.contract.priors import PriorChoice
 from bayescbf.inference.objective import Objective
-from bayescbf.inference.optimise import Optimum, maximise
 from bayescbf.support.errors import InputError
+from bayescbf.support.optimise import Optimum, maximise
 from bayescbf.support.threads import one_thread
 
 MAX_ITERATIONS = 5000

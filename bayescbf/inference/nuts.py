@@ -13,9 +13,9 @@ from bayescbf.compilation.fallback import private
 from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import INSIDE, BoundModel
 from bayescbf.inference.objective import Objective
-from bayescbf.inference.optimise import Optimum, curvature, maximise, whitening
 from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
 from bayescbf.support.lazy import pm
+from bayescbf.support.optimise import Optimum, curvature, maximise, whitening
 from bayescbf.support.progress import Job
 from bayescbf.support.threads import one_thread
 

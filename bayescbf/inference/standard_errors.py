@@ -13,7 +13,7 @@ from bayescbf.families.contract.likelihood import BoundModel, Estimates, coeffic
 from bayescbf.families.contract.priors import Priors, require_restored
 from bayescbf.inference.maximum_likelihood import ON_BOUNDARY
 from bayescbf.inference.objective import Objective
-from bayescbf.inference.optimise import curvature
+from bayescbf.support.optimise import curvature
 from bayescbf.support.threads import one_thread
 
 _STEP = 1e-5
