@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import ancestors, vectorize_graph
+from pytensor.tensor.shape import Shape, Shape_i
 
 from bayescbf.compilation.functions import (
     Function,
@@ -100,7 +101,10 @@ class Steps:
         graph = digest([*self.fixed.values(), *self._stacked], outputs)
         self.key = graph, self.law, len(self.fixed), *(x is None for x in self.day)
         self.uses_returns = self.day.returns in set(ancestors(self.next))
-        self.nu_varies = bool(set(self.state).intersection(ancestors([self.nu])))
+        shapes = [
+            x for x in ancestors([self.nu]) if x.owner and isinstance(x.owner.op, Shape | Shape_i)
+        ]
+        self.nu_varies = bool(set(self.state).intersection(ancestors([self.nu], shapes)))
 
     def _input(self, value: np.ndarray) -> Tensor:
         self._values[variable := _like(value)] = value
