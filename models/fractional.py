@@ -4,9 +4,9 @@
 
 It is the matrix form of Davidson's (2004) hyperbolic GARCH, and is fully integrated at w₀ = 0. The
 weight of lag k in 1 - (1 - L)ᵈ is sin(πd)/π ∫ xᵏ⁻¹ ((1 - x)/x)ᵈ dx over (0, 1): a mixture of
-exponential decays x. The trapezoid rule in logit x turns it into twelve moving averages, which are
-the state in place of a thousand lags. The last takes the weight of all slower decays, and the day
-itself that of all faster ones.
+exponential decays x. The trapezoid rule in logit x turns it into fourteen moving averages, which
+are the state in place of a thousand lags. The last takes the weight of all slower decays, and the
+day itself that of all faster ones.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ import pymc as pm
 import bayescbf as cbf
 
 SPACING = 1.25
-LOGITS = SPACING * np.arange(-4, 8)
+LOGITS = SPACING * np.arange(-4, 10)
 DECAYS = np.r_[0, 1 / (1 + np.exp(-LOGITS))]
 
 
