@@ -94,7 +94,8 @@ def _columns(frame: pd.DataFrame, names: Sequence[Any], what: str, kind: str) ->
 
 def _complete(frame: pd.DataFrame, days: Days, what: str) -> np.ndarray:
     values = frame.to_numpy(dtype=float, copy=True)
-    if len(bad := np.argwhere(~np.isfinite(values) & days.observed[:, None])):
+    needed = days.observed[:, None] & (days.present if what == "returns" else True)
+    if len(bad := np.argwhere(~np.isfinite(values) & needed)):
         raise InputError(
             f"The {what} have no number for {frame.columns[bad[0, 1]]} on "
             f"{format_label(days.time[bad[0, 0]])}, and {len(bad) - 1} other gap(s). Fill them in, "
@@ -107,7 +108,7 @@ def match_returns(frame: pd.DataFrame, days: Days, earlier: Days | None) -> np.n
     """Give the returns by (day, asset). On a filled day, one that is missing drives nothing."""
     own, code = _columns(frame, days.assets, "returns", "assets"), frequency((earlier or days).time)
     values = own.to_numpy(float)
-    coded = missing_codes(values, earlier.returns if earlier else None)
+    coded = missing_codes(values, earlier.with_assets(days.assets).returns if earlier else None)
     try:
         values = _complete(_rows(own.mask(coded), days, "returns", code), days, "returns")
     except InputError as error:
@@ -118,8 +119,8 @@ def match_returns(frame: pd.DataFrame, days: Days, earlier: Days | None) -> np.n
             f"{error} The return of {own.columns[i]} on {format_label(own.index[t])} is "
             f"{values[t, i]:g}, a vendor's code for a missing value, and counts as a gap."
         ) from None
-    refuse_levels(values[days.observed], days.assets)
-    return np.nan_to_num(values)
+    refuse_levels(values[days.observed & days.present.all(axis=1)], days.assets)
+    return np.where(days.present, np.nan_to_num(values), np.nan)
 
 
 def match_exog(

@@ -132,12 +132,14 @@ def _as_matrices(Y: Any) -> np.ndarray:
     elif values.ndim == 1:
         remedy = "For a single asset use Y.reshape(-1, 1, 1)."
     else:
-        remedy = "bayescbf.read converts tables with one matrix in each row."
+        remedy = "bayescbf.read converts tables of matrices, and bayescbf.panel returns and prices."
     raise InputError(f"Y must have shape (days, assets, assets), not {values.shape}. {remedy}")
 
 
 def coerce(Y: Any) -> xr.DataArray:
     """Label a DataArray or plain array in the standard way, checking only its shape."""
+    if isinstance(Y, xr.DataArray) and "interval" in Y.dims:
+        raise InputError("This needs a matrix for each day, and the data are a panel of returns.")
     if isinstance(Y, xr.DataArray) and Y.ndim == 3:
         return _from_data_array(Y)
     return label(_as_matrices(Y))

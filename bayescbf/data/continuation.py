@@ -52,11 +52,15 @@ def _require_same_kinds(old: Days, new: Days) -> None:
             raise InputError(f"The result was estimated without {what}. Fit it again with {name}=.")
 
 
-def unseen(parts: Sequence[Days], new: Days) -> Days:
-    """Give the days that have not been seen, which may be none. Point out a gap before them."""
+def unseen(parts: Sequence[Days], new: Days, strict: bool = False) -> Days:
+    """Give the days that have not been seen, which may be none. Point out a gap before them.
+
+    If `strict`, the earlier history of a new asset is a revision like any other.
+    """
     _require_same_kinds(parts[0], new)
     if (later := _wholly_later(parts, new)) is None:
-        (overlap := Overlap.of(parts, new)).require_same()
+        overlap = Overlap.of(parts, new)
+        (overlap if strict else overlap.without_backfill()).require_same()
         later = overlap.new.take(np.flatnonzero(overlap.found < 0))
     if len(later) and (known := _recent_time(parts)).dtype.kind == later.time.dtype.kind == "M":
         doubt_calendar(known, later.time)
@@ -66,7 +70,7 @@ def unseen(parts: Sequence[Days], new: Days) -> Days:
 def doubt_following(parts: Sequence[Days], new: Days) -> None:
     """Warn if new days are implausible after the last ones seen."""
     if len(new) and sum(map(len, parts)):
-        doubt_units(tail(parts, _COMPARED), new)
+        doubt_units(tail(parts, _COMPARED).with_assets(new.assets), new)
 
 
 def following(parts: Sequence[Days], new: Days) -> Days:
@@ -91,13 +95,16 @@ def _mistyped(overlap: Overlap) -> np.ndarray:
 def merged(parts: Sequence[Days], new: Days) -> Days:
     """Give the whole series: each new day replaces the one that it revises, or is put in."""
     try:
-        return Days.join([*parts, later] if len(later := following(parts, new)) else parts)
+        doubt_following(parts, later := unseen(parts, new, strict=True))
+        return Days.join([*parts, later])
     except RevisedError:
         old, new, found, place = overlap = Overlap.of(parts, new)
     taken = np.flatnonzero((found < 0) | np.any(list(overlap.changes().values()), axis=0))
     kept = np.setdiff1d(np.arange(len(old)), [*found[taken], *_mistyped(overlap)])
-    order = np.argsort(np.r_[kept, place[taken] - 0.5 * (found[taken] < 0)], kind="stable")
-    whole = Days.join([old.take(kept), new.take(taken)]).take(order)
+    again, added = (taken[side] for side in (found[taken] >= 0, found[taken] < 0))
+    revised = old.take(found[again]).revised_by(new.take(again))
+    order = np.argsort(np.r_[kept, found[again], place[added] - 0.5], kind="stable")
+    whole = Days.join([old.take(kept), revised, new.take(added)]).take(order)
     first, last = np.flatnonzero(order >= len(kept))[[0, -1]]
     doubt_following([whole[: max(first, 1)]], whole[max(first, 1) : last + 4])
     return whole

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,19 @@ from bayescbf.data.array import assets_in, filled_in, format_label, label, symme
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 
-_BESIDE = ("returns", "exog", "filled")
+_EQUAL = 1e-7  # In units of correlation: what writing a file and reading it back may change.
+_BY_DAY = ("values", "time", "returns", "exog", "filled", "ranges")
+
+
+def _padded(values: np.ndarray, size: int, axis: int) -> np.ndarray:
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = 0, size - values.shape[axis]
+    return np.pad(values, widths, constant_values=np.nan) if widths[axis][1] else values
+
+
+def _roots(Y: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(np.nan_to_num(Y))
+    return np.asarray((vectors * np.sqrt(values.clip(0))[:, None]).mT)
 
 
 class Regressor(NamedTuple):
@@ -29,19 +41,26 @@ class Days:
 
     Attributes
     ----------
+    values
+        What is stored of each day: here its matrix, in which an absent asset's row is NaN.
     returns, exog
         By (day, asset), and by (day, regressor, asset), where a user gave them.
     filled
         Marks the days that drive a recursion but are not evidence.
+    ranges
+        The log of each high over its low, by (day, asset), in the returns' units.
     """
 
-    Y: np.ndarray
+    is_panel: ClassVar[bool] = False
+
+    values: np.ndarray
     time: pd.Index
     assets: list[Any]
     returns: np.ndarray | None = None
     exog: np.ndarray | None = None
     regressors: tuple[Regressor, ...] = ()
     filled: np.ndarray | None = None
+    ranges: np.ndarray | None = None
     _whole: "Days | None" = None  # The days that these were cut from, and where.
     _offset: int = 0
     _kept: dict[Hashable, Any] = field(default_factory=dict)
@@ -58,36 +77,61 @@ class Days:
         """Put runs of days end to end. Labels of different kinds all become text."""
         if len(parts := [part for part in parts if len(part)] or parts[:1]) == 1:
             return parts[0]
+        widest = max(parts, key=lambda part: part.n).assets
+        parts = [part.with_assets(widest) for part in parts]
         times = [part.time for part in parts]
         if len({time.dtype.kind for time in times}) > 1:
             times = [pd.Index(map(format_label, time), dtype=object) for time in times]
-        values = np.concatenate([part.Y for part in parts])
+        rows = max(part.values.shape[1] for part in parts)  # Days may differ in their intervals.
+        values = np.concatenate([_padded(part.values, rows, 1) for part in parts])
         values.flags.writeable = False
         beside: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts])
-            for name in _BESIDE[:2]
+            for name in ("returns", "exog", "ranges")
             if all(getattr(part, name) is not None for part in parts)
         }
         if any(part.filled is not None for part in parts):
             beside["filled"] = ~np.concatenate([part.observed for part in parts])
-        return parts[0].but(Y=values, time=times[0].append(times[1:]).rename("time"), **beside)
+        return parts[0].but(values=values, time=times[0].append(times[1:]).rename("time"), **beside)
 
     def __len__(self) -> int:
-        return len(self.Y)
+        return len(self.values)
+
+    def _rows(self, index: slice | np.ndarray) -> dict[str, Any]:
+        return {k: x[index] for k in _BY_DAY if (x := getattr(self, k)) is not None}
 
     def __getitem__(self, span: slice) -> Self:
         start, stop, _ = span.indices(len(self))
         if stop - start == len(self):
             return self
         whole, offset = self if self._whole is None else self._whole, self._offset + start
-        arrays = {k: getattr(self, k) for k in ("Y", "time", *_BESIDE)}
-        cut = {name: array[span] for name, array in arrays.items() if array is not None}
-        return replace(self, **cut, _whole=whole, _offset=offset, _kept={})
+        return replace(self, **self._rows(span), _whole=whole, _offset=offset, _kept={})
 
     def take(self, positions: np.ndarray) -> Self:
         """Copy the days at these positions."""
-        arrays = {name: getattr(self, name) for name in ("Y", "time", *_BESIDE)}
-        return self.but(**{k: array[positions] for k, array in arrays.items() if array is not None})
+        return self.but(**self._rows(positions))
+
+    def with_assets(self, assets: list[Any]) -> Self:
+        """Add absent assets after these, to make up the given ones."""
+        if (n := len(assets)) == self.n:
+            return self
+        beside = {
+            k: _padded(x, n, -1)
+            for k in ("returns", "ranges")
+            if (x := getattr(self, k)) is not None
+        }
+        values = _padded(self.values, n, -1)
+        return self.but(
+            values=values if self.is_panel else _padded(values, n, 1), assets=assets, **beside
+        )
+
+    def with_first_assets(self, n: int) -> Self:
+        """Undo `with_assets`."""
+        if n == self.n:
+            return self
+        beside = {k: x[:, :n] for k in ("returns", "ranges") if (x := getattr(self, k)) is not None}
+        values = self.values[:, : None if self.is_panel else n, :n]
+        return self.but(values=values, assets=self.assets[:n], **beside)
 
     def but(self, **changes: Any) -> Self:
         """Change some fields, and forget what was derived."""
@@ -95,13 +139,52 @@ class Days:
 
     def equals(self, other: "Days") -> bool:
         """Tell whether other days hold the same numbers."""
-        names = "Y", "returns", "exog", "observed"
-        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+        pairs = [
+            (getattr(self, k), getattr(other, k)) for k in ("values", "returns", "exog", "observed")
+        ]
+        return all(
+            x is y or np.array_equal(x, y, x is not None and y is not None) for x, y in pairs
+        )
+
+    def differs(self, new: Self) -> np.ndarray:
+        """Mark the days that differ in as many `new` ones, or in a single one."""
+        spread = np.sqrt(np.abs(self.variances))
+        apart = np.abs(self.Y - new.Y) > _EQUAL * spread[:, None] * spread[..., None]
+        return np.asarray((apart | (np.isnan(self.Y) & ~np.isnan(new.Y))).any(axis=(1, 2)))
+
+    def revised_by(self, new: Self) -> Self:
+        """Give as many `new` days, with whatever they do not replace of these."""
+        return new
+
+    @property
+    def Y(self) -> np.ndarray:
+        """The matrices."""
+        return self.values
+
+    @property
+    def variances(self) -> np.ndarray:
+        """By (day, asset); NaN where one is absent."""
+        return self.Y.diagonal(axis1=1, axis2=2)
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Mark, by (day, asset), those that have a variance."""
+        return ~np.isnan(self.variances)
+
+    @property
+    def is_ragged(self) -> bool:
+        """Whether the assets may differ from day to day."""
+        return self.is_panel or not self.present.all()
+
+    @property
+    def intervals(self) -> np.ndarray:
+        """An X by (day, interval, asset) with X′X the day's matrix; zero for an absent asset."""
+        return self.derived(_roots)
 
     def revised(self, Y: np.ndarray) -> Self:
         """Put other matrices in the place of these. What lies beside them needs as many."""
         if len(Y) == len(self):
-            return self.but(Y=Y)
+            return self.but(values=Y)
         return type(self)(Y, pd.RangeIndex(len(Y)), self.assets)
 
     @cached_property

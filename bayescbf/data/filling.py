@@ -66,7 +66,7 @@ def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarra
         remedies.append(f"fit a model to the other assets with --only {listed}")
     raise InputError(
         f"The data run from {format_label(time[0])} to {format_label(time[-1])}, but "
-        f"{abridge(lives)}, and so much cannot be filled. You can "
+        f"{abridge(lives)}, and so much cannot be filled. MarketHAR needs no filling. Or you can "
         f"{' or '.join(remedies) or 'mend them'}; in Python, select with Y.sel."
     )
 

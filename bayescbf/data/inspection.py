@@ -5,20 +5,33 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, assets_in, format_label
+from bayescbf.data.days import Days
+from bayescbf.data.panel import RANGE, Panel, is_panel
 from bayescbf.data.validation import explain_fault, find_bad_days
 
 
 def facts(Y: xr.DataArray) -> dict[str, str]:
     """Describe how the data were read, and their assets, days and scale."""
-    time, variances = Y.indexes["time"], Y.to_numpy().diagonal(axis1=1, axis2=2)
+    time, variances = (
+        Y.indexes["time"],
+        (Panel if is_panel(Y) else Days).of(Y, copy=False).variances,
+    )
     described = {
         key.capitalize(): str(Y.attrs[key])
         for key in ("format", "variable", "layout")
         if key in Y.attrs
     }
     written = f" (from {Y.attrs['dates']})" if Y.attrs.get("dates", "dates") != "dates" else ""
-    described["Assets"] = f"{Y.shape[1]}: {abridge(list(map(str, assets_in(Y))), 12)}"
+    described["Assets"] = f"{Y.shape[2]}: {abridge(list(map(str, assets_in(Y))), 12)}"
     described["Days"] = f"{len(time)}: {format_label(time[0])} to {format_label(time[-1])}{written}"
+    if is_panel(Y):
+        counts = np.isfinite(variances).sum(axis=1)
+        described["Panel"] = f"{Y.shape[1]} interval(s) a day" + ", with ranges" * (
+            RANGE in Y.coords
+        )
+        described["Present"] = (
+            f"{counts.min()} to {counts.max()} a day, and {counts[-1]} on the last"
+        )
     if len(usable := variances[np.isfinite(variances)]):
         low, middle, high = np.quantile(usable, [0, 0.5, 1])
         described["Scale"] = f"median variance {middle:.3g}, from {low:.3g} to {high:.3g}"
@@ -32,3 +45,22 @@ def bad_days(Y: xr.DataArray, most: int) -> tuple[np.ndarray, pd.DataFrame]:
     days = [format_label(day) for day in Y.indexes["time"][bad[:most]]]
     faults = [explain_fault(values[day], assets_in(Y))[0] for day in bad[:most]]
     return bad, pd.DataFrame({"fault": faults}, pd.Index(days, name="day"))
+
+
+def presence(panel: xr.DataArray) -> pd.DataFrame:
+    """Give each asset's first and last day, and how many between them it is present and absent."""
+    present, time = panel.notnull().any("interval").to_numpy(), panel.indexes["time"]
+    first, last, days = (
+        present.argmax(axis=0),
+        len(time) - 1 - present[::-1].argmax(axis=0),
+        present.sum(axis=0),
+    )
+    ends = {
+        name: [
+            format_label(day) if count else "never"
+            for day, count in zip(time[at], days, strict=True)
+        ]
+        for name, at in (("first", first), ("last", last))
+    }
+    counts = {"present": days, "absent": (last - first + 1 - days) * (days > 0)}
+    return pd.DataFrame(ends | counts, panel.indexes["asset"])

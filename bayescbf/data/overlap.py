@@ -14,7 +14,7 @@ from bayescbf.data.days import Days
 from bayescbf.data.filling import filled_assets
 from bayescbf.data.periods import frequency, period_labels
 from bayescbf.data.plausibility import likely_factor
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import DataWarning, InputError, warn
 
 _EQUAL = 1e-7  # In units of correlation: what writing a file and reading it back may change.
 _MOST_UNDATED = 750
@@ -25,11 +25,9 @@ class RevisedError(InputError):
     """Days that were seen before have come again with other values."""
 
 
-def _differ(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    spread = np.sqrt(np.abs(old.diagonal(axis1=1, axis2=2)))
-    return np.asarray(
-        (np.abs(old - new) > _EQUAL * spread[:, None] * spread[..., None]).any((1, 2))
-    )
+def _differ(old: Days, new: Days) -> np.ndarray:
+    """Tell days apart by their values. One with nobody present is like no other."""
+    return old.with_assets(new.assets).differs(new) | ~new.present.any(axis=1)
 
 
 def latest(parts: Sequence[Days], count: int) -> tuple[Days, ...]:
@@ -50,11 +48,11 @@ def tail(parts: Sequence[Days], count: int) -> Days:
 def repeats(parts: Sequence[Days], new: Days) -> int:
     """Count back to the day on which unlabelled matrices start; zero if they are all new."""
     total, count = sum(map(len, parts)), min(len(parts[0]), len(new), 50)
-    if count > 1 and not _differ(parts[0].Y[:count], new.Y[:count]).all():
+    if count > 1 and not _differ(parts[0][:count], new[:count]).all():
         return total  # The whole growing file, in which days may have been revised.
     old = tail(parts, len(new))
-    for start in np.flatnonzero(~_differ(old.Y, new.Y[:1])):
-        if not _differ(old.Y[start:], new.Y[: len(old) - start]).any():
+    for start in np.flatnonzero(~_differ(old, new[:1])):
+        if not _differ(old[start:], new[: len(old) - start]).any():
             return len(old) - int(start)
     return 0
 
@@ -97,7 +95,7 @@ class Overlap(NamedTuple):
     @classmethod
     def of(cls, parts: Sequence[Days], new: Days) -> Self:
         """Match by label, or else by value. Days from before the sample are left out."""
-        old = Days.join(parts)
+        old = Days.join(parts).with_assets(new.assets)
         if new.time.equals(pd.RangeIndex(len(new))):
             at = len(old) - repeats(parts, new) + np.arange(len(new))
             later = continued(old.time, int((at >= len(old)).sum()))
@@ -122,7 +120,7 @@ class Overlap(NamedTuple):
         for at in np.flatnonzero(known.str.contains(_UNDATED))[
             -_MOST_UNDATED:
         ]:  # Known by their values.
-            if len(same := np.flatnonzero((found < 0) & ~_differ(old.Y[at : at + 1], new.Y))):
+            if len(same := np.flatnonzero((found < 0) & ~_differ(old[at : at + 1], new))):
                 found[same[0]] = at
         if alike and old.time.dtype.kind != "O" and old.time.is_monotonic_increasing:
             place = old.time.searchsorted(new.time)
@@ -136,7 +134,7 @@ class Overlap(NamedTuple):
         """Mark, for each kind of data, the new days that revise it."""
         again = np.flatnonzero(self.found >= 0)
         old, new = self.old.take(self.found[again]), self.new.take(again)
-        differs = {"matrix": _differ(old.Y, new.Y)}
+        differs = {"matrix": old.differs(new)}
         for t in np.flatnonzero(differs["matrix"] & ~old.observed & ~new.observed):
             earlier = self.old[: self.found[again[t]]]
             differs["matrix"][t] = not any(
@@ -146,10 +144,30 @@ class Overlap(NamedTuple):
         differs["matrix"] |= new.observed & ~old.observed
         for what, name in (("returns", "returns"), ("regressors", "exog")):
             before, after = getattr(old, name), getattr(new, name)
-            if before is not None and after is not None and len(old):
-                same = np.isclose(before, after, _EQUAL, _EQUAL * np.abs(before).max())
+            if before is not None and after is not None and len(old) and not old.is_panel:
+                same = np.isclose(before, after, _EQUAL, _EQUAL * np.nanmax(np.abs(before)), True)
                 differs[what] = ~same.reshape(len(old), -1).all(axis=1)
         return {k: np.isin(np.arange(len(self.new)), again[x]) for k, x in differs.items()}
+
+    def without_backfill(self) -> Self:
+        """Blank, with a warning, an asset's returns from before the result first saw it."""
+        again, new = self.found >= 0, self.new
+        first = np.where(
+            self.old.present.any(axis=0), self.old.present.argmax(axis=0), len(self.old)
+        )
+        if not (early := again[:, None] & (self.found[:, None] < first) & new.present).any():
+            return self
+        names = abridge([str(new.assets[i]) for i in np.flatnonzero(early.any(axis=0))])
+        warn(
+            f"The days of {names} from before the result first saw them were left out. To take "
+            "them in, estimate again with refit=True.",
+            DataWarning,
+        )
+        blank = early[:, None] if new.is_panel else early[:, None] | early[..., None]
+        returns = None if new.returns is None else np.where(early, np.nan, new.returns)
+        return self._replace(
+            new=new.but(values=np.where(blank, np.nan, new.values), returns=returns)
+        )
 
     def require_same(self) -> None:
         """Refuse a revision, and a day that belongs among those already seen."""
@@ -165,13 +183,14 @@ class Overlap(NamedTuple):
         first = revised[0]
         what = next(what for what, changed in changes.items() if changed[first])
         with np.errstate(all="ignore"):
-            ratios = new.Y[first].diagonal() / old.Y[found[first]].diagonal()
+            ratios = new.variances[first] / old.variances[found[first]]
         seen, again = format_label(old.time[found[first]]), format_label(new.time[first])
         remedy = "If the revision is right, estimate again with refit=True."
         if what == "matrix" and np.allclose(ratios, ratios[0], 1e-4) and abs(np.log(ratios[0])) > 2:
             remedy = (
                 f"It is {likely_factor(ratios[0])} times as large, so the units differ. {remedy}"
             )
+        what = "returns" if old.is_panel else what
         day = "that day" if seen[:10] == again[:10] else f"that period, now dated {again},"
         raise RevisedError(
             f"The result has already seen {seen}, and the {what} of {day} changed, as did "
@@ -180,5 +199,5 @@ class Overlap(NamedTuple):
 
 
 def _agree(old: np.ndarray, new: np.ndarray, observed: np.ndarray) -> bool:
-    among = np.ix_([0], observed, observed)
-    return not _differ(old[None][among], new[None][among])[0]
+    spread, among = np.sqrt(old.diagonal()[observed]), np.ix_(observed, observed)
+    return bool((np.abs(old - new)[among] <= _EQUAL * np.outer(spread, spread)).all())

@@ -47,3 +47,10 @@ def days_between(first: pd.Timestamp, last: pd.Timestamp, week: str) -> int:
     """Count the trading days after the first date, up to the last."""
     ends = (np.datetime64(day.date()) + np.timedelta64(1, "D") for day in (first, last))
     return int(np.busday_count(next(ends), next(ends), week))
+
+
+def days_per_year(time: pd.Index) -> int:
+    """Count a year's periods, by the usual convention; 252 for labels that are no dates."""
+    if (code := frequency(time)) == "D":
+        return 365 if trading_week(pd.DatetimeIndex(time)) == "1111111" else 252
+    return {None: 252, "M": 12, "Q": 4}.get(code, 52)

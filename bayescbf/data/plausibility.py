@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import format_label
+from bayescbf.data.array import abridge, format_label
 from bayescbf.data.days import Days
-from bayescbf.data.returns import doubt_return_units
+from bayescbf.data.returns import doubt_return_units, first_odd_run
 from bayescbf.support.errors import DataWarning, warn
 
 _FACTORS = {252: "annualised", 100: "", 1e4: "percent squared", 252e4: "annualised percent squared"}
@@ -51,18 +51,21 @@ def _jumps(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return levels - before, frame[::-1].rolling(3, min_periods=1).median().to_numpy()[::-1] - before
 
 
-def _is_crash(old: Days, day: np.ndarray) -> bool:
+def _is_crash(old: Days, day: Days) -> bool:
     """Tell a crash from a change of units, which would leave the correlations as they were."""
-    Y = np.concatenate([old.Y, day[None]])
-    scale = 1 / np.sqrt(np.abs(Y.diagonal(axis1=1, axis2=2)) + 1e-300)
-    together = np.vecdot(scale, np.matvec(Y, scale))
+    days = Days.join([old, day])
+    scale = np.nan_to_num(np.where(days.variances > 0, days.variances, np.nan) ** -0.5)
+    together = (
+        np.square(np.matvec(days.intervals, scale)).sum(axis=1)
+        / days.present.sum(axis=1).clip(1) ** 2
+    )
     return bool(together[-1] > np.quantile(together[:-1], 0.95) * (1 + 1e-9))
 
 
 def _doubt_all(old: Days, new: Days, own: np.ndarray, lasting: np.ndarray) -> bool:
     sizes = np.minimum(np.abs(own), np.abs(lasting))
     for t in np.flatnonzero(sizes > np.log(_JUMP)):
-        if 0 < lasting[t] < np.log(_CRASH) and _is_crash(old, new.Y[t]):
+        if 0 < lasting[t] < np.log(_CRASH) and _is_crash(old, new[t : t + 1]):
             return False
         warn(
             f"From {format_label(new.time[t])} the variances are {np.exp(lasting[t]):.3g} times "
@@ -77,8 +80,8 @@ def _doubt_all(old: Days, new: Days, own: np.ndarray, lasting: np.ndarray) -> bo
 
 def _doubt_each(new: Days, jumps: np.ndarray) -> None:
     for i in np.flatnonzero((np.abs(jumps) > np.log(_JUMP)).any(axis=0)):
-        others = np.nan_to_num(np.delete(jumps, i, axis=1))
-        alone = jumps[:, i] - np.median(others, axis=1)
+        others = pd.DataFrame(np.delete(jumps, i, axis=1))
+        alone = jumps[:, i] - others.median(axis=1).fillna(0).to_numpy()
         if len(
             days := np.flatnonzero((np.abs(alone) > np.log(_ALONE)) & (alone * jumps[:, i] > 0))
         ):
@@ -92,9 +95,38 @@ def _doubt_each(new: Days, jumps: np.ndarray) -> None:
             )
 
 
+def _doubt_daily(old: Days, new: Days) -> None:
+    """Judge single returns, which are too noisy for their squares to be taken as variances."""
+    usual = pd.DataFrame(old.variances).mean().where(old.present.sum(axis=0) >= 10).to_numpy()
+    with np.errstate(all="ignore"):
+        squares = pd.DataFrame(new.variances / usual).replace([0, np.inf], np.nan)
+    typical = squares.median(axis=1).to_numpy()
+    if odd := first_odd_run(squares.to_numpy(), 0):
+        warn(
+            f"From about {format_label(new.time[odd[0]])} the returns are {odd[1]:.3g} times their "
+            "usual size, so their units seem to differ. If so, rescale them, and pass them again "
+            "with refit=True.",
+            DataWarning,
+        )
+    elif len(wild := np.argwhere(squares.to_numpy() > 3 * _ALONE * np.fmax(typical, 1)[:, None])):
+        moves = [
+            f"{new.assets[i]} by {new.require_returns()[t, i]:.3g} on {format_label(new.time[t])}"
+            for t, i in wild
+        ]
+        warn(
+            f"These assets moved alone, and by over twenty times their usual size: "
+            f"{abridge(moves, 20)}. "
+            "If that is a bad price or a split, pass the corrected day with refit=True.",
+            DataWarning,
+        )
+
+
 def doubt_units(old: Days, new: Days) -> None:
     """Warn if the variances or the returns change in a way that no crash explains."""
-    variances = np.vstack([days.Y.diagonal(axis1=1, axis2=2) for days in (old, new)])
+    variances = np.vstack([old.variances, new.variances])
+    if new.is_panel and new.values.shape[1] == 1:
+        _doubt_daily(old, new)
+        return
     logs = np.log(np.where(variances > 0, variances, np.nan))
     own, lasting = (x[len(old) :] for x in _jumps(logs))
     typical = (pd.DataFrame(x).median(axis=1).to_numpy() for x in (own, lasting))
@@ -102,5 +134,5 @@ def doubt_units(old: Days, new: Days) -> None:
         return
     if new.n > 1:
         _doubt_each(new, own)
-    if old.returns is not None and new.returns is not None:
+    if old.returns is not None and new.returns is not None and not new.is_panel:
         doubt_return_units(Days.join([old, new]), len(old))

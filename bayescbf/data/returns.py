@@ -45,12 +45,12 @@ def refuse_levels(seen: np.ndarray, assets: list[object]) -> None:
 
 def _squares(days: Days) -> np.ndarray:
     """Divide the squared returns by their variances; NaN where that says nothing."""
-    variances, squares = days.Y.diagonal(axis1=1, axis2=2), days.require_returns() ** 2
+    variances, squares = days.variances, days.require_returns() ** 2
     telling = days.observed[:, None] & (variances > 0) & (squares > 0)
     return np.divide(squares, variances, out=np.full(squares.shape, np.nan), where=telling)
 
 
-def _first_odd_run(squares: np.ndarray, first: int) -> tuple[int, float] | None:
+def first_odd_run(squares: np.ndarray, first: int) -> tuple[int, float] | None:
     """Find the first run of days, from `first` on, whose squares are too far from one."""
     chance, found = min(1e-5, 1e-4 / (len(squares) - first)), []
     for length in (x for x in _RUNS if x <= len(squares)):
@@ -72,7 +72,7 @@ def doubt_return_units(days: Days, first: int = 0) -> None:
     squares = squares / blocks.quantile(0.5, interpolation="lower").to_numpy()
     each = {f" of {name}": squares[:, [i]] for i, name in enumerate(days.assets[:100])}
     for whose, own in ({"": squares} | each).items():
-        if odd := _first_odd_run(own, first):
+        if odd := first_odd_run(own, first):
             warn(
                 f"From about {format_label(days.time[odd[0]])} the returns{whose} are {odd[1]:.3g} "
                 "times their usual size, for their variances. They seem to be prices, or in other "
@@ -118,7 +118,7 @@ def _doubt_shift(days: Days) -> None:
 
 def doubt_returns(days: Days) -> None:
     """Voice any doubt that a whole sample of returns raises."""
-    if days.observed.sum() >= _ENOUGH_TO_JUDGE:
+    if days.observed.sum() >= _ENOUGH_TO_JUDGE and not days.is_ragged:
         _doubt_assets_units(days)
         doubt_return_units(days)
         _doubt_shift(days)

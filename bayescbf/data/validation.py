@@ -73,7 +73,7 @@ def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
             f"but ({assets[j]}, {assets[i]}) is {matrix[j, i]:.8g}",
             "Correct the entry, or average the matrix with its transpose.",
         )
-    remedy = "Correct or drop the day, or drop the asset."
+    remedy = "Correct or drop the day, or drop the asset. MarketHAR takes singular matrices."
     if (matrix.diagonal() <= 0).any():
         i = int(np.argmax(matrix.diagonal() <= 0))
         cause = f"the variance of {assets[i]} is {matrix[i, i]:.4g}"
@@ -98,8 +98,8 @@ def _refuse_absence(Y: xr.DataArray, suspects: np.ndarray) -> None:
         raise InputError(
             f"The data run from {format_label(time[0])} to {format_label(time[-1])}, but these "
             f"assets have a variance on only some of the days: {abridge(lives, 20)}. This model "
-            "needs every asset on every day. Cut the days with start= and end=, leave those assets "
-            "out, or for a halt use fill_missing."
+            "needs every asset on every day. Use MarketHAR, which takes NaN for an absent one; or "
+            "cut the days with start= and end=, or for a halt use fill_missing."
         )
 
 
@@ -117,11 +117,25 @@ def validate(Y: Any, definite: bool = True) -> xr.DataArray:
     return labelled
 
 
+def validate_ragged(Y: Any) -> xr.DataArray:
+    """Label matrices in which an absent asset has a row of NaN, and which may be singular."""
+    values = (labelled := coerce(Y)).to_numpy()
+    absent = np.isnan(values.diagonal(axis1=1, axis2=2))
+    outside = absent[:, None] | absent[..., None]
+    validate(labelled.copy(data=np.where(outside, np.eye(values.shape[1]), values)), definite=False)
+    return labelled.copy(data=np.where(outside, np.nan, values))
+
+
+def as_stack(new: Any) -> Any:
+    """Give a single matrix an axis of days."""
+    if np.ndim(new := from_pandas(new)) != 2:
+        return new
+    return new.expand_dims("time") if isinstance(new, xr.DataArray) else np.asarray(new)[None]
+
+
 def validate_new_days(new: Any, assets: Sequence[Any], definite: bool = True) -> xr.DataArray:
     """Check one matrix, or several, against the assets of earlier days."""
-    if np.ndim(new := from_pandas(new)) == 2:
-        new = new.expand_dims("time") if isinstance(new, xr.DataArray) else np.asarray(new)[None]
-    return align_assets(validate(new, definite), "the new days", assets)
+    return align_assets(validate(as_stack(new), definite), "the new days", assets)
 
 
 def validate_matrices(values: Any, what: str, assets: Sequence[Any]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Where a user's data come in."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -10,10 +10,12 @@ import xarray as xr
 
 from bayescbf.data.alignment import match_exog, match_returns
 from bayescbf.data.days import Days
+from bayescbf.data.labels import is_unnamed, positions
+from bayescbf.data.panel import Panel, coerce_panel, is_panel
 from bayescbf.data.returns import doubt_returns
-from bayescbf.data.validation import validate_new_days
+from bayescbf.data.validation import as_stack, validate_new_days, validate_ragged
 from bayescbf.io.frames import as_frame
-from bayescbf.io.reading import accept
+from bayescbf.io.reading import accept, as_matrices
 from bayescbf.support.errors import InputError
 
 
@@ -38,9 +40,37 @@ def _joined(days: Days, returns: Any, exog: Any, earlier: Days | None = None) ->
     return days.but(exog=values, regressors=regressors)
 
 
-def take(Y: Any, definite: bool, copy: bool = True, returns: Any = None, exog: Any = None) -> Days:
-    """Validate the data. Days that a wrapping model hands on have been through here already."""
-    return _joined(Y if isinstance(Y, Days) else Days.of(accept(Y, definite), copy), returns, exog)
+def _unjoined(Y: Any, definite: bool, copy: bool, ragged: bool) -> Days:
+    if is_panel(Y):
+        return Panel.of(coerce_panel(Y), copy)
+    return Days.of(validate_ragged(as_matrices(Y)) if ragged else accept(Y, definite), copy)
+
+
+def take(
+    Y: Any,
+    definite: bool,
+    copy: bool = True,
+    returns: Any = None,
+    exog: Any = None,
+    ragged: bool = False,
+) -> Days:
+    """Validate the data. Days that a wrapping model hands on have been through here already.
+
+    If `ragged`, matrices may lack assets.
+    """
+    days = Y if isinstance(Y, Days) else _unjoined(Y, definite, copy, ragged)
+    if days.is_panel and returns is not None:
+        raise InputError("A panel holds its own returns. Leave out returns=.")
+    return _joined(days, returns, exog)
+
+
+def require_suited(model: Any, Y: Any) -> None:
+    """Refuse a panel to a model of matrices."""
+    if (Y.is_panel if isinstance(Y, Days) else is_panel(Y)) and not model.takes_panels:
+        raise InputError(
+            f"{model.name} needs a matrix for each day, and the data are a panel of returns. Use "
+            "MarketHAR, EWMA or LedoitWolf, or make matrices with realized_covariance."
+        )
 
 
 def take_for(model: Any, Y: Any, returns: Any, exog: Any, copy: bool = True) -> Days:
@@ -49,14 +79,63 @@ def take_for(model: Any, Y: Any, returns: Any, exog: Any, copy: bool = True) -> 
         raise InputError(
             f"{model.name} takes no regressors. Leave out exog=, or use LogCorrelation."
         )
-    return take(Y, model.needs_definite, copy, returns, exog)
+    require_suited(model, Y)
+    return take(Y, model.needs_definite, copy, returns, exog, model.takes_absence)
 
 
-def take_new(Y: Any, earlier: Days, definite: bool, returns: Any = None, exog: Any = None) -> Days:
-    """Validate one matrix or several against the assets and regressors of earlier days."""
+def _among(days: Days, earlier: Days) -> Days:
+    """Put the earlier assets first, and any new ones after them."""
+    if days.assets == earlier.assets:
+        return days
+    if is_unnamed(days.assets) and days.n == earlier.n and set(days.assets) != set(earlier.assets):
+        return days.but(assets=earlier.assets)
+    known = positions(days.assets, earlier.assets, "the result") >= 0
+    if not known.any():
+        raise InputError(
+            f"The new days hold none of the result's assets, such as {earlier.assets[0]}."
+        )
+    assets = [*earlier.assets, *(x for x, old in zip(days.assets, known, strict=True) if not old)]
+    at, wider = (
+        positions(assets, days.assets, "the new days"),
+        days.with_assets([*days.assets, None]),
+    )
+    beside = {k: x[:, at] for k in ("returns", "ranges") if (x := getattr(wider, k)) is not None}
+    values = wider.values[..., at] if days.is_panel else wider.values[:, at[:, None], at]
+    return days.but(values=np.ascontiguousarray(values), assets=assets, **beside)
+
+
+def _new_panel(Y: Any, earlier: Days) -> Days:
+    if not is_panel(Y):
+        raise InputError("The result has seen a panel. Make the new days one with bayescbf.panel.")
+    days = Panel.of(coerce_panel(Y))
+    if (days.values.shape[1] == 1) != (earlier.values.shape[1] == 1):
+        raise InputError(
+            f"The result has seen {earlier.values.shape[1]} interval(s) a day, and the new days "
+            f"have {days.values.shape[1]}. Make them with the same every=."
+        )
+    if earlier.ranges is None or days.ranges is None:  # Absent ones leave their averages alone.
+        return days.but(
+            ranges=None if earlier.ranges is None else np.full(days.present.shape, np.nan)
+        )
+    return days
+
+
+def take_new(
+    Y: Any, parts: Sequence[Days], model: Any, returns: Any = None, exog: Any = None
+) -> Days:
+    """Validate one day or several against the assets and regressors of earlier days."""
     if isinstance(Y, Days):
         return Y
-    days = Days.of(validate_new_days(Y, earlier.assets, definite))
+    if (earlier := parts[0]).is_panel:
+        return take(_among(_new_panel(Y, earlier), parts[-1]), False, returns=returns)
+    if is_panel(Y):
+        raise InputError(
+            "The result has seen matrices, and the new days are a panel. Fit it again."
+        )
+    if model.takes_absence:
+        days = _among(Days.of(validate_ragged(as_stack(Y))), parts[-1])
+    else:
+        days = Days.of(validate_new_days(Y, earlier.assets, model.needs_definite))
     return _joined(days, returns, exog, earlier)
 
 

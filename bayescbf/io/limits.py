@@ -62,6 +62,17 @@ def require_room(days: int, assets: int) -> None:
         )
 
 
+def require_panel(days: int, intervals: int, assets: int) -> None:
+    """Refuse a larger panel than is supported."""
+    require_shape(days, assets)
+    if (size := 8 * days * intervals * assets) > MOST_BYTES // 2:
+        raise InputError(
+            f"{days} day(s) of {intervals} interval(s) and {assets} assets would take "
+            f"{size / 2**30:.0f} GB, past the limit of {MOST_BYTES // 2**31} GB. Use a longer "
+            "every=, fewer assets, or a part of the days."
+        )
+
+
 def require_depth(depth: int) -> None:
     """Refuse containers nested deeper than is supported."""
     if depth > MOST_NESTING:

@@ -23,24 +23,25 @@ from bayescbf.io.decoding import FALLBACK
 from bayescbf.io.formats.arrays import from_data_array, from_dataset
 from bayescbf.io.formats.objects import Array, Objects, stack_matrices
 from bayescbf.io.formats.opening import Loader
-from bayescbf.io.layouts import LAYOUTS, Candidate
+from bayescbf.io.layouts import LAYOUTS
+from bayescbf.io.panels import read_panel
 from bayescbf.io.selection import Hints, select, vectors_in
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
 
-def _companions(found: Candidate, others: Objects) -> tuple[Any, Any]:
-    """Complete the labels from a file's other vectors, where just one fits."""
-    vectors = vectors_in(others)
-    dated = [v for v in vectors if len(v) == len(found.values) and are_dates(v)]
+def companions(others: Objects, shape: tuple[int, ...], days: Any, assets: Any) -> tuple[Any, Any]:
+    """Complete the labels of so many days and assets from a file's vectors, where just one fits."""
+    vectors, (count, n) = vectors_in(others), shape
+    dated = [v for v in vectors if len(v) == count and are_dates(v)]
     texts = [v for v in vectors if v.dtype.kind in "US" and not are_dates(v)]
-    names = [v.astype(str) for v in texts if len(v) == found.n]
+    names = [v.astype(str) for v in texts if len(v) == n]
     by_name = {key.lower(): vectors_in({key: item}) for key, item in others.items()}
-    dated = [v for v in by_name.get("time", []) if len(v) == len(found.values)] or dated
-    names = [v for v in by_name.get("assets", []) if len(v) == found.n] or names
-    days = found.days if found.days is not None or len(dated) != 1 else dated[0]
-    if found.assets is None and len(names) == 1:
+    dated = [v for v in by_name.get("time", []) if len(v) == count] or dated
+    names = [v for v in by_name.get("assets", []) if len(v) == n] or names
+    days = days if days is not None or len(dated) != 1 else dated[0]
+    if assets is None and len(names) == 1:
         return days, [name.strip() if isinstance(name, str) else name for name in names[0].tolist()]
-    return days, found.assets
+    return days, assets
 
 
 def _marks(objects: Objects, days: int) -> np.ndarray | None:
@@ -119,7 +120,7 @@ def _without_empty_start(Y: xr.DataArray, notes: list[str], earlier: Days | None
 
 
 def _check(Y: xr.DataArray, notes: list[str]) -> None:
-    """Refuse bad days, unless most are singular or indefinite: those are a factor model's data."""
+    """Refuse bad days, unless most are singular or indefinite: those are MarketHAR's data."""
     if not len(bad := find_bad_days(Y.to_numpy())):
         return
     try:
@@ -127,8 +128,8 @@ def _check(Y: xr.DataArray, notes: list[str]) -> None:
     except InputError as error:
         raise InputError(f"{error} To load the data and mend them, give strict=False.") from None
     notes.append(
-        f"{len(bad)} of the {len(Y)} matrices are not positive definite, so only a Factor model "
-        "can use these data as they are."
+        f"{len(bad)} of the {len(Y)} matrices are not positive definite, so use MarketHAR, or a "
+        "Factor model."
     )
 
 
@@ -210,7 +211,10 @@ def read_after(source: Any, earlier: Days | None, strict: bool, **hints: Any) ->
         require_choice("layout", layout, LAYOUTS)
     if time is not None:
         require_choice("axis of time", time, ("first", "last"))
-    is_path = isinstance(source, str | os.PathLike)
+    if (is_path := isinstance(source, str | os.PathLike)) and (
+        own := read_panel(source)
+    ) is not None:
+        return between(own, start, end)
     loader = Loader(hints.get("encoding"), hints.get("delimiter"))
     try:
         objects = loader.open(Path(source).expanduser()) if is_path else _in_memory(source)
@@ -219,7 +223,8 @@ def read_after(source: Any, earlier: Days | None, strict: bool, **hints: Any) ->
             {"variable": name} if variable or (len(objects) > 1 and name in objects) else {}
         )
         facts |= {"format": " > ".join(dict.fromkeys(loader.formats))} if is_path else {}
-        days, names = _companions(found, {k: v for k, v in objects.items() if k != name})
+        others = {k: v for k, v in objects.items() if k != name}
+        days, names = companions(others, (len(found.values), found.n), found.days, found.assets)
         if assets is not None:
             names = _renamed(names, assets)
         marks = found.filled if found.filled is not None else _marks(objects, len(found.values))
@@ -236,9 +241,13 @@ def read_after(source: Any, earlier: Days | None, strict: bool, **hints: Any) ->
     return Y.assign_attrs(facts | ({"notes": " ".join(notes)} if notes else {}))
 
 
-def accept(Y: Any, definite: bool = True) -> xr.DataArray:
-    """Validate what a user passed as Y; a frame is read first."""
+def as_matrices(Y: Any) -> Any:
+    """Read a frame that a user passed as Y, and refuse a path."""
     if isinstance(Y, str | os.PathLike):
-        raise InputError(f"Y is the path {Y}. Read the file first: bayescbf.read(path).")
-    is_frame = isinstance(Y, pd.DataFrame | pd.Series)
-    return validate(read(Y, strict=False) if is_frame else Y, definite)
+        raise InputError(f"Y is the path {Y}. Read it first, with bayescbf.read or bayescbf.panel.")
+    return read(Y, strict=False) if isinstance(Y, pd.DataFrame | pd.Series) else Y
+
+
+def accept(Y: Any, definite: bool = True) -> xr.DataArray:
+    """Validate what a user passed as Y."""
+    return validate(as_matrices(Y), definite)

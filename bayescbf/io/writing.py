@@ -11,6 +11,7 @@ import scipy
 import xarray as xr
 
 from bayescbf.data.array import assets_in, coerce, filled_in, format_label
+from bayescbf.data.panel import is_panel
 from bayescbf.data.validation import is_asymmetric
 from bayescbf.io.candidates import FILLED
 from bayescbf.io.formats.excel import save_xlsx
@@ -19,6 +20,7 @@ from bayescbf.io.latex import tabular
 from bayescbf.io.layouts import LAYOUTS, ROW_LAYOUTS, positions
 from bayescbf.io.outline import guard
 from bayescbf.io.pairs import SEPARATORS
+from bayescbf.io.panels import write_panel
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 from bayescbf.support.files import PathLike, atomic, write_netcdf
 
@@ -146,6 +148,7 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
     Parameters
     ----------
     Y : array
+        Matrices; or a panel, for which the suffix is ``.parquet`` or ``.nc``.
     path : path
         Its suffix chooses the format: ``.csv``, ``.tsv``, ``.txt`` (also with ``.gz`` or ``.zip``),
         ``.xlsx``, ``.parquet``, ``.feather``, ``.rds``, ``.rda``, ``.RData``, ``.nc``, ``.npz``,
@@ -153,6 +156,9 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
     layout : str, optional
         For tables, one of the layouts of `read`; by default ``"lower-by-column"``.
     """
+    if is_panel(Y):
+        write_panel(Y, path)
+        return
     labelled, suffix = coerce(Y), Path(path).suffix.lower()
     require_choice("kind of file", suffix, (*TABLE_SUFFIXES, *_ARRAY_SUFFIXES))
     if suffix in _ARRAY_SUFFIXES:

@@ -48,8 +48,9 @@ def _estimated(model: Any, days: Days, archive: Archive) -> Result:
 def _restore(archive: Archive, customs: list[Any]) -> Any:
     groups, about = archive.groups, archive.description
     model, count = build_model(about["model"], customs), about["estimation_days"]
-    days, result = observed_days(groups, model.needs_definite), cast(Any, None)
-    parts = (days[:count], days[count:]) if count < len(days) else (days,)
+    days, result = observed_days(groups, model.needs_definite, model.takes_absence), cast(Any, None)
+    first = days[:count].with_first_assets(about.get("estimation_assets", days.n))
+    parts = (first, days[count:]) if count < len(days) else (days,)
     if about["kind"] == "average":
         each = enumerate(model.models.values())
         members = [_restore(archive.nested(f"member_{i}"), custom_parts(own)) for i, own in each]

@@ -32,11 +32,12 @@ from bayescbf.support.progress import Job, progress
 
 METHODS = ("plain", "arvm", "tarvm", "kernel", "composite", "bipower", "preaveraged", *PERIODS)
 ON_A_GRID = ("plain", "arvm", "tarvm", "bipower")
-_HINTS = ("variable", "dayfirst", "decimal", "delimiter", "encoding")
-_IN_MEMORY = 2**28  # Bytes of trades; more go to a temporary file.
+HINTS = ("variable", "dayfirst", "decimal", "delimiter", "encoding")
+IN_MEMORY = 2**28  # Bytes of trades; more go to a temporary file.
 
 
-def _nanoseconds(every: Any) -> int:
+def nanoseconds(every: Any) -> int:
+    """Read a length of time, such as "5min"."""
     try:
         step = 0 if isinstance(every, int | float) else pd.Timedelta(every).value
     except ValueError:
@@ -44,7 +45,7 @@ def _nanoseconds(every: Any) -> int:
     if not 10**7 <= step < DAY:
         raise InputError(
             f"every must be a span within the day, such as '5min' or '30s', not {every!r}. "
-            "For daily prices use method='weekly' or 'monthly'."
+            "For daily prices use bayescbf.panel, or method='weekly' or 'monthly'."
         )
     return step
 
@@ -110,8 +111,9 @@ def _assemble(
         return label(matrices, gains.index, assets), gains
     if not (matrices.diagonal(axis1=1, axis2=2) > 0).any():
         raise InputError(
-            "No price moves within any day. For daily prices use method='weekly' or 'monthly'. "
-            "If a column holds the time of day, name it, as in columns={'time': 2}."
+            "No price moves within any day. For daily prices use bayescbf.panel, or "
+            "method='weekly' or 'monthly'. If a column holds the time of day, "
+            "name it, as in columns={'time': 2}."
         )
     for t, gap in enumerate(gaps.to_numpy() if overnight else ()):
         matrices[t] += np.outer(gap, gap)
@@ -126,13 +128,13 @@ def _faults(Y: xr.DataArray) -> Iterator[str]:
         days = abridge([format_label(day) for day in time[absent[:, i]]], 3)
         yield (
             f"No trades for {assets_in(Y)[i]} on {days}. Those entries are NaN: for a halt see "
-            "fill_missing, and for a listing or a delisting cut the days or leave the asset out."
+            "fill_missing, and for assets that come and go use MarketHAR."
         )
     if len(bad := np.setdiff1d(find_bad_days(values), np.flatnonzero(absent.any(axis=1)))):
         dates = abridge([format_label(day) for day in time[bad]])
         yield (
-            f"{len(bad)} of {len(Y)} matrices are not positive definite ({dates}). A Factor model "
-            "takes them as they are; for others see replace_days and nearest_definite."
+            f"{len(bad)} of {len(Y)} matrices are not positive definite ({dates}). MarketHAR and "
+            "Factor take them as they are; for others see replace_days and nearest_definite."
         )
 
 
@@ -206,7 +208,7 @@ def realized_covariance(
     """
     require_choice("method", method, METHODS)
     for hint in hints:
-        require_choice("option", hint, _HINTS)
+        require_choice("option", hint, HINTS)
     require_positive("scale", scale)
     require_positive("threshold", threshold or 0, zero=True)
     if threshold is not None and method != "tarvm":
@@ -216,7 +218,7 @@ def realized_covariance(
     notes: list[str] = []
     estimator = _Estimator(
         method,
-        0 if method in PERIODS else _nanoseconds(every),
+        0 if method in PERIODS else nanoseconds(every),
         require_count("grids", grids),
         debias,
         None if threshold is None else threshold / scale**2,
@@ -226,7 +228,7 @@ def realized_covariance(
     reader = PriceReader(
         timezone, source_timezone, drop_bad_prices, hints | {"columns": columns}, notes
     )
-    with progress("Reading prices") as job, SpooledTemporaryFile(_IN_MEMORY) as file:
+    with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
         spool = Spool(Calendar.of(hours, early_closes), file)
         for trades in reader.read_all(prices):
             spool.add(trades)

@@ -31,10 +31,15 @@ class Spool:
         self.assets: dict[str, int] = {}
         self.days: dict[int, list[_Piece]] = {}
 
+    def codes(self, names: list[str]) -> np.ndarray:
+        """Give assets numbers, in the order in which they come."""
+        codes = np.array([self.assets.setdefault(name, len(self.assets)) for name in names])
+        require_shape(len(self.days), len(self.assets))
+        return codes
+
     def add(self, trades: Trades) -> None:
         """Put a source's trades aside."""
-        codes = np.array([self.assets.setdefault(x, len(self.assets)) for x in trades.assets])
-        require_shape(len(self.days), len(self.assets))
+        codes = self.codes(trades.assets)
         for day, origin, chosen in self.calendar.by_day(trades):
             self.days.setdefault(day, []).append(
                 _Piece(trades.source, self.file.tell(), len(chosen), origin)

@@ -31,6 +31,7 @@ class Trades:
 
     `clock` is the exchange's wall-clock time and `instant` the time that really passes, both in
     nanoseconds. They differ by more than a constant only across a change of the clocks.
+    `extremes` holds the logarithms of each bar's high and low.
     """
 
     source: str
@@ -39,6 +40,7 @@ class Trades:
     clock: np.ndarray
     instant: np.ndarray
     log_price: np.ndarray
+    extremes: np.ndarray | None = None
 
 
 def _name(value: Any) -> str:
@@ -88,8 +90,8 @@ def _refuse_changes(prices: np.ndarray, codes: np.ndarray, assets: list[str]) ->
     ):
         raise InputError(
             f"Many values of {abridge([assets[i] for i in odd])} are negative, so they look like "
-            "returns or changes, and not prices. Give the prices, or make them from log returns "
-            "r as np.exp(r.cumsum())."
+            "returns or changes, and not prices. Give the prices; or for returns, use "
+            "bayescbf.panel with of='returns'."
         )
 
 
@@ -101,6 +103,8 @@ class PriceReader:
     ----------
     used
         Which columns gave the prices, in words, for each source.
+    for_panel
+        Whether highs and lows are kept, and an empty cell is an absence that needs no note.
     zoned
         A source whose times have a zone, and one whose times have none.
     """
@@ -110,6 +114,7 @@ class PriceReader:
     drop_bad_prices: bool
     hints: dict[str, Any]
     notes: list[str]
+    for_panel: bool = False
     used: list[str] = field(default_factory=list)
     zoned: dict[bool, str] = field(default_factory=dict)
 
@@ -189,8 +194,9 @@ class PriceReader:
         when = [i for i in (roles.days, roles.clock) if i is not None]
         counted = [i for i in when if table.sample[i].dtype.kind == "f"]
         numbers = [i for _, own in roles.prices for i in own]
+        extremes = [i for own in roles.extremes for i in own] * self.for_panel
         loaded = table.load(
-            [i for i in when if i not in counted] + roles.symbols, counted + numbers
+            [i for i in when if i not in counted] + roles.symbols, counted + numbers + extremes
         )
         self.notes.extend(table.notes)
         self.used.append(roles.describe())
@@ -229,9 +235,9 @@ class PriceReader:
             _refuse_changes(prices, codes, assets)
             if bad.all():
                 raise EmptyError(f"Column {table.name(numbers[0])} holds no price. Give columns=.")
-            kept, gaps = ~bad, np.isnan(prices) & (not roles.symbols)
+            kept, gaps = ~bad, np.isnan(prices) & (self.for_panel or not roles.symbols)
             for kind, fatal in ((bad & ~gaps, not self.drop_bad_prices), (gaps, False)):
-                if kind.any():
+                if kind.any() and not (kind is gaps and self.for_panel):
                     at, width = int(kind.argmax()), len(roles.prices)
                     value = "missing" if np.isnan(prices[at]) else f"{prices[at]:g}"
                     moment = format_label(pd.Timestamp(clock[at]))
@@ -244,6 +250,9 @@ class PriceReader:
                         "within a day, the asset's previous price stands in."
                     )
         arrays = [codes[kept], clock[kept], instant[kept], np.log(prices[kept])]
+        if extremes:
+            sides = np.column_stack([loaded[i] for i in extremes]).reshape(-1, 2)[kept]
+            arrays.append(np.log(np.where(sides > 0, sides, np.nan)))
         if len(steps := np.diff(arrays[2][:5000])) and (steps < 0).sum() > 10 * (steps > 0).sum():
             arrays = [array[::-1] for array in arrays]
         self.notes.extend(

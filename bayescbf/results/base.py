@@ -11,7 +11,8 @@ import xarray as xr
 from bayescbf.data.continuation import following, merged
 from bayescbf.data.days import Days, Regressor
 from bayescbf.families.contract.filters import History
-from bayescbf.forecast.forecast import Forecast, forecast_from
+from bayescbf.forecast.forecast import Forecast
+from bayescbf.forecast.making import forecast_from
 from bayescbf.io.inputs import take, take_new
 from bayescbf.results.archive import Archive
 from bayescbf.results.summary import Summary
@@ -22,7 +23,7 @@ from bayescbf.support.seeds import Seed
 def observed_groups(days: Days) -> dict[str, xr.Dataset]:
     """Give the matrices as ArviZ's group, and any returns and regressors as another."""
     groups, beside = {"observed_data": days.labelled.to_dataset(name="Y")}, xr.Dataset()
-    if days.returns is not None:
+    if days.returns is not None and not days.is_panel:
         beside["returns"] = ("time", "asset"), days.returns
     if days.exog is not None:
         beside["exog"] = ("time", "regressor", "asset"), days.exog
@@ -32,14 +33,14 @@ def observed_groups(days: Days) -> dict[str, xr.Dataset]:
     return groups | ({"daily_data": beside.assign_coords(labels)} if beside else {})
 
 
-def observed_days(groups: dict[str, xr.Dataset], definite: bool) -> Days:
+def observed_days(groups: dict[str, xr.Dataset], definite: bool, ragged: bool = False) -> Days:
     """Undo `observed_groups`."""
     days, beside = (
-        take(groups["observed_data"]["Y"], definite),
+        take(groups["observed_data"]["Y"], definite, ragged=ragged),
         groups.get("daily_data", xr.Dataset()),
     )
     arrays: dict[str, Any] = {str(name): array.to_numpy() for name, array in beside.items()}
-    if any((len(x), x.shape[-1]) != days.Y.shape[:2] for x in arrays.values()):
+    if any((len(x), x.shape[-1]) != (len(days), days.n) for x in arrays.values()):
         raise ValueError("the returns or regressors do not match the matrices")
     if "exog" in beside:
         about = (beside[name].to_numpy().tolist() for name in ("regressor", "by_asset"))
@@ -63,7 +64,7 @@ class Result(ABC):
         return observed_groups(self.history.days)
 
     def __repr__(self) -> str:
-        days, n = sum(map(len, self.history.parts)), self.history.parts[0].n
+        days, n = sum(map(len, self.history.parts)), self.history.parts[-1].n
         return f"<{type(self).__name__}: {self.model.name}, {n} asset(s), {days} days>"
 
     def _repr_html_(self) -> str | None:
@@ -86,7 +87,14 @@ class Result(ABC):
 
     @property
     def conditional_mean(self) -> xr.DataArray:
-        """Each day's Σ, given the days before; for a posterior, its mean over 200 draws."""
+        """Each day's Σ, given the days before; for a posterior, its mean over 200 draws.
+
+        For a panel it is Σ's diagonal alone, by (time, asset).
+        """
+        if (days := self.history.days).is_panel:
+            coords = {"time": days.time, "asset": days.assets}
+            variances = self.history.filter.fitted_variances(self.history.filter.start, days)
+            return xr.DataArray(variances, coords, list(coords), "Sigma")
         return self.Y.copy(data=self._fitted.copy()).rename("Sigma")
 
     @abstractmethod
@@ -124,7 +132,7 @@ class Result(ABC):
         """
         parts = self.history.parts
         if not isinstance(days := Y, Days):  # A wrapping result has done this already.
-            days = take_new(Y, parts[0], self.model.needs_definite, returns, exog)
+            days = take_new(Y, parts, self.model, returns, exog)
             days = merged(parts, days) if refit else following(parts, days)
         if refit and not days.equals(parts[0]):
             return cast(Self, self._again(days, random_seed))
@@ -162,7 +170,7 @@ class Result(ABC):
     def archive(self) -> Archive:
         """Gather what `save` writes."""
         about = {"model": self.model.saved_keys(), "estimation_days": len(self.history.parts[0])}
-        return Archive(self._groups(), about)
+        return Archive(self._groups(), about | {"estimation_assets": self.history.parts[0].n})
 
     def save(self, path: PathLike) -> None:
         """Write the result and its data to a netCDF file, for `bayescbf.load` and for ArviZ."""

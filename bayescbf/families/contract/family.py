@@ -58,13 +58,15 @@ class Family(metaclass=_Hiding):
         Whether every matrix must be positive definite.
     takes_exog
         Whether regressors drive it.
+    takes_panels, takes_absence
+        Whether it takes a panel of returns; and matrices in which assets are absent.
     equivariant
         Whether rescaling or reordering the assets does the same to the forecasts, and no more.
     """
 
     family: ClassVar[str]
     needs_definite = False
-    takes_exog = False
+    takes_exog = takes_panels = takes_absence = False
     equivariant = True
 
     def __dir__(self) -> list[str]:

@@ -52,7 +52,7 @@ class BoundCustom(BoundModel[Flat]):
     def targeted(self) -> int:
         """Count the distinct numbers among the constants that change with the data."""
         other = Declaration.of(
-            self.model, self.days.but(Y=self.days.Y[::-1] * 1.1), {}, {}
+            self.model, self.days.but(values=self.days.Y[::-1] * 1.1), {}, {}
         ).constants
         own = self.declaration.constants
         return sum(len(np.unique(np.asarray(own[k])[other[k] != own[k]])) for k in self._numbers)

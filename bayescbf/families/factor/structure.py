@@ -71,7 +71,7 @@ class Structure:
         projected.flags.writeable = False
         returns = None if days.returns is None else days.returns @ self.F
         exog = None if days.exog is None else days.exog[..., : len(self.names)]
-        return days.but(Y=projected, assets=self.names, returns=returns, exog=exog)
+        return days.but(values=projected, assets=self.names, returns=returns, exog=exog)
 
     def lift(self, form: str) -> Lift:
         """Give Σ ↦ G(Σ - F′ȲF)G′ + Ȳ: the paper has G = F, the definite form ȲF(F′ȲF)⁻¹."""

@@ -54,6 +54,8 @@ class Roles:
         the file give it.
     guessed
         Whether the values alone said what the prices are.
+    extremes
+        The columns of each price's high and low, if all have them.
     """
 
     each: dict[int, str]
@@ -62,6 +64,7 @@ class Roles:
     symbols: list[int]
     prices: list[tuple[str, list[int]]]
     guessed: bool
+    extremes: list[list[int]]
 
     def describe(self) -> str:
         """Say which columns give the price."""
@@ -332,4 +335,10 @@ def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool |
         raise InputError(
             "It is not clear which column holds the prices. Name it, as in columns={'price': 3}."
         )
-    return Roles(each, days, clock, symbols, prices, guessed and len(free) > 1 and not assets)
+    found = {(role, read[i].owner): i for i, role in each.items() if role in ("high", "low")}
+    owners = [read[own[0]].owner if len(prices) > 1 else "" for _, own in prices]
+    extremes = [[found.get((side, owner), -1) for side in ("high", "low")] for owner in owners]
+    extremes = extremes if min(map(min, extremes)) >= 0 else []
+    return Roles(
+        each, days, clock, symbols, prices, guessed and len(free) > 1 and not assets, extremes
+    )
