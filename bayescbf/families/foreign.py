@@ -7,6 +7,7 @@ from typing import Any, override
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayescbf.data.days import Days
 from bayescbf.families.contract.family import Family, Trainer
@@ -46,6 +47,12 @@ class _ForeignFilter(Filter):
     def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
         steps = int(horizons[-1])
         self.last_forecast = state.forecast(steps)
+        if days.is_panel and isinstance(
+            mean := getattr(self.last_forecast, "mean", 0), xr.DataArray
+        ):
+            return mean.reindex(asset=days.assets, asset_aux=days.assets).to_numpy()[
+                None, horizons - 1
+            ]
         return mean_of(self.last_forecast, steps, days.n)[None, horizons - 1]
 
     @override
@@ -76,6 +83,7 @@ def history_of(fitted: Any, days: Days) -> History:
 @dataclass(frozen=True, eq=False)
 class _Foreign(Family):
     model: Any
+    takes_panels = True
 
     @property
     @override

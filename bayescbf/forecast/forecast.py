@@ -16,11 +16,12 @@ from bayescbf.data.days import Days
 from bayescbf.data.labels import portfolio_weights
 from bayescbf.data.validation import validate_new_days
 from bayescbf.families.contract.filters import History
+from bayescbf.families.contract.outlook import Outlook
 from bayescbf.families.contract.paths import Paths
-from bayescbf.families.contract.residual_pool import HALF_LIFE
 from bayescbf.forecast.portfolios import minimum_variance
-from bayescbf.forecast.predictor import METHODS, Predictor
-from bayescbf.io.inputs import take_scenario
+from bayescbf.forecast.predictor import Predictor
+from bayescbf.io.inputs import take_new
+from bayescbf.io.limits import require_room
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import (
     DataWarning,
@@ -28,11 +29,9 @@ from bayescbf.support.errors import (
     ModelWarning,
     require_choice,
     require_count,
-    require_positive,
     require_probability,
     warn,
 )
-from bayescbf.support.seeds import Seed, generator
 from bayescbf.support.weighted import quantiles, tail_risk
 
 QUANTITIES = ("covariance", "variance", "correlation", "volatility")
@@ -57,8 +56,9 @@ class Forecast:
         The last day that the model has seen.
     """
 
-    _mean: np.ndarray
-    _assets: list[Any]
+    _outlook: Outlook
+    _steps: int
+    _universe: list[Any]
     predictor: Predictor | None = None
     _summed: bool = False
     _groups: Callable[[], dict[str, xr.Dataset]] = field(default=dict)
@@ -67,13 +67,13 @@ class Forecast:
 
     def __repr__(self) -> str:
         paths = f"{self.predictor.count} paths" if self.predictor else "the mean only"
-        size = f"{len(self._assets)} asset(s), {len(self._mean)} step(s)"
+        size = f"{len(self._assets)} asset(s), {self._steps} step(s)"
         return f"<Forecast of {size}, as of {format_label(self.as_of)}: {paths}>"
 
     def _repr_html_(self) -> str:
-        variances = self.mean.to_numpy().diagonal(axis1=1, axis2=2)
-        frame = pd.DataFrame(variances, self.mean.indexes["horizon"], self._assets)
-        table = frame.to_html(float_format="{:.4g}".format, max_rows=12, max_cols=12)
+        table = self.variances.to_pandas().to_html(
+            float_format="{:.4g}".format, max_rows=12, max_cols=12
+        )
         return f"<p>Mean of each variance, as of {escape(format_label(self.as_of))}</p>{table}"
 
     @property
@@ -82,25 +82,72 @@ class Forecast:
         own = self.predictor or self._bootstrap
         return None if own is None or self._summed else own.history
 
+    @cached_property
+    def _assets(self) -> list[Any]:
+        return [self._universe[i] for i in self._outlook.held]
+
+    def _by_step(self, of_step: Callable[[int], Any]) -> np.ndarray:
+        return self._over_days(np.array([[of_step(t + 1) for t in range(self._steps)]]))[0]
+
     def _label(self, values: np.ndarray, dims: tuple[str, ...], **coords: Any) -> xr.DataArray:
-        known = {"horizon": np.arange(1, len(self._mean) + 1), **asset_coords(self._assets)}
+        known = {"horizon": np.arange(1, self._steps + 1), **asset_coords(self._assets)}
         coords |= {dim: known[dim] for dim in dims if dim in known}
+        if "asset" in dims and self._outlook.young.any():
+            coords["young"] = "asset", self._outlook.young
         return xr.DataArray(values, coords, dims, "Y", {"as_of": format_label(self.as_of)})
 
     @cached_property
     def mean(self) -> xr.DataArray:
-        """The conditional mean, by (horizon, asset, asset_aux)."""
-        return self._label(self._mean.copy(), ("horizon", *MATRIX))
+        """The conditional mean, by (horizon, asset, asset_aux), of the assets that are not gone.
+
+        If some are in their first days, the coordinate ``young`` marks them.
+        """
+        require_room(self._steps, len(self._assets))
+        means = self._by_step(lambda step: self._outlook.covariance(step).matrix)
+        return self._label(means, ("horizon", *MATRIX))
+
+    @cached_property
+    def variances(self) -> xr.DataArray:
+        """The diagonal of `mean`, by (horizon, asset), which needs no room for the matrices."""
+        return self._label(self._by_step(self._outlook.variances), ("horizon", "asset"))
+
+    def volatility(self, weights: Any = None) -> xr.DataArray:
+        """Give the root of a portfolio's mean variance, by horizon. Equal weights by default."""
+        w = self._weights(weights)
+        variances = self._by_step(lambda step: self._outlook.covariance(step).variance(w))
+        return self._label(variances**0.5, ("horizon",)).rename("volatility")
+
+    def _weights(self, given: Any) -> np.ndarray:
+        """Read weights, by name or for either list of assets. Refuse any on one that is gone."""
+        counted = isinstance(given, np.ndarray | list | tuple) and np.size(given) == len(
+            self._assets
+        )
+        if given is None or counted:
+            return portfolio_weights(given, self._assets)
+        weights, held = portfolio_weights(given, self._universe), self._outlook.held
+        if len(gone := np.setdiff1d(np.flatnonzero(weights), held)):
+            raise InputError(
+                f"There is a weight on {abridge([str(self._universe[i]) for i in gone], 20)}, "
+                f"absent as of {format_label(self.as_of)} and so without a forecast. Take it "
+                "out of the portfolio, or add its returns with update."
+            )
+        return weights[held]
+
+    def _matrix(self, horizon: int) -> np.ndarray:
+        steps = range(1 if self._summed else horizon, horizon + 1)
+        return np.asarray(sum(self._outlook.covariance(step).matrix for step in steps))
 
     def matrix(self, horizon: int = 1) -> pd.DataFrame:
         """Give one horizon's mean, labelled by asset on both sides, as optimisers take it."""
-        if require_count("horizon", horizon) > len(self._mean):
-            raise InputError(f"This forecast ends at {len(self._mean)}. Forecast that far ahead.")
-        return pd.DataFrame(self._mean[horizon - 1], self._assets, self._assets, copy=True)
+        if require_count("horizon", horizon) > self._steps:
+            raise InputError(f"This forecast ends at {self._steps}. Forecast that far ahead.")
+        return pd.DataFrame(self._matrix(horizon), self._assets, self._assets)
 
     def minimum_variance(self, long_only: bool = False) -> xr.DataArray:
         """Give the weights, summing to one, with the least mean variance: (horizon, asset)."""
-        weights = np.array([minimum_variance(mean, long_only) for mean in self._mean])
+        weights = np.array(
+            [minimum_variance(self._matrix(t + 1), long_only) for t in range(self._steps)]
+        )
         return self._label(weights, ("horizon", "asset")).rename("weight")
 
     def _require_predictor(self) -> Predictor:
@@ -139,7 +186,9 @@ class Forecast:
         return np.hstack([quantiles(values, levels, weights) for values, weights in samples])
 
     def _entries(self, rows: Any, columns: Any, scaled: bool, paths: Paths) -> np.ndarray:
-        values = self._over_days(paths.entries(rows, columns))
+        values = self._over_days(
+            paths.diagonal(rows) if columns is None else paths.entries(rows, columns)
+        )
         if scaled:
             first, second = (self._entries(side, side, False, paths) for side in (rows, columns))
             return np.asarray(values / np.sqrt(first * second))
@@ -147,9 +196,12 @@ class Forecast:
 
     def _entry_quantiles(self, q: np.ndarray, rows: Any, columns: Any, scaled: bool) -> np.ndarray:
         """Find quantiles a few entries at a time, so that a factor model's paths stay small."""
-        parts = batches(len(rows), self._require_predictor().count * len(self._mean))
+        parts = batches(len(rows), self._require_predictor().count * self._steps)
         found = [
-            self._quantiles(q, partial(self._entries, rows[x], columns[x], scaled)) for x in parts
+            self._quantiles(
+                q, partial(self._entries, rows[x], None if columns is None else columns[x], scaled)
+            )
+            for x in parts
         ]
         return np.concatenate(found, axis=-1)
 
@@ -174,17 +226,17 @@ class Forecast:
         self._require_predictor().doubt(levels)
         dims: tuple[str, ...]
         if of == "volatility":
-            w = portfolio_weights(weights, self._assets)
+            w = self._weights(weights)
             values = self._quantiles(
                 levels, lambda x: self._over_days(x.portfolio(w)).clip(0) ** 0.5
             )
             dims = ()
         elif of == "variance":
-            values = self._entry_quantiles(levels, np.arange(n), np.arange(n), False)
+            values = self._entry_quantiles(levels, np.arange(n), None, False)
             dims = ("asset",)
         else:
             rows, columns = np.tril_indices(n)
-            values, dims = np.empty((len(levels), len(self._mean), n, n)), MATRIX
+            values, dims = np.empty((len(levels), self._steps, n, n)), MATRIX
             values[..., rows, columns] = values[..., columns, rows] = self._entry_quantiles(
                 levels, rows, columns, of == "correlation"
             )
@@ -193,7 +245,7 @@ class Forecast:
 
     def _doubt_mean(self, upper: np.ndarray) -> None:
         upper = upper if upper.ndim == 2 else upper.diagonal(axis1=1, axis2=2)
-        above = (self._mean.diagonal(axis1=1, axis2=2) > upper).any(axis=0)
+        above = (self.variances.to_numpy() > upper).any(axis=0)
         if above.any() and self._require_predictor().count >= 100:
             names = abridge([str(self._assets[i]) for i in np.flatnonzero(above)])
             warn(
@@ -226,7 +278,7 @@ class Forecast:
         return np.asarray((daily - drift * volatility).cumsum(axis=1))
 
     def _risk(self, which: int, level: Any, weights: Any) -> xr.DataArray:
-        levels, w = _levels("level", level), portfolio_weights(weights, self._assets)
+        levels, w = _levels("level", level), self._weights(weights)
         if levels.max() > 0.5:
             raise InputError(
                 f"level is the tail's probability, such as 0.01, not {levels.max():g}."
@@ -269,7 +321,7 @@ class Forecast:
         """Forecast the covariance, and the returns, summed over the days up to each horizon."""
         if self._summed:
             raise InputError("This forecast is already cumulative.")
-        return replace(self, _mean=self._mean.cumsum(axis=0), _summed=True)
+        return replace(self, _summed=True)
 
     def log_score(self, Y: Any) -> xr.DataArray:
         """Give the log predictive density of what then happened.
@@ -278,20 +330,26 @@ class Forecast:
         ----------
         Y : array
             The next day's matrix, or the next few. Each is scored at its own horizon, given the
-            days before the forecast only.
+            days before the forecast only. After a panel, it is a panel, and the density is that of
+            the day's returns, of the assets that are present and have a forecast.
         """
         predictor = self._require_predictor()
         if predictor.half_life is not None:
             raise InputError('A bootstrap has no density. Score with method="simulation".')
         if self._summed or not predictor.history.filter.has_density:
             raise InputError(
-                "Sums, and a factor model's n x n matrices, have no density. Score the daily "
-                "forecast; for a factor model, that of result.factors."
+                "Sums, and the matrices of MarketHAR or a factor model, have no density. Score the "
+                "daily forecast: of a panel for MarketHAR, and of result.factors for Factor."
             )
-        days, known = Days.of(validate_new_days(Y, self._assets)), predictor.history.days.time
+        parts, known = predictor.history.parts, predictor.history.days.time
+        days = (
+            take_new(Y, parts, None)
+            if parts[0].is_panel
+            else Days.of(validate_new_days(Y, self._assets))
+        )
         if known.dtype.kind == days.time.dtype.kind == "M":
             require_later(known, days.time)
-        if len(days) > len(self._mean):
+        if len(days) > self._steps:
             raise InputError(f"There are {len(days)} days to score. Forecast that far ahead.")
         if not days.observed.all():
             warn("Some of these days were filled, so their scores are no evidence.", DataWarning)
@@ -300,12 +358,21 @@ class Forecast:
         return scores if np.ndim(Y) == 3 else scores[0]
 
     def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
-        """Tabulate the mean and any interval, one row for each horizon and pair of assets."""
+        """Tabulate the mean and any interval, one row for each horizon and pair of assets.
+
+        Where whole matrices are not drawn, as for a large universe, only variances have intervals.
+        """
         columns = {"mean": self.mean}
-        if self.predictor:
+        if self.predictor and not self.predictor.has_matrices:
+            diagonal = np.where(np.eye(len(self._assets)), 1, np.nan)
+            for name, bounds in zip(
+                ("lower", "upper"), self.interval(prob, "variance"), strict=True
+            ):
+                columns[name] = self.mean.copy(data=bounds.to_numpy()[..., None] * diagonal)
+        elif self.predictor:
             columns["lower"], columns["upper"] = self.interval(prob)
         first, second = np.triu_indices(len(self._assets))
-        names, steps = np.array(self._assets, dtype=object), len(self._mean)
+        names, steps = np.array(self._assets, dtype=object), self._steps
         index = pd.MultiIndex.from_arrays(
             [np.repeat(range(1, steps + 1), len(first))]
             + [np.tile(names[side], steps) for side in (first, second)],
@@ -315,33 +382,3 @@ class Forecast:
         frame = pd.DataFrame(values, index)
         frame.attrs["as_of"] = format_label(self.as_of)
         return frame
-
-
-def forecast_from(
-    history: History,
-    horizon: int,
-    draws: int | None = None,
-    random_seed: Seed = None,
-    method: str = "simulation",
-    half_life: float | None = None,
-    exog: Any = None,
-    groups: Callable[[], dict[str, xr.Dataset]] = dict,
-) -> Forecast:
-    """Forecast the days after the last one that a filter has seen."""
-    own, steps, last = history.filter, require_count("horizon", horizon), history.parts[-1]
-    count = require_count("draws", own.paths if draws is None else draws)
-    require_choice("method", method, METHODS)
-    require_positive("half_life", half_life := HALF_LIFE if half_life is None else half_life)
-    scenario = None if exog is None else take_scenario(exog, last, steps)
-    if last.regressors and scenario is None and steps > 1:
-        warn(
-            "Beyond the first step, the regressors are held at their last values. Give their "
-            "coming values as exog=.",
-            ModelWarning,
-        )
-    seed = int(generator(random_seed).integers(2**63))
-    bootstrap = Predictor(history, steps, count, seed, half_life, scenario)
-    law = replace(bootstrap, half_life=None) if own.has_draws else None
-    mean = own.means(bootstrap.state, last[:0], np.arange(1, steps + 1))[0]
-    chosen, as_of = bootstrap if method == "bootstrap" else law, next(iter(last.time[-1:]), None)
-    return Forecast(mean, last.assets, chosen, False, groups, as_of, bootstrap)

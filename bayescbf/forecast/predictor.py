@@ -59,6 +59,11 @@ class Predictor:
                 self.state, self._past, self._past.choose(self.count, self.horizon, rng)
             )
 
+    @property
+    def has_matrices(self) -> bool:
+        """Whether the paths hold whole matrices, and not only the law of each variance."""
+        return self.paths.has_matrices
+
     @cached_property
     def _next_day(self) -> NextDay:
         return self.history.filter.next_day(self.state, self._past)
@@ -81,8 +86,9 @@ class Predictor:
         own, days = self.history, self.history.days
         if days.observed.sum() < 50:
             return ""
-        inside = np.abs(own.filter.pit(own.before, days)[days.observed] - 0.5) < 0.45
-        shares = inside.mean(axis=1)
+        pit = own.filter.pit(own.before, days)[days.observed]
+        pit = pit[(known := np.isfinite(pit).sum(axis=1)) > 0]
+        shares = (np.abs(pit - 0.5) < 0.45).sum(axis=1) / known[known > 0]
         error = max(shares.var(), 0.09 / days.n) ** 0.5 / np.sqrt(len(shares))
         return (
             "The model's own law does not fit: its one-step 90% intervals hold "

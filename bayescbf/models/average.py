@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayescbf.data.days import Days
 from bayescbf.data.labels import by_name
-from bayescbf.families.contract.family import Trainer, unwrapped
+from bayescbf.families.contract.family import Family, Trainer, unwrapped
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.likelihood import Likelihood
 from bayescbf.families.contract.mixture import Mixture
@@ -22,6 +22,9 @@ from bayescbf.results.base import Result
 from bayescbf.results.summary import Summary, describe_sample
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.seeds import Seed, generator
+
+_OF_MEMBERS = {"needs_definite": any, "takes_exog": any}
+_OF_MEMBERS |= dict.fromkeys(("takes_panels", "takes_absence", "equivariant"), all)
 
 
 def _mixed(model: "Average", histories: Sequence[History], parts: tuple[Days, ...]) -> History:
@@ -128,8 +131,10 @@ class Average(Registered):
         object.__setattr__(self, "models", {str(name): model for name, model in models.items()})
         object.__setattr__(self, "weights", tuple((given / total).tolist()))
         members = [as_family(model) for model in models.values()]
-        for name, combine in (("needs_definite", any), ("takes_exog", any), ("equivariant", all)):
+        for name, combine in _OF_MEMBERS.items():
             object.__setattr__(self, name, combine(getattr(member, name) for member in members))
+        if not all(isinstance(model, Family) for model in models.values()):
+            object.__setattr__(self, "takes_panels", False)  # Their assets might not be the same.
 
     def __hash__(self) -> int:
         return hash((*self.models, *self.weights))

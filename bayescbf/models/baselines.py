@@ -9,10 +9,11 @@ from bayescbf.dynamics.har import WINDOWS, check_windows
 from bayescbf.families.baselines import EntryHAR, Smoother, SplitHAR
 from bayescbf.families.contract.family import Trainer
 from bayescbf.families.contract.filters import Filter, History
+from bayescbf.families.universe.baselines import PanelSmoother, Shrunk
 from bayescbf.io.inputs import take_for
 from bayescbf.models.saving import Registered
 from bayescbf.results.baseline import BaselineFit
-from bayescbf.support.errors import InputError, require_probability
+from bayescbf.support.errors import InputError, require_count, require_probability
 
 
 class Baseline(Registered):
@@ -85,7 +86,7 @@ class RandomWalk(Baseline):
 
 @dataclass(frozen=True)
 class EWMA(Baseline):
-    """An exponentially weighted mean of the past matrices, at every horizon.
+    """An exponentially weighted mean of the past matrices, at every horizon. It takes panels too.
 
     Parameters
     ----------
@@ -95,6 +96,7 @@ class EWMA(Baseline):
 
     family = "ewma"
     name = "EWMA"
+    takes_panels = True
     decay: float = 0.94
 
     def __post_init__(self) -> None:
@@ -102,4 +104,31 @@ class EWMA(Baseline):
 
     @override
     def estimate(self, days: Days) -> Filter:
-        return Smoother.of(days, self.decay)
+        return PanelSmoother(self.decay) if days.is_panel else Smoother.of(days, self.decay)
+
+
+@dataclass(frozen=True)
+class LedoitWolf(Baseline):
+    """The mean of the last matrices, shrunk towards a multiple of I, at every horizon.
+
+    This is the linear shrinkage of Ledoit and Wolf (2004), about a mean return of zero. It takes
+    panels, and matrices that are singular or lack assets.
+
+    Parameters
+    ----------
+    window : int
+        How many days.
+    """
+
+    family = "ledoit-wolf"
+    name = "Ledoit-Wolf"
+    takes_panels = takes_absence = True
+    equivariant = False
+    window: int = 500
+
+    def __post_init__(self) -> None:
+        require_count("window", self.window, 2)
+
+    @override
+    def estimate(self, days: Days) -> Filter:
+        return Shrunk(self.window)

@@ -16,10 +16,12 @@ from bayescbf.data.periods import frequency, period_labels
 from bayescbf.data.validation import is_definite
 from bayescbf.families.contract.family import Trainer, Wrapper
 from bayescbf.families.contract.filters import History
+from bayescbf.families.contract.outlook import Dense
 from bayescbf.families.factor.filter import FactorFilter
 from bayescbf.families.factor.structure import FORMS, Structure, eigenvalue_ratios
 from bayescbf.families.foreign import as_family, handed, history_of, mean_of, refitted
-from bayescbf.forecast.forecast import Forecast, forecast_from
+from bayescbf.forecast.forecast import Forecast
+from bayescbf.forecast.making import forecast_from
 from bayescbf.io.inputs import take_for, take_new
 from bayescbf.models.saving import Registered
 from bayescbf.results.archive import Archive, archive_of
@@ -128,7 +130,9 @@ class FactorResult(Wrapper):
         if own := getattr(inner, "predictor", None):
             own = replace(own, history=self._lift(own.history))
         mean = self._structure.lift(self.model.form)(mean_of(inner, horizon, self.rank))
-        return Forecast(mean, self._structure.assets, own, as_of=self._recent[-1].time[-1])
+        return Forecast(
+            Dense(mean), len(mean), self._structure.assets, own, as_of=self._recent[-1].time[-1]
+        )
 
     def _again(self, days: Days, seed: Seed) -> Any:
         structure, factors = self.model.reduce(days)
@@ -162,7 +166,7 @@ class FactorResult(Wrapper):
         random_seed: Seed = None,
     ) -> Self:
         """Add later n x n days, as for a `Fit`. Only a `refit` changes the loadings."""
-        days = take_new(Y, self._recent[0], False, returns, exog)
+        days = take_new(Y, self._recent, self.model, returns, exog)
         if refit:
             return self._again(
                 days if isinstance(Y, Days) else self._whole_series(days), random_seed
@@ -280,7 +284,7 @@ class Factor(Registered, Wrapper):
     def wrap(self, inner: Any, structure: Structure, days: Days) -> FactorResult:
         """Make a result from that of the inner model on the factors of these days."""
         recent = days[-_kept_days(days.n) :]
-        return FactorResult(self, inner, structure, (recent.but(Y=symmetric(recent.Y)),))
+        return FactorResult(self, inner, structure, (recent.but(values=symmetric(recent.Y)),))
 
     def _of_factors(self, method: str, Y: Any, *args: Any, **options: Any) -> Any:
         _, factors = self.reduce(Y, options.pop("returns", None), options.pop("exog", None))

@@ -11,8 +11,9 @@ import pandas as pd
 
 from bayescbf.data.days import Days
 from bayescbf.data.validation import is_definite
+from bayescbf.families.contract.outlook import Dense, Outlook
 from bayescbf.families.contract.paths import Paths, Whole, join
-from bayescbf.families.contract.residual_pool import LARGEST_SHOCK, ResidualPool, root
+from bayescbf.families.contract.residual_pool import HALF_LIFE, LARGEST_SHOCK, ResidualPool, root
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError, ModelWarning, warn
 from bayescbf.support.spectral import with_eigenvalues
@@ -77,6 +78,10 @@ class Filter(ABC):
         they came, or its paths would fall away.
     paths
         How many a forecast has unless it is told.
+    half_life
+        That of the bootstrap's weights, unless it is told.
+    is_ragged
+        Whether its assets may come and go.
     pure
         False if a state may change when it is advanced, so that it can be advanced only once.
     """
@@ -86,6 +91,8 @@ class Filter(ABC):
     has_density = False
     resamples = recentres = True
     paths = 4000
+    half_life = HALF_LIFE
+    is_ragged = False
     pure = True
 
     @abstractmethod
@@ -95,6 +102,20 @@ class Filter(ABC):
     @abstractmethod
     def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
         """Forecast from the state, and from that after each day: (origin, horizon, n, n)."""
+
+    def walk(self, state: State, days: Days) -> Iterator[State]:
+        """Yield the state before the days, and that after each. Only the last can be advanced."""
+        yield state
+        for t in range(len(days)):
+            yield (state := self.advance(state, days[t : t + 1]))
+
+    def outlook(self, state: State, days: Days, steps: int) -> Outlook:
+        """Forecast from the state alone. The days only show the assets."""
+        return Dense(self.means(state, days[:0], np.arange(1, steps + 1))[0])
+
+    def fitted_variances(self, state: State, days: Days) -> np.ndarray:
+        """Give the diagonal of `fitted`."""
+        return self.fitted(state, days).diagonal(axis1=1, axis2=2)
 
     def fitted(self, state: State, days: Days) -> np.ndarray:
         """Give each day's mean, given the days before it."""
@@ -150,6 +171,10 @@ class Filter(ABC):
         """Draw each day afresh, given the observed days before it."""
         _no_law()
 
+    def checked(self, days: Days) -> tuple[np.ndarray, np.ndarray]:
+        """Mark the days that the checks count, and give the positions of their assets."""
+        return days.observed, np.arange(days.n)
+
     def statistics(self, days: Days, weights: np.ndarray) -> CheckStatistics:
         """Measure the days from `start`."""
         _no_law()
@@ -184,7 +209,7 @@ def recentred(past: ResidualPool, owner: Filter) -> tuple[Shocks, np.ndarray]:
     """
     shocks = past.shocks(owner)
     if not is_definite(mean := past.average(shocks.Delta)):
-        raise InputError("The past matrices are singular together. Put the model inside Factor.")
+        raise InputError("The past matrices are singular together. Use MarketHAR.")
     if not owner.recentres:
         return shocks, np.eye(len(mean))
     values, vectors = np.linalg.eigh(mean)
@@ -265,8 +290,8 @@ class Recursion(Filter):
         size = centre.size * steps + sum(x[0].size for x in state) * (steps > 1)
         return join([run(part) for part in batches(len(chosen), 4 * size)])
 
+    @override
     def walk(self, state: State, days: Days) -> Iterator[State]:
-        """Yield the state before the days, and that after each."""
         self.check(days)
         yield state
         for t in range(len(days)):

@@ -21,9 +21,11 @@ class Graph(ABC):
     ----------
     compiles
         Whether Numba can compile the whole of a frozen model.
+    is_series
+        False for a composite likelihood: a potential of prepared data, which draws nothing.
     """
 
-    compiles = True
+    compiles = is_series = True
 
     @property
     @abstractmethod
@@ -34,13 +36,13 @@ class Graph(ABC):
     def build(self, declare: Declare, data: Tensors, frozen: bool) -> list[Tensor]:
         """Declare the variables, and give the parameters."""
 
-    @abstractmethod
     def reads(self) -> Sequence[str]:
         """Name the constants that the methods below need."""
+        return ()
 
-    @abstractmethod
     def prepare(self, Y: np.ndarray, data: Arrays) -> Arrays:
         """Find what the likelihood needs of a series, and no parameter changes."""
+        return {}
 
     @abstractmethod
     def logp(self, Y: Tensor, parameters: Sequence[Tensor], data: Tensors) -> Tensor:
@@ -50,8 +52,8 @@ class Graph(ABC):
         """Build their sum."""
         return self.logp(Y, parameters, data).sum()
 
-    @abstractmethod
     def draw(
         self, days: int, rng: np.random.Generator, parameters: Sequence[np.ndarray], data: Arrays
     ) -> np.ndarray:
         """Simulate a series."""
+        raise NotImplementedError

@@ -106,6 +106,8 @@ class BoundModel[P: Batched](ABC):
         Under how many draws of a posterior the checks measure the data.
     target_accept
         The sampler's default.
+    is_composite
+        Whether the likelihood is no density of the days, and so no ground for comparisons.
     """
 
     model: Any
@@ -113,6 +115,7 @@ class BoundModel[P: Batched](ABC):
     extreme: ClassVar[str] = "eigenvalue"
     checked_draws: ClassVar[int] = 20
     target_accept: ClassVar[float] = 0.8
+    is_composite: ClassVar[bool] = False
 
     @abstractmethod
     def specification(self, priors: PriorChoice, backend: str = "numba") -> ModelSpecification:

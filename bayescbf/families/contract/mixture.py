@@ -17,6 +17,7 @@ from bayescbf.families.contract.filters import (
     recentred,
     rescale,
 )
+from bayescbf.families.contract.outlook import Mixed, Outlook
 from bayescbf.families.contract.paths import Paths, Whole, join
 from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.support.progress import progress
@@ -36,8 +37,9 @@ class Mixture(Filter):
     def __init__(self, members: Sequence[Filter], weights: Sequence[float]) -> None:
         self.members, self.weights = members, np.array(weights)
         self.start, self.paths = [member.start for member in members], max(m.paths for m in members)
-        for name in ("has_draws", "has_density", "resamples", "recentres", "pure"):
+        for name in ("has_draws", "has_density", "resamples", "recentres", "pure", "is_ragged"):
             setattr(self, name, all(getattr(member, name) for member in members))
+        self.half_life = min(member.half_life for member in members)
 
     def _average(self, state: State, answer: Callable[[Filter, State], np.ndarray]) -> np.ndarray:
         answers = map(answer, self.members, state)
@@ -57,6 +59,22 @@ class Mixture(Filter):
     @override
     def advance(self, state: State, days: Days) -> State:
         return [m.advance(own, days) for m, own in zip(self.members, state, strict=True)]
+
+    @override
+    def walk(self, state: State, days: Days) -> Iterator[State]:
+        walks = (m.walk(own, days) for m, own in zip(self.members, state, strict=True))
+        return map(list, zip(*walks, strict=True))
+
+    @override
+    def outlook(self, state: State, days: Days, steps: int) -> Outlook:
+        if not self.is_ragged:
+            return super().outlook(state, days, steps)
+        each = [m.outlook(own, days, steps) for m, own in zip(self.members, state, strict=True)]
+        return Mixed(each, self.weights)
+
+    @override
+    def fitted_variances(self, state: State, days: Days) -> np.ndarray:
+        return self._average(state, lambda member, own: member.fitted_variances(own, days))
 
     @override
     def assuming(self, state: State, exog: np.ndarray) -> State:

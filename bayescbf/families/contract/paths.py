@@ -11,6 +11,11 @@ import numpy as np
 class Paths(ABC):
     """Draws of the coming matrices. Every answer is by (path, step), and then its own axes."""
 
+    @property
+    def has_matrices(self) -> bool:
+        """Whether `matrices` and `entries` can be asked."""
+        return True
+
     @abstractmethod
     def matrices(self) -> np.ndarray:
         """Give the whole matrices."""
@@ -22,6 +27,10 @@ class Paths(ABC):
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Give some entries."""
         return self.matrices()[..., rows, columns]
+
+    def diagonal(self, assets: np.ndarray) -> np.ndarray:
+        """Give some variances. Each has its right law, but together they need not."""
+        return self.entries(assets, assets)
 
     def portfolio(self, weights: np.ndarray) -> np.ndarray:
         """Give w′Yw."""
@@ -48,6 +57,11 @@ class Whole(Paths):
 class _Joined(Paths):
     parts: Sequence[Paths]
 
+    @property
+    @override
+    def has_matrices(self) -> bool:
+        return all(part.has_matrices for part in self.parts)
+
     @override
     def matrices(self) -> np.ndarray:
         return np.concatenate([part.matrices() for part in self.parts])
@@ -59,6 +73,10 @@ class _Joined(Paths):
     @override
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return np.concatenate([part.entries(rows, columns) for part in self.parts])
+
+    @override
+    def diagonal(self, assets: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.diagonal(assets) for part in self.parts])
 
     @override
     def portfolio(self, weights: np.ndarray) -> np.ndarray:

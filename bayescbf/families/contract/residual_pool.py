@@ -20,6 +20,8 @@ _FEWEST = 10
 class ResidualPool:
     """The observed days before `end`, with weights that halve every `half_life` days back.
 
+    Under an infinite half-life, the last 1000 days weigh the same.
+
     Attributes
     ----------
     state
@@ -36,7 +38,8 @@ class ResidualPool:
     @cached_property
     def positions(self) -> np.ndarray:
         """The days that can be drawn."""
-        first = int(max(0, self.end - max(_HALF_LIVES * self.half_life, 10 * _FEWEST)))
+        reach = _HALF_LIVES * (HALF_LIFE if np.isinf(self.half_life) else self.half_life)
+        first = int(max(0, self.end - max(reach, 10 * _FEWEST)))
         found = first + np.flatnonzero(self.days.observed[first : self.end])
         if len(found) < _FEWEST:
             raise InputError(
@@ -84,7 +87,7 @@ def root(V: np.ndarray, exponent: int = 1) -> np.ndarray:
     if exponent < 0 and np.abs(values).min() < 1e-12:
         raise InputError(
             "Some of the model's conditional means are singular, so the bootstrap cannot "
-            "standardise the days by them. Put the model inside Factor."
+            "standardise the days by them. Use MarketHAR."
         )
     middle = with_eigenvalues(vectors, np.abs(values) ** (exponent / 2))
     return np.asarray(spread * middle if exponent > 0 else middle / spread.mT)

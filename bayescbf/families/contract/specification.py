@@ -14,7 +14,7 @@ from bayescbf.families.contract.graph import Arrays, Graph
 from bayescbf.families.contract.parameters import Axes
 from bayescbf.families.contract.priors import Priors
 from bayescbf.support.errors import InputError
-from bayescbf.support.lazy import Tensor, pm
+from bayescbf.support.lazy import Tensor, pm, pytensor
 
 BACKENDS = ("numba", "graph")
 
@@ -68,14 +68,14 @@ class ModelSpecification:
         data |= {f"{name}_start": value for name, value in self.starts.items()}
         for name, prior in self.priors.items():
             data |= dict(prior_tools.numbers(name, prior))
-        return {  # The types that pm.Data would choose.
-            name: np.require(array, np.int32 if array.dtype.kind == "i" else float, ["C", "W"])
-            for name, array in data.items()
-        }
+        # The types that pm.Data would choose, but for large data that were prepared as singles.
+        singles = {k: x.dtype for k, x in self.prepared.items() if x.dtype == np.float32}
+        kinds = {k: np.int32 if x.dtype.kind == "i" else float for k, x in data.items()} | singles
+        return {name: np.require(array, kinds[name], ["C", "W"]) for name, array in data.items()}
 
     def containers(self, frozen: bool) -> Arrays:
         """Give the values of the `pm.Data` in a model."""
-        if frozen:
+        if frozen or not self.graph.is_series:
             return self.data
         return {k: v for k, v in self.data.items() if k not in self.prepared} | {
             "days": np.array(self.Y)
@@ -121,6 +121,9 @@ class ModelSpecification:
                 return restricted(name, prior, start, region, *context, dims=dims)
 
             parameters = self.graph.build(declare, data, frozen)
+            if not self.graph.is_series:
+                pm.Potential("Y", self.graph.total(None, parameters, data))
+                return Built(built, parameters)
             names = (*self.graph.reads(), *(self.prepared if frozen else ()))
             kinds = tuple((k, self.data[k].dtype.name, v.ndim) for k, v in self.prepared.items())
             rng, days = normalize_rng_param(None), built.dim_lengths["time"]
@@ -131,6 +134,11 @@ class ModelSpecification:
 
 
 def _container(name: str, value: np.ndarray) -> Tensor:
+    if value.dtype == np.float32:
+        pm.modelcontext(None).register_data_var(
+            container := pytensor.shared(value, name, borrow=True)
+        )
+        return container
     container = pm.Data(name, value)
     container.set_value(value, borrow=True)  # A copy would lose the alignment of the drivers.
     return container

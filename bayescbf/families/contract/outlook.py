@@ -1,0 +1,152 @@
+"""The means of the coming days, in whatever form is cheapest for the model that made them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import override
+
+import numpy as np
+import scipy
+
+_LEAST_PIVOT = 1e-10  # As a share of its variance: less is rounding error.
+
+
+class Covariance:
+    """A matrix B + δ11′, with δ given as a multiple of B's least variance. B is factorised once."""
+
+    def __init__(self, base: np.ndarray, excess: float = 0.0, delta: float | None = None) -> None:
+        self.base, self._excess, self._delta = base, excess, delta
+        self._subsets: dict[bytes, Covariance] = {}
+
+    @cached_property
+    def root(self) -> np.ndarray | None:
+        """B's Cholesky factor, in the lower triangle; None if B is not definite."""
+        root, failed = scipy.linalg.lapack.dpotrf(self.base.T, lower=True, clean=False)
+        definite = not failed and (root.diagonal() ** 2 > _LEAST_PIVOT * self.base.diagonal()).all()
+        return root if definite else None
+
+    def _solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return np.asarray(scipy.linalg.lapack.dtrtrs(self.root, right, True, transposed)[0])
+
+    @cached_property
+    def _ones(self) -> np.ndarray:
+        return self._solve(np.ones(len(self.base)))
+
+    @cached_property
+    def least(self) -> float:
+        """The least variance under B of weights that sum to one."""
+        return float(1 / (self._ones @ self._ones))
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Those weights, which δ does not change."""
+        return self._solve(self._ones, True) * self.least
+
+    @cached_property
+    def delta(self) -> float:
+        """What is added to every entry."""
+        if self._delta is not None:
+            return self._delta
+        return self._excess * self.least if self._excess and self.root is not None else 0.0
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The whole of it."""
+        return self.base + self.delta
+
+    def variance(self, weights: np.ndarray) -> float:
+        """Give w′Σw."""
+        return float(weights @ self.base @ weights + self.delta * weights.sum() ** 2)
+
+    def among(self, marks: np.ndarray) -> "Covariance":
+        """Keep the marked assets."""
+        if marks.all():
+            return self
+        if (key := marks.tobytes()) not in self._subsets:
+            self._subsets[key] = Covariance(self.base[marks][:, marks], delta=self.delta)
+        return self._subsets[key]
+
+    def forms(self, X: np.ndarray) -> tuple[float, float]:
+        """Give ln det Σ and tr(Σ⁻¹X′X)."""
+        white, ratio = self._solve(X.T), 1 + self.delta / self.least
+        trace = np.square(white).sum() - self.delta / ratio * np.square(self._ones @ white).sum()
+        return 2 * np.log(np.asarray(self.root).diagonal()).sum() + np.log(ratio), trace
+
+
+class Outlook(ABC):
+    """What a filter expects from one state. Steps count from 1, and all is of the `held` assets.
+
+    Attributes
+    ----------
+    held
+        The positions of the assets that have a forecast.
+    young
+        Marks those of them that are forecast as the typical asset, for lack of days.
+    """
+
+    def __init__(self, held: np.ndarray, young: np.ndarray | None = None) -> None:
+        self.held, self.young = held, np.zeros(len(held), bool) if young is None else young
+        self._first: Covariance | None = None
+
+    @abstractmethod
+    def make(self, step: int) -> Covariance:
+        """Make a day's matrix."""
+
+    def covariance(self, step: int) -> Covariance:
+        """Give a day's matrix. Only the first is kept."""
+        if step == 1 and self._first is None:
+            self._first = self.make(1)
+        return self._first if step == 1 and self._first else self.make(step)
+
+    def variances(self, step: int) -> np.ndarray:
+        """Give its diagonal."""
+        own = self.covariance(step)
+        return own.base.diagonal() + own.delta
+
+    def shares(self, weights: np.ndarray) -> np.ndarray:
+        """Say how far a portfolio is like the market, and like one asset: a Herfindahl index."""
+        sizes = np.abs(weights) * np.sqrt(self.variances(1))
+        alone = sizes @ sizes / max(sizes.sum() ** 2, 1e-300)
+        return np.array([1 - alone, alone])
+
+    def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
+        """Give the probability of smaller variances; NaN without a law."""
+        return np.full(len(variances), np.nan)
+
+    def log_score(self, step: int, returns: np.ndarray) -> float:
+        """Give the log density of the returns that are not NaN; NaN without a law."""
+        return np.nan
+
+
+class Dense(Outlook):
+    """Means that are held as matrices."""
+
+    def __init__(self, means: np.ndarray) -> None:
+        super().__init__(np.arange(means.shape[-1]))
+        self.means = means
+
+    @override
+    def make(self, step: int) -> Covariance:
+        return Covariance(self.means[step - 1])
+
+
+class Mixed(Outlook):
+    """The weighted mean of outlooks on the same assets."""
+
+    def __init__(self, members: Sequence[Outlook], weights: np.ndarray) -> None:
+        super().__init__(members[0].held, np.any([own.young for own in members], axis=0))
+        self.members, self.weights = members, weights
+
+    @override
+    def make(self, step: int) -> Covariance:
+        each = zip(self.weights, self.members, strict=True)
+        return Covariance(np.asarray(sum(w * own.covariance(step).matrix for w, own in each)))
+
+    @override
+    def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
+        return np.asarray(self.weights @ [own.pit(step, variances) for own in self.members])
+
+    @override
+    def log_score(self, step: int, returns: np.ndarray) -> float:
+        each = [own.log_score(step, returns) for own in self.members]
+        return float(scipy.special.logsumexp(each, b=self.weights))

@@ -1,0 +1,1 @@
+"""What the filters share whose assets come and go."""

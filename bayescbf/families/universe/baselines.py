@@ -1,0 +1,120 @@
+"""Moving averages of the days' matrices, for assets that come and go."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, override
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.data.days import Days
+from bayescbf.families.contract.filters import State
+from bayescbf.families.contract.outlook import Covariance, Outlook
+from bayescbf.families.universe.filter import Universe
+from bayescbf.families.universe.presence import Presence, widened
+
+_MATURE = 5
+
+
+class _Flat(Outlook):
+    """One matrix at every step. A young asset has the typical one's variance and covariances."""
+
+    def __init__(self, presence: Presence, matrix: Callable[[np.ndarray], np.ndarray]) -> None:
+        young = presence.ages[held := presence.held] < _MATURE
+        super().__init__(held, young & ~young.all())
+        self._matrix = matrix
+
+    @override
+    def make(self, step: int) -> Covariance:
+        if step > 1:
+            return self.covariance(1)
+        known = self._matrix(self.held[~self.young])
+        if not self.young.any():
+            return Covariance(known)
+        mix = np.full((len(self.held), len(known)), 1 / len(known))
+        mix[~self.young] = np.eye(len(known))
+        own = np.diag(self.young * (known.diagonal().mean() - known.mean()))
+        return Covariance(mix @ known @ mix.T + own)
+
+
+class _Average(Universe):
+    @abstractmethod
+    def smooth(self, series: pd.DataFrame) -> Any:
+        """Give the same average of single series, up to each day."""
+
+    def _forecasts(self, series: np.ndarray) -> np.ndarray:
+        return np.asarray(self.smooth(pd.DataFrame(series)).mean().shift())
+
+    @override
+    def fitted_variances(self, state: State, days: Days) -> np.ndarray:
+        """Give each variance's own average, from the first of these days on."""
+        return np.where(days.present, self._forecasts(days.variances), np.nan)
+
+    @override
+    def market(self, state: State, days: Days) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        counts = np.where(days.present.any(axis=1), days.present.sum(axis=1), np.nan)
+        variances = np.square(days.intervals.sum(axis=2)).sum(axis=1) / counts**2
+        returns = 0 if days.returns is None else np.nansum(days.returns, axis=1)
+        return returns / counts, variances, self._forecasts(variances)[:, 0]
+
+
+@dataclass(eq=False)
+class PanelSmoother(_Average):
+    """An EWMA. An entry is divided by the root of both assets' weights: it stays semidefinite."""
+
+    decay: float
+    start: State = Presence(), np.zeros((0, 0)), np.zeros(0)
+
+    @override
+    def smooth(self, series: pd.DataFrame) -> Any:
+        return series.ewm(alpha=1 - self.decay)
+
+    @override
+    def advance(self, state: State, days: Days) -> State:
+        weights, past = self.decay ** np.arange(len(days))[::-1], self.decay ** len(days)
+        X = (days.intervals * np.sqrt(weights)[:, None, None]).reshape(-1, days.n)
+        sums = past * widened(state[1], days.n, (0, 1)) + X.T @ X
+        return (
+            state[0].after(days.present),
+            sums,
+            past * widened(state[2], days.n) + weights @ days.present,
+        )
+
+    @override
+    def expect(self, state: State) -> Outlook:
+        presence, sums, weights = state
+        return _Flat(
+            presence, lambda at: sums[at][:, at] / np.sqrt(np.outer(weights[at], weights[at]))
+        )
+
+
+@dataclass(eq=False)
+class Shrunk(_Average):
+    """Ledoit and Wolf's (2004) shrinkage towards a multiple of I. A day is one observation."""
+
+    window: int
+    start: State = Presence(), None
+
+    @override
+    def smooth(self, series: pd.DataFrame) -> Any:
+        return series.rolling(self.window, min_periods=1)
+
+    @override
+    def advance(self, state: State, days: Days) -> State:
+        recent = Days.join([own for own in (state[1], days[-self.window :]) if own is not None])
+        return state[0].after(days.present), recent[-self.window :]
+
+    @override
+    def expect(self, state: State) -> Outlook:
+        def matrix(at: np.ndarray) -> np.ndarray:
+            days, n = state[1], len(at)
+            counts = days.present[:, at].sum(axis=0).clip(1)
+            X = days.intervals[..., at] / np.sqrt(counts)
+            S = (rows := X.reshape(-1, n)).T @ rows
+            mean, size = S.trace() / n, np.vdot(S, S)
+            noise = np.square(X @ X.mT).sum() - size / days.present[:, at].any(axis=1).sum()
+            share = np.clip(noise / max(size - n * mean**2, 1e-300), 0, 1)
+            return np.asarray((1 - share) * S + share * mean * np.eye(n))
+
+        return _Flat(state[0], matrix)

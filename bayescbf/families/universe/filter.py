@@ -1,0 +1,191 @@
+"""A filter whose assets come and go, and whose paths are multiples of its means."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple, override
+
+import numpy as np
+
+from bayescbf.data.days import Days
+from bayescbf.families.contract.filters import Filter, NextDay, State
+from bayescbf.families.contract.outlook import Outlook
+from bayescbf.families.contract.paths import Paths
+from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.families.universe.ratio_law import RatioLaw
+from bayescbf.support.errors import InputError
+
+BURN_IN = 22
+_LARGEST_DRAW = 1e8  # Numbers, in the whole matrices of a forecast's paths.
+GOLDEN = (5**0.5 - 1) / 2
+
+
+class Shocks(NamedTuple):
+    """Variances over their means, and standardized returns, for each kind of book.
+
+    The kinds, along the first axis, are the market, one asset, and any of `Outlook.shares`.
+    """
+
+    ratios: np.ndarray
+    z: np.ndarray
+
+
+def at_ranks(ranked: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """Give the quantiles of sorted values."""
+    share, below = np.modf((ranks * (len(ranked) + 1) - 1).clip(0, len(ranked) - 1))
+    low, high = (ranked.take(below.astype(int) + k, mode="clip") for k in (0, 1))
+    return np.asarray(low + share * (high - low))
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled(Paths):
+    """The means times shocks by (path, step). A portfolio's quantiles mix those of the kinds.
+
+    Attributes
+    ----------
+    law, seed, levels
+        For whole matrices: what gives the law of an asset's ratio, their seed, and their factors.
+    """
+
+    outlook: Outlook
+    shocks: Shocks
+    law: Callable[[], RatioLaw]
+    seed: int
+    levels: np.ndarray | float = 1.0
+
+    @property
+    def _steps(self) -> range:
+        return range(1, self.shocks.z.shape[-1] + 1)
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        return np.array([self.outlook.variances(step) for step in self._steps])
+
+    @cached_property
+    def _matrices(self) -> np.ndarray:
+        if not self.has_matrices:
+            raise InputError(
+                f"Whole matrices of {len(self.outlook.held)} assets are too large to draw. Ask for "
+                'of="variance", or of="volatility" with weights; or for fewer draws.'
+            )
+        law, rng, count = self.law(), np.random.default_rng(self.seed), self.shocks.z.shape[1]
+        each = [law.matrices(self.outlook.covariance(t).matrix, count, rng) for t in self._steps]
+        return np.asarray(np.stack(each, axis=1) * np.asarray(self.levels)[..., None, None])
+
+    def _mean(self, weights: np.ndarray) -> np.ndarray:
+        return np.array([self.outlook.covariance(step).variance(weights) for step in self._steps])
+
+    @property
+    @override
+    def has_matrices(self) -> bool:
+        return self.shocks.z[0].size * len(self.outlook.held) ** 2 <= _LARGEST_DRAW
+
+    @override
+    def matrices(self) -> np.ndarray:
+        return self._matrices
+
+    @override
+    def diagonal(self, assets: np.ndarray) -> np.ndarray:
+        return self.shocks.ratios[1, ..., None] * self._variances[:, assets]
+
+    @override
+    def portfolio(self, weights: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.outlook.shares(weights), self.shocks.ratios, 1) * self._mean(
+            weights
+        )
+
+    @override
+    def gains(self, weights: np.ndarray) -> np.ndarray:
+        """Give the returns. A short book loses when the market gains."""
+        side = -1 if weights.sum() < -1e-9 * np.abs(weights).sum() else 1
+        z = np.tensordot(self.outlook.shares(weights), self.shocks.z, 1)
+        return np.asarray(side * z * np.sqrt(self._mean(weights).clip(0)))
+
+
+class Universe(Filter):
+    """Its bootstrap resamples the shocks of typical books: an optimiser has seen the residuals."""
+
+    is_ragged = True
+    half_life = np.inf
+
+    @abstractmethod
+    def expect(self, state: State) -> Outlook:
+        """Give the outlook of a state."""
+
+    @abstractmethod
+    def market(self, state: State, days: Days) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give, by day, the market's return, its variance and the forecast of that."""
+
+    @override
+    def outlook(self, state: State, days: Days, steps: int) -> Outlook:
+        return self.expect(state)
+
+    @override
+    def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
+        means = np.full((len(days) + 1, len(horizons), days.n, days.n), np.nan)
+        for row, outlook in zip(means, map(self.expect, self.walk(state, days)), strict=True):
+            for mean, step in zip(row, horizons if len(outlook.held) else (), strict=False):
+                mean[np.ix_(outlook.held, outlook.held)] = outlook.covariance(int(step)).matrix
+        return means
+
+    @override
+    def standardise(self, state: State, days: Days) -> Shocks:
+        """Give the market's shocks by day, and those of an asset that runs through the ranks."""
+        returns, realized, forecast = self.market(state, days)
+        with np.errstate(all="ignore"):
+            means = self.fitted_variances(state, days)
+            ratios = realized / forecast, sampled(days.variances / means)
+            z = (
+                returns / np.sqrt(forecast),
+                sampled((0 if days.returns is None else days.returns) / means**0.5),
+            )
+        shocks = np.array([ratios, z])
+        shocks[..., : BURN_IN if len(days) > 2 * BURN_IN else len(days) // 4] = np.nan
+        return Shocks(*shocks)
+
+    def pools(self, state: State, past: ResidualPool, usable: np.ndarray) -> list[Shocks]:
+        """Give the sorted shocks of each kind of book but the market."""
+        return [Shocks(*(np.sort(own[1, usable]) for own in past.shocks(self)))]
+
+    def _usable(self, past: ResidualPool) -> np.ndarray:
+        ratios, z = past.shocks(self)
+        if not (usable := np.isfinite(ratios + z).all(axis=0)[past.positions]).any():
+            raise InputError("No past day has a return and a forecast to resample. Use more days.")
+        return np.asarray(usable)
+
+    def _paths(self, state: State, past: ResidualPool, usable: np.ndarray, at: np.ndarray) -> Paths:
+        """Give each kind of book the shock that has the rank of the market's on the chosen day."""
+        both, ranks, kinds = [], np.empty(len(usable)), self.pools(state, past, usable)
+        for market, *pools in zip(past.shocks(self), *kinds, strict=True):
+            ranks[market[0, usable].argsort()] = np.arange(1, len(usable) + 1) / (len(usable) + 1)
+            both.append(
+                np.array([market[0, usable], *(at_ranks(own, ranks) for own in pools)])[:, at]
+            )
+        return Scaled(
+            self.expect(state),
+            Shocks(*both),
+            partial(RatioLaw.of, kinds[0].ratios, False),
+            int(at.sum()),
+        )
+
+    @override
+    def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> Paths:
+        usable = past.positions[self._usable(past)]
+        at = np.where(
+            np.isin(chosen, usable), np.searchsorted(usable, chosen), chosen % len(usable)
+        )
+        return self._paths(state, past, usable, at)
+
+    @override
+    def next_day(self, state: State, past: ResidualPool) -> NextDay:
+        marks = self._usable(past)
+        usable, weights = past.positions[marks], past.weights[marks]
+        paths = self._paths(state, past, usable, np.arange(len(usable))[:, None])
+        return NextDay(paths, usable[:, None], weights / weights.sum())
+
+
+def sampled(values: np.ndarray) -> np.ndarray:
+    """Take a value from each row, at ranks that spread evenly. The assets' order is immaterial."""
+    ranks = np.isfinite(values).sum(axis=1) * (np.arange(len(values)) * GOLDEN % 1)
+    return np.sort(values, axis=1)[np.arange(len(values)), ranks.astype(int)]

@@ -1,0 +1,37 @@
+"""Who has a forecast."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+_LONGEST_HOLIDAY = 10
+
+
+def widened(values: np.ndarray, n: int, axes: tuple[int, ...] = (0,)) -> np.ndarray:
+    """Copy an array, with zeros for new assets."""
+    wider = np.zeros([n if i in axes else k for i, k in enumerate(values.shape)], values.dtype)
+    wider[tuple(map(slice, values.shape))] = values
+    return wider
+
+
+class Presence(NamedTuple):
+    """For each asset: its days so far, the days since the last, and the longest gap between two."""
+
+    ages: np.ndarray = np.zeros(0, int)
+    away: np.ndarray = np.zeros(0, int)
+    longest: np.ndarray = np.zeros(0, int)
+
+    def after(self, present: np.ndarray) -> Self:
+        """Count more days. One with nobody present is no one's absence."""
+        ages, away, longest = (widened(own, present.shape[1]) for own in self)
+        for marks in present[present.any(axis=1)]:
+            longest = np.maximum(longest, away * (marks & (ages > 0)))
+            ages, away = ages + marks, (away + 1) * ~marks
+        return type(self)(ages, away, longest)
+
+    @property
+    def held(self) -> np.ndarray:
+        """The assets present on the last day, and those that have come back from such a gap."""
+        return np.flatnonzero(
+            (self.ages > 0) & (self.away <= self.longest.clip(0, _LONGEST_HOLIDAY))
+        )
