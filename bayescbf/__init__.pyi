@@ -23,6 +23,7 @@ from .io.writing import write as write
 from .models.average import Average as Average
 from .models.baselines import EWMA as EWMA
 from .models.baselines import VARHAR as VARHAR
+from .models.baselines import LedoitWolf as LedoitWolf
 from .models.baselines import LogHARDRD as LogHARDRD
 from .models.baselines import RandomWalk as RandomWalk
 from .models.conditional import CAW as CAW
@@ -30,9 +31,11 @@ from .models.conditional import CBF as CBF
 from .models.custom import Custom as Custom
 from .models.factor import Factor as Factor
 from .models.log_correlation import LogCorrelation as LogCorrelation
+from .models.market import MarketHAR as MarketHAR
 from .models.restoring import load as load
 from .paper.orders import select as select
 from .realized.example import example as example
+from .realized.panel import panel as panel
 from .realized.series import realized_covariance as realized_covariance
 from .results.fit import Fit as Fit
 from .results.posterior import Posterior as Posterior

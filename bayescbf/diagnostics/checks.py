@@ -150,9 +150,10 @@ def run_checks(
     rng: np.random.Generator,
 ) -> Checks:
     """Compare the data with series replicated under each of a few draws of the parameters."""
-    if len(days) < 8 * _LAGS:
-        raise InputError(f"The checks need at least {8 * _LAGS} days, and there are {len(days)}.")
     runs = [bound.filter(draw.flattened()) for draw in draws.thinned(bound.checked_draws)]
+    counted, assets = runs[0].checked(days)
+    if (count := counted.sum()) < 8 * _LAGS:
+        raise InputError(f"The checks need at least {8 * _LAGS} days, and there are {count}.")
     observed: list[dict[str, Any]] = []
     replicated: list[dict[str, Any]] = []
 
@@ -162,13 +163,13 @@ def run_checks(
     def replicate(number: int) -> list[dict[str, Any]]:
         own = np.random.default_rng([seed, number])
         series = runs[number % len(runs)].replications(days, weights, at_once, own)
-        return [_features(statistics, days.observed) for statistics in series]
+        return [_features(statistics, counted) for statistics in series]
 
     groups = len(runs) * ceil(_LEAST_GROUPS / len(runs))  # Each simulates its series together.
     at_once = ceil(replications / groups)
     seed, title = int(rng.integers(2**63)), "Replicating the data"
     with one_thread(), progress(title, replications) as job:
-        seen = [_features(run.statistics(days, weights), days.observed) for run in runs]
+        seen = [_features(run.statistics(days, weights), counted) for run in runs]
         for turn in range(_MOST_ROUNDS):  # Go on while a verdict could change with the seed.
             job.total, numbers = (
                 len(replicated) + groups * at_once,
@@ -183,7 +184,7 @@ def run_checks(
                 break
     table = pd.DataFrame.from_dict(verdicts, orient="index")
     curves = xr.Dataset(
-        coords={"probability": _PROBABILITIES, "asset": days.assets},
+        coords={"probability": _PROBABILITIES, "asset": [days.assets[i] for i in assets]},
         attrs={"extreme": bound.extreme},
     )
     for name in observed[0].keys() - _CHECKS.keys():

@@ -9,7 +9,7 @@ import pandas as pd
 from bayescbf.diagnostics.cross_validation import LeaveFutureOut, comparison_table
 from bayescbf.families.contract.family import unwrapped
 from bayescbf.results.base import Result
-from bayescbf.results.fit import Fit
+from bayescbf.results.fit import COMPOSITE, Fit
 from bayescbf.results.posterior import Posterior
 from bayescbf.support.errors import InputError
 from bayescbf.support.seeds import Seed, generator
@@ -30,7 +30,8 @@ def of_same_data(results: Mapping[str, Any]) -> dict[str, Any]:
     data = {name: item.history.parts[0] for name, item in inner.items() if isinstance(item, Result)}
     for name, days in data.items():
         first = next(iter(data.values()))
-        if not (np.array_equal(days.Y, first.Y) and np.array_equal(days.observed, first.observed)):
+        same = np.array_equal(days.values, first.values, equal_nan=True)
+        if not (same and np.array_equal(days.observed, first.observed)):
             raise InputError(f"{name} is of other data, or other factors. Use the same for all.")
     return inner
 
@@ -58,6 +59,9 @@ def compare(
         standard error, and the number of ``fits`` that were needed.
     """
     inner = of_same_data(results)
+    for name, item in inner.items():
+        if isinstance(item, Fit | Posterior) and item.bound.is_composite:
+            raise InputError(f"{name} cannot be ranked. {COMPOSITE}")
     if all(isinstance(item, Fit) for item in inner.values()):
         if start is not None or options:
             raise InputError(

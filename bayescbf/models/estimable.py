@@ -266,12 +266,15 @@ class Model(Likelihood, Registered):
                 objective, bound, rng, job, draws=draws, tune=500, chains=1, target_accept=0.9
             )
         values, days = bound.parameters(result.outputs), bound.days
-        series = [replicate(bound, x, len(days), rng) for x in values.flattened().thinned(paths)]
         groups = {
             "prior": (prior := label_parameters(bound, values)),
             "latent": label_variables(result.variables, specification.axes, prior),
-            "prior_predictive": label_draws(days, np.array([series])),
         }
+        if not bound.is_composite:
+            series = [
+                replicate(bound, x, len(days), rng) for x in values.flattened().thinned(paths)
+            ]
+            groups["prior_predictive"] = label_draws(days, np.array([series]))
         return xr.DataTree.from_dict(groups | observed_groups(days))
 
     def simulate(

@@ -5,16 +5,28 @@ from typing import Any
 
 from bayescbf.families.contract.family import Family, unwrapped
 from bayescbf.models.average import Average
-from bayescbf.models.baselines import EWMA, VARHAR, LogHARDRD, RandomWalk
+from bayescbf.models.baselines import EWMA, VARHAR, LedoitWolf, LogHARDRD, RandomWalk
 from bayescbf.models.conditional import CAW, CBF
 from bayescbf.models.custom import Custom
 from bayescbf.models.factor import Factor
 from bayescbf.models.log_correlation import LogCorrelation
+from bayescbf.models.market import MarketHAR
 from bayescbf.support.errors import InputError, require_choice
 
 FAMILIES: dict[str, type[Family]] = {
     kind.family: kind
-    for kind in (CBF, CAW, LogCorrelation, Average, VARHAR, LogHARDRD, EWMA, RandomWalk)
+    for kind in (
+        CBF,
+        CAW,
+        LogCorrelation,
+        MarketHAR,
+        Average,
+        VARHAR,
+        LogHARDRD,
+        EWMA,
+        LedoitWolf,
+        RandomWalk,
+    )
 }
 _OF_FACTOR = ("rank", "form")
 _USUAL_MEMBERS = {"CBF-HAR": {"dynamics": "har"}, "log-correlation": {"family": "log-correlation"}}

@@ -91,9 +91,11 @@ def pit(result: Any, weights: Any = None, assets: Sequence[Any] | None = None) -
     heading = "Probability integral transforms" + of_total(len(chosen), len(names))
     figure, grid = panels([name for name, _ in columns], heading, height=2.0)
     bins = 20 if days >= 500 else 10
-    band = scipy.stats.binom(days, 1 / bins).ppf(_BAND) * bins / days
     for axes, (_, values) in zip(grid, columns, strict=True):
-        heights, edges = np.histogram(values, bins, (0, 1), density=True)
+        counts, edges = np.histogram(known := values[np.isfinite(values)], bins, (0, 1))
+        count = max(1, len(known))  # An asset may be absent on some days.
+        heights = counts * bins / count
+        band = scipy.stats.binom(count, 1 / bins).ppf(_BAND) * bins / count
         bars = axes.stairs(heights, edges, fill=True, color=DATA, alpha=0.55)
         area = axes.axhspan(*band, color=MODEL, alpha=0.3, lw=0)
         axes.set_xlim(0, 1)

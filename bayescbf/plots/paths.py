@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
 from bayescbf.data.array import assets_in, coerce, format_label
+from bayescbf.data.days import Days
 from bayescbf.data.labels import align_assets
+from bayescbf.data.panel import Panel, coerce_panel, is_panel
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.plots.style import (
     DATA,
@@ -26,9 +29,23 @@ from bayescbf.support.errors import InputError, require_choice
 _MOST_IN_TRIANGLE = 4
 
 
+def _positive(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, np.nan)
+
+
+def _variances(data: Any, span: slice = slice(None)) -> xr.DataArray:
+    """Take them from matrices or from a panel, by (time, asset)."""
+    days = (
+        Panel.of(coerce_panel(data)[span]) if is_panel(data) else Days.of(coerce(data)[span], False)
+    )
+    return xr.DataArray(_positive(days.variances), {"time": days.time, "asset": days.assets})
+
+
 def _entry(values: np.ndarray, i: int, j: int) -> np.ndarray:
     """Give a variance or a correlation, NaN where it has no meaning."""
-    first, second = (np.where(values[:, k, k] > 0, values[:, k, k], np.nan) for k in (i, j))
+    if values.ndim == 2:
+        return values[:, i]
+    first, second = (_positive(values[:, k, k]) for k in (i, j))
     return first if i == j else values[:, i, j] / np.sqrt(first * second)
 
 
@@ -38,12 +55,13 @@ def series(Y: Any, result: Any = None, assets: Sequence[Any] | None = None) -> F
     Parameters
     ----------
     Y : array
+        Matrices; or a panel, of which only the variances are drawn.
     result : Fit or Posterior, optional
         Its conditional mean is drawn over the data.
     assets : sequence, optional
         The names to draw; by default the first twelve.
     """
-    data = coerce(Y)
+    data = _variances(Y) if is_panel(Y) else coerce(Y)
     names, layers = assets_in(data), [(data.to_numpy(), DATA, 0.5, "realized")]
     if result is not None:
         fitted = align_assets(result.conditional_mean, "the result", names)
@@ -53,7 +71,7 @@ def series(Y: Any, result: Any = None, assets: Sequence[Any] | None = None) -> F
             )
         layers.append((fitted.to_numpy(), MODEL, 0.9, "conditional mean"))
     chosen = choose_assets(names, assets)
-    triangle = len(chosen) <= _MOST_IN_TRIANGLE
+    triangle = len(chosen) <= _MOST_IN_TRIANGLE and data.ndim == 3
     cells = [(a, b) for a in range(len(chosen)) for b in (range(len(chosen)) if triangle else [a])]
     titles = [
         None
@@ -118,7 +136,7 @@ def fan(
         raise InputError("fan takes a forecast first, such as fit.forecast(20), and then the data.")
     require_choice("quantity", of, ("variance", "volatility"))
     power = 1.0 if of == "variance" else 0.5
-    names, mean = assets_in(forecast.mean), forecast.mean.to_numpy()
+    names, mean = assets_in(forecast.variances), forecast.variances.to_numpy()
     chosen, probs = (
         choose_assets(names, assets),
         sorted(probs, reverse=True) if forecast.predictor else [],
@@ -126,7 +144,10 @@ def fan(
     bands = [forecast.interval(prob, "variance").to_numpy().clip(0) ** power for prob in probs]
     past, dates = np.empty((0, *mean.shape[1:])), None
     if history is not None:
-        recent = align_assets(coerce(history)[-max(20, 3 * len(mean)) :], "history", names)
+        recent = _variances(history, slice(-max(20, 3 * len(mean)), None))
+        if recent.sizes["asset"] > len(names) and set(names) <= set(assets_in(recent)):
+            recent = recent.sel(asset=names)  # The others are gone.
+        recent = align_assets(recent, "history", names)
         past, dates = recent.to_numpy(), _coming_dates(recent.indexes["time"], len(mean))
     time = (
         pd.RangeIndex(1 - len(past), len(mean) + 1)
@@ -145,14 +166,14 @@ def fan(
             x = x + np.array([-1, 1]) * (0.3 if dates is None else (x[0] - before[-1]) / 3)
         if len(past):
             entries.append(
-                (axes.plot(before, _entry(past, i, i) ** power, color=DATA, lw=1)[0], "realized")
+                (axes.plot(before, past[:, i] ** power, color=DATA, lw=1)[0], "realized")
             )
         for shade, (prob, band) in enumerate(zip(probs, bands, strict=True), 1):
             low, high = np.broadcast_to(band[:, :, i], (2, len(x)))
             tint = 1 - (1 - np.array([0.04, 0.44, 0.72])) * 0.55 * shade / len(probs)
             entries.append((axes.fill_between(x, low, high, color=tint, lw=0), f"{prob:.0%}"))
         line = axes.plot(
-            x, np.broadcast_to(_entry(mean, i, i) ** power, len(x)), color=MODEL, lw=1.8
+            x, np.broadcast_to(_positive(mean[:, i]) ** power, len(x)), color=MODEL, lw=1.8
         )
         if dates is None:
             axes.set_xlabel("steps ahead", fontsize=8)

@@ -26,6 +26,10 @@ NOT_CONVERGED = (
     "The optimiser did not converge, so the estimates may not be the maximum. Raise "
     "max_iterations, try simpler dynamics, or look for outlying days."
 )
+COMPOSITE = (
+    "The likelihood is composite, with each day as one observation. So it has no AIC or BIC to set "
+    "against another family's: compare forecasts with backtest."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,9 +75,8 @@ class Fit(Inferred):
 
     @cached_property
     def loglik(self) -> float:
-        """The log-likelihood, summed over all days and with its constants."""
-        own = self.history.filter
-        return float(own.log_density(own.start, self.bound.days).sum())
+        """The log-likelihood, summed over all days and with its constants; or the composite one."""
+        return float(self.bound.daily_loglik(self.draws, self.bound.days).sum())
 
     @property
     def num_params(self) -> int:
@@ -139,6 +142,8 @@ class Fit(Inferred):
     @property
     def residuals(self) -> xr.DataArray:
         """The paper's residuals Σ^(-1/2) Y Σ^(-1/2) - I, with the symmetric root."""
+        if self.bound.is_composite:
+            raise InputError(f"{self.model.name} has no residual matrices. Use result.pit().")
         days, root = self.history.days, power(self._fitted, -0.5)
         values = symmetric(root @ days.Y @ root) - np.eye(days.n)
         return self.Y.copy(data=values).rename("residuals")
@@ -171,10 +176,13 @@ class Fit(Inferred):
         tables, caveats = self._estimates.tables(self.estimated)
         facts = self._facts() | {
             "Method": self._estimates.method if self.estimated else "fixed parameters",
-            "Log-Likelihood": f"{self.loglik:.3f}",
-            "AIC": f"{self.aic:.3f}",
-            "BIC": f"{self.bic:.3f}",
         }
+        if self.bound.is_composite:
+            facts["Composite log-likelihood"] = f"{self.loglik:.1f}"
+            caveats += [COMPOSITE]
+        else:
+            numbers = {"Log-Likelihood": self.loglik, "AIC": self.aic, "BIC": self.bic}
+            facts |= {name: f"{value:.3f}" for name, value in numbers.items()}
         if self.estimated:
             facts["Covariance"] = self._estimates.covariance_name
             facts["Converged"] = "yes" if self.converged else "NO"

@@ -20,7 +20,7 @@ from bayescbf.results.archive import Archive
 from bayescbf.results.base import Result
 from bayescbf.results.summary import describe_sample
 from bayescbf.support.batch import Batched
-from bayescbf.support.errors import require_choice, require_count, require_probability
+from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
 from bayescbf.support.seeds import Seed, generator
 
 _DRAWS_FOR_MEANS = 200
@@ -77,7 +77,7 @@ class Inferred(Result):
 
         Without `weights` they are those of each variance, by (time, asset). With them, in the
         assets' order or by name, they are those of the portfolio's variance w′Yw, by time.
-        Filled days are left out.
+        Filled days are left out, and an absent asset has NaN.
         """
         days, own = self.history.days, self.history.filter
         coords: dict[str, Any] = {"time": days.time[days.observed]}
@@ -96,11 +96,12 @@ class Inferred(Result):
 
         The portfolio has equal weights unless `weights` are given.
         """
-        assets, probs = self.bound.days.assets, np.atleast_1d(probs).tolist()
+        assets, probs = self.history.days.assets, np.atleast_1d(probs).tolist()
         for prob in probs:
             require_probability("Each of probs", prob)
         values = np.column_stack([self.pit(), self.pit(portfolio_weights(weights, assets))])
-        shares = {prob: (np.abs(values - 0.5) < prob / 2).mean(axis=0) for prob in probs}
+        counts = np.isfinite(values).sum(axis=0) * np.where(np.isnan(values).all(axis=0), np.nan, 1)
+        shares = {prob: (np.abs(values - 0.5) < prob / 2).sum(axis=0) / counts for prob in probs}
         return pd.DataFrame(shares, [*assets, "portfolio"]).rename_axis(columns="nominal")
 
     def check(
@@ -121,7 +122,7 @@ class Inferred(Result):
             self.bound,
             self.history.days,
             self.draws,
-            portfolio_weights(weights, self.bound.days.assets),
+            portfolio_weights(weights, self.history.days.assets),
             require_count("replications", replications, 100),
             generator(0 if random_seed is None else random_seed),
         )
@@ -141,6 +142,8 @@ class Inferred(Result):
         """
         require_choice("kind", kind, ("one-step", "path"))
         rng, count, days = generator(random_seed), require_count("draws", draws), self.history.days
+        if self.bound.is_composite:
+            raise InputError(f"{self.model.name} draws no past days. Use result.check().")
         values = np.empty((1, count, *days.Y.shape))
         for i in range(count):
             draw = self.draws[i * len(self.draws) // count]

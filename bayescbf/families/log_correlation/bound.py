@@ -143,7 +143,7 @@ class BoundLogCorrelation(BoundModel[Parameters]):
             if (variance := (gram[0, 0] - of_u @ gram[1:, 0]) / layout.p) < 1e-16:
                 raise InputError(
                     "The correlations differ in nothing pair by pair, as in a one-factor estimate, "
-                    "so they have no density. Use Factor(LogCorrelation(), rank=3), or CBF."
+                    "so they have no density. Use MarketHAR, or CBF."
                 )
             phi, law = np.r_[phi, of_u], [*law, np.sqrt(variance), 30.0]
         return layout.parameters(np.r_[phi, beta, law[: len(layout.law)]])

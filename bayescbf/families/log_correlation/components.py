@@ -90,7 +90,7 @@ def gamma_of(days: Days) -> np.ndarray:
             f"On {describe_day(days.labelled, int(bad[0]))}, and {len(bad) - 1} other day(s), the "
             "matrix is too near singular for its logarithm: its correlations have an eigenvalue "
             f"below {LEAST_EIGENVALUE:g}. Drop an asset that repeats others, mend those days with "
-            "nearest_definite, or use Factor(LogCorrelation())."
+            "nearest_definite, or use MarketHAR."
         )
     return gamma
 

@@ -1,0 +1,1 @@
+"""MarketHAR: a market, and what it leaves, for a whole universe of assets."""

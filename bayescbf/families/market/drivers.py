@@ -1,0 +1,190 @@
+"""What MarketHAR takes from the days. None of it depends on a parameter."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.data.days import Days
+from bayescbf.families.universe.presence import widened
+from bayescbf.kernels.market import drivers as kernel
+
+_LAST_DAY = "variance, last day"
+NAMES = (_LAST_DAY, *(f"variance, half-life {h}" for h in (1.5, 5, 20, 500)))
+NAMES += ("return, half-life 1.5", "return, half-life 10")
+RANGE_NAMES = ("range, last day", *(f"range, half-life {h}" for h in (1.5, 5, 20)))
+
+
+def decays(half_lives: tuple[float, ...]) -> np.ndarray:
+    """Give the factor by which a weight falls each day."""
+    return np.array([0.5 ** (1 / h) if h else 0.0 for h in half_lives])
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the kind of data decides.
+
+    Attributes
+    ----------
+    daily
+        Whether a day has one interval.
+    weekdays
+        Those on which the market trades; none if the days have no dates.
+    """
+
+    daily: bool
+    has_ranges: bool
+    weekdays: tuple[int, ...]
+
+    @classmethod
+    def of(cls, days: Days) -> Self:
+        """Look at the estimation days."""
+        if days.is_panel:
+            daily = days.values.shape[1] == 1
+        else:
+            Y = np.nan_to_num(days.Y)
+            rank_one = np.isclose(
+                np.square(Y).sum(axis=(1, 2)), Y.trace(axis1=1, axis2=2) ** 2, 1e-6, 0
+            )
+            daily = days.n > 1 and bool(rank_one.all())
+        counts = np.bincount(weekdays_of(days.time) + 1, minlength=8)[1:]
+        traded = np.flatnonzero(counts > 0.2 * counts.max()).tolist()
+        return cls(
+            daily, days.ranges is not None and bool(np.isfinite(days.ranges).any()), tuple(traded)
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The drivers of a variance."""
+        return NAMES + RANGE_NAMES * self.has_ranges
+
+    @property
+    def beta_half_lives(self) -> tuple[float, ...]:
+        """Those of the three estimates of a beta."""
+        return (15, 60, 250) if self.daily else (3, 15, 80)
+
+    @property
+    def correlation_half_lives(self) -> tuple[float, ...]:
+        """Those of the fast and the slow correlations."""
+        return (120, 750) if self.daily else (30, 250)
+
+    def following(self, weekdays: np.ndarray) -> np.ndarray:
+        """Give the weekday of the next trading day, holidays aside; -1 where it is unknown."""
+        if not self.weekdays:
+            return np.full_like(weekdays, -1)
+        at = np.searchsorted(self.weekdays, weekdays, "right") % len(self.weekdays)
+        return np.where(weekdays < 0, -1, np.array(self.weekdays)[at])
+
+    def indicators(self, weekdays: np.ndarray) -> np.ndarray:
+        """Give seven indicators, centred on the days that are traded."""
+        traded = np.isin(np.arange(7), self.weekdays)
+        centred = (weekdays[..., None] == np.arange(7)) - traded / max(1, len(self.weekdays))
+        return np.asarray(centred * (weekdays[..., None] >= 0))
+
+
+def weekdays_of(time: pd.Index) -> np.ndarray:
+    """Count from Monday; -1 for labels that are no dates."""
+    return (
+        np.asarray(time.day_of_week, int)
+        if isinstance(time, pd.DatetimeIndex)
+        else np.full(len(time), -1)
+    )
+
+
+class Memory(NamedTuple):
+    """The kernel's weighted means, the ages, who was last present, and the last weekday."""
+
+    assets: np.ndarray = np.zeros((0, 2, 8))
+    series: np.ndarray = np.zeros((1, 2, len(kernel.SERIES)))
+    ages: np.ndarray = np.zeros(1, np.int64)
+    before: np.ndarray = np.zeros(0, bool)
+    weekday: int = -1
+
+
+class Drivers(NamedTuple):
+    """What is known at each origin, or at one. The assets are on the last axis.
+
+    Attributes
+    ----------
+    own, common, market
+        The variances' drivers. The last of `own` is youth.
+    reference, market_reference
+        The variances that they multiply.
+    centre, gaps
+        A beta's centre, and how far three estimates lie from it.
+    weekday
+        That of the day forecast.
+    """
+
+    own: np.ndarray
+    common: np.ndarray
+    market: np.ndarray
+    reference: np.ndarray
+    market_reference: np.ndarray
+    centre: np.ndarray
+    gaps: np.ndarray
+    weekday: np.ndarray
+
+    def at(self, origins: int | slice) -> "Drivers":
+        """Pick some origins."""
+        return Drivers(*(own[origins] for own in self))
+
+
+class Track(NamedTuple):
+    """The drivers before each day and after the last, and what each day then brought.
+
+    Attributes
+    ----------
+    variances, market
+        The residuals' variances; and the market's variance and return. NaN if absent.
+    Z
+        The standardized residuals.
+    grams
+        Each day's weighted products of the realized betas' gap and the three others.
+    counted
+        Marks the assets that are present, and old enough to count.
+    """
+
+    drivers: Drivers
+    variances: np.ndarray
+    market: np.ndarray
+    Z: np.ndarray
+    grams: np.ndarray
+    counted: np.ndarray
+    memory: Memory
+
+
+def track(settings: Settings, memory: Memory, days: Days) -> Track:
+    """Run over the days. What follows from the very start is kept with them."""
+    if memory.ages[0]:
+        return _track(settings, memory, days)
+    return days.keep((settings, memory.weekday), lambda: _track(settings, memory, days))
+
+
+def _track(settings: Settings, memory: Memory, days: Days) -> Track:
+    T, n, size = len(days), days.n, len(settings.names)
+    state: Any = tuple(
+        widened(x, n + extra) for x, extra in zip(memory[:4], (0, 1, 1, 0), strict=True)
+    )
+    counted = days.present & (state[2][1:] + days.present.cumsum(axis=0) > kernel.MATURE)
+    returns = np.zeros((T, n)) if days.returns is None else np.nan_to_num(days.returns)
+    ranges = (
+        days.ranges if settings.has_ranges and days.ranges is not None else np.full((T, n), np.nan)
+    )
+    arrays = days.intervals, days.present, returns, ranges
+    data = tuple(np.require(own, requirements=["C", "W"]) for own in arrays)
+    of_assets = decays(kernel.TOTAL + 2 * settings.beta_half_lives)
+    numbers = (10.0, 0.75, 1.0) if settings.daily else (2.0, 0.3, 10.0)
+    shapes = (size + 1, n), (size,), (size,), (n,), (), (n,), (3, n)
+    origins = tuple(np.zeros((T + 1, *x), np.float32 if len(x) > 1 else float) for x in shapes)
+    found = (
+        np.full((T, n), np.nan),
+        np.full((T, 2), np.nan),
+        np.zeros(data[0].shape),
+        np.zeros((T, 16)),
+    )
+    kernel.run(state, data, (decays(kernel.SERIES), of_assets, *numbers), origins, found)
+    weekdays = np.r_[memory.weekday, weekdays_of(days.time)]
+    drivers = Drivers._make((*origins, settings.following(weekdays)))
+    return Track(drivers, *found, counted, Memory._make((*state, int(weekdays[-1]))))

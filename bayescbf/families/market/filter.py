@@ -1,0 +1,279 @@
+"""MarketHAR under given parameters: Σ = m ββ′ + DRD + δ11′."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, override
+
+import numpy as np
+
+from bayescbf.data.days import Days
+from bayescbf.families.contract.filters import CheckStatistics, Rng
+from bayescbf.families.contract.outlook import Covariance, Outlook
+from bayescbf.families.contract.paths import Paths
+from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.families.market import law
+from bayescbf.families.market.drivers import Drivers, Memory, Track, decays, track
+from bayescbf.families.market.means import Means
+from bayescbf.families.market.records import ALPHAS, Correlations, Luck, Scatter, shocks_of
+from bayescbf.families.universe.filter import BURN_IN, Scaled, Shocks, Universe
+from bayescbf.families.universe.presence import Presence
+from bayescbf.kernels.market.drivers import MATURE
+from bayescbf.support.progress import progress
+from bayescbf.support.threads import one_thread
+
+_RECORD = 250  # δ is learned from so many of the estimation days, and from all later ones.
+_EVERY, _PROFILES, _REFIT = 8, 30, 40  # α, from every eighth of 240 days, at every fortieth.
+_REMEMBERED = 500  # Days, for the laws.
+_CHECKED = 20
+
+
+@dataclass(frozen=True, eq=False)
+class MarketState:
+    """All that is known after `day` days. Inside a `walk`, it has no `memory` to go on from."""
+
+    means: Means
+    alpha: float
+    profiles: tuple[np.ndarray, ...]
+    day: int = 0
+    drivers: Any = None
+    memory: Any = Memory()  # noqa: RUF009
+    presence: Presence = Presence()  # noqa: RUF009
+    correlations: Correlations = Correlations()  # noqa: RUF009
+    luck: Luck = Luck()  # noqa: RUF009
+    distances: tuple[tuple[int, float], ...] = ()
+    shocks: tuple[list[Shocks], ...] = ()
+    scatter: Scatter = Scatter()  # noqa: RUF009
+
+    @cached_property
+    def outlook(self) -> "MarketOutlook":
+        """What follows from it."""
+        return MarketOutlook(replace(self))  # A copy, so that the two form no cycle.
+
+
+class MarketOutlook(Outlook):
+    """The matrices of the coming days, each made on demand."""
+
+    def __init__(self, state: MarketState) -> None:
+        super().__init__(held := state.presence.held, state.presence.ages[held] < MATURE)
+        self.state, self.means = state, state.means
+
+    @cached_property
+    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.means.parts(self.state.drivers, 1)
+
+    @override
+    def make(self, step: int) -> Covariance:
+        own, at = self.state, self.held
+        spreads, loadings = self._parts if step == 1 else self.means.parts(own.drivers, step)
+        base = own.correlations.covariance(at, own.alpha, spreads[at], loadings[at])
+        return Covariance(base, own.luck.excess(step))
+
+    @override
+    def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
+        of_asset = self.state.scatter.laws[1]
+        return of_asset.pit(variances / self.variances(step), self.means.spread(step))
+
+    @override
+    def shares(self, weights: np.ndarray) -> np.ndarray:
+        """Add the long-short book, for what the market does not explain, and the least variance."""
+        (spread, alone), own = super().shares(weights), self.covariance(1)
+        variance = max(own.variance(weights), 1e-300)
+        market = min(1, (weights @ self._parts[1][self.held]) ** 2 / variance)
+        least = 0 if own.root is None else (own.least + own.delta) * weights.sum() ** 2 / variance
+        rest = np.array([spread * market, alone, spread * (1 - market)])
+        return np.r_[(1 - least**2) * rest, least**2]
+
+    @override
+    def log_score(self, step: int, returns: np.ndarray) -> float:
+        if not (known := np.isfinite(returns)).any():
+            return np.nan
+        logdet, distance = self.covariance(step).among(known).forms(returns[None, known])
+        nu = self.state.scatter.tail
+        return float(law.log_student(int(known.sum()), distance, nu) - logdet / 2)
+
+
+class MarketFilter(Universe):
+    """The estimation days give the first α, and the start of δ's record."""
+
+    has_draws = True
+
+    def __init__(self, means: Means) -> None:
+        self.equations, self.settings, self.count = means, means.settings, len(means.days)
+        self.has_density = means.days.is_panel
+        self._decays = decays(self.settings.correlation_half_lives)
+
+    @cached_property
+    def start(self) -> MarketState:
+        """The state before the first day."""
+        state, days, profiles = MarketState(self.equations, 0.0, ()), self.equations.days, []
+        seen = self.equations.track
+        chosen = range(self.count - 1, max(MATURE, self.count - 1 - _EVERY * _PROFILES), -_EVERY)
+        with one_thread(), progress("Shrinking the correlations", len(chosen)) as job:
+            for job.done, t in enumerate(chosen[::-1]):
+                state = self._passed(state, seen, days, state.day, t)
+                profiles.append(self._profile(state, seen, days, t))
+        return MarketState(self.equations, _best(tuple(profiles)), tuple(profiles))
+
+    def _passed(self, state: MarketState, seen: Track, days: Days, a: int, b: int) -> MarketState:
+        """Take in the days from `a` to `b`, without a look at their forecasts."""
+        changes: dict[str, Any] = {"drivers": seen.drivers.at(b), "day": state.day + b - a}
+        changes["memory"] = seen.memory if b == len(days) else None
+        if b > a:
+            changes["presence"] = state.presence.after(days.present[a:b])
+            changes["correlations"] = state.correlations.after(
+                seen.Z[a:b], seen.counted[a:b], self._decays
+            )
+        return replace(state, **changes)
+
+    def _profile(self, state: MarketState, seen: Track, days: Days, t: int) -> np.ndarray:
+        at = np.flatnonzero(seen.counted[t] & days.observed[t])
+        spreads, loadings = self.equations.parts(seen.drivers.at(t), 1)
+        return state.correlations.profile(at, spreads[at], loadings[at], days.intervals[t][:, at])
+
+    def _learned(self, state: MarketState, seen: Track, days: Days, t: int) -> MarketState:
+        """Score a day's forecast, for δ, α and the tail of the returns."""
+        changes: dict[str, Any] = {}
+        held = state.outlook.held
+        if (marks := days.present[t, held]).any() and days.observed[t]:
+            forecast, at = state.outlook.covariance(1).among(marks), held[marks]
+            if forecast.root is not None:
+                changes["luck"] = state.luck.after(forecast, at, days.intervals[t])
+                returns = np.zeros(len(at)) if days.returns is None else days.returns[t, at]
+                new = shocks_of(forecast, days.intervals[t][:, at], returns, state.day)
+                changes["shocks"] = (*state.shocks[1 - _REMEMBERED :], new)
+                if self.has_density:
+                    distance = forecast.forms(returns[None])[1]
+                    changes["distances"] = (*state.distances[-_RECORD:], (len(at), distance))
+        if (later := state.day + 1 - self.count) > 0 and later % _EVERY == 0:
+            changes["profiles"] = (*state.profiles, self._profile(state, seen, days, t))[
+                -_PROFILES:
+            ]
+            changes |= {"alpha": _best(changes["profiles"])} if later % _REFIT == 0 else {}
+        state = replace(state, **changes)
+        if later <= 0 or later % _REFIT == 0:
+            return replace(
+                state, scatter=Scatter(state.shocks, self.settings.daily, state.distances)
+            )
+        return state
+
+    def _walk(self, state: MarketState, days: Days, skipped: int) -> Iterator[MarketState]:
+        seen, first = track(self.settings, state.memory, days), max(BURN_IN, self.count - _RECORD)
+        yield (state := self._passed(state, seen, days, 0, skipped) if skipped else state)
+        for t in range(skipped, len(days)):
+            state = self._learned(state, seen, days, t) if state.day >= first else state
+            yield (state := self._passed(state, seen, days, t, t + 1))
+
+    @override
+    def walk(self, state: MarketState, days: Days) -> Iterator[MarketState]:
+        return self._walk(state, days, 0)
+
+    @override
+    def advance(self, state: MarketState, days: Days) -> MarketState:
+        skipped = int(np.clip(self.count - _RECORD - state.day, 0, len(days)))
+        with one_thread(), progress("Running the filter", len(days) - skipped) as job:
+            for job.done, state in enumerate(self._walk(state, days, skipped)):  # noqa: B007, B020
+                pass
+        return state
+
+    @override
+    def expect(self, state: MarketState) -> Outlook:
+        return state.outlook
+
+    def _drivers(self, state: MarketState, days: Days) -> Drivers:
+        return track(self.settings, state.memory, days).drivers.at(slice(-1))
+
+    @override
+    def market(self, state: MarketState, days: Days) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        variances, returns = track(self.settings, state.memory, days).market.T
+        if days.returns is not None:
+            returns = np.where(np.isnan(days.returns).all(axis=1), np.nan, returns)
+        return returns, variances, self.equations.market(self._drivers(state, days))
+
+    @override
+    def fitted_variances(self, state: MarketState, days: Days) -> np.ndarray:
+        """Give each day's variances without δ, which is small beside any one asset's."""
+        return np.where(days.present, self.equations.variances(self._drivers(state, days)), np.nan)
+
+    @override
+    def pools(self, state: MarketState, past: ResidualPool, usable: np.ndarray) -> list[Shocks]:
+        return state.scatter.pools[1:]
+
+    @override
+    def simulate(self, state: MarketState, steps: int, count: int, rng: Rng) -> Paths:
+        own, outlook, laws = self.equations, state.outlook, state.scatter.laws
+        squares = np.maximum.accumulate([own.spread(step) ** 2 for step in range(1, steps + 1)])
+        moves = rng.standard_normal((count, steps)) * np.sqrt(np.diff(squares, prepend=0))
+        levels, seed = np.exp(moves.cumsum(axis=1) - squares / 2), rng.integers(2**63)
+
+        scores = rng.standard_normal(levels.shape)
+        ratios = levels * np.array([kind.at_scores(scores) for kind in laws])
+        return Scaled(outlook, Shocks(ratios, np.nan * ratios), lambda: laws[1], int(seed), levels)
+
+    @override
+    def log_density(self, state: MarketState, days: Days) -> np.ndarray:
+        pairs = zip(days.require_returns(), self.walk(state, days), strict=False)
+        return np.array([own.outlook.log_score(1, r[own.outlook.held]) for r, own in pairs])
+
+    @override
+    def log_score(
+        self, state: MarketState, days: Days, steps: int, count: int, rng: Rng
+    ) -> np.ndarray:
+        returns = days.require_returns()[:, state.outlook.held]
+        return np.array([state.outlook.log_score(t + 1, r) for t, r in enumerate(returns)])
+
+    @override
+    def pit(self, state: MarketState, days: Days, weights: np.ndarray | None = None) -> np.ndarray:
+        """Give the transforms; NaN for an absent asset. A portfolio is of those present."""
+        if weights is None:
+            return self.equations.law.pit(days.variances / self.fitted_variances(state, days))
+        ratios = np.full(len(days), np.nan)
+        with one_thread():
+            for t, own in zip(range(len(days)), self.walk(state, days), strict=False):
+                if (w := (weights * days.present[t])[held := own.outlook.held]).any():
+                    realized = np.square(days.intervals[t][:, held] @ w).sum()
+                    ratios[t] = realized / own.outlook.covariance(1).variance(w)
+        return self.equations.law.pit(ratios)
+
+    @override
+    def checked(self, days: Days) -> tuple[np.ndarray, np.ndarray]:
+        """Choose the assets with the most days, and the days on which all of them count."""
+        counted = track(self.settings, Memory(), days).counted
+        ages, size = counted.sum(axis=0), np.nansum(days.variances, axis=0)
+        most = np.flatnonzero(ages >= 0.95 * ages.max())
+        most = most[np.argsort(size[most])]
+        assets = np.sort(most[np.unique(np.linspace(0, len(most) - 1, _CHECKED).astype(int))])
+        return counted[:, assets].all(axis=1) & days.observed & (
+            np.arange(len(days)) >= BURN_IN
+        ), assets
+
+    def _seen(self, days: Days, weights: np.ndarray) -> tuple[np.ndarray, CheckStatistics]:
+        def measure() -> tuple[np.ndarray, CheckStatistics]:
+            assets = self.checked(days)[1]
+            means = self.fitted_variances(self.start, days)[:, assets]
+            ratios, of_portfolio = (
+                days.variances[:, assets] / means,
+                self.pit(self.start, days, weights),
+            )
+            return means, law.statistics(
+                self.equations.law, means, ratios, np.nan_to_num(of_portfolio, nan=0.5)
+            )
+
+        return days.keep((self, weights.tobytes()), measure)
+
+    @override
+    def statistics(self, days: Days, weights: np.ndarray) -> CheckStatistics:
+        return self._seen(days, weights)[1]
+
+    @override
+    def replications(
+        self, days: Days, weights: np.ndarray, count: int, rng: Rng
+    ) -> Iterator[CheckStatistics]:
+        means, seen = self._seen(days, weights)
+        return law.replications(
+            self.equations.law, means, seen.pit[self.checked(days)[0]], count, rng
+        )
+
+
+def _best(profiles: tuple[np.ndarray, ...]) -> float:
+    return float(ALPHAS[np.nansum(profiles, axis=0).argmax()]) if profiles else 0.0

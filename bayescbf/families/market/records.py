@@ -1,0 +1,163 @@
+"""What MarketHAR's filter learns as it goes: the correlations, their shrinkage α, δ, and laws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy
+
+from bayescbf.families.contract.outlook import Covariance
+from bayescbf.families.market.law import student_tail
+from bayescbf.families.universe.filter import GOLDEN, Shocks
+from bayescbf.families.universe.presence import widened
+from bayescbf.families.universe.ratio_law import RatioLaw
+from bayescbf.kernels.market.matrices import add_outer, assemble, profile
+from bayescbf.support.errors import InputError
+
+ALPHAS = 1 - 0.005 ** np.linspace(0, 1, 80)
+LAGS = 63
+_BOOKS, _ASSETS = 4, 16
+_IDLE = 0.5  # What a day adds to the diagonal for an asset that does not count.
+_DECAY, _CAP, _FIRST_DAYS = 0.5 ** (1 / 60), 25, 5.0
+
+
+class Correlations(NamedTuple):
+    """The fast and the slow sum of Z′Z, and the diagonal entry of an asset not yet seen."""
+
+    sums: tuple[np.ndarray, ...] = (np.zeros((0, 0)),) * 2
+    idle: tuple[float, ...] = (0.0, 0.0)
+
+    def after(self, Z: np.ndarray, counted: np.ndarray, decays: np.ndarray) -> Self:
+        """Add days."""
+        sums, idle, n = [], [], Z.shape[2]
+        for old, unseen, decay in zip(*self, decays, strict=True):
+            weights, past = decay ** np.arange(len(Z))[::-1], decay ** len(Z)
+            rows = (Z * np.sqrt(weights)[:, None, None]).reshape(-1, n)
+            wider = old if len(old) == n else widened(old, n, (0, 1))
+            new = (
+                add_outer(wider, past, rows[0]) if len(rows) == 1 else rows.T @ rows + past * wider
+            )
+            new.flat[:: n + 1] += _IDLE * weights @ ~counted + past * unseen * (
+                np.arange(n) >= len(old)
+            )
+            sums.append(new)
+            idle.append(past * unseen + _IDLE * weights.sum())
+        return type(self)(tuple(sums), tuple(idle))
+
+    def covariance(
+        self, at: np.ndarray, alpha: float, spreads: np.ndarray, loadings: np.ndarray
+    ) -> np.ndarray:
+        """Give ll′ + DRD for the assets at these positions."""
+        return assemble(self.sums[0], self.sums[1], at.astype(np.uint32), alpha, spreads, loadings)
+
+    def profile(
+        self, at: np.ndarray, spreads: np.ndarray, loadings: np.ndarray, X: np.ndarray
+    ) -> np.ndarray:
+        """Score a day's returns under each of the `ALPHAS`, from one reduction of C."""
+        if (n := len(at)) < 2 or not X.any():
+            return np.zeros(len(ALPHAS))
+        C, lapack = self.covariance(at, 1.0, np.ones(n), np.zeros(n)), scipy.linalg.lapack
+        reflectors, diagonal, beside, tau, _ = lapack.dsytrd(C.T, True, 32 * n, True)
+        vectors = np.ascontiguousarray((np.vstack([loadings, X]) / spreads).T)
+        vectors[1:] = lapack.dormqr("L", "T", reflectors[1:, :-1], tau, vectors[1:], len(X) + 1)[0]
+        return profile(diagonal, beside, vectors, ALPHAS)
+
+
+class Luck(NamedTuple):
+    """Realized over forecast variance, for the minimum-variance books of each of the last days.
+
+    Attributes
+    ----------
+    ratios, weights
+        By the book's age: the weighted mean, and its weight.
+    """
+
+    books: np.ndarray = np.zeros((0, 0))
+    ratios: np.ndarray = np.ones(LAGS)
+    weights: np.ndarray = np.full(LAGS, _FIRST_DAYS)
+
+    def after(self, forecast: Covariance, at: np.ndarray, X: np.ndarray) -> Self:
+        """Score a day, whose forecast is of the assets at these positions."""
+        books = np.zeros((k := min(len(self.books) + 1, LAGS), X.shape[1]))
+        books[0, at], books[1:, : self.books.shape[1]] = forecast.weights, self.books[: k - 1]
+        ratios, weights = self.ratios.copy(), self.weights.copy()
+        realized = np.minimum(
+            np.square(books @ X.T).sum(axis=1) / forecast.least, _CAP * ratios[:k]
+        )
+        weights[:k] = 1 + _DECAY * weights[:k]
+        ratios[:k] += (realized - ratios[:k]) / weights[:k]
+        return type(self)(books, ratios, weights)
+
+    def excess(self, step: int) -> float:
+        """Give δ over the least variance. A book does not improve with age."""
+        return float(max(self.ratios[0], self.ratios[min(step, LAGS) - 1]) - 1)
+
+
+def shocks_of(forecast: Covariance, X: np.ndarray, returns: np.ndarray, day: int) -> list[Shocks]:
+    """Standardise a day for equal weights, assets, long-short books and the least variance.
+
+    All are chosen by rank, so that the assets' order is immaterial.
+    """
+    variances, n = forecast.base.diagonal() + forecast.delta, X.shape[1]
+    phases = GOLDEN * (_BOOKS * day + np.arange(1, _BOOKS + 1)) % 1
+    books = np.modf(np.outer(phases, variances.argsort().argsort() ** 2))[0]
+    books = np.vstack(
+        [
+            np.ones(n),
+            forecast.weights,
+            (books - books.mean(axis=1, keepdims=True))[: _BOOKS * (n > 1)],
+        ]
+    )
+    means = np.vecdot(books @ forecast.base, books) + forecast.delta * books.sum(axis=1) ** 2
+    with np.errstate(all="ignore"):
+        ratios, z = (
+            np.square(books @ X.T).sum(axis=1) / means,
+            books @ np.nan_to_num(returns) / means**0.5,
+        )
+    few = np.unique(((np.arange(_ASSETS) + GOLDEN * day % 1) * n / _ASSETS).astype(int))
+    each = np.square(X).sum(axis=0) / variances, returns / variances**0.5
+    return [
+        Shocks(ratios[:1], z[:1]),
+        Shocks(*(np.sort(own)[few] for own in each)),
+        *(Shocks(ratios[kind], np.r_[z[kind], -z[kind]]) for kind in (slice(2, None), slice(1, 2))),
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """The laws of each kind of book, from some days' `shocks_of`."""
+
+    days: tuple[list[Shocks], ...] = ()
+    daily: bool = True
+    distances: tuple[tuple[int, float], ...] = ()
+
+    @cached_property
+    def tail(self) -> float:
+        """The ν of the returns, from each day's count of assets and squared distance."""
+        return student_tail(self.distances)
+
+    @cached_property
+    def pools(self) -> list[Shocks]:
+        """The sorted shocks of each kind. A lone asset stands in for the books that it lacks."""
+        if not self.days:
+            raise InputError(
+                "No past day has a definite forecast to learn a law from. Use more days."
+            )
+        found = [
+            Shocks(
+                *(
+                    np.sort(own[np.isfinite(own)])
+                    for own in map(np.concatenate, zip(*kind, strict=True))
+                )
+            )
+            for kind in zip(*self.days, strict=True)
+        ]
+        return [own if len(own.z) else found[0] for own in found]
+
+    @cached_property
+    def laws(self) -> list[RatioLaw]:
+        """The F law of each kind's variance over its forecast. Only an asset's has mean one."""
+        return [
+            RatioLaw.of(own.ratios, self.daily, kind == 1) for kind, own in enumerate(self.pools)
+        ]

@@ -1,0 +1,53 @@
+"""The model for whole universes."""
+
+from dataclasses import dataclass
+from typing import override
+
+from bayescbf.data.days import Days
+from bayescbf.data.periods import frequency
+from bayescbf.families.contract.likelihood import Presample
+from bayescbf.families.market.bound import BoundMarket
+from bayescbf.io.limits import require_shape
+from bayescbf.models.estimable import Model
+from bayescbf.support.errors import InputError, ModelWarning, warn
+
+
+@dataclass(frozen=True)
+class MarketHAR(Model):
+    """A market factor with HAR variances, for any number of assets that may come and go.
+
+    The covariance is Σ = m ββ′ + DRD + δ11′. Here m is the market's variance, D² holds each asset's
+    own, R their shrunk correlations, and δ corrects for an optimiser's luck. It takes a `panel`,
+    daily or intraday, or matrices that may be singular or lack assets. `fit` gives the posterior
+    mode of a composite likelihood, with about 45 parameters.
+
+    Examples
+    --------
+    >>> result = MarketHAR().fit(panel("prices/"))  # doctest: +SKIP
+    >>> result.forecast(10).value_at_risk(0.01, {"IBM": 1, "MSFT": -1})  # doctest: +SKIP
+    """
+
+    family = "market-har"
+    name = "MarketHAR"
+    fit_priors = "default"
+    takes_panels = takes_absence = True
+    needs_definite = equivariant = False
+
+    @override
+    def bind(self, days: Days, presample: Presample = None) -> BoundMarket:
+        if presample is not None:
+            raise InputError("MarketHAR starts from its first days. Leave out presample=.")
+        require_shape(len(days), days.n)
+        if not (days.variances > 0).any():
+            raise InputError(
+                "No price ever moves, so there is no risk to forecast. Check the data."
+            )
+        if days.present.sum(axis=0).max() < min(len(days), 10):
+            raise InputError("No asset has as many as 10 days. Use a longer sample.")
+        if frequency(days.time) not in ("D", None):
+            warn(
+                "MarketHAR's half-lives are meant for days, and it forecasts weeks and months "
+                "poorly. Give it daily data, and sum its forecasts with cumulative().",
+                ModelWarning,
+            )
+        return BoundMarket(self, days)
