@@ -10,16 +10,18 @@ import xarray as xr
 from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label
 from bayescbf.data.days import Days
 from bayescbf.data.labels import portfolio_weights
+from bayescbf.data.periods import days_per_year
+from bayescbf.evaluation import universe
 from bayescbf.evaluation.checkpoint import Block, Checkpoint
 from bayescbf.evaluation.distributions import RiskSettings
 from bayescbf.evaluation.losses import LOSSES, Loss
 from bayescbf.evaluation.rolling import Plan, run_block
 from bayescbf.evaluation.runner import run_blocks
 from bayescbf.evaluation.scorecard import Backtest
-from bayescbf.families.contract.residual_pool import HALF_LIFE
+from bayescbf.evaluation.tables import ROOTS
 from bayescbf.families.foreign import as_family
 from bayescbf.forecast.predictor import METHODS
-from bayescbf.io.inputs import take
+from bayescbf.io.inputs import require_suited, take
 from bayescbf.support.errors import (
     ConvergenceWarning,
     InputError,
@@ -60,7 +62,13 @@ def _groups(models: Mapping[str, Any]) -> list[list[str]]:
 
 def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]) -> xr.Dataset:
     following, dims = np.add(origins, 1), ("model", "origin", "level")
-    gains = plan.days.require_returns()[following] @ plan.risk.weights
+    returns = plan.days.require_returns()[following]
+    if plan.days.is_ragged:  # A position that is absent on the day counts as unmoved.
+        books = universe.book(plan.risk, universe.eligible(plan.days, plan.min_age)[origins])
+        moved = (np.isfinite(returns) & (books != 0)).any(axis=1)
+        gains = np.where(moved, np.nansum(books * returns, axis=1), np.nan)
+    else:
+        gains = returns @ plan.risk.weights
     gains[~plan.days.observed[following]] = np.nan
     breach, known = -gains[:, None] > values[:, :, 0], np.isfinite(gains[:, None] + values[:, :, 0])
     variables = {
@@ -78,9 +86,12 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
 
     time, observed = plan.days.time[origins], plan.days.observed
     coords = {"model": list(blocks), "horizon": plan.horizons, "origin": time.rename("origin")}
-    values = {key: gather(key) for key in (*LOSSES[:-1], *plan.losses, "inside")}
-    values["turnover"] = np.abs(np.diff(gather("weights"), axis=1, prepend=np.nan)).sum(axis=-1)
-    dims, scored = ("model", "horizon", "origin"), observed[np.add.outer(plan.horizons, origins)]
+    values = {key: gather(key) for key in (*plan.measured[0], "inside")}
+    for name, weights in plan.measured[1].items():
+        values[name] = np.abs(np.diff(gather(weights), axis=1, prepend=np.nan)).sum(axis=-1)
+    dims, ahead = ("model", "horizon", "origin"), np.add.outer(plan.horizons, origins)
+    both = universe.eligible(plan.days, plan.min_age)[origins] & plan.days.present[ahead]
+    scored = observed[ahead] & both.any(axis=-1)
     arrays = {key: (dims, np.where(scored, x.swapaxes(1, 2), np.nan)) for key, x in values.items()}
     losses = xr.Dataset(arrays, coords | ({} if scored.all() else {"scored": (dims[1:], scored)}))
     names = ["log_score", "coverage"] + ["own_coverage"] * (plan.risk.method == "bootstrap")
@@ -88,6 +99,7 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
         {k: (dims[::2], np.where(observed[np.add(origins, 1)], gather(k), np.nan)) for k in names},
         {dim: coords[dim] for dim in dims[::2]},
     )
+    losses.attrs |= {"days_per_year": days_per_year(plan.days.time)} if plan.days.is_ragged else {}
     messages = gather("message")
     rows = [(list(blocks)[m], time[t], str(messages[m, t])) for m, t in np.argwhere(messages != "")]
     failures, forecasts = pd.DataFrame(rows, columns=["model", "origin", "message"]), None
@@ -119,17 +131,31 @@ def _risk_settings(
         raise InputError("weights and levels describe a value at risk, which needs returns=.")
     if half_life is not None and method != "bootstrap" and days.returns is None:
         raise InputError('half_life belongs to the bootstrap. Give method="bootstrap" with it.')
-    require_positive("half_life", half_life := HALF_LIFE if half_life is None else half_life)
+    if half_life is not None:
+        require_positive("half_life", half_life)
     tails = np.unique(as_numbers(LEVELS if levels is None else levels, "levels"))
     if not (tails.size and 0 < tails[0] <= tails[-1] <= 0.5):
         raise InputError(f"levels are the tails' probabilities, such as 0.01, not {levels}.")
-    return RiskSettings(method, half_life, portfolio_weights(weights, days.assets), tails)
+    book = None if weights is None and days.is_ragged else portfolio_weights(weights, days.assets)
+    return RiskSettings(method, half_life, book, tails)
 
 
 def _own_losses(losses: Mapping[str, Loss] | None, n: int) -> dict[str, Loss]:
     if not isinstance(losses := losses or {}, Mapping):
         raise InputError('Give your losses by name, as in {"mine": lambda forecast, actual: ...}.')
-    taken = (*LOSSES, "inside", "weights", "log_score", "coverage", "own_coverage", "risk")
+    taken = (
+        *LOSSES,
+        *universe.LOSSES,
+        *universe.BOOKS,
+        *universe.BOOKS.values(),
+        *ROOTS,
+        "inside",
+        "weights",
+        "log_score",
+        "coverage",
+        "own_coverage",
+        "risk",
+    )
     for name, loss in losses.items():
         if name in (*taken, "forecasts", "message", "doubtful", "model", "horizon", "origin"):
             raise InputError(f"The name {name!r} is taken. Give your loss another.")
@@ -152,6 +178,7 @@ def backtest(
     levels: float | Iterable[float] | None = None,
     half_life: float | None = None,
     losses: Mapping[str, Loss] | None = None,
+    min_age: int = 1,
     expanding: bool = False,
     posterior: bool | Mapping[str, Any] = False,
     keep_forecasts: bool = False,
@@ -166,6 +193,8 @@ def backtest(
     Parameters
     ----------
     Y : array
+        Matrices, or a `panel`. Where assets come and go, each day is scored on those present both
+        at the origin and on that day.
     models : mapping
         By name: models, baselines, factor models of either, or your own `Forecaster`.
     window : int
@@ -186,6 +215,8 @@ def backtest(
         As for ``forecast``.
     losses : mapping, optional
         More losses by name: functions of an n x n forecast and the matrix that then came.
+    min_age : int
+        Where assets come and go: how many days one must have had, to be scored.
     expanding : bool
     posterior : bool or mapping
         Forecast from posteriors in place of point estimates; a mapping is passed to ``sample``.
@@ -210,7 +241,15 @@ def backtest(
         raise InputError(
             "None of the models takes regressors. Leave out exog=, or add LogCorrelation."
         )
-    days = take(Y, any(family.needs_definite for family in families), False, returns, exog)
+    for family in families:
+        require_suited(family, Y)
+    definite, ragged = (
+        any(x.needs_definite for x in families),
+        all(x.takes_absence for x in families),
+    )
+    days = take(Y, definite, False, returns, exog, ragged)
+    if require_count("min_age", min_age) > 1 and not days.is_ragged:
+        raise InputError("min_age is for assets that come and go, and these are always present.")
     steps = horizons if isinstance(horizons, Iterable) else [horizons]
     plan = Plan(
         days,
@@ -224,6 +263,7 @@ def backtest(
         int(generator(random_seed).integers(2**63)),
         _risk_settings(days, method, half_life, weights, levels),
         _own_losses(losses, days.n),
+        min_age,
     )
     if not plan.horizons or not (origins := range(window - 1, len(days) - plan.horizons[-1])):
         raise InputError(
@@ -231,7 +271,9 @@ def backtest(
             f"{len(days)} days. Shorten the window."
         )
     size = refit_every * (
-        1 if plan.posterior is not None else max(5, _ORIGINS_IN_BLOCK // refit_every)
+        1
+        if plan.posterior is not None
+        else max(1 if days.is_ragged else 5, _ORIGINS_IN_BLOCK // refit_every)
     )
     jobs = {
         f"{number}-{origins[start]}": (names, origins[start : start + size])
@@ -241,7 +283,7 @@ def backtest(
     store = None
     if checkpoint is not None:
         settings = {k: v for k, v in vars(plan).items() if k not in ("days", "seed")}
-        settings["data"] = days.Y, days.observed, days.returns, days.exog
+        settings["data"] = days.values, days.observed, days.returns, days.exog, days.ranges
         settings["random_seed"] = random_seed if method or plan.posterior is not None else None
         store = Checkpoint(checkpoint, settings)
     blocks = run_blocks(

@@ -1,6 +1,7 @@
 """Scoring a forecast's distribution at one origin: its intervals, and its value at risk."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,14 @@ _PATHS = 99  # A day's rank among so many is in the central 90% exactly nine tim
 
 @dataclass(frozen=True)
 class RiskSettings:
-    """How the distributions are made, and the portfolio whose risk is measured."""
+    """How the distributions are made, and the portfolio whose risk is measured.
+
+    The half-life is None for each model's own; the weights, for equal ones on whoever is present.
+    """
 
     method: str | None
-    half_life: float
-    weights: np.ndarray
+    half_life: float | None
+    weights: Any
     levels: np.ndarray
 
 
@@ -47,14 +51,14 @@ def score_distribution(
             gains = first.paths.gains(settings.weights)[:, 0]
             scores["risk"] = tail_risk(gains, settings.levels, first.weights)
     if resampled:
-        low, high = quantiles(first.paths.entries(each, each)[:, 0], _BOUNDS, first.weights)
+        low, high = quantiles(first.paths.diagonal(each)[:, 0], _BOUNDS, first.weights)
         scores["coverage"] = ((low <= actual[0]) & (actual[0] <= high)).mean()
         scores["inside"] = np.full(len(horizons), np.nan)
         paths = own.replay(state, past, past.choose(_PATHS, steps, rng)) if steps > 1 else None
     elif settings.method == "simulation" and own.has_draws:
         paths = own.simulate(state, steps, _PATHS, rng)
     if paths is not None:
-        shares = inside(((paths.entries(each, each) < actual).sum(axis=0) + 0.5) / (_PATHS + 1))
+        shares = inside(((paths.diagonal(each) < actual).sum(axis=0) + 0.5) / (_PATHS + 1))
         scores["inside"] = shares[horizons - 1]
         if not (resampled or own.has_density):
             scores["coverage"] = shares[0]

@@ -1,5 +1,6 @@
 """One block of a backtest: fit, run the filter on, and score every origin."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from bayescbf.data.array import symmetric
 from bayescbf.data.days import Days
+from bayescbf.evaluation import universe
 from bayescbf.evaluation.checkpoint import Block
 from bayescbf.evaluation.distributions import RiskSettings, inside, score_distribution
 from bayescbf.evaluation.losses import LOSSES, Loss, measure
@@ -33,12 +35,21 @@ class Plan:
     seed: int
     risk: RiskSettings
     losses: dict[str, Loss]
+    min_age: int = 1
+
+    @property
+    def measured(self) -> tuple[tuple[str, ...], dict[str, str]]:
+        """The losses of single origins; and each turnover, with the weights that give it."""
+        if self.days.is_ragged:
+            return (*universe.LOSSES, *self.losses), universe.BOOKS
+        return (*LOSSES[:-1], *self.losses), {"turnover": "weights"}
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Give the shape of each thing that is recorded at an origin."""
         n, h = self.days.n, len(self.horizons)
-        shapes: dict[str, Any] = dict.fromkeys((*LOSSES[:-1], *self.losses, "inside"), (h,))
-        shapes |= {"weights": (h, n), "log_score": (), "coverage": (), "own_coverage": ()}
+        shapes: dict[str, Any] = dict.fromkeys((*self.measured[0], "inside"), (h,))
+        shapes |= dict.fromkeys(self.measured[1].values(), (h, n))
+        shapes |= {"log_score": (), "coverage": (), "own_coverage": ()}
         shapes |= {"risk": (2, len(self.risk.levels))}
         return shapes | ({"forecasts": (h, n, n)} if self.keep_forecasts else {})
 
@@ -72,7 +83,7 @@ class _Stretch:
             scores["coverage"] = scores["own_coverage"] = inside(own.pit(state, coming))
         if plan.risk.method or plan.days.returns is not None:
             seen, each = self._days(self.first, origins.stop), []
-            past = ResidualPool(history.before, seen, 0, plan.risk.half_life)
+            past = ResidualPool(history.before, seen, 0, plan.risk.half_life or own.half_life)
             for t in origins:
                 rng = np.random.default_rng([plan.seed, t])
                 ahead = plan.days.Y[t + 1 : t + 1 + steps[-1]]
@@ -85,13 +96,25 @@ class _Stretch:
             scores["inside"][:, 0] = scores["coverage"]  # It is exact.
         return scores | ({"forecasts": means} if plan.keep_forecasts else {})
 
+    def _walk(self, history: History) -> Iterator[Block]:
+        """Score assets that come and go, one origin at a time."""
+        plan, origins, own = self.plan, self.origins, history.filter
+        seen, scorer = self._days(self.first, origins.stop), universe.Scorer(plan, own)
+        past = ResidualPool(history.before, seen, 0, plan.risk.half_life or own.half_life)
+        states = own.walk(history.state, self._days(origins.start + 1, origins.stop))
+        for t, state in zip(origins, states, strict=True):
+            yield scorer.score(state, replace(past, end=t + 1 - self.first), t)
+
     def run(self, model: Any) -> tuple[list[Block], str]:
         """Fit at the first origin and score them all. After a failure, say what went wrong."""
-        plan, origins, at, scored = self.plan, self.origins, self.origins.start, []
+        plan, origins, at, scored = self.plan, self.origins, self.origins.start, list[Block]()
         size = 8 * len(plan.horizons) * plan.days.n**2
         pieces = [origins[part] for part in batches(len(origins), size)]
         try:
             history = self.trainer.train(model, self._days(self.first, at + 1))
+            if plan.days.is_ragged:
+                scored.extend(self._walk(history))
+                return scored, ""
             state = history.state
             while pieces:
                 piece = pieces.pop(0)

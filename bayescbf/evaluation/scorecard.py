@@ -1,6 +1,5 @@
 """The outcome of a backtest, and the comparisons drawn from it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
@@ -11,14 +10,12 @@ import xarray as xr
 
 from bayescbf.evaluation.diebold_mariano import diebold_mariano
 from bayescbf.evaluation.risk import risk_table
-from bayescbf.evaluation.tables import LossTables
+from bayescbf.evaluation.tables import Losses, LossTables
 from bayescbf.io.writing import write_table
 from bayescbf.support.console import printable
 from bayescbf.support.errors import InputError, require_probability
 from bayescbf.support.files import PathLike, write_text
 from bayescbf.support.seeds import Seed, generator
-
-PAPER_LOSSES = ("frobenius", "spectral")
 
 
 def least_origins(horizon: int) -> int:
@@ -36,7 +33,9 @@ class Backtest:
         ``frobenius``, ``spectral``, ``squared_frobenius``, ``qlike``, ``stein``, your own, and the
         realized ``portfolio_variance`` and ``turnover`` of the minimum-variance portfolio. The
         origin is the last day seen. NaN marks a failed fit, a filled day, or an indefinite matrix
-        where an inverse is needed.
+        where an inverse is needed. Where assets come and go, ``qlike`` is per asset, and
+        ``spectral`` and ``stein`` give way to that portfolio's realized over forecast
+        ``variance_ratio``, and to ``long_only_variance`` and ``long_only_turnover``.
     density : Dataset (model, origin)
         The next day's ``log_score``, and the ``coverage`` of its variances by 90% intervals. NaN
         for models without them. Under the bootstrap, the score and ``own_coverage`` are still those
@@ -65,10 +64,13 @@ class Backtest:
     def _tables(self) -> LossTables:
         return LossTables(self.losses)
 
-    def table(self, losses: str | Sequence[str] = PAPER_LOSSES) -> pd.DataFrame:
+    def table(self, losses: Losses = None) -> pd.DataFrame:
         """Give mean losses by (horizon, loss), and count failed and indefinite forecasts.
 
-        Any `coverage` follows by horizon, and any `risk_table` by level.
+        By default these are the paper's two norms. Where assets come and go they are ``qlike``,
+        the turnovers, the yearly volatilities ``risk`` and ``long_only_risk``, and ``bias``, the
+        root of the mean variance ratio. Any `coverage` follows by horizon, and any `risk_table` by
+        level.
         """
         table = self._tables.means(losses)
         for horizon, shares in self._coverage_table().items():
@@ -153,9 +155,7 @@ class Backtest:
         table = pd.DataFrame({"pvalue": {name: pvalues[twin[name]] for name in shared}})
         return table.assign(included=table["pvalue"] > size).rename_axis("model")
 
-    def to_text(
-        self, losses: str | Sequence[str] = PAPER_LOSSES, reference: str | None = None
-    ) -> str:
+    def to_text(self, losses: Losses = None, reference: str | None = None) -> str:
         """Write the table in the paper's shape, marking what differs from the reference."""
         cells = self._tables.marked(losses, reference, latex=False)
         parts = [f"{cells.to_string()}\n{self._tables.footnote(losses, reference)}"]
@@ -163,16 +163,14 @@ class Backtest:
             parts.append(f"{title}\n{table.to_string(float_format='{:.4f}'.format, na_rep='none')}")
         return printable("\n\n".join(parts))
 
-    def to_latex(
-        self, losses: str | Sequence[str] = PAPER_LOSSES, reference: str | None = None
-    ) -> str:
+    def to_latex(self, losses: Losses = None, reference: str | None = None) -> str:
         """Write the table of losses as a LaTeX ``tabular``."""
         return self._tables.latex(losses, reference)
 
     def write(
         self,
         path: PathLike,
-        losses: str | Sequence[str] = PAPER_LOSSES,
+        losses: Losses = None,
         reference: str | None = None,
     ) -> None:
         """Write the table: as LaTeX to a ``.tex`` file, and else as numbers with p-values."""
@@ -193,8 +191,8 @@ class Backtest:
         return self.to_text()
 
     def _repr_html_(self) -> str:
-        note = escape(self._tables.footnote(PAPER_LOSSES, None))
-        parts = [f"{self._tables.marked(PAPER_LOSSES, None, False).to_html()}<p>{note}</p>"]
+        note = escape(self._tables.footnote(None, None))
+        parts = [f"{self._tables.marked(None, None, False).to_html()}<p>{note}</p>"]
         for title, table in self._further_tables().items():
             parts.append(
                 f"<p>{title}</p>{table.to_html(float_format='{:.4f}'.format, na_rep='none')}"

@@ -12,6 +12,15 @@ from bayescbf.io.latex import escape, ruled
 from bayescbf.support.errors import require_choice
 
 _MARKS = ((0.01, "⋄", r"^{\diamond}"), (0.05, "*", "^{*}"), (0.10, "†", r"^{\dagger}"))
+# What a table may show besides the losses: the root of one's mean. A risk is for a year.
+ROOTS = {
+    "risk": "portfolio_variance",
+    "long_only_risk": "long_only_variance",
+    "bias": "variance_ratio",
+}
+_PAPER_LOSSES = ("frobenius", "spectral")
+_UNIVERSE_LOSSES = ("qlike", "risk", "bias", "turnover", "long_only_risk", "long_only_turnover")
+type Losses = str | Sequence[str] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +31,9 @@ class LossTables:
 
     def shared(self, loss: str, horizon: int) -> pd.DataFrame:
         """Give (origin, model) losses, without models that have none or origins that any lacks."""
-        require_choice("loss", loss, map(str, self.losses))
+        roots = [name for name in ROOTS if "days_per_year" in self.losses.attrs]
+        require_choice("loss", loss, [*map(str, self.losses), *roots])
+        loss = ROOTS.get(loss, loss)
         require_choice("horizon", str(horizon), map(str, self.losses.indexes["horizon"]))
         values = self.losses[loss].sel(horizon=int(horizon)).to_numpy().T
         frame = pd.DataFrame(values, self.losses.indexes["origin"], self.losses.indexes["model"])
@@ -34,14 +45,18 @@ class LossTables:
         require_choice("reference model", reference := reference or usable[0], usable)
         return reference
 
-    def columns(self, losses: str | Sequence[str]) -> list[tuple[int, str]]:
+    def columns(self, losses: Losses) -> list[tuple[int, str]]:
         """List the table's (horizon, loss)."""
-        names = [losses] if isinstance(losses, str) else losses
+        usual = _PAPER_LOSSES if "spectral" in self.losses else _UNIVERSE_LOSSES
+        names = [losses] if isinstance(losses, str) else usual if losses is None else losses
         return [(horizon, loss) for horizon in self.losses.indexes["horizon"] for loss in names]
 
-    def means(self, losses: str | Sequence[str]) -> pd.DataFrame:
+    def means(self, losses: Losses) -> pd.DataFrame:
         """Give mean losses by (horizon, loss), and count failed and indefinite forecasts."""
         means = {(f"{h}-step", x): self.shared(x, h).mean() for h, x in self.columns(losses)}
+        for column in (column for column in means if column[1] in ROOTS):
+            days = 1 if column[1] == "bias" else self.losses.attrs["days_per_year"]
+            means[column] = (days * means[column]) ** 0.5
         table = pd.DataFrame(means).reindex(self.losses.indexes["model"])
         made = self.losses["frobenius"].notnull()
         table["count", "failed"] = (
@@ -52,9 +67,7 @@ class LossTables:
         )
         return table
 
-    def marked(
-        self, losses: str | Sequence[str], reference: str | None, latex: bool
-    ) -> pd.DataFrame:
+    def marked(self, losses: Losses, reference: str | None, latex: bool) -> pd.DataFrame:
         """Write the means as text, marking those that differ from the reference's."""
         numbers, reference = self.means(losses), self.reference(reference)
         cells = numbers.astype(str)
@@ -65,7 +78,11 @@ class LossTables:
             pattern = f".{max(places, 0)}f" if places < 9 else ".4e"
             for name, value in numbers[column].items():
                 statistic, pvalue = 0.0, 1.0
-                if {name, reference} <= set(shared) and len(shared) >= 2 * horizon + 4:
+                if (
+                    {name, reference} <= set(shared)
+                    and loss != "bias"
+                    and len(shared) >= 2 * horizon + 4
+                ):
                     gap = (shared[name] - shared[reference]).to_numpy()
                     statistic, pvalue = diebold_mariano(gap, horizon)
                 mark = next((marks[latex] for level, *marks in _MARKS if pvalue < level), "")
@@ -77,7 +94,7 @@ class LossTables:
                 )
         return cells.rename_axis(None)
 
-    def footnote(self, losses: str | Sequence[str], reference: str | None) -> str:
+    def footnote(self, losses: Losses, reference: str | None) -> str:
         """Explain the marked table."""
         counts = sorted({len(self.shared(loss, h)) for h, loss in self.columns(losses)})
         shared = str(counts[0]) + (f" to {counts[-1]}" if len(counts) > 1 else "")
@@ -87,7 +104,7 @@ class LossTables:
             "(Diebold-Mariano); in brackets, better."
         )
 
-    def latex(self, losses: str | Sequence[str], reference: str | None) -> str:
+    def latex(self, losses: Losses, reference: str | None) -> str:
         """Write the marked table as a ``tabular``."""
         cells = self.marked(losses, reference, True)
         groups = pd.Series(cells.columns.get_level_values(0)).value_counts(sort=False)

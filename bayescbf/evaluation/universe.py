@@ -1,0 +1,136 @@
+"""Scoring forecasts of assets that come and go, on those present at the origin and on the day."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayescbf.data.days import Days
+from bayescbf.evaluation.checkpoint import Block
+from bayescbf.evaluation.distributions import RiskSettings, inside
+from bayescbf.evaluation.losses import Loss
+from bayescbf.families.contract.filters import Filter, State
+from bayescbf.families.contract.outlook import Covariance, Outlook
+from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.forecast.portfolios import long_only
+from bayescbf.support.weighted import quantiles, tail_risk
+
+LOSSES = (
+    "frobenius",
+    "squared_frobenius",
+    "qlike",
+    "portfolio_variance",
+    "variance_ratio",
+    "long_only_variance",
+)
+BOOKS = {"turnover": "weights", "long_only_turnover": "long_only_weights"}
+
+
+def eligible(days: Days, min_age: int) -> np.ndarray:
+    """Mark, by (origin, asset), those that are present and have had so many days."""
+    return days.keep(
+        (eligible, min_age), lambda: days.present & (days.present.cumsum(axis=0) >= min_age)
+    )
+
+
+def book(settings: RiskSettings, marks: np.ndarray) -> np.ndarray:
+    """Give the weights whose risk is measured: those on the marked assets, or equal ones."""
+    if settings.weights is None:
+        return np.asarray(marks / marks.sum(axis=-1, keepdims=True).clip(1))
+    return np.asarray(settings.weights * marks)
+
+
+def measure(
+    forecast: Covariance, X: np.ndarray, free: np.ndarray, own: Mapping[str, Loss]
+) -> dict[str, Any]:
+    """Score a forecast of X′X, without making that. `free` guesses the long-only book's assets."""
+    B, delta, n = forecast.base, forecast.delta, X.shape[1]
+    size = np.vdot(B, B) + (2 * delta * B.sum() + (delta * n) ** 2 if delta else 0)
+    cross = np.vdot(X @ B, X) + delta * np.square(X.sum(axis=1)).sum()
+    squared = max(size - 2 * cross + np.square(X @ X.T).sum(), 0)
+    scores = {"frobenius": squared**0.5, "squared_frobenius": squared}
+    scores |= {name: float(loss(forecast.matrix, X.T @ X)) for name, loss in own.items()}
+    if forecast.root is None:
+        return scores
+    books = {"weights": forecast.weights, "long_only_weights": long_only(B, free)}
+    realized = [np.square(X @ weights).sum() for weights in books.values()]
+    scores |= {
+        "qlike": sum(forecast.forms(X)) / n,
+        "variance_ratio": realized[0] / (forecast.least + delta),
+    }
+    return scores | books | {"portfolio_variance": realized[0], "long_only_variance": realized[1]}
+
+
+class Scorer:
+    """Scores one model at successive origins. It remembers the last long-only books."""
+
+    def __init__(self, plan: Any, own: Filter) -> None:
+        self.plan, self.filter, self.days = plan, own, plan.days
+        self.eligible = eligible(plan.days, plan.min_age)
+        self._free = np.zeros((len(plan.horizons), plan.days.n), bool)
+
+    def _means(self, outlook: Outlook, t: int, scores: Block) -> None:
+        days, held = self.days, outlook.held
+        for h, step in enumerate(self.plan.horizons):
+            if not (marks := (self.eligible[t] & days.present[t + step])[held]).any():
+                continue
+            whole, at = outlook.covariance(step), held[marks]
+            found = measure(
+                whole.among(marks),
+                days.intervals[t + step][:, at],
+                self._free[h, at],
+                self.plan.losses,
+            )
+            for name, value in found.items():
+                scores[name][h] = 0 if np.ndim(value) else value
+                if np.ndim(value):
+                    scores[name][h, at] = value
+            self._free[h] = scores["long_only_weights"][h] > 0
+            if self.plan.keep_forecasts:
+                scores["forecasts"][h][np.ix_(held, held)] = whole.matrix
+            if (
+                self.filter.has_draws
+                and self.filter.is_ragged
+                and self.plan.risk.method == "simulation"
+            ):
+                scores["inside"][h] = inside(
+                    outlook.pit(step, days.variances[t + step, held])[marks]
+                )
+
+    def _next_day(
+        self, state: State, outlook: Outlook, past: ResidualPool, t: int, scores: Block
+    ) -> None:
+        days, held, risk = self.days, outlook.held, self.plan.risk
+        if (
+            marks := (self.eligible[t] & days.present[t + 1])[held]
+        ).any() and self.filter.has_draws:
+            pit = outlook.pit(1, days.variances[t + 1, held])[marks]
+            scores["coverage"][...] = scores["own_coverage"][...] = inside(pit)
+            if self.filter.has_density:
+                scores["log_score"][...] = outlook.log_score(
+                    1, np.where(marks, days.returns[t + 1, held], np.nan)
+                )
+        if days.returns is None and risk.method != "bootstrap":
+            return
+        first = self.filter.next_day(state, past)
+        if days.returns is not None and (weights := book(risk, self.eligible[t])[held]).any():
+            scores["risk"][:] = tail_risk(
+                first.paths.gains(weights)[:, 0], risk.levels, first.weights
+            )
+        if risk.method == "bootstrap" and marks.any():
+            draws = first.paths.diagonal(np.flatnonzero(marks))[:, 0]
+            low, high = quantiles(draws, np.array([0.05, 0.95]), first.weights)
+            actual = days.variances[t + 1, held[marks]]
+            scores["coverage"][...] = ((low <= actual) & (actual <= high)).mean()
+            scores["inside"][:] = np.where(
+                np.equal(self.plan.horizons, 1), scores["coverage"], np.nan
+            )
+
+    def score(self, state: State, past: ResidualPool, t: int) -> Block:
+        """Score one origin, and give arrays with a leading axis for it."""
+        scores = {name: np.full(shape, np.nan) for name, shape in self.plan.shapes().items()}
+        outlook = self.filter.outlook(state, self.days[:0], self.plan.horizons[-1])
+        self._means(outlook, t, scores)
+        if self.filter.is_ragged:  # A user's forecaster is scored on its means alone.
+            self._next_day(state, outlook, past, t, scores)
+        return {name: values[None] for name, values in scores.items()}
