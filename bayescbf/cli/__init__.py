@@ -32,7 +32,7 @@ for _command in _COMMANDS:
     app.command()(expand_groups(_command))
 
 _HINT = re.compile(
-    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog|timezone|start|end)=(?:['\"]([^'\"]*)['\"])?"
+    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog|timezone|start|end|of)=(?:['\"]([^'\"]*)['\"])?"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",
@@ -44,7 +44,8 @@ _FLAGS = {
     "refit=True": "--refit",
     "leverage=True": "--leverage",
     "se fill_missing": "se --missing fill",
-    "Factor(LogCorrelation())": "--family log-correlation --rank auto",
+    "se MarketHAR": "se --family market-har",
+    "min_age": "--min-age",
     "LogCorrelation": "--family log-correlation",
     "under the same name": "under the same name; see --assets and --returns-columns",
     "targeting=False": "--no-targeting",

@@ -54,12 +54,16 @@ def _updated(
 
     data = beside.read(hints)
     if len(paths) > 1:
-        series = [replace(hints, missing=None).read(path, announce=False) for path in paths]
+        earlier = days if (days := result.history.parts[-1]).is_panel else None
+        series = [
+            replace(hints, missing=None).read(path, False, earlier, grows=True) for path in paths
+        ]
         if all(Y.indexes["time"].dtype.kind == "M" for Y in series):
             firsts = [Y.indexes["time"][0] for Y in series]
             paths = [path for _, path in sorted(zip(firsts, paths, strict=True))]
     for i, path in enumerate(paths, 1):
-        Y = hints.read(path, earlier=result.history.days, chosen=chosen)
+        days = result.history.days
+        Y = hints.read(path, True, days, chosen, days.is_panel or result.model.takes_absence)
         try:
             result = result.update(Y, **data, **(last if i == len(paths) else {}))
         except RevisedError:
@@ -110,8 +114,8 @@ def update(
 def _variance_table(coming: Any, prob: float) -> Any:
     import pandas as pd
 
-    mean = coming.mean
-    columns = {"mean": mean.to_numpy().diagonal(axis1=1, axis2=2).ravel()}
+    mean = coming.variances
+    columns = {"mean": mean.to_numpy().ravel()}
     if coming.predictor:
         lower, upper = coming.interval(prob, "variance").to_numpy().reshape(2, -1)
         columns |= {f"lower {prob * 100:g}%": lower, f"upper {prob * 100:g}%": upper}
@@ -123,14 +127,11 @@ def _variance_table(coming: Any, prob: float) -> Any:
 def _portfolio_table(coming: Any, prob: float, weights: Any) -> Any:
     import pandas as pd
 
-    from bayescbf.data.array import assets_in
-    from bayescbf.data.labels import portfolio_weights
-
-    w = portfolio_weights(weights, assets_in(coming.mean))
-    columns = {"volatility": (coming.mean.to_numpy() @ w @ w) ** 0.5}
+    mean = coming.volatility(weights)
+    columns = {"volatility": mean.to_numpy()}
     if coming.predictor:
-        columns["lower"], columns["upper"] = coming.interval(prob, "volatility", w).to_numpy()
-    return pd.DataFrame(columns, coming.mean.indexes["horizon"])
+        columns["lower"], columns["upper"] = coming.interval(prob, "volatility", weights).to_numpy()
+    return pd.DataFrame(columns, mean.indexes["horizon"])
 
 
 def forecast(
@@ -193,7 +194,7 @@ def forecast(
     coming, as_of = coming.cumulative() if cumulative else coming, format_label(coming.as_of)
     prob, w = (
         0.9 if prob is None else prob,
-        portfolio(weights, result.history.parts[0].assets, hints.decimal),
+        portfolio(weights, result.history.parts[-1].assets, hints.decimal),
     )
     texts = {f"Variance forecasts as of {as_of}": _variance_table(coming, prob)}
     stamp = {"as_of": as_of} | ({"cumulative": True} if cumulative else {})

@@ -1,18 +1,22 @@
 """Commands that read, convert and make data."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from bayescbf.cli.options import Data, Hints, Json, TextHints, destination, refuse
-from bayescbf.cli.output import emit, save_series, save_table, wrote
+from bayescbf.cli.output import emit, save_series, save_table, tabulate, wrote
 from bayescbf.cli.prices import Column, Measure, holds_prices, price_hints
+from bayescbf.support.errors import InputError
 
 _LISTED = 20
 
 
 def _inspect_prices(data: Path, hints: Hints, column: list[str] | None, as_json: bool) -> None:
+    from bayescbf.data.inspection import presence
+    from bayescbf.realized.panel import panel
     from bayescbf.realized.survey import survey
 
     own = price_hints(hints, column)
@@ -22,7 +26,12 @@ def _inspect_prices(data: Path, hints: Hints, column: list[str] | None, as_json:
     )
     facts, roles, _ = survey(data, own)
     lines = [f"{name + ':':10}{value}" for name, value in facts.items()]
-    emit(as_json, "\n".join([*lines, "", roles.to_string()]), **facts, columns=roles)
+    lines, record = [*lines, "", roles.to_string()], {"columns": roles}
+    if data.is_dir() or "*" in str(data):
+        with suppress(InputError):  # The roles above are what helps to correct that.
+            record["presence"] = presence(panel(data, "prices", **own))
+            lines += ["", tabulate(record["presence"])]
+    emit(as_json, "\n".join(lines), **facts, **record)
 
 
 def inspect(
@@ -35,13 +44,20 @@ def inspect(
     hints: Hints,
     as_json: Json = False,
 ) -> None:
-    """Show a file's layout, assets, dates, scale and bad days; or the roles of its prices."""
+    """Show a file's layout, assets, dates and bad days; or its prices, and who is present."""
     from bayescbf.data import inspection
+    from bayescbf.data.panel import is_panel
+    from bayescbf.io.panels import read_panel
 
-    if prices or (not hints.layout and holds_prices(data, price_hints(hints, column))):
+    told = hints.layout or hints.of or read_panel(data) is not None
+    if prices or (not told and holds_prices(data, price_hints(hints, column))):
         _inspect_prices(data, hints, column, as_json)
         return
-    Y = hints.read(data, announce=False)
+    if is_panel(Y := hints.read(data, announce=False)):
+        facts, table = inspection.facts(Y), inspection.presence(Y)
+        lines = [f"{name + ':':10}{value}" for name, value in facts.items()]
+        emit(as_json, "\n".join([*lines, "", tabulate(table)]), **facts, presence=table)
+        return
     facts, (bad, faults) = inspection.facts(Y), inspection.bad_days(Y, _LISTED)
     lines = [
         f"{name + ':':10}{value}"
@@ -64,13 +80,13 @@ def convert(
     *,
     hints: Hints,
 ) -> None:
-    """Write a file's matrices in another format."""
+    """Write matrices in another format; or a panel, as .parquet or .nc."""
     from bayescbf.data.validation import find_bad_days
     from bayescbf.io.writing import write
     from bayescbf.support.errors import DataWarning, warn
 
     write(Y := hints.read(data), output, layout=to_layout)
-    if count := len(find_bad_days(Y.to_numpy())):
+    if "interval" not in Y.dims and (count := len(find_bad_days(Y.to_numpy()))):
         warn(f"{count} bad day(s) were copied as they are. See bayescbf inspect.", DataWarning)
     wrote(output)
 
@@ -85,7 +101,8 @@ def realize(
     method: Annotated[
         str,
         Option(
-            help="plain, arvm, tarvm, kernel, composite, bipower, preaveraged, weekly or monthly."
+            help="plain, arvm, tarvm, kernel, composite, bipower, preaveraged, weekly or "
+            "monthly; or panel, for the returns."
         ),
     ] = "plain",
     returns: Annotated[Path | None, destination("Write the daily returns too.")] = None,
@@ -93,7 +110,13 @@ def realize(
     measure: Measure,
     hints: TextHints,
 ) -> None:
-    """Turn prices into realized covariance matrices."""
+    """Turn prices into realized covariance matrices, or into a panel."""
+    if method == "panel":
+        refuse({"returns": returns}, "A panel holds its own returns")
+        if output is None:
+            raise InputError("A panel is not printed. Give --output, as .parquet or .nc.")
+        save_series(measure.panel(prices, hints), output)
+        return
     found = measure.run(prices, method, hints, returns is not None)
     save_series(found if returns is None else found[0], output)
     if returns is not None:

@@ -18,7 +18,11 @@ class Form:
         str | None, Option("--model", "-m", help="A TOML model file, or a name such as vt-cbf-har.")
     ] = None
     family: Annotated[
-        str | None, Option(help="cbf (the default), caw, log-correlation, average, or a baseline.")
+        str | None,
+        Option(
+            help="cbf (the default), market-har (that for a panel), caw, log-correlation, "
+            "average, or a baseline."
+        ),
     ] = None
     law: Annotated[
         str | None, Option(help="CBF: matrix-f (the default), t-wishart, t-riesz or f-riesz.")
@@ -79,7 +83,11 @@ class ModelOptions(Form):
 
     def suited_to(self, Y: Any, needs: str, returns: Any) -> Any:
         """Make the model, with any order of these assets."""
-        model, names = self.build(needs), [str(name) for name in Y.indexes["asset"]]
+        from bayescbf.data.panel import is_panel
+
+        unsaid = is_panel(Y) and not (self.family or self.model)
+        model = (replace(self, family="market-har") if unsaid else self).build(needs)
+        names = [str(name) for name in Y.indexes["asset"]]
         if not hasattr(model, "best_order"):
             refuse({"order": self.order}, f"{model.name} takes no order of the assets")
         if self.order in (None, "best"):

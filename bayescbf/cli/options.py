@@ -78,7 +78,9 @@ def refuse(flags: dict[str, Any], reason: str) -> None:
 
 
 PICTURES = (".png", ".pdf", ".svg")
-Data = Annotated[Path, Argument(help="A file of covariance matrices, in any usual format.")]
+Data = Annotated[
+    Path, Argument(help="A file of matrices; or a panel, prices or returns, in a file or a folder.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of tables.")]
 Seed = Annotated[int | None, Option("--seed", "--random-seed", help="Makes the result repeatable.")]
 Save = Annotated[
@@ -141,7 +143,7 @@ def _without_new_assets(Y: Any, assets: list[Any], path: Path, chosen: bool) -> 
             f"{fact}. Fit again to take them in, or leave them out with --only {only}."
         )
     warn(f"{fact}. They were left out; fit again to take them in.", DataWarning)
-    return Y[:, known, known]
+    return Y.isel({dim: known for dim in ("asset", "asset_aux") if dim in Y.dims})
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,7 @@ class TextHints:
 
 @dataclass(frozen=True)
 class Hints(TextHints):
-    """How a file of matrices is laid out."""
+    """What a file holds, and how its matrices are laid out."""
 
     layout: Annotated[str | None, Option(help="Such as lower-by-row; asked for if needed.")] = None
     time: Annotated[str | None, Option(help="The axis of the days: first or last.")] = None
@@ -170,6 +172,7 @@ class Hints(TextHints):
     missing: Annotated[
         str | None, Option(help="fill: complete missing entries from earlier days.")
     ] = None
+    of: Annotated[str | None, Option(help="prices or returns: read a panel of them.")] = None
 
     def cut(self, Y: Any) -> Any:
         """Keep the assets that were asked for."""
@@ -180,31 +183,70 @@ class Hints(TextHints):
         names = [name.strip() for name in self.only.split(",")]
         if (kept := positions(names, Y.indexes["asset"], "the data")).min() < 0:
             require_choice("asset", names[kept.argmin()], map(str, Y.indexes["asset"]))
-        return Y[:, kept, kept]
+        return Y.isel({dim: kept for dim in ("asset", "asset_aux") if dim in Y.dims})
+
+    def _panel(self, path: Path) -> Any:
+        from bayescbf.realized.panel import panel
+
+        refuse(
+            {k: getattr(self, k) for k in ("layout", "time", "assets", "missing")},
+            f"{path} is read as a panel",
+        )
+        return panel(
+            path, self.of, **given({k: getattr(self, k) for k in TextHints.__dataclass_fields__})
+        )
+
+    def _matrices(self, path: Path, earlier: Any) -> Any:
+        """Read matrices or a written panel; or else what is plainly prices."""
+        from bayescbf.cli.prices import holds_prices, price_hints
+        from bayescbf.io.reading import read_after
+
+        hints = {k: x for k, x in given(asdict(self)).items() if k not in ("only", "missing")}
+        if self.assets:
+            hints["assets"] = [name.strip() for name in self.assets.split(",")]
+        try:
+            return read_after(path, earlier, False, **hints)
+        except InputError as error:
+            if earlier is not None or self.layout or not path.is_file():
+                raise
+            if holds_prices(path, price_hints(self, None)):
+                return self._panel(path)
+            error.args = (f"{error} (For prices or returns, give --of.)",)
+            raise
 
     def read(
-        self, path: Path, announce: bool = True, earlier: Any = None, chosen: bool = False
+        self,
+        path: Path,
+        announce: bool = True,
+        earlier: Any = None,
+        chosen: bool = False,
+        grows: bool = False,
     ) -> Any:
         """Read the data, bad days included: what uses them decides what it can take.
 
         Days that continue `earlier` ones are filled from them. If their assets were `chosen` with
-        --only, any others are left out again.
+        --only, any others are left out again; else they join a model that `grows`.
         """
         from bayescbf.data.filling import fill_after
-        from bayescbf.io.reading import read_after
+        from bayescbf.data.panel import is_panel
 
-        hints = given(asdict(self))
-        _, missing = hints.pop("only", None), hints.pop("missing", "refuse")
-        require_choice("way to treat missing entries", missing, ("refuse", "fill"))
-        if self.assets:
-            hints["assets"] = [name.strip() for name in self.assets.split(",")]
-        Y = self.cut(read_after(path, earlier, False, **hints))
-        if earlier is not None:
+        require_choice("way to treat missing entries", self.missing or "refuse", ("refuse", "fill"))
+        several = path.is_dir() or not (path.exists() or set(str(path)).isdisjoint("*?["))
+        as_panel = self.of or several or (earlier is not None and earlier.is_panel)
+        Y = self.cut(self._panel(path) if as_panel else self._matrices(path, earlier))
+        if earlier is not None and (chosen or not grows):
             Y = _without_new_assets(Y, earlier.assets, path, chosen)
         if announce:
-            size = f"{len(Y)} days of {Y.shape[1]} asset(s)"
-            print(f"Read {size} from {path.name}, laid out {Y.attrs['layout']}.", file=sys.stderr)
-        return fill_after(Y, earlier) if missing == "fill" else Y
+            form = (
+                f"as a panel of {Y.shape[1]} interval(s) a day"
+                if is_panel(Y)
+                else f"laid out {Y.attrs['layout']}"
+            )
+            print(
+                f"Read {len(Y)} days of {Y.shape[2]} asset(s) from {path.name}, {form}.",
+                file=sys.stderr,
+            )
+        return fill_after(Y, earlier) if self.missing == "fill" and not is_panel(Y) else Y
 
 
 @dataclass(frozen=True)

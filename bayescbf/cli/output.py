@@ -104,11 +104,16 @@ def save_result(result: Any, path: Path, chosen: bool, tables: bool = True) -> N
 
 def show_result(result: Any, save: Path | None, as_json: bool, chosen: bool) -> None:
     """Save and print a fit or a posterior."""
+    from bayescbf.families.contract.family import unwrapped
+
     if save is not None:
         save_result(result, save, chosen)
     summary, record = result.summary(), {}
     if as_json and hasattr(result, "params"):
-        names = ("loglik", "aic", "bic", "params", "std_err", "persistence")
+        names: tuple[str, ...] = ("loglik", "aic", "bic", "params", "std_err", "persistence")
+        names = tuple(
+            x for x in names if x not in ("aic", "bic") or not unwrapped(result).bound.is_composite
+        )
         record = {"assets": result.Y.indexes["asset"]} | {
             name: getattr(result, name) for name in names
         }

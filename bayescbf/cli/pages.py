@@ -20,7 +20,7 @@ from bayescbf.cli.options import (
 )
 from bayescbf.cli.output import emit, headless_plots, save_figure, save_series, save_table, wrote
 from bayescbf.cli.prices import Measure, holds_prices, price_hints
-from bayescbf.support.errors import ModelWarning
+from bayescbf.support.errors import InputError, ModelWarning
 from bayescbf.support.files import write_text
 
 Cores = Annotated[int | None, Option(help="Processes and chains that run at once [all].")]
@@ -45,6 +45,7 @@ def _matrices(
     """Read the matrices and any returns, or make both from prices."""
     from bayescbf.data.filling import fill_missing
     from bayescbf.data.validation import find_bad_days
+    from bayescbf.io.panels import read_panel
 
     refuse({"exog": beside.exog}, "The report's models take no regressors")
     returns, settings = (
@@ -52,9 +53,19 @@ def _matrices(
         {k: v for k, v in given(vars(measure)).items() if v is not False},
     )
     if not (
-        method or settings or (not hints.layout and holds_prices(data, price_hints(hints, None)))
+        method
+        or settings
+        or (
+            not (hints.layout or hints.of or read_panel(data) is not None)
+            and holds_prices(data, price_hints(hints, None))
+        )
     ):
-        return hints.read(data), returns
+        if "interval" in (Y := hints.read(data)).dims:
+            raise InputError(
+                f"The report is of matrices, and {data} holds a panel. For that, use bayescbf "
+                "backtest, check and forecast."
+            )
+        return Y, returns
     refuse({k: getattr(hints, k) for k in ("layout", "time", "assets")}, f"{data} holds prices")
     Y, own = measure.run(data, method or "plain", hints, True)
     Y = hints.cut(Y)

@@ -74,22 +74,33 @@ class Measure:
     ] = False
     column: Column = None
 
+    def _options(self, hints: TextHints) -> dict[str, Any]:
+        options = given(asdict(self))
+        early = dict(text.partition("=")[::2] for text in options.pop("early_close", []))
+        return price_hints(hints, options.pop("column", None)) | options | {"early_closes": early}
+
+    def panel(self, prices: Any, hints: TextHints) -> Any:
+        """Make a panel."""
+        from bayescbf.realized.panel import panel
+
+        options, unused = (
+            self._options(hints),
+            ("overnight", "grids", "debias", "threshold", "bandwidth"),
+        )
+        refuse({name: options.pop(name, None) for name in unused}, "A panel holds returns")
+        return panel(prices, "prices", **options)
+
     def run(self, prices: Any, method: str, hints: TextHints, returns: bool) -> Any:
         """Make the matrices, and with `returns` a pair."""
         from bayescbf.realized.series import ON_A_GRID, realized_covariance
 
-        options = given(asdict(self))
         unused: dict[str, Any] = {"every": self.every} if method not in ON_A_GRID else {}
         if "arvm" not in method:
             unused |= {"grids": self.grids, "debias": None if self.debias is None else True}
         if method in ("weekly", "monthly"):
             unused["overnight"] = self.overnight
         refuse(unused, f"The method is {method}")
-        early = dict(text.partition("=")[::2] for text in options.pop("early_close", []))
-        options |= price_hints(hints, options.pop("column", None))
-        found = realized_covariance(
-            prices, method=method, early_closes=early, returns=returns, **options
-        )
+        found = realized_covariance(prices, method=method, returns=returns, **self._options(hints))
         Y = found[0] if returns else found
         print(
             f"Made {len(Y)} matrices of {Y.shape[1]} asset(s) from {Y.attrs['prices']}.",

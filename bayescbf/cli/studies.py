@@ -43,7 +43,7 @@ _BACKTEST_KEYS: tuple[str, ...] = (
     "posterior",
     "random_seed",
 )
-_BACKTEST_KEYS += ("method", "weights", "levels", "half_life")
+_BACKTEST_KEYS += ("method", "weights", "levels", "half_life", "min_age")
 
 
 def simulate(
@@ -104,11 +104,12 @@ def montecarlo(
 def backtest(
     data: Data,
     plan: Annotated[
-        str,
+        str | None,
         Argument(
-            help="A TOML file with [backtest] and [models.NAME], or a name such as application1."
+            help="A TOML file with [backtest] and [models.NAME], or a name such as application1 "
+            "[backtest; for a panel, universe]."
         ),
-    ] = "backtest",
+    ] = None,
     *,
     window: Annotated[int | None, Option(help="The days that each fit sees.")] = None,
     horizons: Annotated[str | None, Option(help="Such as 1,5,10.")] = None,
@@ -119,7 +120,10 @@ def backtest(
     posterior: Annotated[
         bool | None, Option("--posterior/--map", help="What to forecast from.")
     ] = None,
-    losses: Annotated[str, Option(help="The table's losses, with commas.")] = "frobenius,spectral",
+    losses: Annotated[str | None, Option(help="The table's losses, with commas.")] = None,
+    min_age: Annotated[
+        int | None, Option(help="A panel: the days before an asset is scored.")
+    ] = None,
     method: Method = None,
     weights: Weights = None,
     levels: Levels = None,
@@ -149,16 +153,21 @@ def backtest(
 ) -> None:
     """Compare models' forecasts out of sample. Flags override the file."""
     from bayescbf.evaluation import backtest as exercise
+    from bayescbf.evaluation import universe
     from bayescbf.evaluation.losses import LOSSES
     from bayescbf.evaluation.scorecard import least_origins
-    from bayescbf.evaluation.tables import LossTables
+    from bayescbf.evaluation.tables import ROOTS, LossTables
     from bayescbf.models.model_file import ModelFile, tidy
     from bayescbf.models.registry import build_model, model_keys
     from bayescbf.support.files import write_netcdf
 
-    file, Y, names = ModelFile.read(plan), hints.read(data), losses.replace(",", " ").split()
-    for name in names:
-        require_choice("loss", name, LOSSES)
+    of_panel = "interval" in (Y := hints.read(data)).dims
+    file = ModelFile.read(plan := plan or ("universe" if of_panel else "backtest"))
+    names = (losses or "").replace(",", " ").split() or None
+    for name in names or ():
+        require_choice(
+            "loss", name, dict.fromkeys((*LOSSES, *universe.LOSSES, *universe.BOOKS, *ROOTS))
+        )
     if not isinstance(tables := file.keys.get("models"), dict):
         raise InputError(f"{plan} lists no models. Add a table [models.NAME] for each.")
     models = {k: build_model(tidy(v, model_keys(), f"[models.{k}]")) for k, v in tables.items()}
@@ -173,16 +182,18 @@ def backtest(
         portfolio(weights, Y.indexes["asset"], hints.decimal),
         levels or None,
         half_life,
+        min_age,
     ]
     settings: dict[str, Any] = {"window": min(800, 2 * len(Y) // 3)} | file.table(
         "backtest", _BACKTEST_KEYS
     )
     settings |= given(dict(zip(_BACKTEST_KEYS, flags, strict=True))) | beside.read(hints)
-    if "returns" not in settings:
+    if "returns" not in settings and not of_panel:
         refuse({"risk_plot": risk_plot}, "There is no value at risk without --returns")
 
     with scale.options(f"{data.stem}-{Path(plan).stem}") as options:
         scores = exercise.backtest(Y, models, keep_forecasts=bool(forecasts), **settings, **options)
+        names = list(dict.fromkeys(loss for _, loss in LossTables(scores.losses).columns(names)))
         if output is not None:
             scores.write(output, names)
             wrote(output)

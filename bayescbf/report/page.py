@@ -110,7 +110,7 @@ def _contest(found: Analysis) -> Iterator[str]:
     if found.factor_reason:
         yield text(
             f"Factor models are used, because {found.factor_reason}. With rank {found.fit.rank}, "
-            "they have no log score."
+            "they have no log score. MarketHAR is made for such data: compare it in a backtest."
         )
         yield picture(plots.eigenvalue_ratios(found.fit))
     yield heading("Point forecasts: lower is better")
