@@ -38,6 +38,6 @@ $(BIN)/python:
 
 .venv/.all: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv with every extra, which takes a minute or two."
-	$(INSTALL) -e ".[files,cluster,notebooks,dev]"
+	$(INSTALL) -e ".[files,cluster,notebooks,estimators,dev]"
 	@$(BYTECODE)
 	@touch $@ .venv/.core

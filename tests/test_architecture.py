@@ -20,7 +20,7 @@ OF_THE_CONTRACT = [
     "families.foreign",
 ]
 PUBLIC = """
-Custom testing
+Custom LedoitWolf MarketHAR panel testing
 Average FRiesz LogCorrelation ScoreDriven TRiesz TWishart fill_missing likelihood_ratio side_by_side
 BEKK CAW CBF ConvergenceWarning DataWarning EWMA Factor Fit Forecast Forecaster HAR InputError
 LogHARDRD MatrixF ModelWarning Posterior Prior RandomWalk VARHAR backtest compare example

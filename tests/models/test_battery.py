@@ -36,7 +36,7 @@ def test_a_model_that_depends_on_its_units_fails():
     class Padded(cbf.EWMA):
         def estimate(self, days):
             own = super().estimate(days)
-            own.decay = 0.9 if days.Y.mean() > 0.1 else 0.5
+            own.decay = 0.9 if days.Y[:, 0, 0].mean() > 0.01 else 0.5
             return own
 
     with pytest.raises(AssertionError, match=r"(?s)fails 2 check.*units_and_order.*saving"):
@@ -44,7 +44,9 @@ def test_a_model_that_depends_on_its_units_fails():
 
 
 @pytest.mark.parametrize(
-    "model", [x for x in MODELS if hasattr(x, "generate")], ids=lambda x: x.name
+    "model",
+    [x for x in MODELS if hasattr(x, "generate") and not x.takes_panels],
+    ids=lambda x: x.name,
 )
 def test_fixed_parameters_filter_as_an_update_does(model, dated, returns):
     early = model.fit(dated[:300], returns=returns)
