@@ -7,7 +7,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import custom, daily, gradients, jobs, release, scale
+from benchmarks import custom, daily, gradients, jobs, release, scale, universes
 
 BENCHMARKS = {
     "release": release.against_the_release,
@@ -22,6 +22,8 @@ BENCHMARKS = {
     "risk": daily.risk,
     "morning": daily.morning,
     "bars": daily.bars,
+    "universe": universes.speed,
+    "rivals": universes.rivals,
     "days": scale.ten_times_the_days,
     "memory": scale.peak_memory,
     "factor": scale.factor,

@@ -30,6 +30,7 @@ MODELS = {
     "fractional CBF": FractionalCBF(),
     "3-factor CBF-HAR": cbf.Factor(PAPER, 3),
     "log-correlation": OURS,
+    "MarketHAR": cbf.MarketHAR(),
     "average": cbf.Average([PAPER, OURS]),
     "log-HAR-DRD": cbf.LogHARDRD(),
     "EWMA": cbf.EWMA(),
@@ -110,4 +111,5 @@ def risk() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cbf.DataWarning)
+    warnings.simplefilter("ignore", cbf.ModelWarning)
     risk() if sys.argv[1:] == ["risk"] else rank()

@@ -1,0 +1,93 @@
+"""MarketHAR on whole universes: its speed, and its forecasts beside DCC-NL's and skfolio's."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+import scipy
+
+import bayescbf as cbf
+from bayescbf.support.threads import alone
+from benchmarks.measuring import Row, growth, in_new_process, race
+from benchmarks.rivals import DCCNL, RegimeAdjusted
+
+MODEL = cbf.MarketHAR()
+
+
+def simulated(n: int, days: int) -> pd.DataFrame:
+    """Simulate daily returns with a market, sectors and wandering volatilities. Some list late."""
+    rng = np.random.default_rng(0)
+    logs = scipy.signal.lfilter([0.07], [1, -0.98], rng.normal(size=(days, n + 1)), axis=0)
+    shocks = np.exp(logs) * rng.standard_t(6, logs.shape)
+    R = shocks[:, :1] * rng.uniform(0.5, 1.5, n) + shocks[:, 1:] * rng.uniform(1, 2, n)
+    R += rng.normal(size=(days, 10))[:, np.arange(n) % 10] / 2
+    R[np.arange(days)[:, None] < rng.integers(days // 2, size=n) * (rng.random(n) < 0.1)] = np.nan
+    return pd.DataFrame(R, pd.bdate_range("1990-01-01", periods=days), [f"S{i}" for i in range(n)])
+
+
+def stocks() -> tuple[pd.DataFrame, str]:
+    """Read the S&P 500's returns from BAYESCBF_DATA, or else simulate their shape."""
+    path = Path(os.environ.get("BAYESCBF_DATA", ""), "sp500-returns.parquet")
+    return (
+        (pd.read_parquet(path), "sp500") if path.is_file() else (simulated(504, 2600), "simulated")
+    )
+
+
+def _to_tomorrow(source: object) -> pd.DataFrame:
+    return MODEL.fit(cbf.panel(source, "returns")).forecast().matrix()
+
+
+def _timed(source: object, rounds: int) -> object:
+    with alone():
+        _to_tomorrow(simulated(5, 100))
+        return race(partial(_to_tomorrow, source), rounds=rounds)[0]
+
+
+def speed() -> Iterator[Row]:
+    """Time a fit and its forecast, a backtest's day, and NUTS."""
+    table, name = stocks()
+    with TemporaryDirectory() as folder:
+        table.to_parquet(path := Path(folder, "returns.parquet"))
+        timing, peak = in_new_process(_timed, path, 5)
+    yield Row(
+        f"MarketHAR from a file to tomorrow's matrix, {name}, 504 x 2600",
+        1,
+        f"{timing}, {peak:.2f} GB",
+    )
+    timing, peak = in_new_process(_timed, simulated(2000, 2500), 1)
+    yield Row("The same for 2000 simulated assets and 2500 days", 1, f"{timing}, {peak:.2f} GB")
+    data, matrix = cbf.panel(table, "returns"), np.eye(504) + 1
+    with alone():
+        long, short = race(
+            *(partial(_to_tomorrow, simulated(200, x)) for x in (6000, 600)), rounds=3
+        )
+        yield growth("Ten times the days, 200 simulated assets", long, short)
+        run = partial(cbf.backtest, data, {"m": MODEL}, 1300, 1, 250, workers=1, progressbar=False)
+        whole, factor = race(run, partial(np.linalg.cholesky, matrix), rounds=3, batch=0.5)
+    day = whole._replace(median=whole.median / 1300)
+    yield growth(f"A backtest's day with its refits, over NumPy's Cholesky, {name}", day, factor)
+    data, found = cbf.panel(table.dropna(axis=1).iloc[:, :200], "returns"), []
+    MODEL.sample(data[:100, :, :5], random_seed=0, progressbar=False)
+    (timing,) = race(
+        lambda: found.append(MODEL.sample(data, random_seed=0, progressbar=False)), rounds=1
+    )
+    facts = found[0].summary().facts
+    outcome = f"{timing}, R-hat {facts['Largest R-hat']}, {facts['Divergences']} divergences"
+    yield Row(f"NUTS, 200 assets, {name}", os.cpu_count(), outcome)
+
+
+def rivals() -> Iterator[Row]:
+    """Backtest the first 200 stocks that have no gap, with a refit every 250 days."""
+    table, name = stocks()
+    models = {"MarketHAR": MODEL, "DCC-NL": DCCNL(), "skfolio, regime-adjusted": RegimeAdjusted()}
+    with warnings.catch_warnings(action="ignore"):
+        data = cbf.panel(table.dropna(axis=1).iloc[:, :200], "returns")
+        found = cbf.backtest(data, models | {"Ledoit-Wolf": cbf.LedoitWolf()}, 1300, 1, 250).table()
+    for model, row in found["1-step"].iterrows():
+        measured = f"QLIKE {row['qlike']:.3f}, risk {row['risk']:.1f}, bias {row['bias']:.2f}"
+        yield Row(f"{model}, 200 assets, {name}", os.cpu_count(), measured)
