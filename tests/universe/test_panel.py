@@ -99,3 +99,9 @@ def test_two_mornings_from_a_folder(closes, tmp_path, capsys):
         "1-step bias"
         in run("backtest", folder, "--workers", 1, "--checkpoint", tmp_path / "c")["table"][0]
     )
+
+
+def test_tickers_that_are_words_stay_assets(closes):
+    closes = closes * np.arange(1, 13)
+    closes.columns = ["DAY", "OPEN", "LOW", "TIME", "PRICE", *closes.columns[5:]]
+    assert list(cbf.panel(closes).asset) == list(closes)

@@ -240,11 +240,12 @@ def _are_tickers(table: Columns, each: dict[int, str], free: list[int]) -> bool:
     if texts or "symbol" in each.values():
         return False
     short = all(len(table.headers[i]) == 1 and len(table.headers[i][0]) <= 4 for i in worded)
+    strangers = [i for i in free if i not in each and (table.sample[i] % 1).any()]
     if len(worded) > 1:  # One asset's prices lie close together.
         prices = pd.DataFrame({i: pd.to_numeric(table.sample[i], "coerce") for i in worded})
         capitals = all("".join(table.headers[i]).isupper() for i in worded)
-        return short and capitals and (prices.max(axis=1) / prices.min(axis=1)).median() > 1.2
-    strangers = [i for i in free if i not in each and (table.sample[i] % 1).any()]
+        apart = (prices.max(axis=1) / prices.min(axis=1)).median() > 1.2
+        return (short or len(strangers) > len(worded)) and capitals and apart
     if strangers and len(table.headers[worded[0]][-1]) > 4:
         raise InputError(
             f"Column {table.name(worded[0])} seems to be a price, and "
@@ -252,6 +253,14 @@ def _are_tickers(table: Columns, each: dict[int, str], free: list[int]) -> bool:
             f"columns={{'price': {worded[0] + 1}}}, or list the assets under 'asset'."
         )
     return bool(strangers)
+
+
+def _wanders(column: pd.Series) -> bool:
+    """Tell fractions that both rise and fall in small steps, as prices do and times do not."""
+    if column.dtype.kind != "f" or not (column % 1).any():
+        return False
+    steps = column.diff() / column
+    return bool(min((steps > 0).mean(), (steps < 0).mean()) > 0.2 and steps.abs().median() < 0.1)
 
 
 def _asset_names(table: Columns, assets: list[int]) -> list[str]:
@@ -272,6 +281,9 @@ def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool |
         if column.dtype.kind == "f" or not column.astype(str).fillna("").str.strip().any()
     ]
     each = {i: role for i, role in each.items() if role not in _OF_PRICES or i in numeric} | hinted
+    for i in (i for i in numeric if i not in hinted and each.get(i) in WHEN):
+        if "".join(table.headers[i]).isupper() and _wanders(table.sample[i]):  # The ticker DAY.
+            del each[i]
 
     days, clock = choose_when(table, each, hinted)
     when = {
