@@ -96,7 +96,7 @@ def _doubt_each(new: Days, jumps: np.ndarray) -> None:
 
 
 def _doubt_daily(old: Days, new: Days) -> None:
-    """Judge single returns, which are too noisy for their squares to be taken as variances."""
+    """Judge days of few returns, which are too noisy for their squares to be taken as variances."""
     usual = pd.DataFrame(old.variances).mean().where(old.present.sum(axis=0) >= 10).to_numpy()
     with np.errstate(all="ignore"):
         squares = pd.DataFrame(new.variances / usual).replace([0, np.inf], np.nan)
@@ -124,7 +124,7 @@ def _doubt_daily(old: Days, new: Days) -> None:
 def doubt_units(old: Days, new: Days) -> None:
     """Warn if the variances or the returns change in a way that no crash explains."""
     variances = np.vstack([old.variances, new.variances])
-    if new.is_panel and new.values.shape[1] == 1:
+    if new.is_panel and new.values.shape[1] < 10:
         _doubt_daily(old, new)
         return
     logs = np.log(np.where(variances > 0, variances, np.nan))
