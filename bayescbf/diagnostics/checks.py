@@ -183,6 +183,8 @@ def run_checks(
             if all(verdict["certain"] for verdict in verdicts.values()):
                 break
     table = pd.DataFrame.from_dict(verdicts, orient="index")
+    # A check whose replications are all equal could not fail, as for daily returns' lower tail.
+    table = table[~table["passed"] | (table["low"] < table["high"])]
     curves = xr.Dataset(
         coords={"probability": _PROBABILITIES, "asset": [days.assets[i] for i in assets]},
         attrs={"extreme": bound.extreme},
