@@ -80,7 +80,12 @@ def take_for(model: Any, Y: Any, returns: Any, exog: Any, copy: bool = True) -> 
             f"{model.name} takes no regressors. Leave out exog=, or use LogCorrelation."
         )
     require_suited(model, Y)
-    return take(Y, model.needs_definite, copy, returns, exog, model.takes_absence)
+    try:
+        return take(Y, model.needs_definite, copy, returns, exog, model.takes_absence)
+    except InputError as error:
+        if model.takes_panels and isinstance(Y, pd.DataFrame):
+            error.args = (f"{error} If it holds prices or returns, pass bayescbf.panel(frame).",)
+        raise
 
 
 def _among(days: Days, earlier: Days) -> Days:

@@ -28,6 +28,7 @@ from bayescbf.results.summary import Summary
 from bayescbf.support.batch import Batched
 from bayescbf.support.errors import (
     ConvergenceWarning,
+    InputError,
     ModelWarning,
     require_choice,
     require_count,
@@ -277,6 +278,8 @@ class Posterior(Inferred):
         **sampler
             Arguments of ``model.sample`` for the refits.
         """
+        if self.bound.is_composite:
+            raise InputError(f"{self.model.name}'s likelihood is composite. Use backtest instead.")
         prior_tools.require_restored(self.priors)
         method = self.model.sample if self.pareto_k is None else self.model.laplace
         known = {"start", "threshold", *inspect.signature(method).parameters} - _OF_THE_POSTERIOR

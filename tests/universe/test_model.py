@@ -225,3 +225,12 @@ def test_a_forecaster_of_ones_own_is_scored_on_a_panel(daily):
     models = {"ours": cbf.LedoitWolf(100), "own": Own(), "plain": Plain()}
     losses = cbf.backtest(daily, models, 380, 1, 10, workers=1).losses["qlike"]
     np.testing.assert_allclose(losses, [losses[0]] * 3)
+
+
+def test_a_backtest_on_a_cluster_equals_a_local_one(daily):
+    import distributed
+
+    arguments = daily, {"ours": MODEL, "shrunk": MODELS[1]}, 300, 1, 50
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        remote = cbf.backtest(*arguments, client=client)
+    xr.testing.assert_allclose(remote.losses, cbf.backtest(*arguments, workers=1).losses)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol, Self, cast
 
 from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import History
-from bayescbf.support.errors import require_choice
+from bayescbf.support.errors import InputError, require_choice
 
 
 class Trainer(Protocol):
@@ -102,5 +102,7 @@ class Family(metaclass=_Hiding):
     def from_keys(cls, keys: Mapping[str, Any]) -> Self:
         """Make the model from its keys but ``family``. What is not given has its default."""
         for key in keys:
+            if not cls.known_keys():
+                raise InputError(f"{cls.family} has no settings. Leave out {key}.")
             require_choice(f"setting of {cls.family}:", key, cls.known_keys())
         return cls(**keys)

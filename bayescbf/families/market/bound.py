@@ -159,6 +159,11 @@ class BoundMarket(BoundModel[Flat]):
         return {"The day after the sample": pd.DataFrame({"value": rows})}
 
     @override
+    def tails(self, parameters: Flat) -> Arrays:
+        tail = split(self.axes, parameters.vector)["tail"]
+        return {f"nu2[{part}]": 2 + 2 * np.exp(tail[..., i]) for i, part in enumerate(PARTS)}
+
+    @override
     def grouped(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         idle = tuple(
             f"{day}]" for i, day in enumerate(_WEEKDAYS) if i not in self.settings.weekdays

@@ -199,16 +199,25 @@ class MarketFilter(Universe):
     def pools(self, state: MarketState, past: ResidualPool, usable: np.ndarray) -> list[Shocks]:
         return state.scatter.pools[1:]
 
+    def _levels(self, count: int, steps: int, rng: Rng) -> np.ndarray:
+        """Draw the revisions that a path's variances undergo, as a lognormal random walk."""
+        squares = np.array([self.equations.spread(step) ** 2 for step in range(1, steps + 1)])
+        moves = rng.standard_normal((count, steps)) * np.sqrt(np.diff(squares, prepend=0).clip(0))
+        return np.asarray(np.exp(moves.cumsum(axis=1) - squares / 2))
+
+    @override
+    def replay(self, state: MarketState, past: ResidualPool, chosen: np.ndarray) -> Scaled:
+        paths = super().replay(state, past, chosen)
+        levels = self._levels(*chosen.shape, np.random.default_rng(paths.seed))
+        shocks = Shocks(paths.shocks.ratios * levels, paths.shocks.z * np.sqrt(levels))
+        return replace(paths, shocks=shocks, levels=levels)
+
     @override
     def simulate(self, state: MarketState, steps: int, count: int, rng: Rng) -> Paths:
-        own, outlook, laws = self.equations, state.outlook, state.scatter.laws
-        squares = np.maximum.accumulate([own.spread(step) ** 2 for step in range(1, steps + 1)])
-        moves = rng.standard_normal((count, steps)) * np.sqrt(np.diff(squares, prepend=0))
-        levels, seed = np.exp(moves.cumsum(axis=1) - squares / 2), rng.integers(2**63)
-
-        scores = rng.standard_normal(levels.shape)
+        laws, levels = state.scatter.laws, self._levels(count, steps, rng)
+        seed, scores = int(rng.integers(2**63)), rng.standard_normal(levels.shape)
         ratios = levels * np.array([kind.at_scores(scores) for kind in laws])
-        return Scaled(outlook, Shocks(ratios, np.nan * ratios), lambda: laws[1], int(seed), levels)
+        return Scaled(state.outlook, Shocks(ratios, np.nan * ratios), lambda: laws[1], seed, levels)
 
     @override
     def log_density(self, state: MarketState, days: Days) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayescbf.data.days import Days
 from bayescbf.families.market import variances
-from bayescbf.families.market.drivers import Drivers, Memory, Settings, Track, track
+from bayescbf.families.market.drivers import Drivers, Memory, Settings, Track, decays, track
 from bayescbf.families.market.variances import SPANS, STEPS, Equation
 from bayescbf.families.universe.filter import BURN_IN
 from bayescbf.families.universe.ratio_law import RatioLaw
@@ -47,7 +47,11 @@ class Means:
 
     def parts(self, drivers: Drivers, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Give D, and the betas times the market's volatility."""
-        betas = drivers.centre + np.einsum("k,...kn->...n", self.beta, drivers.gaps)
+        # The weight of each estimate of a beta passes to the next slower one, as it grows stale.
+        fresh, weights = decays(self.settings.beta_half_lives)[:2] ** (step - 1), self.beta.copy()
+        for j, share in enumerate(fresh):
+            weights[j : j + 2] += weights[j] * (1 - share) * np.array([-1, 1])
+        betas = drivers.centre + np.einsum("k,...kn->...n", weights, drivers.gaps)
         own, market = (np.sqrt(self._forecast(part, drivers, step)) for part in ("own", "market"))
         return own, betas * market
 

@@ -154,7 +154,9 @@ class Universe(Filter):
             raise InputError("No past day has a return and a forecast to resample. Use more days.")
         return np.asarray(usable)
 
-    def _paths(self, state: State, past: ResidualPool, usable: np.ndarray, at: np.ndarray) -> Paths:
+    def _paths(
+        self, state: State, past: ResidualPool, usable: np.ndarray, at: np.ndarray
+    ) -> Scaled:
         """Give each kind of book the shock that has the rank of the market's on the chosen day."""
         both, ranks, kinds = [], np.empty(len(usable)), self.pools(state, past, usable)
         for market, *pools in zip(past.shocks(self), *kinds, strict=True):
@@ -170,7 +172,7 @@ class Universe(Filter):
         )
 
     @override
-    def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> Paths:
+    def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> Scaled:
         usable = past.positions[self._usable(past)]
         at = np.where(
             np.isin(chosen, usable), np.searchsorted(usable, chosen), chosen % len(usable)
