@@ -132,3 +132,12 @@ def test_unusable_files_get_clear_errors(tmp_path, fit, simulated):
         "changed",
     )
     attempt(path.unlink, "no file")
+
+
+@pytest.mark.parametrize("name", ["market", "average", "mode"])
+def test_files_of_format_3_open(name):
+    expected = json.loads((FORMATS / "3" / "expected.json").read_text())[name]
+    result = cbf.load(FORMATS / "3" / f"{name}.nc")
+    assert result.model.name == expected["model"]
+    np.testing.assert_allclose(result.forecast().mean, expected["forecast"], rtol=1e-6)
+    np.testing.assert_allclose(result.forecast().value_at_risk(0.05), expected["risk"], rtol=1e-5)
