@@ -234,3 +234,10 @@ def test_a_backtest_on_a_cluster_equals_a_local_one(daily):
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
         remote = cbf.backtest(*arguments, client=client)
     xr.testing.assert_allclose(remote.losses, cbf.backtest(*arguments, workers=1).losses)
+
+
+def test_the_conditional_mean_is_the_day_befores_forecast(daily):
+    early = MODEL.fit(daily[:380])
+    expected = early.update(daily[:395]).forecast().variances[0]
+    found = early.update(daily).conditional_mean[395]
+    np.testing.assert_allclose(found.dropna("asset"), expected)

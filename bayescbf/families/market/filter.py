@@ -15,7 +15,7 @@ from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.families.market import law
 from bayescbf.families.market.drivers import Drivers, Memory, Track, decays, track
 from bayescbf.families.market.means import Means
-from bayescbf.families.market.records import ALPHAS, Correlations, Luck, Scatter, shocks_of
+from bayescbf.families.market.records import ALPHAS, Correlations, Level, Luck, Scatter, shocks_of
 from bayescbf.families.universe.filter import BURN_IN, Scaled, Shocks, Universe
 from bayescbf.families.universe.presence import Presence
 from bayescbf.kernels.market.drivers import MATURE
@@ -40,6 +40,7 @@ class MarketState:
     memory: Any = Memory()  # noqa: RUF009
     presence: Presence = Presence()  # noqa: RUF009
     correlations: Correlations = Correlations()  # noqa: RUF009
+    level: Level = Level()  # noqa: RUF009
     luck: Luck = Luck()  # noqa: RUF009
     distances: tuple[tuple[int, float], ...] = ()
     shocks: tuple[list[Shocks], ...] = ()
@@ -66,6 +67,7 @@ class MarketOutlook(Outlook):
     def make(self, step: int) -> Covariance:
         own, at = self.state, self.held
         spreads, loadings = self._parts if step == 1 else self.means.parts(own.drivers, step)
+        spreads = spreads * own.level.factor(step) ** 0.5
         base = own.correlations.covariance(at, own.alpha, spreads[at], loadings[at])
         return Covariance(base, own.luck.excess(step))
 
@@ -139,11 +141,13 @@ class MarketFilter(Universe):
             forecast, at = state.outlook.covariance(1).among(marks), held[marks]
             if forecast.root is not None:
                 changes["luck"] = state.luck.after(forecast, at, days.intervals[t])
+                trace = forecast.forms(X := days.intervals[t][:, at])[1]
+                changes["level"] = state.level.after(trace, len(at), self.settings.daily)
                 returns = np.zeros(len(at)) if days.returns is None else days.returns[t, at]
-                new = shocks_of(forecast, days.intervals[t][:, at], returns, state.day)
+                new = shocks_of(forecast, X, returns, state.day)
                 changes["shocks"] = (*state.shocks[1 - _REMEMBERED :], new)
                 if self.has_density:
-                    distance = forecast.forms(returns[None])[1]
+                    distance = trace if len(X) == 1 else forecast.forms(returns[None])[1]
                     changes["distances"] = (*state.distances[-_RECORD:], (len(at), distance))
         if (later := state.day + 1 - self.count) > 0 and later % _EVERY == 0:
             changes["profiles"] = (*state.profiles, self._profile(state, seen, days, t))[
@@ -156,6 +160,10 @@ class MarketFilter(Universe):
                 state, scatter=Scatter(state.shocks, self.settings.daily, state.distances)
             )
         return state
+
+    def _unscored(self, state: MarketState, days: Days) -> int:
+        """Count the days that come before the records start."""
+        return int(np.clip(self.count - _RECORD - state.day, 0, len(days)))
 
     def _walk(self, state: MarketState, days: Days, skipped: int) -> Iterator[MarketState]:
         seen, first = track(self.settings, state.memory, days), max(BURN_IN, self.count - _RECORD)
@@ -170,7 +178,7 @@ class MarketFilter(Universe):
 
     @override
     def advance(self, state: MarketState, days: Days) -> MarketState:
-        skipped = int(np.clip(self.count - _RECORD - state.day, 0, len(days)))
+        skipped = self._unscored(state, days)
         with one_thread(), progress("Running the filter", len(days) - skipped) as job:
             for job.done, state in enumerate(self._walk(state, days, skipped)):  # noqa: B007, B020
                 pass
@@ -191,13 +199,23 @@ class MarketFilter(Universe):
         return returns, variances, self.equations.market(self._drivers(state, days))
 
     @override
-    def fitted_variances(self, state: MarketState, days: Days) -> np.ndarray:
-        """Give each day's variances without δ, which is small beside any one asset's."""
+    def plain_variances(self, state: MarketState, days: Days) -> np.ndarray:
         return np.where(days.present, self.equations.variances(self._drivers(state, days)), np.nan)
 
     @override
     def pools(self, state: MarketState, past: ResidualPool, usable: np.ndarray) -> list[Shocks]:
         return state.scatter.pools[1:]
+
+    @override
+    def fitted_variances(self, state: MarketState, days: Days) -> np.ndarray:
+        variances, first = self.plain_variances(state, days), self._unscored(state, days)
+        with one_thread():
+            for t, own in zip(
+                range(first, len(days)), self._walk(state, days, first), strict=False
+            ):
+                if len(held := own.outlook.held):
+                    variances[t, held] = own.outlook.variances(1)
+        return np.where(days.present, variances, np.nan)
 
     def _levels(self, count: int, steps: int, rng: Rng) -> np.ndarray:
         """Draw the revisions that a path's variances undergo, as a lognormal random walk."""
@@ -235,7 +253,7 @@ class MarketFilter(Universe):
     def pit(self, state: MarketState, days: Days, weights: np.ndarray | None = None) -> np.ndarray:
         """Give the transforms; NaN for an absent asset. A portfolio is of those present."""
         if weights is None:
-            return self.equations.law.pit(days.variances / self.fitted_variances(state, days))
+            return self.equations.law.pit(days.variances / self.plain_variances(state, days))
         ratios = np.full(len(days), np.nan)
         with one_thread():
             for t, own in zip(range(len(days)), self.walk(state, days), strict=False):
@@ -259,7 +277,7 @@ class MarketFilter(Universe):
     def _seen(self, days: Days, weights: np.ndarray) -> tuple[np.ndarray, CheckStatistics]:
         def measure() -> tuple[np.ndarray, CheckStatistics]:
             assets = self.checked(days)[1]
-            means = self.fitted_variances(self.start, days)[:, assets]
+            means = self.plain_variances(self.start, days)[:, assets]
             ratios, of_portfolio = (
                 days.variances[:, assets] / means,
                 self.pit(self.start, days, weights),

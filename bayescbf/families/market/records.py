@@ -1,4 +1,4 @@
-"""What MarketHAR's filter learns as it goes: the correlations, their shrinkage α, δ, and laws."""
+"""What MarketHAR's filter learns as it goes: the correlations, α, δ, a level, and laws."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +17,7 @@ from bayescbf.support.errors import InputError
 
 ALPHAS = 1 - 0.005 ** np.linspace(0, 1, 80)
 LAGS = 63
+_LEVEL_DECAY, _LEVEL_CAP = 0.5 ** (1 / 10), 5.0
 _BOOKS, _ASSETS = 4, 16
 _IDLE = 0.5  # What a day adds to the diagonal for an asset that does not count.
 _DECAY, _CAP, _FIRST_DAYS = 0.5 ** (1 / 60), 25, 5.0
@@ -92,6 +93,22 @@ class Luck(NamedTuple):
     def excess(self, step: int) -> float:
         """Give δ over the least variance. A book does not improve with age."""
         return float(max(self.ratios[0], self.ratios[min(step, LAGS) - 1]) - 1)
+
+
+class Level(NamedTuple):
+    """The weighted mean of tr(Σ⁻¹Y)/n, by which D² is scaled. A few assets say little about it."""
+
+    mean: float = 1.0
+    trust: float = 0.0
+
+    def after(self, trace: float, n: int, daily: bool) -> Self:
+        """Take in a day's trace, which was found under the `factor`."""
+        ratio, terms = min(trace / n * self.factor(1), _LEVEL_CAP), n if daily else 5 * n
+        return type(self)(ratio + _LEVEL_DECAY * (self.mean - ratio), terms / (terms + 100))
+
+    def factor(self, step: int) -> float:
+        """Give the scale, which fades with the step as its days do."""
+        return 1 + self.trust * _LEVEL_DECAY ** (step - 1) * (self.mean - 1)
 
 
 def shocks_of(forecast: Covariance, X: np.ndarray, returns: np.ndarray, day: int) -> list[Shocks]:

@@ -117,6 +117,10 @@ class Universe(Filter):
     def market(self, state: State, days: Days) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give, by day, the market's return, its variance and the forecast of that."""
 
+    def plain_variances(self, state: State, days: Days) -> np.ndarray:
+        """Give `fitted_variances`, without any correction that needs the whole matrix."""
+        return self.fitted_variances(state, days)
+
     @override
     def outlook(self, state: State, days: Days, steps: int) -> Outlook:
         return self.expect(state)
@@ -134,7 +138,7 @@ class Universe(Filter):
         """Give the market's shocks by day, and those of an asset that runs through the ranks."""
         returns, realized, forecast = self.market(state, days)
         with np.errstate(all="ignore"):
-            means = self.fitted_variances(state, days)
+            means = self.plain_variances(state, days)
             ratios = realized / forecast, sampled(days.variances / means)
             z = (
                 returns / np.sqrt(forecast),
