@@ -7,6 +7,7 @@ into NumPy.
 """
 
 import operator
+import threading
 from collections.abc import Callable
 from functools import reduce, singledispatch
 from itertools import accumulate, pairwise
@@ -87,6 +88,9 @@ def as_source(graph: FunctionGraph) -> Function:
     return np.errstate(all="ignore")(function)
 
 
+_one_at_a_time = threading.RLock()  # An Op with an inner graph keeps its storage between calls.
+
+
 @singledispatch
 def translate(op: Any, node: Any) -> Function:
     """Run any Op by its `perform`. The special cases only avoid that method's overhead."""
@@ -99,7 +103,8 @@ def translate(op: Any, node: Any) -> Function:
     def perform(*values: Any) -> Any:
         storage = [[None] for _ in range(count)]
         given = [np.asarray(x) if tensor else x for x, tensor in zip(values, tensors, strict=True)]
-        op.perform(node, given, storage)
+        with _one_at_a_time:
+            op.perform(node, given, storage)
         return storage[0][0] if count == 1 else [cell[0] for cell in storage]
 
     return perform

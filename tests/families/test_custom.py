@@ -4,6 +4,7 @@ import os
 import pydoc
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -246,3 +247,12 @@ def test_a_changed_private_part_gives_one_warning(simulated, fit, monkeypatch, f
     with pytest.warns(RuntimeWarning, match="public interfaces") as said:
         assert fit.model.fit(simulated).loglik == pytest.approx(fit.loglik, abs=1e-6)
     assert len(said) == 1
+
+
+def test_threads_share_a_density_whose_ops_have_inner_graphs(dated):
+    specification = Scalar().bind(cbf.EWMA().fit(dated[:50]).history.days).specification(None)
+    density = Objective(specification, jacobian=True, compiled=True)
+    points = density.start + np.random.default_rng(0).normal(size=(2000, len(density.start))) / 3
+    with ThreadPoolExecutor(4) as pool:
+        together = [value for value, _ in pool.map(density, points)]
+    assert together == [density(x)[0] for x in points]

@@ -226,7 +226,7 @@ class MarketFilter(Universe):
     @override
     def replay(self, state: MarketState, past: ResidualPool, chosen: np.ndarray) -> Scaled:
         paths = super().replay(state, past, chosen)
-        levels = self._levels(*chosen.shape, np.random.default_rng(paths.seed))
+        levels = self._levels(len(chosen), chosen.shape[1], np.random.default_rng(paths.seed))
         shocks = Shocks(paths.shocks.ratios * levels, paths.shocks.z * np.sqrt(levels))
         return replace(paths, shocks=shocks, levels=levels)
 
