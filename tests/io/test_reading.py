@@ -276,9 +276,9 @@ def test_bad_days_do_not_change_the_layout():
     np.testing.assert_array_equal(cbf.read(flatten(Y, "lower-by-row"), strict=False), Y)
 
 
-def test_singular_days_are_read_for_a_factor_model():
+def test_singular_days_are_read_with_a_pointer():
     returns = np.random.default_rng(0).normal(size=(30, 3, 6))
-    with pytest.warns(cbf.DataWarning, match="only a Factor model"):
+    with pytest.warns(cbf.DataWarning, match="use MarketHAR"):
         assert (
             cbf.read(flatten(returns.mT @ returns, "lower-by-row")).attrs["layout"]
             == "lower-by-row"

@@ -93,7 +93,9 @@ def test_both_back_ends_agree_and_fit_is_the_mode(intraday):
     for name in ("compile_logp", "compile_dlogp"):
         one, other = (getattr(model, name)(mode="FAST_COMPILE")(point) for model in (fast, plain))
         np.testing.assert_allclose(one, other, rtol=1e-7, atol=1e-7)
-    mode = pm.find_MAP(model=plain, progressbar=False, return_inferencedata=True)["posterior"]
+    mode = pm.find_MAP(model=plain, progressbar=False, jitter=False, return_inferencedata=True)[
+        "posterior"
+    ]
     for name, own in cbf.MarketHAR().fit(intraday).params.items():
         np.testing.assert_allclose(own, mode[name][0, 0], rtol=0.02, atol=0.01)
 
