@@ -81,12 +81,13 @@ def convert(
     hints: Hints,
 ) -> None:
     """Write matrices in another format; or a panel, as .parquet or .nc."""
+    from bayescbf.data.panel import is_panel
     from bayescbf.data.validation import find_bad_days
     from bayescbf.io.writing import write
     from bayescbf.support.errors import DataWarning, warn
 
     write(Y := hints.read(data), output, layout=to_layout)
-    if "interval" not in Y.dims and (count := len(find_bad_days(Y.to_numpy()))):
+    if not is_panel(Y) and (count := len(find_bad_days(Y.to_numpy()))):
         warn(f"{count} bad day(s) were copied as they are. See bayescbf inspect.", DataWarning)
     wrote(output)
 

@@ -123,6 +123,11 @@ def portfolio(text: str | None, assets: Any, decimal: str | None = None) -> Any:
     return portfolio_weights(read_weights(text, assets := list(assets), decimal), assets)
 
 
+def is_folder_or_glob(path: Path) -> bool:
+    """Tell a path that stands for several files."""
+    return path.is_dir() or not (path.exists() or set(str(path)).isdisjoint("*?["))
+
+
 def given(values: dict[str, Any]) -> dict[str, Any]:
     """Keep the options that were set."""
     return {key: value for key, value in values.items() if value is not None}
@@ -231,8 +236,7 @@ class Hints(TextHints):
         from bayescbf.data.panel import is_panel
 
         require_choice("way to treat missing entries", self.missing or "refuse", ("refuse", "fill"))
-        several = path.is_dir() or not (path.exists() or set(str(path)).isdisjoint("*?["))
-        as_panel = self.of or several or (earlier is not None and earlier.is_panel)
+        as_panel = self.of or is_folder_or_glob(path) or (earlier is not None and earlier.is_panel)
         Y = self.cut(self._panel(path) if as_panel else self._matrices(path, earlier))
         if earlier is not None and (chosen or not grows):
             Y = _without_new_assets(Y, earlier.assets, path, chosen)

@@ -44,6 +44,7 @@ def _matrices(
 ) -> tuple[Any, Any]:
     """Read the matrices and any returns, or make both from prices."""
     from bayescbf.data.filling import fill_missing
+    from bayescbf.data.panel import is_panel
     from bayescbf.data.validation import find_bad_days
     from bayescbf.io.panels import read_panel
 
@@ -60,7 +61,7 @@ def _matrices(
             and holds_prices(data, price_hints(hints, None))
         )
     ):
-        if "interval" in (Y := hints.read(data)).dims:
+        if is_panel(Y := hints.read(data)):
             raise InputError(
                 f"The report is of matrices, and {data} holds a panel. For that, use bayescbf "
                 "backtest, check and forecast."

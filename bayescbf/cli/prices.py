@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from bayescbf.cli.options import TextHints, given, refuse
+from bayescbf.cli.options import TextHints, given, is_folder_or_glob, refuse
 from bayescbf.support.errors import InputError
 
 Column = Annotated[
@@ -32,11 +32,7 @@ def holds_prices(path: Path, hints: dict[str, Any]) -> bool:
     """Tell prices from matrices. A folder or a glob is always prices."""
     from bayescbf.realized.survey import survey
 
-    if (
-        "columns" in hints
-        or path.is_dir()
-        or not (path.exists() or set(str(path)).isdisjoint("*?["))
-    ):
+    if "columns" in hints or is_folder_or_glob(path):
         return True
     try:
         return survey(path, hints)[2]

@@ -152,6 +152,7 @@ def backtest(
     hints: Hints,
 ) -> None:
     """Compare models' forecasts out of sample. Flags override the file."""
+    from bayescbf.data.panel import is_panel
     from bayescbf.evaluation import backtest as exercise
     from bayescbf.evaluation import universe
     from bayescbf.evaluation.losses import LOSSES
@@ -161,7 +162,7 @@ def backtest(
     from bayescbf.models.registry import build_model, model_keys
     from bayescbf.support.files import write_netcdf
 
-    of_panel = "interval" in (Y := hints.read(data)).dims
+    of_panel = is_panel(Y := hints.read(data))
     file = ModelFile.read(plan := plan or ("universe" if of_panel else "backtest"))
     names = (losses or "").replace(",", " ").split() or None
     for name in names or ():
