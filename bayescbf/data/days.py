@@ -49,6 +49,8 @@ class Days:
         Marks the days that drive a recursion but are not evidence.
     ranges
         The log of each high over its low, by (day, asset), in the returns' units.
+    units
+        Those of the returns, where they are known.
     """
 
     is_panel: ClassVar[bool] = False
@@ -61,6 +63,7 @@ class Days:
     regressors: tuple[Regressor, ...] = ()
     filled: np.ndarray | None = None
     ranges: np.ndarray | None = None
+    units: str | None = None
     _whole: "Days | None" = None  # The days that these were cut from, and where.
     _offset: int = 0
     _kept: dict[Hashable, Any] = field(default_factory=dict)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayescbf.data.array import as_numbers, assets_in, format_label, label
 from bayescbf.data.days import Days
+from bayescbf.data.units import units_of
 from bayescbf.support.errors import InputError
 
 DIMS = ("time", "interval", "asset")
@@ -76,7 +77,9 @@ class Panel(Days):
         values.flags.writeable = False
         returns = np.where(np.isnan(values).all(axis=1), np.nan, np.nansum(values, axis=1))
         ranges = np.array(Y[RANGE]) if RANGE in Y.coords else None
-        return cls(values, Y.indexes["time"], assets_in(Y), returns, ranges=ranges)
+        return cls(
+            values, Y.indexes["time"], assets_in(Y), returns, ranges=ranges, units=units_of(Y)
+        )
 
     @property
     @override
@@ -101,7 +104,8 @@ class Panel(Days):
     @cached_property
     @override
     def labelled(self) -> xr.DataArray:
-        return label_panel(self.values, self.time, self.assets, None, self.ranges)
+        found = label_panel(self.values, self.time, self.assets, None, self.ranges)
+        return found.assign_attrs({"units": self.units} if self.units else {})
 
     def counts(self) -> np.ndarray:
         """Count the intervals of each (day, asset)."""

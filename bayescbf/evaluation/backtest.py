@@ -60,24 +60,30 @@ def _groups(models: Mapping[str, Any]) -> list[list[str]]:
     return groups
 
 
+def _returns(plan: Plan, origins: range) -> np.ndarray:
+    """Sum the portfolio's returns over the days up to each step, by (step, origin)."""
+    days, books = plan.days, plan.risk.weights
+    if days.is_ragged:  # A position that is absent on a day counts as unmoved.
+        books = universe.book(plan.risk, universe.eligible(days, plan.min_age)[origins])
+    gains = []
+    for ahead in np.add.outer(range(1, plan.risk_steps[-1] + 1), origins):
+        returns = days.require_returns()[ahead]
+        moved = (np.isfinite(returns) & (books != 0)).any(axis=1) & days.observed[ahead]
+        gains.append(np.where(moved, np.nansum(books * returns, axis=1), np.nan))
+    return np.cumsum(gains, axis=0)[np.subtract(plan.risk_steps, 1)]
+
+
 def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]) -> xr.Dataset:
-    following, dims = np.add(origins, 1), ("model", "origin", "level")
-    returns = plan.days.require_returns()[following]
-    if plan.days.is_ragged:  # A position that is absent on the day counts as unmoved.
-        books = universe.book(plan.risk, universe.eligible(plan.days, plan.min_age)[origins])
-        moved = (np.isfinite(returns) & (books != 0)).any(axis=1)
-        gains = np.where(moved, np.nansum(books * returns, axis=1), np.nan)
-    else:
-        gains = returns @ plan.risk.weights
-    gains[~plan.days.observed[following]] = np.nan
-    breach, known = -gains[:, None] > values[:, :, 0], np.isfinite(gains[:, None] + values[:, :, 0])
+    gains, dims = _returns(plan, origins), ("model", "horizon", "origin", "level")
+    bounds, shortfalls = values.transpose(2, 0, 4, 1, 3)
+    breach, known = -gains[..., None] > bounds, np.isfinite(gains[..., None] + bounds)
     variables = {
-        "value_at_risk": (dims, values[:, :, 0]),
-        "expected_shortfall": (dims, values[:, :, 1]),
+        "value_at_risk": (dims, bounds),
+        "expected_shortfall": (dims, shortfalls),
         "breach": (dims, breach if known.all() else np.where(known, breach, np.nan)),
-        "return": ("origin", gains),
+        "return": (dims[1:3], gains),
     }
-    return xr.Dataset(variables, {k: coords[k] for k in dims[:2]} | {"level": plan.risk.levels})
+    return xr.Dataset(variables, coords | {"horizon": plan.risk_steps, "level": plan.risk.levels})
 
 
 def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtful: int) -> Backtest:
@@ -118,8 +124,10 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
             ConvergenceWarning,
         )
     coverage = losses["inside"].rename("coverage") if plan.risk.method else None
-    risk = None if plan.days.returns is None else _risk(plan, origins, gather("risk"), coords)
-    return Backtest(losses.drop_vars("inside"), density, failures, forecasts, coverage, risk)
+    summed = None if plan.days.returns is None else _risk(plan, origins, gather("risk"), coords)
+    risk = None if summed is None else summed.sel(horizon=1, drop=True)
+    losses = losses.drop_vars("inside")
+    return Backtest(losses, density, failures, forecasts, coverage, risk, summed)
 
 
 def _risk_settings(
@@ -270,6 +278,8 @@ def backtest(
             f"A window of {window} days and horizons {plan.horizons} leave nothing to forecast in "
             f"{len(days)} days. Shorten the window."
         )
+    if days.is_ragged and plan.risk.weights is not None:
+        universe.doubt_absent(plan.risk.weights, days, min_age, origins)
     size = refit_every * (
         1
         if plan.posterior is not None

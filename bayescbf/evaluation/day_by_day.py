@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import override
+from typing import Any, override
 
 import numpy as np
 
@@ -102,3 +102,7 @@ class DayByDay(Filter):
     @override
     def next_day(self, state: Stop, past: ResidualPool) -> NextDay:
         return state.own.filter.next_day(state.own.state, replace(past, state=state.own.before))
+
+    @override
+    def plain_variances(self, state: Any, days: Days) -> np.ndarray:
+        return self.first.own.filter.plain_variances(self.first.own.before, days)

@@ -1,16 +1,20 @@
 """Scoring a forecast's distribution at one origin: its intervals, and its value at risk."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bayescbf.evaluation.checkpoint import Block
-from bayescbf.families.contract.filters import Filter, Rng, State
+from bayescbf.families.contract.filters import Filter, NextDay, Rng, State
 from bayescbf.families.contract.residual_pool import ResidualPool
-from bayescbf.support.weighted import quantiles, tail_risk
+from bayescbf.forecast.book import Book
+from bayescbf.forecast.past_returns import PastReturns
+from bayescbf.support.weighted import quantiles
 
 _BOUNDS = np.array([0.05, 0.95])
+_RISK_PATHS = 2000
 _PATHS = 99  # A day's rank among so many is in the central 90% exactly nine times in ten.
 
 
@@ -32,24 +36,44 @@ def inside(pit: np.ndarray) -> np.ndarray:
     return np.asarray(((_BOUNDS[0] < pit) & (pit < _BOUNDS[1])).mean(axis=-1))
 
 
+def score_risk(
+    settings: RiskSettings,
+    past: PastReturns,
+    first: NextDay,
+    weights: np.ndarray,
+    variances: Mapping[int, Any],
+) -> np.ndarray:
+    """Give the value at risk and the shortfall of the days up to each step: (2, level, step).
+
+    `variances` are the portfolio's, at 1 and some later steps. Those between are interpolated.
+    """
+    steps = list(variances)
+    between = np.interp(np.arange(1, steps[-1] + 1), steps, list(variances.values()))
+    walk = past.walk(first, steps[-1], _RISK_PATHS, 0) if steps[-1] > 1 else None
+    book = Book(first, weights, between, past.variance_ratios(steps[-1]), walk)
+    return book.tails(settings.levels, steps, True)
+
+
 def score_distribution(
     settings: RiskSettings,
     own: Filter,
     state: State,
     past: ResidualPool,
     ahead: np.ndarray,
+    means: Mapping[int, np.ndarray],
     horizons: np.ndarray,
     rng: Rng,
 ) -> Block:
-    """Score what a filter can give, against the matrices `ahead`."""
+    """Score what a filter can give, against the matrices `ahead`. `means` are by step."""
     scores, each, steps = {}, np.arange(past.days.n), int(horizons[-1])
     actual, has_returns = ahead[:, each, each], past.days.returns is not None
     resampled, paths = settings.method == "bootstrap" and own.resamples, None
     if resampled or (has_returns and own.resamples):
         first = own.next_day(state, past)
         if has_returns:
-            gains = first.paths.gains(settings.weights)[:, 0]
-            scores["risk"] = tail_risk(gains, settings.levels, first.weights)
+            w = settings.weights
+            variances = {step: mean @ w @ w for step, mean in means.items()}
+            scores["risk"] = score_risk(settings, PastReturns(own, past), first, w, variances)
     if resampled:
         low, high = quantiles(first.paths.diagonal(each)[:, 0], _BOUNDS, first.weights)
         scores["coverage"] = ((low <= actual[0]) & (actual[0] <= high)).mean()

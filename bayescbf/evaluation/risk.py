@@ -1,12 +1,18 @@
 """Whether a value at risk holds: tests of its breaches, and its losses."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import scipy
 import xarray as xr
 from scipy.special import gammaln, xlog1py, xlogy
 
+RISK_LOSSES = ("quantile_loss", "fz_loss")
+_TAILS = ("value_at_risk", "expected_shortfall")
 _TIE = 1e-9
+_BASEL_DAYS = 250
 
 
 def _log_bernoulli(ones: np.ndarray, zeros: np.ndarray, rate: float | None = None) -> np.ndarray:
@@ -57,6 +63,22 @@ def christoffersen(breaches: np.ndarray, level: float) -> float:
     return min(1.0, float(chances[statistic(*cases) >= seen - _TIE].sum()))
 
 
+def acerbi_szekely(
+    losses: np.ndarray, bounds: np.ndarray, shortfalls: np.ndarray, level: float
+) -> tuple[float, float]:
+    """Give Acerbi and Székely's (2014) Z₂, and the probability of a lower one if the model holds.
+
+    Z₂ is zero on average, and negative where the shortfall is too small. They simulate its law
+    from each day's forecast. Here the losses beyond the bound are exponential, with the forecast's
+    mean, so that the law is a binomial mixture of gamma laws.
+    """
+    total, counts = (losses / shortfalls)[losses > bounds].sum(), np.arange(1, len(losses) + 1)
+    least = min(float(np.mean(bounds / shortfalls)), 1 - _TIE)
+    beyond = scipy.special.gammaincc(counts, ((total - counts * least) / (1 - least)).clip(0))
+    pvalue = scipy.stats.binom.pmf(counts, len(losses), level) @ beyond if total > 0 else 1.0
+    return float(1 - total / (level * len(losses))), float(pvalue)
+
+
 def risk_losses(risk: xr.Dataset) -> xr.Dataset:
     """Give the quantile loss, and Fissler and Ziegel's (2016) joint loss in its form FZ0."""
     bound, level = risk["value_at_risk"], risk["level"]
@@ -64,21 +86,62 @@ def risk_losses(risk: xr.Dataset) -> xr.Dataset:
     excess = -risk["return"] - bound
     joint = (excess.clip(0) / level + bound) / shortfall + np.log(shortfall) - 1
     losses = xr.Dataset({"quantile_loss": excess.clip(0) - level * excess, "fz_loss": joint})
-    return losses.transpose("model", "origin", "level")
+    return losses.transpose("model", ..., "origin", "level")
 
 
-def risk_table(risk: xr.Dataset) -> pd.DataFrame:
-    """Tabulate by (level, model), over the origins that the models share."""
+def _shared(risk: xr.Dataset) -> xr.Dataset:
+    """Keep the models that have a value at risk, and the origins that they share."""
     known = (risk["value_at_risk"] + risk["return"]).notnull().all("level")
     kept = known.any("origin")
-    risk = risk.isel(model=kept.to_numpy(), origin=known[kept].all("model").to_numpy())
-    losses, rows = risk_losses(risk).mean("origin", skipna=False), {}
-    for level in risk.indexes["level"] if risk.sizes["origin"] > 1 else ():
-        for model in risk.indexes["model"]:
-            breaches = risk["breach"].sel(model=model, level=level).to_numpy()
-            tests = kupiec(breaches, level), christoffersen(breaches, level)
-            own = (float(x) for x in losses.sel(model=model, level=level).values())
-            rows[level, model] = len(breaches), breaches.mean(), *tests, *own
-    columns = ["origins", "breach_rate", "kupiec_p", "christoffersen_p", *map(str, losses)]
-    index = pd.MultiIndex.from_tuples(list(rows), names=["level", "model"])
-    return pd.DataFrame(list(rows.values()), index, columns)
+    return risk.isel(model=kept.to_numpy(), origin=known[kept].all("model").to_numpy())
+
+
+def _by_level_and_model(
+    risk: xr.Dataset, row: Callable[[xr.Dataset, float], tuple[Any, ...]], columns: list[str]
+) -> pd.DataFrame:
+    levels = risk.indexes["level"] if risk.sizes["origin"] > 1 else ()
+    keys = [(level, model) for level in levels for model in risk.indexes["model"]]
+    rows = [row(risk.sel(level=level, model=model), level) for level, model in keys]
+    return pd.DataFrame(rows, pd.MultiIndex.from_tuples(keys, names=["level", "model"]), columns)
+
+
+def risk_table(risk: xr.Dataset, days: int = 1) -> pd.DataFrame:
+    """Tabulate by (level, model), over the origins that the models share.
+
+    Sums of several days overlap. So each test is run on the `days` series of origins that do not,
+    and its p-value is Bonferroni's bound, as in Diebold, Gunther and Tay (1998).
+    """
+
+    def row(own: xr.Dataset, level: float) -> tuple[Any, ...]:
+        breaches = own["breach"].to_numpy()
+        tails = -own["return"].to_numpy(), *(own[name].to_numpy() for name in _TAILS)
+        pvalues = [
+            (
+                kupiec(breaches[i::days], level),
+                christoffersen(breaches[i::days], level),
+                acerbi_szekely(tails[0][i::days], tails[1][i::days], tails[2][i::days], level)[1],
+            )
+            for i in range(min(days, len(breaches) - days))
+        ]
+        rate, clusters, size = (days * np.min(pvalues or [(1, 1, 1)], axis=0)).clip(0, 1)
+        losses = (float(own[name].mean(skipna=False)) for name in RISK_LOSSES)
+        z = acerbi_szekely(tails[0], tails[1], tails[2], level)[0]
+        return len(breaches), breaches.mean(), rate, clusters, *losses, z, size
+
+    risk = _shared(risk)
+    columns = ["origins", "breach_rate", "kupiec_p", "christoffersen_p", *RISK_LOSSES]
+    columns += ["acerbi_szekely_z", "acerbi_szekely_p"]
+    return _by_level_and_model(risk.merge(risk_losses(risk)), row, columns)
+
+
+def traffic_light(risk: xr.Dataset) -> pd.DataFrame:
+    """Give the Basel Committee's (1996) zone for the last 250 origins, by (level, model)."""
+
+    def row(own: xr.Dataset, level: float) -> tuple[Any, ...]:
+        days, breaches = own.sizes["origin"], int(own["breach"].sum())
+        chance = float(scipy.stats.binom.cdf(breaches, days, level)) if breaches else 0.0
+        zone = "green" if chance < 0.95 else "yellow" if chance < 0.9999 else "red"
+        return days, breaches, days * level, zone
+
+    recent = _shared(risk).isel(origin=slice(-_BASEL_DAYS, None))
+    return _by_level_and_model(recent, row, ["origins", "breaches", "expected", "zone"])

@@ -44,13 +44,18 @@ class Plan:
             return (*universe.LOSSES, *self.losses), universe.BOOKS
         return (*LOSSES[:-1], *self.losses), {"turnover": "weights"}
 
+    @property
+    def risk_steps(self) -> list[int]:
+        """The days over which a value at risk is found: the next, and up to each horizon."""
+        return sorted({1, *self.horizons})
+
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Give the shape of each thing that is recorded at an origin."""
         n, h = self.days.n, len(self.horizons)
         shapes: dict[str, Any] = dict.fromkeys((*self.measured[0], "inside"), (h,))
         shapes |= dict.fromkeys(self.measured[1].values(), (h, n))
         shapes |= {"log_score": (), "coverage": (), "own_coverage": ()}
-        shapes |= {"risk": (2, len(self.risk.levels))}
+        shapes |= {"risk": (2, len(self.risk.levels), len(self.risk_steps))}
         return shapes | ({"forecasts": (h, n, n)} if self.keep_forecasts else {})
 
 
@@ -75,8 +80,10 @@ class _Stretch:
         between, coming = (self._days(origins.start + 1, origins.stop + last) for last in (0, 1))
         if len(origins) < len(self.origins):  # Too large to keep for another model, or at fault.
             between = plan.days[origins.start + 1 : origins.stop]
-        if not np.isfinite(means := shared_means(own, state, between, steps)).all():
+        made = steps if plan.days.returns is None else np.array(plan.risk_steps)
+        if not np.isfinite(every := shared_means(own, state, between, made)).all():
             raise InputError("The forecast is not finite.")
+        means = every[:, -len(steps) :]
         scores = measure(symmetric(means), plan.days.Y[np.add.outer(origins, steps)], plan.losses)
         if own.has_density:
             scores["log_score"] = own.log_density(state, coming)
@@ -84,11 +91,12 @@ class _Stretch:
         if plan.risk.method or plan.days.returns is not None:
             seen, each = self._days(self.first, origins.stop), []
             past = ResidualPool(history.before, seen, 0, plan.risk.half_life or own.half_life)
-            for t in origins:
+            for t, mean in zip(origins, every, strict=True):
                 rng = np.random.default_rng([plan.seed, t])
                 ahead = plan.days.Y[t + 1 : t + 1 + steps[-1]]
                 known = replace(past, end=t + 1 - self.first)
-                each.append(score_distribution(plan.risk, own, state, known, ahead, steps, rng))
+                around = known, ahead, dict(zip(made.tolist(), mean, strict=True)), steps, rng
+                each.append(score_distribution(plan.risk, own, state, *around))
                 if t < origins[-1]:
                     state = own.advance(state, self._days(t + 1, t + 2))
             scores |= {key: np.array([found[key] for found in each]) for key in each[0]}

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.evaluation.diebold_mariano import diebold_mariano
-from bayescbf.evaluation.risk import risk_table
+from bayescbf.evaluation.risk import risk_table, traffic_light
 from bayescbf.evaluation.tables import Losses, LossTables
 from bayescbf.io.writing import write_table
 from bayescbf.support.console import printable
-from bayescbf.support.errors import InputError, require_probability
+from bayescbf.support.errors import InputError, require_choice, require_probability
 from bayescbf.support.files import PathLike, write_text
 from bayescbf.support.seeds import Seed, generator
 
@@ -51,6 +51,8 @@ class Backtest:
         If there were returns: by (model, origin, level), the next day's ``value_at_risk``,
         ``expected_shortfall`` and ``breach``; and the portfolio's ``return`` on that day.
         If any return or bound is missing, a breach is 1, 0, or NaN on those days.
+    cumulative_risk : Dataset or None
+        The same for the return over the days up to each horizon, with that dimension too.
     """
 
     losses: xr.Dataset
@@ -59,6 +61,7 @@ class Backtest:
     forecasts: xr.DataArray | None
     coverage: xr.DataArray | None = None
     risk: xr.Dataset | None = None
+    cumulative_risk: xr.Dataset | None = None
 
     @property
     def _tables(self) -> LossTables:
@@ -86,20 +89,59 @@ class Backtest:
         shares = self.coverage.to_series().groupby(["model", "horizon"], sort=False).mean()
         return shares.unstack(sort=False).add_suffix("-step").rename_axis(index=None, columns=None)
 
-    def risk_table(self) -> pd.DataFrame:
-        """Judge the values at risk, by (level, model).
-
-        It gives the breach rate, the exact p-values of Kupiec's test of that rate and of
-        Christoffersen's of rate and independence, the quantile loss, and the Fissler-Ziegel loss of
-        the value at risk and the shortfall together.
-        """
-        if self.risk is None:
+    def risk_over(self, days: int) -> xr.Dataset:
+        """Give `cumulative_risk` at one horizon."""
+        if self.cumulative_risk is None:
             raise InputError("This backtest has no value at risk. Run it with returns=.")
-        return risk_table(self.risk)
+        require_choice("horizon", str(days), map(str, self.cumulative_risk.indexes["horizon"]))
+        return self.cumulative_risk.sel(horizon=days, drop=True)
+
+    def risk_table(self, days: int = 1) -> pd.DataFrame:
+        """Judge the value at risk and the expected shortfall.
+
+        Parameters
+        ----------
+        days : int
+            Judge those of the return over so many days: 1, or one of the horizons. Such returns
+            overlap, so the p-values are then bounds from the origins that do not.
+
+        Returns
+        -------
+        DataFrame by (level, model)
+            The ``breach_rate``; the exact p-values of Kupiec's test of that rate, and of
+            Christoffersen's of rate and independence; the quantile loss and the Fissler-Ziegel
+            loss; and Acerbi and Székely's Z₂, negative where the shortfall is too small, with its
+            one-sided p-value.
+
+        Examples
+        --------
+        >>> list(scores.risk_table(days=3).index.names)
+        ['level', 'model']
+        """
+        return risk_table(self.risk_over(days), days)
+
+    def traffic_light(self) -> pd.DataFrame:
+        """Place the one-day value at risk in the Basel Committee's zones.
+
+        Returns
+        -------
+        DataFrame by (level, model)
+            The ``breaches`` of the last 250 origins, and their ``zone``. At the 1% level, up to 4
+            is green, 5 to 9 yellow, and more is red; other levels have the same probabilities.
+
+        Examples
+        --------
+        >>> set(scores.traffic_light()["zone"]) <= {"green", "yellow", "red"}
+        True
+        """
+        return traffic_light(self.risk_over(1))
 
     def _further_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"Share of variances inside their 90% intervals": self._coverage_table()}
-        tables |= {"The next day's value at risk": self.risk_table()} if self.risk else {}
+        for days in self.cumulative_risk.indexes["horizon"] if self.cumulative_risk else ():
+            title = "The next day's value at risk" if days == 1 else f"That over {days} days"
+            tables[title] = self.risk_table(days)
+        tables |= {"Basel traffic light": self.traffic_light()} if self.risk else {}
         return {title: table for title, table in tables.items() if len(table)}
 
     def diebold_mariano(

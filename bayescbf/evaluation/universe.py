@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from bayescbf.data.array import abridge
 from bayescbf.data.days import Days
 from bayescbf.evaluation.checkpoint import Block
-from bayescbf.evaluation.distributions import RiskSettings, inside
+from bayescbf.evaluation.distributions import RiskSettings, inside, score_risk
 from bayescbf.evaluation.losses import Loss
 from bayescbf.families.contract.filters import Filter, State
 from bayescbf.families.contract.outlook import Covariance, Outlook
 from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.forecast.past_returns import PastReturns
 from bayescbf.forecast.portfolios import long_only
-from bayescbf.support.weighted import quantiles, tail_risk
+from bayescbf.support.errors import DataWarning, warn
+from bayescbf.support.weighted import quantiles
 
 LOSSES = (
     "frobenius",
@@ -38,6 +41,18 @@ def book(settings: RiskSettings, marks: np.ndarray) -> np.ndarray:
     if settings.weights is None:
         return np.asarray(marks / marks.sum(axis=-1, keepdims=True).clip(1))
     return np.asarray(settings.weights * marks)
+
+
+def doubt_absent(weights: np.ndarray, days: Days, min_age: int, origins: range) -> None:
+    """Warn if some of a portfolio's positions cannot be measured at every origin."""
+    counts = (~eligible(days, min_age)[origins] & (weights != 0)).sum(axis=0)
+    if counts.any():
+        each = [f"{days.assets[i]} ({counts[i]})" for i in np.flatnonzero(counts)]
+        warn(
+            f"These positions are absent at so many origins: {abridge(each, 20)}. The value at "
+            "risk there is that of the rest of the portfolio.",
+            DataWarning,
+        )
 
 
 def measure(
@@ -114,8 +129,9 @@ class Scorer:
             return
         first = self.filter.next_day(state, past)
         if days.returns is not None and (weights := book(risk, self.eligible[t])[held]).any():
-            scores["risk"][:] = tail_risk(
-                first.paths.gains(weights)[:, 0], risk.levels, first.weights
+            variances = {h: outlook.covariance(h).variance(weights) for h in self.plan.risk_steps}
+            scores["risk"][:] = score_risk(
+                risk, PastReturns(self.filter, past), first, weights, variances
             )
         if risk.method == "bootstrap" and marks.any():
             draws = first.paths.diagonal(np.flatnonzero(marks))[:, 0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -10,42 +10,32 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, abridge, as_numbers, asset_coords, format_label
+from bayescbf.data.array import MATRIX, abridge, format_label
 from bayescbf.data.continuation import require_later
 from bayescbf.data.days import Days
-from bayescbf.data.labels import portfolio_weights
 from bayescbf.data.validation import validate_new_days
 from bayescbf.families.contract.filters import History
-from bayescbf.families.contract.outlook import Outlook
 from bayescbf.families.contract.paths import Paths
-from bayescbf.forecast.portfolios import minimum_variance
+from bayescbf.forecast.means import probabilities
 from bayescbf.forecast.predictor import Predictor
+from bayescbf.forecast.returns import ReturnForecast
 from bayescbf.io.inputs import take_new
-from bayescbf.io.limits import require_room
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import (
     DataWarning,
     InputError,
     ModelWarning,
     require_choice,
-    require_count,
     require_probability,
     warn,
 )
-from bayescbf.support.weighted import quantiles, tail_risk
+from bayescbf.support.weighted import quantiles
 
 QUANTITIES = ("covariance", "variance", "correlation", "volatility")
 
 
-def _levels(name: str, given: Any) -> np.ndarray:
-    levels = as_numbers(given, name).ravel()
-    for level in levels if levels.size else [given]:
-        require_probability(name, level)
-    return levels
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
+class Forecast(ReturnForecast):
     """The distribution of the coming covariance matrices. Get one from ``result.forecast``.
 
     The mean depends on no seed. Paths are simulated when first needed, and always the same ones.
@@ -56,14 +46,8 @@ class Forecast:
         The last day that the model has seen.
     """
 
-    _outlook: Outlook
-    _steps: int
-    _universe: list[Any]
     predictor: Predictor | None = None
-    _summed: bool = False
     _groups: Callable[[], dict[str, xr.Dataset]] = field(default=dict)
-    as_of: Any = None
-    _bootstrap: Predictor | None = None
 
     def __repr__(self) -> str:
         paths = f"{self.predictor.count} paths" if self.predictor else "the mean only"
@@ -79,76 +63,8 @@ class Forecast:
     @property
     def history(self) -> History | None:
         """The filter and the days behind the paths, by which a backtest scores them."""
-        own = self.predictor or self._bootstrap
+        own = self.predictor or (self._returns.bootstrap if self._returns else None)
         return None if own is None or self._summed else own.history
-
-    @cached_property
-    def _assets(self) -> list[Any]:
-        return [self._universe[i] for i in self._outlook.held]
-
-    def _by_step(self, of_step: Callable[[int], Any]) -> np.ndarray:
-        return self._over_days(np.array([[of_step(t + 1) for t in range(self._steps)]]))[0]
-
-    def _label(self, values: np.ndarray, dims: tuple[str, ...], **coords: Any) -> xr.DataArray:
-        known = {"horizon": np.arange(1, self._steps + 1), **asset_coords(self._assets)}
-        coords |= {dim: known[dim] for dim in dims if dim in known}
-        if "asset" in dims and self._outlook.young.any():
-            coords["young"] = "asset", self._outlook.young
-        return xr.DataArray(values, coords, dims, "Y", {"as_of": format_label(self.as_of)})
-
-    @cached_property
-    def mean(self) -> xr.DataArray:
-        """The conditional mean, by (horizon, asset, asset_aux), of the assets that are not gone.
-
-        If some are in their first days, the coordinate ``young`` marks them.
-        """
-        require_room(self._steps, len(self._assets))
-        means = self._by_step(lambda step: self._outlook.covariance(step).matrix)
-        return self._label(means, ("horizon", *MATRIX))
-
-    @cached_property
-    def variances(self) -> xr.DataArray:
-        """The diagonal of `mean`, by (horizon, asset), which needs no room for the matrices."""
-        return self._label(self._by_step(self._outlook.variances), ("horizon", "asset"))
-
-    def volatility(self, weights: Any = None) -> xr.DataArray:
-        """Give the root of a portfolio's mean variance, by horizon. Equal weights by default."""
-        w = self._weights(weights)
-        variances = self._by_step(lambda step: self._outlook.covariance(step).variance(w))
-        return self._label(variances**0.5, ("horizon",)).rename("volatility")
-
-    def _weights(self, given: Any) -> np.ndarray:
-        """Read weights, by name or for either list of assets. Refuse any on one that is gone."""
-        counted = isinstance(given, np.ndarray | list | tuple) and np.size(given) == len(
-            self._assets
-        )
-        if given is None or counted:
-            return portfolio_weights(given, self._assets)
-        weights, held = portfolio_weights(given, self._universe), self._outlook.held
-        if len(gone := np.setdiff1d(np.flatnonzero(weights), held)):
-            raise InputError(
-                f"There is a weight on {abridge([str(self._universe[i]) for i in gone], 20)}, "
-                f"absent as of {format_label(self.as_of)} and so without a forecast. Take it "
-                "out of the portfolio, or add its returns with update."
-            )
-        return weights[held]
-
-    def _matrix(self, horizon: int) -> np.ndarray:
-        steps = range(1 if self._summed else horizon, horizon + 1)
-        return np.asarray(sum(self._outlook.covariance(step).matrix for step in steps))
-
-    def matrix(self, horizon: int = 1) -> pd.DataFrame:
-        """Give one horizon's mean, labelled by asset on both sides, as optimisers take it."""
-        if require_count("horizon", horizon) > self._steps:
-            raise InputError(f"This forecast ends at {self._steps}. Forecast that far ahead.")
-        return pd.DataFrame(self._matrix(horizon), self._assets, self._assets)
-
-    def minimum_variance(self, long_only: bool = False) -> xr.DataArray:
-        """Give the weights, summing to one, with the least mean variance: (horizon, asset)."""
-        weights = np.array(
-            [minimum_variance(self._matrix(t + 1), long_only) for t in range(self._steps)]
-        )
-        return self._label(weights, ("horizon", "asset")).rename("weight")
 
     def _require_predictor(self) -> Predictor:
         if self.predictor is None:
@@ -156,9 +72,6 @@ class Forecast:
                 'This model has no law, and forecasts the mean only. Use method="bootstrap".'
             )
         return self.predictor
-
-    def _over_days(self, values: np.ndarray) -> np.ndarray:
-        return values.cumsum(axis=1) if self._summed else values
 
     @property
     def draws(self) -> xr.DataArray:
@@ -220,10 +133,11 @@ class Forecast:
             The portfolio, in the assets' order or by name. Equal weights by default.
         """
         require_choice("quantity", of, QUANTITIES)
-        levels, n = _levels("q", q), len(self._assets)
+        levels, n = probabilities("q", q), len(self._assets)
         if weights is not None and of != "volatility":
             raise InputError('weights describe a portfolio: pass of="volatility" with them.')
-        self._require_predictor().doubt(levels)
+        own = self._require_predictor()
+        own.doubt(levels, own.count if own.half_life is None or self._steps > 1 else None)
         dims: tuple[str, ...]
         if of == "volatility":
             w = self._weights(weights)
@@ -267,55 +181,6 @@ class Forecast:
         if prob >= 0.9 and of in ("covariance", "variance"):
             self._doubt_mean(bounds[1].to_numpy())
         return bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
-
-    def _gains(self, weights: np.ndarray, paths: Paths) -> np.ndarray:
-        """Give the returns. A sum's later days lose their mean, or it would prolong the trend."""
-        daily = paths.gains(weights)
-        if not self._summed or daily.shape[1] == 1:
-            return daily
-        volatility = np.sqrt(np.abs(paths.portfolio(weights)))
-        drift = np.r_[0, daily[:, 1:].mean(axis=0) / volatility[:, 1:].mean(axis=0)]
-        return np.asarray((daily - drift * volatility).cumsum(axis=1))
-
-    def _risk(self, which: int, level: Any, weights: Any) -> xr.DataArray:
-        levels, w = _levels("level", level), self._weights(weights)
-        if levels.max() > 0.5:
-            raise InputError(
-                f"level is the tail's probability, such as 0.01, not {levels.max():g}."
-            )
-        if self._bootstrap is None or self._bootstrap.history.parts[0].returns is None:
-            raise InputError(
-                "A value at risk needs daily returns, since realized matrices miss the night and "
-                "the returns' tails. Fit the model with returns=."
-            )
-        self._bootstrap.doubt(levels)
-        samples = self._bootstrap.samples(partial(self._gains, w))
-        values = np.hstack([tail_risk(gains, levels, own)[which] for gains, own in samples])
-        result = self._label(values, ("level", "horizon"), level=levels)
-        return result if np.ndim(level) else result[0]
-
-    def value_at_risk(
-        self, level: float | Sequence[float] = 0.01, weights: Any = None
-    ) -> xr.DataArray:
-        """Give the loss that a portfolio exceeds with probability `level`, by horizon.
-
-        It is in the returns' units, and always comes from the bootstrap of the returns. It is of
-        each day alone; through `cumulative`, of the days up to it.
-
-        Parameters
-        ----------
-        level : float or sequence of float
-            0.01 is the worst 1%. A sequence adds a leading ``level`` dimension.
-        weights : sequence or mapping, optional
-            In the assets' order or by name. Equal weights by default.
-        """
-        return self._risk(0, level, weights).rename("value_at_risk")
-
-    def expected_shortfall(
-        self, level: float | Sequence[float] = 0.01, weights: Any = None
-    ) -> xr.DataArray:
-        """Give the mean loss beyond `value_at_risk`, with the same arguments."""
-        return self._risk(1, level, weights).rename("expected_shortfall")
 
     def cumulative(self) -> "Forecast":
         """Forecast the covariance, and the returns, summed over the days up to each horizon."""

@@ -10,6 +10,7 @@ from bayescbf.data.array import abridge
 from bayescbf.families.contract.filters import History
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.forecast.predictor import METHODS, Predictor
+from bayescbf.forecast.return_law import ReturnLaw
 from bayescbf.io.inputs import take_scenario
 from bayescbf.support.errors import (
     DataWarning,
@@ -56,4 +57,5 @@ def forecast_from(
             DataWarning,
         )
     chosen, as_of = bootstrap if method == "bootstrap" else law, next(iter(last.time[-1:]), None)
-    return Forecast(outlook, steps, last.assets, chosen, False, groups, as_of, bootstrap)
+    returns = ReturnLaw(bootstrap, outlook, draws)
+    return Forecast(outlook, steps, last.assets, as_of, False, returns, chosen, groups)

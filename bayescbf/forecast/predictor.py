@@ -44,7 +44,8 @@ class Predictor:
         return own.state if self.scenario is None else own.filter.assuming(own.state, self.scenario)
 
     @cached_property
-    def _past(self) -> ResidualPool:
+    def pool(self) -> ResidualPool:
+        """The days that a bootstrap resamples."""
         days = self.history.days
         return ResidualPool(self.history.before, days, len(days), self.half_life or 0.0)
 
@@ -56,7 +57,7 @@ class Predictor:
             return own.simulate(self.state, self.horizon, self.count, rng)
         with one_thread():
             return own.replay(
-                self.state, self._past, self._past.choose(self.count, self.horizon, rng)
+                self.state, self.pool, self.pool.choose(self.count, self.horizon, rng)
             )
 
     @property
@@ -65,8 +66,9 @@ class Predictor:
         return self.paths.has_matrices
 
     @cached_property
-    def _next_day(self) -> NextDay:
-        return self.history.filter.next_day(self.state, self._past)
+    def next_day(self) -> NextDay:
+        """All that a bootstrap can draw for the next day."""
+        return self.history.filter.next_day(self.state, self.pool)
 
     def samples(
         self, measure: Callable[[Paths], np.ndarray]
@@ -78,7 +80,7 @@ class Predictor:
         if self.half_life is None:
             yield measure(self.paths), None
             return
-        yield measure(self._next_day.paths), self._next_day.weights
+        yield measure(self.next_day.paths), self.next_day.weights
         if self.horizon > 1:
             yield measure(self.paths)[:, 1:], None
 
@@ -96,19 +98,19 @@ class Predictor:
             'trusted. Use method="bootstrap".'
         ) * bool(abs(shares.mean() - 0.9) > max(_PLAIN_MISS, 4 * error))
 
-    def doubt(self, levels: np.ndarray) -> None:
-        """Warn if quantiles at these levels should not be trusted."""
+    def doubt(self, levels: np.ndarray, paths: int | None) -> None:
+        """Warn if quantiles at these levels should not be trusted, from any simulated paths."""
         tail = np.minimum(levels, 1 - levels).min()
-        if tail * self.count < 1 and (self.half_life is None or self.horizon > 1):
+        if paths and tail * paths < 1:
             warn(
-                f"{self.count} paths cannot show a tail of {tail:.2%}. Give more draws.",
+                f"{paths} paths cannot show a tail of {tail:.2%}. Give more draws.",
                 ModelWarning,
             )
         if self.half_life is None:
             if miss := self.history.days.keep((self.history.filter, "miss"), self._miss):
                 warn(miss, ModelWarning)
             return
-        days = 1 / np.square(self._past.weights).sum()
+        days = 1 / np.square(self.pool.weights).sum()
         if tail * days < _THIN_TAIL:
             warn(
                 f"A tail of {tail:.2%} rests on about {tail * days:.1f} of the bootstrap's "

@@ -13,6 +13,7 @@ from bayescbf.data.days import Days
 from bayescbf.data.labels import is_unnamed, positions
 from bayescbf.data.panel import Panel, coerce_panel, is_panel
 from bayescbf.data.returns import doubt_returns
+from bayescbf.data.units import units_of
 from bayescbf.data.validation import as_stack, validate_new_days, validate_ragged
 from bayescbf.io.frames import as_frame
 from bayescbf.io.reading import accept, as_matrices
@@ -22,7 +23,8 @@ from bayescbf.support.errors import InputError
 def _joined(days: Days, returns: Any, exog: Any, earlier: Days | None = None) -> Days:
     if returns is not None:
         frame = as_frame(returns, "returns", len(days) == 1)
-        days = days.but(returns=match_returns(frame, days, earlier))
+        units = units_of(returns) or (earlier.units if earlier else None)
+        days = days.but(returns=match_returns(frame, days, earlier), units=units)
         if earlier is None:
             doubt_returns(days)
     if exog is None:

@@ -131,7 +131,7 @@ class FactorResult(Wrapper):
             own = replace(own, history=self._lift(own.history))
         mean = self._structure.lift(self.model.form)(mean_of(inner, horizon, self.rank))
         return Forecast(
-            Dense(mean), len(mean), self._structure.assets, own, as_of=self._recent[-1].time[-1]
+            Dense(mean), len(mean), self._structure.assets, self._recent[-1].time[-1], predictor=own
         )
 
     def _again(self, days: Days, seed: Seed) -> Any:

@@ -13,6 +13,7 @@ from bayescbf.data.panel import RANGE, coerce_panel
 from bayescbf.data.periods import frequency, period_labels
 from bayescbf.data.returns import missing_codes
 from bayescbf.data.spans import between
+from bayescbf.data.units import units_of_scale
 from bayescbf.realized import return_tables
 from bayescbf.realized.price_returns import price_returns
 from bayescbf.realized.series import HINTS
@@ -162,7 +163,7 @@ def panel(
         reader = PriceReader(*options, notes, for_panel=True)
         found = price_returns(source, reader, Calendar.of(hours, early_closes), every)
     if of == "prices":
-        found = (scale * found).assign_attrs({"units": "percent"} if scale == 100 else {})
+        found = (scale * found).assign_attrs(units_of_scale(scale))
         found = (
             found.assign_coords({RANGE: scale * found[RANGE]}) if RANGE in found.coords else found
         )

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayescbf.data.array import abridge, assets_in, format_label, label
 from bayescbf.data.spans import between
+from bayescbf.data.units import units_of_scale
 from bayescbf.data.validation import find_bad_days
 from bayescbf.io.limits import require_room
 from bayescbf.io.prices.times import DAY
@@ -249,4 +250,8 @@ def realized_covariance(
     }
     made |= {"every": str(every)} if method in ON_A_GRID else {}
     Y = Y.assign_attrs(made | ({"notes": " ".join(notes)} if notes else {}))
-    return (Y, scale * gains.loc[Y.indexes["time"]]) if returns else Y
+    if not returns:
+        return Y
+    gains = scale * gains.loc[Y.indexes["time"]]
+    gains.attrs = units_of_scale(scale)
+    return Y, gains

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayescbf.data.continuation import following, merged
 from bayescbf.data.days import Days, Regressor
+from bayescbf.data.units import units_of
 from bayescbf.families.contract.filters import History
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.forecast.making import forecast_from
@@ -24,7 +25,7 @@ def observed_groups(days: Days) -> dict[str, xr.Dataset]:
     """Give the matrices as ArviZ's group, and any returns and regressors as another."""
     groups, beside = {"observed_data": days.labelled.to_dataset(name="Y")}, xr.Dataset()
     if days.returns is not None and not days.is_panel:
-        beside["returns"] = ("time", "asset"), days.returns
+        beside["returns"] = ("time", "asset"), days.returns, {"units": days.units or "unknown"}
     if days.exog is not None:
         beside["exog"] = ("time", "regressor", "asset"), days.exog
         names, by_asset = map(list, zip(*days.regressors, strict=True))
@@ -42,6 +43,8 @@ def observed_days(groups: dict[str, xr.Dataset], definite: bool, ragged: bool = 
     arrays: dict[str, Any] = {str(name): array.to_numpy() for name, array in beside.items()}
     if any((len(x), x.shape[-1]) != (len(days), days.n) for x in arrays.values()):
         raise ValueError("the returns or regressors do not match the matrices")
+    if "returns" in beside:
+        arrays["units"] = units_of(beside["returns"])
     if "exog" in beside:
         about = (beside[name].to_numpy().tolist() for name in ("regressor", "by_asset"))
         arrays["regressors"] = tuple(map(Regressor, *about))

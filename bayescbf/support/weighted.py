@@ -26,3 +26,17 @@ def tail_risk(gains: np.ndarray, levels: np.ndarray, weights: np.ndarray | None)
     bounds = quantiles(gains, levels, weights)
     beyond = np.average(np.maximum(bounds[:, None] - gains, 0), axis=1, weights=weights)
     return np.array([-bounds, (beyond.T / levels).T - bounds])
+
+
+def tail_masses(gains: np.ndarray, level: float, weights: np.ndarray | None) -> np.ndarray:
+    """Give the weights on the draws under which their mean is minus the expected shortfall."""
+    bound = quantiles(gains, np.array([level]), weights)[0]
+    masses = (gains < bound) * (1 / len(gains) if weights is None else weights) / level
+    below, above = (
+        np.where(side, np.abs(gains - bound), np.inf) for side in (gains <= bound, gains >= bound)
+    )
+    low, high, rest = below.argmin(), above.argmin(), 1 - masses.sum()
+    share = below[low] / (below[low] + above[high]) if below[low] else 0.0
+    masses[low] += rest * (1 - share)
+    masses[high] += rest * share
+    return np.asarray(masses)

@@ -117,6 +117,10 @@ class Filter(ABC):
         """Give the diagonal of `fitted`."""
         return self.fitted(state, days).diagonal(axis1=1, axis2=2)
 
+    def plain_variances(self, state: State, days: Days) -> np.ndarray:
+        """Give `fitted_variances`, without any small correction that is dear."""
+        return self.fitted_variances(state, days)
+
     def fitted(self, state: State, days: Days) -> np.ndarray:
         """Give each day's mean, given the days before it."""
         return self.means(state, days[:-1], NEXT_DAY)[:, 0]

@@ -77,6 +77,10 @@ class Mixture(Filter):
         return self._average(state, lambda member, own: member.fitted_variances(own, days))
 
     @override
+    def plain_variances(self, state: State, days: Days) -> np.ndarray:
+        return self._average(state, lambda member, own: member.plain_variances(own, days))
+
+    @override
     def assuming(self, state: State, exog: np.ndarray) -> State:
         return [m.assuming(own, exog) for m, own in zip(self.members, state, strict=True)]
 
@@ -164,6 +168,11 @@ class Ensemble(Mixture):
     def pit(self, state: State, days: Days, weights: np.ndarray | None = None) -> np.ndarray:
         few, states = self._few(state)
         return few.pit(states, days, weights)
+
+    @override
+    def plain_variances(self, state: State, days: Days) -> np.ndarray:
+        few, states = self._few(state)
+        return few.plain_variances(states, days)
 
     @override
     def standardise(self, state: State, days: Days) -> Any:

@@ -8,6 +8,7 @@ from typing import override
 import numpy as np
 import scipy
 
+_NUMBERS_KEPT = 2**22
 _LEAST_PIVOT = 1e-10  # As a share of its variance: less is rounding error.
 
 
@@ -54,9 +55,13 @@ class Covariance:
         """The whole of it."""
         return self.base + self.delta
 
-    def variance(self, weights: np.ndarray) -> float:
-        """Give w′Σw."""
-        return float(weights @ self.base @ weights + self.delta * weights.sum() ** 2)
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        """Give Σw, for each w along the last axis."""
+        return np.asarray(weights @ self.base + self.delta * weights.sum(axis=-1, keepdims=True))
+
+    def variance(self, weights: np.ndarray) -> np.ndarray:
+        """Give w′Σw likewise."""
+        return np.asarray(np.vecdot(self.times(weights), weights))
 
     def among(self, marks: np.ndarray) -> "Covariance":
         """Keep the marked assets."""
@@ -86,17 +91,19 @@ class Outlook(ABC):
 
     def __init__(self, held: np.ndarray, young: np.ndarray | None = None) -> None:
         self.held, self.young = held, np.zeros(len(held), bool) if young is None else young
-        self._first: Covariance | None = None
+        self._kept: dict[int, Covariance] = {}
 
     @abstractmethod
     def make(self, step: int) -> Covariance:
         """Make a day's matrix."""
 
     def covariance(self, step: int) -> Covariance:
-        """Give a day's matrix. Only the first is kept."""
-        if step == 1 and self._first is None:
-            self._first = self.make(1)
-        return self._first if step == 1 and self._first else self.make(step)
+        """Give a day's matrix. The first is kept, and the others while they are small."""
+        if (found := self._kept.get(step)) is None:
+            found = self.make(step)
+            if step == 1 or len(self._kept) * found.base.size < _NUMBERS_KEPT:
+                self._kept[step] = found
+        return found
 
     def variances(self, step: int) -> np.ndarray:
         """Give its diagonal."""
@@ -106,7 +113,7 @@ class Outlook(ABC):
     def shares(self, weights: np.ndarray) -> np.ndarray:
         """Say how far a portfolio is like the market, and like one asset: a Herfindahl index."""
         sizes = np.abs(weights) * np.sqrt(self.variances(1))
-        alone = sizes @ sizes / max(sizes.sum() ** 2, 1e-300)
+        alone = np.vecdot(sizes, sizes) / np.maximum(sizes.sum(axis=-1) ** 2, 1e-300)
         return np.array([1 - alone, alone])
 
     def pit(self, step: int, variances: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ class Paths(ABC):
 
     @abstractmethod
     def gains(self, weights: np.ndarray) -> np.ndarray:
-        """Give a portfolio's returns. Only a bootstrap of days with returns is asked."""
+        """Give the returns of each portfolio along the last axis. Only `next_day` is asked."""
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Give some entries."""
@@ -50,7 +50,7 @@ class Whole(Paths):
 
     @override
     def gains(self, weights: np.ndarray) -> np.ndarray:
-        return np.asarray(self.returns) @ weights
+        return np.inner(np.asarray(self.returns), weights)
 
 
 @dataclass(frozen=True, eq=False)

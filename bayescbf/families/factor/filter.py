@@ -41,6 +41,11 @@ class FactorFilter(Filter):
         return self.lift(self.inner.fitted(state, self.structure.project(days)))
 
     @override
+    def fitted_variances(self, state: State, days: Days) -> np.ndarray:
+        fitted, each = self.inner.fitted(state, self.structure.project(days)), np.arange(days.n)
+        return Lifted(Whole(fitted), self.lift).diagonal(each)
+
+    @override
     def assuming(self, state: State, exog: np.ndarray) -> State:
         return self.inner.assuming(state, exog[..., : len(self.structure.names)])
 

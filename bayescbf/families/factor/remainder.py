@@ -79,5 +79,5 @@ class Carried(Paths):
     @override
     def gains(self, weights: np.ndarray) -> np.ndarray:
         exposure = weights @ self.past.G
-        beyond = self.past.days.require_returns() @ (weights - self.past.F @ exposure)
+        beyond = np.inner(self.past.days.require_returns(), weights - exposure @ self.past.F.T)
         return np.asarray(self.factors.gains(exposure) + beyond[self.chosen])

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, ndtr
 
 from bayescbf.data.array import abridge
 from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import CheckStatistics, Filter, NextDay, Rng
+from bayescbf.families.contract.filters import NEXT_DAY, CheckStatistics, Filter, NextDay, Rng
 from bayescbf.families.contract.mixture import FEW_DRAWS
 from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.families.log_correlation import bootstrap
@@ -149,6 +149,10 @@ class LogCorrelationFilter(Filter):
             first = sum(np.exp(own.expected(x)[:, :n] + gain(x)) for x in draws)
             means[:, 0] = first * np.exp(self.constants.x_mean) / len(draws)
         return means
+
+    @override
+    def fitted_variances(self, state: State, days: Days) -> np.ndarray:
+        return self._mean_variances(self._track(state, days), NEXT_DAY)[:-1, 0]
 
     @override
     def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:

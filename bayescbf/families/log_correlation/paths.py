@@ -133,20 +133,16 @@ class CoordinatePaths(Paths):
 
     @cached_property
     def _returns(self) -> np.ndarray:
-        n, z = self.constants.layout.n, self.returns() if self.returns else np.empty(0)
-        spread = np.sqrt(self.variances * np.exp(-self.e[..., :n]))
-        # Before any shock, all the paths of one draw have the same centre.
-        alike = self.e.shape[1] == len(self.draws) == 1
-        for part in [slice(0, 1)] if alike else self.parts():
-            u = self.u(part)
-            centre = self.gamma(part, u) - merge(self.e[part, :, n:], u, n)
-            paths = slice(None) if alike else part
-            spread[paths] *= np.matvec(power(correlations(centre, n, ROUGH)[0], 0.5), z[paths])
-        return spread
+        """Give the next day's. Before any shock, all the paths have the same centre."""
+        n, first = self.constants.layout.n, slice(0, 1)
+        centre = self.gamma(first, u := self.u(first)) - merge(self.e[first, :, n:], u, n)
+        root = power(correlations(centre, n, ROUGH)[0], 0.5)[0, 0]
+        z = self.returns() if self.returns else np.empty(0)
+        return np.asarray(np.sqrt(self.variances * np.exp(-self.e[..., :n])) * (z @ root))
 
     @override
     def gains(self, weights: np.ndarray) -> np.ndarray:
-        return self._returns @ weights
+        return np.inner(self._returns, weights)
 
     @override
     def matrices(self) -> np.ndarray:

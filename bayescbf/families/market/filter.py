@@ -80,11 +80,12 @@ class MarketOutlook(Outlook):
     def shares(self, weights: np.ndarray) -> np.ndarray:
         """Add the long-short book, for what the market does not explain, and the least variance."""
         (spread, alone), own = super().shares(weights), self.covariance(1)
-        variance = max(own.variance(weights), 1e-300)
-        market = min(1, (weights @ self._parts[1][self.held]) ** 2 / variance)
-        least = 0 if own.root is None else (own.least + own.delta) * weights.sum() ** 2 / variance
+        variance = np.maximum(own.variance(weights), 1e-300)
+        market = np.minimum(1, (weights @ self._parts[1][self.held]) ** 2 / variance)
+        least = 0 if own.root is None else own.least + own.delta
+        least = (least * weights.sum(axis=-1) ** 2 / variance) ** 2
         rest = np.array([spread * market, alone, spread * (1 - market)])
-        return np.r_[(1 - least**2) * rest, least**2]
+        return np.array([*(1 - least) * rest, least])
 
     @override
     def log_score(self, step: int, returns: np.ndarray) -> float:
@@ -227,7 +228,7 @@ class MarketFilter(Universe):
     def replay(self, state: MarketState, past: ResidualPool, chosen: np.ndarray) -> Scaled:
         paths = super().replay(state, past, chosen)
         levels = self._levels(len(chosen), chosen.shape[1], np.random.default_rng(paths.seed))
-        shocks = Shocks(paths.shocks.ratios * levels, paths.shocks.z * np.sqrt(levels))
+        shocks = paths.shocks._replace(ratios=paths.shocks.ratios * levels)
         return replace(paths, shocks=shocks, levels=levels)
 
     @override

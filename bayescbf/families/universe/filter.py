@@ -97,10 +97,10 @@ class Scaled(Paths):
 
     @override
     def gains(self, weights: np.ndarray) -> np.ndarray:
-        """Give the returns. A short book loses when the market gains."""
-        side = -1 if weights.sum() < -1e-9 * np.abs(weights).sum() else 1
-        z = np.tensordot(self.outlook.shares(weights), self.shocks.z, 1)
-        return np.asarray(side * z * np.sqrt(self._mean(weights).clip(0)))
+        """Give the returns. A book that is short of the market loses when that gains."""
+        market = self.outlook.covariance(1).times(self._variances[0].clip(1e-300) ** -0.5)
+        z = np.tensordot(self.shocks.z, self.outlook.shares(weights), (0, 0))
+        return np.asarray(np.copysign(self._mean(weights).clip(0) ** 0.5, weights @ market) * z)
 
 
 class Universe(Filter):
@@ -116,10 +116,6 @@ class Universe(Filter):
     @abstractmethod
     def market(self, state: State, days: Days) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give, by day, the market's return, its variance and the forecast of that."""
-
-    def plain_variances(self, state: State, days: Days) -> np.ndarray:
-        """Give `fitted_variances`, without any correction that needs the whole matrix."""
-        return self.fitted_variances(state, days)
 
     @override
     def outlook(self, state: State, days: Days, steps: int) -> Outlook:

@@ -1,0 +1,117 @@
+"""A forecast's means, and its labels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.data.array import MATRIX, abridge, as_numbers, asset_coords, format_label
+from bayescbf.data.labels import portfolio_weights
+from bayescbf.families.contract.outlook import Outlook
+from bayescbf.forecast.portfolios import minimum_variance
+from bayescbf.io.limits import require_room
+from bayescbf.support.errors import InputError, require_count, require_probability
+
+
+def probabilities(name: str, given: Any) -> np.ndarray:
+    """Read one or several."""
+    levels = as_numbers(given, name).ravel()
+    for level in levels if levels.size else [given]:
+        require_probability(name, level)
+    return levels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MeanForecast:
+    """The part of a `Forecast` that needs no law."""
+
+    _outlook: Outlook
+    _steps: int
+    _universe: list[Any]
+    as_of: Any = None
+    _summed: bool = False
+
+    @cached_property
+    def _assets(self) -> list[Any]:
+        return [self._universe[i] for i in self._outlook.held]
+
+    def _by_step(self, of_step: Callable[[int], Any]) -> np.ndarray:
+        return self._over_days(np.array([[of_step(t + 1) for t in range(self._steps)]]))[0]
+
+    def _label(self, values: np.ndarray, dims: tuple[str, ...], **coords: Any) -> xr.DataArray:
+        known = {"horizon": np.arange(1, self._steps + 1), **asset_coords(self._assets)}
+        coords |= {dim: known[dim] for dim in dims if dim in known}
+        if "asset" in dims and self._outlook.young.any():
+            coords["young"] = "asset", self._outlook.young
+        return xr.DataArray(values, coords, dims, "Y", {"as_of": format_label(self.as_of)})
+
+    @cached_property
+    def mean(self) -> xr.DataArray:
+        """The conditional mean, by (horizon, asset, asset_aux), of the assets that are not gone.
+
+        If some are in their first days, the coordinate ``young`` marks them.
+        """
+        require_room(self._steps, len(self._assets))
+        means = self._by_step(lambda step: self._outlook.covariance(step).matrix)
+        return self._label(means, ("horizon", *MATRIX))
+
+    @cached_property
+    def variances(self) -> xr.DataArray:
+        """The diagonal of `mean`, by (horizon, asset), which needs no room for the matrices."""
+        return self._label(self._by_step(self._outlook.variances), ("horizon", "asset"))
+
+    def volatility(self, weights: Any = None) -> xr.DataArray:
+        """Give the root of a portfolio's mean variance, by horizon. Equal weights by default."""
+        w = self._weights(weights)
+        variances = self._by_step(lambda step: self._outlook.covariance(step).variance(w))
+        return self._label(variances**0.5, ("horizon",)).rename("volatility")
+
+    def _weights(self, given: Any) -> np.ndarray:
+        """Read weights, by name or for either list of assets. Refuse any on one that is gone."""
+        counted = isinstance(given, np.ndarray | list | tuple) and np.size(given) == len(
+            self._assets
+        )
+        if given is None or counted:
+            return portfolio_weights(given, self._assets)
+        weights, held = portfolio_weights(given, self._universe), self._outlook.held
+        if len(gone := np.setdiff1d(np.flatnonzero(weights), held)):
+            raise InputError(
+                f"There is a weight on {abridge([str(self._universe[i]) for i in gone], 20)}, "
+                f"absent as of {format_label(self.as_of)} and so without a forecast. Take it "
+                "out of the portfolio, or add its returns with update."
+            )
+        return weights[held]
+
+    def _matrix(self, horizon: int) -> np.ndarray:
+        steps = range(1 if self._summed else horizon, horizon + 1)
+        return np.asarray(sum(self._outlook.covariance(step).matrix for step in steps))
+
+    def matrix(self, horizon: int = 1) -> pd.DataFrame:
+        """Give one horizon's mean, labelled by asset on both sides.
+
+        It covers the hours that the data's matrices cover, which often leave out the night. For an
+        optimiser, take `return_covariance`.
+        """
+        matrix = self._matrix(self._within("horizon", horizon))
+        return pd.DataFrame(matrix, self._assets, self._assets)
+
+    def minimum_variance(self, long_only: bool = False) -> xr.DataArray:
+        """Give the weights, summing to one, with the least mean variance: (horizon, asset)."""
+        weights = np.array(
+            [minimum_variance(self._matrix(t + 1), long_only) for t in range(self._steps)]
+        )
+        return self._label(weights, ("horizon", "asset")).rename("weight")
+
+    def _over_days(self, values: np.ndarray) -> np.ndarray:
+        return values.cumsum(axis=1) if self._summed else values
+
+    def _within(self, name: str, steps: int) -> int:
+        if require_count(name, steps) > self._steps:
+            raise InputError(
+                f"This forecast ends at {self._steps}. Forecast that far ahead: forecast({steps})."
+            )
+        return int(steps)

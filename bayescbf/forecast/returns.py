@@ -1,0 +1,315 @@
+"""What a forecast says about close-to-close returns: their covariance, risk and stress."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.data.array import abridge, as_numbers, format_label
+from bayescbf.data.labels import positions, spelling
+from bayescbf.data.periods import days_per_year, frequency, period_labels
+from bayescbf.data.units import PER_UNIT, guess_units, require_units
+from bayescbf.forecast.means import MeanForecast, probabilities
+from bayescbf.forecast.return_law import ReturnLaw
+from bayescbf.forecast.risk import MEASURES, Risk, measure
+from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
+
+LARGEST_WEIGHT = 10.0  # A larger position is money.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReturnForecast(MeanForecast):
+    """The part of a `Forecast` that needs daily returns."""
+
+    _returns: ReturnLaw | None = None
+
+    @property
+    def _law(self) -> ReturnLaw:
+        if self._returns is None or self._returns.bootstrap.history.parts[0].returns is None:
+            raise InputError(
+                "A value at risk needs daily returns, as does all else about returns, since "
+                "realized matrices miss the night and the returns' tails. Fit the model with "
+                "returns=."
+            )
+        return self._returns
+
+    def _tail_levels(self, level: Any, steps: int) -> np.ndarray:
+        if (levels := probabilities("level", level)).max() > 0.5:
+            raise InputError(
+                f"level is the tail's probability, such as 0.01, not {levels.max():g}."
+            )
+        self._law.bootstrap.doubt(levels, self._law.count if steps > 1 else None)
+        return levels
+
+    def _tail(self, which: int, level: Any, weights: Any) -> xr.DataArray:
+        w, levels = self._weights(weights), self._tail_levels(level, self._steps)
+        ((book, _),) = self._law.books(w[None], self._steps)
+        values = book.tails(levels, list(range(1, self._steps + 1)), self._summed)[which]
+        result = self._label(values, ("level", "horizon"), level=levels).rename(MEASURES[1 + which])
+        return result if np.ndim(level) else result[0]
+
+    def value_at_risk(
+        self, level: float | Sequence[float] = 0.01, weights: Any = None
+    ) -> xr.DataArray:
+        """Give the loss that a portfolio exceeds with probability `level`.
+
+        It always comes from the bootstrap of the returns. It is of each day alone; through
+        `cumulative`, of the days up to it. `risk` adds contributions, and losses in money.
+
+        Parameters
+        ----------
+        level : float or sequence of float
+            0.01 is the worst 1%. A sequence adds a leading ``level`` dimension.
+        weights : sequence or mapping, optional
+            In the assets' order or by name. Equal weights by default.
+
+        Returns
+        -------
+        DataArray (horizon)
+            A loss is positive, in the returns' units times the weights'.
+
+        Examples
+        --------
+        >>> forecast.cumulative().value_at_risk(0.05, {"SP500": 0.6, "WTI": 0.4}).sizes["horizon"]
+        3
+        """
+        return self._tail(0, level, weights)
+
+    def expected_shortfall(
+        self, level: float | Sequence[float] = 0.01, weights: Any = None
+    ) -> xr.DataArray:
+        """Give the mean loss beyond the value at risk.
+
+        Parameters
+        ----------
+        level, weights
+            As for `value_at_risk`.
+
+        Returns
+        -------
+        DataArray (horizon)
+            A loss is positive, in the returns' units times the weights'.
+
+        Examples
+        --------
+        >>> bool((forecast.expected_shortfall(0.05) > forecast.value_at_risk(0.05)).all())
+        True
+        """
+        return self._tail(1, level, weights)
+
+    def return_covariance(self, days: int = 1) -> pd.DataFrame:
+        """Give the covariance of the close-to-close returns, summed over the next days.
+
+        This is the matrix for an optimiser. It is `matrix` rescaled by how past returns have stood
+        to past matrices, so it holds the night. It depends on no seed.
+
+        Parameters
+        ----------
+        days : int
+            At most the forecast's horizon.
+
+        Returns
+        -------
+        DataFrame (asset, asset)
+            In the square of the returns' units.
+
+        Examples
+        --------
+        >>> list(forecast.return_covariance(days=3).columns)
+        ['SP500', 'NASDAQ', 'WTI']
+        """
+        covariance = self._law.covariance(self._within("days", days))
+        return pd.DataFrame(covariance, self._assets, self._assets)
+
+    def scenarios(self, days: int = 1) -> pd.DataFrame:
+        """Draw the close-to-close returns, summed over the next days.
+
+        They are resampled past days, so they keep the tails and the skew. Their mean is zero, and
+        their covariance is `return_covariance`.
+
+        Parameters
+        ----------
+        days : int
+            At most the forecast's horizon.
+
+        Returns
+        -------
+        DataFrame (draw, asset)
+            In the returns' units: 10,000 equally likely rows, or the forecast's ``draws``.
+
+        Examples
+        --------
+        >>> forecast.scenarios(days=3).shape
+        (10000, 3)
+        """
+        draws = self._law.scenarios(self._within("days", days))
+        return pd.DataFrame(draws, pd.RangeIndex(len(draws), name="draw"), self._assets)
+
+    def _books(self, weights: Any) -> pd.DataFrame:
+        """Read a frame's columns as portfolios, in which a blank is no position."""
+        if not weights.columns.is_unique or weights.columns.empty:
+            raise InputError("Each portfolio needs a column, with a name of its own.")
+        books = {}
+        for name, own in weights.items():
+            try:
+                books[name] = self._weights(own.fillna(0) if weights.shape[1] > 1 else own)
+            except InputError as error:
+                raise InputError(f"In the portfolio {name}: {error}") from None
+        return pd.DataFrame(books)
+
+    def _per_unit(self, units: str | None) -> float:
+        if units is None:
+            year = days_per_year(self._law.bootstrap.history.days.time)
+            units = guess_units(np.sqrt(year * np.abs(self._law.covariance(1).diagonal())))
+            warn(
+                f"The returns' units are unknown. By their size they were taken as {units}, to "
+                f"give losses in money. Say so with units='{units}'.",
+                DataWarning,
+            )
+        return PER_UNIT[units]
+
+    def risk(
+        self,
+        weights: Any = None,
+        level: float = 0.01,
+        days: int = 1,
+        *,
+        money: bool | None = None,
+        units: str | None = None,
+    ) -> Risk:
+        """Measure the risk of portfolios over the next days, and each asset's part in it.
+
+        Parameters
+        ----------
+        weights : sequence, mapping, Series or DataFrame, optional
+            Weights or positions in money, in the assets' order or by name. A frame has a column for
+            each portfolio. Equal weights by default.
+        level : float
+            The tail's probability: 0.01 is the worst 1%.
+        days : int
+            At most the forecast's horizon.
+        money : bool, optional
+            Whether these are positions in money, whose losses are then in money too. By default
+            they are if any is over 10.
+        units : {"percent", "decimal"}, optional
+            Those of the returns, which losses in money need. Returns made from prices know theirs.
+
+        Returns
+        -------
+        Risk
+            It has ``volatility``, ``value_at_risk``, ``expected_shortfall``, their
+            ``standard_errors``, and a frame of ``contributions`` by asset. Weights give them in the
+            returns' units, as `value_at_risk` does through `cumulative`.
+
+        Examples
+        --------
+        >>> risk = forecast.risk({"SP500": 600_000, "WTI": 400_000}, level=0.05, days=3)
+        >>> risk.units
+        'money'
+        >>> round(risk.contributions["expected_shortfall"].sum() - risk.expected_shortfall)
+        0
+        """
+        require_units(units)
+        if np.ndim(level):
+            raise InputError("risk takes one level. For several, use value_at_risk.")
+        several = isinstance(weights, pd.DataFrame) and (
+            len(weights) > 1 or positions(weights, self._universe, "the assets").max(initial=-1) < 0
+        )
+        books = self._books(weights) if several else pd.DataFrame(self._weights(weights))
+        self._tail_levels(level, days := self._within("days", days))
+        units, large = units or self._law.bootstrap.history.parts[0].units, books.abs().max()
+        if money is None and (money := large.max() > LARGEST_WEIGHT) and large.min() <= 1:
+            raise InputError(
+                f"{large.idxmax()} seems to be in money, and {large.idxmin()} in weights. Measure "
+                "them apart, or give money=True."
+            )
+        totals, errors, parts = measure(
+            self._law,
+            books.set_axis(pd.Index(self._assets, name="asset")),
+            float(level),
+            days,
+            self._per_unit(units) if money else 1.0,
+        )
+        figures: list[Any] = [totals[name] if several else totals[name].item() for name in MEASURES]
+        figures += [parts, errors] if several else [parts.droplevel(1, axis=1), errors.iloc[0]]
+        about = float(level), days, self.as_of, "money" if money else units
+        return Risk(*figures, *about)  # type: ignore[call-arg]
+
+    def _replayed(self, date: Any, days: int) -> np.ndarray:
+        """Sum the returns of so many days from a past date on."""
+        seen = self._law.bootstrap.history.days
+        try:
+            label = pd.Timestamp(date) if (code := frequency(seen.time)) else date
+            labels = period_labels(seen.time, code), period_labels(pd.Index([label]), code)[0]
+            first = int(np.flatnonzero(labels[0] == labels[1])[0])
+        except (ValueError, IndexError):
+            first = len(seen)
+        if first + days > len(seen):
+            raise InputError(
+                f"The result holds no {days} day(s) of returns from {format_label(date)} on. Give "
+                f"a day between {format_label(seen.time[0])} and {format_label(seen.time[-1])} on "
+                "which it has some, or shocks by name, as in {'SPY': -10}."
+            )
+        returns = np.where(seen.observed[:, None], seen.require_returns(), np.nan)
+        return np.asarray(returns[first : first + days, self._outlook.held].sum(axis=0))
+
+    def _shocks(self, shocks: Any) -> np.ndarray:
+        shocks = shocks.to_series() if isinstance(shocks, xr.DataArray) else shocks
+        if not isinstance(shocks, Mapping | pd.Series):
+            raise InputError("Give shocks by name, as in {'SPY': -10}, or a past date to replay.")
+        values = as_numbers([x for _, x in shocks.items()], "shocks")
+        names = [name for name, x in zip(shocks.keys(), values, strict=True) if not np.isnan(x)]
+        if (unknown := positions(names, self._universe, "the assets") < 0).any():
+            require_choice("asset", spelling(names[unknown.argmax()]), map(spelling, self._assets))
+        if np.isinf(values).any():
+            raise InputError("A shock is infinite. Give a finite return.")
+        if (gone := positions(names, self._assets, "the assets") < 0).any():
+            warn(
+                f"{abridge([str(names[i]) for i in np.flatnonzero(gone)], 20)}: absent as of "
+                f"{format_label(self.as_of)}, so these shocks were left out.",
+                DataWarning,
+            )
+        return np.r_[values, np.nan][positions(self._assets, shocks.keys(), "the shocks")]
+
+    def stress(self, shocks: Any, days: int = 1) -> pd.Series:
+        """Give each asset's expected return, given those of some.
+
+        It is the normal law's conditional mean under `return_covariance`.
+
+        Parameters
+        ----------
+        shocks : mapping, Series or date
+            Returns by name, in the returns' units; NaN is no shock. A past date replays its
+            returns, and the assets that were absent then take their conditional mean.
+        days : int
+            The days over which the shocks happen. A replay sums as many, from the date on.
+
+        Returns
+        -------
+        Series (asset)
+            In the returns' units. Its product with weights is the portfolio's return.
+
+        Examples
+        --------
+        >>> bool(forecast.stress({"SP500": -10})["NASDAQ"] < -5)
+        True
+        >>> round(float(forecast.stress("2008-10")["SP500"]))
+        -19
+        """
+        covariance = self._law.covariance(days := self._within("days", days))
+        dated = isinstance(shocks, str | int | np.integer | datetime.date | np.datetime64)
+        returns = self._replayed(shocks, days) if dated else self._shocks(shocks)
+        if not (given := np.isfinite(returns)).any():
+            raise InputError("No asset with a forecast has a shock. Give at least one.")
+        if not given.all():
+            spread = np.sqrt(covariance.diagonal())
+            slopes = covariance[:, given] / spread[given]
+            scores = np.linalg.lstsq(
+                slopes[given] / spread[given, None], (returns / spread)[given], rcond=1e-10
+            )[0]
+            returns = np.where(given, returns, slopes @ scores)
+        return pd.Series(returns, pd.Index(self._assets, name="asset"), name="return")

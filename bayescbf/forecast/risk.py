@@ -1,0 +1,102 @@
+"""The risk of portfolios, and who contributes it."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.data.array import format_label
+from bayescbf.forecast.return_law import ReturnLaw
+
+MEASURES = ("volatility", "value_at_risk", "expected_shortfall")
+_UNITS = {"money": "money", "percent": "percent", "decimal": "decimals", None: "the returns' units"}
+_SHOWN = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Risk:
+    """What `Forecast.risk` finds. For several portfolios, each figure is a Series by portfolio.
+
+    Attributes
+    ----------
+    volatility, value_at_risk, expected_shortfall : float
+        Of the return over all the days. Losses are positive.
+    contributions : DataFrame
+        By asset: its ``weight``, its ``beta`` to the portfolio, and its part in each of the three
+        figures, to which those columns sum. For several portfolios, each column has one for each.
+    standard_errors : Series
+        Those of the simulation, for the value at risk and the shortfall. One day needs none. They
+        leave out the error of the model and of its past days.
+    level, days, as_of
+        What was asked, and the last day that the model had seen.
+    units : {"money", "percent", "decimal"} or None
+        None stands for the returns' own units, where those are unknown.
+    """
+
+    volatility: Any
+    value_at_risk: Any
+    expected_shortfall: Any
+    contributions: pd.DataFrame
+    standard_errors: Any
+    level: float
+    days: int
+    as_of: Any
+    units: str | None
+
+    def to_frame(self) -> pd.DataFrame:
+        """Tabulate the totals and their standard errors, with a row for each portfolio."""
+        several = isinstance(self.volatility, pd.Series)
+        table = pd.DataFrame(
+            {name: getattr(self, name) for name in MEASURES}, None if several else ["portfolio"]
+        )
+        errors = {f"{name}_error": self.standard_errors[name] for name in MEASURES[1:]}
+        return table.assign(**errors).rename_axis("portfolio")
+
+    @property
+    def title(self) -> str:
+        """Say what the figures are."""
+        return (
+            f"Risk over {self.days} step(s) after {format_label(self.as_of)}, at the "
+            f"{100 * self.level:g}% level, in {_UNITS[self.units]}"
+        )
+
+    def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        sizes = pd.DataFrame(self.contributions["expected_shortfall"]).abs().max(axis=1)
+        return self.to_frame(), self.contributions.loc[sizes.nlargest(_SHOWN).index]
+
+    def __repr__(self) -> str:
+        totals, top = (own.to_string(float_format=spell) for own in self._tables())
+        return f"{self.title}\n{totals}\n\nThe largest contributions\n{top}"
+
+    def _repr_html_(self) -> str:
+        totals, top = (own.to_html(float_format=spell) for own in self._tables())
+        return f"<p>{escape(self.title)}</p>{totals}<p>The largest contributions</p>{top}"
+
+
+def spell(value: float) -> str:
+    """Write a figure with four digits, and a sum of money in full."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def measure(
+    law: ReturnLaw, books: pd.DataFrame, level: float, days: int, per_unit: float
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Give the totals, errors and contributions of each column, with losses over `per_unit`."""
+    weights, totals, errors, parts = books.to_numpy().T, [], [], []
+    covariances = weights @ law.covariance(days)
+    for w, own, (book, shares) in zip(weights, covariances, law.books(weights, days), strict=True):
+        volatility = max(w @ own, 1e-300) ** 0.5
+        tails, error, in_tails = (x / per_unit for x in book.explain(level, shares))
+        totals.append([volatility / per_unit, *tails])
+        errors.append(error)
+        # The portfolio's return is on its net value, or on its gross one if it has next to none.
+        value = abs(w.sum()) if abs(w.sum()) > 0.1 * np.abs(w).sum() else np.abs(w).sum()
+        parts.append([w, own * value / volatility**2, w * own / volatility / per_unit, *in_tails])
+    columns = pd.MultiIndex.from_product([("weight", "beta", *MEASURES), books.columns])
+    return (
+        pd.DataFrame(totals, books.columns, MEASURES),
+        pd.DataFrame(errors, books.columns, MEASURES[1:]),
+        pd.DataFrame(np.transpose(parts).reshape(len(books), -1) + 0.0, books.index, columns),
+    )
