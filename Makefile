@@ -32,7 +32,7 @@ $(BIN)/python:
 
 .venv/.core: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, which takes a minute or two."
-	$(INSTALL) -e .
+	$(INSTALL) -e ".[estimators]"
 	@$(BYTECODE)
 	@touch $@
 

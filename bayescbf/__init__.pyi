@@ -11,6 +11,7 @@ from .distributions.t_wishart import TWishart as TWishart
 from .dynamics.bekk import BEKK as BEKK
 from .dynamics.har import HAR as HAR
 from .dynamics.score_driven import ScoreDriven as ScoreDriven
+from .estimator import CovarianceEstimator as CovarianceEstimator
 from .evaluation.backtest import Forecaster as Forecaster
 from .evaluation.backtest import backtest as backtest
 from .evaluation.comparison import compare as compare

@@ -11,7 +11,7 @@ PACKAGE = Path(cbf.__file__).parent
 # The way the data goes. A part may import only from itself and from those before it.
 LINE = """
 support data io kernels compilation realized distributions dynamics families inference diagnostics
-forecast results models evaluation paper testing plots report cli __main__ __init__
+forecast results models estimator evaluation paper testing plots report cli __main__ __init__
 """.split()
 GENERIC = "families.contract inference diagnostics forecast results evaluation".split()
 OF_A_FAMILY = "kernels dynamics distributions.innovations families models paper".split()
@@ -20,7 +20,7 @@ OF_THE_CONTRACT = [
     "families.foreign",
 ]
 PUBLIC = """
-Custom LedoitWolf MarketHAR panel testing
+CovarianceEstimator Custom LedoitWolf MarketHAR panel testing
 Average FRiesz LogCorrelation ScoreDriven TRiesz TWishart fill_missing likelihood_ratio side_by_side
 BEKK CAW CBF ConvergenceWarning DataWarning EWMA Factor Fit Forecast Forecaster HAR InputError
 LogHARDRD MatrixF ModelWarning Posterior Prior RandomWalk VARHAR backtest compare example
@@ -76,6 +76,7 @@ def test_every_library_is_declared_and_those_used_within_are_capped():
     project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
     lines = [*project["dependencies"], *chain(*project["optional-dependencies"].values())]
     declared = {re.match(r"[\w-]+", line)[0].replace("-", "_"): line for line in lines}
+    declared["sklearn"] = declared["scikit_learn"]
     source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
     found = re.findall(
         r"^ *(?:import (\w+)[\w.]*(?: as \w+)?$|from (\w+)\S* import )", source, re.M

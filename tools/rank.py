@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import bayescbf as cbf
 from models.fractional import FractionalCBF
@@ -48,6 +49,13 @@ def spelt(values: pd.Series, pattern: str) -> pd.Series:
     return values.map(lambda x: "" if np.isnan(x) else format(x, pattern))
 
 
+def ten_stocks() -> tuple[xr.DataArray, pd.DataFrame]:
+    """Read their matrices and their close-to-close returns."""
+    Y = cbf.read(FOLDER / "dow10-daily.csv")
+    values = pd.read_csv(FOLDER / "dow10-returns.csv", index_col=0).to_numpy()[:, :10]
+    return Y, pd.DataFrame(values, Y.indexes["time"], Y.indexes["asset"])
+
+
 def rank() -> None:
     """Score all the models one step ahead, and the leading ones further."""
     parts, further = [], []
@@ -83,8 +91,7 @@ def rank() -> None:
 
 def risk() -> None:
     """Judge the value at risk of ten stocks, and what their returns add."""
-    Y = cbf.read(FOLDER / "dow10-daily.csv")
-    R = pd.read_csv(FOLDER / "dow10-returns.csv", index_col=0).to_numpy()[:, :10]
+    Y, R = ten_stocks()
     models = {k: MODELS[k] for k in ("CBF-HAR", "log-correlation", "average", "log-HAR-DRD")}
     models |= {"asymmetric CBF-HAR": cbf.CBF(cbf.HAR(asymmetric=True))}
     models |= {"CBF-BEKK": MODELS["CBF-BEKK"], "HEAVY": HEAVY()}

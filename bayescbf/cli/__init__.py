@@ -10,12 +10,12 @@ from typing import Annotated, Any
 import typer
 
 from bayescbf import __version__
-from bayescbf.cli import daily, data, estimation, pages, prediction, studies
+from bayescbf.cli import daily, data, demo, estimation, pages, prediction, risk, studies
 from bayescbf.cli.options import expand_groups
 from bayescbf.support.errors import InputError
 
 app = typer.Typer(
-    help="Model and forecast realized covariance matrices. Start with: bayescbf demo",
+    help="Forecast covariance matrices of returns, and their risk. Start with: bayescbf demo",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -23,16 +23,16 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 _COMMANDS = (
-    *(pages.demo, pages.report, data.inspect, data.convert, data.realize),
+    *(demo.demo, pages.report, data.inspect, data.convert, data.realize),
     *(estimation.fit, estimation.select, estimation.sample),
-    *(daily.update, daily.forecast, prediction.check, prediction.compare),
+    *(daily.update, daily.forecast, risk.risk, prediction.check, prediction.compare),
     *(studies.backtest, studies.simulate, studies.montecarlo),
 )
 for _command in _COMMANDS:
     app.command()(expand_groups(_command))
 
 _HINT = re.compile(
-    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog|timezone|start|end|of)=(?:['\"]([^'\"]*)['\"])?"
+    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog|timezone|start|end|of|units)=(?:['\"]([^'\"]*)['\"])?"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",
@@ -41,6 +41,7 @@ _FLAGS = {
     "max_iterations": "--max-iterations",
     "target_accept": "--target-accept",
     "half_life": "--half-life",
+    "money=True": "--money",
     "refit=True": "--refit",
     "leverage=True": "--leverage",
     "se fill_missing": "se --missing fill",

@@ -46,7 +46,7 @@ def _seen(result: Any) -> tuple[int, str]:
     return sum(map(len, parts)), format_label(parts[-1].time[-1])
 
 
-def _updated(
+def updated(
     result: Any, paths: list[Path], hints: Hints, beside: Beside, chosen: bool, **last: Any
 ) -> Any:
     """Take in files, which may come in any order if they have dates."""
@@ -96,7 +96,7 @@ def update(
         refuse({"seed": seed}, "Without --refit nothing is drawn")
     with locked(output or result):
         old, chosen = load(result), has_chosen_assets(result)
-        new = _updated(old, data, hints, beside, chosen, refit=refit, random_seed=seed)
+        new = updated(old, data, hints, beside, chosen, refit=refit, random_seed=seed)
         inner = [unwrapped(own).history for own in (old, new)]
         if (changed := inner[0] is not inner[1]) or output:
             save_result(new, output or result, chosen, tables=False)
@@ -176,7 +176,7 @@ def forecast(
         )
         chosen = has_chosen_assets(source) if is_archive(source) else bool(hints.only)
         if update:
-            result = _updated(result, update, hints, beside, chosen)
+            result = updated(result, update, hints, beside, chosen)
             if save is None and is_archive(source):
                 print(f"{source} is unchanged. To keep the new days, give --save.", file=sys.stderr)
         if save is not None:

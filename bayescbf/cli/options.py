@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
@@ -77,6 +77,7 @@ def refuse(flags: dict[str, Any], reason: str) -> None:
         raise InputError(f"{reason}, so {spelt} would have no effect. Leave that out.")
 
 
+_LATER = ("only", "missing", "units")  # Hints that are applied once the file is read.
 PICTURES = (".png", ".pdf", ".svg")
 Data = Annotated[
     Path, Argument(help="A file of matrices; or a panel, prices or returns, in a file or a folder.")
@@ -97,6 +98,10 @@ Method = Annotated[
 ]
 Weights = Annotated[
     str | None, Option(help="A portfolio: 0.5,0.5 or IBM=0.5,MSFT=0.5, or a file [equal].")
+]
+Money = Annotated[
+    bool | None,
+    Option("--money/--no-money", help="Whether the positions are money [if any is over 10]."),
 ]
 Levels = Annotated[
     list[float] | None, Option("--level", help="The tail of the value at risk; repeatable.")
@@ -179,6 +184,10 @@ class Hints(TextHints):
     ] = None
     of: Annotated[str | None, Option(help="prices or returns: read a panel of them.")] = None
 
+    units: Annotated[
+        str | None, Option(help="percent or decimal: those of the returns, unless prices are read.")
+    ] = None
+
     def cut(self, Y: Any) -> Any:
         """Keep the assets that were asked for."""
         from bayescbf.data.labels import positions
@@ -189,6 +198,16 @@ class Hints(TextHints):
         if (kept := positions(names, Y.indexes["asset"], "the data")).min() < 0:
             require_choice("asset", names[kept.argmin()], map(str, Y.indexes["asset"]))
         return Y.isel({dim: kept for dim in ("asset", "asset_aux") if dim in Y.dims})
+
+    def with_units(self, data: Any) -> Any:
+        """Mark data that were just read with --units."""
+        from bayescbf.data.units import require_units, units_of
+
+        require_units(self.units)
+        if self.units and units_of(data) not in (None, self.units):
+            raise InputError(f"The returns are in {units_of(data)} already. Leave out --units.")
+        data.attrs |= given({"units": self.units})
+        return data
 
     def _panel(self, path: Path) -> Any:
         from bayescbf.realized.panel import panel
@@ -205,8 +224,9 @@ class Hints(TextHints):
         """Read matrices or a written panel; or else what is plainly prices."""
         from bayescbf.cli.prices import holds_prices, price_hints
         from bayescbf.io.reading import read_after
+        from bayescbf.realized.return_tables import wanders_like_prices
 
-        hints = {k: x for k, x in given(asdict(self)).items() if k not in ("only", "missing")}
+        hints = {k: x for k, x in given(asdict(self)).items() if k not in _LATER}
         if self.assets:
             hints["assets"] = [name.strip() for name in self.assets.split(",")]
         try:
@@ -216,6 +236,9 @@ class Hints(TextHints):
                 raise
             if holds_prices(path, price_hints(self, None)):
                 return self._panel(path)
+            with suppress(InputError):  # Closes in a column for each asset have no telling header.
+                if wanders_like_prices(path, price_hints(self, None)):
+                    return self._panel(path)
             error.args = (f"{error} (For prices or returns, give --of.)",)
             raise
 
@@ -238,6 +261,7 @@ class Hints(TextHints):
         require_choice("way to treat missing entries", self.missing or "refuse", ("refuse", "fill"))
         as_panel = self.of or is_folder_or_glob(path) or (earlier is not None and earlier.is_panel)
         Y = self.cut(self._panel(path) if as_panel else self._matrices(path, earlier))
+        Y = self.with_units(Y)
         if earlier is not None and (chosen or not grows):
             Y = _without_new_assets(Y, earlier.assets, path, chosen)
         if announce:
@@ -267,7 +291,7 @@ class Beside:
         None
     )
 
-    def read(self, hints: TextHints) -> dict[str, Any]:
+    def read(self, hints: Hints) -> dict[str, Any]:
         """Read the files, as arguments of ``fit``."""
         from bayescbf.io.frames import read_frame
 
@@ -279,7 +303,7 @@ class Beside:
             if not (chosen := frames["returns"].rename(columns=str).filter(like=text)).size:
                 raise InputError(f"No header in {self.returns} holds {text!r}. Check its spelling.")
             frames["returns"] = chosen.rename(columns=lambda x: x.replace(text, "").strip(" _.-:"))
-        return frames
+        return frames | {k: hints.with_units(x) for k, x in frames.items() if k == "returns"}
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Commands that write the report."""
+"""The command that writes the report."""
 
 import warnings
 from pathlib import Path
@@ -11,6 +11,7 @@ from bayescbf.cli.options import (
     Hints,
     Horizon,
     Json,
+    Money,
     Seed,
     Weights,
     destination,
@@ -18,15 +19,15 @@ from bayescbf.cli.options import (
     portfolio,
     refuse,
 )
-from bayescbf.cli.output import emit, headless_plots, save_figure, save_series, save_table, wrote
+from bayescbf.cli.output import emit, headless_plots, wrote
 from bayescbf.cli.prices import Measure, holds_prices, price_hints
-from bayescbf.support.errors import InputError, ModelWarning
+from bayescbf.support.errors import ModelWarning
 from bayescbf.support.files import write_text
 
 Cores = Annotated[int | None, Option(help="Processes and chains that run at once [all].")]
 
 
-def _write_report(found: Any, title: str, output: Path) -> str:
+def write_report(found: Any, title: str, output: Path) -> str:
     """Write the page, and give its verdict."""
     headless_plots()
     from bayescbf.report.page import render
@@ -36,38 +37,32 @@ def _write_report(found: Any, title: str, output: Path) -> str:
     wrote(output)
     with warnings.catch_warnings():  # The verdict gives the coverage that was measured.
         warnings.simplefilter("ignore", ModelWarning)
-        return "\n".join(verdict(found))
+        return "\n".join(sentence for paragraph in verdict(found) for sentence in paragraph)
 
 
-def _matrices(
+def _is_daily(data: Path, measure: Measure, hints: Hints) -> bool:
+    from bayescbf.realized.survey import is_daily
+
+    return is_daily(data, price_hints(hints, measure.column))
+
+
+def _data(
     data: Path, method: str | None, measure: Measure, hints: Hints, beside: Beside
 ) -> tuple[Any, Any]:
-    """Read the matrices and any returns, or make both from prices."""
+    """Read a panel, or matrices and any returns. Daily prices make a panel, and bars matrices."""
     from bayescbf.data.filling import fill_missing
-    from bayescbf.data.panel import is_panel
     from bayescbf.data.validation import find_bad_days
     from bayescbf.io.panels import read_panel
 
     refuse({"exog": beside.exog}, "The report's models take no regressors")
-    returns, settings = (
-        beside.read(hints).get("returns"),
-        {k: v for k, v in given(vars(measure)).items() if v is not False},
-    )
-    if not (
-        method
-        or settings
-        or (
-            not (hints.layout or hints.of or read_panel(data) is not None)
-            and holds_prices(data, price_hints(hints, None))
-        )
-    ):
-        if is_panel(Y := hints.read(data)):
-            raise InputError(
-                f"The report is of matrices, and {data} holds a panel. For that, use bayescbf "
-                "backtest, check and forecast."
-            )
-        return Y, returns
+    returns = beside.read(hints).get("returns")
+    settings = {k: v for k, v in given(vars(measure)).items() if v is not False}
+    said_what = hints.layout or hints.of or read_panel(data) is not None
+    if not (method or settings or (not said_what and holds_prices(data, price_hints(hints, None)))):
+        return hints.read(data), returns
     refuse({k: getattr(hints, k) for k in ("layout", "time", "assets")}, f"{data} holds prices")
+    if method == "panel" or (not method and (hints.of or _is_daily(data, measure, hints))):
+        return hints.with_units(hints.cut(measure.panel(data, hints))), returns
     Y, own = measure.run(data, method or "plain", hints, True)
     Y = hints.cut(Y)
     if hints.missing == "fill" and len(find_bad_days(Y.to_numpy())):
@@ -84,9 +79,7 @@ def _matrices(
 
 
 def report(
-    data: Annotated[
-        Path, Argument(help="A file of matrices; or a file, folder or glob of prices.")
-    ],
+    data: Annotated[Path, Argument(help="Matrices, a panel, or a file, folder or glob of prices.")],
     *,
     output: Annotated[
         Path | None,
@@ -96,6 +89,7 @@ def report(
     ] = None,
     horizon: Horizon = 10,
     weights: Weights = None,
+    money: Money = None,
     draws: Annotated[int, Option(help="Kept draws in each chain.")] = 1000,
     rank: Annotated[int | None, Option(help="Use factor models of this rank.")] = None,
     cores: Cores = None,
@@ -103,31 +97,43 @@ def report(
     as_json: Json = False,
     beside: Beside,
     hints: Hints,
-    method: Annotated[str | None, Option(help="For prices: the estimator, as in realize.")] = None,
+    method: Annotated[
+        str | None, Option(help="For prices: the estimator, as in realize; or panel.")
+    ] = None,
     measure: Measure,
 ) -> None:
-    """Write one HTML page: which model to use, how far to trust it, and its forecast."""
+    """Write one HTML page: a portfolio's risk, which model to use, and how far to trust it."""
     from bayescbf.data.array import assets_in, format_label
+    from bayescbf.data.panel import is_panel
+    from bayescbf.data.units import units_of
     from bayescbf.evaluation.comparison import criteria_table
-    from bayescbf.report.analysis import analyse
+    from bayescbf.report.analysis import analyse, analyse_panel
+    from bayescbf.report.portfolio import Portfolio
 
-    Y, returns = _matrices(data, method, measure, hints, beside)
-    w = portfolio(weights, assets_in(Y), hints.decimal)
-    found = analyse(Y, horizon, draws, rank, seed, returns, w, cores)
+    Y, returns = _data(data, method, measure, hints, beside)
+    w, units = (
+        portfolio(weights, assets_in(Y), hints.decimal),
+        units_of(Y if returns is None else returns),
+    )
+    book = Portfolio.of(w, assets_in(Y), money, units)
+    if is_panel(Y):
+        refuse({"rank": rank, "returns": beside.returns}, f"{data} is read as a panel")
+        found = analyse_panel(Y, horizon, seed, book, cores)
+    else:
+        found = analyse(Y, horizon, draws, rank, seed, returns, book, cores)
     name = data.resolve().parent if set(data.name) & set("*?[") else data.resolve()
-    said = _write_report(found, name.name, page := output or Path(f"{name.stem}-report.html"))
-    contest, fits = found.contest, {found.fit.model.name: found.fit}
+    said = write_report(found, name.name, page := output or Path(f"{name.stem}-report.html"))
+    contest, paper = found.contest, found.paper
     record = {
         "model": found.result.model.name,
         "chosen": contest.chosen,
         "calibrated": contest.calibrated,
     }
     record |= dict(contest.table.loc[contest.chosen, ["method", "coverage"]])
-    tables = {
-        "candidates": contest.table,
-        "criteria": criteria_table(fits),
-        "checks": found.checks.table,
-    }
+    tables = {"candidates": contest.table}
+    if paper is not None:
+        tables["criteria"] = criteria_table({paper.fit.model.name: paper.fit})
+        tables["checks"] = paper.checks.table
     as_of = format_label(found.forecast.as_of)
     emit(
         as_json,
@@ -138,31 +144,3 @@ def report(
         **record,
         **tables,
     )
-
-
-def demo(
-    output: Annotated[Path, Option("--output", "-o", help="The folder to write to.")] = Path(
-        "bayescbf-demo"
-    ),
-    draws: Annotated[int, Option(help="Kept draws in each chain.")] = 1000,
-    seed: Seed = 1,
-) -> None:
-    """Choose a model, forecast and report on real data that need no download."""
-    from bayescbf.realized.example import example
-    from bayescbf.report.analysis import analyse
-
-    print("Monthly realized covariances of the S&P 500, the NASDAQ and WTI oil, 1999 to 2018,")
-    print("from the daily prices in the arch package. Each step is a month.\n", flush=True)
-    output.mkdir(parents=True, exist_ok=True)
-    Y, returns = example(returns=True)
-    save_series(Y, output / "rcov.csv")
-    save_table(returns, output / "returns.csv")
-    found = analyse(Y, 12, draws, None, seed, returns)
-    print(found.fit.summary(), flush=True)
-    found.posterior.save(output / "posterior.nc")
-    wrote(output / "posterior.nc")
-    save_table(found.forecast.to_frame(), output / "forecast.csv")
-    save_figure(headless_plots().fan(found.forecast, Y, of="volatility"), output / "fan.png")
-    said = _write_report(found, "S&P 500, NASDAQ and WTI, monthly", output / "report.html")
-    print(f"\n{said}")
-    print(f"\nOpen {output / 'report.html'} in a browser. For your own data: bayescbf report FILE")

@@ -11,7 +11,6 @@ from bayescbf.families.contract.filters import Filter, NextDay, Rng, State
 from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.forecast.book import Book
 from bayescbf.forecast.past_returns import PastReturns
-from bayescbf.support.weighted import quantiles
 
 _BOUNDS = np.array([0.05, 0.95])
 _RISK_PATHS = 2000
@@ -34,6 +33,12 @@ class RiskSettings:
 def inside(pit: np.ndarray) -> np.ndarray:
     """Give the share of assets inside their 90% intervals."""
     return np.asarray(((_BOUNDS[0] < pit) & (pit < _BOUNDS[1])).mean(axis=-1))
+
+
+def resampled_coverage(first: NextDay, assets: np.ndarray, actual: np.ndarray) -> float:
+    """Give the same share for a bootstrap's next day."""
+    low, high = first.paths.bounds(assets, _BOUNDS, first.weights)
+    return float(((low <= actual) & (actual <= high)).mean())
 
 
 def score_risk(
@@ -75,8 +80,7 @@ def score_distribution(
             variances = {step: mean @ w @ w for step, mean in means.items()}
             scores["risk"] = score_risk(settings, PastReturns(own, past), first, w, variances)
     if resampled:
-        low, high = quantiles(first.paths.diagonal(each)[:, 0], _BOUNDS, first.weights)
-        scores["coverage"] = ((low <= actual[0]) & (actual[0] <= high)).mean()
+        scores["coverage"] = resampled_coverage(first, each, actual[0])
         scores["inside"] = np.full(len(horizons), np.nan)
         paths = own.replay(state, past, past.choose(_PATHS, steps, rng)) if steps > 1 else None
     elif settings.method == "simulation" and own.has_draws:

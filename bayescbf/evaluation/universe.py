@@ -8,7 +8,7 @@ import numpy as np
 from bayescbf.data.array import abridge
 from bayescbf.data.days import Days
 from bayescbf.evaluation.checkpoint import Block
-from bayescbf.evaluation.distributions import RiskSettings, inside, score_risk
+from bayescbf.evaluation.distributions import RiskSettings, inside, resampled_coverage, score_risk
 from bayescbf.evaluation.losses import Loss
 from bayescbf.families.contract.filters import Filter, State
 from bayescbf.families.contract.outlook import Covariance, Outlook
@@ -16,7 +16,6 @@ from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.forecast.past_returns import PastReturns
 from bayescbf.forecast.portfolios import long_only
 from bayescbf.support.errors import DataWarning, warn
-from bayescbf.support.weighted import quantiles
 
 LOSSES = (
     "frobenius",
@@ -134,10 +133,8 @@ class Scorer:
                 risk, PastReturns(self.filter, past), first, weights, variances
             )
         if risk.method == "bootstrap" and marks.any():
-            draws = first.paths.diagonal(np.flatnonzero(marks))[:, 0]
-            low, high = quantiles(draws, np.array([0.05, 0.95]), first.weights)
             actual = days.variances[t + 1, held[marks]]
-            scores["coverage"][...] = ((low <= actual) & (actual <= high)).mean()
+            scores["coverage"][...] = resampled_coverage(first, np.flatnonzero(marks), actual)
             scores["inside"][:] = np.where(
                 np.equal(self.plan.horizons, 1), scores["coverage"], np.nan
             )

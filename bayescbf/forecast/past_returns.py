@@ -139,16 +139,14 @@ class PastReturns:
                 total += np.einsum("dij,di->ij", values[:, held], scales[part])
         return total
 
-    def transform(self, held: np.ndarray, variances: np.ndarray) -> np.ndarray | None:
-        """Find the A for which AΣA′ is the covariance of a day's returns; None if Σ already is.
+    def transform(self, held: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Find the A for which AΣA′ is the covariance of a day's returns.
 
         It takes the mean of the standardised matrices to that of the returns' products, once both
         are shrunk towards equal variances and correlations. So it adds a night that the matrices
         lack, takes out the noise of bars, and changes to the returns' units.
         """
         days, weights = self.pool.days, self.pool.weights
-        if days.is_panel and days.values.shape[1] == 1:
-            return None
         scales = self._scales[:, held] * np.sqrt(weights)[:, None]
         returns = np.nan_to_num(days.require_returns()[self.pool.positions][:, held]) * scales
         moments, counts = (returns.T @ returns, self._realized(held, scales)), scales > 0

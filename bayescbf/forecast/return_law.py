@@ -42,6 +42,8 @@ class ReturnLaw:
 
     @cached_property
     def _transform(self) -> np.ndarray | None:
+        if (days := self.bootstrap.history.parts[0]).is_panel and days.values.shape[1] == 1:
+            return None  # Its matrices are the returns' own.
         return self.past.transform(self.outlook.held, np.abs(self.outlook.variances(1)))
 
     def covariance(self, days: int) -> np.ndarray:
@@ -49,7 +51,8 @@ class ReturnLaw:
         total = sum(self.outlook.covariance(t + 1).matrix for t in range(days))
         if (A := self._transform) is not None:
             total = A @ total @ A.T
-        return np.asarray((total + np.transpose(total)) / 2 * self.past.variance_ratios(days)[-1])
+        ratio = self.past.variance_ratios(days)[-1] if days > 1 else 1.0
+        return np.asarray((total + np.transpose(total)) / 2 * ratio)
 
     def books(self, weights: np.ndarray, steps: int) -> list[tuple[Book, np.ndarray]]:
         """Give each row's portfolio, and its assets' shares in its variance at each step."""

@@ -16,6 +16,7 @@ from bayescbf.data.units import PER_UNIT, guess_units, require_units
 from bayescbf.forecast.means import MeanForecast, probabilities
 from bayescbf.forecast.return_law import ReturnLaw
 from bayescbf.forecast.risk import MEASURES, Risk, measure
+from bayescbf.io.dates import unit_of
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
 LARGEST_WEIGHT = 10.0  # A larger position is money.
@@ -227,16 +228,13 @@ class ReturnForecast(MeanForecast):
                 f"{large.idxmax()} seems to be in money, and {large.idxmin()} in weights. Measure "
                 "them apart, or give money=True."
             )
-        totals, errors, parts = measure(
-            self._law,
-            books.set_axis(pd.Index(self._assets, name="asset")),
-            float(level),
-            days,
-            self._per_unit(units) if money else 1.0,
-        )
+        books = books.set_axis(pd.Index(self._assets, name="asset"))
+        per_unit = self._per_unit(units) if money else 1.0
+        totals, errors, parts = measure(self._law, books, float(level), days, per_unit)
         figures: list[Any] = [totals[name] if several else totals[name].item() for name in MEASURES]
         figures += [parts, errors] if several else [parts.droplevel(1, axis=1), errors.iloc[0]]
-        about = float(level), days, self.as_of, "money" if money else units
+        unit = unit_of(self._law.past.pool.days.time)
+        about = float(level), days, self.as_of, "money" if money else units, per_unit, unit
         return Risk(*figures, *about)  # type: ignore[call-arg]
 
     def _replayed(self, date: Any, days: int) -> np.ndarray:

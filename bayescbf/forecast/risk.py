@@ -12,7 +12,7 @@ from bayescbf.forecast.return_law import ReturnLaw
 
 MEASURES = ("volatility", "value_at_risk", "expected_shortfall")
 _UNITS = {"money": "money", "percent": "percent", "decimal": "decimals", None: "the returns' units"}
-_SHOWN = 10
+_SHOWN, _TOP = 10, "The largest contributions to the shortfall"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +44,13 @@ class Risk:
     days: int
     as_of: Any
     units: str | None
+    _per_unit: float = 1.0
+    _unit: str = "day"
+
+    def gains(self, returns: pd.Series) -> pd.Series:
+        """Give each portfolio's return under the assets', such as a stress, in the same units."""
+        weights = pd.DataFrame(self.contributions["weight"]).set_axis(self.to_frame().index, axis=1)
+        return returns @ weights / self._per_unit
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the totals and their standard errors, with a row for each portfolio."""
@@ -58,21 +65,25 @@ class Risk:
     def title(self) -> str:
         """Say what the figures are."""
         return (
-            f"Risk over {self.days} step(s) after {format_label(self.as_of)}, at the "
-            f"{100 * self.level:g}% level, in {_UNITS[self.units]}"
+            f"Risk over {self.days} {self._unit}{'s' * (self.days > 1)} after "
+            f"{format_label(self.as_of)}, at the {100 * self.level:g}% level, "
+            f"in {_UNITS[self.units]}"
         )
 
     def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         sizes = pd.DataFrame(self.contributions["expected_shortfall"]).abs().max(axis=1)
-        return self.to_frame(), self.contributions.loc[sizes.nlargest(_SHOWN).index]
+        totals = self.to_frame().iloc[:, : None if self.days > 1 else len(MEASURES)]
+        top = self.contributions.loc[sizes[sizes > 0].nlargest(_SHOWN).index]
+        top = top["expected_shortfall"] if top.columns.nlevels > 1 else top
+        return totals.rename_axis(None), top.rename_axis(None)
 
     def __repr__(self) -> str:
         totals, top = (own.to_string(float_format=spell) for own in self._tables())
-        return f"{self.title}\n{totals}\n\nThe largest contributions\n{top}"
+        return f"{self.title}\n{totals}\n\n{_TOP}\n{top}"
 
     def _repr_html_(self) -> str:
         totals, top = (own.to_html(float_format=spell) for own in self._tables())
-        return f"<p>{escape(self.title)}</p>{totals}<p>The largest contributions</p>{top}"
+        return f"<p>{escape(self.title)}</p>{totals}<p>{_TOP}</p>{top}"
 
 
 def spell(value: float) -> str:

@@ -19,12 +19,19 @@ from bayescbf.io.sheet import Sheet, Text
 from bayescbf.support.errors import InputError
 
 _WEIGHT = re.compile(r"(?i)weight|position|holding|exposure|value|amount|^w$")
+_COUNTED = re.compile(r"(?i)quantit|qty|shares|units|lots|contracts|anzahl|stück")
+_NO_BOOK = re.compile(r"(?i)price|close|last|cost|p&?n?l|beta|rate|return|kurs|prix|\bid\b")
+_SIDES = {"long": 1, "buy": 1, "l": 1, "b": 1, "short": -1, "sell": -1, "s": -1}
+_CURRENCY = re.compile(
+    r"^([-−+(]*)(?:[A-Z]{3} |[A-Z]{0,2}[$€£¥₹] ?)|\s?(?:[$€£¥₹]| [A-Z]{3})(\)?)$"
+)
+_TOTAL = re.compile(r"(?i)(grand |net )?total:?|sum|summe|gesamt")
 _DATED = re.compile(r"(?i)date|time|as.?of:?")
 
 
 def _bare(cell: str) -> tuple[str, float]:
-    """Take off an accountant's brackets and a per cent sign, and give the factor they mean."""
-    text, factor = cell.strip(), 1.0
+    """Take off a currency, an accountant's brackets and a per cent sign; give their factor."""
+    text, factor = _CURRENCY.sub(r"\1\2", " ".join(cell.split())), 1.0
     if re.fullmatch(r"\([^-−+].*\)%?", text):
         text, factor = re.sub(r"[()]", "", text), -1.0
     return (text[:-1].strip(), factor / 100) if text.endswith("%") else (text, factor)
@@ -39,6 +46,19 @@ def _is_word(cell: str) -> bool:
     return not (is_missing(cell) or _is_weight(cell) or re.match(r"[^a-zA-Z]*[#\d]|Err:", cell))
 
 
+def _decimal(texts: Sequence[str]) -> str:
+    """Tell the decimal mark. Sums of money may show it only by their groups of thousands."""
+    for mark, other in (",.", ".,"):
+        if any(re.fullmatch(rf"[-−+]?\d{{1,3}}(\{mark}\d{{3}}){{2,}}", text) for text in texts):
+            return other
+    marked = [text for text in texts if set(text) & set(",.")]
+    if marked and all(re.fullmatch(r"[-−+]?[1-9]\d{1,2}\.\d{3}", text) for text in marked):
+        raise InputError(
+            f"The point in {marked[0]!r} may mark decimals or thousands. Give decimal='.' or ','."
+        )
+    return detect_decimal(texts)
+
+
 def _numbers(cells: Any, owners: Any, decimal: str | None) -> np.ndarray:
     for cell, owner in zip(cells, owners, strict=True):
         if not _is_weight(cell):
@@ -48,7 +68,7 @@ def _numbers(cells: Any, owners: Any, decimal: str | None) -> np.ndarray:
             )
     texts, factors = zip(*map(_bare, cells), strict=True)
     place = [f"The weight of {owner}" for owner in owners].__getitem__
-    values = parse_numbers(pa.array(texts), decimal or detect_decimal(texts), place)
+    values = parse_numbers(pa.array(texts), decimal or _decimal(texts), place)
     shares = np.abs(factors) < 1
     if shares.any() and len(large := np.flatnonzero(~shares & (np.abs(values) > 2))):
         raise InputError(
@@ -90,7 +110,9 @@ def _by_position(cells: np.ndarray, assets: Sequence[Any], decimal: str | None) 
     )
 
 
-def _from_cells(cells: np.ndarray, assets: Sequence[Any], decimal: str | None) -> Any:
+def _from_cells(
+    cells: np.ndarray, assets: Sequence[Any], decimal: str | None, several: bool
+) -> Any:
     known = (positions(cells.flat, assets, "the assets") >= 0).reshape(cells.shape)
     if 1 in cells.shape or not known.any():
         return _by_position(cells, assets, decimal)
@@ -109,25 +131,64 @@ def _from_cells(cells: np.ndarray, assets: Sequence[Any], decimal: str | None) -
         if _DATED.fullmatch(names[first - 1]):
             break
         first -= 1
-    numeric = [j for j in range(rest.shape[1]) if any(map(_is_weight, rest[first:, j]))] or [0]
-    named = [j for j in numeric if first and _WEIGHT.search(rest[first - 1, j])]
-    uncounted = [j for j in numeric if rest[first:, j].tolist() != _counted(len(rest[first:]))]
-    if len(chosen := named or uncounted or numeric) > 1:
+    headers = rest[first - 1] if first else np.full(rest.shape[1], "")
+    kept = known[first:, column] | [not _TOTAL.fullmatch(name) for name in names[first:]]
+    names, rest = names[first:][kept], rest[first:][kept]
+    chosen, signs = _columns(headers, rest, several), _signs(rest)
+    books = {
+        headers[j] or str(j + 1): _numbers(
+            [x or "0" for x in rest[:, j]] if len(chosen) > 1 else rest[:, j], names, decimal
+        )
+        for j in chosen
+    }
+    if len(books) < len(chosen):
+        raise InputError("Two portfolios have the same name. Rename one.")
+    table = pd.DataFrame(books, names)
+    table = table if signs is None else table.abs().mul(signs, axis=0)
+    return table if len(chosen) > 1 else table.iloc[:, 0].rename(None)
+
+
+def _columns(headers: np.ndarray, rest: np.ndarray, several: bool) -> list[int]:
+    """Choose the column of the weights, or one for each of several portfolios."""
+    numeric = [j for j in range(rest.shape[1]) if any(map(_is_weight, rest[:, j]))] or [0]
+    numeric = [j for j in numeric if rest[:, j].tolist() != _counted(len(rest))] or numeric
+    if not (sums := [j for j in numeric if not _COUNTED.search(headers[j])]) or all(
+        _NO_BOOK.search(headers[j]) and not _WEIGHT.search(headers[j]) for j in sums
+    ):
+        raise InputError(
+            f"It holds {abridge(list(headers[numeric]))}. Add a column named value, with each "
+            "position in money."
+        )
+    plain = [j for j in sums if not _NO_BOOK.search(headers[j])]
+    named = [j for j in plain or sums if _WEIGHT.search(headers[j])]
+    named = [j for j in named if not re.search("(?i)position|holding", headers[j])] or named
+    if len(chosen := named or sums) > 1 and not (several and chosen == numeric == plain):
         raise InputError(f"It has {len(chosen)} numbers for each asset. Keep the weights alone.")
-    return pd.Series(_numbers(rest[first:, chosen[0]], names[first:], decimal), names[first:])
+    return chosen
+
+
+def _signs(rest: np.ndarray) -> list[int] | None:
+    """Read a column that says long or short."""
+    sides = ([_SIDES.get(cell.lower(), 0) for cell in column] for column in rest.T)
+    return next((own for own in sides if all(own) and min(own) < 0), None)
 
 
 def _counted(size: int) -> list[str]:
     return list(map(str, range(size)))
 
 
-def read_weights(source: str, assets: Sequence[Any], decimal: str | None = None) -> Any:
-    """Read a file with a row or a column of weights, or text: 0.5,0.5 or IBM=0.5,MSFT=50%."""
+def read_weights(
+    source: str, assets: Sequence[Any], decimal: str | None = None, several: bool = False
+) -> Any:
+    """Read a file with a row or a column of weights, or text: 0.5,0.5 or IBM=0.5,MSFT=50%.
+
+    If there may be `several`, a file with a column for each portfolio gives a frame.
+    """
     if Path(source).is_file():
         try:
             if len(objects := Loader(None, None).open(Path(source))) != 1:
                 raise InputError(f"It holds {abridge(list(objects)) or 'nothing'}. Keep one table.")
-            return _from_cells(_cells(*objects.values()), assets, decimal)
+            return _from_cells(_cells(*objects.values()), assets, decimal, several)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
     names, _, cells = zip(*(part.rpartition("=") for part in source.split(",")), strict=True)

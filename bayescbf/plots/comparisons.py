@@ -1,5 +1,6 @@
 """Pictures for choosing a rank or a model, and for judging its value at risk."""
 
+import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -66,17 +67,28 @@ def value_at_risk(
     require_choice(
         "level", f"{(level := levels[0] if level is None else level):g}", map("{:g}".format, levels)
     )
+    return breaches(risk, model, level, 1.0, "return")
+
+
+def breaches(risk: xr.Dataset, model: str, level: float, factor: float, label: str) -> Figure:
+    """Do the same, with the returns multiplied by a factor."""
     own = risk.sel(model=model).sel(level=level, method="nearest")
-    breach, count = own["breach"].to_numpy(), int((own["value_at_risk"] + own["return"]).count())
+    breach, count = (
+        own["breach"].to_numpy() == 1,
+        int((own["value_at_risk"] + own["return"]).count()),
+    )
     heading = f"The {level * 100:g}% value at risk of {literal(model)}"
     unit = unit_of(risk.indexes["origin"])
     title = f"breached on {breach.sum()} of {count} {unit}s, or {breach.sum() / count:.1%}"
     figure, (axes,) = panels([title], heading, height=3.0)
-    x, gains = time_axis(axes, risk.indexes["origin"]), own["return"].to_numpy()
+    x = time_axis(axes, risk.indexes["origin"])
+    gains, bounds = (factor * own[name].to_numpy() for name in ("return", "value_at_risk"))
     entries = [
         (axes.plot(x, gains, ".", color=DATA, ms=2, alpha=0.6)[0], f"the next {unit}'s return"),
-        (axes.plot(x, -own["value_at_risk"].to_numpy(), color=MODEL, lw=1)[0], "value at risk"),
+        (axes.plot(x, -bounds, color=MODEL, lw=1)[0], "value at risk"),
         (axes.plot(x[breach], gains[breach], "o", color=SECOND, ms=4)[0], "breach"),
     ]
+    axes.set_ylabel(label, fontsize=9)
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
     legend(figure, entries)
     return figure

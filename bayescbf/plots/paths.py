@@ -119,6 +119,7 @@ def fan(
     assets: Sequence[Any] | None = None,
     probs: Sequence[float] = (0.5, 0.8, 0.95),
     of: str = "variance",
+    scale: float = 1.0,
 ) -> Figure:
     """Draw each asset's forecast and intervals.
 
@@ -131,24 +132,28 @@ def fan(
     probs : sequence of float
         The probabilities of the bands.
     of : {"variance", "volatility"}
+    scale : float
+        A factor on the variances, such as 252 to annualise them.
     """
     if not isinstance(forecast, Forecast):
         raise InputError("fan takes a forecast first, such as fit.forecast(20), and then the data.")
     require_choice("quantity", of, ("variance", "volatility"))
     power = 1.0 if of == "variance" else 0.5
-    names, mean = assets_in(forecast.variances), forecast.variances.to_numpy()
+    names, mean = assets_in(forecast.variances), scale * forecast.variances.to_numpy()
     chosen, probs = (
         choose_assets(names, assets),
         sorted(probs, reverse=True) if forecast.predictor else [],
     )
-    bands = [forecast.interval(prob, "variance").to_numpy().clip(0) ** power for prob in probs]
+    bands = [
+        (scale * forecast.interval(prob, "variance").to_numpy().clip(0)) ** power for prob in probs
+    ]
     past, dates = np.empty((0, *mean.shape[1:])), None
     if history is not None:
         recent = _variances(history, slice(-max(20, 3 * len(mean)), None))
         if recent.sizes["asset"] > len(names) and set(names) <= set(assets_in(recent)):
             recent = recent.sel(asset=names)  # The others are gone.
         recent = align_assets(recent, "history", names)
-        past, dates = recent.to_numpy(), _coming_dates(recent.indexes["time"], len(mean))
+        past, dates = scale * recent.to_numpy(), _coming_dates(recent.indexes["time"], len(mean))
     time = (
         pd.RangeIndex(1 - len(past), len(mean) + 1)
         if dates is None

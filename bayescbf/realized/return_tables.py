@@ -140,6 +140,14 @@ def read_table(source: Any, hints: dict[str, Any]) -> pd.DataFrame:
     return pd.concat({name: pd.concat(own) for name, own in each.items()}, axis=1, sort=True)
 
 
+def wanders_like_prices(path: Path, hints: dict[str, Any]) -> bool:
+    """Tell a table whose columns are all positive, and move by a few percent a row."""
+    with warnings.catch_warnings(action="ignore"):
+        table = read_table(path, hints)
+    steps = np.log(table.where(table > 0)).diff().abs().median()
+    return bool(len(table) > 20 and not (table < 0).any(axis=None) and steps.max() < 0.1)
+
+
 def table_returns(frame: pd.DataFrame) -> xr.DataArray:
     """Make a day of the rows that share a date, with an interval for each time of day."""
     time, assets = frame.index, None if isinstance(frame.columns, pd.RangeIndex) else frame.columns

@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayescbf.data.array import abridge
 from bayescbf.io.prices.files import sources
-from bayescbf.io.prices.times import kind_of
+from bayescbf.io.prices.times import DAY, kind_of
 from bayescbf.realized.trades import PriceReader
 from bayescbf.support.errors import InputError
 
@@ -53,3 +53,12 @@ def survey(prices: Any, hints: dict[str, Any]) -> tuple[dict[str, str], pd.DataF
         listing,
         intraday or (named and bool({"close", "adjusted", "bid"} & set(roles.each.values()))),
     )
+
+
+def is_daily(prices: Any, hints: dict[str, Any]) -> bool:
+    """Tell whether the first table has one moment a day for each asset."""
+    first = next(PriceReader(None, None, True, hints, []).read_all(prices), None)
+    if first is None:
+        return False
+    moments = pd.DataFrame({"asset": first.asset, "day": first.clock // DAY, "at": first.clock})
+    return bool(moments.groupby(["asset", "day"])["at"].nunique().max() == 1)

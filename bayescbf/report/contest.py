@@ -6,16 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayescbf.data.panel import is_panel
 from bayescbf.dynamics.har import HAR, WINDOWS
 from bayescbf.evaluation.backtest import backtest
 from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.models.average import Average
-from bayescbf.models.baselines import EWMA, LogHARDRD
+from bayescbf.models.baselines import EWMA, LedoitWolf, LogHARDRD
 from bayescbf.models.conditional import CBF
 from bayescbf.models.factor import Factor
 from bayescbf.models.log_correlation import LogCorrelation
+from bayescbf.models.market import MarketHAR
 
-PAPER, BASELINES = "CBF-HAR", ("log-HAR-DRD", "EWMA")
+PAPER, BASELINES = "CBF-HAR", ("log-HAR-DRD", "EWMA", "Ledoit-Wolf")
+OF_PANELS: dict[str, Any] = {
+    "MarketHAR": MarketHAR(),
+    "Ledoit-Wolf": LedoitWolf(),
+    "EWMA": EWMA(0.99),
+}
 CALIBRATED = 0.05  # How far from 90% an interval's coverage may be.
 _OWN_LAW_WILL_DO = 0.02
 _WINDOWS = {"month": (1, 3, 12), "week": (1, 4, 13, 26)}
@@ -31,7 +38,7 @@ def candidates(
         PAPER: CBF(HAR(short)),
         "log-correlation": LogCorrelation(tuple(lengths)),
     }
-    simple: dict[str, Any] = dict(zip(BASELINES, (LogHARDRD(short), EWMA()), strict=True))
+    simple: dict[str, Any] = dict(zip(BASELINES, (LogHARDRD(short), EWMA()), strict=False))
     if factors:
         models = {name: Factor(model, rank) for name, model in models.items()}
     if large:
@@ -66,10 +73,13 @@ class Contest:
         return bool(abs(self.table["coverage"][self.chosen] - 0.9) <= CALIBRATED)
 
 
-def hold_contest(Y: Any, models: dict[str, Any], window: int, loss: str, **options: Any) -> Contest:
+def hold_contest(
+    Y: Any, models: dict[str, Any], window: int, loss: str, horizon: int, **options: Any
+) -> Contest:
     """Choose the least loss among the models whose intervals hold; failing any, among all."""
-    refit_every = int(np.clip(window // 60 * 10, 10, 100))
-    scores = backtest(Y, models, window, (1, 5), refit_every, method="bootstrap", **options)
+    refit_every = int(np.clip(window // 60 * 10, 10, 100)) * (1 + is_panel(Y))
+    further = max(1, min(horizon, (len(Y) - window) // 10))
+    scores = backtest(Y, models, window, (1, further), refit_every, method="bootstrap", **options)
     means = scores.density.mean("origin").to_pandas()
     own, resampled = means["own_coverage"], means["coverage"]
     by_law = (own - 0.9).abs() <= np.maximum(_OWN_LAW_WILL_DO, (resampled - 0.9).abs())

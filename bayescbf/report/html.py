@@ -26,6 +26,7 @@ th, td { padding: .2rem .5rem; border-bottom: 1px solid #e4e4e4; white-space: pr
 thead th { white-space: normal; overflow-wrap: normal; vertical-align: bottom; }
 thead th[colspan] { text-align: center; }
 tbody th, .text td, .text th { text-align: left; }
+.text td { white-space: normal; }
 tbody th { font-weight: 500; }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .1rem 1rem; }
 dt { color: #555; } dd { margin: 0; }

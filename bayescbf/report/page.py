@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,11 @@ from bayescbf import __version__, plots
 from bayescbf.data import inspection
 from bayescbf.data.array import assets_in, format_label
 from bayescbf.data.cleaning import flag_outliers
-from bayescbf.data.labels import portfolio_weights
 from bayescbf.evaluation.tables import LossTables
 from bayescbf.plots.style import narrow
-from bayescbf.report.analysis import Analysis
+from bayescbf.report import risk_sections
+from bayescbf.report.analysis import Analysis, Paper
+from bayescbf.report.contest import PAPER
 from bayescbf.report.html import STYLE, facts, heading, picture, table, text
 from bayescbf.report.verdict import INTERVALS, LOSS_NAMES, verdict
 from bayescbf.support.errors import ModelWarning
@@ -23,78 +25,78 @@ _LISTED = 10
 _BOUNDS = ("forecast", "5%", "95%")
 
 
-def _steps(found: Analysis) -> dict[int, str]:
-    last = len(found.forecast.mean)
-    return {0: f"next {found.unit}"} | ({last - 1: f"in {last} {found.unit}s"} if last > 1 else {})
+_KEYS = {
+    "stein": "Stein loss is tr(H⁻¹Y) − ln det(H⁻¹Y) − n, for a forecast H of the matrix Y. It is "
+    "zero for a perfect forecast, has no units, and punishes too little risk most.",
+    "frobenius": "The Frobenius error is the root of the sum of the entries' squared errors.",
+    "qlike": "QLIKE loss is (ln det H + tr H⁻¹Y) / n, for a forecast H of the matrix Y. It "
+    "punishes too little risk most, and only its differences have a meaning.",
+    "risk": "Risk is the yearly volatility that the model's minimum-variance portfolio then had, "
+    "in the returns' units.",
+    "bias": "Bias is that volatility over its forecast, and should be 1.",
+}
+
+
+def _shown(found: Analysis, most: int) -> list[Any]:
+    """Choose assets: all of a few, and else the largest contributors."""
+    names = assets_in(found.forecast.variances)
+    if len(names) <= most or found.exposure is None:
+        return names[:most]
+    return list(found.exposure.positions.index[:most])
+
+
+def _matrix_units(found: Analysis) -> tuple[float, str]:
+    """Give the factor that annualises a variance, in percent if the units are known."""
+    known = found.portfolio.units is not None
+    if known and found.exposure is not None:  # The matrices need not have the returns' units.
+        sizes = np.diag(found.forecast.return_covariance()) / found.forecast.variances[0]
+        known = 0.1 < np.median(sizes) < 20
+    if known:
+        return found.year * found.portfolio.percent**2, "in percent"
+    return found.year, "in the root of the data's units"
 
 
 def _forecast(found: Analysis) -> Iterator[str]:
-    forecast, contest = found.forecast, found.contest
+    forecast, unit, (scale, units) = found.forecast, found.unit, _matrix_units(found)
+    hours = "" if found.paper is None else " They cover the matrices' hours, and so maybe no night."
     yield text(
-        f"Volatilities for one {found.unit}, in the root of the data's units, as of "
-        f"{format_label(forecast.as_of)}. Each forecast is the root of the mean variance. The "
-        f"bands hold 50% and 90%, from {INTERVALS[contest.table['method'][contest.chosen]]}."
+        f"These are the annualised volatilities of single {unit}s, {units}.{hours} The bands hold "
+        f"50% and 90%, from {INTERVALS[found.contest.table['method'][found.contest.chosen]]}."
     )
     yield from (
         text(note, "bad")
         for note in found.result.summary().notes
         if "explosive" in note or "converge" in note
     )
-    yield picture(plots.fan(forecast, found.used, probs=(0.5, 0.9), of="volatility"))
+    drawn = _shown(found, _LISTED if found.paper else 4)
+    yield picture(plots.fan(forecast, found.used, drawn, (0.5, 0.9), "volatility", scale))
     spreads = np.sqrt(
-        [forecast.mean.to_numpy().diagonal(0, 1, 2), *forecast.interval(0.9, "variance").clip(0)]
+        scale * np.array([forecast.variances, *forecast.interval(0.9, "variance").clip(0)])
     )
+    steps = {0: f"next {unit}"} | {h - 1: f"{unit} {h} alone" for h in spreads.shape[1:2] if h > 1}
     columns = {
         (when, k): own[h]
-        for h, when in _steps(found).items()
+        for h, when in steps.items()
         for k, own in zip(_BOUNDS, spreads, strict=True)
     }
-    yield table(pd.DataFrame(columns, assets_in(found.used)))
-    if found.used.shape[1] > 1:
+    every = pd.DataFrame(columns, assets_in(forecast.variances))
+    yield table(every if found.paper else every.loc[_shown(found, _LISTED)])
+    if found.paper and len(every) > 1:
         yield picture(plots.correlations(forecast))
 
 
-def _portfolio(found: Analysis) -> Iterator[str]:
-    forecast, contest, assets = found.forecast, found.contest, assets_in(found.used)
-    w, steps = portfolio_weights(found.weights, assets), _steps(found)
-    held = ", ".join(f"{name} {x:.3g}" for name, x in zip(assets, w, strict=True) if x)
-    yield text(
-        "The assets have equal weights; give others with --weights."
-        if found.weights is None
-        else f"The weights are {held}."
-    )
-    spreads = (
-        np.sqrt(forecast.mean.to_numpy() @ w @ w),
-        *forecast.interval(0.9, "volatility", w).to_numpy(),
-    )
-    columns = dict(zip(("volatility", "5%", "95%"), spreads, strict=True))
-    if contest.scores.risk:
-        columns["1% value at risk"] = forecast.value_at_risk(0.01, w).to_numpy()
-        columns["1% shortfall"] = forecast.expected_shortfall(0.01, w).to_numpy()
-    yield table(pd.DataFrame(columns).loc[list(steps)].rename(index=steps))
-    if not contest.scores.risk:
-        yield text("A value at risk needs returns: give them with --returns.")
-        return
-    yield text(
-        f"Losses are positive, in the returns' units, and of that {found.unit} alone. Below is how "
-        "the value at risk did out of sample. A p-value under 0.05 is evidence against it: "
-        "Kupiec's tests the rate of breaches, and Christoffersen's also whether they cluster."
-    )
-    record = (
-        contest.scores.risk_table()
-        .xs(contest.chosen, level="model")
-        .rename(index=lambda x: f"{100 * x:g}%")
-    )
-    names = {
-        "breach_rate": "breached",
-        "kupiec_p": "Kupiec p",
-        "christoffersen_p": "Christoffersen p",
+def _without_returns(found: Analysis) -> Iterator[str]:
+    book, forecast = found.portfolio, found.forecast
+    equal = "The assets have equal weights; give others with --weights. " * (book.weights is None)
+    yield text(f"{equal}{book.key} They are annualised, and cover the matrices' hours.")
+    summed = forecast.cumulative()
+    spreads = [summed.volatility(book.weights), *summed.interval(0.9, "volatility", book.weights)]
+    rows = {
+        found.span(h): np.array(spreads)[:, h - 1] * np.sqrt(found.year / h)
+        for h in sorted({1, len(forecast.variances)})
     }
-    yield table(
-        record[list(names)].rename(columns=names),
-        formats=dict.fromkeys(names.values(), ".3f") | {"breached": ".1%"},
-    )
-    yield picture(plots.value_at_risk(contest.scores, contest.chosen))
+    yield table(pd.DataFrame(rows, ["volatility", "5%", "95%"]).T.map(book.spell))
+    yield text("A value at risk and its contributors need returns: give them with --returns.")
 
 
 def _contest(found: Analysis) -> Iterator[str]:
@@ -107,18 +109,27 @@ def _contest(found: Analysis) -> Iterator[str]:
         f"ahead among the models whose 90% intervals held 85% to 95%. The same {unit}s chose the "
         "winner and measure it, so its figures are somewhat flattered."
     )
-    if found.factor_reason:
+    if found.factor_reason and found.paper:
         yield text(
-            f"Factor models are used, because {found.factor_reason}. With rank {found.fit.rank}, "
-            "they have no log score. MarketHAR is made for such data: compare it in a backtest."
+            f"Factor models are used, because {found.factor_reason}. With rank "
+            f"{found.paper.fit.rank}, they have no log score. MarketHAR is made for such data: "
+            "compare it in a backtest."
         )
-        yield picture(plots.eigenvalue_ratios(found.fit))
+        yield picture(plots.eigenvalue_ratios(found.paper.fit))
     yield heading("Point forecasts: lower is better")
-    tables, losses = LossTables(scores.losses), list(dict.fromkeys((contest.loss, "frobenius")))
+    others = ("frobenius",) if found.paper else ("risk", "bias")
+    tables, losses = LossTables(scores.losses), list(dict.fromkeys((contest.loss, *others)))
     cells = tables.marked(losses, contest.chosen, latex=False).drop(columns="count", level=0)
-    ahead = {"1-step": f"1 {unit} ahead", "5-step": f"5 {unit}s ahead"}
+    last = int(scores.losses["horizon"][-1])
+    ahead = {f"{last}-step": f"{unit} {last} alone", "1-step": f"next {unit}"}
     yield table(cells.rename(columns=ahead | LOSS_NAMES))
-    yield text(tables.footnote(losses, contest.chosen), "small")
+    yield text(" ".join(_KEYS[loss] for loss in losses), "small")
+    yield text(
+        f"A mark says that a model did worse than {contest.chosen} by more than chance: † at the "
+        "10% level, * at 5% and ⋄ at 1%, by the Diebold-Mariano test. A mark in brackets says that "
+        "it did better." + " None stands for singular forecasts." * ("none" in cells.to_string()),
+        "small",
+    )
     yield from (
         text(f"{name} failed {len(own)} time(s), first with {own['message'].iloc[0]}", "bad")
         for name, own in scores.failures.groupby("model")
@@ -131,27 +142,35 @@ def _contest(found: Analysis) -> Iterator[str]:
         f"one {unit} ahead unless it says otherwise. The baselines have no law of their own."
     )
     shares = contest.table[["log score", "own law", "bootstrap"]].copy()
-    if scores.coverage is not None:
-        shares[f"bootstrap, 5 {unit}s"] = scores.coverage.sel(horizon=5).mean("origin").to_series()
+    if scores.coverage is not None and found.paper and last > 1:
+        shares[f"bootstrap, {unit} {last}"] = scores.coverage[:, -1].mean("origin").to_series()
     yield table(shares, formats=dict.fromkeys(shares.columns[1:], ".1%") | {"log score": ".2f"})
 
 
-def _paper(found: Analysis) -> Iterator[str]:
-    point, posterior, checks = found.fit.summary(), found.posterior.summary(), found.checks.table
-    method = "NUTS" if found.posterior.pareto_k is None else "the Laplace approximation"
+def _paper(found: Analysis, own: Paper) -> Iterator[str]:
+    point, posterior, checks = own.fit.summary(), own.posterior.summary(), own.checks.table
+    method = "NUTS" if own.posterior.pareto_k is None else "the Laplace approximation"
     yield text(
-        f"This is {found.fit.model.name} on all the {found.unit}s: the two-step estimate, and the "
+        "This section examines CBF-HAR under its own matrix-F law, for readers of the paper. "
+        + (
+            "The forecasts above come from it."
+            if (found.contest.chosen, found.contest.table["method"].get(PAPER))
+            == (PAPER, "simulation")
+            else "The intervals and the risk above do not rest on that law, so a check that fails "
+            "here says nothing against them. The contest judges those."
+        )
+    )
+    yield text(
+        f"This is {own.fit.model.name} on all the {found.unit}s: the two-step estimate, and the "
         f"posterior by {method}. The posterior holds the mean at its sample value and trusts the "
         "model's tails, so it is often the narrower. A smaller nu2 means heavier tails."
     )
     drawn = posterior.tables["Posterior"][["mean", "sd", "2.5%", "97.5%"]]
-    both = pd.concat(
-        {"two-step": found.fit.coefficients(), "posterior": drawn}, axis=1, join="inner"
-    )
+    both = pd.concat({"two-step": own.fit.coefficients(), "posterior": drawn}, axis=1, join="inner")
     tails = both.index.str.startswith("nu")
     yield table(both[tails], formats=dict.fromkeys(both, ".2f"))
     yield table(both[~tails], formats=dict.fromkeys(both, ".3f"))
-    yield from (text(note, "bad") for note in [*found.fit.notes, *found.posterior.notes])
+    yield from (text(note, "bad") for note in [*own.fit.notes, *own.posterior.notes])
     keys = ("Chains x draws", "Divergences", "Largest R-hat", "Smallest bulk ESS", "Pareto k")
     yield facts({key: posterior.facts[key] for key in keys if key in posterior.facts})
     if (tests := point.tables.get("Inner-product tests")) is not None:
@@ -160,21 +179,24 @@ def _paper(found: Analysis) -> Iterator[str]:
         yield table(
             tests, formats={name: ".3f" if name.endswith(" p") else ".1f" for name in tests}
         )
-    yield heading(f"Predictive checks: {checks['passed'].sum()} of {len(checks)} passed")
+    yield heading(
+        f"Checks of the matrix-F law, not of the forecast above: "
+        f"{checks['passed'].sum()} of {len(checks)} passed"
+    )
     yield text(
         "Each sets a feature of the data against the range of 98% of the series simulated from the "
-        "posterior. They judge this model's own law, which a bootstrap does not use."
+        "posterior."
     )
     for name, row in checks.iterrows():
         outcome, kind = ("passed", "good") if row["passed"] else ("failed", "bad")
         yield text(f"{str(name).capitalize()}, {outcome}. {row['finding']}", kind)
-    yield picture(plots.tails(found.checks))
-    yield picture(plots.pit(found.posterior, assets=assets_in(found.posterior.Y)[:5]))
+    yield picture(plots.tails(own.checks))
+    yield picture(plots.pit(own.posterior, assets=assets_in(own.posterior.Y)[:5]))
 
 
 def _data(found: Analysis) -> Iterator[str]:
     unit, made = found.unit, found.Y.attrs
-    if "prices" in made:
+    if "prices" in made and found.paper:
         grid = f" on a grid of {made['every']}" if "every" in made else ""
         yield text(
             f"The matrices were made from prices ({made['prices']}) by the {made['method']} "
@@ -187,7 +209,9 @@ def _data(found: Analysis) -> Iterator[str]:
         }
     )
     if notes := made.get("notes"):
-        yield text(notes, "bad")
+        yield text(notes, "bad" if found.paper else "small")
+    if found.paper is None:
+        return
     bad, faults = inspection.bad_days(found.Y, _LISTED)
     if len(bad):
         yield text(
@@ -206,22 +230,30 @@ def _data(found: Analysis) -> Iterator[str]:
         yield table(
             outliers.loc[outliers["score"].abs().nlargest(5).index].rename(index=format_label)
         )
-    yield picture(plots.series(found.used, found.fit, assets_in(found.used)[:3]))
+    yield picture(plots.series(found.used, found.paper.fit, assets_in(found.used)[:3]))
+
+
+def _sections(found: Analysis) -> dict[str, Iterator[str]]:
+    sections = {"Portfolio": _without_returns(found)}
+    if own := found.exposure:
+        sections["Portfolio"] = risk_sections.portfolio(found, own)
+        sections["Breaches"] = risk_sections.record(found, own)
+        sections["Stress"] = risk_sections.stress(found, own)
+        sections["Doubtful data"] = risk_sections.problems(found, own)
+    sections |= {"Forecast": _forecast(found), "Contest": _contest(found)}
+    sections |= {"The paper's model": _paper(found, found.paper)} if found.paper else {}
+    return sections | {"Data": _data(found)}
 
 
 def render(found: Analysis, title: str) -> str:
     """Write the page."""
-    sections = {
-        "Forecast": _forecast,
-        "Portfolio": _portfolio,
-        "Contest": _contest,
-        "The paper's model": _paper,
-        "Data": _data,
-    }
     with warnings.catch_warnings(), narrow():  # The page gives the coverage that was measured.
         warnings.simplefilter("ignore", ModelWarning)
-        first, *rest = verdict(found)
-        lead = f"<strong>{escape(first)}</strong> {escape(' '.join(rest))}"
+        sections, kind = _sections(found), "good" if found.contest.calibrated else "bad"
+        leads = [
+            f'<p class="{kind}"><strong>{escape(first)}</strong> {escape(" ".join(rest))}</p>'
+            for first, *rest in verdict(found)
+        ]
         lines = [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -229,16 +261,16 @@ def render(found: Analysis, title: str) -> str:
             "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
             f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
             f"<style>{STYLE}</style></head>",
-            f"<body><h1>Realized covariance report: {escape(title)}</h1>",
-            f'<p class="{"good" if found.contest.calibrated else "bad"}">{lead}</p>',
+            f"<body><h1>{'Covariance' if found.paper else 'Risk'} report: {escape(title)}</h1>",
+            *leads,
             "<nav>"
             + " ".join(f'<a href="#s{i}">{x}</a>' for i, x in enumerate(sections))
             + "</nav>",
         ]
         for i, (name, section) in enumerate(sections.items()):
-            lines += [f'<h2 id="s{i}">{name}</h2>', *section(found)]
-    credit = (
-        f"Made by bayescbf {__version__}. CBF is the model of Zhou, Jiang, Zhu and Li; the log "
-        "correlations are those of Archakov and Hansen."
+            lines += [f'<h2 id="s{i}">{name}</h2>', *section]
+    credit = f"Made by bayescbf {__version__}." + bool(found.paper) * (
+        " CBF is the model of Zhou, Jiang, Zhu and Li; the log correlations are those of Archakov "
+        "and Hansen."
     )
     return "\n".join([*lines, f"<footer>{credit}</footer></body></html>", ""])

@@ -1,14 +1,11 @@
 """The report's conclusion, in a few plain sentences."""
 
-import numpy as np
-
-from bayescbf.data.array import assets_in, format_label
-from bayescbf.data.labels import portfolio_weights
+from bayescbf.data.array import format_label
 from bayescbf.report.analysis import Analysis
 from bayescbf.report.contest import BASELINES
 
 INTERVALS = {"simulation": "its own intervals", "bootstrap": "bootstrap intervals"}
-LOSS_NAMES = {"stein": "Stein loss", "frobenius": "Frobenius error"}
+LOSS_NAMES = {"stein": "Stein loss", "frobenius": "Frobenius error", "qlike": "QLIKE loss"}
 _CLEAR_GAIN = 0.02
 _NAMES = {
     "CBF-HAR": "the paper's CBF-HAR model",
@@ -24,8 +21,9 @@ def _against_baseline(found: Analysis) -> str:
         return "No baseline could be fitted to compare it with."
     if contest.chosen == contest.baseline:
         return f"That is a simple baseline: no model whose intervals held had a lower {loss}."
-    ratio = table["loss"][contest.chosen] / table["loss"][contest.baseline]
-    gap = f"{abs(ratio - 1):.1%} {'below' if ratio < 1 else 'above'}"
+    own, other = table["loss"][[contest.chosen, contest.baseline]]
+    size = f"{abs(own - other):.3f}" if contest.loss == "qlike" else f"{abs(own / other - 1):.1%}"
+    gap = f"{size} {'below' if own < other else 'above'}"
     text = f"Its {loss} was {gap} that of the best baseline, {contest.baseline}"
     if contest.scores.losses.sizes["origin"] < 14:
         return f"{text}."
@@ -45,38 +43,62 @@ def _passed_over(found: Analysis) -> list[str]:
     """Name a model with clearly better point forecasts, which lost on its intervals."""
     table, chosen = found.contest.table, found.contest.chosen
     best = str(table["loss"].idxmin())
-    if (gain := 1 - table["loss"][best] / table["loss"][chosen]) < _CLEAR_GAIN:
+    absolute = found.contest.loss == "qlike"  # It has no zero, so its ratios mean nothing.
+    gain = (table["loss"][chosen] - table["loss"][best]) / (absolute or table["loss"][chosen])
+    if gain < _CLEAR_GAIN:
         return []
+    size = format(gain, ".3f" if absolute else ".1%")
     return [
         f"For point forecasts alone, take {_name(found, best)}: its "
-        f"{LOSS_NAMES[found.contest.loss]} was {gain:.1%} lower, but its intervals held "
+        f"{LOSS_NAMES[found.contest.loss]} was {size} lower, but its intervals held "
         f"{table['coverage'][best]:.1%}."
     ]
 
 
-def verdict(found: Analysis) -> list[str]:
-    """Say what to use, how far it can be trusted, and what it forecasts."""
-    contest, unit, forecast = found.contest, found.unit, found.forecast
+def headline(found: Analysis) -> list[str]:
+    """Say what the portfolio risks."""
+    book, unit, forecast = found.portfolio, found.unit, found.forecast
+    whose = "an equal-weight portfolio" if book.weights is None else "the portfolio"
+    opening, year = f"As of {format_label(forecast.as_of)}, ", found.year**0.5
+    units = [] if book.units and not book.money else [book.key]
+    if found.exposure is None:
+        low, high = year * forecast.interval(0.9, "volatility", book.weights).to_numpy()[:, 0]
+        return [
+            f"{opening}the next {unit}'s volatility of {whose} is "
+            f"{book.spell(year * float(forecast.volatility(book.weights)[0]))} a year, and between "
+            f"{book.spell(low)} and {book.spell(high)} with probability 90%.",
+            "That covers only the hours that the matrices do, which often leave out the night.",
+            *units,
+        ]
+    first, *later = found.exposure.risks
+    further = "".join(f", and {book.spell(x.value_at_risk)} over {x.days} {unit}s" for x in later)
+    return [
+        f"{opening}the 1% value at risk is {book.spell(first.value_at_risk)} for {whose} over the "
+        f"next {unit}{further}.",
+        f"Its volatility is {book.spell(year * first.volatility)} a year. Both run from close to "
+        "close, so they include the night.",
+        *units,
+    ]
+
+
+def choice(found: Analysis) -> list[str]:
+    """Say which model to use, and how far it can be trusted."""
+    contest, unit = found.contest, found.unit
     row, count = contest.table.loc[contest.chosen], contest.scores.losses.sizes["origin"]
-    choice = f"{_name(found, contest.chosen)}, with {INTERVALS[row['method']]}"
+    chosen = f"{_name(found, contest.chosen)}, with {INTERVALS[row['method']]}"
     opening = (
-        f"Use {choice}."
+        f"Use {chosen}."
         if contest.calibrated
         else f"No model's intervals are calibrated on these data, so trust none of them. "
-        f"The best point forecasts are those of {choice}."
+        f"The best point forecasts are those of {chosen}."
     )
-    w = portfolio_weights(found.weights, assets_in(found.used))
-    low, high = forecast.interval(0.9, "volatility", w).to_numpy()[:, 0]
-    portfolio = "an equal-weight portfolio" if found.weights is None else "the portfolio"
-    coming = (
-        f"As of {format_label(forecast.as_of)}, it puts the next {unit}'s volatility of "
-        f"{portfolio} at {np.sqrt(w @ forecast.mean.to_numpy()[0] @ w):.3g}, and between "
-        f"{low:.3g} and {high:.3g} with probability 90%."
-    )
-    if contest.scores.risk:
-        coming += f" The 1% value at risk is {float(forecast.value_at_risk(0.01, w)[0]):.3g}."
     held = (
         f"Over {count} {unit}s out of sample, its 90% intervals held {row['coverage']:.1%} of "
         f"the next {unit}'s variances."
     )
-    return [opening, held, _against_baseline(found), *_passed_over(found), coming]
+    return [opening, held, _against_baseline(found), *_passed_over(found)]
+
+
+def verdict(found: Analysis) -> list[list[str]]:
+    """Give both paragraphs. For a panel the portfolio comes first."""
+    return [choice(found), headline(found)][:: 1 if found.paper else -1]

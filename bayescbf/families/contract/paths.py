@@ -7,6 +7,8 @@ from typing import override
 
 import numpy as np
 
+from bayescbf.support.weighted import quantiles
+
 
 class Paths(ABC):
     """Draws of the coming matrices. Every answer is by (path, step), and then its own axes."""
@@ -31,6 +33,10 @@ class Paths(ABC):
     def diagonal(self, assets: np.ndarray) -> np.ndarray:
         """Give some variances. Each has its right law, but together they need not."""
         return self.entries(assets, assets)
+
+    def bounds(self, assets: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Give the quantiles of some variances on the first step, by (level, asset)."""
+        return quantiles(self.diagonal(assets)[:, 0], levels, weights)
 
     def portfolio(self, weights: np.ndarray) -> np.ndarray:
         """Give w′Yw."""

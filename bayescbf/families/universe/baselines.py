@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, override
 
 import numpy as np
@@ -39,6 +40,18 @@ class _Flat(Outlook):
 
 
 class _Average(Universe):
+    _last: tuple[State, Outlook] | None = None
+
+    @abstractmethod
+    def matrix(self, state: State, at: np.ndarray) -> np.ndarray:
+        """Give the average for the assets at these positions."""
+
+    @override
+    def expect(self, state: State) -> Outlook:
+        if (last := self._last) is None or last[0] is not state:
+            last = self._last = state, _Flat(state[0], partial(self.matrix, state))
+        return last[1]
+
     @abstractmethod
     def smooth(self, series: pd.DataFrame) -> Any:
         """Give the same average of single series, up to each day."""
@@ -82,11 +95,9 @@ class PanelSmoother(_Average):
         )
 
     @override
-    def expect(self, state: State) -> Outlook:
-        presence, sums, weights = state
-        return _Flat(
-            presence, lambda at: sums[at][:, at] / np.sqrt(np.outer(weights[at], weights[at]))
-        )
+    def matrix(self, state: State, at: np.ndarray) -> np.ndarray:
+        _, sums, weights = state
+        return np.asarray(sums[at][:, at] / np.sqrt(np.outer(weights[at], weights[at])))
 
 
 @dataclass(eq=False)
@@ -106,15 +117,14 @@ class Shrunk(_Average):
         return state[0].after(days.present), recent[-self.window :]
 
     @override
-    def expect(self, state: State) -> Outlook:
-        def matrix(at: np.ndarray) -> np.ndarray:
-            days, n = state[1], len(at)
-            counts = days.present[:, at].sum(axis=0).clip(1)
-            X = days.intervals[..., at] / np.sqrt(counts)
-            S = (rows := X.reshape(-1, n)).T @ rows
-            mean, size = S.trace() / n, np.vdot(S, S)
-            noise = np.square(X @ X.mT).sum() - size / days.present[:, at].any(axis=1).sum()
-            share = np.clip(noise / max(size - n * mean**2, 1e-300), 0, 1)
-            return np.asarray((1 - share) * S + share * mean * np.eye(n))
-
-        return _Flat(state[0], matrix)
+    def matrix(self, state: State, at: np.ndarray) -> np.ndarray:
+        days, n = state[1], len(at)
+        counts = days.present[:, at].sum(axis=0).clip(1)
+        X = days.intervals.take(at, axis=-1) / np.sqrt(counts)
+        S = (rows := X.reshape(-1, n)).T @ rows
+        mean, size = S.trace() / n, np.vdot(S, S)
+        noise = np.square(X @ X.mT).sum() - size / days.present[:, at].any(axis=1).sum()
+        share = np.clip(noise / max(size - n * mean**2, 1e-300), 0, 1)
+        S *= 1 - share
+        S.flat[:: n + 1] += share * mean
+        return np.asarray(S)

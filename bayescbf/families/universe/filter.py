@@ -15,6 +15,7 @@ from bayescbf.families.contract.paths import Paths
 from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.families.universe.ratio_law import RatioLaw
 from bayescbf.support.errors import InputError
+from bayescbf.support.weighted import quantiles
 
 BURN_IN = 22
 _LARGEST_DRAW = 1e8  # Numbers, in the whole matrices of a forecast's paths.
@@ -88,6 +89,11 @@ class Scaled(Paths):
     @override
     def diagonal(self, assets: np.ndarray) -> np.ndarray:
         return self.shocks.ratios[1, ..., None] * self._variances[:, assets]
+
+    @override
+    def bounds(self, assets: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        ratios = quantiles(self.shocks.ratios[1, :, 0], levels, weights)
+        return np.outer(ratios, self._variances[0, assets])
 
     @override
     def portfolio(self, weights: np.ndarray) -> np.ndarray:

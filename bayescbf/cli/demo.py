@@ -1,0 +1,74 @@
+"""The command that shows the package on real data."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from bayescbf.cli.options import Seed
+from bayescbf.cli.output import headless_plots, save_figure, save_series, save_table, wrote
+from bayescbf.cli.pages import write_report
+
+_POSITIONS = {"AAPL": 900, "MSFT": 800, "JPM": 600, "XOM": 500, "UNH": 500, "JNJ": 400, "PG": 400}
+_POSITIONS |= {"HD": 300, "AMD": 250, "RRC": 150, "BAC": -300, "KO": -250, "GE": -150}  # Thousands.
+
+
+def _matrices(output: Path, draws: int, seed: int | None) -> Path:
+    from bayescbf.realized.example import example
+    from bayescbf.report.analysis import analyse
+
+    print("Monthly realized covariances of the S&P 500, the NASDAQ and WTI oil, 1999 to 2018,")
+    print("from the daily prices in the arch package. Each step is a month.\n", flush=True)
+    Y, returns = example(returns=True)
+    save_series(Y, output / "rcov.csv")
+    save_table(returns, output / "returns.csv")
+    found = analyse(Y, 12, draws, None, seed, returns)
+    assert found.paper is not None
+    print(found.paper.fit.summary(), flush=True)
+    found.paper.posterior.save(output / "posterior.nc")
+    wrote(output / "posterior.nc")
+    save_table(found.forecast.to_frame(), output / "forecast.csv")
+    save_figure(headless_plots().fan(found.forecast, Y, of="volatility"), output / "fan.png")
+    said = write_report(found, "S&P 500, NASDAQ and WTI, monthly", page := output / "report.html")
+    print(f"\n{said}")
+    return page
+
+
+def _stocks(output: Path, seed: int | None) -> Path:
+    import pandas as pd
+    from skfolio.datasets import load_sp500_dataset
+
+    from bayescbf.realized.panel import panel
+    from bayescbf.report.analysis import analyse_panel
+    from bayescbf.report.portfolio import Portfolio
+
+    print("\nDaily prices of twenty US stocks, 2013 to 2022, from the skfolio package, and")
+    print("positions in dollars that are made up.\n", flush=True)
+    prices = load_sp500_dataset()["2013":]
+    positions = 1000 * pd.Series(_POSITIONS, name="value").rename_axis("ticker")
+    save_table(prices, output / "prices.csv")
+    save_table(positions, output / "positions.csv")
+    book = Portfolio.of(positions, list(prices), True, "percent")
+    found = analyse_panel(panel(prices), 10, seed, book, 1)
+    print(found.forecast.risk(positions, days=10), flush=True)
+    print(f"\n{write_report(found, 'twenty US stocks, daily', page := output / 'risk.html')}")
+    return page
+
+
+def demo(
+    output: Annotated[Path, Option("--output", "-o", help="The folder to write to.")] = Path(
+        "bayescbf-demo"
+    ),
+    draws: Annotated[int, Option(help="Kept draws in each chain.")] = 1000,
+    seed: Seed = 1,
+) -> None:
+    """Run the paper's model on matrices, and measure a portfolio's risk, on real data."""
+    output.mkdir(parents=True, exist_ok=True)
+    pages = [_matrices(output, draws, seed)]
+    if find_spec("skfolio"):
+        pages.append(_stocks(output, seed))
+    else:
+        print("\nTo see the risk of daily stocks too, install skfolio, which ships their prices.")
+    print(f"\nOpen {' and '.join(map(str, pages))} in a browser.")
+    print("For your own data: bayescbf report FILE")

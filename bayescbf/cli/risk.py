@@ -1,0 +1,99 @@
+"""The command that measures the risk of positions."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from bayescbf.cli.model_options import ModelOptions, Sampler
+from bayescbf.cli.options import Beside, HalfLife, Hints, Json, Money, Seed, destination, given
+from bayescbf.cli.output import emit, save_table
+from bayescbf.cli.prediction import Bayesian, obtain
+from bayescbf.support.errors import InputError
+
+_POSITIONS = "A file of weights or of money, with a column for each portfolio; or IBM=6e5,KO=4e5."
+
+
+def _stresses(shocks: list[str], dates: list[str]) -> dict[str, Any]:
+    from bayescbf.io.weights import read_weights
+
+    if bare := [text for text in shocks if "=" not in text or "%" in text]:
+        raise InputError(
+            f"--shock takes returns by name, in their units, as in SPY=-10, not {bare[0]!r}."
+        )
+    return {text: read_weights(text, []) for text in shocks} | {date: date for date in dates}
+
+
+def _table(found: Any) -> Any:
+    """Give a row for each portfolio, and after it one for each of its positions."""
+    import pandas as pd
+
+    totals, parts, each = found.to_frame(), found.contributions, {}
+    for name, total in totals.iterrows():
+        own = parts.xs(name, axis=1, level=1) if parts.columns.nlevels > 1 else parts
+        own = own[own["weight"] != 0].sort_values("expected_shortfall", ascending=False)
+        whole = pd.DataFrame([{"weight": own["weight"].sum(), **total}], ["(total)"])
+        each[name] = pd.concat([whole, own])[[*own, *totals.columns[3:]]]
+    return pd.concat(each, names=["portfolio", "asset"])
+
+
+def risk(
+    source: Annotated[Path, Argument(help="Prices, a panel, matrices, or a saved result.")],
+    positions: Annotated[str | None, Argument(help=f"{_POSITIONS} [equal weights]")] = None,
+    *,
+    weights: Annotated[
+        str | None, Option("--weights", "--positions", help="The positions, as a flag.")
+    ] = None,
+    level: Annotated[float, Option(help="The tail's probability.")] = 0.01,
+    days: Annotated[int, Option("--days", "--horizon", help="How long they are held.")] = 1,
+    money: Money = None,
+    shock: Annotated[
+        list[str] | None, Option(help="A stress test, such as SPY=-10,TLT=2; repeatable.")
+    ] = None,
+    replay: Annotated[
+        list[str] | None, Option(help="A past date whose returns are replayed; repeatable.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        destination("Write the table: .xlsx, .csv, .json or the like.", "--output", "-o"),
+    ] = None,
+    half_life: HalfLife = None,
+    seed: Seed = None,
+    as_json: Json = False,
+    choice: ModelOptions,
+    posterior: Bayesian = False,
+    sampler: Sampler,
+    beside: Beside,
+    hints: Hints,
+) -> None:
+    """Give the volatility, value at risk and expected shortfall of positions, and their parts."""
+    import pandas as pd
+
+    from bayescbf.data.array import format_label
+    from bayescbf.forecast.risk import spell
+    from bayescbf.io.weights import read_weights
+    from bayescbf.results.archive import is_archive
+
+    if positions and weights:
+        raise InputError("The positions are given twice. Leave out --weights.")
+    stresses = _stresses(shock or [], replay or [])
+    reading = replace(hints, units=None) if is_archive(source) else hints
+    result = obtain(source, choice, sampler, posterior, seed, reading, beside)
+    text, assets = positions or weights, result.history.parts[-1].assets
+    books = None if text is None else read_weights(text, assets, hints.decimal, several=True)
+    coming = result.forecast(days, random_seed=seed, **given({"half_life": half_life}))
+    found = coming.risk(books, level, days, money=money, units=hints.units)
+    about = {"units": found.units, "level": level, "days": days, "as_of": format_label(found.as_of)}
+    table, shown = _table(found), f"{found}"
+    record = {"risk": found.to_frame(), "contributions": table.drop("(total)", level="asset")}
+    if stresses:
+        gains = {name: found.gains(coming.stress(own, days)) for name, own in stresses.items()}
+        record["stress"] = pd.DataFrame(gains).T.rename_axis("stress")
+        bare = record["stress"].rename_axis(index=None, columns=None)
+        shown += f"\n\nReturns under stress\n{bare.to_string(float_format=spell)}"
+        for name, own in record["stress"].iterrows():
+            table[f"return under {name}"] = pd.Series({(k, "(total)"): x for k, x in own.items()})
+    save_table(table.assign(**about), output)
+    record["contributions"] = record["contributions"].dropna(axis=1, how="all")
+    emit(as_json, shown, model=result.model.name, **about, **record)

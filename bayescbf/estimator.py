@@ -1,0 +1,157 @@
+"""Any model of panels, as a covariance estimator for scikit-learn and skfolio."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.data.labels import positions
+from bayescbf.data.panel import label_panel
+from bayescbf.io.formats.objects import optional
+from bayescbf.models.baselines import LedoitWolf
+from bayescbf.models.market import MarketHAR
+from bayescbf.realized.panel import panel
+from bayescbf.support.errors import DataWarning, InputError, require_count, warn
+
+try:  # skfolio takes only its own subclasses.
+    from skfolio.moments import BaseCovariance
+except ImportError:  # `from bayescbf import *` must work without the extra.
+    BaseCovariance = object
+
+_FEWEST_DAYS = 30
+
+
+class CovarianceEstimator(BaseCovariance):
+    """A forecast of the returns' covariance, in scikit-learn's conventions.
+
+    It plugs into skfolio's priors, walk-forwards and online evaluations, and needs the extra
+    ``estimators``. Rows are days, oldest first, and NaN marks an asset that is absent.
+
+    Parameters
+    ----------
+    model : optional
+        Any model that takes panels; `MarketHAR` by default. Under 30 days, `LedoitWolf` stands in
+        for that, with a warning.
+    days : int
+        How long the portfolio is held. The covariance is the mean over so many coming days.
+    refit_every : int
+        `partial_fit` estimates again once so many days are new, or as many as were estimated from.
+
+    Attributes
+    ----------
+    covariance_ : ndarray (asset, asset)
+        Of one day's returns, in the square of their units. An asset that is gone has NaN.
+    location_ : ndarray (asset)
+        Zero, the mean about which the covariance is taken.
+    result_, forecast_
+        The model's own result, and its `Forecast`.
+
+    Examples
+    --------
+    >>> CovarianceEstimator().fit(stocks.pct_change()[1:]).covariance_.shape
+    (20, 20)
+    """
+
+    assume_centered = True
+    __metadata_request__fit: ClassVar = {"active_mask": True}
+    __metadata_request__partial_fit: ClassVar = {"active_mask": True}
+
+    def __init__(self, model: Any = None, days: int = 1, refit_every: int = 250) -> None:
+        optional("skfolio", "estimators")
+        self.model, self.days, self.refit_every = model, days, refit_every
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _panel(self, X: Any, active_mask: Any, seen: pd.Index | None) -> Any:
+        """Label the rows by their dates, while those are days that go on; else count them."""
+        from sklearn.utils.validation import validate_data
+
+        options = {"dtype": float, "ensure_all_finite": "allow-nan"}
+        values = validate_data(self, X, reset=seen is None, **options)
+        values = values if active_mask is None else np.where(active_mask, values, np.nan)
+        time, first = getattr(X, "index", None), 0 if seen is None else len(seen)
+        time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
+        if isinstance(time, pd.DatetimeIndex) and (seen is None or seen.dtype.kind == "M"):
+            time = time.tz_localize(None)
+        elif seen is not None and seen.dtype.kind == "M":
+            raise InputError("The earlier returns had dates. Give these with their dates too.")
+        else:
+            time = pd.RangeIndex(first, first + len(values))
+        if len(values) > _FEWEST_DAYS and np.nanmin(values, initial=np.inf) > 0.5:
+            warn("X is all positive, like prices. Pass returns: X.pct_change().", DataWarning)
+        names = getattr(self, "feature_names_in_", None)
+        return panel(label_panel(values[:, None], time, names), "returns")
+
+    def _estimate(self, data: Any) -> Any:
+        model, self._estimated = self.model or MarketHAR(), len(data)
+        if self.model is None and len(data) < _FEWEST_DAYS:
+            warn(
+                f"MarketHAR needs {_FEWEST_DAYS} days and has {len(data)}, so Ledoit-Wolf stands "
+                "in. Give more days.",
+                DataWarning,
+            )
+            model = LedoitWolf()
+        return model.fit(data)
+
+    def _keep(self, result: Any, time: pd.Index, assets: Any) -> Self:
+        forecast = result.forecast(require_count("days", self.days), random_seed=0)
+        found = forecast.return_covariance(self.days) / self.days
+        at = positions(assets, found.index, "the assets")
+        self.covariance_ = np.pad(found.to_numpy(), (0, 1), constant_values=np.nan)[np.ix_(at, at)]
+        self.result_, self.forecast_, self._time = result, forecast, time
+        self.location_ = np.zeros(len(at))
+        return self
+
+    def fit(self, X: Any, y: None = None, *, active_mask: Any = None) -> Self:
+        """Estimate the model, and forecast the days after the last row.
+
+        Parameters
+        ----------
+        X : DataFrame or array (day, asset)
+            Returns, in any units. Dates let the model learn the weekdays' effects.
+        y : None
+            Ignored.
+        active_mask : array of bool (day, asset), optional
+            skfolio's mark of the assets that are listed.
+
+        Returns
+        -------
+        CovarianceEstimator
+            Itself.
+
+        Examples
+        --------
+        >>> monthly = CovarianceEstimator(days=21).fit(stocks.pct_change()[1:])
+        """
+        data = self._panel(X, active_mask, None)
+        return self._keep(self._estimate(data), data.indexes["time"], data.indexes["asset"])
+
+    def partial_fit(self, X: Any, y: None = None, *, active_mask: Any = None) -> Self:
+        """Take in later days, at the cost of those days alone until an estimate is due.
+
+        Parameters
+        ----------
+        X, y, active_mask
+            As for `fit`.
+
+        Returns
+        -------
+        CovarianceEstimator
+            Itself.
+
+        Examples
+        --------
+        >>> returns = stocks.pct_change()[1:]
+        >>> online = CovarianceEstimator().fit(returns[:-1]).partial_fit(returns[-1:])
+        """
+        if not hasattr(self, "result_"):
+            return self.fit(X, active_mask=active_mask)
+        data = self._panel(X, active_mask, self._time)
+        result, time = self.result_.update(data), self._time.union(data.indexes["time"])
+        due = min(require_count("refit_every", self.refit_every), self._estimated)
+        if len(time) - self._estimated >= due or self._estimated < _FEWEST_DAYS <= len(time):
+            result = self._estimate(result.Y)
+        return self._keep(result, time, data.indexes["asset"])

@@ -1,0 +1,153 @@
+"""The portfolio that a report is about, and the units in which the page gives its figures."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.data.array import format_label
+from bayescbf.data.days import Days
+from bayescbf.data.labels import portfolio_weights
+from bayescbf.data.units import PER_UNIT
+from bayescbf.forecast.forecast import Forecast
+from bayescbf.forecast.returns import LARGEST_WEIGHT
+from bayescbf.forecast.risk import Risk
+from bayescbf.support.errors import InputError
+
+LEVEL = 0.01
+_WORST, _SHOCKED, _SIGMAS = 5, 3, 5
+_WILD, _RECENT, _YOUNG = 10, 120, 60  # Typical moves, and days.
+_SPLITS = np.log([2, 3, 4, 5, 7, 8, 10, 15, 20])
+
+
+@dataclass(frozen=True, eq=False)
+class Portfolio:
+    """Positions, or None for equal weights. Figures are in money, or in percent if known."""
+
+    weights: Any
+    money: bool
+    units: str | None
+
+    @classmethod
+    def of(cls, weights: Any, assets: list[Any], money: bool | None, units: str | None) -> Self:
+        """Tell money from weights, and refuse money whose returns have no units."""
+        own = None if weights is None else pd.Series(portfolio_weights(weights, assets), assets)
+        money = (
+            bool(own is not None and own.abs().max() > LARGEST_WEIGHT) if money is None else money
+        )
+        if money and units is None:
+            raise InputError(
+                "The positions are in money, so losses need the units of the returns. Give "
+                "units='percent' or units='decimal'; or, if they are weights, --no-money."
+            )
+        return cls(own, money, units)
+
+    @property
+    def percent(self) -> float:
+        """The factor that takes an asset's return to the page's units."""
+        return 100 / PER_UNIT[self.units] if self.units else 1.0
+
+    @property
+    def factor(self) -> float:
+        """The same for the positions times the returns."""
+        return self.percent / 100 if self.money else self.percent
+
+    def of_asset(self, value: float) -> str:
+        """Write an asset's return, or its volatility."""
+        return f"{self.percent * value:.3g}" + "%" * bool(self.units)
+
+    def spell(self, value: float) -> str:
+        """Write the positions times a return."""
+        amount = self.factor * value
+        if not self.money:
+            return self.of_asset(value)
+        return f"{amount:,.0f}" if self.weights.abs().sum() >= 1e4 else f"{amount:,.2f}"
+
+    @property
+    def key(self) -> str:
+        """Say what the figures' units are."""
+        if self.money:
+            return "Figures are in the positions' money."
+        if self.units:
+            return "Figures are in percent of the portfolio's value."
+        return (
+            "The data do not say their units, so figures are in those of the returns. Give "
+            "--units percent or --units decimal to have them named."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """A portfolio under a forecast that has returns."""
+
+    portfolio: Portfolio
+    forecast: Forecast
+    days: Days
+
+    @cached_property
+    def risks(self) -> list[Risk]:
+        """Over the next step, and over the whole horizon."""
+        steps = sorted({1, len(self.forecast.variances)})
+        return [self.forecast.risk(self.portfolio.weights, LEVEL, x, money=False) for x in steps]
+
+    @cached_property
+    def positions(self) -> pd.DataFrame:
+        """The next step's contributions, the largest first, with their shares of the shortfall."""
+        risk = self.risks[0]
+        own = risk.contributions[risk.contributions["weight"] != 0]
+        own = own.assign(share=own["expected_shortfall"] / risk.expected_shortfall)
+        return own.sort_values("share", ascending=False)
+
+    @cached_property
+    def _returns(self) -> pd.DataFrame:
+        values = np.where(self.days.observed[:, None], self.days.require_returns(), np.nan)
+        return pd.DataFrame(values, self.days.time, self.days.assets)[self.positions.index]
+
+    def _gain(self, shocks: Any) -> float:
+        return float(self.risks[0].gains(self.forecast.stress(shocks)).iloc[0])
+
+    def replays(self) -> pd.DataFrame:
+        """Replay the past days that would cost today's positions most."""
+        returns, weights = self._returns.dropna(how="all"), self.positions["weight"]
+        rough = returns.T.fillna(returns.mean(axis=1)).T @ weights
+        days = rough.nsmallest(2 * _WORST).index
+        columns = {
+            "gain": list(map(self._gain, days)),
+            "absent": returns.loc[days].isna().sum(axis=1),
+        }
+        return pd.DataFrame(columns, days).nsmallest(_WORST, "gain")
+
+    def shocks(self) -> pd.DataFrame:
+        """Move each of the largest contributors against its position, and the rest with it."""
+        top = self.positions[:_SHOCKED]
+        spreads = np.sqrt(np.diag(self.forecast.return_covariance().loc[top.index, top.index]))
+        sizes = 10 / self.portfolio.percent if self.portfolio.units else _SIGMAS * spreads
+        moves = -np.sign(top["weight"]) * sizes
+        return pd.DataFrame({"move": moves, "gain": [self._gain({k: x}) for k, x in moves.items()]})
+
+    def problems(self) -> pd.DataFrame:
+        """List the positions whose data may distort their risk, the largest share of it first."""
+        returns, found = self._returns, []
+        typical = returns.abs().where(returns != 0)[-2 * _RECENT :].median() / 0.6745
+        scores = returns[-_RECENT:] / typical
+        alone = (
+            scores.abs().div(scores.abs().median(axis=1).clip(1), axis=0)
+            if len(typical) > 2
+            else scores.abs()
+        )
+        for name, own in returns.items():
+            if (count := own.count()) < min(_YOUNG, len(returns) // 2):
+                found.append((name, f"has only {count} return(s), so its risk is partly assumed"))
+            elif alone[name].max() > _WILD:
+                move, day = own[day := alone[name].idxmax()], format_label(day)
+                split = self.portfolio.units and (
+                    np.abs(abs(move) * self.portfolio.percent / 100 - _SPLITS).min() < 0.06
+                )
+                doubt = "looks like a split" if split else "may be news, or a bad price"
+                found.append((name, f"moved {self.portfolio.of_asset(move)} on {day}: {doubt}"))
+            if count and np.isnan(own.iloc[-1]):
+                found.append((name, f"has no return after {format_label(own.last_valid_index())}"))
+        table = pd.DataFrame(found, columns=["asset", "problem"]).set_index("asset")
+        return table.join(self.positions["share"]).sort_values("share", key=abs, ascending=False)

@@ -1,0 +1,140 @@
+"""The sections that a risk manager reads: the portfolio, its record, stress, and doubtful data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayescbf.data.array import format_label
+from bayescbf.plots.comparisons import breaches
+from bayescbf.report.analysis import Analysis
+from bayescbf.report.html import heading, picture, table, text
+from bayescbf.report.portfolio import LEVEL, Exposure
+
+_LISTED = 10
+_RECORD = {
+    "breach_rate": "breached",
+    "kupiec_p": "p, rate",
+    "christoffersen_p": "p, clusters",
+    "acerbi_szekely_p": "p, shortfall",
+}
+
+
+def _holdings(found: Analysis, own: Exposure) -> str:
+    weights = own.positions["weight"]
+    if found.portfolio.weights is None:
+        return f"The {len(weights)} assets have equal weights; give your positions with --weights."
+    pattern = ",.0f" if found.portfolio.money else ".1%"
+    sides = (format(abs(weights[side].sum()), pattern) for side in (weights > 0, weights < 0))
+    return "There are {} positions: {} long and {} short.".format(len(weights), *sides)
+
+
+def portfolio(found: Analysis, own: Exposure) -> Iterator[str]:
+    """Give the totals, and who contributes them."""
+    book, unit = found.portfolio, found.unit
+    yield text(f"{_holdings(found, own)} {book.key} All run from close to close.")
+    rows = {
+        found.span(risk.days): {
+            "volatility": risk.volatility,
+            "annualised": risk.volatility * np.sqrt(found.year / risk.days),
+            "1% value at risk": risk.value_at_risk,
+            "1% expected shortfall": risk.expected_shortfall,
+        }
+        for risk in own.risks
+    }
+    yield table(pd.DataFrame(rows).T.map(book.spell))
+    last = own.risks[-1]
+    error = last.standard_errors["value_at_risk"] / last.value_at_risk
+    yield text(
+        "The value at risk is the loss that is exceeded one time in a hundred, and the expected "
+        "shortfall is the mean loss on those occasions."
+        + f" The simulation's error over {last.days} {unit}s is {error:.1%} of the figure."
+        * (last.days > 1),
+        "small",
+    )
+    top = own.positions.loc[own.positions["share"].abs().nlargest(_LISTED).index]
+    yield heading(f"Who contributes the next {unit}'s risk")
+    columns = {
+        "position": top["weight"].map(("{:,.0f}" if book.money else "{:.2%}").format),
+        "beta": top["beta"].map("{:.2f}".format),
+        "volatility": top["volatility"].map(book.spell),
+        "expected shortfall": top["expected_shortfall"].map(book.spell),
+        "share of it": top["share"].map("{:.1%}".format),
+    }
+    yield table(pd.DataFrame(columns))
+    rest = len(own.positions) - len(top)
+    yield text(
+        f"The other {rest} positions contribute {1 - top['share'].sum():.1%}. "
+        * bool(rest)
+        + "Contributions sum to the totals, and a negative one is a hedge. A beta is the asset's "
+        "usual move for each point that the portfolio moves.",
+        "small",
+    )
+
+
+def record(found: Analysis, own: Exposure) -> Iterator[str]:
+    """Say how the value at risk has done out of sample."""
+    scores, chosen, unit = found.contest.scores, found.contest.chosen, found.unit
+    light = scores.traffic_light().loc[LEVEL, chosen]
+    yield text(
+        f"On the last {light['origins']} {unit}s, these positions lost more than their 1% value at "
+        f"risk {light['breaches']} time(s), where {light['expected']:.1f} are expected. That is "
+        f"the {light['zone']} zone of the Basel traffic light.",
+        "good" if light["zone"] == "green" else "bad",
+    )
+    label = (
+        "gain, in money"
+        if found.portfolio.money
+        else "return" + ", %" * bool(found.portfolio.units)
+    )
+    yield picture(breaches(scores.risk_over(1), chosen, LEVEL, found.portfolio.factor, label))
+    rows = {
+        f"{100 * level:g}%, {found.span(days)}": row
+        for days in sorted({1, int(scores.losses["horizon"][-1])})
+        for (level, model), row in scores.risk_table(days).iterrows()
+        if model == chosen
+    }
+    formats = dict.fromkeys(_RECORD.values(), ".2f") | {"breached": ".1%"}
+    yield table(pd.DataFrame(rows).T[list(_RECORD)].rename(columns=_RECORD), formats=formats)
+    yield text(
+        f"Each bound was set from earlier {unit}s alone, on {scores.losses.sizes['origin']} dates, "
+        "for those of today's positions that were then listed. A p-value under 0.05 is evidence "
+        "that the rate of breaches is wrong (Kupiec), that it is wrong or they come in clusters "
+        "(Christoffersen), or that the expected shortfall is too small (Acerbi and Székely).",
+        "small",
+    )
+
+
+def stress(found: Analysis, own: Exposure) -> Iterator[str]:
+    """Replay the worst days, and shock the largest contributors."""
+    book, past, moves = found.portfolio, own.replays(), own.shocks()
+    yield text(f"These are the past {found.unit}s that would cost today's positions most.")
+    columns = {"loss": (-past["gain"]).map(book.spell)}
+    columns |= {"positions without a return": past["absent"]} if past["absent"].any() else {}
+    yield table(pd.DataFrame(columns).rename(index=format_label))
+    yield text(
+        "Next, each of the largest contributors moves against its position. Every other asset, "
+        "here and where a replay has no return, moves as its correlations imply."
+    )
+    columns = {
+        "its move": moves["move"].map(book.of_asset),
+        "loss": (-moves["gain"]).map(book.spell),
+    }
+    yield table(pd.DataFrame(columns))
+
+
+def problems(found: Analysis, own: Exposure) -> Iterator[str]:
+    """List the faults in the data that bear on the positions."""
+    if (faults := own.problems()).empty:
+        yield text("No position is new, halted, or has lately moved wildly on its own.", "good")
+        return
+    share = faults.groupby(level=0)["share"].first()
+    yield text(
+        f"Check the data of {len(share)} position(s), which contribute {share.sum():.1%} of the "
+        "expected shortfall. A false move raises an asset's risk for months."
+        + f" The first {_LISTED} are listed."
+        * (len(faults) > _LISTED),
+        "bad",
+    )
+    shown = faults[:_LISTED].rename(columns={"share": "share of shortfall"})
+    yield table(shown, "text", {"share of shortfall": ".1%"})
