@@ -21,7 +21,7 @@ def volatilities() -> None:
     bars = nse[:, 1:].fillna(0).to_numpy()
     matrices = np.where(np.isnan(daily.to_numpy())[:, None], np.nan, bars.mT @ bars)
     matrices = cbf.read(
-        np.where(np.isnan(matrices.mT), np.nan, matrices), assets=list(daily), validate=False
+        np.where(np.isnan(matrices.mT), np.nan, matrices), assets=list(daily), strict=False
     ).assign_coords(time=daily.index)
     cases = {
         "dow10: CBF-HAR": (PAPER, Y, R, 800),
@@ -99,7 +99,7 @@ def optimisers() -> None:
                 prior_estimator=EmpiricalPrior(EquilibriumMu(risk_aversion=0), estimator),
                 max_weights=0.05,
                 transaction_costs=cost,
-                previous_weights=1 / returns.shape[1],
+                previous_weights=np.full(200, 1 / 200),
             )
             walk = WalkForward(test_size=21, train_size=window)
             run = cross_val_predict(model, returns[1300 - window :], cv=walk)

@@ -18,7 +18,7 @@ from bayescbf.io.outline import unguard
 from bayescbf.io.sheet import Sheet, Text
 from bayescbf.support.errors import InputError
 
-_WEIGHT = re.compile(r"(?i)weight|position|holding|exposure|value|amount|^w$")
+_WEIGHT = re.compile(r"(?i)weight|position|holding|exposure|value|amount|wert|valeur|^w$")
 _COUNTED = re.compile(r"(?i)quantit|qty|shares|units|lots|contracts|anzahl|stück")
 _NO_BOOK = re.compile(r"(?i)price|close|last|cost|p&?n?l|beta|rate|return|kurs|prix|\bid\b")
 _SIDES = {"long": 1, "buy": 1, "l": 1, "b": 1, "short": -1, "sell": -1, "s": -1}

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from html import escape
 from typing import Any
 
@@ -59,6 +60,8 @@ def _matrix_units(found: Analysis) -> tuple[float, str]:
 def _forecast(found: Analysis) -> Iterator[str]:
     forecast, unit, (scale, units) = found.forecast, found.unit, _matrix_units(found)
     hours = "" if found.paper is None else " They cover the matrices' hours, and so maybe no night."
+    if found.Y.sizes.get("interval") == 1:
+        hours = " With daily prices, a day realizes only the size of one return, so bands are wide."
     yield text(
         f"These are the annualised volatilities of single {unit}s, {units}.{hours} The bands hold "
         f"50% and 90%, from {INTERVALS[found.contest.table['method'][found.contest.chosen]]}."
@@ -135,7 +138,11 @@ def _contest(found: Analysis) -> Iterator[str]:
         for name, own in scores.failures.groupby("model")
     )
     if len(contest.table) > 1:
-        yield picture(plots.loss_differences(scores, contest.loss, reference=contest.chosen))
+        best = (
+            contest.table["loss"].nsmallest(5 if found.paper else 2).index.union([contest.chosen])
+        )
+        close = replace(scores, losses=scores.losses.sel(model=best))
+        yield picture(plots.loss_differences(close, contest.loss, reference=contest.chosen))
     yield heading("Distributions")
     yield text(
         "A higher log score is better. The shares are of the variances inside their 90% intervals, "

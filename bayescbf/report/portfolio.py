@@ -56,7 +56,9 @@ class Portfolio:
 
     def of_asset(self, value: float) -> str:
         """Write an asset's return, or its volatility."""
-        return f"{self.percent * value:.3g}" + "%" * bool(self.units)
+        size = abs(value := self.percent * value)
+        places = max(0, 2 - int(np.floor(np.log10(size)))) if size else 0
+        return f"{value:.{min(places, 9)}f}" + "%" * bool(self.units)
 
     def spell(self, value: float) -> str:
         """Write the positions times a return."""
@@ -94,10 +96,10 @@ class Exposure:
 
     @cached_property
     def positions(self) -> pd.DataFrame:
-        """The next step's contributions, the largest first, with their shares of the shortfall."""
+        """The next step's contributions, the largest first, with their shares of the volatility."""
         risk = self.risks[0]
         own = risk.contributions[risk.contributions["weight"] != 0]
-        own = own.assign(share=own["expected_shortfall"] / risk.expected_shortfall)
+        own = own.assign(share=own["volatility"] / risk.volatility)
         return own.sort_values("share", ascending=False)
 
     @cached_property

@@ -23,7 +23,12 @@ _RECORD = {
 def _holdings(found: Analysis, own: Exposure) -> str:
     weights = own.positions["weight"]
     if found.portfolio.weights is None:
-        return f"The {len(weights)} assets have equal weights; give your positions with --weights."
+        gone = found.Y.shape[2] - len(weights)
+        return (
+            f"The {len(weights)} assets have equal weights; give yours with --weights."
+            + bool(gone)
+            * f" {gone} more had no price on the last {found.unit}, and so no forecast."
+        )
     pattern = ",.0f" if found.portfolio.money else ".1%"
     sides = (format(abs(weights[side].sum()), pattern) for side in (weights > 0, weights < 0))
     return "There are {} positions: {} long and {} short.".format(len(weights), *sides)
@@ -58,8 +63,8 @@ def portfolio(found: Analysis, own: Exposure) -> Iterator[str]:
         "position": top["weight"].map(("{:,.0f}" if book.money else "{:.2%}").format),
         "beta": top["beta"].map("{:.2f}".format),
         "volatility": top["volatility"].map(book.spell),
-        "expected shortfall": top["expected_shortfall"].map(book.spell),
         "share of it": top["share"].map("{:.1%}".format),
+        "expected shortfall": top["expected_shortfall"].map(book.spell),
     }
     yield table(pd.DataFrame(columns))
     rest = len(own.positions) - len(top)
@@ -67,7 +72,9 @@ def portfolio(found: Analysis, own: Exposure) -> Iterator[str]:
         f"The other {rest} positions contribute {1 - top['share'].sum():.1%}. "
         * bool(rest)
         + "Contributions sum to the totals, and a negative one is a hedge. A beta is the asset's "
-        "usual move for each point that the portfolio moves.",
+        "usual move for each point that the portfolio moves."
+        + f" The shortfall's parts rest on a few past {unit}s."
+        * bool(found.paper),
         "small",
     )
 
@@ -77,8 +84,8 @@ def record(found: Analysis, own: Exposure) -> Iterator[str]:
     scores, chosen, unit = found.contest.scores, found.contest.chosen, found.unit
     light = scores.traffic_light().loc[LEVEL, chosen]
     yield text(
-        f"On the last {light['origins']} {unit}s, these positions lost more than their 1% value at "
-        f"risk {light['breaches']} time(s), where {light['expected']:.1f} are expected. That is "
+        f"These positions lost more than their 1% value at risk on {light['breaches']} of the last "
+        f"{light['origins']} {unit}s, where {light['expected']:.1f} are expected. That is "
         f"the {light['zone']} zone of the Basel traffic light.",
         "good" if light["zone"] == "green" else "bad",
     )
@@ -131,10 +138,10 @@ def problems(found: Analysis, own: Exposure) -> Iterator[str]:
     share = faults.groupby(level=0)["share"].first()
     yield text(
         f"Check the data of {len(share)} position(s), which contribute {share.sum():.1%} of the "
-        "expected shortfall. A false move raises an asset's risk for months."
+        "volatility. A false move raises an asset's risk for months."
         + f" The first {_LISTED} are listed."
         * (len(faults) > _LISTED),
         "bad",
     )
-    shown = faults[:_LISTED].rename(columns={"share": "share of shortfall"})
-    yield table(shown, "text", {"share of shortfall": ".1%"})
+    shown = faults[:_LISTED].rename(columns={"share": "share of volatility"})
+    yield table(shown, "text", {"share of volatility": ".1%"})

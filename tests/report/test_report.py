@@ -14,7 +14,7 @@ import bayescbf as cbf
 from bayescbf import plots
 from bayescbf.cli import main
 from bayescbf.report.analysis import analyse
-from bayescbf.report.verdict import verdict
+from bayescbf.report.verdict import choice
 from tests.families.test_factor import factor_data
 from tests.realized.test_vendors import write_bars
 
@@ -110,12 +110,12 @@ def test_report_goes_from_a_folder_of_bars_to_a_verdict(tmp_path, capsys):
 def test_a_report_says_first_that_nothing_is_calibrated(simulated, monkeypatch):
     monkeypatch.setattr("bayescbf.report.contest.CALIBRATED", 0.0)
     found = analyse(simulated[:120], 2, 100, None, 0, cores=1)
-    assert verdict(found)[0].startswith("No model's intervals are calibrated")
-    assert not any("point forecasts alone" in sentence for sentence in verdict(found))
+    assert choice(found)[0].startswith("No model's intervals are calibrated")
+    assert not any("point forecasts alone" in sentence for sentence in choice(found))
     table = found.contest.table.assign(loss=1.0, coverage=0.9)
     table.loc["CBF-HAR", ["loss", "coverage"]] = 0.9, 0.7
     contest = replace(found.contest, table=table, chosen="log-correlation")
-    assert verdict(replace(found, contest=contest))[3].endswith(
+    assert choice(replace(found, contest=contest))[3].endswith(
         "CBF-HAR model: its Stein loss was 10.0% lower, but its intervals held 70.0%."
     )
 
@@ -123,6 +123,7 @@ def test_a_report_says_first_that_nothing_is_calibrated(simulated, monkeypatch):
 def test_demo_ends_with_the_page(tmp_path):
     command("demo", "-o", tmp_path, "--draws", 200)
     assert "NASDAQ" in Page(tmp_path / "report.html").text
+    assert "AAPL" in Page(tmp_path / "risk.html").text
     assert cbf.load(tmp_path / "posterior.nc").Y.equals(cbf.read(tmp_path / "rcov.csv"))
     assert (tmp_path / "fan.png").stat().st_size > 10_000
 
