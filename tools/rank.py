@@ -32,7 +32,9 @@ MODELS = {
     "3-factor CBF-HAR": cbf.Factor(PAPER, 3),
     "log-correlation": OURS,
     "MarketHAR": cbf.MarketHAR(),
-    "average": cbf.Average([PAPER, OURS]),
+    "average of two": cbf.Average([PAPER, OURS]),
+    "average of three": cbf.Average([PAPER, OURS, cbf.MarketHAR()]),
+    "the three, stacked": cbf.Average([PAPER, OURS, cbf.MarketHAR()], "stacking"),
     "log-HAR-DRD": cbf.LogHARDRD(),
     "EWMA": cbf.EWMA(),
 }
@@ -57,42 +59,38 @@ def ten_stocks() -> tuple[xr.DataArray, pd.DataFrame]:
 
 
 def rank() -> None:
-    """Score all the models one step ahead, and the leading ones further."""
-    parts, further = [], []
+    """Score all the models at 1, 5 and 10 steps."""
+    points, laws = [], []
     for name, (window, refit) in FILES.items():
-        Y = cbf.read(FOLDER / f"{name}.csv")
-        run = cbf.backtest(Y, MODELS, window, 1, refit, method="bootstrap", random_seed=0)
-        means, losses = run.density.mean("origin").to_pandas(), run.table(["stein", "frobenius"])
-        ratios = losses["1-step"] / losses["1-step"].loc["log-HAR-DRD"]
-        columns = {
+        Y, options = cbf.read(FOLDER / f"{name}.csv"), {"method": "bootstrap", "random_seed": 0}
+        run = cbf.backtest(Y, MODELS, window, (1, 5, 10), refit, scores="crps", **options)
+        table = run.table(["stein", "frobenius", "crps"])
+        means, ratios = run.density.mean("origin").to_pandas(), table / table.loc["log-HAR-DRD"]
+        order = ratios.xs("stein", axis=1, level=1).mean(axis=1).sort_values().index
+        cells = {
+            f"{loss.capitalize()}, {h}": spelt(ratios[f"{h}-step", loss], ".3f")
+            for loss in ("stein", "frobenius")
+            for h in (1, 5, 10)
+        }
+        for h in (1, 5, 10):
+            kept = run.confidence_set("stein", h, random_seed=0)["included"]
+            cells[f"Stein, {h}"] += kept.map({True: "*", False: ""})
+        others = {
             "Log score": spelt(means["log_score"] - means["log_score"]["CBF-HAR"], "+.1f"),
             "Own law": spelt(means["own_coverage"], ".1%"),
-            "Bootstrap": spelt(means["coverage"], ".1%"),
-            "Stein": spelt(ratios["stein"], ".3f"),
-            "Frobenius": spelt(ratios["frobenius"], ".3f"),
+            **{f"Bootstrap, {h}": spelt(table[f"{h}-step", "coverage"], ".1%") for h in (1, 10)},
+            **{f"CRPS, {h}": spelt(ratios[f"{h}-step", "crps"], ".3f") for h in (1, 10)},
         }
-        blank = pd.DataFrame("", [f"**{name}**"], list(columns))
-        parts += [blank, pd.DataFrame(columns).loc[ratios["stein"].sort_values().index]]
-        few = {k: MODELS[k] for k in ("CBF-HAR", "log-correlation", "average", "log-HAR-DRD")}
-        run = cbf.backtest(Y, few, window, (5, 10), refit, method="bootstrap", random_seed=0)
-        table = run.table(["stein", "frobenius"]).drop(columns="count", level=0)
-        ratios = table / table.loc["log-HAR-DRD"]
-        cells = {
-            f"{loss.capitalize()}, {h}": spelt(table[f"{h}-step", loss], ".1%")
-            if loss == "coverage"
-            else spelt(ratios[f"{h}-step", loss], ".3f")
-            for loss in ("stein", "frobenius", "coverage")
-            for h in (5, 10)
-        }
-        further += [pd.DataFrame("", [f"**{name}**"], list(cells)), pd.DataFrame(cells)]
-    show("Model", pd.concat(parts))
-    show("Model", pd.concat(further))
+        for parts, own in ((points, cells), (laws, others)):
+            parts += [pd.DataFrame("", [f"**{name}**"], list(own)), pd.DataFrame(own).loc[order]]
+    show("Model", pd.concat(points))
+    show("Model", pd.concat(laws))
 
 
 def risk() -> None:
     """Judge the value at risk of ten stocks, and what their returns add."""
     Y, R = ten_stocks()
-    models = {k: MODELS[k] for k in ("CBF-HAR", "log-correlation", "average", "log-HAR-DRD")}
+    models = {k: MODELS[k] for k in ("CBF-HAR", "log-correlation", "average of two", "log-HAR-DRD")}
     models |= {"asymmetric CBF-HAR": cbf.CBF(cbf.HAR(asymmetric=True))}
     models |= {"CBF-BEKK": MODELS["CBF-BEKK"], "HEAVY": HEAVY()}
     models |= {"log-correlation, leverage": cbf.LogCorrelation(leverage=True)}

@@ -1,5 +1,6 @@
 """Commands that simulate and backtest."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -120,7 +121,9 @@ def backtest(
     posterior: Annotated[
         bool | None, Option("--posterior/--map", help="What to forecast from.")
     ] = None,
-    losses: Annotated[str | None, Option(help="The table's losses, with commas.")] = None,
+    losses: Annotated[
+        str | None, Option(help="The table's losses, such as stein,log_score,crps.")
+    ] = None,
     min_age: Annotated[
         int | None, Option(help="A panel: the days before an asset is scored.")
     ] = None,
@@ -155,9 +158,12 @@ def backtest(
     from bayescbf.data.panel import is_panel
     from bayescbf.evaluation import backtest as exercise
     from bayescbf.evaluation import universe
+    from bayescbf.evaluation.accuracy import least_origins
     from bayescbf.evaluation.losses import LOSSES
-    from bayescbf.evaluation.scorecard import least_origins
-    from bayescbf.evaluation.tables import ROOTS, LossTables
+    from bayescbf.evaluation.risk import RISK_LOSSES
+    from bayescbf.evaluation.scorecard import LEAST_FOR_A_SET
+    from bayescbf.evaluation.scores import SCORES
+    from bayescbf.evaluation.tables import ROOTS
     from bayescbf.models.model_file import ModelFile, tidy
     from bayescbf.models.registry import build_model, model_keys
     from bayescbf.support.files import write_netcdf
@@ -165,10 +171,9 @@ def backtest(
     of_panel = is_panel(Y := hints.read(data))
     file = ModelFile.read(plan := plan or ("universe" if of_panel else "backtest"))
     names = (losses or "").replace(",", " ").split() or None
+    known = (*LOSSES, *universe.LOSSES, *universe.BOOKS, *ROOTS, *SCORES, *RISK_LOSSES, "log_score")
     for name in names or ():
-        require_choice(
-            "loss", name, dict.fromkeys((*LOSSES, *universe.LOSSES, *universe.BOOKS, *ROOTS))
-        )
+        require_choice("loss", re.sub(r"(?<=_loss)_0\.\d+$", "", name), dict.fromkeys(known))
     if not isinstance(tables := file.keys.get("models"), dict):
         raise InputError(f"{plan} lists no models. Add a table [models.NAME] for each.")
     models = {k: build_model(tidy(v, model_keys(), f"[models.{k}]")) for k, v in tables.items()}
@@ -189,12 +194,13 @@ def backtest(
         "backtest", _BACKTEST_KEYS
     )
     settings |= given(dict(zip(_BACKTEST_KEYS, flags, strict=True))) | beside.read(hints)
+    settings["scores"] = [name for name in names or () if name in SCORES]
     if "returns" not in settings and not of_panel:
         refuse({"risk_plot": risk_plot}, "There is no value at risk without --returns")
 
     with scale.options(f"{data.stem}-{Path(plan).stem}") as options:
         scores = exercise.backtest(Y, models, keep_forecasts=bool(forecasts), **settings, **options)
-        names = list(dict.fromkeys(loss for _, loss in LossTables(scores.losses).columns(names)))
+        names = list(dict.fromkeys(loss for _, loss in scores.tables.columns(names)))
         if output is not None:
             scores.write(output, names)
             wrote(output)
@@ -207,7 +213,7 @@ def backtest(
             wrote(forecasts)
     extra = scores.density.mean("origin").to_pandas()
     first = scores.losses.indexes["horizon"][0]
-    if len(LossTables(scores.losses).shared(names[0], first)) >= least_origins(first):
+    if len(scores.tables.shared(names[0], first)) >= max(LEAST_FOR_A_SET, least_origins(first)):
         extra[f"confidence set p ({names[0]})"] = scores.confidence_set(
             names[0], random_seed=seed or 0
         )["pvalue"]

@@ -14,6 +14,7 @@ from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 
 _EQUAL = 1e-7  # In units of correlation: what writing a file and reading it back may change.
+_PARTS = "parts"
 _BY_DAY = ("values", "time", "returns", "exog", "filled", "ranges")
 
 
@@ -96,6 +97,13 @@ class Days:
         if any(part.filled is not None for part in parts):
             beside["filled"] = ~np.concatenate([part.observed for part in parts])
         return parts[0].but(values=values, time=times[0].append(times[1:]).rename("time"), **beside)
+
+    @classmethod
+    def lasting(cls, parts: Sequence["Days"]) -> "Days":
+        """Join runs of days that outlive the result, and so can keep what is `derived`."""
+        if (whole := cls.join(parts)) not in parts and all(x.n == whole.n for x in parts):
+            whole.keep(_PARTS, lambda: tuple(parts))
+        return whole
 
     def __len__(self) -> int:
         return len(self.values)
@@ -224,6 +232,10 @@ class Days:
     def derived(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Apply a function of single matrices, once to each day however many windows hold it."""
         whole = self if self._whole is None else self._whole
+        if (parts := whole.keep(_PARTS, tuple)) and self is whole:  # Each has found its own.
+            return self.keep(
+                (function, _PARTS), lambda: np.concatenate([x.derived(function) for x in parts])
+            )
         shape = (len(whole), *function(self.Y[:0]).shape[1:])
         values, done = whole.keep(function, lambda: (np.empty(shape), np.zeros(len(whole), bool)))
         span = slice(self._offset, self._offset + len(self))

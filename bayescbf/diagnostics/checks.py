@@ -1,5 +1,6 @@
 """Predictive checks: features of the data beside the same features of replicated series."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil
 from typing import Any, NamedTuple
@@ -10,20 +11,19 @@ import scipy
 import xarray as xr
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import CheckStatistics
-from bayescbf.families.contract.likelihood import BoundModel
-from bayescbf.support.batch import Batched
+from bayescbf.families.contract.filters import CheckStatistics, Filter
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
 from bayescbf.support.serial import autocorrelations, inner_products, product_variance
 from bayescbf.support.threads import in_threads, one_thread
 
-LEVEL = 0.02  # With six checks, a true model fails one in at most about one data set in nine.
+LEVEL = 0.02  # With eight checks, a true model fails one in at most about one data set in seven.
 _PROBABILITIES = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999])
 _TAIL = 6  # The position of 0.99.
 _LAGS = 5
 _MOST_ROUNDS = 5
 _LEAST_GROUPS = 4
+_REDRAWS = 19  # One of twenty is the least or the largest one time in ten.
 
 
 class _Wording(NamedTuple):
@@ -52,6 +52,16 @@ _CHECKS = {
         "The share of the portfolio's variances inside their one-step 90% intervals",
         "the intervals are too narrow",
         "the intervals are too wide",
+    ),
+    "correlation coverage": _Wording(
+        "The share of correlations inside their one-step 90% intervals",
+        "the intervals are too narrow",
+        "the intervals are too wide",
+    ),
+    "portfolio dependence": _Wording(
+        "The first autocorrelation of the PIT values of the portfolio's variance",
+        "the model follows that variance too eagerly",
+        "the model follows that variance too slowly",
     ),
     "long memory": _Wording(
         "The mean autocorrelation of log variances at long lags",
@@ -105,6 +115,7 @@ def _features(statistics: CheckStatistics, observed: np.ndarray) -> dict[str, An
         "lower tail": smallest[_TAIL],
         "variance coverage": inside[:, :n].mean(),
         "portfolio coverage": inside[:, n].mean(),
+        "portfolio dependence": autocorrelations(statistics.pit[:, n], 1)[0],
         "long memory": memory[lags // 5 :].mean(),
         "inner product": products @ products / days / product_variance(statistics.residuals),
         "largest": largest,
@@ -141,16 +152,37 @@ def _verdict(
     return numbers | {"passed": passed, "certain": certain, "finding": finding}
 
 
+def _correlations_inside(runs: Sequence[Filter], days: Days, seed: int) -> np.ndarray:
+    """Rank each day's correlations among fresh draws of that day.
+
+    By (series, day), give the share that are neither the least nor the largest. The data's series
+    is the first. Under the model a day's series are exchangeable.
+    """
+
+    def draw(number: int) -> np.ndarray:
+        own = runs[number % len(runs)]
+        Y = (
+            own.redraw(own.start, days, np.random.default_rng([seed, 1, number]))
+            if number
+            else days.Y
+        )
+        spreads = np.sqrt(Y.diagonal(0, 1, 2))
+        return np.asarray(Y[:, i, j] / spreads[:, i] / spreads[:, j], np.float32)
+
+    i, j = np.tril_indices(days.n, -1)
+    series = np.array(list(in_threads(draw, range(1 + _REDRAWS))))
+    return np.asarray(((series > series.min(axis=0)) & (series < series.max(axis=0))).mean(axis=-1))
+
+
 def run_checks(
-    bound: BoundModel[Any],
+    runs: Sequence[Filter],
+    extreme: str,
     days: Days,
-    draws: Batched,
     weights: np.ndarray,
     replications: int,
     rng: np.random.Generator,
 ) -> Checks:
-    """Compare the data with series replicated under each of a few draws of the parameters."""
-    runs = [bound.filter(draw.flattened()) for draw in draws.thinned(bound.checked_draws)]
+    """Compare the data with series replicated under each of a few filters, such as draws."""
     counted, assets = runs[0].checked(days)
     if (count := counted.sum()) < 8 * _LAGS:
         raise InputError(f"The checks need at least {8 * _LAGS} days, and there are {count}.")
@@ -163,13 +195,20 @@ def run_checks(
     def replicate(number: int) -> list[dict[str, Any]]:
         own = np.random.default_rng([seed, number])
         series = runs[number % len(runs)].replications(days, weights, at_once, own)
-        return [_features(statistics, counted) for statistics in series]
+        features = [_features(statistics, counted) for statistics in series]
+        for found in features if shares is not None else ():
+            picked = np.take_along_axis(shares, own.integers(1 + _REDRAWS, size=(1, count)), 0)
+            found["correlation coverage"] = picked.mean()
+        return features
 
     groups = len(runs) * ceil(_LEAST_GROUPS / len(runs))  # Each simulates its series together.
     at_once = ceil(replications / groups)
     seed, title = int(rng.integers(2**63)), "Replicating the data"
     with one_thread(), progress(title, replications) as job:
-        seen = [_features(run.statistics(days, weights), counted) for run in runs]
+        seen, shares = [_features(run.statistics(days, weights), counted) for run in runs], None
+        if days.n > 1 and runs[0].has_density and not days.is_ragged:
+            shares = _correlations_inside(runs, days, seed)[:, counted]
+            seen = [own | {"correlation coverage": shares[0].mean()} for own in seen]
         for turn in range(_MOST_ROUNDS):  # Go on while a verdict could change with the seed.
             job.total, numbers = (
                 len(replicated) + groups * at_once,
@@ -179,7 +218,7 @@ def run_checks(
                 observed += [seen[number % len(runs)]] * at_once
                 replicated += features
                 job.done = len(replicated)
-            verdicts = {k: _verdict(k, bound.extreme, *stack(k)) for k in _CHECKS}
+            verdicts = {k: _verdict(k, extreme, *stack(k)) for k in _CHECKS if k in seen[0]}
             if all(verdict["certain"] for verdict in verdicts.values()):
                 break
     table = pd.DataFrame.from_dict(verdicts, orient="index")
@@ -187,7 +226,7 @@ def run_checks(
     table = table[~table["passed"] | (table["low"] < table["high"])]
     curves = xr.Dataset(
         coords={"probability": _PROBABILITIES, "asset": [days.assets[i] for i in assets]},
-        attrs={"extreme": bound.extreme},
+        attrs={"extreme": extreme},
     )
     for name in observed[0].keys() - _CHECKS.keys():
         own, others = stack(name)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayescbf.data.days import Days
+from bayescbf.data.spans import position
 from bayescbf.diagnostics.importance import smooth, trusted_k
 from bayescbf.families.contract.likelihood import BoundModel
 from bayescbf.support.batch import Batched
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import InputError, require_count
 from bayescbf.support.progress import progress
 from bayescbf.support.serial import bartlett_weights, long_run_variance
 
@@ -51,6 +53,17 @@ class LeaveFutureOut:
         return f"elpd {self.elpd:.1f} (se {self.se:.1f}) over {days} days, from {fits} fit(s)"
 
 
+def first_scored(days: Days, start: Any) -> int:
+    """Read how many days come before the first one scored; by default three quarters."""
+    if start is None:
+        start = 3 * len(days) // 4
+    elif not isinstance(start, Real):
+        start = position(days.time, start, "start")
+    if require_count("start", start) >= len(days):
+        raise InputError(f"start is {start}, which leaves none of the {len(days)} days to predict.")
+    return int(start)
+
+
 def leave_future_out(
     data: Days,
     refit: Callable[[Days], tuple[BoundModel[Any], Batched]],
@@ -59,8 +72,6 @@ def leave_future_out(
 ) -> LeaveFutureOut:
     """Predict each day from `start` on, reweighting the last fit until its k passes `threshold`."""
     days = len(data)
-    if start >= days:
-        raise InputError(f"start is {start}, which leaves none of the {days} days to predict.")
     rows, log_ratios, limit = [], None, -np.inf
     with progress("Leave-future-out", days - start) as job:
         for job.done, day in enumerate(range(start, days)):

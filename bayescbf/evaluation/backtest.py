@@ -18,6 +18,7 @@ from bayescbf.evaluation.losses import LOSSES, Loss
 from bayescbf.evaluation.rolling import Plan, run_block
 from bayescbf.evaluation.runner import run_blocks
 from bayescbf.evaluation.scorecard import Backtest
+from bayescbf.evaluation.scores import SCORES
 from bayescbf.evaluation.tables import ROOTS
 from bayescbf.families.foreign import as_family
 from bayescbf.forecast.predictor import METHODS
@@ -131,11 +132,16 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
 
 
 def _risk_settings(
-    days: Days, method: str | None, half_life: Any, weights: Any, levels: Any
+    days: Days, method: str | None, half_life: Any, weights: Any, levels: Any, scores: Any
 ) -> RiskSettings:
     if method is not None:
         require_choice("method", method, METHODS)
-    if days.returns is None and not (weights is None and levels is None):
+    scores = tuple(dict.fromkeys([scores] if isinstance(scores, str) else scores))
+    for name in scores:
+        require_choice("score", name, SCORES)
+        if method is None:
+            raise InputError(f"{name} is found from draws. Give method='bootstrap' with it.")
+    if days.returns is None and not ((weights is None or scores) and levels is None):
         raise InputError("weights and levels describe a value at risk, which needs returns=.")
     if half_life is not None and method != "bootstrap" and days.returns is None:
         raise InputError('half_life belongs to the bootstrap. Give method="bootstrap" with it.')
@@ -145,7 +151,7 @@ def _risk_settings(
     if not (tails.size and 0 < tails[0] <= tails[-1] <= 0.5):
         raise InputError(f"levels are the tails' probabilities, such as 0.01, not {levels}.")
     book = None if weights is None and days.is_ragged else portfolio_weights(weights, days.assets)
-    return RiskSettings(method, half_life, book, tails)
+    return RiskSettings(method, half_life, book, tails, scores)
 
 
 def _own_losses(losses: Mapping[str, Loss] | None, n: int) -> dict[str, Loss]:
@@ -186,6 +192,7 @@ def backtest(
     levels: float | Iterable[float] | None = None,
     half_life: float | None = None,
     losses: Mapping[str, Loss] | None = None,
+    scores: str | Iterable[str] = (),
     min_age: int = 1,
     expanding: bool = False,
     posterior: bool | Mapping[str, Any] = False,
@@ -223,6 +230,10 @@ def backtest(
         As for ``forecast``.
     losses : mapping, optional
         More losses by name: functions of an n x n forecast and the matrix that then came.
+    scores : sequence of str
+        Scores of 99 paths of `method`, at every horizon: ``"crps"`` of the variances,
+        ``"portfolio_crps"`` of the portfolio's, and ``"energy"`` of the matrix. The shares
+        ``"portfolio_coverage"`` and ``"correlation_coverage"`` are those inside 90% intervals.
     min_age : int
         Where assets come and go: how many days one must have had, to be scored.
     expanding : bool
@@ -269,7 +280,7 @@ def backtest(
         dict(posterior) if isinstance(posterior, Mapping) else {} if posterior else None,
         keep_forecasts,
         int(generator(random_seed).integers(2**63)),
-        _risk_settings(days, method, half_life, weights, levels),
+        _risk_settings(days, method, half_life, weights, levels, scores),
         _own_losses(losses, days.n),
         min_age,
     )
@@ -278,6 +289,8 @@ def backtest(
             f"A window of {window} days and horizons {plan.horizons} leave nothing to forecast in "
             f"{len(days)} days. Shorten the window."
         )
+    if twice := set(plan.losses) & set(plan.risk.scores):
+        raise InputError(f"{twice.pop()} is both a score and a loss of yours. Rename yours.")
     if days.is_ragged and plan.risk.weights is not None:
         universe.doubt_absent(plan.risk.weights, days, min_age, origins)
     size = refit_every * (

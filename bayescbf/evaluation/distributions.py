@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from bayescbf.evaluation.checkpoint import Block
+from bayescbf.evaluation.scores import BOUNDS, ranked_inside, score_paths
 from bayescbf.families.contract.filters import Filter, NextDay, Rng, State
+from bayescbf.families.contract.paths import Paths
 from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.forecast.book import Book
 from bayescbf.forecast.past_returns import PastReturns
 
-_BOUNDS = np.array([0.05, 0.95])
 _RISK_PATHS = 2000
 _PATHS = 99  # A day's rank among so many is in the central 90% exactly nine times in ten.
 
@@ -28,16 +29,12 @@ class RiskSettings:
     half_life: float | None
     weights: Any
     levels: np.ndarray
-
-
-def inside(pit: np.ndarray) -> np.ndarray:
-    """Give the share of assets inside their 90% intervals."""
-    return np.asarray(((_BOUNDS[0] < pit) & (pit < _BOUNDS[1])).mean(axis=-1))
+    scores: tuple[str, ...] = ()
 
 
 def resampled_coverage(first: NextDay, assets: np.ndarray, actual: np.ndarray) -> float:
-    """Give the same share for a bootstrap's next day."""
-    low, high = first.paths.bounds(assets, _BOUNDS, first.weights)
+    """Give the share of variances inside the 90% intervals of a bootstrap's next day."""
+    low, high = first.paths.bounds(assets, BOUNDS, first.weights)
     return float(((low <= actual) & (actual <= high)).mean())
 
 
@@ -59,6 +56,17 @@ def score_risk(
     return book.tails(settings.levels, steps, True)
 
 
+def draw_paths(
+    settings: RiskSettings, own: Filter, state: State, past: ResidualPool, steps: int, rng: Rng
+) -> Paths | None:
+    """Draw a few paths by the chosen method, if the filter has it."""
+    if settings.method == "bootstrap" and own.resamples:
+        return own.replay(state, past, past.choose(_PATHS, steps, rng))
+    if settings.method == "simulation" and own.has_draws:
+        return own.simulate(state, steps, _PATHS, rng)
+    return None
+
+
 def score_distribution(
     settings: RiskSettings,
     own: Filter,
@@ -70,9 +78,9 @@ def score_distribution(
     rng: Rng,
 ) -> Block:
     """Score what a filter can give, against the matrices `ahead`. `means` are by step."""
-    scores, each, steps = {}, np.arange(past.days.n), int(horizons[-1])
+    scores, each, steps = dict[str, Any](), np.arange(past.days.n), int(horizons[-1])
     actual, has_returns = ahead[:, each, each], past.days.returns is not None
-    resampled, paths = settings.method == "bootstrap" and own.resamples, None
+    resampled = settings.method == "bootstrap" and own.resamples
     if resampled or (has_returns and own.resamples):
         first = own.next_day(state, past)
         if has_returns:
@@ -82,12 +90,13 @@ def score_distribution(
     if resampled:
         scores["coverage"] = resampled_coverage(first, each, actual[0])
         scores["inside"] = np.full(len(horizons), np.nan)
-        paths = own.replay(state, past, past.choose(_PATHS, steps, rng)) if steps > 1 else None
-    elif settings.method == "simulation" and own.has_draws:
-        paths = own.simulate(state, steps, _PATHS, rng)
-    if paths is not None:
-        shares = inside(((paths.diagonal(each) < actual).sum(axis=0) + 0.5) / (_PATHS + 1))
-        scores["inside"] = shares[horizons - 1]
-        if not (resampled or own.has_density):
-            scores["coverage"] = shares[0]
-    return scores
+    needless = resampled and steps == 1 and not settings.scores
+    if needless or (paths := draw_paths(settings, own, state, past, steps, rng)) is None:
+        return scores
+    shares = ranked_inside(paths.diagonal(each), actual)
+    scores["inside"] = shares[horizons - 1]
+    if not (resampled or own.has_density):
+        scores["coverage"] = shares[0]
+    around = np.ones(len(each), bool), settings.weights
+    found = [score_paths(settings.scores, paths, h, *around, ahead[h - 1]) for h in horizons]
+    return scores | {name: np.array([own[name] for own in found]) for name in settings.scores}

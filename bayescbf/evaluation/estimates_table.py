@@ -1,26 +1,48 @@
 """Several fits side by side, as a paper prints them."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayescbf.evaluation.comparison import of_same_data
 from bayescbf.io.latex import escape, ruled
 from bayescbf.io.writing import write_table
 from bayescbf.results.inferred import Inferred
+from bayescbf.results.posterior import Posterior
 from bayescbf.support.console import printable
 from bayescbf.support.errors import InputError
 from bayescbf.support.files import PathLike, write_text
 
+_INTERVAL = 0.025, 0.975
+_GREEK = ("nu", "phi", "sigma", "alpha", "beta", "gamma", "delta", "theta", "rho", "Omega")
 _CRITERIA = {"log-likelihood": "loglik", "parameters": "num_params", "AIC": "aic", "BIC": "bic"}
 
 
 def _number(value: float) -> str:
     return f"{value:.3f}" if value == 0 or 0.01 <= abs(value) < 1e5 else f"{value:.2g}"
+
+
+def _symbol(label: str) -> str:
+    """Write a parameter's label as mathematics: nu1 and A[1, IBM] get their usual forms."""
+    if not (parts := re.fullmatch(r"([A-Za-z]+)(\d?)(?:\[(.*)\])?", label)):
+        return escape(label)
+    name, digit, entry = parts.groups()
+    if not (name in _GREEK or len(name) == 1):
+        return escape(f"{name}{digit}" + f" ({entry})" * bool(entry))
+    below = ", ".join(filter(None, [digit, entry and _in_mathematics(entry)]))
+    return "$" + "\\" * (name in _GREEK) + name + f"_{{{below}}}" * bool(below) + "$"
+
+
+def _in_mathematics(text: str) -> str:
+    if re.fullmatch(r"[A-Za-z0-9, ]+", text):
+        return rf"\mathrm{{{text}}}"
+    return rf"\mbox{{\scriptsize {escape(text)}}}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,25 +52,31 @@ class SideBySide:
     Attributes
     ----------
     table : DataFrame
-        By parameter: each model's ``estimate`` and ``std err``, unrounded.
+        By row and model: the ``estimate``, any ``std err``, and for draws the ``lower`` and
+        ``upper`` ends of the 95% credible interval, unrounded.
     """
 
     table: pd.DataFrame
+    _spell: Callable[[float], str] = _number
+    _label: Callable[[str], str] = _symbol
+    _footer: Collection[str] = tuple(_CRITERIA)
+
+    def _below(self, own: pd.Series) -> str:
+        if np.isfinite(own.get("lower", np.nan)):
+            return f"[{self._spell(own['lower'])}, {self._spell(own['upper'])}]"
+        error = own.get("std err", np.nan)
+        return "" if np.isnan(error) else f"({self._spell(error)})"
 
     def _cells(self) -> pd.DataFrame:
-        estimates, errors = (self.table.xs(k, axis=1, level=1) for k in ("estimate", "std err"))
-        names, rows = [], []
-        for name in self.table.index:
-            spell = (
-                {"parameters": "{:.0f}"}.get(name, "{:.1f}").format
-                if name in _CRITERIA
-                else _number
-            )
+        estimates, names, rows = self.table.xs("estimate", axis=1, level=1), [], []
+        for i, name in enumerate(self.table.index):
+            pattern = {"parameters": "{:.0f}"}.get(name, "{:.1f}")
+            spell = pattern.format if name in _CRITERIA else self._spell
             names.append(name)
-            rows.append(["" if np.isnan(x) else spell(x) for x in estimates.loc[name]])
-            if errors.loc[name].notna().any():
+            rows.append(["" if np.isnan(x) else spell(x) for x in estimates.iloc[i]])
+            if any(below := [self._below(self.table.iloc[i][model]) for model in estimates]):
                 names.append("")
-                rows.append(["" if np.isnan(x) else f"({_number(x)})" for x in errors.loc[name]])
+                rows.append(below)
         return pd.DataFrame(rows, names, estimates.columns)
 
     def __repr__(self) -> str:
@@ -58,10 +86,10 @@ class SideBySide:
         return self._cells().to_html()
 
     def to_latex(self) -> str:
-        """Write a ``tabular``, with standard errors in brackets below the estimates."""
+        """Write a ``tabular``, with standard errors or credible intervals below the estimates."""
         cells = self._cells()
-        rows = [[escape(k), *(x and f"${x}$" for x in row)] for k, row in cells.iterrows()]
-        last = len(rows) - cells.index.isin(_CRITERIA).sum()
+        rows = [[self._label(k), *(x and f"${x}$" for x in row)] for k, row in cells.iterrows()]
+        last = int(np.r_[cells.index.isin(self._footer), True].argmax())
         blocks = [["", *map(escape, cells.columns)]], rows[:last], rows[last:]
         return ruled(cells.shape[1] + 1, *filter(None, blocks))
 
@@ -76,13 +104,56 @@ class SideBySide:
             write_table(flat.reset_index(names="parameter"), path)
 
 
-def side_by_side(results: Mapping[str, Any]) -> SideBySide:
-    """Tabulate fits of the same data, given by name. A posterior gives its means and deviations."""
+def _spillover_table(shares: xr.DataArray) -> SideBySide:
+    """Lay out shares as Diebold and Yilmaz do, in percent, with sums of those off the diagonal."""
+    names, values = (
+        list(map(str, shares.indexes["asset"])),
+        100 * shares.transpose(..., "asset", "source").to_numpy(),
+    )
+    values = values.reshape(-1, n := len(names), n)
+    others, full = values * (1 - np.eye(n)), np.full((len(values), n + 2, n + 1), np.nan)
+    full[:, :n, :n], full[:, :n, n], full[:, n, :n] = values, others.sum(2), others.sum(1)
+    full[:, n, n], full[:, n + 1, :n] = others.sum((1, 2)) / n, others.sum(1) - others.sum(2)
+    parts = {"estimate": full.mean(axis=0)}
+    if len(full) > 1:
+        parts |= dict(zip(("lower", "upper"), np.quantile(full, _INTERVAL, axis=0), strict=True))
+    columns = pd.MultiIndex.from_product([[*names, "from others"], parts])
+    cells = np.stack(list(parts.values()), axis=-1).reshape(n + 2, -1)
+    table = pd.DataFrame(cells, [*names, *(footer := ("to others", "net"))], columns)
+    return SideBySide(table, "{:.1f}".format, escape, footer)
+
+
+def side_by_side(results: Any) -> SideBySide:
+    r"""Make a table for a paper: several models' estimates, or one model's spillovers.
+
+    Parameters
+    ----------
+    results : mapping or DataArray
+        Fits or posteriors of the same data, by name. Or what ``result.spillovers`` gives.
+
+    Returns
+    -------
+    SideBySide
+        Print it, or use its ``table``, ``to_latex`` and ``write``. Fits have standard errors, and
+        posteriors 95% credible intervals. Spillovers are in percent, from the column to the row,
+        and the corner is the total spillover index.
+
+    Examples
+    --------
+    >>> print(side_by_side({"CBF": fit}).to_latex().splitlines()[2])
+     & CBF \\
+    >>> side_by_side(fit.spillovers(10)).table.shape
+    (5, 4)
+    """
+    if isinstance(results, xr.DataArray) and {"asset", "source"} <= set(results.dims):
+        return _spillover_table(results)
     columns = {}
     for name, result in of_same_data(results).items():
         if not isinstance(result, Inferred):
             raise InputError(f"{name} has no likelihood, and so no estimates with standard errors.")
-        columns[str(name)] = result.coefficients()
+        columns[str(name)] = own = result.coefficients()
+        if isinstance(result, Posterior):
+            own[["lower", "upper"]] = result.summary().tables["Posterior"][["2.5%", "97.5%"]]
     rows = list(dict.fromkeys(row for own in columns.values() for row in own.index))
     kinds = [row.partition("[")[0] for row in rows]
     rows.sort(key=lambda row: (row.startswith("persistence"), kinds.index(row.partition("[")[0])))

@@ -55,7 +55,8 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
 
     Where the smaller lies on a boundary, as CAW does in CBF at nu2 = ∞, the statistic is compared
     with an even mixture of χ²(df - 1) and χ²(df). That is its limit for one such restriction, and a
-    bound for more (Kodde and Palm, 1986).
+    bound for more (Kodde and Palm, 1986). Under targeting, the paper's models allow for the error
+    of S: the law is then a weighted sum of χ²(1), matched by its mean (Rao and Scott, 1981).
     """
     small, large = fits = of_same_data({"smaller": smaller, "larger": larger}).values()
     if not all(isinstance(fit, Fit) and fit.estimated for fit in fits):
@@ -89,7 +90,15 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
             f"{boundary} restriction(s) lie on a boundary. The p-value allows for that, and is "
             f"{kind}."
         )
-    if getattr(large.model, "targeting", True):
+    theories = [fit.bound.theory(fit.draws[0], False) for fit in fits]
+    weights = None if boundary or None in theories else theories[1].ratio_weights(theories[0])
+    if weights is not None and len(weights) == df:
+        pvalue = scipy.special.chdtrc(df, statistic / weights.mean())
+        notes.append(
+            f"For the p-value the statistic was divided by {weights.mean():.2f}, which allows for "
+            "the error of the targeted means, and for a law that does not fit."
+        )
+    elif getattr(large.model, "targeting", True):
         notes.append(
             "Both fits take their means from the sample (targeting), which the χ² law ignores. The "
             "level is then approximate, and too high if the data are persistent or heavy-tailed: "

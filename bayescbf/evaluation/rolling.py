@@ -10,8 +10,9 @@ from bayescbf.data.array import symmetric
 from bayescbf.data.days import Days
 from bayescbf.evaluation import universe
 from bayescbf.evaluation.checkpoint import Block
-from bayescbf.evaluation.distributions import RiskSettings, inside, score_distribution
+from bayescbf.evaluation.distributions import RiskSettings, score_distribution
 from bayescbf.evaluation.losses import LOSSES, Loss, measure
+from bayescbf.evaluation.scores import inside
 from bayescbf.evaluation.training import Trainer
 from bayescbf.families.contract.filters import History, State
 from bayescbf.families.contract.mixture import shared_means
@@ -41,8 +42,8 @@ class Plan:
     def measured(self) -> tuple[tuple[str, ...], dict[str, str]]:
         """The losses of single origins; and each turnover, with the weights that give it."""
         if self.days.is_ragged:
-            return (*universe.LOSSES, *self.losses), universe.BOOKS
-        return (*LOSSES[:-1], *self.losses), {"turnover": "weights"}
+            return (*universe.LOSSES, *self.losses, *self.risk.scores), universe.BOOKS
+        return (*LOSSES[:-1], *self.losses, *self.risk.scores), {"turnover": "weights"}
 
     @property
     def risk_steps(self) -> list[int]:

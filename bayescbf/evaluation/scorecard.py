@@ -1,26 +1,23 @@
 """The outcome of a backtest, and the comparisons drawn from it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from html import escape
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.evaluation.diebold_mariano import diebold_mariano
+from bayescbf.evaluation import accuracy
 from bayescbf.evaluation.risk import risk_table, traffic_light
-from bayescbf.evaluation.tables import Losses, LossTables
+from bayescbf.evaluation.tables import Losses, LossTables, every_loss
 from bayescbf.io.writing import write_table
 from bayescbf.support.console import printable
 from bayescbf.support.errors import InputError, require_choice, require_probability
 from bayescbf.support.files import PathLike, write_text
 from bayescbf.support.seeds import Seed, generator
 
-
-def least_origins(horizon: int) -> int:
-    """Count the origins that a confidence set needs."""
-    return max(20, 2 * horizon + 4)
+LEAST_FOR_A_SET = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,9 +60,10 @@ class Backtest:
     risk: xr.Dataset | None = None
     cumulative_risk: xr.Dataset | None = None
 
-    @property
-    def _tables(self) -> LossTables:
-        return LossTables(self.losses)
+    @cached_property
+    def tables(self) -> LossTables:
+        """Every loss, arranged for the comparisons."""
+        return LossTables(every_loss(self.losses, self.density, self.cumulative_risk))
 
     def table(self, losses: Losses = None) -> pd.DataFrame:
         """Give mean losses by (horizon, loss), and count failed and indefinite forecasts.
@@ -75,7 +73,7 @@ class Backtest:
         root of the mean variance ratio. Any `coverage` follows by horizon, and any `risk_table` by
         level.
         """
-        table = self._tables.means(losses)
+        table = self.tables.means(losses)
         for horizon, shares in self._coverage_table().items():
             table[horizon, "coverage"] = shares
         for level, rows in self.risk_table().groupby("level") if self.risk else ():
@@ -144,23 +142,47 @@ class Backtest:
         tables |= {"Basel traffic light": self.traffic_light()} if self.risk else {}
         return {title: table for title, table in tables.items() if len(table)}
 
-    def diebold_mariano(
-        self, loss: str = "frobenius", reference: str | None = None
-    ) -> pd.DataFrame:
-        """Test each model against a reference, by default the first, at each horizon.
-
-        A positive ``difference`` and ``statistic`` favour the reference. ``pvalue`` is two-sided.
-        """
-        reference, rows = self._tables.reference(reference), {}
-        for horizon in self.losses.indexes["horizon"]:
-            shared = self._tables.shared(loss, horizon)
+    def _tests(self, loss: str, reference: str | None) -> pd.DataFrame:
+        reference, rows = self.tables.reference(reference, loss), {}
+        for horizon in self.tables.horizons(loss):
+            shared = self.tables.shared(loss, horizon)
             for name in shared.columns.drop(reference) if reference in shared else ():
-                gap = (shared[name] - shared[reference]).to_numpy()
-                rows[name, horizon] = (*diebold_mariano(gap, horizon), gap.mean(), len(gap))
+                own, other = shared[name].to_numpy(), shared[reference].to_numpy()
+                test = accuracy.diebold_mariano(own, other, horizon)
+                rows[name, horizon] = *test, (own - other).mean(), len(own)
         index = pd.MultiIndex.from_tuples(list(rows), names=["model", "horizon"])
         return pd.DataFrame(
             list(rows.values()), index, ["statistic", "pvalue", "difference", "origins"]
         )
+
+    def diebold_mariano(
+        self, loss: str = "frobenius", reference: str | None = None
+    ) -> pd.DataFrame:
+        """Test each model's accuracy against a reference's, at each horizon.
+
+        Parameters
+        ----------
+        loss : str
+            Any of `losses`. Or ``"log_score"``, with its sign changed. Or ``"quantile_loss"`` or
+            ``"fz_loss"`` at the smallest level, and ``"fz_loss_0.05"`` and the like at another.
+        reference : str, optional
+            By default the first model that has this loss.
+
+        Returns
+        -------
+        DataFrame by (model, horizon)
+            A positive ``difference`` and ``statistic`` favour the reference. ``pvalue`` is
+            two-sided, from Student's t with a degree of freedom for each cosine in the variance.
+
+        Examples
+        --------
+        >>> list(scores.diebold_mariano("stein"))
+        ['statistic', 'pvalue', 'difference', 'origins']
+        """
+        tests = self._tests(loss, reference)
+        for (_, horizon), count in tests["origins"][-1:].items():
+            accuracy.doubt_origins(count, horizon)
+        return tests
 
     def confidence_set(
         self,
@@ -172,42 +194,50 @@ class Backtest:
     ) -> pd.DataFrame:
         """Find the model confidence set (Hansen, Lunde and Nason, 2011).
 
-        The default horizon is the first. Returns each model's ``pvalue``, and whether it is
-        ``included`` at this `size`.
-        """
-        from arch.bootstrap import MCS
+        Parameters
+        ----------
+        loss : str
+            As for `diebold_mariano`.
+        horizon : int, optional
+            By default the first.
+        size : float
+            The chance of dropping a model that is among the best.
+        random_seed : int, optional
 
+        Returns
+        -------
+        DataFrame by model
+            Each one's ``pvalue``, and whether it is ``included``.
+
+        Examples
+        --------
+        >>> bool(scores.confidence_set("stein", random_seed=1)["included"].any())
+        True
+        """
         require_probability("size", size)
-        steps = self.losses.indexes["horizon"][0] if horizon is None else horizon
-        shared = self._tables.shared(loss, steps)
-        if len(shared) < least_origins(int(steps)):
+        steps = int(self.tables.horizons(loss)[0] if horizon is None else horizon)
+        shared = self.tables.shared(loss, steps)
+        if len(shared) < max(LEAST_FOR_A_SET, accuracy.least_origins(steps)):
             raise InputError(
                 f"The models share only {len(shared)} origins with a {loss}, too few at "
                 f"horizon {steps}. Use more."
             )
-        # Models with the same losses would have a difference of no variance: test one of each.
-        twin = {name: next(x for x in shared if shared[x].equals(shared[name])) for name in shared}
-        distinct = shared[list(dict.fromkeys(twin.values()))]
-        pvalues = pd.Series(1.0, distinct.columns)
-        if distinct.shape[1] > 1:
-            block = max(int(steps), int(np.sqrt(len(shared))))
-            test = MCS(distinct, size, block_size=block, seed=generator(random_seed))
-            test.compute()
-            pvalues = test.pvalues["Pvalue"]
-        table = pd.DataFrame({"pvalue": {name: pvalues[twin[name]] for name in shared}})
-        return table.assign(included=table["pvalue"] > size).rename_axis("model")
+        accuracy.doubt_origins(len(shared), steps)
+        pvalues = accuracy.confidence_set(shared.to_numpy(), steps, generator(random_seed))
+        table = pd.DataFrame({"pvalue": pvalues, "included": pvalues > size}, shared.columns)
+        return table.rename_axis("model")
 
     def to_text(self, losses: Losses = None, reference: str | None = None) -> str:
         """Write the table in the paper's shape, marking what differs from the reference."""
-        cells = self._tables.marked(losses, reference, latex=False)
-        parts = [f"{cells.to_string()}\n{self._tables.footnote(losses, reference)}"]
+        cells = self.tables.marked(losses, reference, latex=False)
+        parts = [f"{cells.to_string()}\n{self.tables.footnote(losses, reference)}"]
         for title, table in self._further_tables().items():
             parts.append(f"{title}\n{table.to_string(float_format='{:.4f}'.format, na_rep='none')}")
         return printable("\n\n".join(parts))
 
     def to_latex(self, losses: Losses = None, reference: str | None = None) -> str:
         """Write the table of losses as a LaTeX ``tabular``."""
-        return self._tables.latex(losses, reference)
+        return self.tables.latex(losses, reference)
 
     def write(
         self,
@@ -220,10 +250,12 @@ class Backtest:
             write_text(path, self.to_latex(losses, reference))
             return
         table = self.table(losses)
-        columns = self._tables.columns(losses)
-        enough = all(len(self._tables.shared(loss, h)) >= 2 * h + 4 for h, loss in columns)
+        columns = self.tables.columns(losses)
+        enough = all(
+            len(self.tables.shared(loss, h)) >= accuracy.least_origins(h) for h, loss in columns
+        )
         for loss in dict.fromkeys(loss for _, loss in columns if enough):
-            for horizon, tests in self.diebold_mariano(loss, reference).groupby("horizon"):
+            for horizon, tests in self._tests(loss, reference).groupby("horizon"):
                 table[f"{horizon}-step", f"{loss} pvalue"] = tests["pvalue"].droplevel("horizon")
         write_table(
             table.set_axis([" ".join(x) for x in table.columns], axis=1).reset_index(), path
@@ -233,8 +265,8 @@ class Backtest:
         return self.to_text()
 
     def _repr_html_(self) -> str:
-        note = escape(self._tables.footnote(None, None))
-        parts = [f"{self._tables.marked(None, None, False).to_html()}<p>{note}</p>"]
+        note = escape(self.tables.footnote(None, None))
+        parts = [f"{self.tables.marked(None, None, False).to_html()}<p>{note}</p>"]
         for title, table in self._further_tables().items():
             parts.append(
                 f"<p>{title}</p>{table.to_html(float_format='{:.4f}'.format, na_rep='none')}"

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.evaluation.diebold_mariano import diebold_mariano
+from bayescbf.evaluation.accuracy import diebold_mariano, least_origins
+from bayescbf.evaluation.risk import RISK_LOSSES, risk_losses
+from bayescbf.evaluation.scores import SCORES
 from bayescbf.io.latex import escape, ruled
-from bayescbf.support.errors import require_choice
+from bayescbf.support.errors import InputError, require_choice
 
 _MARKS = ((0.01, "⋄", r"^{\diamond}"), (0.05, "*", "^{*}"), (0.10, "†", r"^{\dagger}"))
 # What a table may show besides the losses: the root of one's mean. A risk is for a year.
@@ -23,6 +25,19 @@ _UNIVERSE_LOSSES = ("qlike", "risk", "bias", "turnover", "long_only_risk", "long
 type Losses = str | Sequence[str] | None
 
 
+def every_loss(losses: xr.Dataset, density: xr.Dataset, risk: xr.Dataset | None) -> xr.Dataset:
+    """Add minus the log score, and each level's losses of the value at risk. Users' names win."""
+    more = {"log_score": -density["log_score"].expand_dims(horizon=[1], axis=1)}
+    for name, values in risk_losses(risk).items() if risk else ():
+        by_level = {
+            f"{name}_{own['level']:g}": own.drop_vars("level")
+            for own in values.transpose("level", ...)
+        }
+        more |= {str(name): next(iter(by_level.values())), **by_level}
+    along = {dim: losses[dim] for dim in ("model", "horizon")}
+    return losses.assign({k: x.reindex(along) for k, x in more.items() if k not in losses})
+
+
 @dataclass(frozen=True, eq=False)
 class LossTables:
     """Views of the losses by (model, horizon, origin)."""
@@ -32,6 +47,9 @@ class LossTables:
     def shared(self, loss: str, horizon: int) -> pd.DataFrame:
         """Give (origin, model) losses, without models that have none or origins that any lacks."""
         roots = [name for name in ROOTS if "days_per_year" in self.losses.attrs]
+        if loss in (*SCORES, *RISK_LOSSES) and loss not in self.losses:
+            remedy = f"scores=['{loss}'] and a method" if loss in SCORES else "returns="
+            raise InputError(f"This backtest has no {loss}. Run it with {remedy}.")
         require_choice("loss", loss, [*map(str, self.losses), *roots])
         loss = ROOTS.get(loss, loss)
         require_choice("horizon", str(horizon), map(str, self.losses.indexes["horizon"]))
@@ -39,17 +57,31 @@ class LossTables:
         frame = pd.DataFrame(values, self.losses.indexes["origin"], self.losses.indexes["model"])
         return frame.dropna(axis=1, how="all").dropna()
 
-    def reference(self, reference: str | None) -> str:
-        """Check the reference model; by default it is the first that has losses."""
+    def horizons(self, loss: str) -> list[int]:
+        """List the horizons at which a loss is found. The log score is of the next day alone."""
+        every = self.losses.indexes["horizon"].tolist()
+        if loss == "log_score" and (1 not in every or self.shared(loss, 1).empty):
+            raise InputError("A log score needs the horizon 1, and a model that has a density.")
+        return [1] if loss == "log_score" else every
+
+    def reference(self, reference: str | None, losses: Losses = "frobenius") -> str:
+        """Check the reference model; by default it is the first that has all these losses."""
         usable = list(self.shared("frobenius", self.losses.indexes["horizon"][0]))
-        require_choice("reference model", reference := reference or usable[0], usable)
+        each = [self.shared(loss, horizon) for horizon, loss in self.columns(losses)]
+        first = next((name for name in usable if all(name in own for own in each)), usable[0])
+        require_choice("reference model", reference := reference or first, usable)
         return reference
 
     def columns(self, losses: Losses) -> list[tuple[int, str]]:
         """List the table's (horizon, loss)."""
         usual = _PAPER_LOSSES if "spectral" in self.losses else _UNIVERSE_LOSSES
         names = [losses] if isinstance(losses, str) else usual if losses is None else losses
-        return [(horizon, loss) for horizon in self.losses.indexes["horizon"] for loss in names]
+        return [
+            (horizon, loss)
+            for horizon in self.losses.indexes["horizon"]
+            for loss in names
+            if horizon in self.horizons(loss)
+        ]
 
     def means(self, losses: Losses) -> pd.DataFrame:
         """Give mean losses by (horizon, loss), and count failed and indefinite forecasts."""
@@ -69,7 +101,7 @@ class LossTables:
 
     def marked(self, losses: Losses, reference: str | None, latex: bool) -> pd.DataFrame:
         """Write the means as text, marking those that differ from the reference's."""
-        numbers, reference = self.means(losses), self.reference(reference)
+        numbers, reference = self.means(losses), self.reference(reference, losses)
         cells = numbers.astype(str)
         for horizon, loss in self.columns(losses):
             shared, column = self.shared(loss, horizon), (f"{horizon}-step", loss)
@@ -80,11 +112,11 @@ class LossTables:
                 statistic, pvalue = 0.0, 1.0
                 if (
                     {name, reference} <= set(shared)
-                    and loss != "bias"
-                    and len(shared) >= 2 * horizon + 4
+                    and loss not in ("bias", *SCORES[-2:])
+                    and len(shared) >= least_origins(horizon)
                 ):
-                    gap = (shared[name] - shared[reference]).to_numpy()
-                    statistic, pvalue = diebold_mariano(gap, horizon)
+                    pair = shared[name].to_numpy(), shared[reference].to_numpy()
+                    statistic, pvalue = diebold_mariano(*pair, horizon)
                 mark = next((marks[latex] for level, *marks in _MARKS if pvalue < level), "")
                 if mark and statistic < 0:
                     mark = f"^{{({mark[2:-1]})}}" if latex else f"({mark})"
@@ -100,8 +132,10 @@ class LossTables:
         shared = str(counts[0]) + (f" to {counts[-1]}" if len(counts) > 1 else "")
         return (
             f"Means over the {shared} of {self.losses.sizes['origin']} origins that the models "
-            f"share.\n†, *, ⋄: worse than {self.reference(reference)} at 10%, 5%, 1% "
+            f"share.\n†, *, ⋄: worse than {self.reference(reference, losses)} at 10%, 5%, 1% "
             "(Diebold-Mariano); in brackets, better."
+            + " log_score is minus the log score, so lower is better."
+            * any(loss == "log_score" for _, loss in self.columns(losses))
         )
 
     def latex(self, losses: Losses, reference: str | None) -> str:

@@ -8,8 +8,14 @@ import numpy as np
 from bayescbf.data.array import abridge
 from bayescbf.data.days import Days
 from bayescbf.evaluation.checkpoint import Block
-from bayescbf.evaluation.distributions import RiskSettings, inside, resampled_coverage, score_risk
+from bayescbf.evaluation.distributions import (
+    RiskSettings,
+    draw_paths,
+    resampled_coverage,
+    score_risk,
+)
 from bayescbf.evaluation.losses import Loss
+from bayescbf.evaluation.scores import inside, score_paths
 from bayescbf.families.contract.filters import Filter, State
 from bayescbf.families.contract.outlook import Covariance, Outlook
 from bayescbf.families.contract.residual_pool import ResidualPool
@@ -139,6 +145,24 @@ class Scorer:
                 np.equal(self.plan.horizons, 1), scores["coverage"], np.nan
             )
 
+    def _draws(
+        self, state: State, held: np.ndarray, past: ResidualPool, t: int, scores: Block
+    ) -> None:
+        days, risk, horizons = self.days, self.plan.risk, self.plan.horizons
+        rng, weights = (
+            np.random.default_rng([self.plan.seed, t]),
+            book(risk, self.eligible[t])[held],
+        )
+        if (paths := draw_paths(risk, self.filter, state, past, horizons[-1], rng)) is None:
+            return
+        for h, step in enumerate(horizons):
+            if (marks := (self.eligible[t] & days.present[t + step])[held]).any():
+                X = days.intervals[t + step][:, held[marks]]
+                for name, value in score_paths(
+                    risk.scores, paths, step, marks, weights, X.T @ X
+                ).items():
+                    scores[name][h] = value
+
     def score(self, state: State, past: ResidualPool, t: int) -> Block:
         """Score one origin, and give arrays with a leading axis for it."""
         scores = {name: np.full(shape, np.nan) for name, shape in self.plan.shapes().items()}
@@ -146,4 +170,6 @@ class Scorer:
         self._means(outlook, t, scores)
         if self.filter.is_ragged:  # A user's forecaster is scored on its means alone.
             self._next_day(state, outlook, past, t, scores)
+            if self.plan.risk.scores:
+                self._draws(state, outlook.held, past, t, scores)
         return {name: values[None] for name, values in scores.items()}

@@ -10,14 +10,22 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayescbf.data.days import Days
-from bayescbf.distributions.innovations import Innovation
-from bayescbf.families.contract.filters import CheckStatistics, Recursion, Rng, State
+from bayescbf.distributions.innovations import Innovation, Isotropic
+from bayescbf.families.contract.filters import (
+    CheckStatistics,
+    Recursion,
+    Rng,
+    State,
+    surprise_covariances,
+)
 from bayescbf.families.contract.mixture import FEW_DRAWS
 from bayescbf.families.contract.paths import Paths, Whole
 from bayescbf.kernels.likelihood import log_density
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 from bayescbf.support.spectral import power
+
+SHOCK_DRAWS = 4000  # For a covariance that has no formula.
 
 
 class Drawn(NamedTuple):
@@ -110,6 +118,25 @@ class LawFilter(Recursion):
                 for a, b in pairwise(edges)
             ]
         )
+
+    def typical_state(self) -> State:
+        """Give the state at which impulse responses are found."""
+        return self.start
+
+    @override
+    def surprises(self, days: Days) -> tuple[State, np.ndarray]:
+        (S,), (nu,) = self.next_law(state := self.typical_state())
+        if reason := self.law.missing_moment(nu, self.n, 2):
+            raise InputError(
+                f"A shock has no standard deviation, since {reason}. Mend any wild days, or use "
+                "LogCorrelation."
+            )
+        if isinstance(self.law, Isotropic):
+            u, v = self.law.variance_factors(nu, self.n)
+            return state, u * S.diagonal()[:, None, None] * S + 2 * v * S[:, :, None] * S[:, None]
+        roots = self.law.draw_roots(nu, self.n, SHOCK_DRAWS, np.random.default_rng(0))
+        half = self.law.factor(S) @ roots.mT
+        return state, surprise_covariances(half @ half.mT)
 
     @override
     def simulate(self, state: State, steps: int, count: int, rng: Rng) -> Paths:

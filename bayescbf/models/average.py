@@ -5,21 +5,19 @@ from dataclasses import dataclass
 from typing import Any, Self, override
 
 import numpy as np
-import pandas as pd
 
 from bayescbf.data.days import Days
 from bayescbf.data.labels import by_name
 from bayescbf.families.contract.family import Family, Trainer, unwrapped
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.likelihood import Likelihood
-from bayescbf.families.contract.mixture import Mixture
 from bayescbf.families.contract.priors import PriorChoice
-from bayescbf.families.foreign import as_family, handed, history_of, refitted
+from bayescbf.families.foreign import as_family, handed
 from bayescbf.io.inputs import take_for
+from bayescbf.models.average_result import AverageResult, mixed
 from bayescbf.models.saving import Registered
-from bayescbf.results.archive import Archive, archive_of
+from bayescbf.models.stacking import stack
 from bayescbf.results.base import Result
-from bayescbf.results.summary import Summary, describe_sample
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.seeds import Seed, generator
 
@@ -27,94 +25,75 @@ _OF_MEMBERS = {"needs_definite": any, "takes_exog": any}
 _OF_MEMBERS |= dict.fromkeys(("takes_panels", "takes_absence", "equivariant"), all)
 
 
-def _mixed(model: "Average", histories: Sequence[History], parts: tuple[Days, ...]) -> History:
-    mixture = Mixture([history.filter for history in histories], model.weights)
-    return History(mixture, parts, [history.state for history in histories])
+def _is_result(item: Any) -> bool:
+    return isinstance(unwrapped(item), Result)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class AverageResult(Result):
-    """A fit or posterior of an `Average`.
+def _common_days(results: Mapping[str, Any]) -> tuple[Days, ...]:
+    """Give the days that all the results have seen, with whatever any has beside them."""
 
-    Attributes
-    ----------
-    members : dict
-        Each member's own result, by name.
-    """
+    def extent(days: Days) -> tuple[int, ...]:
+        return len(days), days.returns is not None, days.exog is not None
 
-    members: dict[str, Any]
-
-    @classmethod
-    def of(cls, model: "Average", results: Sequence[Any], parts: tuple[Days, ...]) -> Self:
-        """Put together the members' results, which have seen these days."""
-        histories = [history_of(result, parts[-1]) for result in results]
-        return cls(
-            model, _mixed(model, histories, parts), dict(zip(model.models, results, strict=True))
-        )
-
-    @property
-    def converged(self) -> bool:
-        """Whether every member did."""
-        return all(getattr(result, "converged", True) for result in self.members.values())
-
-    @override
-    def _extended(self, new: Days) -> Self:
-        if lacking := [name for name, own in self.members.items() if not hasattr(own, "update")]:
-            raise InputError(f"The result of {lacking[0]} has no update. Give refit=True.")
-        pairs = zip(self.model.models.values(), self.members.values(), strict=True)
-        results = [result.update(handed(model, new)) for model, result in pairs]
-        return self.of(self.model, results, (*self.history.parts, new))
-
-    @override
-    def _again(self, days: Days, seed: Seed) -> Self:
-        pairs, rng = (
-            zip(self.model.models.values(), self.members.values(), strict=True),
-            generator(seed),
-        )
-        return self.of(self.model, [refitted(*pair, days, rng) for pair in pairs], (days,))
-
-    @override
-    def summary(self) -> Summary:
-        """List the members and their weights, and then each one's tables. Print it to see it."""
-        names = [as_family(model).name for model in self.model.models.values()]
-        members = pd.DataFrame({"model": names, "weight": self.model.weights}, list(self.members))
-        tables, notes = {"Members": members}, []
-        for name, result in self.members.items():
-            if hasattr(result, "summary"):
-                own = result.summary()
-                tables |= {f"{name}: {title}": table for title, table in own.tables.items()}
-                notes += [f"{name}: {note}" for note in own.notes]
-        return Summary(self.model.name, describe_sample(self.history.parts[0]), tables, notes)
-
-    @override
-    def archive(self) -> Archive:
-        members = list(map(archive_of, self.members.values()))
-        archive = super().archive().adding({}, kind="average")
-        for i, member in enumerate(members):
-            archive = archive.nesting(f"member_{i}", member)
-        return archive
+    whole = max((own.history for own in results.values()), key=lambda own: extent(own.days))
+    for name, result in results.items():
+        own, count = result.history.days, len(unwrapped(result).history.days)
+        same = np.array_equal(own.values, whole.days.values[-len(own) :], equal_nan=True)
+        if not (same and own.assets == whole.days.assets and count == len(whole.days)):
+            raise InputError(f"{name} has seen other days or assets. Use the same for all.")
+    return whole.parts
 
 
 @dataclass(frozen=True, init=False)
 class Average(Registered):
     """The weighted mean of several models' forecasts, with their paths mixed by weight.
 
+    The mean is Σ = w₁Σ₁ + … + wₖΣₖ, and the law is the mixture with the same weights.
+
     Parameters
     ----------
     models : sequence or mapping
-        Any models; a mapping names them.
-    weights : sequence or mapping, optional
-        Positive numbers, which are scaled to sum to one. Equal by default.
+        Any models; a mapping names them. Given fits or posteriors of the same days, it returns
+        their average's result at once.
+    weights : sequence, mapping or "stacking", optional
+        Positive numbers, which are scaled to sum to one. Equal by default. Stacking learns them at
+        each fit: it minimises the mean's QLIKE loss out of sample, shrunk towards equal weights.
+
+    Examples
+    --------
+    >>> both = Average({"slow": cbf.EWMA(0.9), "fast": cbf.EWMA(0.5)}, weights="stacking")
+    >>> list(both.fit(Y).weights.index)
+    ['slow', 'fast']
+    >>> Average([fit, cbf.EWMA().fit(Y)]).forecast(2).mean.shape
+    (2, 3, 3)
     """
 
     models: dict[str, Any]
-    weights: tuple[float, ...]
+    weights: Any
 
     family = "average"
+
+    def __new__(cls, models: Any = (), weights: Any = None) -> Any:
+        """Make the model; or, of results, its result."""
+        named = (
+            models
+            if isinstance(models, Mapping)
+            else dict(enumerate(models if isinstance(models, list | tuple) else ()))
+        )
+        if not named or not all(map(_is_result, named.values())):
+            return super().__new__(cls)
+        inner: Any = {name: result.model for name, result in named.items()}
+        model = cls(inner if named is models else list(inner.values()), weights)
+        results = dict(zip(model.models, named.values(), strict=True))
+        return AverageResult.of(model, list(results.values()), _common_days(results))
 
     def __init__(self, models: Sequence[Any] | Mapping[str, Any], weights: Any = None) -> None:
         if not isinstance(models, Mapping | list | tuple) or not models:
             raise InputError("Give the models as a list, as in [CBF(HAR()), LogCorrelation()].")
+        if any(map(_is_result, models.values() if isinstance(models, Mapping) else models)):
+            raise InputError("Give either models or results. Fit the other models first.")
+        if stacked := isinstance(weights, str):
+            require_choice("way to learn weights", weights, ["stacking"])
         if not isinstance(models, Mapping):
             names = [as_family(model).name for model in models]
             repeated = len(set(names)) < len(names)
@@ -124,12 +103,14 @@ class Average(Registered):
         for name, model in models.items():
             if isinstance(model, type) or not hasattr(model, "fit"):
                 raise InputError(f"{name} is {model!r}. Give a model such as CBF(HAR()) or EWMA().")
-        given = by_name([1] * len(models) if weights is None else weights, [*models], "member", 0)
+        given = by_name(
+            [1] * len(models) if weights is None or stacked else weights, [*models], "member", 0
+        )
         if given.shape != (len(models),) or not (np.isfinite(given) & (given > 0)).all():
             raise InputError(f"weights must be a positive number for each model, not {weights}.")
         total = 1.0 if abs(given.sum() - 1) < 1e-14 else given.sum()  # Saved weights stay exact.
         object.__setattr__(self, "models", {str(name): model for name, model in models.items()})
-        object.__setattr__(self, "weights", tuple((given / total).tolist()))
+        object.__setattr__(self, "weights", weights if stacked else tuple((given / total).tolist()))
         members = [as_family(model) for model in models.values()]
         for name, combine in _OF_MEMBERS.items():
             object.__setattr__(self, name, combine(getattr(member, name) for member in members))
@@ -140,9 +121,14 @@ class Average(Registered):
         return hash((*self.models, *self.weights))
 
     @property
+    def is_stacked(self) -> bool:
+        """Whether the weights are learned."""
+        return isinstance(self.weights, str)
+
+    @property
     @override
     def name(self) -> str:
-        return f"average of {' and '.join(self.models)}"
+        return f"{'stacked ' * self.is_stacked}average of {' and '.join(self.models)}"
 
     @override
     def parts(self) -> list[Any]:
@@ -151,7 +137,8 @@ class Average(Registered):
     @override
     def to_keys(self) -> dict[str, Any]:
         members = {name: as_family(model).to_keys() for name, model in self.models.items()}
-        return {"family": self.family, "members": members, "weights": list(self.weights)}
+        weights = self.weights if self.is_stacked else list(self.weights)
+        return {"family": self.family, "members": members, "weights": weights}
 
     @classmethod
     @override
@@ -168,7 +155,10 @@ class Average(Registered):
 
     @override
     def train(self, days: Days, trainer: Trainer) -> History:
-        return _mixed(self, [trainer.train(model, days) for model in self.models.values()], (days,))
+        weights = stack(self.models, days).iloc[-1] if self.is_stacked else self.weights
+        return mixed(
+            weights, [trainer.train(model, days) for model in self.models.values()], (days,)
+        )
 
     def fit(
         self, Y: Any, *, returns: Any = None, exog: Any = None, priors: PriorChoice = None

@@ -10,7 +10,7 @@ from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.priors import from_saved
 from bayescbf.families.factor.structure import Structure
-from bayescbf.models.average import AverageResult
+from bayescbf.models.average_result import AverageResult
 from bayescbf.models.factor import Factor, FactorResult
 from bayescbf.models.registry import OtherModelError, build_model, custom_parts
 from bayescbf.results.archive import Archive
@@ -54,7 +54,8 @@ def _restore(archive: Archive, customs: list[Any]) -> Any:
     if about["kind"] == "average":
         each = enumerate(model.models.values())
         members = [_restore(archive.nested(f"member_{i}"), custom_parts(own)) for i, own in each]
-        result = AverageResult.of(model, members, parts)
+        learned = groups["stacking"]["weights"].to_pandas() if model.is_stacked else None
+        result = AverageResult.of(model, members, parts, cast(Any, learned))
     else:
         result = _estimated(model, parts[0], archive)
         result = replace(result, history=History(result.history.filter, parts))

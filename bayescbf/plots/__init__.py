@@ -3,16 +3,20 @@
 from bayescbf.plots.checks import autocorrelation, pit, prior_posterior, tails
 from bayescbf.plots.comparisons import eigenvalue_ratios, loss_differences, value_at_risk
 from bayescbf.plots.paths import correlations, fan, series
+from bayescbf.plots.responses import impulse_response, spillovers, weights
 
 __all__ = [
     "autocorrelation",
     "correlations",
     "eigenvalue_ratios",
     "fan",
+    "impulse_response",
     "loss_differences",
     "pit",
     "prior_posterior",
     "series",
+    "spillovers",
     "tails",
     "value_at_risk",
+    "weights",
 ]

@@ -5,7 +5,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayescbf.evaluation.scorecard import Backtest
-from bayescbf.evaluation.tables import LossTables
 from bayescbf.io.dates import unit_of
 from bayescbf.models.factor import FactorResult
 from bayescbf.plots.style import DATA, MODEL, SECOND, legend, literal, panels, time_axis
@@ -36,9 +35,9 @@ def loss_differences(
 
     The defaults are the first horizon and the first model.
     """
-    steps = backtest.losses.indexes["horizon"][0] if horizon is None else horizon
-    tables = LossTables(backtest.losses)
-    shared, reference = tables.shared(loss, steps), tables.reference(reference)
+    tables = backtest.tables
+    steps = tables.horizons(loss)[0] if horizon is None else horizon
+    shared, reference = tables.shared(loss, steps), tables.reference(reference, loss)
     if reference not in shared or shared.shape[1] < 2:
         raise InputError(f"There is no {loss} of {reference} and another model to compare.")
     heading = f"Cumulative {steps}-step loss ({literal(loss)}), less that of {literal(reference)}"

@@ -13,7 +13,6 @@ from bayescbf import __version__, plots
 from bayescbf.data import inspection
 from bayescbf.data.array import assets_in, format_label
 from bayescbf.data.cleaning import flag_outliers
-from bayescbf.evaluation.tables import LossTables
 from bayescbf.plots.style import narrow
 from bayescbf.report import risk_sections
 from bayescbf.report.analysis import Analysis, Paper
@@ -121,7 +120,7 @@ def _contest(found: Analysis) -> Iterator[str]:
         yield picture(plots.eigenvalue_ratios(found.paper.fit))
     yield heading("Point forecasts: lower is better")
     others = ("frobenius",) if found.paper else ("risk", "bias")
-    tables, losses = LossTables(scores.losses), list(dict.fromkeys((contest.loss, *others)))
+    tables, losses = scores.tables, list(dict.fromkeys((contest.loss, *others)))
     cells = tables.marked(losses, contest.chosen, latex=False).drop(columns="count", level=0)
     last = int(scores.losses["horizon"][-1])
     ahead = {f"{last}-step": f"{unit} {last} alone", "1-step": f"next {unit}"}

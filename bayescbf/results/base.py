@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayescbf.data.continuation import following, merged
 from bayescbf.data.days import Days, Regressor
+from bayescbf.data.labels import positions, spelling
 from bayescbf.data.units import units_of
 from bayescbf.families.contract.filters import History
 from bayescbf.forecast.forecast import Forecast
@@ -17,6 +18,7 @@ from bayescbf.forecast.making import forecast_from
 from bayescbf.io.inputs import take, take_new
 from bayescbf.results.archive import Archive
 from bayescbf.results.summary import Summary
+from bayescbf.support.errors import require_choice, require_count
 from bayescbf.support.files import PathLike
 from bayescbf.support.seeds import Seed
 
@@ -169,6 +171,74 @@ class Result(ABC):
         """
         options = draws, random_seed, method, half_life, exog
         return forecast_from(self.history, horizon, *options, self._groups)
+
+    def _responses(self, steps: int) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Give `Filter.responses`, after any leading dimensions, and name those."""
+        return self.history.filter.responses(self.history.parts[0], steps), ()
+
+    def _labelled_responses(self, steps: int) -> xr.DataArray:
+        (values, leading), assets = self._responses(steps), self.history.parts[0].assets
+        coords = {dim: np.arange(size) for dim, size in zip(leading, values.shape, strict=False)}
+        labels = {"source": assets, "horizon": np.arange(steps + 1), "asset": assets}
+        return xr.DataArray(values, coords | labels, (*leading, *labels), "response")
+
+    def impulse_response(self, asset: Any, steps: int = 20) -> xr.DataArray:
+        """Follow every variance after a shock to one asset's.
+
+        The response is the generalised one of Koop, Pesaran and Potter (1996). On day 0 the asset's
+        variance is one standard deviation above its long-run mean, and the rest of the matrix moves
+        as it then does on average.
+
+        Parameters
+        ----------
+        asset : label
+            The asset that is shocked.
+        steps : int
+            The last horizon.
+
+        Returns
+        -------
+        DataArray (horizon, asset)
+            The change in each expected variance, in the data's units, from horizon 0 on. A
+            posterior's has ``chain`` and ``draw`` in front.
+
+        Examples
+        --------
+        >>> fit.impulse_response("WTI", 12).shape
+        (13, 3)
+        """
+        assets = self.history.parts[0].assets
+        if (at := positions([asset], assets, "the assets")[0]) < 0:
+            require_choice("asset", spelling(asset), map(spelling, assets))
+        return self._labelled_responses(require_count("steps", steps)).isel(source=at)
+
+    def spillovers(self, steps: int = 10) -> xr.DataArray:
+        """Decompose each variance's forecast error by the asset whose shocks cause it.
+
+        This is the generalised decomposition of Diebold and Yilmaz (2012), which needs no order of
+        the assets. In a diagonal model a shock reaches others only on its own day, so the shares
+        are the shocks' squared correlations, scaled, at any horizon.
+
+        Parameters
+        ----------
+        steps : int
+            The forecast's horizon.
+
+        Returns
+        -------
+        DataArray (asset, source)
+            Shares that sum to one over ``source``. A posterior's has ``chain`` and ``draw`` in
+            front.
+
+        Examples
+        --------
+        >>> fit.spillovers(10).sum("source").round(6).values
+        array([1., 1., 1.])
+        """
+        responses = self._labelled_responses(require_count("steps", steps))
+        squares = (responses.isel(horizon=slice(steps)) ** 2).sum("horizon")
+        shares = (squares / squares.sum("source")).transpose(..., "asset", "source")
+        return shares.rename("spillovers").assign_attrs(steps=steps)
 
     def archive(self) -> Archive:
         """Gather what `save` writes."""

@@ -12,16 +12,16 @@ import xarray as xr
 
 from bayescbf.data.array import DIMS
 from bayescbf.data.days import Days
-from bayescbf.data.labels import portfolio_weights
-from bayescbf.diagnostics.checks import Checks, run_checks
-from bayescbf.families.contract.filters import History
+from bayescbf.families.contract.filters import Filter, History
 from bayescbf.families.contract.likelihood import BoundModel
 from bayescbf.results.archive import Archive
-from bayescbf.results.base import Result
+from bayescbf.results.checked import Checked
 from bayescbf.results.summary import describe_sample
 from bayescbf.support.batch import Batched
-from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
+from bayescbf.support.errors import InputError, require_choice, require_count
+from bayescbf.support.progress import progress
 from bayescbf.support.seeds import Seed, generator
+from bayescbf.support.threads import one_thread
 
 _DRAWS_FOR_MEANS = 200
 
@@ -49,7 +49,7 @@ def replicate(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Inferred(Result):
+class Inferred(Checked):
     """A sample, and one or many values of the parameters."""
 
     bound: BoundModel[Any]
@@ -72,65 +72,27 @@ class Inferred(Result):
     def coefficients(self) -> pd.DataFrame:
         """Give the ``estimate`` and ``std err`` of each estimated number and each persistence."""
 
-    def pit(self, weights: Any = None) -> xr.DataArray:
-        """Give probability integral transforms, which are uniform under the model.
+    @override
+    def _checked(self) -> tuple[Sequence[Filter], str]:
+        draws = self.draws.thinned(self.bound.checked_draws)
+        return [self.bound.filter(draw.flattened()) for draw in draws], self.bound.extreme
 
-        Without `weights` they are those of each variance, by (time, asset). With them, in the
-        assets' order or by name, they are those of the portfolio's variance w′Yw, by time.
-        Filled days are left out, and an absent asset has NaN.
-        """
-        days, own = self.history.days, self.history.filter
-        coords: dict[str, Any] = {"time": days.time[days.observed]}
-        if weights is None:
-            coords["asset"] = days.assets
-        else:
-            weights = portfolio_weights(weights, days.assets)
-        return xr.DataArray(
-            own.pit(own.start, days, weights)[days.observed], coords, list(coords), "pit"
-        )
-
-    def coverage(
-        self, probs: Sequence[float] = (0.5, 0.9, 0.99), weights: Any = None
-    ) -> pd.DataFrame:
-        """Give the share of days inside one-step intervals, for each variance and a portfolio.
-
-        The portfolio has equal weights unless `weights` are given.
-        """
-        assets, probs = self.history.days.assets, np.atleast_1d(probs).tolist()
-        for prob in probs:
-            require_probability("Each of probs", prob)
-        values = np.column_stack([self.pit(), self.pit(portfolio_weights(weights, assets))])
-        counts = np.isfinite(values).sum(axis=0) * np.where(np.isnan(values).all(axis=0), np.nan, 1)
-        shares = {prob: (np.abs(values - 0.5) < prob / 2).sum(axis=0) / counts for prob in probs}
-        return pd.DataFrame(shares, [*assets, "portfolio"]).rename_axis(columns="nominal")
-
-    def check(
-        self, weights: Any = None, *, replications: int = 200, random_seed: Seed = None
-    ) -> Checks:
-        """Compare the data's tails, coverage, memory and residuals with replicated series.
-
-        Parameters
-        ----------
-        weights : sequence or mapping, optional
-            The portfolio whose intervals are checked. Equal weights by default.
-        replications : int
-            At least 100. Up to five times as many are drawn while a verdict is in doubt.
-        random_seed : int, optional
-            By default always the same, so that a check repeats.
-        """
-        return run_checks(
-            self.bound,
-            self.history.days,
-            self.draws,
-            portfolio_weights(weights, self.history.days.assets),
-            require_count("replications", replications, 100),
-            generator(0 if random_seed is None else random_seed),
-        )
+    @override
+    def _responses(self, steps: int) -> tuple[np.ndarray, tuple[str, ...]]:
+        each, leading = [], self._values.leading
+        with one_thread(), progress("Impulse responses", len(self.draws)) as job:
+            for job.done, draw in enumerate(self.draws):
+                each.append(self.bound.filter(draw.flattened()).responses(self.bound.days, steps))
+        return np.reshape(each, (*leading, *each[0].shape)), ("chain", "draw")[: len(leading)]
 
     def predictive(
         self, kind: str = "one-step", *, draws: int = 100, random_seed: Seed = None
     ) -> xr.DataTree:
         """Give the DataTree with draws of the observed days as ``posterior_predictive``.
+
+        A posterior's tree holds the draws that made them, as one chain, and their
+        ``log_likelihood``, so that ``az.loo_pit`` takes it. Each entry has its whole day's
+        value there, so for ``az.loo`` use `log_likelihood`.
 
         Parameters
         ----------
@@ -145,15 +107,18 @@ class Inferred(Result):
         if self.bound.is_composite:
             raise InputError(f"{self.model.name} draws no past days. Use result.check().")
         values = np.empty((1, count, *days.Y.shape))
-        for i in range(count):
-            draw = self.draws[i * len(self.draws) // count]
+        for i, draw in enumerate(self.draws[chosen := np.arange(count) * len(self.draws) // count]):
             if kind == "path":
                 values[0, i] = replicate(self.bound, draw, len(days), rng)
             else:
                 own = self.bound.filter(draw.flattened())
                 values[0, i] = own.redraw(own.start, days, rng)
         added = {"posterior_predictive": label_draws(days, values)}
-        return xr.DataTree.from_dict(self._groups() | added)
+        return xr.DataTree.from_dict(self._beside_predictive(chosen) | added)
+
+    def _beside_predictive(self, chosen: np.ndarray) -> dict[str, xr.Dataset]:
+        """Give the other groups, for a predictive tree of these draws."""
+        return self._groups()
 
     @override
     def archive(self) -> Archive:

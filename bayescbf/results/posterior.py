@@ -3,7 +3,6 @@
 import inspect
 from dataclasses import dataclass, field
 from functools import cached_property
-from numbers import Real
 from typing import Any, override
 
 import numpy as np
@@ -11,8 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.days import Days
-from bayescbf.data.spans import position
-from bayescbf.diagnostics.cross_validation import LeaveFutureOut, leave_future_out
+from bayescbf.diagnostics.cross_validation import LeaveFutureOut, first_scored, leave_future_out
 from bayescbf.diagnostics.importance import smooth, trusted_k
 from bayescbf.families.contract import priors as prior_tools
 from bayescbf.families.contract.graph import Arrays
@@ -24,6 +22,7 @@ from bayescbf.inference.nuts import Draws, sampler_settings
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import observed_groups
 from bayescbf.results.inferred import Inferred, begin, label_draws
+from bayescbf.results.moments import MomentsByDraw
 from bayescbf.results.summary import Summary
 from bayescbf.support.batch import Batched
 from bayescbf.support.errors import (
@@ -31,7 +30,6 @@ from bayescbf.support.errors import (
     InputError,
     ModelWarning,
     require_choice,
-    require_count,
     warn,
 )
 from bayescbf.support.seeds import Seed, generator
@@ -91,6 +89,24 @@ class Posterior(Inferred):
             "sample_stats": self._statistics.copy(deep=True),
             **self._warmup,
         } | super()._groups()
+
+    @override
+    def _beside_predictive(self, chosen: np.ndarray) -> dict[str, xr.Dataset]:
+        groups, days = self._groups(), self.history.days
+        chains, draws = (
+            xr.DataArray(x[None], dims=SAMPLE_DIMS) for x in divmod(chosen, self._values.leading[1])
+        )
+        for name in ("posterior", "latent", "sample_stats"):
+            bare = groups[name].drop_vars(SAMPLE_DIMS, errors="ignore")
+            groups[name] = _numbered(bare.isel(chain=chains, draw=draws, missing_dims="ignore"))
+        values = self.bound.daily_loglik(self.draws[chosen], days)
+        by_entry = np.broadcast_to(values[None, ..., None, None], (1, len(values), *days.Y.shape))
+        return groups | {"log_likelihood": label_draws(days, by_entry)}
+
+    @cached_property
+    def moments(self) -> "MomentsByDraw":
+        """For the paper's models: the spectral radius, half-lives and moments of each draw."""
+        return MomentsByDraw(self.bound, self._values)
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -292,11 +308,7 @@ class Posterior(Inferred):
             posterior: Posterior = self._sampled(past, rng, **sampler)
             return posterior.bound, posterior.draws
 
-        if start is None:
-            start = 3 * len(days) // 4
-        elif not isinstance(start, Real):
-            start = position(days.time, start, "start")
-        return leave_future_out(days, refit, require_count("start", start), threshold)
+        return leave_future_out(days, refit, first_scored(days, start), threshold)
 
     def _sampled(self, days: Days, seed: Seed, **sampler: Any) -> "Posterior":
         method = self.model.sample if self.pareto_k is None else self.model.laplace

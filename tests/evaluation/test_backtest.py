@@ -12,7 +12,7 @@ import xarray as xr
 
 import bayescbf as cbf
 from bayescbf import BEKK, CAW, CBF, EWMA, HAR, VARHAR, Factor, LogHARDRD, RandomWalk
-from bayescbf.evaluation.diebold_mariano import diebold_mariano
+from bayescbf.evaluation.accuracy import diebold_mariano
 from tests import reference
 
 MODELS = {"cbf": CBF(BEKK()), "caw-har": CAW(HAR()), "drd": LogHARDRD(), "ewma": EWMA()}
@@ -130,7 +130,7 @@ def test_reference_figures(three):
 def test_diebold_mariano_has_its_size(horizon):
     noise = np.random.default_rng(0).normal(size=(3000, 2, 700 + horizon))
     errors = np.lib.stride_tricks.sliding_window_view(noise, horizon, axis=-1).sum(axis=-1)
-    pvalues = np.array([diebold_mariano(a**2 - b**2, horizon)[1] for a, b in errors])
+    pvalues = np.array([diebold_mariano(a**2, b**2, horizon)[1] for a, b in errors])
     assert np.mean(pvalues < 0.05) == pytest.approx(0.05, abs=0.015)
 
 

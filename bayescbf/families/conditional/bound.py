@@ -193,7 +193,13 @@ class BoundConditional(Observations, BoundModel[Parameters]):
 
     @override
     def readings(self, draws: Parameters) -> dict[str, pd.DataFrame]:
-        return order_table(self)
+        tables = order_table(self)
+        if draws.full:  # The persistence of full matrices says little of stationarity.
+            radius = self.reparametrisation.reparametrised(draws).radius
+            row = [radius.mean(), radius.std(), *np.quantile(radius, [0.025, 0.975])]
+            columns = ["mean", "sd", "2.5%", "97.5%"]
+            tables["Stationarity"] = pd.DataFrame([row], ["spectral radius"], columns)
+        return tables
 
     @property
     @override

@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import cast, override
+from typing import Any, cast, override
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 
 from bayescbf.distributions.innovations import Isotropic, PaperLaw
@@ -97,6 +98,31 @@ class PaperEstimates(Estimates):
             "them, so take those as rough; an interval for a variance may reach below zero. For "
             "intervals that need none, use model.sample with targeting=False."
         ] * bool(reason)
+
+    @override
+    def ratio_weights(self, smaller: Any) -> np.ndarray | None:
+        """Give the eigenvalues of the restrictions' covariance, over what the Hessian implies.
+
+        Where sample moments stand in for parameters they are not all one (Foutz and Srivastava,
+        1977).
+        """
+        theta, small, bound = self.theta, smaller.asymptotics, cast(Any, self.bound)
+
+        def embedded(point: np.ndarray) -> np.ndarray:
+            wider = bound.embed(smaller.theta.unpack(point), smaller.model)
+            return theta.pack(wider, bound.mean)[theta.optimised]
+
+        if not (self.model.targeting and smaller.model.targeting):
+            return None
+        steps = np.diag(small.steps)[smaller.theta.optimised]
+        with np.errstate(invalid="ignore"):
+            along = np.array([embedded(small.point + x) - embedded(small.point) for x in steps])
+        covariance = self.asymptotics.covariance[theta.optimised, theta.optimised]
+        if not (np.isfinite(along).all() and np.isfinite(covariance).all()):
+            return None  # A parameter lies on a boundary.
+        R = scipy.linalg.null_space(along / np.linalg.norm(along, axis=1, keepdims=True), 1e-6)
+        implied = R.T @ self.asymptotics.inverse_hessian @ R
+        return np.asarray(scipy.linalg.eigvalsh(R.T @ covariance @ R, implied))
 
     @override
     def moments(self) -> Moments:

@@ -38,6 +38,12 @@ class ConditionalFilter(LawFilter):
         return prepared(self.model, _single(state), days)
 
     @override
+    def typical_state(self) -> Any:
+        if self.dynamics.asymmetric or self.parameters.radius >= 1:
+            return self.start
+        return tuple(x[None] for x in self.dynamics.steady_state(self.parameters.mean))
+
+    @override
     def step(self, states: Any, Y: np.ndarray) -> Any:
         past_Y, past_Sigma = states[:2]
         if past_Sigma.shape[1]:

@@ -66,7 +66,10 @@ class Moments:
 
     @property
     def persistence(self) -> xr.DataArray:
-        """The sum of each asset's squared diagonal coefficients."""
+        """The sum of each asset's squared diagonal coefficients.
+
+        Full matrices may take it above one in a stationary model: judge those by `radius`.
+        """
         coords = {"asset": self._coords["asset"]}
         return xr.DataArray(self._persistence, coords, "asset", "persistence")
 
@@ -79,6 +82,25 @@ class Moments:
                 f"{self.radius:.4g}, not below 1. Use smaller coefficients."
             )
         return xr.DataArray(self._parameters.mean, self._coords, MATRIX, "S")
+
+    @cached_property
+    def half_life(self) -> xr.DataArray:
+        """The steps in which each variance comes halfway back, after a long spell above its mean.
+
+        In a diagonal BEKK(1,1) it is ln ½ over the logarithm of the `persistence`.
+        """
+        S, steps = self.mean.to_numpy(), 64
+        quiet = replace(self._parameters, Omega=np.zeros_like(S))
+        while steps * S.size <= _MOST_NUMBERS:
+            path = self._dynamics.expect(quiet, self._dynamics.steady_state(S), steps)
+            left = np.vstack([np.ones(self._n), path.diagonal(0, 1, 2) / S.diagonal()])
+            if (left <= 0.5).any(axis=0).all():
+                after = (left <= 0.5).argmax(axis=0)
+                high, low = np.log(left.clip(1e-300)[[after - 1, after], range(self._n)])
+                values = after - (np.log(0.5) - low) / (high - low)
+                return self.persistence.copy(data=values).rename("half_life")
+            steps *= 4
+        raise InputError(f"The radius of {self.radius:.8f} is too near one to find a half-life.")
 
     @cached_property
     def _scale(self) -> np.ndarray:
@@ -164,7 +186,7 @@ class Moments:
             reason = self._innovation.missing_moment(self._parameters.nu, self._n, 2)
             reason = reason or f"the second-moment radius is {self.second_moment_radius:.4g}"
             raise InputError(
-                f"The model has no second moments: {reason}. BoundModel autocorrelations of "
+                f"The model has no second moments: {reason}. Sample autocorrelations of "
                 "simulated paths can still be compared with those of the data."
             )
         second, failed = scipy.sparse.linalg.gmres(

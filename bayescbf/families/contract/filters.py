@@ -133,6 +133,16 @@ class Filter(ABC):
         """Give the state from which forecasts follow a scenario for the regressors."""
         return state
 
+    def responses(self, days: Days, steps: int) -> np.ndarray:
+        """Give the generalised impulse responses of the variances, by (source, step, asset).
+
+        A source's variance comes in one standard deviation above its mean, and all else as it then
+        does on average. The steps run from that day, which is 0, to `steps`.
+        """
+        raise InputError(
+            "This model has no impulse responses. For them use CBF, LogCorrelation or Custom."
+        )
+
     def standardise(self, state: State, days: Days) -> Any:
         """Give what the bootstrap resamples of each day."""
         if len(bad := np.flatnonzero(~is_definite(means := self.fitted(state, days)))):
@@ -199,6 +209,12 @@ def _capped(Delta: np.ndarray) -> np.ndarray:
     return Delta
 
 
+def surprise_covariances(matrices: np.ndarray) -> np.ndarray:
+    """Give the sample covariance of each variance with the whole matrix."""
+    errors = matrices - matrices.mean(axis=0)
+    return np.tensordot(errors.diagonal(0, 1, 2), errors, (0, 0)) / len(errors)
+
+
 def _no_law() -> NoReturn:
     raise InputError(
         "This model has no law of its own. For one, use CBF, LogCorrelation or Custom."
@@ -257,6 +273,22 @@ class Recursion(Filter):
     ) -> State:
         """Take a `step`. A filter that returns or regressors drive replaces this."""
         return self.step(states, Y)
+
+    def surprises(self, days: Days) -> tuple[State, np.ndarray]:
+        """Give a typical state, and the covariances there of each variance with the matrix."""
+        errors = (days.Y - self.fitted(self.start, days))[days.observed]
+        return self.start, surprise_covariances(errors)
+
+    @override
+    def responses(self, days: Days, steps: int) -> np.ndarray:
+        (state, covariances), n = self.surprises(days), days.n
+        impulses = covariances / np.sqrt(np.einsum("iii->i", covariances))[:, None, None]
+        Y = self.expect(state, 1)[:, 0] + np.concatenate([impulses, np.zeros((1, n, n))])
+        states, spreads = self.spread(state, n + 1), np.sqrt(np.abs(Y.diagonal(0, 1, 2)))
+        signs = (0,) if days.returns is None else (1, -1)  # Prices rise or fall with equal odds.
+        means = np.mean([self.expect(self.follow(states, Y, x * spreads), steps) for x in signs], 0)
+        variances = np.hstack([Y[:, None], means]).diagonal(0, 2, 3)
+        return np.asarray(variances[:-1] - variances[-1])
 
     def spread(self, state: State, count: int, part: slice | np.ndarray = slice(None)) -> State:
         """Give a state for each of so many paths, or for some of them, sharing out any draws."""
@@ -344,7 +376,7 @@ class History:
     @cached_property
     def days(self) -> Days:
         """All the days."""
-        return Days.join(self.parts)
+        return Days.lasting(self.parts)
 
     @cached_property
     def state(self) -> State:

@@ -303,6 +303,10 @@ class Estimates(ABC):
     def tables(self, estimated: bool) -> tuple[dict[str, pd.DataFrame], list[str]]:
         """Give the tables of a summary, and any caveats about them."""
 
+    def ratio_weights(self, smaller: "Estimates") -> np.ndarray | None:
+        """Give the weights of the χ²(1) laws whose sum is the likelihood ratio's, where known."""
+        return None
+
     def moments(self) -> Any:
         """Give the unconditional moments, where the family has formulas for them."""
         self._lacks("formulas for its moments", "Simulate a long series with model.simulate.")

@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any, override
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr, ndtri
 
 from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import (
+    CheckStatistics,
     Filter,
     NextDay,
     Recursion,
@@ -29,6 +30,14 @@ def shared_means(own: Filter, state: State, days: Days, horizons: np.ndarray) ->
     """Give `Filter.means`, once for a model that runs both alone and in an average."""
     key = own, id(state), horizons.tobytes()
     return days.keep(key, lambda: (state, own.means(state, days, horizons)))[1]
+
+
+def normal_scores(pit: np.ndarray, days: int, count: int, rng: Rng) -> Iterator[np.ndarray]:
+    """Draw so many series of independent days, under a normal copula like that of the columns."""
+    scores = ndtri((pit.argsort(axis=0).argsort(axis=0) + 1) / (len(pit) + 1))
+    values, vectors = np.linalg.eigh(np.nan_to_num(np.corrcoef(scores.T)))
+    for _ in range(count):
+        yield rng.standard_normal((days, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
 
 
 class Mixture(Filter):
@@ -103,8 +112,46 @@ class Mixture(Filter):
 
     @override
     def redraw(self, state: State, days: Days, rng: Rng) -> np.ndarray:
-        i = rng.choice(len(self.members), p=self.weights)
-        return self.members[i].redraw(state[i], days, rng)
+        owners, Y = rng.choice(len(self.members), len(days), p=self.weights), np.empty_like(days.Y)
+        for i in np.unique(owners):
+            Y[owners == i] = self.members[i].redraw(state[i], days, rng)[owners == i]
+        return Y
+
+    @override
+    def responses(self, days: Days, steps: int) -> np.ndarray:
+        return self._average(self.start, lambda member, _: member.responses(days, steps))
+
+    @override
+    def checked(self, days: Days) -> tuple[np.ndarray, np.ndarray]:
+        counted, assets = zip(*(member.checked(days) for member in self.members), strict=True)
+        return np.all(counted, axis=0), min(assets, key=len)
+
+    def _pit(self, days: Days, weights: np.ndarray) -> np.ndarray:
+        def find() -> np.ndarray:
+            each = self.pit(self.start, days)[:, self.checked(days)[1]]
+            both = np.column_stack([each, self.pit(self.start, days, weights)])
+            return np.asarray(np.nan_to_num(both, nan=0.5))
+
+        return days.keep((self, weights.tobytes()), find)
+
+    def _measure(self, days: Days, scores: np.ndarray) -> CheckStatistics:
+        """Measure each variance's normal score. A mixture has no recursion that could replicate."""
+        ratios, variances = np.exp(scores[:, :-1]), days.variances[:, self.checked(days)[1]]
+        extremes = np.column_stack([ratios.min(axis=1), ratios.max(axis=1)])
+        return CheckStatistics(
+            variances.clip(1e-300), ratios, ndtr(scores), extremes, scores[:, :-1]
+        )
+
+    @override
+    def statistics(self, days: Days, weights: np.ndarray) -> CheckStatistics:
+        return self._measure(days, ndtri(self._pit(days, weights).clip(1e-12, 1 - 1e-12)))
+
+    @override
+    def replications(
+        self, days: Days, weights: np.ndarray, count: int, rng: Rng
+    ) -> Iterator[CheckStatistics]:
+        pit = self._pit(days, weights)[self.checked(days)[0]]
+        return (self._measure(days, x) for x in normal_scores(pit, len(days), count, rng))
 
     @override
     def simulate(self, state: State, steps: int, count: int, rng: Rng) -> Paths:
@@ -173,6 +220,15 @@ class Ensemble(Mixture):
     def plain_variances(self, state: State, days: Days) -> np.ndarray:
         few, states = self._few(state)
         return few.plain_variances(states, days)
+
+    @override
+    def responses(self, days: Days, steps: int) -> np.ndarray:
+        return self._few(self.start)[0].responses(days, steps)
+
+    @override
+    def redraw(self, state: State, days: Days, rng: Rng) -> np.ndarray:
+        i = rng.choice(len(self.members), p=self.weights)
+        return self.members[i].redraw(state[i], days, rng)
 
     @override
     def standardise(self, state: State, days: Days) -> Any:

@@ -34,6 +34,7 @@ from bayescbf.families.log_correlation.paths import (
     ROUGH,
     CoordinatePaths,
     walk_gamma,
+    walk_linear,
     walk_variances,
 )
 from bayescbf.support.batch import batches
@@ -176,6 +177,16 @@ class LogCorrelationFilter(Filter):
                 paths = gamma + scatter[:, None, horizons - 1]
                 R[part], job.done = correlations(paths, n, ROUGH, start)[0].mean(axis=0), part.stop
         return rescaled(R, self._mean_variances(own, horizons))
+
+    @override
+    def responses(self, days: Days, steps: int) -> np.ndarray:
+        """Follow the log variances, to first order about their means."""
+        n, windows, draw = self.layout.n, self.layout.windows, self.draws.mean()
+        (scale, shape, skew), shocks = draw.law[0, :3], np.zeros((n, steps + 1, n))
+        covariance = skew**2 / shape + scale**2 * self.constants.C0[:n, :n]
+        shocks[:, 0] = covariance / np.sqrt(covariance.diagonal())[:, None]
+        logs = walk_linear(np.zeros((windows[-1], n)), windows, draw.components(0), shocks)
+        return np.asarray(logs * np.exp(self.constants.x_mean))
 
     def _draw_u(self, seed: int, draws: Parameters, steps: int, part: slice) -> np.ndarray:
         count, rng = part.stop - part.start, np.random.default_rng([seed, part.start])

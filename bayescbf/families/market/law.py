@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from bayescbf.families.contract.filters import CheckStatistics, Rng
+from bayescbf.families.contract.mixture import normal_scores
 from bayescbf.families.market.variances import FLOOR
 from bayescbf.families.universe.ratio_law import TAILS, RatioLaw
 
@@ -43,8 +44,5 @@ def replications(
     law: RatioLaw, means: np.ndarray, pit: np.ndarray, count: int, rng: Rng
 ) -> Iterator[CheckStatistics]:
     """Draw each day afresh about its mean, under a normal copula like the data's."""
-    scores = scipy.special.ndtri(scipy.stats.rankdata(pit, axis=0) / (len(pit) + 1))
-    values, vectors = np.linalg.eigh(np.nan_to_num(np.corrcoef(scores.T)))
-    for _ in range(count):
-        z = rng.standard_normal((len(means), len(values))) @ (vectors * np.sqrt(values.clip(0))).T
+    for z in normal_scores(pit, len(means), count, rng):
         yield statistics(law, means, law.at_scores(z[:, :-1]), scipy.special.ndtr(z[:, -1]))

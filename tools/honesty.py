@@ -1,0 +1,107 @@
+"""Measure the levels of tests, and the coverage of bands: python -m tools.honesty [PART ...].
+
+The parts are sizes and bands, on simulated data; and posteriors, on a file in BAYESCBF_DATA.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import bayescbf as cbf
+from bayescbf.evaluation import accuracy
+from bayescbf.evaluation.runner import run_blocks
+from tools.rank import FOLDER, show, spelt
+
+RUNS = 2000
+SPREADS = np.array([1.0, 1.5, 0.7])
+TRUTH = {"nu1": 25, "nu2": 25, "S": (0.5 + 0.5 * np.eye(3)) * np.outer(SPREADS, SPREADS)}
+TRUTHS = {
+    "diagonal": TRUTH | {"A": [0.5, 0.45, 0.55], "B": [0.8, 0.85, 0.75]},
+    "full": TRUTH | {"A": [[0.6, 0.15, 0], [0, 0.65, 0.1], [0.05, 0, 0.6]]},
+}
+
+
+def losses(origins: int, horizon: int, rng: np.random.Generator) -> np.ndarray:
+    """Square the overlapping errors of four equally good models, under a wandering volatility."""
+    count = origins + horizon - 1
+    level = np.convolve(rng.normal(0, 0.15, count + 99), 0.95 ** np.arange(100), "valid")
+    shocks = np.exp(level / 2)[:, None] * (
+        rng.normal(size=(count, 1)) + rng.normal(size=(count, 4))
+    )
+    return np.lib.stride_tricks.sliding_window_view(shocks, horizon, axis=0).sum(axis=-1) ** 2
+
+
+def sizes() -> None:
+    """Count how often a true null is rejected."""
+    rng, rows = np.random.default_rng(0), {}
+    for origins, horizon in (
+        (100, 1),
+        (250, 1),
+        (55, 5),
+        (100, 10),
+        (250, 10),
+        (1000, 10),
+        (50, 10),
+    ):
+        runs = [losses(origins, horizon, rng) for _ in range(RUNS)]
+        pairs = [accuracy.diebold_mariano(x[:, 0], x[:, 1], horizon)[1] < 0.05 for x in runs]
+        sets = [accuracy.confidence_set(x, horizon, rng).min() <= 0.1 for x in runs]
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            accuracy.doubt_origins(origins, horizon)
+        rows[f"{origins}, {horizon}"] = {
+            "Diebold-Mariano at 5%": f"{np.mean(pairs):.1%}",
+            "Confidence set at 10%": f"{np.mean(sets):.1%}",
+            "Warns": "yes" if caught else "",
+        }
+    show("Origins, horizon", pd.DataFrame(rows).T)
+
+
+def _covered(_: None, job: tuple[str, bool, range]) -> dict[str, np.ndarray]:
+    structure, targeting, seeds = job
+    dynamics = cbf.BEKK(1, int(structure == "diagonal"), structure=structure)
+    model, truth, rows = cbf.CBF(dynamics, targeting), TRUTHS[structure], []
+    for seed in seeds:
+        Y = model.simulate(truth, 1000, burn=200, random_seed=seed)
+        shares = model.sample(Y, 300, chains=2, cores=1, random_seed=seed).spillovers(10)
+        low, high = shares.quantile([0.05, 0.95], ("chain", "draw")).to_numpy()
+        true = model.fix(Y, truth).spillovers(10).to_numpy()
+        rows.append(((low < true) & (true < high)).mean())
+    return {"shares": np.array(rows)}
+
+
+def bands() -> None:
+    """Count how often a posterior's 90% bands hold the true spillovers."""
+    cases = [(structure, targeting) for structure in TRUTHS for targeting in (False, True)]
+    jobs = {f"{case} {s}": (*case, range(s, s + 25)) for case in cases for s in range(0, 100, 25)}
+    options = {"workers": None, "client": None, "checkpoint": None, "progressbar": True}
+    blocks = run_blocks("Bands", _covered, None, jobs, **options)
+    shares = pd.Series({key: block["shares"].mean() for key, block in blocks.items()})
+    means = shares.groupby(lambda key: key.rpartition(" ")[0], sort=False).mean()
+    show("Structure, targeting", spelt(means, ".1%").to_frame("Inside the 90% band"))
+
+
+def posteriors() -> None:
+    """Set a posterior's log score against its mode's, on three stocks."""
+    Y, model, rows = cbf.read(FOLDER / "dow10-daily.csv")[:, 2:5, 2:5], cbf.CBF(cbf.BEKK()), {}
+    for window in (60, 250):
+        scores = []
+        for t in range(250, len(Y) - 20, 20):
+            past, coming = Y[t - window : t], Y[t : t + 20]
+            results = model.fit(past), model.fit(past, priors="default")
+            results += (model.sample(past, 100, random_seed=t),)
+            histories = [result.history for result in results]
+            days = results[0].update(coming).history.parts[-1]
+            scores.append([own.filter.log_density(own.state, days).mean() for own in histories])
+        gains = np.array(scores)[:, 2:] - np.array(scores)[:, :2]
+        errors = gains.std(axis=0) / len(gains) ** 0.5
+        cells = [f"{x:+.3f} ({e:.3f})" for x, e in zip(gains.mean(axis=0), errors, strict=True)]
+        rows[window] = dict(zip(("Over the MLE", "Over the mode"), cells, strict=True))
+    show("Window", pd.DataFrame(rows).T)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in sys.argv[1:] or ["sizes", "bands", "posteriors"]:
+        {own.__name__: own for own in (sizes, bands, posteriors)}[part]()
