@@ -19,6 +19,11 @@ from benchmarks.measuring import Row, compared, timings
 
 RELEASE, ROOT = "105c841", Path(__file__).parent.parent
 JOBS = {
+    "risk_10": ("`LogCorrelation`'s ten-day value at risk, 10 assets", 1),
+    "risk_30": ("The same, 30 simulated assets", 1),
+    "bootstrap": ("Backtest of the average with the bootstrap, at 1 and 10 days", 1),
+    "check": ("`check()` of a score-driven fit, 10 assets", 2),
+    "report": ("`bayescbf report`, 10 assets with returns", 2),
     "backtest": ("Backtest of CBF-HAR and log-HAR-DRD, 10 assets, a refit every 100 days", 1),
     "paper": ("The paper's backtest, 3 assets, a refit every day", 1),
     "fit": ("`fit`, (3, 2242)", 1),
@@ -31,7 +36,13 @@ JOBS = {
     "draws_3": ("Time for 1000 effective draws, 3 assets", 2),
     "draws_10": ("Time for 1000 effective draws, 10 assets", 2),
 }
-_LONG = ("backtest", "paper", "first_sample")  # These get one turn, and the others three.
+_SIMULATED = ("risk_10", "risk_30", "bootstrap", "check", "report")
+_LONG = (
+    "backtest",
+    "paper",
+    "first_sample",
+    *_SIMULATED,
+)  # These get one turn, and the others three.
 
 
 def _run(package: Path, job: str, folder: str) -> tuple[float, list[float]]:
@@ -55,7 +66,9 @@ def against_the_release(names: list[str] | None = None) -> Iterator[Row]:
             seconds = []
             for _ in range(1 if job in _LONG else 3):
                 (ours, answer), (theirs, expected) = (_run(x, job, folder) for x in (ROOT, old))
-                np.testing.assert_allclose(answer, expected, rtol=1e-4)
+                np.testing.assert_allclose(
+                    answer, expected, rtol=0.1 if job in _SIMULATED else 1e-4
+                )
                 seconds.append((ours, theirs))
             yield compared(*JOBS[job], *timings(np.array(seconds)))
 

@@ -107,12 +107,74 @@ def _draws(n: int) -> Outcome:
     return race(run, rounds=3 if n == 3 else 1)[0].median * 1000 / np.median(sizes), []
 
 
+def _with_returns(n: int) -> tuple[np.ndarray, np.ndarray]:
+    Y = real("dow10-daily.csv", n, 2242)[0] if n == 10 else simulated(n, 1500)
+    normals = np.random.default_rng(0).normal(size=Y.shape[:2])
+    return Y, np.matvec(np.linalg.cholesky(Y), normals)
+
+
+def _risk(n: int) -> Outcome:
+    (Y, R), found = _with_returns(n), []
+
+    def run(fit: cbf.Fit) -> None:
+        found.append(float(fit.forecast(10, random_seed=0).cumulative().value_at_risk(0.01)[-1]))
+
+    run(cbf.LogCorrelation((1, 5)).fit(Y[:100, :4, :4], returns=R[:100, :4]))
+    return race(partial(run, cbf.LogCorrelation().fit(Y, returns=R)), rounds=1)[0].median, found[1:]
+
+
+def bootstrap() -> Outcome:
+    """Score the intervals of an average at 500 origins."""
+    Y, found = real("dow10-daily.csv", 10, 1309)[0], []
+    models = {"average": cbf.Average([cbf.CBF(cbf.HAR()), cbf.LogCorrelation()])}
+    options = {"method": "bootstrap", "workers": 1, "progressbar": False, "random_seed": 0}
+    run = partial(
+        cbf.backtest, models=models, window=800, horizons=(1, 10), refit_every=100, **options
+    )
+    run(Y[:815])
+    (timing,) = race(lambda: found.append(run(Y)), rounds=1)
+    return timing.median, found[0].table("stein").drop(columns="count", level=0).iloc[0].tolist()
+
+
+def check() -> Outcome:
+    """Check a score-driven fit."""
+    Y, model, found = real("dow10-daily.csv", 10, 2242)[0], cbf.CBF(cbf.ScoreDriven()), []
+    model.fit(Y[:100, :3, :3]).check()
+    fit = model.fit(Y)
+    (timing,) = race(lambda: found.append(fit.check().table), rounds=1)
+    return timing.median, found[0].loc[["upper tail", "variance coverage"], "high"].tolist()
+
+
+def report() -> Outcome:
+    """Write the page on ten stocks and their returns, once all is compiled."""
+    Y, R = _with_returns(10)
+    with tempfile.TemporaryDirectory() as folder:
+        line = [
+            sys.executable,
+            "-m",
+            "bayescbf",
+            "report",
+            "Y.npy",
+            "--returns",
+            "R.npy",
+            "--seed",
+            "1",
+        ]
+        run = partial(subprocess.run, line, cwd=folder, check=True, capture_output=True)
+        for days in (200, len(Y)):
+            np.save(Path(folder, "Y.npy"), Y[:days])
+            np.save(Path(folder, "R.npy"), R[:days])
+            (timing,) = race(run, rounds=1)
+    return timing.median, []
+
+
 JOBS: dict[str, Callable[[], Outcome]] = {
-    job.__name__: job for job in (backtest, paper, fit, trades)
+    job.__name__: job for job in (backtest, paper, fit, trades, bootstrap, check, report)
 }
 JOBS |= {"first_sample": partial(_command, ["sample", "--seed", "1"], False)}
 JOBS |= {"later_fit": partial(_command, ["fit"], True)}
 JOBS |= {f"gradient_{n}": partial(_gradient, n, T) for n, T in ((3, 1474), (10, 2000), (30, 1500))}
+JOBS |= {f"risk_{n}": partial(_risk, n) for n in (10, 30)}
 JOBS |= {f"draws_{n}": partial(_draws, n) for n in (3, 10)}
 
 if __name__ == "__main__":

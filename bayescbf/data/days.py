@@ -232,7 +232,9 @@ class Days:
     def derived(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Apply a function of single matrices, once to each day however many windows hold it."""
         whole = self if self._whole is None else self._whole
-        if (parts := whole.keep(_PARTS, tuple)) and self is whole:  # Each has found its own.
+        if (
+            parts := whole.keep(_PARTS, tuple[Days, ...])
+        ) and self is whole:  # Each has found its own.
             return self.keep(
                 (function, _PARTS), lambda: np.concatenate([x.derived(function) for x in parts])
             )

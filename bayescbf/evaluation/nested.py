@@ -56,7 +56,7 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
     Where the smaller lies on a boundary, as CAW does in CBF at nu2 = ∞, the statistic is compared
     with an even mixture of χ²(df - 1) and χ²(df). That is its limit for one such restriction, and a
     bound for more (Kodde and Palm, 1986). Under targeting, the paper's models allow for the error
-    of S: the law is then a weighted sum of χ²(1), matched by its mean (Rao and Scott, 1981).
+    of S: the law is then a weighted sum of χ²(1), matched in two moments (Satterthwaite, 1946).
     """
     small, large = fits = of_same_data({"smaller": smaller, "larger": larger}).values()
     if not all(isinstance(fit, Fit) and fit.estimated for fit in fits):
@@ -93,10 +93,11 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
     theories = [fit.bound.theory(fit.draws[0], False) for fit in fits]
     weights = None if boundary or None in theories else theories[1].ratio_weights(theories[0])
     if weights is not None and len(weights) == df:
-        pvalue = scipy.special.chdtrc(df, statistic / weights.mean())
+        scale = weights @ weights / weights.sum()
+        pvalue = scipy.special.chdtrc(weights.sum() / scale, statistic / scale)
         notes.append(
-            f"For the p-value the statistic was divided by {weights.mean():.2f}, which allows for "
-            "the error of the targeted means, and for a law that does not fit."
+            "The p-value allows for the error of the targeted means, and for a law that does not "
+            f"fit. They make the statistic {weights.mean():.2f} times as large on average."
         )
     elif getattr(large.model, "targeting", True):
         notes.append(
