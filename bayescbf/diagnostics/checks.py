@@ -22,7 +22,7 @@ _PROBABILITIES = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999])
 _TAIL = 6  # The position of 0.99.
 _LAGS = 5
 _MOST_ROUNDS = 5
-_LEAST_GROUPS = 4
+_LEAST_GROUPS, _FEWEST_RANKED = 4, 100
 _REDRAWS = 19  # One of twenty is the least or the largest one time in ten.
 
 
@@ -196,9 +196,10 @@ def run_checks(
         own = np.random.default_rng([seed, number])
         series = runs[number % len(runs)].replications(days, weights, at_once, own)
         features = [_features(statistics, counted) for statistics in series]
-        for found in features if shares is not None else ():
-            picked = np.take_along_axis(shares, own.integers(1 + _REDRAWS, size=(1, count)), 0)
-            found["correlation coverage"] = picked.mean()
+        if shares is not None:
+            picks = own.integers(len(shares), size=(len(features), shares.shape[1]))
+            for found, picked in zip(features, np.take_along_axis(shares, picks, 0), strict=True):
+                found["correlation coverage"] = picked.mean()
         return features
 
     groups = len(runs) * ceil(_LEAST_GROUPS / len(runs))  # Each simulates its series together.
@@ -207,7 +208,8 @@ def run_checks(
     with one_thread(), progress(title, replications) as job:
         seen, shares = [_features(run.statistics(days, weights), counted) for run in runs], None
         if days.n > 1 and runs[0].has_density and not days.is_ragged:
-            shares = _correlations_inside(runs, days, seed)[:, counted]
+            some = days[: max(_FEWEST_RANKED, 2**24 // days.n**3)]  # A matrix costs n³ to draw.
+            shares = _correlations_inside(runs, some, seed)[:, counted[: len(some)]]
             seen = [own | {"correlation coverage": shares[0].mean()} for own in seen]
         for turn in range(_MOST_ROUNDS):  # Go on while a verdict could change with the seed.
             job.total, numbers = (

@@ -186,10 +186,22 @@ class Dynamics(ABC):
         return evaluate(self.kernel(innovation), *parameters.arrays, *series)
 
     def extend(
-        self, parameters: Parameters, state: State, roots: np.ndarray, order: np.ndarray
+        self,
+        parameters: Parameters,
+        state: State,
+        roots: np.ndarray,
+        order: np.ndarray,
+        falls: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> State:
-        """Run on from a state, given roots of the innovations (path, step, n, n) in this order."""
-        return self._extend(parameters, state, roots.shape[1], roots, order)
+        """Run on from a state, given roots of the innovations (path, step, n, n) in this order.
+
+        An asymmetric term needs `falls`: its last driver, and the marks d by (path, step).
+        """
+        return self._extend(parameters, state, roots.shape[1], roots, order, falls)
+
+    def bound(self, parameters: Parameters) -> np.ndarray:
+        """Give the c and γ by which a day's driver is bounded; nothing if it is Y itself."""
+        return np.empty(0)
 
     def expect(self, parameters: Parameters, state: State, steps: int) -> np.ndarray:
         """Find the conditional mean of the next days, from one state or from a stack of them."""
@@ -204,12 +216,23 @@ class Dynamics(ABC):
         return windows, np.array([term.far for term in self.terms_B], dtype=np.int64)
 
     def _extend(
-        self, parameters: Parameters, state: State, steps: int, roots: np.ndarray, order: np.ndarray
+        self,
+        parameters: Parameters,
+        state: State,
+        steps: int,
+        roots: np.ndarray,
+        order: np.ndarray,
+        falls: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> State:
         (Omega, A, B, _), (windows, lags) = parameters.arrays, self._reach
         Y, Sigma = (np.zeros((len(roots), x.shape[-3] + steps, *x.shape[-2:])) for x in state)
         Y[:, :-steps], Sigma[:, :-steps] = state
-        paths.extend(Omega, A[: len(windows)], B, windows, lags, Y, Sigma, roots, order, steps)
+        bound, A = (
+            self.bound(parameters) if roots.shape[1] else np.empty(0),
+            A[: len(windows) + bool(falls)],
+        )
+        beside = bound, *(falls or (np.empty((0, 0)), np.empty((0, 0, 0))))
+        paths.extend(Omega, A, B, windows, lags, Y, Sigma, roots, order, steps, *beside)
         return State(Y[:, -steps:], Sigma[:, -steps:])
 
     def kernel_graph(self, innovation: Innovation, *inputs: Tensor) -> Tensor:

@@ -74,6 +74,12 @@ class ScoreDriven(Dynamics):
     def driver(self, parameters: Parameters, Y: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
         return _bounded(np, Y, Sigma, parameters.nu)
 
+    @override
+    def bound(self, parameters: Parameters) -> np.ndarray:
+        return np.array([parameters.nu[0], parameters.nu.sum()]) / (
+            parameters.nu[1] - parameters.n - 1
+        )
+
     def _driven(self, parameters: Parameters, series: Series) -> Series:
         """Put K in the place of Y."""
         Omega, A, B, nu = parameters.arrays

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayescbf.evaluation.checkpoint import Block
-from bayescbf.evaluation.scores import BOUNDS, ranked_inside, score_paths
+from bayescbf.evaluation.scores import inside, ranked_inside, score_paths
 from bayescbf.families.contract.filters import Filter, NextDay, Rng, State
 from bayescbf.families.contract.paths import Paths
 from bayescbf.families.contract.residual_pool import ResidualPool
@@ -30,12 +30,6 @@ class RiskSettings:
     weights: Any
     levels: np.ndarray
     scores: tuple[str, ...] = ()
-
-
-def resampled_coverage(first: NextDay, assets: np.ndarray, actual: np.ndarray) -> float:
-    """Give the share of variances inside the 90% intervals of a bootstrap's next day."""
-    low, high = first.paths.bounds(assets, BOUNDS, first.weights)
-    return float(((low <= actual) & (actual <= high)).mean())
 
 
 def score_risk(
@@ -88,7 +82,7 @@ def score_distribution(
             variances = {step: mean @ w @ w for step, mean in means.items()}
             scores["risk"] = score_risk(settings, PastReturns(own, past), first, w, variances)
     if resampled:
-        scores["coverage"] = resampled_coverage(first, each, actual[0])
+        scores["coverage"] = inside(first.paths.pit(each, actual[0], first.weights))
         scores["inside"] = np.full(len(horizons), np.nan)
     needless = resampled and steps == 1 and not settings.scores
     if needless or (paths := draw_paths(settings, own, state, past, steps, rng)) is None:

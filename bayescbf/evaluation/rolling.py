@@ -92,14 +92,12 @@ class _Stretch:
         if plan.risk.method or plan.days.returns is not None:
             seen, each = self._days(self.first, origins.stop), []
             past = ResidualPool(history.before, seen, 0, plan.risk.half_life or own.half_life)
-            for t, mean in zip(origins, every, strict=True):
+            for t, mean, at in zip(origins, every, own.walk(state, between), strict=True):
                 rng = np.random.default_rng([plan.seed, t])
                 ahead = plan.days.Y[t + 1 : t + 1 + steps[-1]]
                 known = replace(past, end=t + 1 - self.first)
                 around = known, ahead, dict(zip(made.tolist(), mean, strict=True)), steps, rng
-                each.append(score_distribution(plan.risk, own, state, *around))
-                if t < origins[-1]:
-                    state = own.advance(state, self._days(t + 1, t + 2))
+                each.append(score_distribution(plan.risk, own, at, *around))
             scores |= {key: np.array([found[key] for found in each]) for key in each[0]}
         if steps[0] == 1 and "inside" in scores and "coverage" in scores:
             scores["inside"][:, 0] = scores["coverage"]  # It is exact.

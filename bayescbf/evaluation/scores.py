@@ -9,12 +9,12 @@ from bayescbf.families.contract.paths import Paths
 
 # Each is a loss but the last two, which are shares inside the 90% intervals.
 SCORES = ("crps", "portfolio_crps", "energy", "portfolio_coverage", "correlation_coverage")
-BOUNDS = np.array([0.05, 0.95])
+_BOUNDS = np.array([0.05, 0.95])
 
 
 def inside(pit: np.ndarray) -> np.ndarray:
     """Give the share of the last axis that lies inside its 90% intervals."""
-    return np.asarray(((BOUNDS[0] < pit) & (pit < BOUNDS[1])).mean(axis=-1))
+    return np.asarray(((_BOUNDS[0] < pit) & (pit < _BOUNDS[1])).mean(axis=-1))
 
 
 def ranked_inside(draws: np.ndarray, actual: np.ndarray) -> np.ndarray:

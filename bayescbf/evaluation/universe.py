@@ -11,7 +11,6 @@ from bayescbf.evaluation.checkpoint import Block
 from bayescbf.evaluation.distributions import (
     RiskSettings,
     draw_paths,
-    resampled_coverage,
     score_risk,
 )
 from bayescbf.evaluation.losses import Loss
@@ -140,7 +139,9 @@ class Scorer:
             )
         if risk.method == "bootstrap" and marks.any():
             actual = days.variances[t + 1, held[marks]]
-            scores["coverage"][...] = resampled_coverage(first, np.flatnonzero(marks), actual)
+            scores["coverage"][...] = inside(
+                first.paths.pit(np.flatnonzero(marks), actual, first.weights)
+            )
             scores["inside"][:] = np.where(
                 np.equal(self.plan.horizons, 1), scores["coverage"], np.nan
             )

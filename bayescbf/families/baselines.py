@@ -62,6 +62,8 @@ def _from_triangle(entries: np.ndarray, n: int, offset: int) -> np.ndarray:
 class EntryHAR(Recursion):
     """A HAR for each entry. The state is the last days' `numbers`."""
 
+    entrywise = True
+
     def __init__(self, days: Days, windows: tuple[int, ...]) -> None:
         self.check(days)
         series, self.n = self.numbers(days.Y), days.n
@@ -114,6 +116,8 @@ class EntryHAR(Recursion):
 
 class SplitHAR(EntryHAR):
     """A HAR for each log variance, and one for all the correlations."""
+
+    entrywise = False
 
     @override
     def check(self, days: Days) -> None:

@@ -3,8 +3,9 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
-from typing import NamedTuple, override
+from typing import Any, NamedTuple, override
 
 import numpy as np
 from scipy.special import logsumexp
@@ -25,7 +26,8 @@ from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 from bayescbf.support.spectral import power
 
-SHOCK_DRAWS = 4000  # For a covariance that has no formula.
+_RATIOS, _SHARING = np.exp(np.sinh(np.linspace(-3, 3, 1500))), 6
+_SHOCK_DRAWS = 4000  # For a covariance that has no formula.
 
 
 class Drawn(NamedTuple):
@@ -55,6 +57,8 @@ class LawFilter(Recursion):
         Whether ν depends on the state.
     advice
         What to do about paths that overflow.
+    together
+        How many long series are best simulated at once.
     """
 
     has_draws = has_density = True
@@ -62,6 +66,7 @@ class LawFilter(Recursion):
     n: int
     nu_varies = False
     advice: str
+    together = 100
 
     @abstractmethod
     def next_law(self, states: State) -> tuple[np.ndarray, np.ndarray]:
@@ -75,24 +80,30 @@ class LawFilter(Recursion):
         """Move on by simulated matrices, and draw whatever else drives the recursion."""
         return self.follow(states, Y, None)
 
-    def _paths(self, state: State, steps: int, count: int, rng: Rng) -> Drawn:
-        states = self.spread(state, count)
-        Sigma, nu = self.next_law(states)
-        nu, n = np.repeat(nu[:, None], steps, axis=1), Sigma.shape[-1]
-        roots = self.law.draw_roots(
-            _one_if_equal(nu.reshape(count * steps, -1)), n, count * steps, rng
-        )
-        shape = count, steps, n, n
-        paths = Drawn(np.full(shape, np.nan), np.empty(shape), nu, roots.reshape(shape))
+    def run_roots(self, state: State, roots: np.ndarray, nu: np.ndarray, rng: Rng) -> Drawn:
+        """Run on under roots and ν by (path, step). Where ν varies, the later ones are replaced."""
+        (count, steps), states = roots.shape[:2], self.spread(state, len(roots))
+        paths = Drawn(np.full(roots.shape, np.nan), np.empty(roots.shape), nu, roots)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             for t in range(steps):
-                if t:
-                    states = self.follow_drawn(states, paths.Y[:, t - 1], rng)
-                    Sigma, nu[:, t] = self.next_law(states)
+                states = self.follow_drawn(states, paths.Y[:, t - 1], rng) if t else states
+                Sigma, nu[:, t] = self.next_law(states)
                 if t and self.nu_varies:
-                    paths.roots[:, t] = self.law.draw_roots(nu[:, t], n, count, rng)
-                half = self.law.factor(Sigma) @ paths.roots[:, t].mT
+                    roots[:, t] = self.law.draw_roots(nu[:, t], self.n, count, rng)
+                half = self.law.factor(Sigma) @ roots[:, t].mT
                 paths.Y[:, t], paths.Sigma[:, t] = half @ half.mT, Sigma
+        return paths
+
+    def _first_nu(self, state: State, count: int, steps: int) -> np.ndarray:
+        nu = self.next_law(state)[1]
+        return np.repeat(nu[np.arange(count) * len(nu) // count, None], steps, axis=1)
+
+    def _finite(self, paths: Drawn) -> Drawn:
+        if not (finite := np.isfinite(paths.Y).all(axis=(0, 2, 3))).all():
+            raise InputError(
+                f"The simulated matrices overflow or turn singular at step "
+                f"{finite.argmin() + 1}; {self.advice}"
+            )
         return paths
 
     def draw(self, state: State, steps: int, count: int, rng: Rng) -> Iterator[Drawn]:
@@ -100,13 +111,12 @@ class LawFilter(Recursion):
         size = sum(x[0].size for x in state) + steps * self.n**2
         for part in batches(count, size):
             own = state if len(state[0]) == 1 else self.spread(state, count, part)
-            paths = self._paths(own, steps, part.stop - part.start, rng)
-            if not (finite := np.isfinite(paths.Y).all(axis=(0, 2, 3))).all():
-                raise InputError(
-                    f"The simulated matrices overflow or turn singular at step "
-                    f"{finite.argmin() + 1}; {self.advice}"
-                )
-            yield paths
+            nu = self._first_nu(own, paths := part.stop - part.start, steps)
+            flat = _one_if_equal(nu.reshape(paths * steps, -1))
+            roots = self.law.draw_roots(flat, self.n, paths * steps, rng)
+            yield self._finite(
+                self.run_roots(own, roots.reshape(paths, steps, self.n, self.n), nu, rng)
+            )
 
     def densities(self, Y: np.ndarray, Sigma: np.ndarray, nu: np.ndarray) -> np.ndarray:
         """Give the log density of each matrix in a stack, under one ν or under one for each."""
@@ -134,7 +144,7 @@ class LawFilter(Recursion):
         if isinstance(self.law, Isotropic):
             u, v = self.law.variance_factors(nu, self.n)
             return state, u * S.diagonal()[:, None, None] * S + 2 * v * S[:, :, None] * S[:, None]
-        roots = self.law.draw_roots(nu, self.n, SHOCK_DRAWS, np.random.default_rng(0))
+        roots = self.law.draw_roots(nu, self.n, _SHOCK_DRAWS, np.random.default_rng(0))
         half = self.law.factor(S) @ roots.mT
         return state, surprise_covariances(half @ half.mT)
 
@@ -167,32 +177,61 @@ class LawFilter(Recursion):
         half = self.law.factor(Sigma) @ self.law.draw_roots(nu, days.n, len(days), rng).mT
         return np.asarray(half @ half.mT)
 
-    def _measure(
-        self,
-        Y: np.ndarray,
-        Sigma: np.ndarray,
-        nu: np.ndarray,
-        Delta: np.ndarray,
-        weights: np.ndarray,
-    ) -> CheckStatistics:
-        rows, nu = np.vstack([np.eye(len(weights)), weights]), _one_if_equal(nu)
-        (values, vectors), ratios = np.linalg.eigh(Delta), _ratios(Y, Sigma, rows)
+    def _spectra(self, Delta: np.ndarray, nu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the extreme eigenvalues of shocks, and their residuals."""
+        values, vectors = np.linalg.eigh(Delta)
         residuals = self.law.residuals(values, vectors, np.median(np.atleast_2d(nu), axis=0))
-        pit, variances = self.law.below(ratios, Sigma, rows, nu), Y.diagonal(axis1=1, axis2=2)
-        return CheckStatistics(variances, ratios[:, :-1], pit, values[:, [0, -1]], residuals)
+        rows, columns = np.tril_indices(self.n)  # Half the entries have the same inner products.
+        return values[:, [0, -1]], residuals[:, rows, columns] * np.where(
+            rows == columns, 1, 2**0.5
+        )
+
+    def _measure(
+        self, paths: Drawn, spectra: tuple[np.ndarray, ...], weights: np.ndarray, below: Any = None
+    ) -> CheckStatistics:
+        """Measure one series. `below` may stand in for the law's distribution function."""
+        (Y, Sigma, nu, _), rows = paths, np.vstack([np.eye(self.n), weights])
+        both = [
+            np.c_[x.diagonal(0, 1, 2), x.reshape(len(x), -1) @ np.outer(weights, weights).ravel()]
+            for x in (Y, Sigma)
+        ]
+        ratios = both[0] / both[1]
+        pit = below(ratios) if below else self.law.below(ratios, Sigma, rows, _one_if_equal(nu))
+        return CheckStatistics(both[0][:, :-1], ratios[:, :-1], pit, *spectra)
 
     @override
     def statistics(self, days: Days, weights: np.ndarray) -> CheckStatistics:
         (Sigma,), (nu,) = self.laws(self.start, days, 1)
         # The symmetric root does not depend on the assets' order, where the law does not.
         inverse = np.linalg.inv(self.law.factor(Sigma)) if self.law.by_asset else power(Sigma, -0.5)
-        return self._measure(days.Y, Sigma, nu, inverse @ days.Y @ inverse.mT, weights)
+        spectra = self._spectra(inverse @ days.Y @ inverse.mT, nu)
+        return self._measure(Drawn(days.Y, Sigma, nu, inverse), spectra, weights)
 
     @override
     def replications(
         self, days: Days, weights: np.ndarray, count: int, rng: Rng
     ) -> Iterator[CheckStatistics]:
+        """Under one ν, a few series take their shocks from one pool, each without replacement."""
         start = self.start if days.exog is None else self.assuming(self.start, days.exog)
-        for paths in self.draw(start, len(days), count, rng):
-            for Y, Sigma, nu, roots in zip(*paths, strict=True):
-                yield self._measure(Y, Sigma, nu, roots.mT @ roots, weights)
+        if self.nu_varies:
+            for paths in self.draw(start, len(days), count, rng):
+                for own in map(Drawn._make, zip(*paths, strict=True)):
+                    yield self._measure(
+                        own, self._spectra(own.roots.mT @ own.roots, own.nu), weights
+                    )
+            return
+        nu, below = self.next_law(start)[1][0], None
+        if isinstance(self.law, Isotropic):
+            below = partial(np.interp, xp=_RATIOS, fp=self.law.portfolio_cdf(_RATIOS, nu, self.n))
+        for part in batches(count, len(days) * self.n**2 // 2):
+            series = part.stop - part.start
+            size = len(days) * min(series, max(3, series // _SHARING))
+            roots = self.law.draw_roots(nu, self.n, size, rng)
+            spectra = self._spectra(roots.mT @ roots, nu)
+            picks = np.array([rng.choice(size, len(days), replace=False) for _ in range(series)])
+            for chosen in np.array_split(picks, -(-series // self.together)):
+                paths = self._finite(
+                    self.run_roots(start, roots[chosen], np.tile(nu, (*chosen.shape, 1)), rng)
+                )
+                for at, own in zip(chosen, map(Drawn._make, zip(*paths, strict=True)), strict=True):
+                    yield self._measure(own, tuple(x[at] for x in spectra), weights, below)

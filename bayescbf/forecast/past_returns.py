@@ -152,7 +152,7 @@ class PastReturns:
         moments, counts = (returns.T @ returns, self._realized(held, scales)), scales > 0
         counts, effective = (counts.T * weights) @ counts, 1 / (weights @ weights)
         targets = [_equicorrelated(own, counts) for own in moments]
-        usual, seen = targets[0][0, 0] / targets[1][0, 0], effective * counts.diagonal()
+        usual, seen = moments[0].trace() / moments[1].trace(), effective * counts.diagonal()
         ratios = moments[0].diagonal() / (usual * moments[1].diagonal()).clip(1e-300)
         own = np.sqrt(1 + seen / (seen + _DAYS_PER_SCALE) * (ratios - 1))
         targets[0] = targets[0] * np.outer(own, own)
@@ -160,8 +160,8 @@ class PastReturns:
         of_returns, realized = (
             kept * x + (1 - kept) * target for x, target in zip(moments, targets, strict=True)
         )
-        inverse = power(realized, -0.5)
-        A = power(realized, 0.5) @ power(inverse @ of_returns @ inverse, 0.5) @ inverse
+        half, inverse = power(realized, 0.5), power(realized, -0.5)
+        A = inverse @ power(half @ of_returns @ half, 0.5) @ inverse  # The one that moves least.
         # A model of matrices may have run too low of late, and its bootstrap allows for that too.
         level = 1.0 if self.filter.is_ragged else targets[1][0, 0]
         return np.asarray(np.sqrt(level * variances)[:, None] * A / np.sqrt(variances))

@@ -1,12 +1,12 @@
 """The law of the coming close-to-close returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bayescbf.families.contract.outlook import Outlook
-from bayescbf.families.contract.residual_pool import root
+from bayescbf.families.contract.residual_pool import HALF_LIFE, root
 from bayescbf.forecast.book import Book
 from bayescbf.forecast.past_returns import PastReturns, Walk
 from bayescbf.forecast.predictor import Predictor
@@ -44,15 +44,22 @@ class ReturnLaw:
     def _transform(self) -> np.ndarray | None:
         if (days := self.bootstrap.history.parts[0]).is_panel and days.values.shape[1] == 1:
             return None  # Its matrices are the returns' own.
-        return self.past.transform(self.outlook.held, np.abs(self.outlook.variances(1)))
+        pool = self.bootstrap.pool
+        recent = replace(pool, half_life=HALF_LIFE) if np.isinf(pool.half_life) else pool
+        return replace(self.past, pool=recent).transform(
+            self.outlook.held, np.abs(self.outlook.variances(1))
+        )
 
     def covariance(self, days: int) -> np.ndarray:
         """Give that of the sum of so many days' returns."""
-        total = sum(self.outlook.covariance(t + 1).matrix for t in range(days))
-        if (A := self._transform) is not None:
-            total = A @ total @ A.T
+        total, delta = np.zeros(()), 0.0
+        for own in map(self.outlook.covariance, range(1, days + 1)):
+            total, delta = total + own.base, delta + own.delta
+        if (A := self._transform) is not None:  # δ stays on 11′, or an optimiser would dodge it.
+            total, delta = A @ total @ A.T, delta * np.mean(A.sum(axis=1) ** 2)
+        total = total + delta
         ratio = self.past.variance_ratios(days)[-1] if days > 1 else 1.0
-        return np.asarray((total + np.transpose(total)) / 2 * ratio)
+        return np.asarray((total + total.T) / 2 * ratio)
 
     def books(self, weights: np.ndarray, steps: int) -> list[tuple[Book, np.ndarray]]:
         """Give each row's portfolio, and its assets' shares in its variance at each step."""

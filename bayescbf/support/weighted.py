@@ -21,6 +21,20 @@ def quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray | None
     return found
 
 
+def ranks(values: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Give the level at which each column's weighted `quantiles` reach a number, with no sort."""
+    gaps, one, each = (
+        np.ascontiguousarray((values - actual).T),
+        weights @ weights,
+        np.arange(len(actual)),
+    )
+    below = gaps < 0
+    low, high = np.where(below, gaps, -np.inf).argmax(1), np.where(below, np.inf, gaps).argmin(1)
+    share = gaps[each, low] / (gaps[each, low] - gaps[each, high] - 1e-300)
+    inner = below @ weights + (share * (weights[low] + weights[high]) - weights[low]) / 2
+    return np.where(below.all(1), 1, np.where(below.any(1), (inner + one / 2) / (1 + one), 0))
+
+
 def tail_risk(gains: np.ndarray, levels: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Find the value at risk and the expected shortfall, each by level, with losses positive."""
     bounds = quantiles(gains, levels, weights)

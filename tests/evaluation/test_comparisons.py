@@ -67,7 +67,9 @@ def test_the_confidence_set_has_its_size_and_power(origins, horizon):
     assert (
         0.03 < np.mean([accuracy.confidence_set(x, horizon, rng).min() <= 0.1 for x in runs]) < 0.14
     )
-    worse = [accuracy.confidence_set(x + np.eye(4)[3] * 3 * horizon, horizon, rng) for x in runs[:50]]
+    worse = [
+        accuracy.confidence_set(x + np.eye(4)[3] * 3 * horizon, horizon, rng) for x in runs[:50]
+    ]
     assert np.mean(np.array(worse)[:, 3] <= 0.1) > 0.5
 
 

@@ -21,10 +21,13 @@ def _single(state: Any) -> State:
 class ConditionalFilter(LawFilter):
     """Its state is the past drivers and Σ that the recursion reads."""
 
+    together = 1
+
     def __init__(self, model: Specification, parameters: Parameters, presample: State) -> None:
         self.model, self.dynamics, self.law = model, model.recursion, model.innovation
         self.parameters, self.start = parameters, (presample.Y[None], presample.Sigma[None])
         self.n, self.recentres = parameters.n, self.dynamics.linear
+        self.entrywise = self.dynamics.linear and not (parameters.full or self.dynamics.asymmetric)
 
     @property
     @override
@@ -78,13 +81,15 @@ class ConditionalFilter(LawFilter):
         return self.fitted(state, days)[None], self.parameters.nu[None]
 
     @override
-    def _paths(self, state: Any, steps: int, count: int, rng: Rng) -> Drawn:
-        if not self.dynamics.linear or self.dynamics.asymmetric:
-            return super()._paths(state, steps, count, rng)
-        nu, n = self.parameters.nu, self.parameters.n
-        roots = self.law.draw_roots(nu, n, count * steps, rng).reshape(count, steps, n, n)
-        paths = self.dynamics.extend(self.parameters, _single(state), roots, self.law.positions(n))
-        return Drawn(*paths, np.broadcast_to(nu, (count, steps, len(nu))), roots)
+    def run_roots(self, state: Any, roots: np.ndarray, nu: np.ndarray, rng: Rng) -> Drawn:
+        around = self.law.positions(self.n), self._falls(state, len(roots), roots.shape[1], rng)
+        return Drawn(
+            *self.dynamics.extend(self.parameters, _single(state), roots, *around), nu, roots
+        )
+
+    def _falls(self, state: Any, count: int, steps: int, rng: Rng) -> Any:
+        """Draw what drives any asymmetric term."""
+        return None
 
 
 class AsymmetricFilter(ConditionalFilter):
@@ -102,9 +107,11 @@ class AsymmetricFilter(ConditionalFilter):
         return prepared(self.model, _single(state), days, state[2][0])
 
     @override
-    def follow_drawn(self, states: Any, Y: np.ndarray, rng: Rng) -> Any:
-        fell = rng.standard_normal(Y.shape[:2]) @ self._sign_root.T < 0
-        return *self.step(states, Y), among_fallen(Y, fell * self.falls.scale)
+    def _falls(self, state: Any, count: int, steps: int, rng: Rng) -> Any:
+        fell = rng.standard_normal((steps - 1, count, self.n)) @ self._sign_root.T < 0
+        return np.array(state[2][0]), np.ascontiguousarray(
+            fell.swapaxes(0, 1) * self.falls.scale, float
+        )
 
     @override
     def follow(self, states: Any, Y: np.ndarray, returns: Any, exog: Any = None) -> Any:

@@ -12,8 +12,9 @@ import pandas as pd
 from bayescbf.data.days import Days
 from bayescbf.data.validation import is_definite
 from bayescbf.families.contract.outlook import Dense, Outlook
-from bayescbf.families.contract.paths import Paths, Whole, join
+from bayescbf.families.contract.paths import Paths, Rescaled, Whole, join
 from bayescbf.families.contract.residual_pool import HALF_LIFE, LARGEST_SHOCK, ResidualPool, root
+from bayescbf.kernels.simulation import bootstrap
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError, ModelWarning, warn
 from bayescbf.support.spectral import with_eigenvalues
@@ -22,7 +23,7 @@ type State = Any  # All that a filter needs in order to go on. Only that filter 
 type Rng = np.random.Generator
 
 NEXT_DAY = np.array([1])
-_LEAST_MEAN_SHOCK = 0.8
+_LEAST_MEAN_SHOCK, _MOST_FOR_LANES = 0.8, 48
 
 
 class CheckStatistics(NamedTuple):
@@ -238,20 +239,54 @@ def recentred(past: ResidualPool, owner: Filter) -> tuple[Shocks, np.ndarray]:
     )
 
 
+def resampled(
+    means: np.ndarray, responses: np.ndarray, shocks: Shocks, centre: np.ndarray, chosen: np.ndarray
+) -> Whole | None:
+    """Run `bootstrap.resample`; None where it does not pay, or a mean is not clearly definite."""
+    if (n := len(centre)) > _MOST_FOR_LANES:
+        return None
+    Y, returns = np.empty((*chosen.shape, n, n)), np.empty((*chosen.shape, n))
+    z = np.empty((0, n)) if shocks.z is None else shocks.z
+    arrays = (
+        np.require(x, requirements=["C", "W"])
+        for x in (means, responses, centre, shocks.Delta, z, chosen)
+    )
+    settled = bootstrap.resample(*arrays, Y, returns)  # type: ignore[call-arg]
+    return Whole(Y, None if shocks.z is None else returns) if settled else None
+
+
 def rescale(
     V: np.ndarray, shocks: Shocks, centre: np.ndarray, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Turn past shocks into matrices with the means V, and into returns."""
+    if len(V) > 1 and (day := resampled(V[:, None], V[:0], shocks, centre, chosen[:, None])):
+        return day.Y[:, 0], None if day.returns is None else day.returns[:, 0]
     P = root(V)
     Y = (outer := P @ centre) @ shocks.Delta[chosen] @ outer.mT
     return (Y + Y.mT) / 2, None if shocks.z is None else np.matvec(P, shocks.z[chosen])
+
+
+def rescaled_day(mean: np.ndarray, owner: Filter, past: ResidualPool) -> NextDay:
+    """Give a bootstrap's next day about this mean."""
+    (shocks, centre), P, at = recentred(past, owner), root(mean), past.index
+    returns = None if shocks.z is None else shocks.z[at] @ P.T
+    return NextDay(
+        Rescaled(P @ centre, shocks.Delta[at], returns), past.positions[:, None], past.weights
+    )
 
 
 class Recursion(Filter):
     """A filter made of one step. Its state is a tuple of arrays, with a leading axis of length 1.
 
     States joined along that axis are stepped and forecast together.
+
+    Attributes
+    ----------
+    entrywise
+        Whether each entry of the mean is linear in that entry's own past, and in no other.
     """
+
+    entrywise = False
 
     @abstractmethod
     def step(self, states: State, Y: np.ndarray) -> State:
@@ -320,11 +355,26 @@ class Recursion(Filter):
 
         def run(part: slice) -> Whole:
             own = state if len(state[0]) == 1 else self.spread(state, len(chosen), part)
-            return self.run(own, steps, lambda t, V: rescale(V, shocks, centre, chosen[part, t]))
+            return (linear and resampled(*linear, shocks, centre, chosen[part])) or self.run(
+                own, steps, lambda t, V: rescale(V, shocks, centre, chosen[part, t])
+            )
 
-        steps = chosen.shape[1]
+        steps, linear = chosen.shape[1], None
+        if self.entrywise and steps > 1:
+            linear = (means := self.expect(state, steps)), self._unit_responses(state, means[0])
         size = centre.size * steps + sum(x[0].size for x in state) * (steps > 1)
         return join([run(part) for part in batches(len(chosen), 4 * size)])
+
+    def _unit_responses(self, state: State, means: np.ndarray) -> np.ndarray:
+        """Give the change in each entry of the later means, for a unit of surprise in it."""
+        spreads = np.sqrt(np.abs(means[0].diagonal()))
+        surprise = np.outer(spreads, spreads).clip(1e-300)
+        later = self.expect(self.step(state, means[:1] + surprise), len(means) - 1)[0]
+        return np.asarray((later - means[1:]) / surprise)
+
+    @override
+    def next_day(self, state: State, past: ResidualPool) -> NextDay:
+        return rescaled_day(self.expect(state, 1)[:, 0].mean(axis=0), self, past)
 
     @override
     def walk(self, state: State, days: Days) -> Iterator[State]:

@@ -16,10 +16,10 @@ from bayescbf.families.contract.filters import (
     Rng,
     State,
     recentred,
-    rescale,
+    rescaled_day,
 )
 from bayescbf.families.contract.outlook import Mixed, Outlook
-from bayescbf.families.contract.paths import Paths, Whole, join
+from bayescbf.families.contract.paths import Paths, join
 from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.support.progress import progress
 
@@ -245,5 +245,4 @@ class Ensemble(Mixture):
     @override
     def next_day(self, state: State, past: ResidualPool) -> NextDay:
         mean = self._average(state, lambda member, own: member.expect(own, 1)[:, 0])  # type: ignore[attr-defined]
-        chosen = past.positions[:, None]
-        return NextDay(Whole(*rescale(mean, *recentred(past, self), chosen)), chosen, past.weights)
+        return rescaled_day(mean[0], self, past)

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import override
 
 import numpy as np
 
-from bayescbf.support.weighted import quantiles
+from bayescbf.support.weighted import ranks
 
 
 class Paths(ABC):
@@ -34,9 +35,9 @@ class Paths(ABC):
         """Give some variances. Each has its right law, but together they need not."""
         return self.entries(assets, assets)
 
-    def bounds(self, assets: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Give the quantiles of some variances on the first step, by (level, asset)."""
-        return quantiles(self.diagonal(assets)[:, 0], levels, weights)
+    def pit(self, assets: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Give the probability of smaller variances on the first step, under weighted paths."""
+        return ranks(self.diagonal(assets)[:, 0], actual, weights)
 
     def portfolio(self, weights: np.ndarray) -> np.ndarray:
         """Give w′Yw."""
@@ -57,6 +58,33 @@ class Whole(Paths):
     @override
     def gains(self, weights: np.ndarray) -> np.ndarray:
         return np.inner(np.asarray(self.returns), weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaled(Paths):
+    """One step of the matrices MΔM′, for one M, of which only what is asked for is made."""
+
+    M: np.ndarray
+    Delta: np.ndarray
+    returns: np.ndarray | None
+
+    @cached_property
+    def _matrices(self) -> np.ndarray:
+        Y = self.M @ self.Delta[:, None] @ self.M.T
+        return np.asarray((Y + Y.mT) / 2)
+
+    @override
+    def matrices(self) -> np.ndarray:
+        return self._matrices
+
+    @override
+    def gains(self, weights: np.ndarray) -> np.ndarray:
+        return np.inner(np.asarray(self.returns)[:, None], weights)
+
+    @override
+    def diagonal(self, assets: np.ndarray) -> np.ndarray:
+        pairs = (self.M[assets, :, None] * self.M[assets, None]).reshape(len(assets), -1)
+        return np.asarray(self.Delta.reshape(len(self.Delta), -1) @ pairs.T)[:, None]
 
 
 @dataclass(frozen=True, eq=False)

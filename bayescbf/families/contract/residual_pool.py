@@ -48,6 +48,12 @@ class ResidualPool:
             )
         return found
 
+    @property
+    def index(self) -> slice | np.ndarray:
+        """The same, as a slice if they have no gap, which copies nothing."""
+        at = self.positions
+        return slice(at[0], at[-1] + 1) if at[-1] - at[0] < len(at) else at
+
     @cached_property
     def weights(self) -> np.ndarray:
         """Their probabilities."""
@@ -60,9 +66,8 @@ class ResidualPool:
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """Give the mean of what is drawn from an array by day."""
-        weights = np.zeros(self.end - self.positions[0])
-        weights[self.positions - self.positions[0]] = self.weights
-        return np.tensordot(weights, values[self.positions[0] : self.end], 1)
+        own = values[self.index]
+        return np.asarray(self.weights @ own.reshape(len(own), -1)).reshape(own.shape[1:])
 
     def shocks(self, owner: Any) -> Any:
         """Give a filter's standardised days, which are found once."""

@@ -12,9 +12,8 @@ from scipy.special import logsumexp
 from bayescbf.data.array import describe_day, symmetric
 from bayescbf.data.days import Days
 from bayescbf.data.validation import find_bad_days
-from bayescbf.families.contract.filters import NextDay, Rng, State, recentred, rescale
+from bayescbf.families.contract.filters import NextDay, Rng, State, rescaled_day
 from bayescbf.families.contract.mixture import FEW_DRAWS
-from bayescbf.families.contract.paths import Whole
 from bayescbf.families.contract.residual_pool import ResidualPool, root
 from bayescbf.families.custom.steps import Steps
 from bayescbf.families.law_filter import LawFilter
@@ -235,5 +234,4 @@ class CustomFilter(LawFilter):
 
     @override
     def next_day(self, state: State, past: ResidualPool) -> NextDay:
-        mean, chosen = self.next_law(state)[0].mean(axis=0), past.positions[:, None]
-        return NextDay(Whole(*rescale(mean, *recentred(past, self), chosen)), chosen, past.weights)
+        return rescaled_day(self.next_law(state)[0].mean(axis=0), self, past)

@@ -9,12 +9,15 @@ from functools import cache
 
 import numpy as np
 
+from bayescbf.kernels.lanes import LANES
+from bayescbf.kernels.simulation import log_correlation as kernel
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 from bayescbf.support.spectral import with_eigenvalues
+from bayescbf.support.threads import in_threads
 
 LEAST_EIGENVALUE = 1e-9  # Below it, a logarithm says more of the data's rounding than of the day.
-_MOST_ROUNDS = 2000
+_MOST_ROUNDS, _MOST_FOR_LANES = 2000, 64
 
 
 @cache
@@ -56,9 +59,27 @@ def correlations(
     The diagonal is the fixed point of x ← x - log diag exp(G + diag x), here from `start` and with
     a secant step. Each matrix stops by itself, so that it does not depend on the rest of the stack.
     """
-    stack, own = gamma.shape[:-1], np.arange(n)
-    x = np.broadcast_to(start, (*stack, n)).reshape(-1, n).copy()
-    flat, R = gamma.reshape(len(x), gamma.shape[-1]), np.empty((len(x), n, n))
+    stack = gamma.shape[:-1]
+    x = np.broadcast_to(start, (*stack, n)).reshape(-1, n).astype(float)
+    flat = np.require(gamma.reshape(len(x), gamma.shape[-1]), float, ["C", "W"])
+    R, left = np.empty((len(x), n, n)), np.ones(len(x), bool)
+    if len(x) >= LANES and n <= _MOST_FOR_LANES:
+
+        def settle(part: slice) -> np.ndarray:
+            return kernel.correlations(flat[part], x[part], tolerance, R[part])
+
+        left = ~np.concatenate(list(in_threads(settle, list(batches(len(x), 64 * n**2)))))
+    if left.any():
+        R[left], x[left] = by_eigenvalues(flat[left], x[left], tolerance)
+    return R.reshape(*stack, n, n), x.reshape(*stack, n)
+
+
+def by_eigenvalues(
+    flat: np.ndarray, x: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do the same for a plain stack, and overwrite `x`. It suits few, large or extreme matrices."""
+    n = x.shape[1]
+    R, own = np.empty((len(x), n, n)), np.arange(n)
     for part in batches(len(x), 16 * n**2):
         G, at, earlier = hollow(flat[part], n), np.arange(part.start, part.stop), None
         for _ in range(_MOST_ROUNDS):
@@ -83,7 +104,7 @@ def correlations(
                 "Use a smaller sigma, scale or persistence."
             )
         R[part] = rescaled(R[part] + R[part].mT, 0.5 / R[part].diagonal(axis1=1, axis2=2))
-    return R.reshape(*stack, n, n), x.reshape(*stack, n)
+    return R, x
 
 
 def log_jacobian(Y: np.ndarray) -> np.ndarray:

@@ -89,6 +89,10 @@ class LogCorrelationFilter(Filter):
         return Track(self.constants, state, recent).state(len(recent))
 
     @override
+    def walk(self, state: State, days: Days) -> Iterator[State]:
+        return map(self._track(state, days).state, range(len(days) + 1))
+
+    @override
     def assuming(self, state: State, exog: np.ndarray) -> State:
         return state._replace(exog=np.concatenate([state.exog[:1], exog]))
 
@@ -142,10 +146,13 @@ class LogCorrelationFilter(Filter):
         if horizons[-1] > 1:
             e, z = self._fixed_noise(int(horizons[-1]))[:2]
             each = self._by_path(len(e))
-            factors = np.exp(gain(each)[:, None] - e[:, horizons - 1])
+            factors = np.exp(gain(each) - e.swapaxes(0, 1)[horizons - 1]) / len(e)
             for day in range(len(means)):
                 paths = walk_variances(self.constants, own.state(day), each, e, z)
-                means[day] = (paths[:, horizons - 1] * factors).mean(axis=0)
+                means[day] = [
+                    np.einsum("pi,pi->i", paths[:, h - 1], x)
+                    for h, x in zip(horizons, factors, strict=True)
+                ]
         if horizons[0] == 1:
             first = sum(np.exp(own.expected(x)[:, :n] + gain(x)) for x in draws)
             means[:, 0] = first * np.exp(self.constants.x_mean) / len(draws)

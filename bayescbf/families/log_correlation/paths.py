@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import override
+from typing import Any, override
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bayescbf.families.contract.paths import Paths
 from bayescbf.families.log_correlation.components import Constants, State, spread_beta, weigh
 from bayescbf.families.log_correlation.coordinates import correlations, merge, rescaled
 from bayescbf.families.log_correlation.parameters import Parameters
+from bayescbf.kernels.simulation import log_correlation as kernel
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
@@ -20,32 +21,22 @@ ROUGH = 1e-4  # A tolerance for correlations that are averaged, or that only sca
 _TOLERANCE = 1e-9
 
 
-def _walk(
-    past: np.ndarray,
-    windows: tuple[int, ...],
-    shape: tuple[int, ...],
-    advance: Callable[[int, np.ndarray], np.ndarray],
+def walk_linear(
+    past: np.ndarray, windows: tuple[int, ...], phi: np.ndarray, shocks: np.ndarray
 ) -> np.ndarray:
-    """Fill (path, step, entry). `advance` takes a step and its window means, and gives that day.
+    """Run r or u on, by (path, step, entry), with coefficients as `weigh` takes them.
 
     `past` is by (day, entry), or has a leading axis of paths.
     """
-    path, widths = np.empty((shape[1], shape[0], shape[2])), np.c_[list(windows)]
-    sums = np.empty((shape[0], len(windows), shape[2]))
+    path, widths = shocks.swapaxes(0, 1).copy(), np.c_[list(windows)]
+    sums = np.empty((len(shocks), len(windows), shocks.shape[2]))
     sums[:] = np.stack([past[..., -w:, :].sum(axis=-2) for w in windows], axis=-2)
     for t in range(len(path)):
-        path[t] = advance(t, sums / widths)
+        path[t] += weigh(sums / widths, phi)
         for j, w in enumerate(windows):
             sums[:, j] -= path[t - w] if t >= w else past[..., t - w, :]
         sums += path[t, :, None]
     return path.swapaxes(0, 1)
-
-
-def walk_linear(
-    past: np.ndarray, windows: tuple[int, ...], phi: np.ndarray, shocks: np.ndarray
-) -> np.ndarray:
-    """Run r or u on, with coefficients as `weigh` takes them."""
-    return _walk(past, windows, shocks.shape, lambda t, means: weigh(means, phi) + shocks[:, t])
 
 
 def walk_variances(
@@ -53,21 +44,19 @@ def walk_variances(
 ) -> np.ndarray:
     """Run the variances on, given shocks and scaled returns by path. The last regressors hold."""
     layout, phi, steps = constants.layout, draws.components(0), e.shape[1]
-    centres, pushes = constants.driver_mean[: len(layout.windows)], e + constants.x_mean
+    pushes, variances = e, np.empty(e.shape)
+    levels = constants.x_mean - weigh(constants.driver_mean[: len(layout.windows)], phi)
     if layout.leverage:
         z = np.hstack([np.broadcast_to(state.z, (len(z), *state.z.shape)), z[:, :-1]])
     if layout.extras:
         exog = state.exog[np.minimum(np.arange(steps), len(state.exog) - 1)]
         pushes = pushes + weigh(constants.extras(z, exog), spread_beta(layout, draws)[:, None])
 
-    def advance(t: int, means: np.ndarray) -> np.ndarray:
-        return np.asarray(np.exp(weigh(np.log(means) - centres, phi) + pushes[:, t]))
-
-    with np.errstate(all="ignore"):
-        variances = _walk(state.variances, layout.windows, e.shape, advance)
-    if not (usable := (np.isfinite(variances) & (variances > 0)).all(axis=(0, 2))).all():
+    arrays = state.variances, np.array(layout.windows), phi, levels, pushes, variances
+    ready: Any = (np.require(own, requirements=["C", "W"]) for own in arrays)
+    if (failed := kernel.variances(*ready)) >= 0:
         raise InputError(
-            f"The simulated variances overflow at step {usable.argmin() + 1}: the dynamics are "
+            f"The simulated variances overflow at step {failed + 1}: the dynamics are "
             "explosive. Simulate fewer days, or use coefficients that sum to less than one."
         )
     return variances

@@ -91,9 +91,10 @@ class Scaled(Paths):
         return self.shocks.ratios[1, ..., None] * self._variances[:, assets]
 
     @override
-    def bounds(self, assets: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def pit(self, assets: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        levels = np.linspace(0, 1, 201)
         ratios = quantiles(self.shocks.ratios[1, :, 0], levels, weights)
-        return np.outer(ratios, self._variances[0, assets])
+        return np.asarray(np.interp(actual / self._variances[0, assets], ratios, levels))
 
     @override
     def portfolio(self, weights: np.ndarray) -> np.ndarray:

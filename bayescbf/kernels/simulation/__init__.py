@@ -1,0 +1,1 @@
+"""Kernels for simulated paths, with eight paths to a vector."""
