@@ -32,7 +32,7 @@ for _command in _COMMANDS:
     app.command()(expand_groups(_command))
 
 _HINT = re.compile(
-    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog|timezone|start|end|of|units)=(?:['\"]([^'\"]*)['\"])?"
+    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog|timezone|source_timezone|hours|splits|start|end|of|units)=(?:['\"]([^'\"]*)['\"])?"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",
@@ -41,6 +41,7 @@ _FLAGS = {
     "max_iterations": "--max-iterations",
     "target_accept": "--target-accept",
     "half_life": "--half-life",
+    "first_bar=True": "--first-bar",
     "money=True": "--money",
     "refit=True": "--refit",
     "leverage=True": "--leverage",
@@ -62,7 +63,9 @@ def _column_flags(hint: re.Match[str]) -> str:
 
 def _in_flags(message: object) -> str:
     """Rewrite the arguments that a message names as the flags that stand for them."""
-    text = _HINT.sub(lambda hint: f"--{hint[1]} {hint[2] or ''}".strip(), str(message))
+    text = _HINT.sub(
+        lambda hint: f"--{hint[1].replace('_', '-')} {hint[2] or ''}".strip(), str(message)
+    )
     text = re.sub(r"columns=(?:\{(.*?)\})?", _column_flags, text)
     for argument, flag in _FLAGS.items():
         text = text.replace(argument, flag)

@@ -43,9 +43,9 @@ def _stocks(output: Path, seed: int | None) -> Path:
     from bayescbf.report.analysis import analyse_panel
     from bayescbf.report.portfolio import Portfolio
 
-    print("\nDaily prices of twenty US stocks, 2013 to 2022, from the skfolio package, and")
+    print("\nDaily prices of twenty US stocks, 2017 to 2022, from the skfolio package, and")
     print("positions in dollars that are made up.\n", flush=True)
-    prices = load_sp500_dataset()["2013":]
+    prices = load_sp500_dataset()["2017":]
     positions = 1000 * pd.Series(_POSITIONS, name="value").rename_axis("ticker")
     save_table(prices, output / "prices.csv")
     save_table(positions, output / "positions.csv")

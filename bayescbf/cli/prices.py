@@ -52,6 +52,9 @@ class Measure:
     timezone: Annotated[str | None, Option(help="The exchange's zone.")] = None
     source_timezone: Annotated[str | None, Option(help="The zone of stamps without one.")] = None
     overnight: Annotated[bool, Option("--overnight", help="Add the overnight return.")] = False
+    first_bar: Annotated[
+        bool, Option("--first-bar", help="Start each day at its first bar's open.")
+    ] = False
     scale: Annotated[float | None, Option(help="The factor on log returns [100].")] = None
     grids: Annotated[int | None, Option(help="ARVM and TARVM: shifted grids [5].")] = None
     debias: Annotated[
@@ -68,6 +71,10 @@ class Measure:
     drop_bad_prices: Annotated[
         bool, Option("--drop-bad-prices", help="Leave out zero, negative and missing prices.")
     ] = False
+    splits: Annotated[
+        str | None,
+        Option(help="Apply those that are detected, or a file of asset, date and ratio."),
+    ] = None
     column: Column = None
 
     def _options(self, hints: TextHints) -> dict[str, Any]:
@@ -81,7 +88,7 @@ class Measure:
 
         options, unused = (
             self._options(hints),
-            ("overnight", "grids", "debias", "threshold", "bandwidth"),
+            ("overnight", "first_bar", "grids", "debias", "threshold", "bandwidth"),
         )
         refuse({name: options.pop(name, None) for name in unused}, "A panel holds returns")
         return panel(prices, "prices", **options)

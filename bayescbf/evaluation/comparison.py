@@ -10,11 +10,11 @@ from scipy.special import logsumexp
 
 from bayescbf.diagnostics.cross_validation import LeaveFutureOut, comparison_table, first_scored
 from bayescbf.families.contract.family import unwrapped
-from bayescbf.models.average_result import AverageResult
-from bayescbf.models.stacking import stack
+from bayescbf.results.average import AverageResult
 from bayescbf.results.base import Result
 from bayescbf.results.fit import COMPOSITE, Fit
 from bayescbf.results.posterior import Posterior
+from bayescbf.results.stacking import stack
 from bayescbf.support.errors import InputError
 from bayescbf.support.seeds import Seed, generator
 

@@ -2,6 +2,7 @@
 
 import calendar
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
 from typing import Any
@@ -24,7 +25,7 @@ CLOCK = (
     r"(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)[.,: ]?(?P<fraction>\d*))?)?"
     r"(?:[ -]?(?P<half>[AaPp][Mm]))?"
     r"(?P<zone> ?(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<east>\d\d):?(?P<past>\d\d)?)?)"
-    r"(?: [A-Z]{3,4}| [A-Za-z]+/[\w/]+)?"
+    r"(?: ?\[?(?P<name>[A-Z]{2,4}|[A-Za-z]+/[\w/+-]+)\]?)?"
 )
 # The day ends where the time starts. A time without a colon follows only a day in digits.
 _STAMP = re.compile(
@@ -35,6 +36,8 @@ CLOCK_DAYS = {date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1), date(190
 # The range of each day count that is taken for dates (1954 to 2119), and its count at 1970-01-01.
 _SERIALS = {"Excel serial": (20_000, 80_000, 25_569), "MATLAB datenum": (693_962, 773_960, 719_529)}
 _PERIOD = re.compile(r"(\d{4})\W?[WwMmQq]?(\d\d?)")  # Such as 2006-01, a week or a month.
+_PARTS = {"year": "year yyyy yr jahr", "month": "month mm mon monat", "day": "day dd tag"}
+_PARTS |= {"hour": "hour hh hr", "minute": "minute min", "second": "second sec ss"}
 _ORDERS = {True: "dmy", False: "mdy"}
 
 
@@ -89,7 +92,7 @@ def is_date(text: str) -> bool:
 
 
 def read_clock(texts: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """Give nanoseconds since midnight, and any offsets from UTC. An empty text is midnight."""
+    """Give nanoseconds since midnight, and any offsets or zones. An empty text is midnight."""
     codes, distinct = pd.factorize(pd.Series(texts, dtype=str).fillna(""))
     found = pc.extract_regex(pa.array(distinct.where(distinct != "", "0")), rf"^\s*{CLOCK}\s*$")
     if isinstance(found, pa.ChunkedArray):
@@ -108,7 +111,15 @@ def read_clock(texts: Any) -> tuple[np.ndarray, np.ndarray | None]:
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
     clock = ((60 * hour + minute) * 60 + second) * 10**9 + number("fraction", 9)
     east = np.where(sign == "-", -1, 1) * (60 * number("east") + number("past")) * 60 * 10**9
-    return clock[codes], east[codes] if ((zone != "") & (zone != " ")).any() else None
+    names, offset = (
+        np.asarray(found.field("name").to_pandas(), object),
+        (zone != "") & (zone != " "),
+    )
+    if (named := (names != "") & ~offset).any():
+        return clock[codes], np.where(named, names, np.where(offset, east.astype(object), ""))[
+            codes
+        ]
+    return clock[codes], east[codes] if offset.any() else None
 
 
 def _is_sorted(days: list[Any]) -> bool:
@@ -176,6 +187,32 @@ def _from_text(column: pd.Series, dayfirst: bool | None) -> tuple[pd.DatetimeInd
     stamps = pd.DatetimeIndex(_read_days(list(texts), dayfirst))[codes]
     clock, east = read_clock(clocks)
     return (stamps + clock.astype("m8[ns]") if clock.any() else stamps), east
+
+
+def joined_parts(names: list[str], column: Callable[[int], Any]) -> tuple[list[int], Any] | None:
+    """Put together a date that is split over columns. Give their places, and what makes it."""
+    found = {
+        part: i
+        for i, name in reversed(list(enumerate(names)))
+        for part, words in _PARTS.items()
+        if name.strip().lower() in words.split()
+        and column(i).dtype.kind in "iuf"
+        and not (column(i) % 1).any()
+    }
+    if not {"year", "month", "day"} <= set(found):
+        return None
+
+    def join(values: Any) -> pd.Series:
+        stamps = pd.to_datetime(
+            pd.DataFrame({k: values[i] for k, i in found.items()}), errors="coerce"
+        )
+        if stamps.hasnans:
+            raise InputError(
+                f"The year, month and day of row {stamps.isna().argmax() + 1} are no date."
+            )
+        return stamps
+
+    return sorted(found.values()), join
 
 
 def from_hhmmss(values: np.ndarray) -> np.ndarray | None:

@@ -10,10 +10,12 @@ import xarray as xr
 
 from bayescbf.data.array import abridge, as_numbers, plain_index
 from bayescbf.io.candidates import are_dates
+from bayescbf.io.dates import joined_parts
+from bayescbf.io.formats.objects import from_arrow
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.reading import read_days
 from bayescbf.io.selection import to_table
-from bayescbf.io.table import Table
+from bayescbf.io.table import Label, Table
 from bayescbf.io.words import plain_role
 from bayescbf.support.errors import DataWarning, InputError, warn
 
@@ -27,6 +29,11 @@ def _are_flags(column: pd.Series) -> bool:
 
 
 def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
+    names = [str(name) for name in table.headers[-1]] if table.headers else []
+    if parts := joined_parts(names, table.values.T.__getitem__):
+        kept = np.setdiff1d(range(len(names)), parts[0])
+        days = [Label("date", parts[1](table.values.T)), *table.labels]
+        table = Table(table.values[:, kept], [[names[i] for i in kept]], days)
     first = table.values[:, :1].ravel()
     name = str(table.headers[-1][0]).strip() if table.headers and first.size else ""
     counts = len(first) > 2 and (np.diff(first) == 1).all()
@@ -76,6 +83,7 @@ def as_frame(source: Any, what: str, one_day: bool = False) -> pd.DataFrame:
     """Give a row for each day. If `one_day` is wanted, a vector is that day's row."""
     if isinstance(source, str | os.PathLike):
         return read_frame(source)
+    source = from_arrow(source)
     if isinstance(source, xr.DataArray) and source.ndim <= 2:
         source = source.transpose("time", ..., missing_dims="ignore").to_pandas()
     if isinstance(source, pd.Series):

@@ -111,9 +111,19 @@ def _find_headers(sheet: Sheet, first: int, body: Body) -> list[list[str]]:
     for row in above:
         if row is above[-1] and len(row) == body.width - 1 and row[:1] != [""]:  # As R writes it.
             row = ["", *row]
-        if len(row) == body.width and all(row[i] for i in body.numeric[2:] or body.numeric[-1:]):
+        if len(row) == body.width and (
+            _blocks(row, body) or all(row[i] for i in body.numeric[2:] or body.numeric[-1:])
+        ):
             headers.append([unguard(cell) for cell in row])
+        elif row is not above[-1] and sum(map(bool, row)) > 1 and _blocks(above[-1], body):
+            headers.append([unguard(cell) for cell in [*row, *[""] * body.width][: body.width]])
     return headers
+
+
+def _blocks(header: list[str], body: Body) -> bool:
+    """Tell a header whose fields repeat side by side, under a name for each block."""
+    prices = [x for x in header if meaning(x).role in ("close", "adjusted", "price", "bid")]
+    return len(set(prices)) < len(prices) and len(header) == body.width
 
 
 def _is_footer(row: list[str], body: Body) -> bool:

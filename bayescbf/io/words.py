@@ -10,23 +10,26 @@ from typing import Any, NamedTuple
 _WORDS = {
     "other": "prev previous change chg return returns ret pct vwap avg average spread factor "
     "limit interest openint sequence seq condition conditions exchange splits dividend dividends "
-    "coefficient flag flags",
+    "coefficient flag flags ratio cfacpr cfacshr facpr ajexdi series currency board segment status "
+    "均价 复权因子 涨跌幅 涨跌额 昨收",
     "size": "size sizes volume vol tickvol qty quantity amount shares turnover count siz "
-    "bidsiz asksiz ofrsiz bidsize asksize",
+    "bidsiz asksiz ofrsiz bidsize asksize 成交量 成交额",
     "seconds": "seconds secs",
-    "time": "time timestamp datetime dt ts stamp unix epoch clock utc gmt zeit uhrzeit heure hora",
-    "date": "date dates day tradedate dtyyyymmdd yyyymmdd datadate datum fecha",
+    "time": "time timestamp datetime dt ts stamp unix epoch clock utc gmt zeit uhrzeit heure "
+    "hora 时间",
+    "date": "date dates day tradedate dtyyyymmdd yyyymmdd datadate datum fecha caldt 日期",
     "suffix": "suffix class",
     "symbol": "symbol ticker asset sym ric name permno instrument code isin stock security pair "
-    "cusip sedol figi gvkey secid conid tic",
-    "open": "open first opening eröffnung ouverture apertura",
-    "high": "high hoch haut",
-    "low": "low tief bas",
+    "cusip sedol figi gvkey secid conid tic 代码 股票代码",
+    "open": "open first opening eröffnung ouverture apertura 开盘 开盘价",
+    "high": "high hoch haut 最高 最高价",
+    "low": "low tief bas 最低 最低价",
     "bid": "bid geld",
     "ask": "ask offer ofr brief",
     "adjusted": "adj adjusted adjustment adjclose closeadj",
-    "close": "close closing last settle settlement schluss schlusskurs zuletzt clôture cierre",
-    "price": "price prices prc px mid midpoint kurs preis prix precio",
+    "close": "close closing last settle settlement schluss schlusskurs zuletzt clôture "
+    "cierre 收盘 收盘价",
+    "price": "price prices prc prccd px mid midpoint kurs preis prix precio",
     "filled": "filled",
     "year": "year",
     "month": "month",
@@ -35,7 +38,7 @@ _WORDS = {
 _ROLE = {word: role for role, words in _WORDS.items() for word in words.split()}
 _LETTERS = {"t": "time", "o": "open", "h": "high", "l": "low", "c": "close", "v": "size"}
 _WIDEST_BAR = 30
-_FILLERS = {"trade", "best", "nat", "root", "local", "event", "split"}
+_FILLERS = {"official", "dly", "trade", "best", "nat", "root", "local", "event", "split"}
 _WORD = re.compile(r"[A-Z]+(?=[A-Z][a-z]{2})|[A-Z]?[^\W\dA-Z_]+|[A-Z]+|\d+")
 
 MEASURE = r"r?cov(?:ariance)?|r?var(?:iance)?|rc|rv|rk|sigma"

@@ -14,10 +14,10 @@ from bayescbf.families.contract.likelihood import Likelihood
 from bayescbf.families.contract.priors import PriorChoice
 from bayescbf.families.foreign import as_family, handed
 from bayescbf.io.inputs import take_for
-from bayescbf.models.average_result import AverageResult, mixed
 from bayescbf.models.saving import Registered
-from bayescbf.models.stacking import stack
+from bayescbf.results.average import AverageResult, mixed
 from bayescbf.results.base import Result
+from bayescbf.results.stacking import stack
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.seeds import Seed, generator
 

@@ -10,10 +10,10 @@ from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.priors import from_saved
 from bayescbf.families.factor.structure import Structure
-from bayescbf.models.average_result import AverageResult
 from bayescbf.models.factor import Factor, FactorResult
 from bayescbf.models.registry import OtherModelError, build_model, custom_parts
 from bayescbf.results.archive import Archive
+from bayescbf.results.average import AverageResult
 from bayescbf.results.base import Result, observed_days
 from bayescbf.results.fit import as_fit
 from bayescbf.results.inferred import begin

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import abridge, assets_in, format_label
+from bayescbf.data.array import assets_in
 from bayescbf.data.labels import arrangement, positions
 from bayescbf.data.panel import RANGE, coerce_panel
 from bayescbf.data.periods import frequency, period_labels
@@ -15,10 +15,11 @@ from bayescbf.data.returns import missing_codes
 from bayescbf.data.spans import between
 from bayescbf.data.units import units_of_scale
 from bayescbf.realized import return_tables
+from bayescbf.realized.frozen import long_runs, places
 from bayescbf.realized.price_returns import price_returns
+from bayescbf.realized.reader import PriceReader, with_splits
 from bayescbf.realized.series import HINTS
 from bayescbf.realized.sessions import Calendar
-from bayescbf.realized.trades import PriceReader
 from bayescbf.support.errors import (
     DataWarning,
     InputError,
@@ -28,29 +29,19 @@ from bayescbf.support.errors import (
     warn,
 )
 
-_FROZEN_DAYS = 5  # Of daily returns that are zero. Within a day, one without any move is enough.
-
-
-def _places(found: xr.DataArray, marks: np.ndarray) -> str:
-    time, assets = found.indexes["time"], assets_in(found)
-    each = [
-        f"{assets[i]} ({marks[:, i].sum()} day(s) from {format_label(time[marks[:, i].argmax()])})"
-        for i in np.flatnonzero(marks.any(axis=0))
-    ]
-    return abridge(each, 50)
-
 
 def _without_frozen(found: xr.DataArray, notes: list[str]) -> xr.DataArray:
     """Blank the days on which a price stood still, and the move with which it then caught up."""
     values, intraday = found.to_numpy(), found.shape[1] > 2
     absent = np.isnan(values).all(axis=1)
     frozen = ~absent & ~(np.abs(values) > 0).any(axis=1)
-    for i in () if intraday else np.flatnonzero(frozen.any(axis=0)):
-        runs = (~frozen[:, i] & ~absent[:, i]).cumsum()
-        frozen[:, i] &= np.bincount(runs, frozen[:, i])[runs] >= _FROZEN_DAYS
+    frozen = frozen if intraday else long_runs(frozen, absent)
     if not frozen.any():
         return found
-    notes.append(f"These prices are frozen: {_places(found, frozen)}. They count as absent then.")
+    notes.append(
+        f"These prices are frozen: {places(frozen, found.indexes['time'], assets_in(found))}. "
+        "They count as absent then."
+    )
     values = np.where(frozen[:, None], np.nan, values)
     for t, i in np.argwhere(frozen[:-1] & ~frozen[1:]):
         values[t + 1, (np.abs(values[t + 1, :, i]) > 0).argmax(), i] = np.nan
@@ -63,7 +54,8 @@ def _without_codes(found: xr.DataArray, notes: list[str]) -> xr.DataArray:
         return found
     notes.append(
         f"{found.to_numpy()[coded][0]:g} is a vendor's code for a missing return, as in "
-        f"{_places(found, coded.any(axis=1))}. They count as absent then."
+        f"{places(coded.any(axis=1), found.indexes['time'], assets_in(found))}. They count as "
+        "absent then."
     )
     return found.where(~coded)
 
@@ -102,6 +94,7 @@ def panel(
     source_timezone: str | None = None,
     scale: float = 100.0,
     drop_bad_prices: bool = False,
+    splits: Any = None,
     columns: Mapping[str, Any] | None = None,
     ranges: Any = None,
     start: Any = None,
@@ -123,7 +116,9 @@ def panel(
     every : str or Timedelta, optional
         For prices: the intervals' length, or ``"1D"`` for closes alone. By default the prices' own
         step, or five minutes if that is finer.
-    hours, early_closes, timezone, source_timezone, scale, drop_bad_prices, columns, start, end
+    hours, early_closes, timezone, source_timezone, scale
+        As for `realized_covariance`.
+    drop_bad_prices, splits, columns, start, end
         As for `realized_covariance`.
     ranges : DataFrame or file, optional
         The log of each day's high over its low, in the returns' units. Bars give their own.
@@ -159,9 +154,20 @@ def panel(
     elif (of := of or _kind(source, columns, hints)) == "returns":
         found = return_tables.table_returns(return_tables.read_table(source, hints))
     else:
-        options = timezone, source_timezone, drop_bad_prices, hints | {"columns": columns}
-        reader = PriceReader(*options, notes, for_panel=True)
-        found = price_returns(source, reader, Calendar.of(hours, early_closes), every)
+        options, calendar = (
+            (timezone, source_timezone, drop_bad_prices),
+            Calendar.of(hours, early_closes),
+        )
+
+        def make(prices: Any, applied: Any) -> tuple[xr.DataArray, list[Any]]:
+            notes.clear()
+            reader = PriceReader(*options, hints | {"columns": columns}, notes, True, applied)
+            return price_returns(prices, reader, calendar, every)
+
+        found, jumps = with_splits(make, source, splits, hints.get("dayfirst"))
+        notes, splits = notes + jumps, None
+    if splits is not None:
+        raise InputError("splits belong to a table of prices with dates. Adjust these beforehand.")
     if of == "prices":
         found = (scale * found).assign_attrs(units_of_scale(scale))
         found = (

@@ -11,10 +11,12 @@ from bayescbf.data.panel import label_panel
 from bayescbf.io.limits import require_panel
 from bayescbf.io.prices.times import DAY
 from bayescbf.realized import splits
+from bayescbf.realized.clocks import doubt_clock
+from bayescbf.realized.reader import PriceReader
 from bayescbf.realized.series import IN_MEMORY, nanoseconds
 from bayescbf.realized.sessions import Calendar
 from bayescbf.realized.spool import Spool
-from bayescbf.realized.trades import PriceReader, Trades
+from bayescbf.realized.trades import Trades
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
 
@@ -77,13 +79,13 @@ def _previous(closes: np.ndarray, time: pd.DatetimeIndex) -> np.ndarray:
 
 
 def _intraday(
-    spool: Spool, step: int, previous: np.ndarray, days: np.ndarray, notes: list[str]
+    spool: Spool, step: int, previous: np.ndarray, days: np.ndarray, jumps: list[splits.Jump]
 ) -> tuple[np.ndarray, list[str]]:
     """Put each day's returns on one grid, after a first interval from the previous close."""
     found, n = [], previous.shape[1]
     with progress("Measuring the days", len(spool.days)) as job:
         for job.done, session in enumerate(spool.sessions()):
-            notes += splits.within(session)
+            jumps += splits.jumps_within(session)
             t, grid = days.searchsorted(session.date.value // DAY), session.grid(step)
             require_panel(len(days), len(grid), n)
             at, prices = (
@@ -101,8 +103,10 @@ def _intraday(
     return values, ["night", *ends.strftime("%H:%M" if step % (60 * 10**9) == 0 else "%H:%M:%S.%f")]
 
 
-def price_returns(source: Any, reader: PriceReader, calendar: Calendar, every: Any) -> xr.DataArray:
-    """Give log returns. Without a step `every`, take the prices' own, or five minutes if finer."""
+def price_returns(
+    source: Any, reader: PriceReader, calendar: Calendar, every: Any
+) -> tuple[xr.DataArray, list[splits.Jump]]:
+    """Give log returns, and suspect jumps. By default the step is the prices', or five minutes."""
     daily = every is not None and str(every).lower() in (
         "1d",
         "d",
@@ -113,7 +117,9 @@ def price_returns(source: Any, reader: PriceReader, calendar: Calendar, every: A
     step, tables, sparse, steps = None if daily or every is None else nanoseconds(every), [], [], []
     with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
         spool = Spool(calendar, file)
-        for trades in reader.read_all(source):
+        doubts, jumps = dict[str, str](), list[splits.Jump]()
+        for trades in reader.read_all(source, job):
+            doubt_clock(trades, calendar, doubts)
             table, usual = _by_day(trades, calendar)
             tables.append(table.assign(code=spool.codes(trades.assets)[table["code"]]))
             if usual and not daily:
@@ -121,7 +127,7 @@ def price_returns(source: Any, reader: PriceReader, calendar: Calendar, every: A
                 steps.append(usual)
             elif not daily:
                 sparse.append(trades)
-            job.title = f"Reading prices, {len(reader.used)} table(s) done"
+        reader.notes.extend(doubts.values())
         if not sum(map(len, tables)):
             cause = "Check hours and timezone." if reader.used else "The files are empty."
             raise InputError(f"No price lies within the trading hours. {cause}")
@@ -134,14 +140,14 @@ def price_returns(source: Any, reader: PriceReader, calendar: Calendar, every: A
             for trades in sparse:
                 spool.add(trades)
             step = step or max(_USUAL_STEP, min(steps))
-            values, labels = _intraday(spool, step, previous, days, reader.notes)
+            values, labels = _intraday(spool, step, previous, days, jumps)
         else:
             values = (closes - previous)[:, None]
-    reader.notes.extend(splits.overnight(pd.DataFrame(values[:, 0], time, assets).fillna(0.0)))
+    jumps += splits.jumps_overnight(pd.DataFrame(values[:, 0], time, assets), calendar.opens)
     ranges = None
     if "high" in table:
         ranges = np.subtract(*(_wide(table, days, len(assets), side) for side in ("high", "low")))
     found = label_panel(values, time, assets, labels, ranges)
     if len(found) < 2 and not steps:
         raise InputError("A return needs two closes, and there is one day. Add the day before.")
-    return found if steps else found[1:]
+    return found if steps else found[1:], jumps

@@ -1,9 +1,10 @@
 """A series of realized covariance matrices from prices, one day at a time."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from tempfile import SpooledTemporaryFile
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,14 @@ from bayescbf.data.units import units_of_scale
 from bayescbf.data.validation import find_bad_days
 from bayescbf.io.limits import require_room
 from bayescbf.io.prices.times import DAY
-from bayescbf.realized import measures, splits
+from bayescbf.realized import measures
+from bayescbf.realized.clocks import doubt_clock
+from bayescbf.realized.frozen import long_runs, places
 from bayescbf.realized.periods import PERIODS, by_period
+from bayescbf.realized.reader import PriceReader, with_splits
 from bayescbf.realized.sessions import Calendar, Session
+from bayescbf.realized.splits import Jump, jumps_overnight, jumps_within
 from bayescbf.realized.spool import Spool
-from bayescbf.realized.trades import PriceReader
 from bayescbf.support.errors import (
     DataWarning,
     InputError,
@@ -34,6 +38,7 @@ from bayescbf.support.progress import Job, progress
 METHODS = ("plain", "arvm", "tarvm", "kernel", "composite", "bipower", "preaveraged", *PERIODS)
 ON_A_GRID = ("plain", "arvm", "tarvm", "bipower")
 HINTS = ("variable", "dayfirst", "decimal", "delimiter", "encoding")
+_NOTABLE_LOSS = 0.01
 IN_MEMORY = 2**28  # Bytes of trades; more go to a temporary file.
 
 
@@ -49,6 +54,13 @@ def nanoseconds(every: Any) -> int:
             "For daily prices use bayescbf.panel, or method='weekly' or 'monthly'."
         )
     return step
+
+
+class _Wanted(NamedTuple):
+    overnight: bool
+    first_bar: bool
+    returns: bool
+    end: Any
 
 
 @dataclass(frozen=True)
@@ -84,41 +96,108 @@ class _Estimator:
         return measures.thresholded(matrix, self.threshold, len(session.grid(self.step)) - 1)
 
 
+def _first_bars(spool: Spool, step: int) -> Iterator[tuple[Session, Session]]:
+    """Yield each day, and the same from each asset's open.
+
+    Where bars have no open and the market has not closed, that is the day before's last price.
+    """
+    times, closes = np.zeros(len(spool.assets), np.int64), np.full(len(spool.assets), np.nan)
+    for session in spool.sessions():
+        at, first, last = (
+            [spool.assets[x] for x in session.assets],
+            session.bounds[:-1],
+            session.bounds[1:] - 1,
+        )
+        gaps = np.diff(session.times[: max(2, min(session.bounds[1], 200))])
+        bar, day = (
+            int(np.median(gaps)) if len(gaps) and gaps.min() > 0 else step,
+            session.date.value // DAY,
+        )
+        opens = np.array([spool.opens.get((day, i), (0, np.nan))[1] for i in at])
+        unbroken = np.isnan(opens) & (session.times[first] - times[at] <= max(step, 1.5 * bar))
+        starts = np.where(unbroken, times[at], session.times[first] - bar)
+        yield session, session.starting_at(starts, np.where(unbroken, closes[at], opens))
+        times[at], closes[at] = session.times[last], session.log_prices[last]
+
+
 def _assemble(
-    spool: Spool, estimator: _Estimator, overnight: bool, returns: bool, end: Any, job: Job
-) -> tuple[xr.DataArray, pd.DataFrame]:
-    """Measure each day. Also give the returns from close to close."""
+    spool: Spool, estimator: _Estimator, wanted: _Wanted, job: Job
+) -> tuple[tuple[xr.DataArray, pd.DataFrame], list[Jump]]:
+    """Measure each day. Also give the returns from close to close, and any suspect jumps."""
     assets, method, notes = pd.Index(list(spool.assets)), estimator.method, estimator.notes
     dates = pd.DatetimeIndex([pd.Timestamp(day * DAY) for day in sorted(spool.days)], name="time")
     count = len(dates.to_period(PERIODS[method]).unique()) if method in PERIODS else len(dates)
     require_room(count, len(assets))
-    opens, closes = (np.full((len(dates), len(assets)), np.nan) for _ in range(2))
+    opens, closes, skipped = (np.full((len(dates), len(assets)), np.nan) for _ in range(3))
     matrices = np.full((0 if method in PERIODS else count, len(assets), len(assets)), np.nan)
-    for job.done, session in enumerate(spool.sessions()):
+    jumps, plain = list[Jump](), ((own, own) for own in spool.sessions())
+    for job.done, (bare, whole) in enumerate(
+        _first_bars(spool, estimator.step) if len(matrices) else plain
+    ):
+        session = whole if wanted.first_bar else bare
         t, at = job.done, [spool.assets[name] for name in session.assets]
         opens[t, at], closes[t, at] = (
             session.log_prices[x] for x in (session.bounds[:-1], session.bounds[1:] - 1)
         )
-        notes += splits.within(session)
+        skipped[t, at] = opens[t, at] - whole.log_prices[whole.bounds[:-1]]
+        jumps += jumps_within(session)
         if len(matrices):
             matrices[t][np.ix_(at, at)] = estimator(session)
 
     last = pd.DataFrame(closes, dates, assets)
-    gaps = (opens - last.ffill().shift()).fillna(0.0)
-    if overnight or returns or method in PERIODS:
-        notes += splits.overnight(gaps)
+    gaps = opens - last.ffill().shift()
+    if wanted.overnight or wanted.returns or method in PERIODS:
+        jumps += jumps_overnight(gaps, spool.calendar.opens)
+    still = (gaps == 0).to_numpy() & (opens == closes)
+    if (frozen := long_runs(still, np.isnan(closes))).any():
+        notes.append(
+            f"These prices are frozen: {places(frozen, dates, list(assets))}. Their variances are "
+            "then too small: leave them out, or use bayescbf.panel, where they count as absent."
+        )
     if method in PERIODS:
-        matrices, gains = by_period(last, method, end, notes)
-        return label(matrices, gains.index, assets), gains
-    if not (matrices.diagonal(axis1=1, axis2=2) > 0).any():
+        matrices, gains = by_period(last, method, wanted.end, notes)
+        return (label(matrices, gains.index, assets), gains), jumps
+    if not ((variances := matrices.diagonal(axis1=1, axis2=2)) > 0).any():
         raise InputError(
             "No price moves within any day. For daily prices use bayescbf.panel, or "
             "method='weekly' or 'monthly'. If a column holds the time of day, "
             "name it, as in columns={'time': 2}."
         )
-    for t, gap in enumerate(gaps.to_numpy() if overnight else ()):
+    lost = np.nansum(skipped**2) / (np.nansum(skipped**2) + np.nansum(np.abs(variances)))
+    if lost > _NOTABLE_LOSS and not wanted.overnight:
+        notes.append(
+            f"Each day starts at the close of its first bar, which leaves out {lost:.0%} of the "
+            "variance. To start at that bar's open, or at the last price of a market that never "
+            "closes, give first_bar=True."
+        )
+    gaps = gaps.fillna(0.0)
+    for t, gap in enumerate(gaps.to_numpy() if wanted.overnight else ()):
         matrices[t] += np.outer(gap, gap)
-    return label(matrices, dates, assets), gaps + (closes - opens)
+    return (label(matrices, dates, assets), gaps + (closes - opens)), jumps
+
+
+def _measure(
+    reader: PriceReader,
+    calendar: Calendar,
+    estimator: _Estimator,
+    wanted: _Wanted,
+    prices: Any,
+    applied: Any,
+) -> tuple[tuple[xr.DataArray, pd.DataFrame], list[Jump]]:
+    reader.notes.clear()
+    reader.used.clear()
+    with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
+        spool, doubts = Spool(calendar, file), dict[str, str]()
+        for trades in replace(reader, splits=applied).read_all(prices, job):
+            doubt_clock(trades, calendar, doubts)
+            spool.add(trades)
+            del trades  # Before the next source is read.
+        if not spool.days:
+            cause = "Check hours and timezone." if reader.used else "The files are empty."
+            raise InputError(f"No price lies within the trading hours. {cause}")
+        reader.notes.extend(doubts.values())
+        job.title, job.total = "Measuring the days", len(spool.days)
+        return _assemble(spool, estimator, wanted, job)
 
 
 def _faults(Y: xr.DataArray) -> Iterator[str]:
@@ -133,9 +212,14 @@ def _faults(Y: xr.DataArray) -> Iterator[str]:
         )
     if len(bad := np.setdiff1d(find_bad_days(values), np.flatnonzero(absent.any(axis=1)))):
         dates = abridge([format_label(day) for day in time[bad]])
+        flat = np.flatnonzero((values.diagonal(axis1=1, axis2=2) == 0).any(axis=0))
+        why = (
+            f": the price of {abridge([str(assets_in(Y)[i]) for i in flat])} does not move"
+            * bool(len(flat))
+        )
         yield (
-            f"{len(bad)} of {len(Y)} matrices are not positive definite ({dates}). MarketHAR and "
-            "Factor take them as they are; for others see replace_days and nearest_definite."
+            f"{len(bad)} of {len(Y)} matrices are not positive definite ({dates}){why}. MarketHAR "
+            "and Factor take them as they are; for others see replace_days and nearest_definite."
         )
 
 
@@ -149,12 +233,14 @@ def realized_covariance(
     timezone: str | None = None,
     source_timezone: str | None = None,
     overnight: bool = False,
+    first_bar: bool = False,
     scale: float = 100.0,
     grids: int = 5,
     debias: bool = True,
     threshold: float | None = None,
     bandwidth: int | None = None,
     drop_bad_prices: bool = False,
+    splits: Any = None,
     columns: Mapping[str, Any] | None = None,
     start: Any = None,
     end: Any = None,
@@ -182,6 +268,9 @@ def realized_covariance(
         The zone of stamps that have none, if it is not the exchange's.
     overnight : bool
         Add the return from the previous close to the open.
+    first_bar : bool
+        Start each day at its first bar's open, and not at that bar's close. Without opens, a market
+        that never closes starts at the day before's last price.
     scale : float
         The factor on log returns; 100 gives squared percent.
     grids, debias : int, bool
@@ -192,6 +281,9 @@ def realized_covariance(
         For the kernels, the lags; for pre-averaging, the window. By default each day has its own.
     drop_bad_prices : bool
         Leave out prices that are zero, negative or missing, with a warning in place of an error.
+    splits : "detected", DataFrame, file or mapping, optional
+        Apply the jumps that match a usual split; or a table with the columns asset, date and ratio;
+        or ``{"AAPL": {"2020-08-31": 4}}``. A file's own factors are always applied.
     columns : mapping, optional
         Roles that the headers and values do not settle, each with a header or a place from 1, as in
         ``{"close": "Last", "time": 1}``.
@@ -226,20 +318,15 @@ def realized_covariance(
         None if bandwidth is None else require_count("bandwidth", bandwidth, 0),
         notes,
     )
+    if first_bar and method in PERIODS:
+        raise InputError(f"first_bar belongs to the measures of a day, not to {method!r}.")
+    wanted, calendar = _Wanted(overnight, first_bar, returns, end), Calendar.of(hours, early_closes)
     reader = PriceReader(
         timezone, source_timezone, drop_bad_prices, hints | {"columns": columns}, notes
     )
-    with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
-        spool = Spool(Calendar.of(hours, early_closes), file)
-        for trades in reader.read_all(prices):
-            spool.add(trades)
-            job.title = f"Reading prices, {len(reader.used)} table(s) done"
-            del trades  # Before the next source is read.
-        if not spool.days:
-            cause = "Check hours and timezone." if reader.used else "The files are empty."
-            raise InputError(f"No price lies within the trading hours. {cause}")
-        job.title, job.total = "Measuring the days", len(spool.days)
-        Y, gains = _assemble(spool, estimator, overnight, returns, end, job)
+    make = partial(_measure, reader, calendar, estimator, wanted)
+    (Y, gains), jumps = with_splits(make, prices, splits, hints.get("dayfirst"))
+    notes += jumps
     Y = between(Y, start, end)
     Y *= scale**2
     for note in (notes := by_kind([*notes, *_faults(Y)])):

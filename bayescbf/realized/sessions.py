@@ -1,7 +1,7 @@
 """Trades cut into trading days."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import time
 from itertools import pairwise
 from typing import Any, Self
@@ -19,6 +19,7 @@ class Session:
     """One day's trades, asset after asset, each with increasing times and no time twice.
 
     Asset i has the positions from ``bounds[i]`` up to ``bounds[i + 1]``. Grids count from `origin`.
+    The wall clock is `east` ahead of the times.
     """
 
     date: pd.Timestamp
@@ -27,6 +28,7 @@ class Session:
     log_prices: np.ndarray
     bounds: np.ndarray
     origin: int
+    east: int = 0
 
     def grid(self, step: int, shift: int = 0) -> np.ndarray:
         """Give the grid's times from the last one before any trade to the first one after all."""
@@ -40,6 +42,16 @@ class Session:
             for start, stop in pairwise(self.bounds)
         ]
         return np.maximum(np.array(seen).T - 1, 0) + self.bounds[:-1]
+
+    def starting_at(self, times: np.ndarray, log_prices: np.ndarray) -> Self:
+        """Put a trade before each asset's first, where its price is not NaN."""
+        at = self.bounds[:-1][known := np.isfinite(log_prices)]
+        return replace(
+            self,
+            times=np.insert(self.times, at, times[known]),
+            log_prices=np.insert(self.log_prices, at, log_prices[known]),
+            bounds=self.bounds + np.r_[0, known.cumsum()],
+        )
 
     def own(self, asset: int) -> slice:
         """Give one asset's positions."""
@@ -86,6 +98,11 @@ class Calendar:
             raise InputError(f"early_closes must map dates to times ({error}).") from None
         early = dict(zip(days, map(_time_of_day, (early_closes or {}).values()), strict=True))
         return cls(opens - DAY * (opens >= closes), closes, early)
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the hours are a user's, and not the whole day."""
+        return (self.opens, self.closes) != (0, DAY - 1)
 
     def by_day(self, trades: Trades) -> Iterator[tuple[int, int, Any]]:
         """Yield each day with trades in the hours, its grid's origin, and their positions."""

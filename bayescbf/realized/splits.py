@@ -1,48 +1,172 @@
-"""Jumps in a price that look like splits."""
+"""Splits: jumps that look like them, a user's table of them, and the factors that a file gives."""
 
-from fractions import Fraction
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayescbf.realized.sessions import Session
+from bayescbf.data.labels import spelling
+from bayescbf.io.dates import parse_dates
+from bayescbf.io.formats.opening import Loader
+from bayescbf.io.sheet import Sheet, Text
+from bayescbf.io.words import meaning
+from bayescbf.support.errors import InputError
 
-_ALWAYS, _SMALL_SPLITS = np.log(1.45), np.log([5 / 4, 4 / 3])
-
-
-def _suspect(jumps: np.ndarray) -> np.ndarray:
-    """Find the positions of log changes that are huge, or almost those of a small split."""
-    at = np.flatnonzero(np.abs(jumps) > _SMALL_SPLITS[0] - 0.01)
-    sizes = np.abs(jumps[at])
-    return at[(sizes > _ALWAYS) | (np.abs(sizes[:, None] - _SMALL_SPLITS) < 0.01).any(axis=1)]
-
-
-def _note(asset: str, when: str, jump: float) -> str:
-    ratio = Fraction(float(np.exp(abs(jump)))).limit_denominator(4 if abs(jump) < 0.35 else 2)
-    terms = (ratio.numerator, ratio.denominator)[:: 1 if jump < 0 else -1]
-    return (
-        f"The price of {asset} changes by {np.expm1(jump):+.0%} {when}, which looks like a "
-        f"{terms[0]}-for-{terms[1]} split, or a bad price. It was counted as a return: give "
-        "adjusted prices, or correct it."
-    )
-
-
-def within(session: Session) -> list[str]:
-    """Name each asset's first such jump in a day."""
-    jumps = np.diff(session.log_prices)
-    jumps[session.bounds[1:-1] - 1] = 0.0
-    first = {
-        int(np.searchsorted(session.bounds, at, "right")) - 1: float(jumps[at])
-        for at in _suspect(jumps)[::-1]
-    }
-    return [
-        _note(session.assets[i], f"on {session.date:%Y-%m-%d}", jump)
-        for i, jump in sorted(first.items())
+_ALWAYS = np.log(1.45)
+_FORWARD, _REVERSE = (
+    (2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100),
+    (2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100),
+)
+# New shares, old shares, and how far a day's own move may take the jump from their ratio.
+_USUAL = np.array(
+    [
+        (5, 4, 0.01),
+        (4, 3, 0.01),
+        (3, 2, 0.04),
+        *((k, 1, 0.08) for k in _FORWARD),
+        *((1, k, 0.08) for k in _REVERSE),
     ]
+)
+_DIVISOR = re.compile(r"(?i)cfacpr|cumfacpr|ajexdi")
+_RUNNING = re.compile(r"(?i)adj|cum|复权")
+_TABLE = "a table with the columns asset, date and ratio, where 2 is a 2-for-1 split"
 
 
-def overnight(gaps: pd.DataFrame) -> list[str]:
-    """Name such jumps among those from each close to the next open, by (day, asset)."""
-    jumps = gaps.to_numpy().ravel()
-    places = [(*divmod(at, gaps.shape[1]), float(jumps[at])) for at in _suspect(jumps).tolist()]
-    return [_note(str(gaps.columns[i]), f"into {gaps.index[t]:%Y-%m-%d}", x) for t, i, x in places]
+class Split(NamedTuple):
+    """From this wall-clock time on, in nanoseconds, so many shares stand for one."""
+
+    asset: str
+    clock: int
+    ratio: float
+
+
+class Jump(NamedTuple):
+    """A suspect change in a log price. `excess` is what the market's own move leaves of it."""
+
+    asset: str
+    clock: int
+    when: str
+    size: float
+    excess: float
+
+    @property
+    def terms(self) -> tuple[int, int] | None:
+        """The new and the old shares of the usual split that it matches, if any."""
+        gaps = np.abs(self.excess + np.log(_USUAL[:, 0] / _USUAL[:, 1]))
+        new, old, allowed = _USUAL[gaps.argmin()]
+        return (int(new), int(old)) if gaps.min() < allowed else None
+
+    @property
+    def note(self) -> str:
+        """Say what it may be."""
+        fact = f"The price of {self.asset} changes by {np.expm1(self.size):+.0%} {self.when}, which"
+        if self.terms is None:
+            return (
+                f"{fact} may be news, a split or a bad price. It was counted as a return: correct "
+                "it, or list it in splits=."
+            )
+        return (
+            f"{fact} looks like a {self.terms[0]}-for-{self.terms[1]} split, or a bad price. It "
+            "was counted as a return: give adjusted prices, or apply it with splits='detected'."
+        )
+
+
+def _suspects(jumps: list[Jump]) -> list[Jump]:
+    return [own for own in jumps if abs(own.size) > _ALWAYS or own.terms]
+
+
+def jumps_within(session: Any) -> list[Jump]:
+    """Find each asset's first such jump in a day. One that the day takes back is no split."""
+    steps, jumps = np.diff(session.log_prices), dict[int, Jump]()
+    steps[session.bounds[1:-1] - 1] = 0.0
+    for at in np.flatnonzero(np.abs(steps) > 0.21)[::-1]:
+        own = session.log_prices[
+            session.own(i := int(session.bounds.searchsorted(at, "right")) - 1)
+        ]
+        lasting = steps[at] * (abs(own[-1] - own[0] - steps[at]) < abs(steps[at]) / 2)
+        clock, when = int(session.times[at + 1]) + session.east, f"on {session.date:%Y-%m-%d}"
+        for found in _suspects([Jump(session.assets[i], clock, when, steps[at], lasting)]):
+            jumps[i] = found
+    return [jumps[i] for i in sorted(jumps)]
+
+
+def jumps_overnight(gaps: pd.DataFrame, opens: int) -> list[Jump]:
+    """Find such jumps among those into each day, by (day, asset). A day starts at `opens`."""
+    values, jumps = gaps.to_numpy(), []
+    for t, i in np.argwhere(np.abs(values) > 0.21):
+        known = values[t][np.isfinite(values[t])]
+        market = np.median(known) if len(known) > 4 and abs(values[t, i]) < _ALWAYS else 0.0
+        clock, when = gaps.index[t].value + min(opens, 0), f"into {gaps.index[t]:%Y-%m-%d}"
+        jumps.append(Jump(str(gaps.columns[i]), clock, when, values[t, i], values[t, i] - market))
+    return _suspects(jumps)
+
+
+def detected(jumps: list[Jump]) -> list[Split]:
+    """Take the jumps that match a usual split."""
+    return [Split(own.asset, own.clock, own.terms[0] / own.terms[1]) for own in jumps if own.terms]
+
+
+def _ratio(cell: Any, asset: str) -> float:
+    terms = re.split(r"\s*(?::|/|-for-|for)\s*", str(cell).replace(",", ".").strip())
+    values = pd.to_numeric(pd.Series([*terms, "1"][:2]), "coerce").to_numpy(float)
+    if len(terms) > 2 or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(f"The ratio of {asset}'s split is {cell!r}. Write it as 2, 2:1 or 0.1.")
+    return float(values[0] / values[1])
+
+
+def read_splits(given: Any, dayfirst: bool | None) -> list[Split]:
+    """Read a frame or a file with a row for each, or a mapping such as {"A": {"2020-08-31": 4}}."""
+    if isinstance(given, Mapping) and all(
+        isinstance(x, Mapping | pd.Series) for x in given.values()
+    ):
+        rows = [(asset, *pair) for asset, own in given.items() for pair in own.items()]
+        given = pd.DataFrame(rows, columns=["asset", "date", "ratio"])
+    elif isinstance(given, str | os.PathLike) and Path(given).is_file():
+        given = next(iter(Loader().open(Path(given)).values()))
+    elif not isinstance(given, pd.DataFrame):
+        raise InputError(f"splits must be 'detected', or {_TABLE}; not {given!r}.")
+    if isinstance(given, Text | Sheet):  # Ratios such as 2:1 leave it no numbers.
+        sheet = given.sheet if isinstance(given, Text) else given
+        header, *cells = (row for i in range(len(sheet.lines)) if len(row := sheet.row(i)) > 2)
+        given = pd.DataFrame(cells, columns=header)
+    table = given if isinstance(given.index, pd.RangeIndex) else given.reset_index()
+    roles = {
+        "ratio"
+        if re.search("(?i)ratio|split|factor", str(x)) and meaning(x).role not in ("date", "time")
+        else meaning(x).role: x
+        for x in table
+    }
+    if not ({"symbol", "ratio"} <= set(roles) and {"date", "time"} & set(roles)):
+        raise InputError(f"splits must be {_TABLE}. It has {list(table)}.")
+    dates = parse_dates(table[roles.get("date", roles.get("time"))], dayfirst)
+    if len(table) and dates is None:
+        raise InputError("The dates of the splits cannot be read. Write them as 2020-08-31.")
+    each = zip(
+        map(spelling, table[roles["symbol"]]),
+        dates[0] if dates else (),
+        table[roles["ratio"]],
+        strict=True,
+    )
+    return [Split(asset, date.value, _ratio(ratio, asset)) for asset, date, ratio in each]
+
+
+def by_factor(header: str, factors: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Give what a file's column adds to one asset's log prices, both in order of time.
+
+    A running factor may divide or multiply, and a vendor may have applied a split already. Where
+    the header does not say, the jumps in the price do.
+    """
+    moves = np.diff(logs, prepend=logs[0])
+    values = pd.Series(np.log(np.where(factors > 0, factors, np.nan)))
+    if re.search("(?i)split", header) and not _RUNNING.search(header):
+        steps = values.fillna(0).to_numpy() * (values.diff() != 0).to_numpy()
+        return np.cumsum(steps * (np.abs(moves + steps) < np.abs(moves)))
+    steps = values.ffill().diff().fillna(0).to_numpy()
+    if _DIVISOR.search(header):
+        return -values.ffill().bfill().fillna(0).to_numpy()
+    sign = min((0, 1, -1), key=lambda k: np.square(moves + k * steps).sum())
+    return np.asarray(sign * values.ffill().bfill().fillna(0).to_numpy())

@@ -30,6 +30,9 @@ class Spool:
         self.calendar, self.file = calendar, file
         self.assets: dict[str, int] = {}
         self.days: dict[int, list[_Piece]] = {}
+        self.opens: dict[
+            tuple[int, int], tuple[int, float]
+        ] = {}  # By day and asset, with the time.
 
     def codes(self, names: list[str]) -> np.ndarray:
         """Give assets numbers, in the order in which they come."""
@@ -45,6 +48,14 @@ class Spool:
                 _Piece(trades.source, self.file.tell(), len(chosen), origin)
             )
             arrays = codes[trades.asset[chosen]], trades.instant[chosen], trades.log_price[chosen]
+            if trades.log_open is not None:
+                order = np.argsort(arrays[1], kind="stable")
+                for at in order[np.unique(arrays[0][order], return_index=True)[1]]:
+                    key, own = (
+                        (day, int(arrays[0][at])),
+                        (arrays[1][at], trades.log_open[chosen[at]]),
+                    )
+                    self.opens[key] = min(self.opens.get(key, own), own)
             for array, kind in zip(arrays, _KINDS, strict=True):
                 self.file.write(array.astype(kind, copy=False).data)
 
@@ -98,4 +109,5 @@ class Spool:
                 prices[order[last]],
                 bounds,
                 pieces[0].origin,
+                day * DAY + self.calendar.opens - pieces[0].origin,
             )

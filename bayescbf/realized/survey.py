@@ -7,7 +7,7 @@ import pandas as pd
 from bayescbf.data.array import abridge
 from bayescbf.io.prices.files import sources
 from bayescbf.io.prices.times import DAY, kind_of
-from bayescbf.realized.trades import PriceReader
+from bayescbf.realized.reader import PriceReader
 from bayescbf.support.errors import InputError
 
 

@@ -55,7 +55,7 @@ def test_saved_results_come_back(run, simulated):
     written = pd.read_csv("f.csv", index_col=[0, 1, 2])
     pd.testing.assert_frame_equal(written, expected.assign(as_of=599))
     assert Path("f.png").read_bytes().startswith(b"\x89PNG")
-    assert len(run("check a.nc --seed 1 --plots plots --json")["checks"]) == 6
+    assert len(run("check a.nc --seed 1 --plots plots --json")["checks"]) == 8
     assert len(list(Path("plots").iterdir())) == 3
     run("sample early.csv --q 0 --laplace --draws 300 --seed 1 --save b.nc")
     assert run("compare b.nc a.nc --start 400 --seed 1 --json")["table"][0]["model"] == "a.nc"

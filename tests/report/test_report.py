@@ -58,7 +58,7 @@ def test_report_stands_alone_and_keeps_names_as_text(tmp_path, simulated):
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert f"entry ({AWKWARD[0]}, {AWKWARD[0]}) is missing" in page.text
     assert "1 left out of everything above" in page.text
-    assert len(re.findall(r", (passed|failed)\. The ", page.text)) == 6
+    assert len(re.findall(r", (passed|failed)\. The ", page.text)) == 8
 
 
 def test_report_says_why_it_takes_a_factor_model(tmp_path):

@@ -5,6 +5,8 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from bayescbf.support.errors import InputError
 
@@ -32,6 +34,18 @@ def optional(module: str, extra: str) -> ModuleType:
             f"This needs the package {module}. Install it with `pip install {module}`, or with "
             f'`pip install ".[{extra}]"` in a clone of bayescbf.'
         ) from None
+
+
+def from_arrow(source: Any) -> Any:
+    """Turn a table of Arrow, Polars or the like into a frame, and leave all else as it is."""
+    source = (
+        source.collect()
+        if hasattr(source, "collect_schema") and hasattr(source, "collect")
+        else source
+    )
+    if isinstance(source, pd.DataFrame | pd.Series) or not hasattr(source, "__arrow_c_stream__"):
+        return source
+    return pa.table(source).to_pandas()
 
 
 def stack_matrices(items: list[Any], names: Any = None) -> Array | None:

@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from bayescbf.io.decoding import to_utf8
 from bayescbf.io.formats import arrays, excel, matlab, r
+from bayescbf.io.formats.json import load_json
 from bayescbf.io.formats.objects import Objects
 from bayescbf.io.limits import MOST_OBJECTS, Budget, require_depth
 from bayescbf.io.sheet import Text
@@ -109,8 +110,12 @@ class Loader:
                 "It is the stub that Git LFS or git-annex leaves in place of a large file. Fetch "
                 "the file itself, as with `git lfs pull`."
             )
-        if suffix in (".json", ".jsonl") and raw.lstrip()[:1] in (b"[", b"{"):
-            raise InputError("It is JSON. Save it as CSV, or pass the frame of pandas.read_json.")
+        if suffix in (".json", ".jsonl", ".ndjson") and raw.lstrip(b"\xef\xbb\xbf \r\n\t")[:1] in (
+            b"[",
+            b"{",
+        ):
+            self.formats.append("JSON")
+            return load_json(raw)
         if suffix in _BINARY_SUFFIXES and b"\n" not in raw[: 10**6]:
             raise InputError(
                 f"It is truncated, damaged or no {suffix} file. Copy or save it again."

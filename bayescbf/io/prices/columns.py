@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from bayescbf.io.dates import joined_parts
 from bayescbf.io.limits import MOST_ASSETS, require_shape
 from bayescbf.io.numbers import MISSING, detect_decimal, is_missing, is_number, parse_numbers
 from bayescbf.io.outline import Outline, outline, unguard
@@ -178,7 +179,25 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
 
 
 def columns_of(item: Any, decimal: str | None) -> Columns:
-    """Take a frame, a sheet, a text or an array."""
+    """Take a frame, a sheet, a text or an array. A date in several columns moves to the first."""
+    table = _plain_columns(item, decimal)
+    if not (
+        found := joined_parts([x[-1] if x else "" for x in table.headers], table.sample.__getitem__)
+    ):
+        return table
+    (places, join), headers, sample = found, list(table.headers), list(table.sample)
+    for i in places:
+        headers[i] = ("flag",) * len(headers[i])
+    headers[places[0]], sample[places[0]] = ("date",) * len(headers[places[0]]), join(sample)
+
+    def load(labels: list[int], numbers: list[int]) -> Loaded:
+        loaded = table.load([i for i in labels if i not in places], sorted({*numbers, *places}))
+        return loaded | {places[0]: join(loaded)}
+
+    return Columns(headers, sample, load, table.notes)
+
+
+def _plain_columns(item: Any, decimal: str | None) -> Columns:
     if isinstance(item, Text) and len(item.raw) > max(
         4 * _SAMPLE_BYTES, 200 * (len(item.raw) - item.raw.rfind(b"\n", 0, -2))
     ):

@@ -5,10 +5,11 @@ import pandas as pd
 
 from bayescbf.data.array import abridge
 from bayescbf.io.prices.columns import Columns
+from bayescbf.io.prices.files import OWN_HEADER
 from bayescbf.io.prices.roles import Roles
 from bayescbf.io.prices.times import DAY, kind_of
 from bayescbf.io.words import plain_role
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import EmptyError, InputError
 
 _FAR_APART = 0.003  # For the logarithms of one asset's prices at one moment.
 _MOST_ROWS = 100_000
@@ -16,6 +17,8 @@ _MOST_ROWS = 100_000
 
 def refuse_other_shapes(table: Columns, roles: Roles) -> None:
     """Refuse a row for each field, and assets that each have dates of their own."""
+    if OWN_HEADER.search(",".join(own[-1] for own in table.headers if own)):
+        raise EmptyError("It holds matrices or forecasts, not prices. Open it with read.")
     for i, column in enumerate(table.sample):
         if column.dtype.kind != "O" or roles.each.get(i) == "other":
             continue
@@ -34,8 +37,8 @@ def refuse_other_shapes(table: Columns, roles: Roles) -> None:
         dated = roles.each.get(i) != "other" and kind_of(column.dropna(), False)
         if dated and dated == kind_of(first, False) and not column.equals(first):
             raise InputError(
-                f"The assets have dates of their own, and those in column {table.name(i)} differ "
-                "from the first. Give each asset a file or a frame, as in "
+                "The assets lie side by side with dates of their own, and those in column "
+                f"{table.name(i)} differ from the first. Give each asset a file or a frame, as in "
                 "{'AAA': first, 'BBB': second}."
             )
 

@@ -4,6 +4,8 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,15 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.io.dates import MONTH
-from bayescbf.support.errors import InputError
+from bayescbf.io.formats.objects import from_arrow
+from bayescbf.support.errors import DataWarning, InputError, warn
 
 _SUFFIXES = (
-    r"(?i)(\.(csv|tsv|txt|dat|asc|prn|gz|bz2|xz|zst|zip|parquet|feather|dta|xlsx?|rds|rda|rdata))+$"
+    r"(?i)(\.(csv|tsv|txt|dat|asc|prn|gz|bz2|xz|zst|zip|parquet|feather|json|jsonl|ndjson|dta|"
+    r"xlsx?|rds|rda|rdata))+$"
 )
 _NOT_DATA = re.compile(
-    r"(?i)^[._~]|^(readme|licen[sc]e|thumbs)|\.(md|html?|pdf|png|json|toml|py|r|checksum)$"
+    r"(?i)^[._~]|^(readme|licen[sc]e|thumbs)|\.(md|html?|pdf|png|toml|py|r|nc|lock|tex|checksum|checkpoint)$"
 )
 _NOISE = re.compile(
     r"(?i)\d+|\d*(m|min|mins|minute|minutes|h|hour|s|sec|d|day)([1-8]|1[025]|[236]0|\d{6,})?|t|dat|"
@@ -25,23 +29,41 @@ _NOISE = re.compile(
     r"intraday|export|full|adjusted|\d[\d.]+|\(\d+\)|[0-9a-f]{16,}|\d*[qw]\d\d?|"
     rf"((part|chunk|page|year|month|week)\d*)+|\d*{MONTH}\d*"
 )
+OWN_HEADER = re.compile(r"[,;\t]\"?(?:(.+):\1|asset_aux|as_of)\"?(?:[,;\t\r]|$)")
 _DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[012])([0-3]\d)?)?")
 _PERIOD = re.compile(r"(\w+=)?((19|20)\d\d([-_]?\d\d){0,2}|\d\d)")
+
+
+def _is_ours(path: Path) -> bool:
+    """Tell a text of matrices, forecasts or risk that this package wrote beside the prices."""
+    with suppress(OSError), path.open("rb") as file:
+        if path.suffix != ".parquet" and OWN_HEADER.search(
+            file.readline(4000).decode(errors="replace")
+        ):
+            warn(f"{path} holds results, not prices, and was left out.", DataWarning)
+            return True
+    return False
 
 
 def _files(source: Any) -> list[Path]:
     path = Path(source).expanduser()
     if path.is_dir():
         found = [
-            x for x in path.rglob("*") if not any(map(_NOT_DATA.search, x.relative_to(path).parts))
+            x for x in path.rglob("*") if not any(map(_NOT_DATA.search, x.parts[len(path.parts) :]))
         ]
         tables = {x.with_suffix(".txt") for x in found if x.suffix == ".csv"}
         found = [x for x in found if x not in tables]  # Such a text is a note on its table.
+        if any(x.suffix not in ("", ".json") for x in found):  # So is JSON among other tables.
+            found = [x for x in found if x.suffix != ".json"]
     elif not path.exists() and set("*?[") & set(str(path)):
         found = list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207  It may be absolute.
     else:
         return [path]
-    if not (found := sorted(x for x in found if x.is_file())):
+    if not (
+        found := sorted(
+            (x for x in found if x.is_file() and not _is_ours(x)), key=lambda x: x.parts
+        )
+    ):
         raise InputError(
             f"{source}: There is no file there. Check the name and the working folder."
         )
@@ -74,9 +96,9 @@ def _shorten(names: set[str]) -> dict[str, list[str]]:
     return {name: text[1:].split("_") if text else [] for name, text in joined.items()}
 
 
-def _place(path: Path) -> tuple[Path, str]:
+def _place(path: Path, resolved: Any) -> tuple[Path, str]:
     """Give the nearest folder that is no period, and the stem unless it is a month or a day."""
-    folder, stem = path.absolute().parent.resolve(), re.sub(_SUFFIXES, "", path.name)
+    folder, stem = resolved(path.parent), re.sub(_SUFFIXES, "", path.name)
     while _PERIOD.fullmatch(folder.name):
         folder, stem = folder.parent, "" if re.fullmatch(r"\d\d?", stem) else stem
     return folder, stem
@@ -84,7 +106,8 @@ def _place(path: Path) -> tuple[Path, str]:
 
 def asset_names(paths: Sequence[Path]) -> list[str]:
     """Name each file's asset by what sets its name apart, or else its folder's name."""
-    places, stems = list(map(_place, paths)), dict[Path, set[str]]()
+    resolved = cache(Path.resolve)
+    places, stems = [_place(path, resolved) for path in paths], dict[Path, set[str]]()
     for folder, stem in places:
         stems.setdefault(folder, set()).add(stem)
     by_file = {folder: _shorten(own) for folder, own in stems.items()}
@@ -104,11 +127,11 @@ def sources(prices: Any) -> Iterator[tuple[Any, str]]:
         for name, own in prices.items():
             yield from ((source, str(name)) for source, _ in sources(own))
         return
-    single = isinstance(prices, str | os.PathLike | pd.DataFrame | pd.Series)
+    single = isinstance(prices := from_arrow(prices), str | os.PathLike | pd.DataFrame | pd.Series)
     if not single and (isinstance(prices, np.ndarray) or not hasattr(prices, "__iter__")):
         raise InputError("prices must be a DataFrame or a path, or several of them.")
     paths: list[Path] = []
-    for source in [prices] if single else prices:
+    for source in [prices] if single else map(from_arrow, prices):
         if isinstance(source, str | os.PathLike):
             paths += _files(source)
         elif isinstance(source, pd.DataFrame | pd.Series):

@@ -52,14 +52,37 @@ def find_bar(numbers: pd.DataFrame, same: np.ndarray) -> dict[int, str]:
     bars = (_bar(numbers[prices[at : at + 4]], same) for at in range(len(prices) - 3))
     if not (found := min(filter(None, bars), key=lambda bar: bar[0], default=(0, {}))[1]):
         return {}
-    close = numbers[list(found)[-1]]
-    for i in prices if same.any() else ():
-        factor = numbers[i] / close
-        steps, moves = _moves(factor, same), _moves(close, same)
-        below = factor.min() + 0.002 < factor.max() < 1.001
-        if below and i not in found and np.nanmedian(steps) < 0.05 * np.nanmedian(moves):
-            return found | {i: "adjusted"}
-    return found
+    return found | find_adjusted(
+        numbers[[i for i in prices if i not in found]], numbers[list(found)[-1]], same
+    )
+
+
+def find_adjusted(numbers: pd.DataFrame, close: pd.Series, same: np.ndarray) -> dict[int, str]:
+    """Find a column that is the close times a factor, which moves in steps from or to one."""
+    for i in numbers if same.any() else ():
+        steps, moves = _moves(factor := numbers[i] / close, same), _moves(close, same)
+        near = factor.min() + 0.002 < factor.max() < 1.001 or (
+            factor.max() > 1.002 and abs(factor.dropna().iloc[[0, -1]] - 1).min() < 0.001
+        )
+        if (
+            near
+            and (factor > 0.001).mean() > 0.9
+            and np.nanmedian(steps) < 0.05 * np.nanmedian(moves)
+        ):
+            return {i: "adjusted"}
+    return {}
+
+
+def no_assets(numbers: pd.DataFrame, same: np.ndarray) -> list[int]:
+    """Find columns beside prices that jump as sizes do, or are the zero open of a bar."""
+    prices = [i for i in numbers if is_price(numbers[i], same)]
+    if not prices or same.sum() < 10 or (numbers < 0).mean().max() > 0.2:
+        return []
+    moves = pd.Series({i: pd.Series(_moves(numbers[i], same)).median() for i in numbers})
+    zeros = [i for i in numbers if (numbers[i] == 0).all()]
+    spread = numbers[prices[:3]].max(axis=1) / numbers[prices[:3]].min(axis=1)
+    bar = len(prices) > 2 and np.log(spread).median() < 3 * moves[prices].median()
+    return [*moves.index[moves > max(0.2, 10 * moves[prices].median())], *zeros * bool(bar)]
 
 
 def _quote(two: pd.DataFrame) -> dict[int, str] | None:

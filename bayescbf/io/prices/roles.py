@@ -1,7 +1,9 @@
 """The one step that gives each column of prices a role: by a hint, its header or its values."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from bayescbf.data.array import abridge, default_assets
 from bayescbf.io.dates import read_stamps
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices.columns import Columns
-from bayescbf.io.prices.patterns import by_values, find_bar, is_price
+from bayescbf.io.prices.patterns import by_values, find_adjusted, find_bar, is_price, no_assets
 from bayescbf.io.prices.times import kind_of
 from bayescbf.io.prices.when import WHEN, choose_when
 from bayescbf.io.words import Meaning, meanings, plain_role
@@ -35,6 +37,8 @@ ROLES = (
     "other",
 )
 _OF_PRICES = ("open", "high", "low", "close", "adjusted", "bid", "ask", "price")
+_FACTOR = re.compile(r"(?i)cfacpr|cumfacpr|ajexdi|factor|split|复权因子")
+_OFFICIAL = ("official", "clos|schluss|收盘", "settle")  # Of several closes, best first.
 _WIDEST_BAR = 12  # Columns of numbers; more are taken for assets.
 _FLAGS = ("true", "false", "buy", "sell", "bid", "ask", "b", "s", "y", "n", "", "nan")
 
@@ -56,6 +60,10 @@ class Roles:
         Whether the values alone said what the prices are.
     extremes
         The columns of each price's high and low, if all have them.
+    opens, factors
+        For each price, the column of its open, and that of its splits; -1 if it has none.
+    notes
+        What was decided by the values, against the headers.
     """
 
     each: dict[int, str]
@@ -65,6 +73,9 @@ class Roles:
     prices: list[tuple[str, list[int]]]
     guessed: bool
     extremes: list[list[int]]
+    opens: list[int]
+    factors: list[int]
+    notes: list[str]
 
     def describe(self) -> str:
         """Say which columns give the price."""
@@ -140,7 +151,12 @@ def _are_names(column: pd.Series) -> bool:
 
 
 def _symbols(
-    table: Columns, each: dict[int, str], read: list[Meaning], hinted: dict[int, str], long: bool
+    table: Columns,
+    each: dict[int, str],
+    read: list[Meaning],
+    hinted: dict[int, str],
+    long: bool,
+    by_file: bool,
 ) -> list[int]:
     """Find the column that names each row's asset, and any that names its share class."""
     named = [
@@ -165,6 +181,8 @@ def _symbols(
             if i not in hinted and each.get(i, "time") in WHEN and _are_names(column)
         ]
         varied = [i for i in named if table.sample[i].nunique() > 1]
+        if by_file:  # Under a header, one text throughout may be the market or the currency.
+            named = [i for i in named if not any(table.headers[i])]
         if len(named := varied or named[:1]) > 1:
             raise InputError(
                 f"Several columns hold text: {abridge([table.name(i) for i in named])}. Name the "
@@ -192,6 +210,9 @@ def _sources(
         moving = {k: [i for i in x if table.sample[i].nunique() > 1] for k, x in listed.items()}
         moving = {role: places for role, places in moving.items() if places}
         own = moving if any(set(x) <= set(moving) for x in SOURCES) else listed
+        for word in _OFFICIAL if len(own.get("close", ())) > 1 else ():
+            closes = [i for i in own["close"] if re.search(word, " ".join(table.headers[i]), re.I)]
+            own["close"] = closes or own["close"]
         if roles := next((x for x in SOURCES if set(x) <= set(own)), None):
             found.append(
                 (owner, [i for role in roles for i in own[role]], len(own) > 1, len(roles))
@@ -269,8 +290,50 @@ def _asset_names(table: Columns, assets: list[int]) -> list[str]:
     return [name.strip() for name in max(rows, key=lambda row: len(set(row)), default=())]
 
 
-def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool | None) -> Roles:
-    """Give the columns their roles, or refuse and name the hint that would settle it."""
+def _likeliest_close(numbers: pd.DataFrame, same: np.ndarray) -> int:
+    """Take the first price that is neither always the highest nor always the lowest."""
+    prices = numbers[[i for i in numbers if is_price(numbers[i], same)]]
+    edge = prices.eq(prices.max(axis=1), axis=0).all() | prices.eq(prices.min(axis=1), axis=0).all()
+    return int(edge.idxmin())
+
+
+def _second_look(table: Columns, each: dict[int, str], bare: list[int], order: Any) -> list[str]:
+    """Let the values overrule the headers of one asset's prices, and say so."""
+    at = {role: i for i, role in each.items()}
+    if len({i for i, role in each.items() if role in _OF_PRICES}) > len(set(at) & set(_OF_PRICES)):
+        return []
+    if "close" in at and "adjusted" not in at and bare:
+        rows, same = order()
+        numbers = pd.DataFrame(
+            {i: pd.to_numeric(table.sample[i], "coerce") for i in (at["close"], *bare)}
+        ).iloc[rows]
+        each |= (found := find_adjusted(numbers[bare], numbers[at["close"]], same))
+        return [
+            f"Column {table.name(i)} moves as an adjusted close, and was used. If it is none, "
+            f"give columns={{'close': {at['close'] + 1}}}."
+            for i in found
+        ]
+    if {"price", "bid", "ask"} <= set(at) and not {"close", "adjusted"} & set(at):
+        price, bid, ask = (
+            pd.to_numeric(table.sample[at[x]], "coerce") for x in ("price", "bid", "ask")
+        )
+        if ((price < 2 * bid - ask) | (price > 2 * ask - bid)).mean() > 0.2 and bid.nunique() > 1:
+            each[at["price"]] = "other"
+            return [
+                f"Column {table.name(at['price'])} often lies outside the quotes, as an order's "
+                "price does, so the mid of bid and ask was used. If it holds trades, give "
+                f"columns={{'price': {at['price'] + 1}}}."
+            ]
+    return []
+
+
+def find_roles(
+    table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool | None, by_file: bool = False
+) -> Roles:
+    """Give the columns their roles, or refuse and name the hint that would settle it.
+
+    If `by_file`, the files' names tell the assets apart.
+    """
     read, hinted = _by_header(table), _hinted(table, hints)
     each = {i: x.role for i, x in enumerate(read) if x.role and x.role not in hinted.values()}
     if set(hinted.values()) & {*_OF_PRICES[3:], "asset"}:  # A hint beats a better header.
@@ -308,10 +371,15 @@ def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool |
         bool(hinted) or not _are_tickers(table, each, free)
     )
     bare = [i for i in free if i not in each]
-    symbols = _symbols(table, each, read, hinted, has_prices or len(bare) <= 2 or not headed)
+    symbols = _symbols(
+        table, each, read, hinted, has_prices or len(bare) <= 2 or not headed, by_file
+    )
     guessed = not has_prices and "asset" not in hinted.values() and (bool(symbols) or not headed)
+    order, notes = partial(_in_time_order, table, days, clock, symbols, dayfirst), []
+    if has_prices and not set(hinted.values()) & {*_OF_PRICES[3:], "asset"}:
+        notes = _second_look(table, each, [i for i in bare if i not in symbols], order)
     if not has_prices and "asset" not in hinted.values():
-        rows, same = _in_time_order(table, days, clock, symbols, dayfirst)
+        rows, same = order()
         looked = [i for i in (bare if guessed else free) if table.sample[i].dtype.kind == "f"]
         numbers = pd.DataFrame({i: table.sample[i].iloc[rows] for i in looked})
         if guessed:
@@ -333,6 +401,14 @@ def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool |
                 )
             ]
             each |= dict.fromkeys((i for i in free if i not in sizes), "asset")
+            rest = numbers.drop(columns=sizes)
+            if len(free) <= _WIDEST_BAR and (odd := no_assets(rest, same)):
+                raise InputError(
+                    f"Column {abridge([table.name(i) for i in odd])} holds no prices, so this may "
+                    "be one asset's bars, under unknown headers. Name the close, as in "
+                    f"columns={{'close': {_likeliest_close(rest.drop(columns=odd), same) + 1}}}; "
+                    "or, if the rest are assets, list that column under 'other'."
+                )
     each |= dict(zip(symbols, ("symbol", "suffix"), strict=False))
 
     assets = [i for i, role in sorted(each.items()) if role == "asset"]
@@ -347,10 +423,30 @@ def find_roles(table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool |
         raise InputError(
             "It is not clear which column holds the prices. Name it, as in columns={'price': 3}."
         )
-    found = {(role, read[i].owner): i for i, role in each.items() if role in ("high", "low")}
-    owners = [read[own[0]].owner if len(prices) > 1 else "" for _, own in prices]
-    extremes = [[found.get((side, owner), -1) for side in ("high", "low")] for owner in owners]
-    extremes = extremes if min(map(min, extremes)) >= 0 else []
-    return Roles(
-        each, days, clock, symbols, prices, guessed and len(free) > 1 and not assets, extremes
+    found = {(role, read[i].owner): i for i, role in each.items()}
+    for i in numeric if not assets else ():
+        if (
+            each.get(i, "other") == "other"
+            and i not in hinted
+            and _FACTOR.search(" ".join(table.headers[i]))
+        ):
+            header = " ".join(table.headers[i])
+            found[
+                "factor", next((name for name, _ in prices if name and name in header.split()), "")
+            ] = i
+    owners = [
+        read[own[0]].owner if len(prices) > 1 or len(table.headers[-1]) > 1 else ""
+        for _, own in prices
+    ]
+    highs, lows, opens, closes, factors = (
+        [found.get((role, owner), -1) for owner in owners]
+        for role in ("high", "low", "open", "close", "factor")
     )
+    for k, (_, own) in enumerate(
+        prices
+    ):  # An adjusted close has had its factor, and its open has not.
+        if each[own[0]] == "adjusted":
+            opens[k], factors[k] = opens[k] if closes[k] < 0 else -1, -1
+    extremes = list(map(list, zip(highs, lows, strict=True))) if min(highs + lows) >= 0 else []
+    guessed = guessed and len(free) > 1 and not assets
+    return Roles(each, days, clock, symbols, prices, guessed, extremes, opens, factors, notes)

@@ -19,6 +19,7 @@ from bayescbf.io.dates import (
     read_stamps,
     unix_times,
 )
+from bayescbf.io.prices.zones import localised, offsets
 from bayescbf.io.sheet import spread
 from bayescbf.support.errors import InputError
 
@@ -34,6 +35,7 @@ class Times(NamedTuple):
 
     clock: np.ndarray
     instant: np.ndarray
+    in_utc: bool
 
 
 def _kind_of_numbers(values: np.ndarray, named: bool) -> str | None:
@@ -139,6 +141,7 @@ def read_times(
     seconds: bool,
     dayfirst: bool | None,
     zones: tuple[str | None, str | None],
+    assets: np.ndarray,
 ) -> Times:
     """Put together stamps, or dates and a clock. The zones are the exchange's and the source's."""
     unix = (
@@ -155,9 +158,10 @@ def read_times(
     written = stamps.tz_localize(None)
     try:
         if east is not None:
+            east = offsets(written, east, source, assets) if east.dtype.kind == "O" else east
             stamps = (stamps - east.astype("m8[ns]")).tz_localize("UTC")
         elif stamps.tz is None and source:
-            stamps = stamps.tz_localize(source, ambiguous="infer")
+            stamps = localised(stamps, source, assets)
         local = stamps.tz_convert(exchange).tz_localize(None) if stamps.tz and exchange else written
     except (KeyError, ValueError) as error:
         raise InputError(
@@ -165,4 +169,5 @@ def read_times(
             "'America/New_York', or give the stamps their offsets from UTC."
         ) from None
     wall = _nanoseconds(local)
-    return Times(wall, _nanoseconds(stamps) if stamps.tz else wall)
+    instant = _nanoseconds(stamps) if stamps.tz else wall
+    return Times(wall, instant, bool(stamps.tz and not exchange and (wall == instant).all()))

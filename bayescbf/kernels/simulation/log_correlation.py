@@ -88,7 +88,7 @@ def correlations(gamma: np.ndarray, x: np.ndarray, tolerance: float, R: np.ndarr
     """Do the iteration of `coordinates.correlations`, from `x`. Mark those that it settles."""
     count, n = x.shape
     side = n + n % 2
-    space, work, settled = squares(2, side), squares(5, side), np.zeros(count, np.bool_)
+    space, work, settled = squares(2, side), squares(6, side), np.zeros(count, np.bool_)
     G, E = space[0], space[1]
     vectors = blank(6 * n * LANES).reshape((6, n * LANES))
     now, miss, plain, last_miss, last_plain = (

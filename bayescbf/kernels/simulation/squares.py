@@ -78,11 +78,16 @@ def product(left: np.ndarray, right: np.ndarray, out: np.ndarray, side: int) -> 
 def exponential(X: np.ndarray, side: int, work: np.ndarray) -> None:
     """Replace X by its exponential: 13 terms in Paterson and Stockmeyer's order, then squarings."""
     X2, X3, X4, total, spare = work[0], work[1], work[2], work[3], work[4]
-    norm, halvings = math.sqrt(largest(sum_of_squares(X), spare)), 0
-    while norm > 0.5 * 2**halvings and halvings < 12:
-        halvings += 1
+    halvings = work[5]
+    store(spare, 0, sum_of_squares(X))
+    most = 0
+    for lane in range(LANES):  # Each has its own count, so that none depends on its neighbours.
+        halvings[lane] = 0.0
+        while spare[lane] > 0.25 * 4 ** halvings[lane] and halvings[lane] < 12:
+            halvings[lane] += 1
+        most, spare[lane] = max(most, int(halvings[lane])), 0.5 ** halvings[lane]
     for at in range(0, len(X), LANES):
-        store(X, at, load(X, at) * 0.5**halvings)
+        store(X, at, load(X, at) * load(spare, 0))
     product(X, X, X2, side)
     product(X2, X, X3, side)
     product(X2, X2, X4, side)
@@ -95,9 +100,13 @@ def exponential(X: np.ndarray, side: int, work: np.ndarray) -> None:
             low = a * load(X, at) + b * load(X2, at) + c * load(X3, at)
             store(total, at, low + factor * load(higher, at))
         add_to_diagonal(total, side, _TAYLOR[k])
-    for _ in range(halvings):
+    for turn in range(most):
         product(total, total, spare, side)
-        total, spare = spare, total
+        for lane in range(LANES):
+            X2[lane] = 1.0 if turn < halvings[lane] else 0.0
+        going = load(X2, 0)
+        for at in range(0, len(X), LANES):
+            store(total, at, going * load(spare, at) + (1.0 - going) * load(total, at))
     for at in range(0, len(X), LANES):
         store(X, at, load(total, at))
 

@@ -148,7 +148,7 @@ def test_likelihood_ratio_allows_for_the_boundary(simulated, fit):
 def test_fits_stand_side_by_side(simulated, fit, tmp_path):
     side = cbf.side_by_side({"a_b": fit, "log": cbf.LogCorrelation((1, 5)).fit(simulated)})
     estimate, error = float(fit.params["nu2"]), float(fit.std_err["nu2"])
-    assert f"nu2 & ${estimate:.3f}$ &  \\\\\n & $({error:.3f})$" in side.to_latex()
+    assert f"$\\nu_{{2}}$ & ${estimate:.3f}$ &  \\\\\n & $({error:.3f})$" in side.to_latex()
     assert r"a\_b" in side.to_latex()
     side.write(tmp_path / "t.csv")
     assert pd.read_csv(tmp_path / "t.csv", index_col=0).loc["BIC", "a_b estimate"] == pytest.approx(

@@ -11,9 +11,9 @@ from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import Filter, History
 from bayescbf.families.contract.mixture import Mixture
 from bayescbf.families.foreign import as_family, handed, history_of, refitted
-from bayescbf.models.stacking import stack
 from bayescbf.results.archive import Archive, archive_of
 from bayescbf.results.checked import Checked
+from bayescbf.results.stacking import stack
 from bayescbf.results.summary import Summary, describe_sample
 from bayescbf.support.errors import InputError
 from bayescbf.support.seeds import Seed, generator
