@@ -38,7 +38,7 @@ from bayescbf.support.progress import Job, progress
 METHODS = ("plain", "arvm", "tarvm", "kernel", "composite", "bipower", "preaveraged", *PERIODS)
 ON_A_GRID = ("plain", "arvm", "tarvm", "bipower")
 HINTS = ("variable", "dayfirst", "decimal", "delimiter", "encoding")
-_NOTABLE_LOSS = 0.01
+_NOTABLE_LOSS, _FEW_BARS = 0.025, 15  # With so few bars a day, any loss is worth a warning.
 IN_MEMORY = 2**28  # Bytes of trades; more go to a temporary file.
 
 
@@ -131,6 +131,7 @@ def _assemble(
     opens, closes, skipped = (np.full((len(dates), len(assets)), np.nan) for _ in range(3))
     matrices = np.full((0 if method in PERIODS else count, len(assets), len(assets)), np.nan)
     jumps, plain = list[Jump](), ((own, own) for own in spool.sessions())
+    bars = []
     for job.done, (bare, whole) in enumerate(
         _first_bars(spool, estimator.step) if len(matrices) else plain
     ):
@@ -141,6 +142,7 @@ def _assemble(
         )
         skipped[t, at] = opens[t, at] - whole.log_prices[whole.bounds[:-1]]
         jumps += jumps_within(session)
+        bars.append(np.diff(bare.bounds).max())
         if len(matrices):
             matrices[t][np.ix_(at, at)] = estimator(session)
 
@@ -164,9 +166,9 @@ def _assemble(
             "name it, as in columns={'time': 2}."
         )
     lost = np.nansum(skipped**2) / (np.nansum(skipped**2) + np.nansum(np.abs(variances)))
-    if lost > _NOTABLE_LOSS and not wanted.overnight:
+    if lost > _NOTABLE_LOSS * (np.median(bars) > _FEW_BARS) and not wanted.overnight:
         notes.append(
-            f"Each day starts at the close of its first bar, which leaves out {lost:.0%} of the "
+            f"Each day starts at the close of its first bar, which leaves out {lost:.1%} of the "
             "variance. To start at that bar's open, or at the last price of a market that never "
             "closes, give first_bar=True."
         )

@@ -366,6 +366,11 @@ def find_roles(
     ]
     free = [i for i in numeric if i not in when and i not in counting and i not in hinted]
 
+    notes, bare = list[str](), [i for i in free if i not in each]
+    if not hinted and len(numeric) + len(when) >= len(table.sample):  # No column names an asset.
+        notes = _second_look(
+            table, each, bare, partial(_in_time_order, table, days, clock, [], dayfirst)
+        )
     priced = {role for role in each.values() if role in _OF_PRICES}
     has_prices = any(set(roles) <= priced for roles in SOURCES) and (
         bool(hinted) or not _are_tickers(table, each, free)
@@ -375,9 +380,9 @@ def find_roles(
         table, each, read, hinted, has_prices or len(bare) <= 2 or not headed, by_file
     )
     guessed = not has_prices and "asset" not in hinted.values() and (bool(symbols) or not headed)
-    order, notes = partial(_in_time_order, table, days, clock, symbols, dayfirst), []
+    order = partial(_in_time_order, table, days, clock, symbols, dayfirst)
     if has_prices and not set(hinted.values()) & {*_OF_PRICES[3:], "asset"}:
-        notes = _second_look(table, each, [i for i in bare if i not in symbols], order)
+        notes += _second_look(table, each, [i for i in bare if i not in symbols], order)
     if not has_prices and "asset" not in hinted.values():
         rows, same = order()
         looked = [i for i in (bare if guessed else free) if table.sample[i].dtype.kind == "f"]
