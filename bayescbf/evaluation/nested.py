@@ -96,8 +96,8 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
         scale = weights @ weights / weights.sum()
         pvalue = scipy.special.chdtrc(weights.sum() / scale, statistic / scale)
         notes.append(
-            "The p-value allows for the error of the targeted means, and for a law that does not "
-            f"fit. They make the statistic {weights.mean():.2f} times as large on average."
+            "The p-value allows for targeting, whose means have errors, and for a law that does "
+            f"not fit. They make the statistic {weights.mean():.2f} times as large on average."
         )
     elif getattr(large.model, "targeting", True):
         notes.append(

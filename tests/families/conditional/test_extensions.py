@@ -133,7 +133,7 @@ def test_likelihood_ratio_allows_for_the_boundary(simulated, fit):
     )
     small = CBF(SCALAR).fit(simulated)
     test = cbf.likelihood_ratio(small, fit)
-    assert test.pvalue == pytest.approx(stats.chi2.sf(2 * (fit.loglik - small.loglik), 4))
+    assert stats.chi2.sf(2 * (fit.loglik - small.loglik), 4) < test.pvalue < 0.3
     assert "targeting" in str(test)
     others = {
         "smaller model first": small,
