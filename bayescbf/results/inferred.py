@@ -79,10 +79,11 @@ class Inferred(Checked):
 
     @override
     def _responses(self, steps: int) -> tuple[np.ndarray, tuple[str, ...]]:
-        each, leading = [], self._values.leading
+        each, leading, rng = [], self._values.leading, generator(0)
         with one_thread(), progress("Impulse responses", len(self.draws)) as job:
             for job.done, draw in enumerate(self.draws):
-                each.append(self.bound.filter(draw.flattened()).responses(self.bound.days, steps))
+                own = self.bound.with_target_error(draw, rng) if leading else draw
+                each.append(self.bound.filter(own.flattened()).responses(self.bound.days, steps))
         return np.reshape(each, (*leading, *each[0].shape)), ("chain", "draw")[: len(leading)]
 
     def predictive(

@@ -111,11 +111,7 @@ class Asymptotics:
             return np.hstack(
                 [np.zeros((len(days), theta.matrix.stop)), self.scores @ self.inverse_hessian]
             )
-        # Theorem 5.2, in a form that needs only that Y and its driver have the mean Σ.
-        Sigma = self.observations.conditional_mean(parameters)
-        driven = self.model.recursion.driver(parameters, days.Y, Sigma) - Sigma
-        on_S = days.Y - Sigma + parameters.accumulate(parameters.carry(parameters.A, driven))
-        on_S = on_S[:, theta.rows, theta.columns] * days.observed[:, None] / days.observed.sum()
+        on_S = self.observations.influence_on_mean(parameters)[:, theta.rows, theta.columns]
         pull = self.scores - on_S @ self.curvature[:, theta.matrix].T
         return np.hstack([on_S, pull @ self.inverse_hessian])
 

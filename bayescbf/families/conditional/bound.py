@@ -8,6 +8,7 @@ from typing import Any, override
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.linalg import expm
 
 from bayescbf.data.array import MATRIX, asset_coords
 from bayescbf.distributions.innovations import LARGEST_NU
@@ -30,6 +31,7 @@ from bayescbf.families.contract.mixture import Ensemble
 from bayescbf.families.contract.priors import PriorChoice, resolve
 from bayescbf.families.contract.specification import BACKENDS, ModelSpecification
 from bayescbf.support.errors import require_choice
+from bayescbf.support.spectral import power
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,14 @@ class BoundConditional(Observations, BoundModel[Parameters]):
     @override
     def targeted(self) -> int:
         return self.days.n * (self.days.n + 1) // 2 * self.model.targeting
+
+    @override
+    def with_target_error(self, draw: Parameters, rng: np.random.Generator) -> Parameters:
+        if not self.targeted or self.model.dynamics.asymmetric or draw.radius >= 1:
+            return draw
+        error = np.tensordot(rng.normal(size=len(self.days)), self.influence_on_mean(draw), 1)
+        root, inverse = power(self.mean, 0.5), power(self.mean, -0.5)
+        return draw.targeting(root @ expm(inverse @ error @ inverse) @ root)
 
     @property
     def _shapes(self) -> list[tuple[int, ...]]:

@@ -114,3 +114,13 @@ class Observations:
     def conditional_mean(self, parameters: Parameters) -> np.ndarray:
         """Find Σ for each day."""
         return self.model.recursion.filter(parameters, self.series)
+
+    def influence_on_mean(self, parameters: Parameters) -> np.ndarray:
+        """Give uncorrelated terms, one for each day, that sum to the sample mean's error.
+
+        This is Theorem 5.2, in a form that needs only that Y and its driver have the mean Σ.
+        """
+        Sigma, days = self.conditional_mean(parameters), self.days
+        driven = self.model.recursion.driver(parameters, days.Y, Sigma) - Sigma
+        terms = days.Y - Sigma + parameters.accumulate(parameters.carry(parameters.A, driven))
+        return np.asarray(terms * days.observed[:, None, None] / days.observed.sum())

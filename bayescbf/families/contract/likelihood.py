@@ -140,6 +140,10 @@ class BoundModel[P: Batched](ABC):
         """How many numbers are taken from sample moments."""
         return 0
 
+    def with_target_error(self, draw: P, rng: np.random.Generator) -> P:
+        """Move a draw by a random error in the sample moments, which a posterior holds fixed."""
+        return draw
+
     def require_enough_days(self) -> None:
         """Refuse to estimate from fewer than `least_days`."""
         if (days := self.days.observed.sum()) < self.least_days:
