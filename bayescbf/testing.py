@@ -211,6 +211,10 @@ def check_model(model: Any, skip: Collection[str] = ()) -> None:
     ------
     AssertionError
         It names each check that failed, and says why.
+
+    Examples
+    --------
+    >>> cbf.testing.check_model(cbf.EWMA())
     """
     for name in skip:
         require_choice("check", name, CHECKS)

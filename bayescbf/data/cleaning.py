@@ -19,7 +19,8 @@ def flag_outliers(Y: Any, threshold: float = 5.0, window: int = 21) -> pd.DataFr
 
     Parameters
     ----------
-    Y : array
+    Y : array (time, asset, asset)
+        Covariance matrices, oldest first.
     threshold : float
         The distance of a log variance from its local median, in robust standard deviations.
     window : int
@@ -30,6 +31,11 @@ def flag_outliers(Y: Any, threshold: float = 5.0, window: int = 21) -> pd.DataFr
     DataFrame
         By day: the most extreme ``asset``, its ``variance``, the ``typical`` one nearby, and the
         ``score``, which is infinite for a variance that is missing or not positive.
+
+    Examples
+    --------
+    >>> list(flag_outliers(Y))
+    ['asset', 'variance', 'typical', 'score']
     """
     require_positive("threshold", threshold, zero=True)
     labelled = coerce(Y)
@@ -70,7 +76,8 @@ def replace_days(Y: Any, days: Any, neighbours: int = 5) -> tuple[xr.DataArray, 
 
     Parameters
     ----------
-    Y : array
+    Y : array (time, asset, asset)
+        Covariance matrices, oldest first.
     days : labels, or the frame from `flag_outliers`
     neighbours : int
         How many of the nearest days on each side, leaving out those being replaced and any with
@@ -80,6 +87,10 @@ def replace_days(Y: Any, days: Any, neighbours: int = 5) -> tuple[xr.DataArray, 
     -------
     DataArray, DataFrame
         The new series, and for each replaced day its trace before and after and the days used.
+
+    Examples
+    --------
+    >>> mended, changes = replace_days(Y, ["2008-10-31"])
     """
     labelled, side = coerce(Y), require_count("neighbours", neighbours)
     time, old = labelled.indexes["time"], labelled.to_numpy()
@@ -101,11 +112,26 @@ def nearest_definite(Y: Any, floor: float = 1e-3) -> tuple[xr.DataArray, pd.Data
     The eigenvalues of its correlation matrix are raised to `floor`, and the diagonal is restored.
     Other days are left as they are.
 
+    Parameters
+    ----------
+    Y : array (time, asset, asset)
+        Covariance matrices, oldest first.
+    floor : float
+        The least eigenvalue that a mended correlation matrix is given.
+
     Returns
     -------
     DataArray, DataFrame
         The new series, and for each changed day the correlation matrix's smallest eigenvalue
         before, and the largest change in a correlation.
+
+    Examples
+    --------
+    >>> bad = Y.copy()
+    >>> bad[5, 0, 1] = bad[5, 1, 0] = 1000
+    >>> mended, changes = nearest_definite(bad)
+    >>> len(changes)
+    1
     """
     require_probability("floor", floor)
     labelled = validate(Y, definite=False)

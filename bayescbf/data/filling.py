@@ -104,7 +104,8 @@ def fill_missing(Y: Any, decay: float = _DECAY) -> xr.DataArray:
 
     Parameters
     ----------
-    Y : array
+    Y : array (time, asset, asset)
+        Covariance matrices, oldest first.
     decay : float
         The factor by which a day's weight in the running mean falls each day.
 
@@ -113,6 +114,13 @@ def fill_missing(Y: Any, decay: float = _DECAY) -> xr.DataArray:
     DataArray
         With a boolean coordinate ``filled`` along time. Filled days drive a model's recursion, but
         count in no likelihood, check, bootstrap or backtest loss.
+
+    Examples
+    --------
+    >>> holed = Y.copy()
+    >>> holed[100] = np.nan
+    >>> int(fill_missing(holed)["filled"].sum())
+    1
     """
     require_probability("decay", decay)
     labelled = coerce(Y).assign_attrs(getattr(Y, "attrs", {}))

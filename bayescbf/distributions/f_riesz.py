@@ -65,6 +65,11 @@ class FRiesz(ByMean):
         One for each asset, above 2 plus the number after it. Smaller values give heavier tails.
     mean : tensor_like
         The mean, n x n. Leading dimensions of the parameters are batch dimensions.
+
+    Examples
+    --------
+    >>> pm.draw(FRiesz.dist([8, 9], [12, 10], np.eye(2)), random_seed=1).shape
+    (2, 2)
     """
 
     rv_type = FRieszRV

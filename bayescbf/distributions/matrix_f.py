@@ -90,7 +90,22 @@ class MatrixF(Continuous):
     def dist(
         cls, nu1: Tensor, nu2: Tensor, scale: Tensor = None, mean: Tensor = None, **kwargs: Any
     ) -> TensorVariable:
-        """Make the distribution without adding it to a model."""
+        """Make the distribution without adding it to a model.
+
+        Parameters
+        ----------
+        nu1, nu2, scale, mean, **kwargs
+            As for the class.
+
+        Returns
+        -------
+        TensorVariable (..., n, n)
+
+        Examples
+        --------
+        >>> pm.draw(MatrixF.dist(5, 8, mean=np.eye(2)), 10, random_seed=1).shape
+        (10, 2, 2)
+        """
         if (scale is None) == (mean is None):
             raise InputError("MatrixF needs exactly one of `scale` and `mean`.")
         nu1, nu2, matrix = (

@@ -83,7 +83,22 @@ class ByMean(Continuous):
 
     @classmethod
     def dist(cls, nu1: Tensor, nu2: Tensor, mean: Tensor, **kwargs: Any) -> TensorVariable:
-        """Make the distribution without adding it to a model."""
+        """Make the distribution without adding it to a model.
+
+        Parameters
+        ----------
+        nu1, nu2, mean, **kwargs
+            As for the class.
+
+        Returns
+        -------
+        TensorVariable (..., n, n)
+
+        Examples
+        --------
+        >>> cbf.TWishart.dist(8, 10, mean=np.eye(2)).ndim
+        2
+        """
         *degrees, mean = (
             pt.as_tensor(x, dtype="float64" if np.isscalar(x) else None).astype("float64")
             for x in (nu1, nu2, mean)

@@ -73,6 +73,11 @@ class TRiesz(ByMean):
         Above 2. Smaller values give heavier tails, common to all the entries.
     mean : tensor_like
         The mean, n x n. Leading dimensions of the parameters are batch dimensions.
+
+    Examples
+    --------
+    >>> pm.draw(TRiesz.dist([8, 9], 10, np.eye(2)), random_seed=1).shape
+    (2, 2)
     """
 
     rv_type = TRieszRV

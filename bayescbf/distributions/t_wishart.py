@@ -38,7 +38,10 @@ class TWishartRV(MeanRV):
 
 
 class TWishart(ByMean):
-    """The t-Wishart distribution on positive definite matrices.
+    r"""The t-Wishart distribution on positive definite matrices.
+
+    .. math:: Y = \frac{\nu_2 - 2}{\chi^2(\nu_2)} W, \qquad
+        W \sim \text{Wishart}(\nu_1, \Sigma / \nu_1)
 
     Parameters
     ----------
@@ -48,6 +51,11 @@ class TWishart(ByMean):
         Above 2. Smaller values give heavier tails, common to all the entries.
     mean : tensor_like
         The mean, n x n. Leading dimensions of the parameters are batch dimensions.
+
+    Examples
+    --------
+    >>> pm.draw(TWishart.dist(8, 10, np.eye(2)), random_seed=1).shape
+    (2, 2)
     """
 
     rv_type = TWishartRV

@@ -10,7 +10,10 @@ from bayescbf.support.errors import require_count
 
 @dataclass(frozen=True)
 class BEKK(Dynamics):
-    """Σₜ = Ω + Σᵢ Σₖ Aₖᵢ Yₜ₋ᵢ Aₖᵢ′ + Σⱼ Σₖ Bₖⱼ Σₜ₋ⱼ Bₖⱼ′.
+    r"""The BEKK recursion for the conditional mean Σ.
+
+    .. math:: \Sigma_t = \Omega + \sum_{i=1}^p \sum_{\kappa=1}^k A_{\kappa i} Y_{t-i} A_{\kappa i}'
+        + \sum_{j=1}^q \sum_{\kappa=1}^k B_{\kappa j} \Sigma_{t-j} B_{\kappa j}'
 
     Parameters
     ----------
@@ -25,6 +28,11 @@ class BEKK(Dynamics):
         The form of each coefficient matrix.
     asymmetric : bool
         Add G (Yₜ₋₁ ∘ dd′) G′, where d marks the assets that fell that day. It needs ``returns=``.
+
+    Examples
+    --------
+    >>> cbf.CBF(BEKK(p=2, structure="scalar")).name
+    'scalar VT-CBF-BEKK(2,1)'
     """
 
     p: int = 1

@@ -21,7 +21,10 @@ def check_windows(windows: Iterable[int]) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class HAR(Dynamics):
-    """Σₜ = Ω + Σᵥ Aᵥ Ȳₜ₋₁,ᵥ Aᵥ′, with Ȳₜ₋₁,ᵥ the mean of the last v matrices.
+    r"""The heterogeneous autoregression for the conditional mean Σ.
+
+    .. math:: \Sigma_t = \Omega + \sum_v A_v \bar Y_{t-1,v} A_v', \qquad
+        \bar Y_{t-1,v} = (Y_{t-1} + \dots + Y_{t-v}) / v
 
     Parameters
     ----------
@@ -31,6 +34,11 @@ class HAR(Dynamics):
         The form of each coefficient matrix.
     asymmetric : bool
         Add G (Yₜ₋₁ ∘ dd′) G′, where d marks the assets that fell that day. It needs ``returns=``.
+
+    Examples
+    --------
+    >>> cbf.CBF(HAR((1, 3, 12))).name
+    'diagonal VT-CBF-HAR(1,3,12)'
     """
 
     windows: tuple[int, ...] = WINDOWS

@@ -260,8 +260,13 @@ class Dynamics(ABC):
 
         Returns
         -------
-        TensorVariable
-            Σ for each day.
+        TensorVariable (time, asset, asset)
+            Σ for each day, in the units of `Y`.
+
+        Examples
+        --------
+        >>> cbf.HAR((1, 3)).conditional_mean(Y.to_numpy(), A=np.array([0.6, 0.7])).ndim
+        3
         """
         if self.asymmetric:
             raise InputError(

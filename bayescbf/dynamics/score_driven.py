@@ -25,7 +25,9 @@ def _bounded(xp: Any, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class ScoreDriven(Dynamics):
-    """Σₜ = Ω + A Kₜ₋₁ A′ + B Σₜ₋₁ B′, where K - Σ is the law's scaled score.
+    r"""A recursion driven by the law's scaled score, K - Σ.
+
+    .. math:: \Sigma_t = \Omega + A K_{t-1} A' + B \Sigma_{t-1} B'
 
     Under the matrix-F, K has the mean Σ and is bounded, so a wild day moves Σ by little. Under the
     Wishart, K is Y. In the usual notation, a = A² and b = A² + B², the persistence.
@@ -34,6 +36,11 @@ class ScoreDriven(Dynamics):
     ----------
     structure : {"scalar", "diagonal"}
         The form of A and B.
+
+    Examples
+    --------
+    >>> cbf.CBF(ScoreDriven()).fit(Y).converged
+    True
     """
 
     structure: str = "scalar"

@@ -39,15 +39,35 @@ _ORIGINS_IN_BLOCK = 50  # Each block starts afresh, so results do not depend on 
 
 
 class Forecaster(Protocol):
-    """What `backtest` and `Factor` need of a model of your own."""
+    """What `backtest` and `Factor` need of a model of your own.
+
+    Examples
+    --------
+    >>> class Last:
+    ...     def fit(self, Y):
+    ...         self.last = Y[-1].to_numpy()
+    ...         return self
+    ...
+    ...     def forecast(self, h):
+    ...         return [self.last] * h
+    >>> mine = cbf.backtest(Y, {"last": Last()}, window=230, workers=1)
+    """
 
     def fit(self, Y: xr.DataArray) -> Any:
-        """Return an object whose ``forecast(h)`` gives an (h, n, n) array or a `Forecast`.
+        """Estimate from a window. Give it an argument ``returns`` to get those too.
 
-        If it also has ``update(new_days)``, returning such an object, that is used between refits.
-        Otherwise the model is fitted again at every origin. Either method gets the returns if it
-        has an argument ``returns``. A `Forecast` is also given a log score, coverage and a value at
-        risk.
+        Parameters
+        ----------
+        Y : DataArray (time, asset, asset_aux)
+            The window.
+
+        Returns
+        -------
+        object
+            Its ``forecast(h)`` gives an (h, n, n) array, or a `Forecast`, which also gets a log
+            score, coverage and a value at risk. If it has ``update(new_days)``, returning such an
+            object, that is used between refits. Otherwise the model is fitted again at every
+            origin.
         """
 
 
@@ -249,6 +269,17 @@ def backtest(
     random_seed : int, optional
         For posteriors, and for the paths of `method`.
     progressbar : bool
+
+    Returns
+    -------
+    Backtest
+        Print it for the table of losses.
+
+    Examples
+    --------
+    >>> models = {"CBF": model, "EWMA": cbf.EWMA(0.7)}
+    >>> backtest(Y, models, 200, [1, 3], refit_every=20, workers=1).losses["stein"].shape
+    (2, 2, 38)
     """
     if not isinstance(models, Mapping) or not models or not all(isinstance(x, str) for x in models):
         raise InputError('Give the models by name, as in {"cbf-har": CBF(HAR()), "ewma": EWMA()}.')

@@ -54,6 +54,11 @@ class SideBySide:
     table : DataFrame
         By row and model: the ``estimate``, any ``std err``, and for draws the ``lower`` and
         ``upper`` ends of the 95% credible interval, unrounded.
+
+    Examples
+    --------
+    >>> "estimate" in cbf.side_by_side({"CBF": fit}).table["CBF"]
+    True
     """
 
     table: pd.DataFrame
@@ -86,7 +91,17 @@ class SideBySide:
         return self._cells().to_html()
 
     def to_latex(self) -> str:
-        """Write a ``tabular``, with standard errors or credible intervals below the estimates."""
+        """Write a ``tabular``, with standard errors or credible intervals below the estimates.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> "tabular" in cbf.side_by_side({"CBF": post}).to_latex()
+        True
+        """
         cells = self._cells()
         rows = [[self._label(k), *(x and f"${x}$" for x in row)] for k, row in cells.iterrows()]
         last = int(np.r_[cells.index.isin(self._footer), True].argmax())
@@ -94,7 +109,16 @@ class SideBySide:
         return ruled(cells.shape[1] + 1, *filter(None, blocks))
 
     def write(self, path: PathLike) -> None:
-        """Write LaTeX to a ``.tex`` file, the printed table to ``.txt``, and else the numbers."""
+        """Write LaTeX to a ``.tex`` file, the printed table to ``.txt``, and else the numbers.
+
+        Parameters
+        ----------
+        path : path
+
+        Examples
+        --------
+        >>> cbf.side_by_side({"CBF": fit}).write("estimates.tex")
+        """
         if (suffix := Path(path).suffix.lower()) in (".tex", ".txt"):
             write_text(
                 path, self.to_latex() if suffix == ".tex" else f"{self._cells().to_string()}\n"

@@ -57,6 +57,21 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
     with an even mixture of χ²(df - 1) and χ²(df). That is its limit for one such restriction, and a
     bound for more (Kodde and Palm, 1986). Under targeting, the paper's models allow for the error
     of S: the law is then a weighted sum of χ²(1), matched in two moments (Satterthwaite, 1946).
+
+    Parameters
+    ----------
+    smaller, larger : Fit
+        Maximum likelihood fits of two models, of which the first is a special case of the second.
+
+    Returns
+    -------
+    LikelihoodRatio
+        It has the ``statistic``, its ``df`` and its ``pvalue``.
+
+    Examples
+    --------
+    >>> bool(likelihood_ratio(cbf.CAW(cbf.BEKK()).fit(Y), fit).pvalue < 0.01)
+    True
     """
     small, large = fits = of_same_data({"smaller": smaller, "larger": larger}).values()
     if not all(isinstance(fit, Fit) and fit.estimated for fit in fits):

@@ -50,6 +50,11 @@ class Backtest:
         If any return or bound is missing, a breach is 1, 0, or NaN on those days.
     cumulative_risk : Dataset or None
         The same for the return over the days up to each horizon, with that dimension too.
+
+    Examples
+    --------
+    >>> scores.losses["qlike"].dims
+    ('model', 'horizon', 'origin')
     """
 
     losses: xr.Dataset
@@ -72,6 +77,20 @@ class Backtest:
         the turnovers, the yearly volatilities ``risk`` and ``long_only_risk``, and ``bias``, the
         root of the mean variance ratio. Any `coverage` follows by horizon, and any `risk_table` by
         level.
+
+        Parameters
+        ----------
+        losses : sequence of str, optional
+            Any that `diebold_mariano` takes.
+
+        Returns
+        -------
+        DataFrame by model
+
+        Examples
+        --------
+        >>> list(scores.table(["stein", "qlike"]).index)
+        ['CBF', 'EWMA']
         """
         table = self.tables.means(losses)
         for horizon, shares in self._coverage_table().items():
@@ -88,7 +107,23 @@ class Backtest:
         return shares.unstack(sort=False).add_suffix("-step").rename_axis(index=None, columns=None)
 
     def risk_over(self, days: int) -> xr.Dataset:
-        """Give `cumulative_risk` at one horizon."""
+        """Give `cumulative_risk` at one horizon.
+
+        Parameters
+        ----------
+        days : int
+            One of the horizons.
+
+        Returns
+        -------
+        Dataset (model, origin, level)
+            In the returns' units.
+
+        Examples
+        --------
+        >>> "breach" in scores.risk_over(3)
+        True
+        """
         if self.cumulative_risk is None:
             raise InputError("This backtest has no value at risk. Run it with returns=.")
         require_choice("horizon", str(days), map(str, self.cumulative_risk.indexes["horizon"]))
@@ -228,7 +263,24 @@ class Backtest:
         return table.rename_axis("model")
 
     def to_text(self, losses: Losses = None, reference: str | None = None) -> str:
-        """Write the table in the paper's shape, marking what differs from the reference."""
+        """Write the table in the paper's shape, marking what differs from the reference.
+
+        Parameters
+        ----------
+        losses : sequence of str, optional
+            As for `table`.
+        reference : str, optional
+            The model against which the others are tested; by default the first.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> "EWMA" in scores.to_text(["stein"], reference="CBF")
+        True
+        """
         cells = self.tables.marked(losses, reference, latex=False)
         parts = [f"{cells.to_string()}\n{self.tables.footnote(losses, reference)}"]
         for title, table in self._further_tables().items():
@@ -236,7 +288,22 @@ class Backtest:
         return printable("\n\n".join(parts))
 
     def to_latex(self, losses: Losses = None, reference: str | None = None) -> str:
-        """Write the table of losses as a LaTeX ``tabular``."""
+        """Write the table of losses as a LaTeX ``tabular``.
+
+        Parameters
+        ----------
+        losses, reference
+            As for `to_text`.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> "tabular" in scores.to_latex(["stein"])
+        True
+        """
         return self.tables.latex(losses, reference)
 
     def write(
@@ -245,7 +312,18 @@ class Backtest:
         losses: Losses = None,
         reference: str | None = None,
     ) -> None:
-        """Write the table: as LaTeX to a ``.tex`` file, and else as numbers with p-values."""
+        """Write the table: as LaTeX to a ``.tex`` file, and else as numbers with p-values.
+
+        Parameters
+        ----------
+        path : path
+        losses, reference
+            As for `to_text`.
+
+        Examples
+        --------
+        >>> scores.write("losses.tex", ["stein"])
+        """
         if Path(path).suffix.lower() == ".tex":
             write_text(path, self.to_latex(losses, reference))
             return

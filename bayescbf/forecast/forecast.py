@@ -44,6 +44,11 @@ class Forecast(ReturnForecast):
     ----------
     as_of : label
         The last day that the model has seen.
+
+    Examples
+    --------
+    >>> forecast.mean.shape
+    (3, 3, 3)
     """
 
     predictor: Predictor | None = None
@@ -131,6 +136,17 @@ class Forecast(ReturnForecast):
             Each entry, each variance, each correlation, or a portfolio's √(w′Yw).
         weights : sequence or mapping, optional
             The portfolio, in the assets' order or by name. Equal weights by default.
+
+        Returns
+        -------
+        DataArray (horizon, ...)
+            Covariances and correlations go on with (asset, asset_aux), and variances with (asset).
+            Covariances and variances have the data's units, and a volatility their root.
+
+        Examples
+        --------
+        >>> forecast.quantile([0.05, 0.95], "volatility").dims
+        ('quantile', 'horizon')
         """
         require_choice("quantity", of, QUANTITIES)
         levels, n = probabilities("q", q), len(self._assets)
@@ -172,9 +188,23 @@ class Forecast(ReturnForecast):
     def interval(
         self, prob: float = 0.9, of: str = "covariance", weights: Any = None
     ) -> xr.DataArray:
-        """Give equal-tailed intervals, with a leading dimension ``bound`` of lower and upper.
+        """Give equal-tailed intervals.
 
-        `of` and `weights` are as for `quantile`.
+        Parameters
+        ----------
+        prob : float
+            The probability inside.
+        of, weights
+            As for `quantile`.
+
+        Returns
+        -------
+        DataArray (bound, horizon, ...)
+            The lower and the upper end, in the units that `quantile` has.
+
+        Examples
+        --------
+        >>> lower, upper = forecast.interval(0.9, "variance")
         """
         require_probability("prob", prob)
         bounds = self.quantile([(1 - prob) / 2, (1 + prob) / 2], of, weights)
@@ -183,7 +213,18 @@ class Forecast(ReturnForecast):
         return bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
 
     def cumulative(self) -> "Forecast":
-        """Forecast the covariance, and the returns, summed over the days up to each horizon."""
+        """Forecast the covariance, and the returns, summed over the days up to each horizon.
+
+        Returns
+        -------
+        Forecast
+            Its horizon h is the sum over days 1 to h.
+
+        Examples
+        --------
+        >>> np.allclose(forecast.cumulative().mean[-1], forecast.mean.sum("horizon"))
+        True
+        """
         if self._summed:
             raise InputError("This forecast is already cumulative.")
         return replace(self, _summed=True)
@@ -197,6 +238,17 @@ class Forecast(ReturnForecast):
             The next day's matrix, or the next few. Each is scored at its own horizon, given the
             days before the forecast only. After a panel, it is a panel, and the density is that of
             the day's returns, of the assets that are present and have a forecast.
+
+        Returns
+        -------
+        DataArray (horizon)
+            Higher is better. It depends on the data's units, but a difference between models does
+            not.
+
+        Examples
+        --------
+        >>> model.fit(Y[:200]).forecast(3, random_seed=1).log_score(Y[200:203]).shape
+        (3,)
         """
         predictor = self._require_predictor()
         if predictor.half_life is not None:
@@ -226,6 +278,21 @@ class Forecast(ReturnForecast):
         """Tabulate the mean and any interval, one row for each horizon and pair of assets.
 
         Where whole matrices are not drawn, as for a large universe, only variances have intervals.
+
+        Parameters
+        ----------
+        prob : float or None
+            The intervals' probability.
+
+        Returns
+        -------
+        DataFrame
+            In the data's units.
+
+        Examples
+        --------
+        >>> len(forecast.to_frame(0.9))
+        18
         """
         columns = {"mean": self.mean}
         if self.predictor and not self.predictor.has_matrices:

@@ -65,7 +65,23 @@ class MeanForecast:
         return self._label(self._by_step(self._outlook.variances), ("horizon", "asset"))
 
     def volatility(self, weights: Any = None) -> xr.DataArray:
-        """Give the root of a portfolio's mean variance, by horizon. Equal weights by default."""
+        """Give the root of a portfolio's mean variance.
+
+        Parameters
+        ----------
+        weights : sequence or mapping, optional
+            In the assets' order or by name. Equal weights by default.
+
+        Returns
+        -------
+        DataArray (horizon)
+            For one step, and not annualised. Like `matrix`, it may leave out the night.
+
+        Examples
+        --------
+        >>> forecast.volatility({"SP500": 0.6, "WTI": 0.4}).shape
+        (3,)
+        """
         w = self._weights(weights)
         variances = self._by_step(lambda step: self._outlook.covariance(step).variance(w))
         return self._label(variances**0.5, ("horizon",)).rename("volatility")
@@ -95,12 +111,43 @@ class MeanForecast:
 
         It covers the hours that the data's matrices cover, which often leave out the night. For an
         optimiser, take `return_covariance`.
+
+        Parameters
+        ----------
+        horizon : int
+            Counted from 1.
+
+        Returns
+        -------
+        DataFrame (asset, asset)
+            In the data's units.
+
+        Examples
+        --------
+        >>> list(forecast.matrix(1).index)
+        ['SP500', 'NASDAQ', 'WTI']
         """
         matrix = self._matrix(self._within("horizon", horizon))
         return pd.DataFrame(matrix, self._assets, self._assets)
 
     def minimum_variance(self, long_only: bool = False) -> xr.DataArray:
-        """Give the weights, summing to one, with the least mean variance: (horizon, asset)."""
+        """Give the portfolio with the least mean variance.
+
+        Parameters
+        ----------
+        long_only : bool
+            Allow no short position.
+
+        Returns
+        -------
+        DataArray (horizon, asset)
+            Weights that sum to one.
+
+        Examples
+        --------
+        >>> bool((forecast.minimum_variance(long_only=True) >= 0).all())
+        True
+        """
         weights = np.array(
             [minimum_variance(self._matrix(t + 1), long_only) for t in range(self._steps)]
         )

@@ -33,6 +33,11 @@ class Risk:
         What was asked, and the last day that the model had seen.
     units : {"money", "percent", "decimal"} or None
         None stands for the returns' own units, where those are unknown.
+
+    Examples
+    --------
+    >>> forecast.risk(level=0.05).contributions.shape
+    (3, 5)
     """
 
     volatility: Any
@@ -48,12 +53,36 @@ class Risk:
     _unit: str = "day"
 
     def gains(self, returns: pd.Series) -> pd.Series:
-        """Give each portfolio's return under the assets', such as a stress, in the same units."""
+        """Give each portfolio's return under the assets', such as a stress, in the same units.
+
+        Parameters
+        ----------
+        returns : Series by asset
+            In the returns' units, as from `Forecast.stress`.
+
+        Returns
+        -------
+        Series by portfolio
+
+        Examples
+        --------
+        >>> gains = forecast.risk(level=0.05).gains(forecast.stress({"SP500": -10}))
+        """
         weights = pd.DataFrame(self.contributions["weight"]).set_axis(self.to_frame().index, axis=1)
         return returns @ weights / self._per_unit
 
     def to_frame(self) -> pd.DataFrame:
-        """Tabulate the totals and their standard errors, with a row for each portfolio."""
+        """Tabulate the totals and their standard errors, with a row for each portfolio.
+
+        Returns
+        -------
+        DataFrame by portfolio
+
+        Examples
+        --------
+        >>> "value_at_risk" in forecast.risk(level=0.05).to_frame()
+        True
+        """
         several = isinstance(self.volatility, pd.Series)
         table = pd.DataFrame(
             {name: getattr(self, name) for name in MEASURES}, None if several else ["portfolio"]

@@ -197,6 +197,12 @@ def read(
     -------
     DataArray (time, asset, asset_aux)
         Its ``attrs`` say which layout was taken, and hold any notes.
+
+    Examples
+    --------
+    >>> cbf.write(Y, "rcov.csv")
+    >>> read("rcov.csv", start="2010-01-01").shape
+    (108, 3, 3)
     """
     text = {"dayfirst": dayfirst, "decimal": decimal, "delimiter": delimiter, "encoding": encoding}
     chosen = {"variable": variable, "assets": assets, "start": start, "end": end}

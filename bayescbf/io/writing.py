@@ -155,6 +155,10 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
         ``.mat``, or ``.npy``, which alone keeps no labels.
     layout : str, optional
         For tables, one of the layouts of `read`; by default ``"lower-by-column"``.
+
+    Examples
+    --------
+    >>> write(Y, "long.csv", layout="long")
     """
     if is_panel(Y):
         write_panel(Y, path)

@@ -163,7 +163,26 @@ class Average(Registered):
     def fit(
         self, Y: Any, *, returns: Any = None, exog: Any = None, priors: PriorChoice = None
     ) -> AverageResult:
-        """Fit each member. Regressors go to those that take them, and so do priors."""
+        """Fit each member. Regressors go to those that take them, and so do priors.
+
+        Parameters
+        ----------
+        Y : array (time, asset, asset)
+            Covariance matrices, oldest first.
+        returns, exog : frame or array, optional
+            Each day's close-to-close returns, and its regressors.
+        priors : str or mapping, optional
+            As for the members' ``fit``.
+
+        Returns
+        -------
+        AverageResult
+
+        Examples
+        --------
+        >>> list(Average({"slow": cbf.EWMA(0.9), "fast": cbf.EWMA(0.5)}).fit(Y).members)
+        ['slow', 'fast']
+        """
         days, results = take_for(self, Y, returns, exog), []
         for model in self.models.values():
             takes = priors is not None and isinstance(unwrapped(model), Likelihood)
@@ -179,7 +198,26 @@ class Average(Registered):
         random_seed: Seed = None,
         **options: Any,
     ) -> AverageResult:
-        """Sample each member that has a likelihood, with these options, and fit the others."""
+        """Sample each member that has a likelihood, with these options, and fit the others.
+
+        Parameters
+        ----------
+        Y : array (time, asset, asset)
+            Covariance matrices, oldest first.
+        *args, **options
+            As for the members' ``sample``.
+        returns, exog : frame or array, optional
+            Each day's close-to-close returns, and its regressors.
+        random_seed : int, optional
+
+        Returns
+        -------
+        AverageResult
+
+        Examples
+        --------
+        >>> both = Average([model, cbf.EWMA()]).sample(Y, 200, random_seed=1)
+        """
         days, rng, results = take_for(self, Y, returns, exog), generator(random_seed), []
         for model in self.models.values():
             if hasattr(unwrapped(model), "sample"):

@@ -30,7 +30,27 @@ class Baseline(Registered):
     def fit(
         self, Y: Any, *, returns: Any = None, exog: Any = None, priors: None = None
     ) -> BaselineFit:
-        """Estimate from the data. With daily `returns`, its forecasts have a value at risk."""
+        """Estimate from the data.
+
+        Parameters
+        ----------
+        Y : array (time, asset, asset)
+            Covariance matrices, oldest first.
+        returns : frame or array, optional
+            Each day's close-to-close returns. With them, forecasts have a value at risk.
+        exog, priors : None
+            A baseline takes neither.
+
+        Returns
+        -------
+        BaselineFit
+            It has no law, so its intervals come from the bootstrap.
+
+        Examples
+        --------
+        >>> cbf.EWMA().fit(Y, returns=R).forecast(1).value_at_risk(0.05).shape
+        (1,)
+        """
         if priors is not None:
             raise InputError(f"{self.name} has no likelihood, and so takes no priors.")
         days = take_for(self, Y, returns, exog)
@@ -47,7 +67,20 @@ class _HARBaseline(Baseline):
 
 @dataclass(frozen=True)
 class VARHAR(_HARBaseline):
-    """The paper's diagonal VAR-HAR: a HAR regression for each entry. It can turn indefinite."""
+    r"""The paper's diagonal VAR-HAR: a HAR regression for each entry. It can turn indefinite.
+
+    .. math:: y_{ij,t} = c_{ij} + \sum_v a_{ijv} \bar y_{ij,t-1,v} + e_{ij,t}
+
+    Parameters
+    ----------
+    windows : sequence of int
+        The lengths v of the averages.
+
+    Examples
+    --------
+    >>> VARHAR((1, 3, 12)).fit(Y).forecast(2).mean.shape
+    (2, 3, 3)
+    """
 
     family = "var-har"
     name = "VAR-HAR"
@@ -59,9 +92,22 @@ class VARHAR(_HARBaseline):
 
 @dataclass(frozen=True)
 class LogHARDRD(_HARBaseline):
-    """A HAR for each log variance, and one scalar HAR for all the correlations.
+    r"""A HAR for each log variance, and one scalar HAR for all the correlations.
 
     A variance is forecast by exp(log forecast + s²/2), with s² the regression's residual variance.
+
+    .. math:: \ln y_{ii,t} = c_i + \sum_v a_{iv} \overline{\ln y}_{ii,t-1,v} + e_{it}, \qquad
+        R_t = \bar R + \sum_v b_v (\bar R_{t-1,v} - \bar R) + E_t
+
+    Parameters
+    ----------
+    windows : sequence of int
+        The lengths v of the averages.
+
+    Examples
+    --------
+    >>> LogHARDRD((1, 3, 12)).fit(Y).forecast(2).mean.shape
+    (2, 3, 3)
     """
 
     family = "log-har-drd"
@@ -74,7 +120,15 @@ class LogHARDRD(_HARBaseline):
 
 @dataclass(frozen=True)
 class RandomWalk(Baseline):
-    """The last matrix, at every horizon."""
+    r"""The last matrix, at every horizon.
+
+    .. math:: \Sigma_{t+h} = Y_t
+
+    Examples
+    --------
+    >>> np.allclose(RandomWalk().fit(Y).forecast().matrix(), Y[-1])
+    True
+    """
 
     family = "random-walk"
     name = "random walk"
@@ -86,12 +140,19 @@ class RandomWalk(Baseline):
 
 @dataclass(frozen=True)
 class EWMA(Baseline):
-    """An exponentially weighted mean of the past matrices, at every horizon. It takes panels too.
+    r"""An exponentially weighted mean of the past matrices, at every horizon. It takes panels too.
+
+    .. math:: \Sigma_{t+1} = \lambda \Sigma_t + (1 - \lambda) Y_t
 
     Parameters
     ----------
     decay : float
-        The factor by which a day's weight falls each day.
+        λ, the factor by which a day's weight falls each day.
+
+    Examples
+    --------
+    >>> EWMA(0.8).fit(Y).forecast(2).mean.shape
+    (2, 3, 3)
     """
 
     family = "ewma"
@@ -109,15 +170,22 @@ class EWMA(Baseline):
 
 @dataclass(frozen=True)
 class LedoitWolf(Baseline):
-    """The mean of the last matrices, shrunk towards a multiple of I, at every horizon.
+    r"""The mean of the last matrices, shrunk towards a multiple of I, at every horizon.
 
     This is the linear shrinkage of Ledoit and Wolf (2004), about a mean return of zero. It takes
     panels, and matrices that are singular or lack assets.
+
+    .. math:: \Sigma = (1 - s) \bar Y + s \frac{\text{tr} \bar Y}{n} I
 
     Parameters
     ----------
     window : int
         How many days.
+
+    Examples
+    --------
+    >>> LedoitWolf(250).fit(cbf.panel(stocks[-300:])).forecast().matrix().shape
+    (20, 20)
     """
 
     family = "ledoit-wolf"

@@ -25,7 +25,25 @@ class ConditionalModel(Conditional, Model):
     """What `CBF` and `CAW` have beyond any other model."""
 
     def moments(self, params: Params) -> Moments:
-        """Give the stationarity radius and unconditional moments at parameters as for `fix`."""
+        """Give the stationarity radius and the unconditional moments at given parameters.
+
+        Parameters
+        ----------
+        params : mapping or Dataset
+            As for `fix`.
+
+        Returns
+        -------
+        Moments
+            It has ``radius``, ``second_moment_radius``, ``persistence``, ``half_life`` in days,
+            ``mean`` in the matrices' units, ``covariance()`` and ``autocorrelation(lags)``.
+
+        Examples
+        --------
+        >>> params = {"nu1": 25, "nu2": 15, "A": 0.5, "B": 0.8, "S": np.eye(2)}
+        >>> round(float(model.moments(params).radius), 2)
+        0.89
+        """
         parameters, _, reparametrisation = read_params(
             self, self.among(params), assets := assets_of(params), None
         )
@@ -34,9 +52,13 @@ class ConditionalModel(Conditional, Model):
 
 @dataclass(frozen=True)
 class CBF(ConditionalModel):
-    """The Conditional BEKK matrix-F model: given the past, Y is matrix-F with mean Σ.
+    r"""The Conditional BEKK matrix-F model: given the past, Y is matrix-F with mean Σ.
 
-    A model is an immutable specification and holds no data.
+    .. math:: Y_t = \Sigma_t^{1/2} \Delta_t \Sigma_t^{1/2}, \qquad
+        \Delta_t \sim F\left(\nu_1, \nu_2, \frac{\nu_2 - n - 1}{\nu_1} I_n\right)
+
+    The recursion for Σ is `BEKK`, `HAR` or `ScoreDriven`. A model is an immutable specification
+    and holds no data.
 
     Parameters
     ----------
@@ -48,6 +70,11 @@ class CBF(ConditionalModel):
         The paper's law, or another with the mean Σ.
     order : sequence of int, optional
         For the Riesz laws: the assets' positions, first to last. See `best_order`.
+
+    Examples
+    --------
+    >>> round(float(CBF(cbf.BEKK()).fit(Y).params["nu2"]))
+    14
     """
 
     law: str = "matrix-f"
@@ -90,6 +117,23 @@ class CBF(ConditionalModel):
         """Give the model with the best order of the assets that a greedy search finds.
 
         Results stay in the data's own order. Before a backtest, search its first window alone.
+
+        Parameters
+        ----------
+        Y : array (time, asset, asset)
+            Covariance matrices, oldest first.
+        returns : frame or array, optional
+            Each day's close-to-close returns.
+
+        Returns
+        -------
+        CBF
+            The same model, with its `order` set.
+
+        Examples
+        --------
+        >>> len(CBF(cbf.BEKK(), law="t-riesz").best_order(Y).order)
+        3
         """
         self._require_order()
         bound = self.bind(take_for(self, Y, returns, None))
@@ -100,7 +144,9 @@ class CBF(ConditionalModel):
 
 @dataclass(frozen=True)
 class CAW(ConditionalModel):
-    """The Conditional Autoregressive Wishart model: the limit of `CBF` as nu2 grows.
+    r"""The Conditional Autoregressive Wishart model: the limit of `CBF` as nu2 grows.
+
+    .. math:: Y_t \mid \text{past} \sim \text{Wishart}(\nu_1, \Sigma_t / \nu_1)
 
     Parameters
     ----------
@@ -108,6 +154,11 @@ class CAW(ConditionalModel):
         The recursion for Σ.
     targeting : bool
         Hold the unconditional mean S at the sample mean, in place of estimating Ω.
+
+    Examples
+    --------
+    >>> "nu2" in CAW(cbf.BEKK()).fit(Y).params
+    False
     """
 
     family = "caw"

@@ -62,20 +62,54 @@ class Custom(Model):
 
     @abstractmethod
     def start(self, p: dict[str, Any]) -> State:
-        """Give the state before the first day: a tensor, or a tuple of them."""
+        """Give the state before the first day: a tensor, or a tuple of them.
+
+        Parameters
+        ----------
+        p : dict
+            What `parameters` gave.
+
+        Returns
+        -------
+        tensor or tuple of them
+        """
 
     @abstractmethod
     def step(self, p: dict[str, Any], state: State, day: Any) -> State:
-        """Give the state after a day, with the same shapes.
+        """Give the state after a day.
 
-        ``day.Y`` is its matrix, ``day.returns`` its returns by asset, and ``day.exog`` its
-        regressors, by (regressor, asset) if any differs between assets. The last two are None
-        unless they were given.
+        Parameters
+        ----------
+        p : dict
+            What `parameters` gave.
+        state : tensor or tuple of them
+            That before the day.
+        day
+            ``day.Y`` is its matrix, ``day.returns`` its returns by asset, and ``day.exog`` its
+            regressors, by (regressor, asset) if any differs between assets. The last two are None
+            unless they were given.
+
+        Returns
+        -------
+        tensor or tuple of them
+            With the shapes of `state`.
         """
 
     @abstractmethod
     def law(self, p: dict[str, Any], state: State) -> Tensor:
-        """Give the next day's distribution: a ``.dist()`` of `MatrixF` or another of the laws."""
+        """Give the next day's distribution: a ``.dist()`` of `MatrixF` or another of the laws.
+
+        Parameters
+        ----------
+        p : dict
+            What `parameters` gave.
+        state : tensor or tuple of them
+            That after the days so far.
+
+        Returns
+        -------
+        TensorVariable (asset, asset)
+        """
 
     @property
     @override

@@ -58,7 +58,23 @@ class Model(Likelihood, Registered):
     def priors(
         self, Y: Any, priors: PriorChoice = None, *, returns: Any = None, exog: Any = None
     ) -> Priors:
-        """Give the priors that `sample` would use: print them, or change some and pass them on."""
+        """Give the priors that `sample` would use: print them, or change some and pass them on.
+
+        Parameters
+        ----------
+        Y, priors, returns, exog
+            As for `sample`.
+
+        Returns
+        -------
+        mapping
+            A `Prior` for each variable, by name.
+
+        Examples
+        --------
+        >>> model.priors(Y)["nu1"]
+        LogNormal(mu=3.5, sigma=1.5)
+        """
         return self.bind(take_for(self, Y, returns, exog)).specification(priors).priors
 
     def build(
@@ -75,13 +91,25 @@ class Model(Likelihood, Registered):
 
         Parameters
         ----------
-        Y : array
+        Y : array (time, asset, asset)
+            Covariance matrices, oldest first.
         priors : {"default", "pooled", "flat"} or mapping, optional
             As for `sample`. Under ``"flat"``, ``pm.find_MAP`` gives the estimates of `fit`.
         backend : {"numba", "graph"}
             The fast Op, or plain PyTensor, which can be differentiated to any order.
         returns, exog : frame or array, optional
+            Each day's close-to-close returns, and its regressors.
         presample : array or mapping, optional
+            The matrices before the first day; by default the sample mean.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> "nu2" in model.build(Y).named_vars
+        True
         """
         return (
             self.bind(take_for(self, Y, returns, exog), presample)
@@ -108,12 +136,15 @@ class Model(Likelihood, Registered):
 
         Parameters
         ----------
-        Y : array
+        Y : array (time, asset, asset)
+            Covariance matrices, oldest first.
         priors : {"flat", "default", "pooled"} or mapping, optional
             As for `sample`. Any but ``"flat"`` give the posterior mode. Unless told, `CBF`, `CAW`
             and `LogCorrelation` take flat priors, and the other families their own.
         returns, exog : frame or array, optional
+            Each day's close-to-close returns, and its regressors.
         presample : array or mapping, optional
+            The matrices before the first day; by default the sample mean.
         sandwich : bool
             Use sandwich standard errors in place of the inverse Hessian. Those of the two-step
             estimator are always of that form.
@@ -122,6 +153,16 @@ class Model(Likelihood, Registered):
         compiled : bool
             Compile the whole graph where that is faster, as for full structures. It takes half a
             minute once for each kind of model: use it for thousands of fits.
+
+        Returns
+        -------
+        Fit
+            Its parameters are in the units of `Y`. It warns if the search has not converged.
+
+        Examples
+        --------
+        >>> model.fit(Y).params["A"].dims
+        ('term', 'asset', 'asset_aux')
         """
         bound = self._enough(take_for(self, Y, returns, exog), presample)
         with progress(f"Fitting {self.name} (the first fit ever also compiles)"):
@@ -146,13 +187,26 @@ class Model(Likelihood, Registered):
 
         Parameters
         ----------
-        Y : array
+        Y : array (time, asset, asset)
+            Covariance matrices, oldest first.
         params : mapping or Dataset
             A fit's ``params``, or the same names. For `CBF`: ``nu1``, ``nu2``, ``A``, ``B``, and
             ``Omega`` or ``S``, each term of A and B as a number, a diagonal or a matrix. What a fit
             takes from sample moments, such as S under targeting, comes from `Y` if it is missing.
         returns, exog : frame or array, optional
+            Each day's close-to-close returns, and its regressors.
         presample : array or mapping, optional
+            The matrices before the first day; by default the sample mean.
+
+        Returns
+        -------
+        Fit
+            It forecasts as an estimated one does, but has no standard errors.
+
+        Examples
+        --------
+        >>> bool(np.isclose(model.fix(Y, fit.params).loglik, fit.loglik))
+        True
         """
         return _with_caveats(
             *self.bind_params(take_for(self, Y, returns, exog), self.among(params), presample),
@@ -181,7 +235,8 @@ class Model(Likelihood, Registered):
 
         Parameters
         ----------
-        Y : array
+        Y : array (time, asset, asset)
+            Covariance matrices, oldest first.
         draws, tune, chains : int
             Kept and warm-up draws in each chain, and the number of chains. The warm-up is 250 by
             default, or 500 under PyMC's sampler, which has the curvature to learn.
@@ -189,12 +244,24 @@ class Model(Likelihood, Registered):
             A mapping replaces some defaults, each by a `Prior` or a PyMC ``.dist()``.
             ``"pooled"`` shrinks the assets' diagonal coefficients towards each other.
         returns, exog : frame or array, optional
+            Each day's close-to-close returns, and its regressors.
         presample : array or mapping, optional
+            The matrices before the first day; by default the sample mean.
         random_seed : int, optional
         nuts_sampler : {"nutpie", "pymc"}
         progressbar : bool
         **sampler
             Passed to ``nutpie.sample`` or ``pm.sample``, such as ``target_accept`` and ``cores``.
+
+        Returns
+        -------
+        Posterior
+            Its ``idata`` holds the draws by (chain, draw), for ArviZ.
+
+        Examples
+        --------
+        >>> model.sample(Y, 200, chains=2, random_seed=1).idata.posterior["nu2"].shape
+        (2, 200)
         """
         bound, rng = (
             self._enough(take_for(self, Y, returns, exog), presample),
@@ -220,10 +287,23 @@ class Model(Likelihood, Registered):
         presample: Presample = None,
         random_seed: Seed = None,
     ) -> Posterior:
-        """Approximate the posterior by a normal law at its mode. Arguments are as for `sample`.
+        """Approximate the posterior by a normal law at its mode.
 
-        The result's ``pareto_k`` measures the approximation; above 0.7, or less with few draws, it
-        warns.
+        Parameters
+        ----------
+        Y, draws, priors, returns, exog, presample, random_seed
+            As for `sample`.
+
+        Returns
+        -------
+        Posterior
+            Its ``pareto_k`` measures the approximation; above 0.7, or less with few draws, it
+            warns.
+
+        Examples
+        --------
+        >>> model.laplace(Y, 500, random_seed=1).idata.posterior.sizes["draw"]
+        500
         """
         bound, rng = (
             self._enough(take_for(self, Y, returns, exog), presample),
@@ -248,8 +328,24 @@ class Model(Likelihood, Registered):
     ) -> xr.DataTree:
         """Draw from the priors, restricted to admissible models, and simulate series from them.
 
-        `Y` gives only the length, the labels and the sample mean. The result has `draws` draws in
-        its ``prior`` and ``latent`` groups, and `paths` series in ``prior_predictive``.
+        Parameters
+        ----------
+        Y : array (time, asset, asset)
+            It gives only the length, the labels and the sample mean.
+        draws, paths : int
+            How many draws of the parameters, and how many series.
+        priors, returns, exog, presample, random_seed
+            As for `sample`.
+
+        Returns
+        -------
+        DataTree
+            The draws are its groups ``prior`` and ``latent``, and the series ``prior_predictive``.
+
+        Examples
+        --------
+        >>> model.sample_prior(Y, paths=5, random_seed=1).prior_predictive.sizes["draw"]
+        5
         """
         bound, rng = (
             self.bind(take_for(self, Y, returns, exog), presample),
@@ -299,6 +395,16 @@ class Model(Likelihood, Registered):
         presample : array or mapping, optional
             By default the unconditional mean, so a model that is not stationary needs it.
         random_seed : int, optional
+
+        Returns
+        -------
+        DataArray (time, asset, asset_aux)
+            In the units of ``Omega`` or ``S``.
+
+        Examples
+        --------
+        >>> model.simulate(fit.params, 100, random_seed=1).shape
+        (100, 3, 3)
         """
         steps = require_count("T", T) + require_count("burn", burn, 0)
         path = self.generate(self.among(params), steps, presample, generator(random_seed))

@@ -49,6 +49,11 @@ class FactorResult(Wrapper):
     model : Factor
     factors : Fit or Posterior
         The result of the inner model.
+
+    Examples
+    --------
+    >>> cbf.Factor(model, 2).fit(Y).factors.Y.shape
+    (240, 2, 2)
     """
 
     model: "Factor"
@@ -119,7 +124,22 @@ class FactorResult(Wrapper):
         return label(lifted, inner.indexes["time"], self._structure.assets).rename("Sigma")
 
     def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
-        """Forecast the n x n matrices. Only a bootstrap varies what lies beyond the factors."""
+        """Forecast the n x n matrices. Only a bootstrap varies what lies beyond the factors.
+
+        Parameters
+        ----------
+        horizon, **options
+            As for `Fit.forecast`.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> cbf.Factor(model, 2).fit(Y).forecast(5, method="bootstrap").mean.shape
+        (5, 3, 3)
+        """
         if self.history.filter.pure:
             found = forecast_from(self.history, horizon, **options)
             return replace(found, as_of=self.factors.history.parts[-1].time[-1])
@@ -165,7 +185,22 @@ class FactorResult(Wrapper):
         refit: bool = False,
         random_seed: Seed = None,
     ) -> Self:
-        """Add later n x n days, as for a `Fit`. Only a `refit` changes the loadings."""
+        """Add later n x n days, as for a `Fit`. Only a `refit` changes the loadings.
+
+        Parameters
+        ----------
+        Y, returns, exog, refit, random_seed
+            As for `Fit.update`.
+
+        Returns
+        -------
+        FactorResult
+            A new result; this one is unchanged.
+
+        Examples
+        --------
+        >>> later = cbf.Factor(model, 2).fit(Y[:200]).update(Y)
+        """
         days = take_new(Y, self._recent, self.model, returns, exog)
         if refit:
             return self._again(
@@ -182,7 +217,16 @@ class FactorResult(Wrapper):
         return replace(self, factors=factors, _recent=recent)
 
     def summary(self) -> Summary:
-        """Summarise the model of the factor matrices. Print it to see it."""
+        """Summarise the model of the factor matrices. Print it to see it.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> text = str(cbf.Factor(model, 2).fit(Y).summary())
+        """
         inner, values = self.factors.summary(), self._structure.eigenvalues
         chosen = "given" if self.model.rank else "from the ratios"
         facts = {
@@ -204,15 +248,29 @@ class FactorResult(Wrapper):
         return inner.adding({"factor": group}, factor=settings).nesting("recent", recent)
 
     def save(self, path: PathLike) -> None:
-        """Write the result, with its factor matrices and the last n x n days, to a netCDF file."""
+        """Write the result, with its factor matrices and the last n x n days, to a netCDF file.
+
+        Parameters
+        ----------
+        path : path
+
+        Examples
+        --------
+        >>> cbf.Factor(model, 2).fit(Y).save("factors.nc")
+        """
         self.archive().write(path)
 
 
 @dataclass(frozen=True)
 class Factor(Registered, Wrapper):
-    """A model of the factor matrices F′YF, for many assets.
+    r"""A model of the factor matrices F′YF, for many assets.
 
     The daily matrices may be singular or indefinite; only the factor matrices must be definite.
+
+    .. math:: \Sigma_t = G (\Sigma^f_t - F' \bar Y F) G' + \bar Y, \qquad
+        G = \bar Y F (F' \bar Y F)^{-1}
+
+    Here F holds the loadings, and Σᶠ is the inner model's conditional mean.
 
     Parameters
     ----------
@@ -222,6 +280,11 @@ class Factor(Registered, Wrapper):
         up to ten and up to half the assets.
     form : {"definite", "paper"}
         How forecasts return to n x n. The paper's FΣF′ + Y₀ can be indefinite.
+
+    Examples
+    --------
+    >>> Factor(model, rank=2).fit(Y).loadings.shape
+    (3, 2)
     """
 
     model: Any
@@ -295,29 +358,132 @@ class Factor(Registered, Wrapper):
         return self.reduce(Y)[1].labelled.copy()
 
     def fit(self, Y: Any, **options: Any) -> FactorResult:
-        """Estimate the loadings, and fit the inner model with these options."""
+        """Estimate the loadings, and fit the inner model with these options.
+
+        Parameters
+        ----------
+        Y, **options
+            As for the inner model's ``fit``.
+
+        Returns
+        -------
+        FactorResult
+
+        Examples
+        --------
+        >>> Factor(model, 2).fit(Y).forecast().matrix().shape
+        (3, 3)
+        """
         return self._run("fit", Y, **options)
 
     def fix(self, Y: Any, params: Any, **options: Any) -> FactorResult:
-        """Estimate the loadings, and filter the factors with given parameters."""
+        """Estimate the loadings, and filter the factors with given parameters.
+
+        Parameters
+        ----------
+        Y, params, **options
+            As for the inner model's ``fix``.
+
+        Returns
+        -------
+        FactorResult
+
+        Examples
+        --------
+        >>> Factor(model, 2).fix(Y, {"nu1": 20, "nu2": 10, "A": 0.5, "B": 0.8}).rank
+        2
+        """
         return self._run("fix", Y, params, **options)
 
     def sample(self, Y: Any, *args: Any, **options: Any) -> FactorResult:
-        """Estimate the loadings, and sample the inner model with these options."""
+        """Estimate the loadings, and sample the inner model with these options.
+
+        Parameters
+        ----------
+        Y, *args, **options
+            As for the inner model's ``sample``.
+
+        Returns
+        -------
+        FactorResult
+
+        Examples
+        --------
+        >>> sampled = Factor(model, 2).sample(Y, 200, random_seed=1)
+        """
         return self._run("sample", Y, *args, **options)
 
     def laplace(self, Y: Any, *args: Any, **options: Any) -> FactorResult:
-        """Estimate the loadings, and approximate the inner model's posterior."""
+        """Estimate the loadings, and approximate the inner model's posterior.
+
+        Parameters
+        ----------
+        Y, *args, **options
+            As for the inner model's ``laplace``.
+
+        Returns
+        -------
+        FactorResult
+
+        Examples
+        --------
+        >>> quick = Factor(model, 2).laplace(Y, 200, random_seed=1)
+        """
         return self._run("laplace", Y, *args, **options)
 
     def build(self, Y: Any, *args: Any, **options: Any) -> Any:
-        """Build the PyMC model of the factor matrices."""
+        """Build the PyMC model of the factor matrices.
+
+        Parameters
+        ----------
+        Y, *args, **options
+            As for the inner model's ``build``.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> "nu1" in Factor(model, 2).build(Y).named_vars
+        True
+        """
         return self._of_factors("build", Y, *args, **options)
 
     def priors(self, Y: Any, *args: Any, **options: Any) -> Any:
-        """Give the inner model's priors."""
+        """Give the inner model's priors.
+
+        Parameters
+        ----------
+        Y, *args, **options
+            As for the inner model's ``priors``.
+
+        Returns
+        -------
+        mapping
+            A `Prior` for each variable, by name.
+
+        Examples
+        --------
+        >>> "persistence" in Factor(model, 2).priors(Y)
+        True
+        """
         return self._of_factors("priors", Y, *args, **options)
 
     def sample_prior(self, Y: Any, *args: Any, **options: Any) -> Any:
-        """Draw from the inner model's priors, and simulate factor matrices from them."""
+        """Draw from the inner model's priors, and simulate factor matrices from them.
+
+        Parameters
+        ----------
+        Y, *args, **options
+            As for the inner model's ``sample_prior``.
+
+        Returns
+        -------
+        DataTree
+
+        Examples
+        --------
+        >>> prior = Factor(model, 2).sample_prior(Y, paths=5, random_seed=1)
+        """
         return self._of_factors("sample_prior", Y, *args, **options)

@@ -14,17 +14,21 @@ from bayescbf.support.errors import InputError, ModelWarning, warn
 
 @dataclass(frozen=True)
 class MarketHAR(Model):
-    """A market factor with HAR variances, for any number of assets that may come and go.
+    r"""A market factor with HAR variances, for any number of assets that may come and go.
 
-    The covariance is Σ = m ββ′ + DRD + δ11′. Here m is the market's variance, D² holds each asset's
-    own, R their shrunk correlations, and δ corrects for an optimiser's luck. It takes a `panel`,
-    daily or intraday, or matrices that may be singular or lack assets. `fit` gives the posterior
-    mode of a composite likelihood, with about 45 parameters.
+    .. math:: \Sigma = m \beta \beta' + D R D + \delta \mathbf{1} \mathbf{1}'
+
+    Here m is the market's variance, D² holds each asset's own, R their shrunk correlations, and δ
+    corrects for an optimiser's luck. The logarithms of m and D² are linear in those of weighted
+    means of past variances. It takes a `panel`, daily or intraday, or matrices that may be singular
+    or lack assets. `fit` gives the posterior mode of a composite likelihood, with about 45
+    parameters.
 
     Examples
     --------
-    >>> result = MarketHAR().fit(panel("prices/"))  # doctest: +SKIP
-    >>> result.forecast(10).value_at_risk(0.01, {"IBM": 1, "MSFT": -1})  # doctest: +SKIP
+    >>> result = MarketHAR().fit(cbf.panel(stocks[-500:]))
+    >>> result.forecast(10).risk({"AAPL": 1e6, "MSFT": -1e6}, days=10).units
+    'money'
     """
 
     family = "market-har"

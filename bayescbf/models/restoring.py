@@ -77,6 +77,17 @@ def load(path: PathLike, model: Any = None) -> Any:
     path : path
     model : Custom, optional
         For a result of a model of your own: that model, or the `Average` or `Factor` around it.
+
+    Returns
+    -------
+    result
+        Of the type that was saved, by this release or any earlier one.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> load("fit.nc").model == fit.model
+    True
     """
     archive = Archive.read(path)
     if isinstance(model, type):

@@ -43,14 +43,28 @@ def select(
 
     Parameters
     ----------
-    Y : array
+    Y : array (time, asset, asset)
+        Covariance matrices, oldest first.
     model : CBF, CAW or Factor, optional
         Gives the family, structure and targeting; by default a diagonal targeted CBF.
     p, q, k : int or sequence of int
         The orders to try.
     criterion : {"bic", "aic"}
     returns : frame or array, optional
+        Each day's close-to-close returns.
     presample : array or mapping, optional
+        The matrices before the first day; by default the sample mean.
+
+    Returns
+    -------
+    DataFrame, Fit
+        Each order's criteria, and the best one's fit.
+
+    Examples
+    --------
+    >>> table, best = select(Y, p=[1, 2], q=[0, 1])
+    >>> len(table)
+    4
     """
     require_choice("criterion", criterion, ("bic", "aic"))
     if isinstance(model, Factor):

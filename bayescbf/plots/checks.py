@@ -34,7 +34,23 @@ def _curves(checks: Checks) -> xr.Dataset:
 
 
 def autocorrelation(checks: Checks, assets: Sequence[Any] | None = None) -> Figure:
-    """Draw the autocorrelations of log variances and of their residuals, with the model's bands."""
+    """Draw the autocorrelations of log variances and of their residuals, with the model's bands.
+
+    Parameters
+    ----------
+    checks : Checks
+        From ``result.check``.
+    assets : sequence, optional
+        The names to draw; by default the first twelve.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.autocorrelation(fit.check())
+    """
     curves = _curves(checks)
     names, lags = assets_in(curves), curves["lag"].to_numpy()
     chosen = choose_assets(names, assets)
@@ -53,7 +69,21 @@ def autocorrelation(checks: Checks, assets: Sequence[Any] | None = None) -> Figu
 
 
 def tails(checks: Checks) -> Figure:
-    """Draw the tails of the standardised matrices' extreme eigenvalues, with the model's bands."""
+    """Draw the tails of the standardised matrices' extreme eigenvalues, with the model's bands.
+
+    Parameters
+    ----------
+    checks : Checks
+        From ``result.check``.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.tails(fit.check())
+    """
     curves, kinds = _curves(checks), ("largest", "smallest")
     beyond = 1 - curves["probability"].to_numpy()
     figure, grid = panels(
@@ -76,7 +106,22 @@ def tails(checks: Checks) -> Figure:
 def pit(result: Any, weights: Any = None, assets: Sequence[Any] | None = None) -> Figure:
     """Draw histograms of the PIT values of each variance and of a portfolio's; flat is right.
 
-    The portfolio has equal weights unless `weights` are given.
+    Parameters
+    ----------
+    result
+        A fit or a posterior, or an average of them.
+    weights : sequence or mapping, optional
+        The portfolio. Equal weights by default.
+    assets : sequence, optional
+        The names to draw; by default the first twelve.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.pit(fit)
     """
     if not hasattr(result, "pit"):
         raise InputError("PIT values need one model's law. Pass a fit, a posterior or a member.")
@@ -108,7 +153,23 @@ def prior_posterior(
 ) -> Figure:
     """Draw the prior and the posterior of the degrees of freedom and of each persistence.
 
-    `prior` is the outcome of ``model.sample_prior``. Each density is scaled to its own peak.
+    Each density is scaled to its own peak.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    prior : DataTree
+        From ``model.sample_prior``.
+    assets : sequence, optional
+        The names to draw; by default the first twelve.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.prior_posterior(post, model.sample_prior(Y, paths=5, random_seed=1))
     """
     result = unwrapped(posterior)
     if not hasattr(result, "idata") or "prior" not in getattr(prior, "children", ()):

@@ -12,7 +12,22 @@ from bayescbf.support.errors import InputError, require_choice
 
 
 def eigenvalue_ratios(result: FactorResult, most: int = 20) -> Figure:
-    """Draw the first ratios of adjacent eigenvalues, from which a factor model's rank is read."""
+    """Draw the first ratios of adjacent eigenvalues, from which a factor model's rank is read.
+
+    Parameters
+    ----------
+    result : FactorResult
+    most : int
+        How many ratios.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.eigenvalue_ratios(cbf.Factor(model).fit(Y))
+    """
     if not isinstance(result, FactorResult):
         raise InputError("Pass the result of a Factor model, such as Factor(EWMA()).fit(Y).")
     ratios = result.eigenvalue_ratios[:most]
@@ -33,7 +48,23 @@ def loss_differences(
 ) -> Figure:
     """Draw each model's cumulative loss less a reference's; a rising line is doing worse.
 
-    The defaults are the first horizon and the first model.
+    Parameters
+    ----------
+    backtest : Backtest
+    loss : str
+        Any that `Backtest.diebold_mariano` takes.
+    horizon : int, optional
+        By default the first.
+    reference : str, optional
+        By default the first model.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.loss_differences(scores, "stein")
     """
     tables = backtest.tables
     steps = tables.horizons(loss)[0] if horizon is None else horizon
@@ -56,7 +87,22 @@ def value_at_risk(
 ) -> Figure:
     """Draw a portfolio's returns against the bound set the day before, and mark the breaches.
 
-    The defaults are the first model that has a bound, and the smallest level.
+    Parameters
+    ----------
+    backtest : Backtest
+        One that was given returns.
+    model : str, optional
+        By default the first that has a bound.
+    level : float, optional
+        By default the smallest.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.value_at_risk(scores, "CBF", 0.05)
     """
     if (risk := backtest.risk) is None:
         raise InputError("This backtest has no value at risk. Run it with returns=.")

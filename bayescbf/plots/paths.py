@@ -60,6 +60,14 @@ def series(Y: Any, result: Any = None, assets: Sequence[Any] | None = None) -> F
         Its conditional mean is drawn over the data.
     assets : sequence, optional
         The names to draw; by default the first twelve.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.series(Y, fit)
     """
     data = _variances(Y) if is_panel(Y) else coerce(Y)
     names, layers = assets_in(data), [(data.to_numpy(), DATA, 0.5, "realized")]
@@ -134,6 +142,14 @@ def fan(
     of : {"variance", "volatility"}
     scale : float
         A factor on the variances, such as 252 to annualise them.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.fan(forecast, Y, of="volatility", scale=12)
     """
     if not isinstance(forecast, Forecast):
         raise InputError("fan takes a forecast first, such as fit.forecast(20), and then the data.")
@@ -188,7 +204,22 @@ def fan(
 
 
 def correlations(forecast: Forecast, horizon: int = 1) -> Figure:
-    """Draw the correlations of one horizon's mean."""
+    """Draw the correlations of one horizon's mean.
+
+    Parameters
+    ----------
+    forecast : Forecast
+    horizon : int
+        Counted from 1.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.correlations(forecast)
+    """
     matrix = forecast.matrix(horizon)
     spread, n = np.sqrt(np.diag(matrix)), len(matrix)
     values = matrix.to_numpy() / spread / spread[:, None]

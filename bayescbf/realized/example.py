@@ -11,8 +11,22 @@ def example(returns: bool = False) -> Any:
     """Give monthly realized covariances of the S&P 500, the NASDAQ and WTI crude oil, 1999 to 2018.
 
     They are built from the daily prices that the ``arch`` package ships, on the days when all
-    three markets were open, and are in squared percent a month. With `returns`, the answer is a
-    pair: the matrices, and a frame of the months' log returns in percent.
+    three markets were open.
+
+    Parameters
+    ----------
+    returns : bool
+        Also give the months' log returns, in percent.
+
+    Returns
+    -------
+    DataArray (time, asset, asset_aux)
+        In squared percent a month. With `returns`, a pair of that and a DataFrame.
+
+    Examples
+    --------
+    >>> example().shape
+    (240, 3, 3)
     """
     from arch.data import nasdaq, sp500, wti
 

@@ -299,7 +299,13 @@ def realized_covariance(
     Returns
     -------
     DataArray (time, asset, asset_aux)
-        With `returns`, a pair of that and a DataFrame.
+        In squared percent, unless `scale` is changed. With `returns`, a pair of that and a
+        DataFrame (time, asset) in percent.
+
+    Examples
+    --------
+    >>> realized_covariance(stocks[["AAPL", "KO"]]["2020":"2021"], method="monthly").shape
+    (24, 2, 2)
     """
     require_choice("method", method, METHODS)
     for hint in hints:

@@ -37,6 +37,11 @@ class AverageResult(Checked):
         Each member's own result, by name.
     weights_by_day : DataFrame or None
         Under stacking, the weights that the scores up to some of the days would have given.
+
+    Examples
+    --------
+    >>> float(cbf.Average([model, cbf.EWMA()]).fit(Y).weights.sum())
+    1.0
     """
 
     members: dict[str, Any]
@@ -91,7 +96,16 @@ class AverageResult(Checked):
 
     @override
     def summary(self) -> Summary:
-        """List the members and their weights, and then each one's tables. Print it to see it."""
+        """List the members and their weights, and then each one's tables. Print it to see it.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> text = str(cbf.Average([model, cbf.EWMA()]).fit(Y).summary())
+        """
         names = [as_family(model).name for model in self.model.models.values()]
         members = pd.DataFrame({"model": names, "weight": self.weights}, list(self.members))
         tables, notes = {"Members": members}, []

@@ -134,6 +134,16 @@ class Result(ABC):
             Estimate again on all the days, and let the new ones replace any that they revise.
         random_seed : int, optional
             For the refit of a posterior.
+
+        Returns
+        -------
+        result
+            A new one of the same type; this one is unchanged.
+
+        Examples
+        --------
+        >>> len(model.fit(Y[:200]).update(Y).Y)
+        240
         """
         parts = self.history.parts
         if not isinstance(days := Y, Days):  # A wrapping result has done this already.
@@ -168,6 +178,16 @@ class Result(ABC):
         exog : frame or array, optional
             The regressors of the coming days. Each drives the day after it.
         random_seed : int, optional
+
+        Returns
+        -------
+        Forecast
+            In the units of the data, for the horizons 1 to `horizon`.
+
+        Examples
+        --------
+        >>> fit.forecast(12, method="bootstrap", random_seed=1).mean.dims
+        ('horizon', 'asset', 'asset_aux')
         """
         options = draws, random_seed, method, half_life, exog
         return forecast_from(self.history, horizon, *options, self._groups)
@@ -246,5 +266,15 @@ class Result(ABC):
         return Archive(self._groups(), about | {"estimation_assets": self.history.parts[0].n})
 
     def save(self, path: PathLike) -> None:
-        """Write the result and its data to a netCDF file, for `bayescbf.load` and for ArviZ."""
+        """Write the result and its data to a netCDF file, for `bayescbf.load` and for ArviZ.
+
+        Parameters
+        ----------
+        path : path
+            It is replaced atomically.
+
+        Examples
+        --------
+        >>> fit.save("fit.nc")
+        """
         self.archive().write(path)

@@ -10,7 +10,13 @@ from bayescbf.support.seeds import Seed
 
 
 class BaselineFit(Result):
-    """A fitted baseline."""
+    """A fitted baseline.
+
+    Examples
+    --------
+    >>> cbf.EWMA().fit(Y).conditional_mean.shape
+    (240, 3, 3)
+    """
 
     converged = True
 
@@ -19,7 +25,16 @@ class BaselineFit(Result):
 
     @override
     def summary(self) -> Summary:
-        """Give the settings and any coefficients. Print it to see it."""
+        """Give the settings and any coefficients. Print it to see it.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> text = str(cbf.EWMA().fit(Y).summary())
+        """
         days, settings = self.history.parts[0], self.model.to_keys()
         facts = {key.capitalize(): str(value) for key, value in settings.items()}
         tables = self.history.filter.tables(days.assets)

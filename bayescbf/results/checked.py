@@ -26,9 +26,21 @@ class Checked(Result):
     def pit(self, weights: Any = None) -> xr.DataArray:
         """Give probability integral transforms, which are uniform under the model.
 
-        Without `weights` they are those of each variance, by (time, asset). With them, in the
-        assets' order or by name, they are those of the portfolio's variance w′Yw, by time.
-        Filled days are left out, and an absent asset has NaN.
+        Parameters
+        ----------
+        weights : sequence or mapping, optional
+            A portfolio, in the assets' order or by name.
+
+        Returns
+        -------
+        DataArray (time, asset)
+            Those of each variance; with `weights`, those of w′Yw, by time. Filled days are left
+            out, and an absent asset has NaN.
+
+        Examples
+        --------
+        >>> fit.pit().shape
+        (240, 3)
         """
         days, own = self.history.days, self.history.filter
         coords: dict[str, Any] = {"time": days.time[days.observed]}
@@ -45,7 +57,22 @@ class Checked(Result):
     ) -> pd.DataFrame:
         """Give the share of days inside one-step intervals, for each variance and a portfolio.
 
-        The portfolio has equal weights unless `weights` are given.
+        Parameters
+        ----------
+        probs : float or sequence of float
+            The intervals' probabilities.
+        weights : sequence or mapping, optional
+            The portfolio. Equal weights by default.
+
+        Returns
+        -------
+        DataFrame
+            Shares from 0 to 1, for each asset and the portfolio at each probability.
+
+        Examples
+        --------
+        >>> fit.coverage([0.5, 0.9]).size
+        8
         """
         assets, probs = self.history.days.assets, np.atleast_1d(probs).tolist()
         for prob in probs:
@@ -68,6 +95,17 @@ class Checked(Result):
             At least 100. Up to five times as many are drawn while a verdict is in doubt.
         random_seed : int, optional
             By default always the same, so that a check repeats.
+
+        Returns
+        -------
+        Checks
+            Print it for each check's verdict, or draw it with `plots.tails` and
+            `plots.autocorrelation`.
+
+        Examples
+        --------
+        >>> "long memory" in str(fit.check(random_seed=1)).lower()
+        True
         """
         return run_checks(
             *self._checked(),

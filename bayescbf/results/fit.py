@@ -44,6 +44,11 @@ class Fit(Inferred):
         False for fixed parameters.
     priors : mapping or None
         Those under which it is the posterior mode; None for maximum likelihood.
+
+    Examples
+    --------
+    >>> fit.converged, fit.num_params
+    (True, 14)
     """
 
     converged: bool = True
@@ -125,6 +130,18 @@ class Fit(Inferred):
 
     @override
     def coefficients(self) -> pd.DataFrame:
+        """Tabulate the estimated parameters.
+
+        Returns
+        -------
+        DataFrame by parameter
+            Each estimate and its standard error, in the data's units.
+
+        Examples
+        --------
+        >>> len(fit.coefficients()) >= 8
+        True
+        """
         point = pd.Series(self.bound.estimated(self._values), dtype=float)
         lasting = self.persistence.to_series().rename("persistence[{}]".format)
         table = pd.DataFrame({"estimate": pd.concat([point, lasting]), "std err": np.nan})
@@ -164,6 +181,11 @@ class Fit(Inferred):
         -------
         DataFrame
             By lag: ``statistic``, its χ²(l) ``pvalue``, and which ``variance`` was used.
+
+        Examples
+        --------
+        >>> list(fit.inner_product_test([2, 6], "score").index)
+        [2, 6]
         """
         table, caveats = self._theory.serial_test(lags, residuals, self.estimated)
         for caveat in caveats:
@@ -172,7 +194,17 @@ class Fit(Inferred):
 
     @override
     def summary(self) -> Summary:
-        """Tabulate the estimates, persistence and any tests. Print it to see it."""
+        """Tabulate the estimates, persistence and any tests. Print it to see it.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> "Persistence" in str(fit.summary())
+        True
+        """
         tables, caveats = self._estimates.tables(self.estimated)
         facts = self._facts() | {
             "Method": self._estimates.method if self.estimated else "fixed parameters",

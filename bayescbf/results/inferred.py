@@ -102,6 +102,16 @@ class Inferred(Checked):
         draws : int
             How many series; each takes as much memory as the data.
         random_seed : int, optional
+
+        Returns
+        -------
+        DataTree
+            The draws are by (chain, draw, time, asset, asset_aux), in the data's units.
+
+        Examples
+        --------
+        >>> post.predictive(draws=20, random_seed=1).posterior_predictive["Y"].shape
+        (1, 20, 240, 3, 3)
         """
         require_choice("kind", kind, ("one-step", "path"))
         rng, count, days = generator(random_seed), require_count("draws", draws), self.history.days

@@ -72,6 +72,11 @@ class Posterior(Inferred):
     ----------
     priors : mapping
         The prior of each variable.
+
+    Examples
+    --------
+    >>> post.idata.posterior["persistence"].dims
+    ('chain', 'draw', 'asset')
     """
 
     _latent: xr.Dataset
@@ -201,6 +206,19 @@ class Posterior(Inferred):
 
     @override
     def coefficients(self) -> pd.DataFrame:
+        """Tabulate the estimated parameters.
+
+        Returns
+        -------
+        DataFrame by parameter
+            Each one's posterior mean, standard deviation and 95% credible interval, in the data's
+            units.
+
+        Examples
+        --------
+        >>> len(post.coefficients()) >= 8
+        True
+        """
         return self._table[["mean", "sd"]].set_axis(["estimate", "std err"], axis=1)
 
     @property
@@ -245,7 +263,16 @@ class Posterior(Inferred):
 
     @override
     def summary(self) -> Summary:
-        """Tabulate each estimated parameter, with R-hat and effective sizes. Print it to see it."""
+        """Tabulate each estimated parameter, with R-hat and effective sizes. Print it to see it.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> text = str(post.summary())
+        """
         chains, draws = self._values.leading
         facts = self._facts() | {"Chains x draws": f"{chains} x {draws}"}
         if self.pareto_k is not None:
@@ -259,7 +286,18 @@ class Posterior(Inferred):
         return Summary(self.model.name, facts, tables, self.notes + self.bound.caveats(self.draws))
 
     def log_likelihood(self) -> xr.DataTree:
-        """Give the DataTree with the groups ``log_likelihood``, by day, and ``log_prior``."""
+        """Give the DataTree with the groups ``log_likelihood``, by day, and ``log_prior``.
+
+        Returns
+        -------
+        DataTree
+            For ``az.loo`` and ``az.psense_summary``. The log-likelihood is by (chain, draw, time).
+
+        Examples
+        --------
+        >>> post.log_likelihood().log_likelihood["Y"].dims
+        ('chain', 'draw', 'time')
+        """
         from bayescbf.inference.log_prior import log_priors
 
         values = self.bound.daily_loglik(self.draws, self.bound.days)
@@ -293,6 +331,16 @@ class Posterior(Inferred):
         random_seed : int, optional
         **sampler
             Arguments of ``model.sample`` for the refits.
+
+        Returns
+        -------
+        ELPDData
+            ArviZ's summary, with the sum of the days' log scores as ``elpd``. `compare` takes it.
+
+        Examples
+        --------
+        >>> bool(post.leave_future_out(230, random_seed=1).elpd < 0)
+        True
         """
         if self.bound.is_composite:
             raise InputError(f"{self.model.name}'s likelihood is composite. Use backtest instead.")

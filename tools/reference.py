@@ -1,0 +1,44 @@
+"""The public classes, methods and functions, for the site's reference and for its tests."""
+
+import inspect
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import bayescbf as cbf
+from bayescbf.evaluation.estimates_table import SideBySide
+from bayescbf.evaluation.scorecard import Backtest
+from bayescbf.forecast.risk import Risk
+from bayescbf.models.factor import FactorResult
+from bayescbf.results.average import AverageResult
+from bayescbf.results.baseline import BaselineFit
+
+OVERVIEW = Path(__file__).parent.parent / "docs" / "api.md"
+RETURNED = AverageResult, Backtest, BaselineFit, FactorResult, Risk, SideBySide
+_INTERNAL = {(cbf.ScoreDriven, "conditional_mean")} | {
+    (own, name)
+    for own in (cbf.BEKK, cbf.HAR, cbf.ScoreDriven)
+    for name in ("log_likelihood", "mean")
+}
+_MEMBERS = property, cached_property, classmethod, type(lambda: 0)
+
+
+def public() -> dict[str, Any]:
+    """Give each class and function, by the path from which it is imported."""
+    names = {f"bayescbf.{name}": getattr(cbf, name) for name in cbf.__all__}
+    names |= {f"bayescbf.plots.{name}": getattr(cbf.plots, name) for name in cbf.plots.__all__}
+    names["bayescbf.testing.check_model"] = cbf.testing.check_model
+    names |= {f"{own.__module__}.{own.__name__}": own for own in RETURNED}
+    return {name: own for name, own in names.items() if not inspect.ismodule(own)}
+
+
+def members(owner: Any) -> Iterator[tuple[str, Any]]:
+    """Yield a class's methods and properties that the overview names."""
+    promised = set(re.findall(r"`(\w+)`", OVERVIEW.read_text(encoding="utf-8")))
+    for name in sorted(promised & set(dir(owner))) if inspect.isclass(owner) else ():
+        holder = next(base for base in owner.__mro__ if name in vars(base))
+        ours = holder.__module__.startswith("bayescbf") and (owner, name) not in _INTERNAL
+        if ours and isinstance(member := vars(holder)[name], _MEMBERS):
+            yield name, member
