@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 import bayescbf as cbf
 from benchmarks.measuring import (
@@ -117,3 +119,22 @@ def read() -> Iterator[Row]:
         )
     yield growth("`read` (100, 2500) over `pandas.read_csv`", ours, theirs, 2)
     yield growth("`read` (100, 2500) over (100, 250)", ours, tenth, 2)
+
+
+def small_files() -> Iterator[Row]:
+    """Read a Parquet file of simulated bars for each of 68 assets and 250 days."""
+    rng, days = np.random.default_rng(0), pd.bdate_range("2021-01-04", periods=250)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        for asset in range(68):
+            (own := Path(folder, f"S{chr(65 + asset // 26)}{chr(65 + asset % 26)}")).mkdir()
+            closes = 50 * np.exp(rng.normal(0, 0.002, len(days) * 78).cumsum()).reshape(-1, 78)
+            for day, close in zip(days, closes, strict=True):
+                time = day.to_datetime64() + np.arange(575, 965, 5) * np.timedelta64(1, "m")
+                pq.write_table(pa.table({"time": time, "close": close}), own / f"{day:%F}.parquet")
+        files = list(Path(folder).rglob("*.parquet"))
+        ours, theirs = race(
+            partial(cbf.realized_covariance, folder),
+            lambda: [pq.ParquetFile(file).read(use_threads=False) for file in files],
+            rounds=1,
+        )
+    yield growth("17,000 small Parquet files to matrices, over pyarrow's reading", ours, theirs, 2)

@@ -10,10 +10,11 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 import scipy
+from matplotlib.figure import Figure
 
 import bayescbf as cbf
 from bayescbf.support.threads import alone
-from benchmarks.measuring import Row, growth, in_new_process, race
+from benchmarks.measuring import Row, compared, growth, in_new_process, race
 from benchmarks.rivals import DCCNL, RegimeAdjusted
 
 MODEL = cbf.MarketHAR()
@@ -88,6 +89,52 @@ def rivals() -> Iterator[Row]:
     with warnings.catch_warnings(action="ignore"):
         data = cbf.panel(table.dropna(axis=1).iloc[:, :200], "returns")
         found = cbf.backtest(data, models | {"Ledoit-Wolf": cbf.LedoitWolf()}, 1300, 1, 250).table()
+        run = partial(cbf.backtest, window=1300, refit_every=250, workers=1, progressbar=False)
+        with alone():
+            jobs = (partial(run, data, {"": model}) for model in models.values())
+            ours, *others = race(*jobs, rounds=2)
+    for model, other in zip(list(models)[1:], others, strict=True):
+        yield compared(f"MarketHAR's backtest against {model}, 200 assets, {name}", 1, ours, other)
     for model, row in found["1-step"].iterrows():
         measured = f"QLIKE {row['qlike']:.3f}, risk {row['risk']:.1f}, bias {row['bias']:.2f}"
         yield Row(f"{model}, 200 assets, {name}", os.cpu_count(), measured)
+
+
+def morning() -> Iterator[Row]:
+    """Time one day's `update` and forecast, after a short history and after a long one."""
+    table, name = stocks()
+    data = cbf.panel(table, "returns")
+    for days in (300, len(data) - 20):
+        result, coming = MODEL.fit(data[-days - 20 : -20]), iter(range(len(data) - 20, len(data)))
+
+        def step(coming: Iterator[int] = coming) -> None:
+            nonlocal result
+            t = next(coming)
+            result = result.update(data[t : t + 1])
+            result.forecast().matrix()
+
+        with alone(), warnings.catch_warnings(action="ignore"):
+            (timing,) = race(step, rounds=20)
+        yield Row(
+            f"MarketHAR's update and forecast after {days} days, 504 assets, {name}", 1, timing
+        )
+
+
+def by_assets() -> Iterator[Row]:
+    """Time a fit and its forecast by the number of assets, and draw docs/images/assets.png."""
+    sizes = [25, 100, 250, 500, 1000, 2000]
+    seconds = [_timed(simulated(n, 1000), 1).median for n in sizes]
+    figure = Figure((6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    axes.loglog(sizes, seconds, "o-", label="MarketHAR: fit and forecast, 1000 simulated days")
+    with alone():
+        floor = [race(partial(np.linalg.cholesky, np.eye(n) + 1))[0].median for n in sizes]
+    axes.loglog(sizes, 250 * np.array(floor), "s--", label="250 Cholesky factorizations in NumPy")
+    axes.set(xlabel="assets", ylabel="seconds")
+    axes.set_xticks(sizes, map(str, sizes))
+    axes.legend(frameon=False)
+    figure.savefig(Path(__file__).parent.parent / "docs" / "images" / "assets.png", dpi=110)
+    for n, own in zip(sizes, seconds, strict=True):
+        yield Row(
+            f"MarketHAR's fit and forecast, {n} simulated assets, 1000 days", 1, f"{own:.3g} s"
+        )
