@@ -21,7 +21,7 @@ LEVEL = 0.02  # With eight checks, a true model fails one in at most about one d
 _PROBABILITIES = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999])
 _TAIL = 6  # The position of 0.99.
 _LAGS = 5
-_MOST_ROUNDS = 5
+_ROUNDS = 1, 1, 3  # In multiples of the replications asked for.
 _LEAST_GROUPS, _FEWEST_RANKED = 4, 100
 _REDRAWS = 19  # One of twenty is the least or the largest one time in ten.
 
@@ -203,7 +203,6 @@ def run_checks(
         return features
 
     groups = len(runs) * ceil(_LEAST_GROUPS / len(runs))  # Each simulates its series together.
-    at_once = ceil(replications / groups)
     seed, title = int(rng.integers(2**63)), "Replicating the data"
     with one_thread(), progress(title, replications) as job:
         seen, shares = [_features(run.statistics(days, weights), counted) for run in runs], None
@@ -211,7 +210,8 @@ def run_checks(
             some = days[: max(_FEWEST_RANKED, 2**24 // days.n**3)]  # A matrix costs n³ to draw.
             shares = _correlations_inside(runs, some, seed)[:, counted[: len(some)]]
             seen = [own | {"correlation coverage": shares[0].mean()} for own in seen]
-        for turn in range(_MOST_ROUNDS):  # Go on while a verdict could change with the seed.
+        for turn, times in enumerate(_ROUNDS):  # While a verdict could change with the seed.
+            at_once = times * ceil(replications / groups)
             job.total, numbers = (
                 len(replicated) + groups * at_once,
                 range(turn * groups, (turn + 1) * groups),

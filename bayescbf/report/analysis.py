@@ -27,7 +27,7 @@ from bayescbf.support.threads import alone
 TOO_MANY_ASSETS = 60
 _MOST_FOR_NUTS = 15
 _PANEL_WINDOW, _PANEL_ORIGINS = 1000, 400
-_REPLICATIONS = 120  # Four rounds of them make a failed check certain.
+_REPLICATIONS = 120  # Five times as many make a failed check certain.
 _LEAST_DAYS, _WINDOW, _MOST_ORIGINS = 60, 800, 1750
 
 
