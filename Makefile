@@ -4,13 +4,13 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-versi
 # Quicker than pip's own step, since it uses every core and skips the packages' tests.
 BYTECODE := $(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib bayescbf || true
 
-.PHONY: demo test test-slow lint notebooks benchmark
+.PHONY: demo docs test test-slow lint notebooks benchmark
 
 demo: .venv/.core
 	$(BIN)/bayescbf demo
 
 # Two workers fill two cores, so BLAS's own threads would only spin.
-test: lint
+test: lint docs
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
 test-slow: .venv/.all
@@ -20,6 +20,9 @@ lint: .venv/.all
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.all
+	$(BIN)/python -m tools.site
 
 notebooks: .venv/.all
 	$(BIN)/python tools/run_notebooks.py
@@ -38,6 +41,6 @@ $(BIN)/python:
 
 .venv/.all: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv with every extra, which takes a minute or two."
-	$(INSTALL) -e ".[files,cluster,notebooks,estimators,dev]"
+	$(INSTALL) -e ".[files,cluster,notebooks,estimators,docs,dev]"
 	@$(BYTECODE)
 	@touch $@ .venv/.core
