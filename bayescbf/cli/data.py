@@ -8,28 +8,28 @@ from typer import Argument, Option
 
 from bayescbf.cli.options import Data, Hints, Json, TextHints, destination, refuse
 from bayescbf.cli.output import emit, save_series, save_table, tabulate, wrote
-from bayescbf.cli.prices import Column, Measure, holds_prices, price_hints
+from bayescbf.cli.prices import Measure, holds_prices, price_hints
 from bayescbf.support.errors import InputError
 
 _LISTED = 20
 
 
-def _inspect_prices(data: Path, hints: Hints, column: list[str] | None, as_json: bool) -> None:
+def _inspect_prices(data: Path, hints: Hints, as_json: bool) -> None:
     from bayescbf.data.inspection import presence
-    from bayescbf.realized.panel import panel
     from bayescbf.realized.survey import survey
 
-    own = price_hints(hints, column)
+    own, many = price_hints(hints, hints.column), data.is_dir() or "*" in str(data)
+    used = {*own, "column", *(hints.of_prices if many else ())} - {"start", "end"}
     refuse(
-        {k: v for k, v in vars(hints).items() if k not in own or k in ("start", "end")},
+        {k: v for k, v in vars(hints).items() if k not in used},
         f"{data} holds prices",
     )
     facts, roles, _ = survey(data, own)
     lines = [f"{name + ':':10}{value}" for name, value in facts.items()]
     lines, record = [*lines, "", roles.to_string()], {"columns": roles}
-    if data.is_dir() or "*" in str(data):
+    if many:
         with suppress(InputError):  # The roles above are what helps to correct that.
-            record["presence"] = presence(panel(data, "prices", **own))
+            record["presence"] = presence(Measure(**hints.of_prices).panel(data, hints))
             lines += ["", tabulate(record["presence"])]
     emit(as_json, "\n".join(lines), **facts, **record)
 
@@ -40,7 +40,6 @@ def inspect(
     prices: Annotated[
         bool, Option("--prices", help="It holds prices, whatever it looks like.")
     ] = False,
-    column: Column = None,
     hints: Hints,
     as_json: Json = False,
 ) -> None:
@@ -50,8 +49,8 @@ def inspect(
     from bayescbf.io.panels import read_panel
 
     told = hints.layout or hints.of or read_panel(data) is not None
-    if prices or (not told and holds_prices(data, price_hints(hints, column))):
-        _inspect_prices(data, hints, column, as_json)
+    if prices or (not told and holds_prices(data, price_hints(hints, hints.column))):
+        _inspect_prices(data, hints, as_json)
         return
     if is_panel(Y := hints.read(data, announce=False)):
         facts, table = inspection.facts(Y), inspection.presence(Y)

@@ -42,14 +42,15 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     }
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
     flat = [p for name in own for p in (members[name].values() if name in groups else [own[name]])]
+    flat = list({p.name: p for p in flat}.values())  # Groups may share a flag.
     written = [p.name for p in flat if _is_destination(p.annotation)]
 
     @wraps(command)
     def run(**values: Any) -> None:
         _spare_inputs(values, written)
         for name, group in groups.items():
-            values[name] = group(**{key: values.pop(key) for key in members[name]})
-        command(**values)
+            values[name] = group(**{key: values[key] for key in members[name]})
+        command(**{name: values[name] for name in own})
 
     keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in flat]
     run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
@@ -171,8 +172,35 @@ class TextHints:
     end: Annotated[str | None, Option(help="The last day to keep.")] = None
 
 
+Column = Annotated[
+    list[str] | None,
+    Option("--column", help="Prices: a column's role, such as close=Last or time=1; repeatable."),
+]
+
+
 @dataclass(frozen=True)
-class Hints(TextHints):
+class PriceOptions:
+    """How prices are read, for matrices or for a panel."""
+
+    every: Annotated[str | None, Option(help="The grid's step [5min].")] = None
+    hours: Annotated[str | None, Option(help="Trading hours, such as 09:30-16:00.")] = None
+    early_close: Annotated[
+        list[str] | None, Option(help="A half day, such as 2013-11-29=13:00; repeatable.")
+    ] = None
+    timezone: Annotated[str | None, Option(help="The exchange's zone.")] = None
+    source_timezone: Annotated[str | None, Option(help="The zone of stamps without one.")] = None
+    drop_bad_prices: Annotated[
+        bool, Option("--drop-bad-prices", help="Leave out zero, negative and missing prices.")
+    ] = False
+    splits: Annotated[
+        str | None,
+        Option(help="Apply those that are detected, or a file of asset, date and ratio."),
+    ] = None
+    column: Column = None
+
+
+@dataclass(frozen=True)
+class Hints(PriceOptions, TextHints):
     """What a file holds, and how its matrices are laid out."""
 
     layout: Annotated[str | None, Option(help="Such as lower-by-row; asked for if needed.")] = None
@@ -210,15 +238,22 @@ class Hints(TextHints):
         return data
 
     def _panel(self, path: Path) -> Any:
+        from bayescbf.cli.prices import Measure, price_hints
         from bayescbf.realized.panel import panel
 
         refuse(
             {k: getattr(self, k) for k in ("layout", "time", "assets", "missing")},
             f"{path} is read as a panel",
         )
-        return panel(
-            path, self.of, **given({k: getattr(self, k) for k in TextHints.__dataclass_fields__})
-        )
+        if self.of_prices:
+            return Measure(**self.of_prices).panel(path, self, self.of or "prices")
+        return panel(path, self.of, **price_hints(self, None))
+
+    @property
+    def of_prices(self) -> dict[str, Any]:
+        """The flags that were given and that only prices take."""
+        own = {name: getattr(self, name) for name in PriceOptions.__dataclass_fields__}
+        return {name: value for name, value in own.items() if value}
 
     def _matrices(self, path: Path, earlier: Any) -> Any:
         """Read matrices or a written panel; or else what is plainly prices."""
@@ -226,7 +261,8 @@ class Hints(TextHints):
         from bayescbf.io.reading import read_after
         from bayescbf.realized.return_tables import wanders_like_prices
 
-        hints = {k: x for k, x in given(asdict(self)).items() if k not in _LATER}
+        others = {*_LATER, *PriceOptions.__dataclass_fields__}
+        hints = {k: x for k, x in given(asdict(self)).items() if k not in others}
         if self.assets:
             hints["assets"] = [name.strip() for name in self.assets.split(",")]
         try:
@@ -259,7 +295,8 @@ class Hints(TextHints):
         from bayescbf.data.panel import is_panel
 
         require_choice("way to treat missing entries", self.missing or "refuse", ("refuse", "fill"))
-        as_panel = self.of or is_folder_or_glob(path) or (earlier is not None and earlier.is_panel)
+        said = self.of or self.of_prices or is_folder_or_glob(path)
+        as_panel = said or (earlier is not None and earlier.is_panel)
         Y = self.cut(self._panel(path) if as_panel else self._matrices(path, earlier))
         Y = self.with_units(Y)
         if earlier is not None and (chosen or not grows):

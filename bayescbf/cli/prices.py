@@ -7,13 +7,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from bayescbf.cli.options import TextHints, given, is_folder_or_glob, refuse
+from bayescbf.cli.options import PriceOptions, TextHints, given, is_folder_or_glob, refuse
 from bayescbf.support.errors import InputError
-
-Column = Annotated[
-    list[str] | None,
-    Option("--column", help="Prices: a column's role, such as close=Last or time=1; repeatable."),
-]
 
 
 def price_hints(hints: TextHints, columns: list[str] | None) -> dict[str, Any]:
@@ -41,16 +36,9 @@ def holds_prices(path: Path, hints: dict[str, Any]) -> bool:
 
 
 @dataclass(frozen=True)
-class Measure:
+class Measure(PriceOptions):
     """How a day's prices become a matrix."""
 
-    every: Annotated[str | None, Option(help="The grid's step [5min].")] = None
-    hours: Annotated[str | None, Option(help="Trading hours, such as 09:30-16:00.")] = None
-    early_close: Annotated[
-        list[str] | None, Option(help="A half day, such as 2013-11-29=13:00; repeatable.")
-    ] = None
-    timezone: Annotated[str | None, Option(help="The exchange's zone.")] = None
-    source_timezone: Annotated[str | None, Option(help="The zone of stamps without one.")] = None
     overnight: Annotated[bool, Option("--overnight", help="Add the overnight return.")] = False
     first_bar: Annotated[
         bool, Option("--first-bar", help="Start each day at its first bar's open.")
@@ -68,21 +56,13 @@ class Measure:
     bandwidth: Annotated[
         int | None, Option(help="Kernels: the lags. Pre-averaging: the window.")
     ] = None
-    drop_bad_prices: Annotated[
-        bool, Option("--drop-bad-prices", help="Leave out zero, negative and missing prices.")
-    ] = False
-    splits: Annotated[
-        str | None,
-        Option(help="Apply those that are detected, or a file of asset, date and ratio."),
-    ] = None
-    column: Column = None
 
     def _options(self, hints: TextHints) -> dict[str, Any]:
         options = given(asdict(self))
         early = dict(text.partition("=")[::2] for text in options.pop("early_close", []))
         return price_hints(hints, options.pop("column", None)) | options | {"early_closes": early}
 
-    def panel(self, prices: Any, hints: TextHints) -> Any:
+    def panel(self, prices: Any, hints: TextHints, of: str = "prices") -> Any:
         """Make a panel."""
         from bayescbf.realized.panel import panel
 
@@ -91,7 +71,7 @@ class Measure:
             ("overnight", "first_bar", "grids", "debias", "threshold", "bandwidth"),
         )
         refuse({name: options.pop(name, None) for name in unused}, "A panel holds returns")
-        return panel(prices, "prices", **options)
+        return panel(prices, of, **options)
 
     def run(self, prices: Any, method: str, hints: TextHints, returns: bool) -> Any:
         """Make the matrices, and with `returns` a pair."""

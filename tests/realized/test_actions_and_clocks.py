@@ -12,6 +12,7 @@ import pyarrow as pa
 import pytest
 
 import bayescbf as cbf
+from bayescbf.cli import main
 
 NAMES = ["AAA", "BBB", "CCC"]
 HOURS = ("09:30", "16:00")
@@ -208,6 +209,24 @@ def test_splits_are_applied_on_request(form):
         "file": "splits.csv",
     }
     same(RAW, DAILY, "A split of BBB by 4 on 2023-02-15 was applied", splits=tables.get(form, form))
+
+
+@pytest.mark.filterwarnings("always")
+@pytest.mark.parametrize("command", ["inspect", "convert", "risk", "forecast"])
+def test_every_command_that_advises_a_flag_takes_it(command, capsys):
+    def run(table, *flags):
+        Path("prices").mkdir(exist_ok=True)
+        for name, own in table.items():
+            own.rename("close").to_csv(f"prices/{name}.csv")
+        rest = {"convert": ["p.nc"], "inspect": []}.get(command, ["--family=ewma", "--seed=1"])
+        with pytest.raises(SystemExit, match="^0$"):
+            main([command, "prices", *rest, *flags])
+        return capsys.readouterr()
+
+    assert "--splits detected" in run(RAW).err
+    mended = run(RAW, "--splits", "detected", "--drop-bad-prices")
+    assert "was applied" in mended.err
+    assert mended.out == run(DAILY).out
 
 
 def test_a_split_within_a_day_is_applied_and_a_bad_tick_is_not():
