@@ -111,7 +111,7 @@ class ReturnForecast(MeanForecast):
         Parameters
         ----------
         days : int
-            At most the forecast's horizon.
+            In the data's periods, which may be weeks or months; at most the forecast's horizon.
 
         Returns
         -------
@@ -135,7 +135,7 @@ class ReturnForecast(MeanForecast):
         Parameters
         ----------
         days : int
-            At most the forecast's horizon.
+            In the data's periods, which may be weeks or months; at most the forecast's horizon.
 
         Returns
         -------
@@ -192,7 +192,7 @@ class ReturnForecast(MeanForecast):
         level : float
             The tail's probability: 0.01 is the worst 1%.
         days : int
-            At most the forecast's horizon.
+            In the data's periods, which may be weeks or months; at most the forecast's horizon.
         money : bool, optional
             Whether these are positions in money, whose losses are then in money too. By default
             they are if any is over 10.
