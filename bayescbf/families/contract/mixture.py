@@ -15,11 +15,11 @@ from bayescbf.families.contract.filters import (
     Recursion,
     Rng,
     State,
-    recentred,
     rescaled_day,
 )
 from bayescbf.families.contract.outlook import Mixed, Outlook
 from bayescbf.families.contract.paths import Paths, join
+from bayescbf.families.contract.rescaling import recentred
 from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.support.progress import progress
 
