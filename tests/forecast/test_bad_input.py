@@ -56,7 +56,7 @@ def test_an_asset_is_nan_before_its_listing_and_models_name_it():
     prices = pd.DataFrame(np.exp(steps.cumsum(0)), time, ["OLD", "MID", "NEW"])
     sources = {name: prices[name][24 * 40 * (name == "NEW") :] for name in prices}
     with pytest.warns(cbf.DataWarning, match="No trades for NEW"):
-        Y, R = cbf.realized_covariance(sources, "1h", returns=True)
+        Y, R = cbf.realized_covariance(sources, "1h", returns=True, first_bar=True)
     assert Y[:40, 2].isnull().all()
     assert R["NEW"][:40].isna().all()
     assert Y[40:].notnull().all()

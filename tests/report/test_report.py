@@ -91,6 +91,7 @@ def test_report_goes_from_a_folder_of_bars_to_a_verdict(tmp_path, capsys):
         page,
         "--every",
         "15min",
+        "--first-bar",
         "--draws",
         200,
         "--cores",
