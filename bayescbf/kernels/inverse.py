@@ -74,7 +74,7 @@ def _rows_by_panel(block: np.ndarray, i: int, first: int, n: int, panel: np.ndar
     for k in range(first, i + 1):
         tile = _less(tile, load(block, top + k * LANES), load(block, low + k * LANES), panel, k)
     at = low + i * LANES
-    for k in range(i + 1, n):  # ResidualPool the diagonal, the rows go on down their columns.
+    for k in range(i + 1, n):  # Past the diagonal, the rows go on down their columns.
         tile = _less(tile, load(block, at), load(block, at + LANES), panel, k)
         at += (k + 1) * LANES
     return tile
