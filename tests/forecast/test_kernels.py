@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 
 import bayescbf as cbf
 from bayescbf import BEKK, CBF, HAR
-from bayescbf.families.contract import filters
+from bayescbf.families.contract import filters, rescaling
 from bayescbf.families.law_filter import LawFilter
 from bayescbf.families.log_correlation.components import weigh, window_means
 from bayescbf.families.log_correlation.coordinates import by_eigenvalues, correlations
+from bayescbf.families.log_correlation.paths import paths_last
 from bayescbf.kernels.simulation import log_correlation
 from bayescbf.support.weighted import quantiles, ranks
 
@@ -32,19 +33,21 @@ def test_the_map_back_by_products_is_that_by_eigenvalues(seed, n, size):
 def test_the_variances_follow_their_recursion(seed, n, draws):
     rng, windows = np.random.default_rng(seed), (1, 3, 7)
     past, phi = rng.lognormal(-9, 1, (7, n)), rng.uniform(0, 0.3, (draws, 2, 3))
-    levels, pushes, found = (
-        rng.normal(-4, 1, (draws, n)),
-        rng.normal(size=(11, 9, n)),
-        np.empty((11, 9, n)),
-    )
-    assert log_correlation.variances(past, np.array(windows), phi, levels, pushes, found) == -1
-    for i, path in enumerate(found):
+    levels, pushes = rng.normal(-4, 1, (draws, n)), rng.normal(size=(11, 9, n))
+
+    def run():
+        given = past, np.array(windows), phi, levels, paths_last(pushes)
+        return log_correlation.variances(*given, out := np.empty((9, n, 16))), out
+
+    failed, found = run()
+    assert failed == -1
+    for i, path in enumerate(found.transpose(2, 0, 1)[:11]):
         drivers = np.log(window_means(np.vstack([past, path[:-1]]), windows))
         np.testing.assert_allclose(
             np.log(path), weigh(drivers, phi[i % draws]) + levels[i % draws] + pushes[i], atol=1e-7
         )
     pushes[9, 4] = 800
-    assert log_correlation.variances(past, np.array(windows), phi, levels, pushes, found) == 4
+    assert run()[0] == 4
 
 
 @pytest.mark.parametrize(
@@ -61,23 +64,27 @@ def test_the_variances_follow_their_recursion(seed, n, draws):
 )
 def test_the_bootstraps_kernel_makes_the_plain_paths(model, dated, returns, monkeypatch):
     fit, answers = model.fit(dated, returns=returns), []
-    fast = filters.resampled
-    monkeypatch.setattr(filters, "resampled", lambda *x: answers.append(fast(*x)) or answers[-1])
+    fast = rescaling.resampled
+    for module in (filters, rescaling):
+        monkeypatch.setattr(module, "resampled", lambda *x: answers.append(fast(*x)) or answers[-1])
     paths = fit.forecast(6, method="bootstrap", draws=13, random_seed=0).predictor.paths
     assert answers
     assert all(answers)
-    monkeypatch.setattr(filters, "resampled", lambda *_: None)
+    for module in (filters, rescaling):
+        monkeypatch.setattr(module, "resampled", lambda *_: None)
     plain = fit.forecast(6, method="bootstrap", draws=13, random_seed=0).predictor.paths
     np.testing.assert_allclose(paths.Y, plain.Y, rtol=1e-7, atol=1e-9)
     np.testing.assert_allclose(paths.returns, plain.returns, atol=1e-8)
 
 
 def test_an_indefinite_mean_is_left_to_the_plain_version():
-    shocks = filters.Shocks(np.eye(2)[None], None)
+    shocks = rescaling.Shocks(np.eye(2)[None], None)
     means, chosen = np.array([[[1.0, 2], [2, 1]]] * 2), np.zeros(2, int)
-    assert filters.resampled(means[:, None], means[:0], shocks, np.eye(2), chosen[:, None]) is None
+    assert (
+        rescaling.resampled(means[:, None], means[:0], shocks, np.eye(2), chosen[:, None]) is None
+    )
     np.testing.assert_allclose(
-        filters.rescale(means, shocks, np.eye(2), chosen)[0][0], [[2, 1], [1, 2]]
+        rescaling.rescale(means, shocks, np.eye(2), chosen)[0][0], [[2, 1], [1, 2]]
     )
 
 

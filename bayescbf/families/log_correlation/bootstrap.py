@@ -1,7 +1,7 @@
 """The log-correlation model's bootstrap, which resamples its own shocks."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from bayescbf.families.contract.residual_pool import LARGEST_SHOCK, ResidualPool
 from bayescbf.families.log_correlation.components import State, Track
 from bayescbf.families.log_correlation.coordinates import correlations, merge
 from bayescbf.families.log_correlation.parameters import Parameters
-from bayescbf.families.log_correlation.paths import ROUGH, CoordinatePaths
+from bayescbf.families.log_correlation.paths import ROUGH, CoordinatePaths, walk_variances
 from bayescbf.support.spectral import power
 
 
@@ -41,16 +41,18 @@ class Residuals:
         return self.track.u - self.track.expected_u(self.draw)[:-1]
 
     @cached_property
+    def roots(self) -> np.ndarray:
+        """The root of the correlations that no shock would leave, on each day and the next."""
+        n, constants, centre = self.days.n, self.track.constants, self.track.expected(self.draw)
+        gamma = constants.gamma_mean + merge(centre[:, n:], self.track.expected_u(self.draw), n)
+        return power(correlations(gamma, n, ROUGH)[0], 0.5)
+
+    @cached_property
     def returns(self) -> np.ndarray:
-        """The returns over the root of the day's centre: the matrix that no shock would leave."""
-        n, constants, centre = (
-            self.days.n,
-            self.track.constants,
-            self.track.expected(self.draw)[:-1],
-        )
-        gamma = constants.gamma_mean + merge(centre[:, n:], self.track.u - self.u, n)
-        scaled = self.days.require_returns() / np.exp((constants.x_mean + centre[:, :n]) / 2)
-        return np.matvec(power(correlations(gamma, n, ROUGH)[0], -0.5), scaled)
+        """The returns over the deviations that no shock would leave, and then over those roots."""
+        logs = self.track.constants.x_mean + self.track.expected(self.draw)[:-1, : self.days.n]
+        scaled = self.days.require_returns() / np.exp(logs / 2)
+        return np.linalg.solve(self.roots[:-1], scaled[..., None])[..., 0]
 
 
 def replay(
@@ -65,5 +67,10 @@ def replay(
     def u(part: slice) -> np.ndarray:
         return own.u[chosen[part]] - past.average(own.u)
 
+    @cache
+    def returns() -> np.ndarray:
+        centre = walk_variances(constants, state, draws, np.zeros((1, 1, n)), z[:1, :1])[0]
+        return np.asarray(own.returns[chosen[:, 0]] @ (own.roots[past.end] * np.sqrt(centre)))
+
     e, z = own.e[chosen] + shift, own.track.z[chosen]
-    return CoordinatePaths(constants, state, draws, e, z, u, lambda: own.returns[chosen])
+    return CoordinatePaths(constants, state, draws, e, z, u, returns)

@@ -33,6 +33,7 @@ from bayescbf.families.log_correlation.parameters import Parameters
 from bayescbf.families.log_correlation.paths import (
     ROUGH,
     CoordinatePaths,
+    paths_last,
     walk_gamma,
     walk_linear,
     walk_variances,
@@ -145,13 +146,12 @@ class LogCorrelationFilter(Filter):
 
         if horizons[-1] > 1:
             e, z = self._fixed_noise(int(horizons[-1]))[:2]
-            each = self._by_path(len(e))
-            factors = np.exp(gain(each) - e.swapaxes(0, 1)[horizons - 1]) / len(e)
+            each, e = self._by_path(len(e)), paths_last(e).transpose(2, 0, 1)  # Reordered once.
+            factors = np.exp(gain(each).T - e.transpose(1, 2, 0)[horizons - 1]) / len(e)
             for day in range(len(means)):
                 paths = walk_variances(self.constants, own.state(day), each, e, z)
                 means[day] = [
-                    np.einsum("pi,pi->i", paths[:, h - 1], x)
-                    for h, x in zip(horizons, factors, strict=True)
+                    np.vecdot(paths[:, h - 1].T, x) for h, x in zip(horizons, factors, strict=True)
                 ]
         if horizons[0] == 1:
             first = sum(np.exp(own.expected(x)[:, :n] + gain(x)) for x in draws)

@@ -11,11 +11,11 @@ from bayescbf.families.contract.paths import Paths
 from bayescbf.families.log_correlation.components import Constants, State, spread_beta, weigh
 from bayescbf.families.log_correlation.coordinates import correlations, merge, rescaled
 from bayescbf.families.log_correlation.parameters import Parameters
+from bayescbf.kernels.lanes import LANES
 from bayescbf.kernels.simulation import log_correlation as kernel
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
-from bayescbf.support.spectral import power
 
 ROUGH = 1e-4  # A tolerance for correlations that are averaged, or that only scale returns.
 _TOLERANCE = 1e-9
@@ -39,19 +39,26 @@ def walk_linear(
     return path.swapaxes(0, 1)
 
 
+def paths_last(values: np.ndarray) -> np.ndarray:
+    """Move the paths to the last axis, and repeat some to fill the kernel's last vector."""
+    if spare := -len(values) % LANES:
+        values = np.concatenate([values, values[-1:].repeat(spare, axis=0)])
+    return np.require(values.transpose(1, 2, 0), requirements=["C", "W"])
+
+
 def walk_variances(
     constants: Constants, state: State, draws: Parameters, e: np.ndarray, z: np.ndarray
 ) -> np.ndarray:
     """Run the variances on, given shocks and scaled returns by path. The last regressors hold."""
     layout, phi, steps = constants.layout, draws.components(0), e.shape[1]
-    pushes, variances = e, np.empty(e.shape)
     levels = constants.x_mean - weigh(constants.driver_mean[: len(layout.windows)], phi)
     if layout.leverage:
         z = np.hstack([np.broadcast_to(state.z, (len(z), *state.z.shape)), z[:, :-1]])
     if layout.extras:
         exog = state.exog[np.minimum(np.arange(steps), len(state.exog) - 1)]
-        pushes = pushes + weigh(constants.extras(z, exog), spread_beta(layout, draws)[:, None])
+        e = e + weigh(constants.extras(z, exog), spread_beta(layout, draws)[:, None])
 
+    variances = np.empty_like(pushes := paths_last(e))
     arrays = state.variances, np.array(layout.windows), phi, levels, pushes, variances
     ready: Any = (np.require(own, requirements=["C", "W"]) for own in arrays)
     if (failed := kernel.variances(*ready)) >= 0:
@@ -59,7 +66,7 @@ def walk_variances(
             f"The simulated variances overflow at step {failed + 1}: the dynamics are "
             "explosive. Simulate fewer days, or use coefficients that sum to less than one."
         )
-    return variances
+    return variances.transpose(2, 0, 1)[: len(e)]
 
 
 def walk_gamma(
@@ -82,7 +89,7 @@ class CoordinatePaths(Paths):
     u
         Gives the shocks of u for a run of the paths, always the same.
     returns
-        In a bootstrap, gives the standardised returns.
+        In a bootstrap, gives the next day's returns.
     """
 
     constants: Constants
@@ -120,18 +127,9 @@ class CoordinatePaths(Paths):
         Y[..., range(n), range(n)] = self.variances
         return Y
 
-    @cached_property
-    def _returns(self) -> np.ndarray:
-        """Give the next day's. Before any shock, all the paths have the same centre."""
-        n, first = self.constants.layout.n, slice(0, 1)
-        centre = self.gamma(first, u := self.u(first)) - merge(self.e[first, :, n:], u, n)
-        root = power(correlations(centre, n, ROUGH)[0], 0.5)[0, 0]
-        z = self.returns() if self.returns else np.empty(0)
-        return np.asarray(np.sqrt(self.variances * np.exp(-self.e[..., :n])) * (z @ root))
-
     @override
     def gains(self, weights: np.ndarray) -> np.ndarray:
-        return np.inner(self._returns, weights)
+        return np.inner(self.returns()[:, None], weights)  # type: ignore[misc]
 
     @override
     def matrices(self) -> np.ndarray:

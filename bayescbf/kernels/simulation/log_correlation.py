@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayescbf.kernels.jit import kernel
-from bayescbf.kernels.lanes import LANES, all_positive, load, splat, store
+from bayescbf.kernels.lanes import LANES, all_positive, broadcast, load, prefetch, splat, store
 from bayescbf.kernels.packing import blank
 from bayescbf.kernels.simulation.squares import exp, exponential, ln, squares
 
@@ -21,65 +21,61 @@ def variances(
     pushes: np.ndarray,
     out: np.ndarray,
 ) -> int:
-    """Fill the variances by (path, step, asset). Give the first step that overflows, or -1.
+    """Fill the variances by (step, asset, path). Give the first step that overflows, or -1.
 
     A log variance is its push, plus `phi` times the logarithms of its windows' means. That is by
     (path or all, common or own, window), and the `levels` by (path or all, asset) are added too.
+    The paths of `pushes` and `out` fill whole vectors.
     """
-    (count, steps, n), k, failed = out.shape, len(windows), -1
+    (steps, n, count), k, failed = out.shape, len(windows), -1
+    assert count % LANES == 0
     size = n * LANES
-    sums, path, logs = blank(k * size), blank(steps * size), blank(size)
+    sums, path, logs, last = blank(k * size), blank(steps * size), blank(size), blank(size)
     weights, level, start = blank(2 * k * LANES), blank(size), np.zeros((k, n))
     for j in range(k):
         for t in range(len(past) - windows[j], len(past)):
             for i in range(n):
                 start[j, i] += past[t, i]
     for first in range(0, count, LANES):
-        for lane in range(LANES):
-            own = min(first + lane, count - 1)
-            for j in range(2 * k if len(phi) > 1 or not first else 0):
-                weights[j * LANES + lane] = phi[own % len(phi), j // k, j % k]
-            for i in range(n if len(phi) > 1 or not first else 0):
-                level[i * LANES + lane] = levels[own % len(phi), i]
-            for t in range(steps):
-                for i in range(n):
-                    path[t * size + i * LANES + lane] = pushes[own, t, i]
+        for lane in range(LANES if len(phi) > 1 or not first else 0):
+            own = min(first + lane, len(phi) - 1)
+            for j in range(2 * k):
+                weights[j * LANES + lane] = phi[own, j // k, j % k]
+            for i in range(n):
+                level[i * LANES + lane] = levels[own, i]
         for j in range(k):
             for i in range(n):
-                store(sums, j * size + i * LANES, splat(start[j, i]))
+                store(sums, j * size + i * LANES, broadcast(start, j * n + i))
         for t in range(steps):
-            common = splat(0.0)
-            for at in range(0, size, LANES):
-                store(logs, at, load(level, at) + load(path, t * size + at))
+            common, finite, row = splat(0.0), True, t * n * count + first
+            for i in range(n):
+                store(logs, i * LANES, load(level, i * LANES) + load(pushes, row + i * count))
+                prefetch(pushes, row + i * count + LANES)
             for j in range(k):
-                shared, slope, total = (
-                    load(weights, j * LANES),
-                    load(weights, (k + j) * LANES),
-                    splat(0.0),
-                )
+                slope, total, share = load(weights, (k + j) * LANES), splat(0.0), 1 / windows[j]
+                known = t > 0 and windows[j] == 1
                 for at in range(0, size, LANES):
-                    driver = ln(load(sums, j * size + at) * (1.0 / windows[j]))
+                    driver = load(last, at) if known else ln(load(sums, j * size + at) * share)
                     total += driver
                     store(logs, at, load(logs, at) + slope * driver)
-                common += (shared - slope) * total * (1.0 / n)
-            for at in range(0, size, LANES):
-                store(path, t * size + at, exp(load(logs, at) + common))
+                common += (load(weights, j * LANES) - slope) * total * (1.0 / n)
             for i in range(n):
-                value = load(path, t * size + i * LANES)
-                if not all_positive(value) and (failed < 0 or t < failed):
-                    failed = t
-                for j in range(k):
-                    at, lag = j * size + i * LANES, t - windows[j]
-                    old = (
-                        load(path, lag * size + i * LANES)
-                        if lag >= 0
-                        else splat(past[len(past) + lag, i])
-                    )
-                    store(sums, at, load(sums, at) - old + value)
-        for lane in range(min(LANES, count - first)):
-            for t in range(steps):
+                store(last, i * LANES, load(logs, i * LANES) + common)
+                value = exp(load(last, i * LANES))
+                store(path, t * size + i * LANES, value)
+                store(out, row + i * count, value)
+                finite &= all_positive(value)
+            if not finite and (failed < 0 or t < failed):
+                failed = t
+            for j in range(k):
+                lag = t - windows[j]
                 for i in range(n):
-                    out[first + lane, t, i] = path[t * size + i * LANES + lane]
+                    at, value = j * size + i * LANES, load(path, t * size + i * LANES)
+                    if lag >= 0:
+                        old = load(path, lag * size + i * LANES)
+                    else:
+                        old = broadcast(past, (len(past) + lag) * n + i)
+                    store(sums, at, load(sums, at) - old + value)
     return failed
 
 
