@@ -1,6 +1,8 @@
 """Running independent blocks of work here, in local processes, or on a Dask cluster."""
 
+import gc
 import os
+import pickle
 import threading
 import time
 import warnings
@@ -10,6 +12,7 @@ from contextlib import closing
 from contextvars import ContextVar
 from typing import Any
 
+import cloudpickle
 import loky
 from loky.process_executor import TerminatedWorkerError
 
@@ -39,15 +42,16 @@ def _work(task: Task, shared: Any, job: Any) -> Block:
             _in_a_job.reset(token)
 
 
-def _start_worker(shared: Any, parent: int) -> None:
+def _start_worker(pickled: bytes, parent: int) -> None:
     def follow_parent() -> None:  # A killed run must not leave its workers behind.
         while os.getppid() == parent:
             time.sleep(1)
         os._exit(1)
 
-    _shared_in_worker[:] = [shared]
     if os.getppid() == parent:
         threading.Thread(target=follow_parent, daemon=True).start()
+    gc.set_threshold(10_000, 50)  # Or a quarter of the time to import PyMC goes on collecting.
+    _shared_in_worker[:] = [pickle.loads(pickled)]
 
 
 def _work_in_worker(task: Task, job: Any) -> Block:
@@ -56,8 +60,10 @@ def _work_in_worker(task: Task, job: Any) -> Block:
 
 def _in_one_pool(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int) -> Finished:
     # Unlike the standard library's pool, loky's needs no `if __name__ == "__main__"` in a script.
+    # It starts a worker once the last has read its arguments, and bytes need no import to read.
+    given = cloudpickle.dumps(shared), os.getpid()
     pool = loky.ProcessPoolExecutor(
-        workers, initializer=_start_worker, initargs=(shared, os.getpid()), env=_ONE_THREAD
+        workers, initializer=_start_worker, initargs=given, env=_ONE_THREAD
     )
     try:
         futures = {pool.submit(_work_in_worker, task, job): key for key, job in jobs.items()}
