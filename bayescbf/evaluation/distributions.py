@@ -15,7 +15,8 @@ from bayescbf.forecast.book import Book
 from bayescbf.forecast.past_returns import PastReturns
 
 _RISK_PATHS = 2000
-_PATHS = 99  # A day's rank among so many is in the central 90% exactly nine times in ten.
+# A day's rank among so many is in the central 90% exactly nine times in ten.
+_SCORED_PATHS, _RANKED_PATHS = 99, 39
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,11 @@ def draw_paths(
     settings: RiskSettings, own: Filter, state: State, past: ResidualPool, steps: int, rng: Rng
 ) -> Paths | None:
     """Draw a few paths by the chosen method, if the filter has it."""
+    count = _SCORED_PATHS if settings.scores else _RANKED_PATHS
     if settings.method == "bootstrap" and own.resamples:
-        return own.replay(state, past, past.choose(_PATHS, steps, rng))
+        return own.replay(state, past, past.choose(count, steps, rng))
     if settings.method == "simulation" and own.has_draws:
-        return own.simulate(state, steps, _PATHS, rng)
+        return own.simulate(state, steps, count, rng)
     return None
 
 

@@ -1,6 +1,7 @@
 """The filters of the simple forecasters."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple, Self, override
 
 import numpy as np
@@ -47,14 +48,19 @@ class Regression(NamedTuple):
     def run(self, recent: np.ndarray, steps: int) -> np.ndarray:
         """Iterate the regressions from recent days, by (state, day, series)."""
         path = np.concatenate([recent, np.empty((len(recent), steps, recent.shape[2]))], axis=1)
-        for t in range(recent.shape[1], path.shape[1]):
-            pairs = zip(self.windows, self.slopes.T, strict=True)
-            path[:, t] = self.intercepts + sum(b * path[:, t - w : t].mean(1) for w, b in pairs)
+        widths, lags = np.array(self.windows), np.arange(recent.shape[1], 0, -1)[:, None]
+        by_lag = (lags <= widths) / widths @ self.slopes.T
+        for t in range(steps):
+            before = path[:, t : t + len(lags)]
+            path[:, t + len(lags)] = self.intercepts + np.einsum("pds,ds->ps", before, by_lag)
         return path[:, -steps:]
 
 
+_triangle = lru_cache(maxsize=4)(np.tril_indices)
+
+
 def _from_triangle(entries: np.ndarray, n: int, offset: int) -> np.ndarray:
-    matrices, (rows, columns) = np.ones((*entries.shape[:-1], n, n)), np.tril_indices(n, offset)
+    matrices, (rows, columns) = np.ones((*entries.shape[:-1], n, n)), _triangle(n, offset)
     matrices[..., rows, columns] = matrices[..., columns, rows] = entries
     return matrices
 
@@ -72,7 +78,7 @@ class EntryHAR(Recursion):
 
     def numbers(self, Y: np.ndarray) -> np.ndarray:
         """Give the series that are regressed."""
-        return Y[:, *np.tril_indices(Y.shape[1])]
+        return Y[:, *_triangle(Y.shape[1])]
 
     def regress(self, series: np.ndarray, windows: tuple[int, ...]) -> Regression:
         """Estimate."""
@@ -130,7 +136,7 @@ class SplitHAR(EntryHAR):
 
     @override
     def numbers(self, Y: np.ndarray) -> np.ndarray:
-        variances, (i, j) = Y.diagonal(axis1=1, axis2=2), np.tril_indices(Y.shape[1], -1)
+        variances, (i, j) = Y.diagonal(axis1=1, axis2=2), _triangle(Y.shape[1], -1)
         correlations = Y[:, i, j] / np.sqrt(variances[:, i] * variances[:, j])
         return np.hstack([np.log(variances), correlations])
 
@@ -147,9 +153,9 @@ class SplitHAR(EntryHAR):
 
     @override
     def expect(self, states: State, steps: int) -> np.ndarray:
-        logs, correlations = np.split(self.regression.run(states[0], steps), [self.n], axis=-1)
-        spread = np.exp((logs + self.regression.variances[: self.n] / 2) / 2)
-        R = _from_triangle(correlations, self.n, -1)
+        path = self.regression.run(states[0], steps)
+        spread = np.exp((path[..., : self.n] + self.regression.variances[: self.n] / 2) / 2)
+        R = _from_triangle(path[..., self.n :], self.n, -1)
         return np.asarray(R * (spread[..., :, None] * spread[..., None, :]))
 
 
@@ -159,11 +165,13 @@ class Smoother(Recursion):
 
     decay: float
     start: State
+    entrywise: bool = False
 
     @classmethod
     def of(cls, days: Days, decay: float) -> Self:
         """Start from the sample mean, which has no weight once a day has been seen."""
-        return cls(decay, (days.Y.mean(axis=0)[None], np.zeros((1, 1, 1))))
+        settled = decay ** len(days) < 1e-9  # From then on, every new day has the same weight.
+        return cls(decay, (days.Y.mean(axis=0)[None], np.zeros((1, 1, 1))), settled)
 
     @override
     def step(self, states: State, Y: np.ndarray) -> State:

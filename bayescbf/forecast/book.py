@@ -47,7 +47,7 @@ class Book:
         assert self.walk is not None
         drift = self.first.weights @ self._next if step else 0.0
         own = (self._next - drift) * self._growth[step]
-        return np.asarray(own[self.walk.rows[step]] * self.walk.levels[step])
+        return np.asarray(own.take(self.walk.rows[step]) * self.walk.levels[step])
 
     def draws(self, steps: list[int], summed: bool) -> list[tuple[np.ndarray, np.ndarray | None]]:
         """Give the returns of each of these steps, or of the days up to it, and their weights."""

@@ -5,7 +5,6 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from bayescbf.families.contract.filters import Filter, NextDay
 from bayescbf.families.contract.residual_pool import ResidualPool
@@ -40,7 +39,7 @@ def _row_means(values: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=2)
 def _shuffles(steps: int, count: int, seed: int) -> np.ndarray:
-    ordered = np.tile(np.arange(count, dtype=np.int32), (steps, 1))
+    ordered = np.tile(np.arange(count), (steps, 1))
     return np.random.default_rng(seed).permuted(ordered, axis=1)
 
 
@@ -86,7 +85,8 @@ class PastReturns:
         autocorrelations that are shrunk towards zero.
         """
         products = self._daily.products[self._recent]
-        sums, lags, days = products.sum(axis=0), np.arange(1, _LAGS + 1), np.c_[1 : steps + 1]
+        sums, lags = products.sum(axis=0), np.arange(1, _LAGS + 1)
+        days = np.arange(1, steps + 1)[:, None]
         ratios = 1 + 2 * (1 - lags / days).clip(0) @ sums[1:] / max(sums[0], 1e-300)
         trust = len(products) / (len(products) + _DAYS_PER_LAG * days[:, 0].clip(0, _LAGS))
         return np.asarray(1 + trust * (ratios.clip(0.25, 4) - 1))
@@ -107,11 +107,12 @@ class PastReturns:
         """
         bounds = first.weights.cumsum()
         table = np.searchsorted(bounds, (np.arange(count) + 0.5) / count * bounds[-1])
-        rows, days = table[_shuffles(steps, count, seed)], first.chosen[:, 0]
+        rows, days = table.take(_shuffles(steps, count, seed)), first.chosen[:, 0]
         revisions = np.where(days < self.pool.end - 1, self._daily.revisions[days], 0.0)
         responses = np.r_[0, self._responses(steps)[:-1]]
         means = np.log(np.exp(np.outer(responses, revisions)) @ first.weights).cumsum()
-        logs = scipy.linalg.toeplitz(responses / 2, np.zeros(steps)) @ revisions[rows]
+        lags = np.subtract.outer(*[np.arange(steps)] * 2).clip(0)
+        logs = responses[lags] / 2 @ revisions.take(rows)
         logs -= means[:, None] / 2
         return Walk(rows, np.exp(logs, out=logs))
 

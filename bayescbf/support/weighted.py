@@ -9,6 +9,8 @@ def quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray | None
     Weighted draws are few, so they take the positions that equal weights would give as i/(N + 1).
     A new draw then falls below the quantile at the stated rate.
     """
+    if weights is None and values.ndim == 1:  # NumPy's own takes ten times as long as the sort.
+        return np.interp(levels * (len(values) - 1), np.arange(len(values)), np.sort(values))
     values = np.ascontiguousarray(np.moveaxis(values, 0, -1))
     if weights is None:
         return np.asarray(np.quantile(values, levels, axis=-1))
@@ -38,8 +40,9 @@ def ranks(values: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.nda
 def tail_risk(gains: np.ndarray, levels: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Find the value at risk and the expected shortfall, each by level, with losses positive."""
     bounds = quantiles(gains, levels, weights)
-    beyond = np.average(np.maximum(bounds[:, None] - gains, 0), axis=1, weights=weights)
-    return np.array([-bounds, (beyond.T / levels).T - bounds])
+    beyond = np.maximum(bounds[:, None] - gains, 0).swapaxes(1, -1)
+    mean = beyond.mean(axis=-1) if weights is None else beyond @ weights / weights.sum()
+    return np.array([-bounds, (mean.T / levels).T - bounds])
 
 
 def tail_masses(gains: np.ndarray, level: float, weights: np.ndarray | None) -> np.ndarray:

@@ -62,7 +62,8 @@ class ResidualPool:
 
     def choose(self, count: int, steps: int, rng: np.random.Generator) -> np.ndarray:
         """Draw a day for each (path, step)."""
-        return rng.choice(self.positions, (count, steps), p=self.weights)
+        bounds = self.weights.cumsum()
+        return self.positions[bounds.searchsorted(rng.random((count, steps)) * bounds[-1])]
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """Give the mean of what is drawn from an array by day."""
