@@ -105,6 +105,11 @@ class Days:
             whole.keep(_PARTS, lambda: tuple(parts))
         return whole
 
+    @property
+    def parts(self) -> tuple["Days", ...]:
+        """The runs of days from which `lasting` made these, if it did."""
+        return self.keep(_PARTS, tuple[Days, ...])
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -232,9 +237,7 @@ class Days:
     def derived(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Apply a function of single matrices, once to each day however many windows hold it."""
         whole = self if self._whole is None else self._whole
-        if (
-            parts := whole.keep(_PARTS, tuple[Days, ...])
-        ) and self is whole:  # Each has found its own.
+        if parts := self.parts:  # Each has found its own.
             return self.keep(
                 (function, _PARTS), lambda: np.concatenate([x.derived(function) for x in parts])
             )

@@ -106,10 +106,10 @@ class _Stretch:
     def _walk(self, history: History) -> Iterator[Block]:
         """Score assets that come and go, one origin at a time."""
         plan, origins, own = self.plan, self.origins, history.filter
-        seen, scorer = self._days(self.first, origins.stop), universe.Scorer(plan, own)
+        between, scorer = self._days(origins.start + 1, origins.stop), universe.Scorer(plan, own)
+        seen = Days.lasting([self._days(self.first, origins.start + 1), between])
         past = ResidualPool(history.before, seen, 0, plan.risk.half_life or own.half_life)
-        states = own.walk(history.state, self._days(origins.start + 1, origins.stop))
-        for t, state in zip(origins, states, strict=True):
+        for t, state in zip(origins, own.walk(history.state, between), strict=True):
             yield scorer.score(state, replace(past, end=t + 1 - self.first), t)
 
     def run(self, model: Any) -> tuple[list[Block], str]:

@@ -85,7 +85,7 @@ class Scorer:
 
     def __init__(self, plan: Any, own: Filter) -> None:
         self.plan, self.filter, self.days = plan, own, plan.days
-        self.eligible = eligible(plan.days, plan.min_age)
+        self.eligible, self._assets = eligible(plan.days, plan.min_age), plan.days[:0]
         self._free = np.zeros((len(plan.horizons), plan.days.n), bool)
 
     def _means(self, outlook: Outlook, t: int, scores: Block) -> None:
@@ -167,7 +167,7 @@ class Scorer:
     def score(self, state: State, past: ResidualPool, t: int) -> Block:
         """Score one origin, and give arrays with a leading axis for it."""
         scores = {name: np.full(shape, np.nan) for name, shape in self.plan.shapes().items()}
-        outlook = self.filter.outlook(state, self.days[:0], self.plan.horizons[-1])
+        outlook = self.filter.outlook(state, self._assets, self.plan.horizons[-1])
         self._means(outlook, t, scores)
         if self.filter.is_ragged:  # A user's forecaster is scored on its means alone.
             self._next_day(state, outlook, past, t, scores)

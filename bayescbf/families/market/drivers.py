@@ -1,6 +1,7 @@
 """What MarketHAR takes from the days. None of it depends on a parameter."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -76,11 +77,11 @@ class Settings:
         at = np.searchsorted(self.weekdays, weekdays, "right") % len(self.weekdays)
         return np.where(weekdays < 0, -1, np.array(self.weekdays)[at])
 
-    def indicators(self, weekdays: np.ndarray) -> np.ndarray:
-        """Give seven indicators, centred on the days that are traded."""
-        traded = np.isin(np.arange(7), self.weekdays)
-        centred = (weekdays[..., None] == np.arange(7)) - traded / max(1, len(self.weekdays))
-        return np.asarray(centred * (weekdays[..., None] >= 0))
+    @cached_property
+    def indicators(self) -> np.ndarray:
+        """Seven for each weekday, centred on the days that are traded; and zeros for -1."""
+        traded = np.isin(np.arange(7), self.weekdays) / max(1, len(self.weekdays))
+        return np.vstack([np.eye(7) - traded, np.zeros(7)])
 
 
 def weekdays_of(time: pd.Index) -> np.ndarray:
@@ -159,7 +160,18 @@ def track(settings: Settings, memory: Memory, days: Days) -> Track:
     """Run over the days. What follows from the very start is kept with them."""
     if memory.ages[0]:
         return _track(settings, memory, days)
-    return days.keep((settings, memory.weekday), lambda: _track(settings, memory, days))
+    return days.keep((settings, memory.weekday), lambda: _extended(settings, memory, days))
+
+
+def _extended(settings: Settings, memory: Memory, days: Days) -> Track:
+    """Go on from the track of the days' first part, such as a sample that was fitted."""
+    if not days.parts or days.parts[0].values.shape[1:] != days.values.shape[1:]:
+        return _track(settings, memory, days)
+    head = track(settings, memory, days.parts[0])
+    tail = _track(settings, head.memory, days[len(days.parts[0]) :])
+    drivers = map(np.concatenate, zip(head.drivers.at(slice(-1)), tail.drivers, strict=True))
+    by_day = map(np.concatenate, zip(head[1:-1], tail[1:-1], strict=True))
+    return Track._make((Drivers._make(drivers), *by_day, tail.memory))
 
 
 def _track(settings: Settings, memory: Memory, days: Days) -> Track:

@@ -37,6 +37,7 @@ class MarketState:
     profiles: tuple[np.ndarray, ...]
     day: int = 0
     drivers: Any = None
+    parts: Any = None  # Those of the next day, from `Means.parts`.
     memory: Any = Memory()  # noqa: RUF009
     presence: Presence = Presence()  # noqa: RUF009
     correlations: Correlations = Correlations()  # noqa: RUF009
@@ -59,14 +60,10 @@ class MarketOutlook(Outlook):
         super().__init__(held := state.presence.held, state.presence.ages[held] < MATURE)
         self.state, self.means = state, state.means
 
-    @cached_property
-    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.means.parts(self.state.drivers, 1)
-
     @override
     def make(self, step: int) -> Covariance:
         own, at = self.state, self.held
-        spreads, loadings = self._parts if step == 1 else self.means.parts(own.drivers, step)
+        spreads, loadings = own.parts if step == 1 else self.means.parts(own.drivers, step)
         spreads = spreads * own.level.factor(step) ** 0.5
         base = own.correlations.covariance(at, own.alpha, spreads[at], loadings[at])
         return Covariance(base, own.luck.excess(step))
@@ -81,7 +78,7 @@ class MarketOutlook(Outlook):
         """Add the long-short book, for what the market does not explain, and the least variance."""
         (spread, alone), own = super().shares(weights), self.covariance(1)
         variance = np.maximum(own.variance(weights), 1e-300)
-        market = np.minimum(1, (weights @ self._parts[1][self.held]) ** 2 / variance)
+        market = np.minimum(1, (weights @ self.state.parts[1][self.held]) ** 2 / variance)
         least = 0 if own.root is None else own.least + own.delta
         least = (least * weights.sum(axis=-1) ** 2 / variance) ** 2
         rest = np.array([spread * market, alone, spread * (1 - market)])
@@ -118,9 +115,12 @@ class MarketFilter(Universe):
                 profiles.append(self._profile(state, seen, days, t))
         return MarketState(self.equations, _best(tuple(profiles)), tuple(profiles))
 
-    def _passed(self, state: MarketState, seen: Track, days: Days, a: int, b: int) -> MarketState:
+    def _passed(
+        self, state: MarketState, seen: Track, days: Days, a: int, b: int, parts: Any = None
+    ) -> MarketState:
         """Take in the days from `a` to `b`, without a look at their forecasts."""
         changes: dict[str, Any] = {"drivers": seen.drivers.at(b), "day": state.day + b - a}
+        changes["parts"] = parts or self.equations.parts(changes["drivers"], 1)
         changes["memory"] = seen.memory if b == len(days) else None
         if b > a:
             changes["presence"] = state.presence.after(days.present[a:b])
@@ -131,7 +131,7 @@ class MarketFilter(Universe):
 
     def _profile(self, state: MarketState, seen: Track, days: Days, t: int) -> np.ndarray:
         at = np.flatnonzero(seen.counted[t] & days.observed[t])
-        spreads, loadings = self.equations.parts(seen.drivers.at(t), 1)
+        spreads, loadings = state.parts
         return state.correlations.profile(at, spreads[at], loadings[at], days.intervals[t][:, at])
 
     def _learned(self, state: MarketState, seen: Track, days: Days, t: int) -> MarketState:
@@ -169,9 +169,10 @@ class MarketFilter(Universe):
     def _walk(self, state: MarketState, days: Days, skipped: int) -> Iterator[MarketState]:
         seen, first = track(self.settings, state.memory, days), max(BURN_IN, self.count - _RECORD)
         yield (state := self._passed(state, seen, days, 0, skipped) if skipped else state)
-        for t in range(skipped, len(days)):
+        each = zip(*self.equations.parts(seen.drivers.at(slice(skipped + 1, None)), 1), strict=True)
+        for t, parts in enumerate(each, skipped):
             state = self._learned(state, seen, days, t) if state.day >= first else state
-            yield (state := self._passed(state, seen, days, t, t + 1))
+            yield (state := self._passed(state, seen, days, t, t + 1, parts))
 
     @override
     def walk(self, state: MarketState, days: Days) -> Iterator[MarketState]:

@@ -38,7 +38,7 @@ class Design(NamedTuple):
 def _regressors(part: str, settings: Settings, drivers: Drivers) -> tuple[np.ndarray, ...]:
     """Give the own and the shared drivers, and the reference. The market is one asset."""
     common, days = drivers.market if part == "market" else drivers.common, drivers.weekday
-    shared = np.concatenate([np.ones((*days.shape, 1)), common, settings.indicators(days)], -1)
+    shared = np.concatenate([np.ones((*days.shape, 1)), common, settings.indicators[days]], -1)
     if part == "market":
         return (
             np.zeros((*days.shape, 0, 1), np.float32),

@@ -34,9 +34,10 @@ class Shocks(NamedTuple):
 
 def at_ranks(ranked: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     """Give the quantiles of sorted values."""
-    share, below = np.modf((ranks * (len(ranked) + 1) - 1).clip(0, len(ranked) - 1))
-    low, high = (ranked.take(below.astype(int) + k, mode="clip") for k in (0, 1))
-    return np.asarray(low + share * (high - low))
+    positions = (ranks * (len(ranked) + 1) - 1).clip(0, len(ranked) - 1)
+    below = positions.astype(int)
+    low, high = ranked.take(below), ranked.take(below + 1, mode="clip")
+    return np.asarray(low + (positions - below) * (high - low))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,8 @@ _LONGEST_HOLIDAY = 10
 
 def widened(values: np.ndarray, n: int, axes: tuple[int, ...] = (0,)) -> np.ndarray:
     """Copy an array, with zeros for new assets."""
+    if values.shape[axes[0]] == n:
+        return values.copy()
     wider = np.zeros([n if i in axes else k for i, k in enumerate(values.shape)], values.dtype)
     wider[tuple(map(slice, values.shape))] = values
     return wider
@@ -33,5 +35,5 @@ class Presence(NamedTuple):
     def held(self) -> np.ndarray:
         """The assets present on the last day, and those that have come back from such a gap."""
         return np.flatnonzero(
-            (self.ages > 0) & (self.away <= self.longest.clip(0, _LONGEST_HOLIDAY))
+            (self.ages > 0) & (self.away <= np.minimum(self.longest, _LONGEST_HOLIDAY))
         )
