@@ -24,8 +24,8 @@ _FILLER = {"mon", "tue", "wed", "thu", "fri", "sat", "sun", "st", "nd", "rd", "t
 CLOCK = (
     r"(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)[.,: ]?(?P<fraction>\d*))?)?"
     r"(?:[ -]?(?P<half>[AaPp][Mm]))?"
-    r"(?P<zone> ?(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<east>\d\d):?(?P<past>\d\d)?)?)"
-    r"(?: ?\[?(?P<name>[A-Z]{2,4}|[A-Za-z]+/[\w/+-]+)\]?)?"
+    r"(?P<zone> ?(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<east>\d\d?):?(?P<past>\d\d)?)?)"
+    r"(?: ?[\[(]?(?P<name>[A-Z][A-Za-z][\w/+ -]*)[\])]?)?"
 )
 # The day ends where the time starts. A time without a colon follows only a day in digits.
 _STAMP = re.compile(
@@ -36,8 +36,14 @@ CLOCK_DAYS = {date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1), date(190
 # The range of each day count that is taken for dates (1954 to 2119), and its count at 1970-01-01.
 _SERIALS = {"Excel serial": (20_000, 80_000, 25_569), "MATLAB datenum": (693_962, 773_960, 719_529)}
 _PERIOD = re.compile(r"(\d{4})\W?[WwMmQq]?(\d\d?)")  # Such as 2006-01, a week or a month.
-_PARTS = {"year": "year yyyy yr jahr", "month": "month mm mon monat", "day": "day dd tag"}
-_PARTS |= {"hour": "hour hh hr", "minute": "minute min", "second": "second sec ss"}
+_PARTS = {
+    "year": "year yyyy yy yr y jahr année annee año ano anno 年",
+    "month": "month mm mon m monat mois mes mês mese 月",
+    "day": "day dd d tag jour día dia giorno 日",
+    "hour": "hour hh hr stunde",
+    "minute": "minute min",
+    "second": "second sec ss",
+}
 _ORDERS = {True: "dmy", False: "mdy"}
 
 
@@ -189,28 +195,33 @@ def _from_text(column: pd.Series, dayfirst: bool | None) -> tuple[pd.DatetimeInd
     return (stamps + clock.astype("m8[ns]") if clock.any() else stamps), east
 
 
+def _part(values: Any) -> pd.Series:
+    """Give whole numbers, or those of months' names; NaN for anything else."""
+    if (column := pd.Series(values)).dtype.kind in "iuf":
+        return column.where(column % 1 == 0)
+    return column.astype(str).str[:3].str.lower().map(dict(zip(_MONTHS, range(1, 13), strict=True)))
+
+
 def joined_parts(names: list[str], column: Callable[[int], Any]) -> tuple[list[int], Any] | None:
-    """Put together a date that is split over columns. Give their places, and what makes it."""
+    """Put together a date, or else a time of day, from columns. Give those, and what makes it."""
     found = {
         part: i
         for i, name in reversed(list(enumerate(names)))
         for part, words in _PARTS.items()
-        if name.strip().lower() in words.split()
-        and column(i).dtype.kind in "iuf"
-        and not (column(i) % 1).any()
+        if name.strip().lower() in words.split() and _part(column(i)).notna().mean() > 0.9
     }
-    if not {"year", "month", "day"} <= set(found):
+    if not (dated := {"year", "month", "day"} <= set(found)):
+        found = {part: found[part] for part in list(_PARTS)[3:] if part in found}
+    if not (dated or {"hour", "minute"} <= set(found)):
         return None
 
     def join(values: Any) -> pd.Series:
-        stamps = pd.to_datetime(
-            pd.DataFrame({k: values[i] for k, i in found.items()}), errors="coerce"
-        )
-        if stamps.hasnans:
-            raise InputError(
-                f"The year, month and day of row {stamps.isna().argmax() + 1} are no date."
-            )
-        return stamps
+        parts = pd.DataFrame({k: _part(values[i]) for k, i in found.items()})
+        parts = parts if dated else parts.assign(year=1970, month=1, day=1)
+        parts["year"] += (parts["year"] < 100) * np.where(parts["year"] >= 69, 1900, 2000)
+        if (stamps := pd.to_datetime(parts, errors="coerce")).hasnans:
+            raise InputError(f"The date of row {stamps.isna().argmax() + 1} is none. Correct it.")
+        return stamps if dated else stamps - pd.Timestamp(0)
 
     return sorted(found.values()), join
 

@@ -30,26 +30,24 @@ def _are_flags(column: pd.Series) -> bool:
 
 def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
     names = [str(name) for name in table.headers[-1]] if table.headers else []
-    if parts := joined_parts(names, table.values.T.__getitem__):
-        kept = np.setdiff1d(range(len(names)), parts[0])
-        days = [Label("date", parts[1](table.values.T)), *table.labels]
-        table = Table(table.values[:, kept], [[names[i] for i in kept]], days)
+    parts = joined_parts(names, table.values.T.__getitem__)
+    if parts and (days := parts[1](table.values.T)).dtype.kind == "M":
+        kept, labels = np.setdiff1d(range(len(names)), parts[0]), [Label("date", days)]
+        table = Table(table.values[:, kept], [[names[i] for i in kept]], labels + table.labels)
     first = table.values[:, :1].ravel()
     name = str(table.headers[-1][0]).strip() if table.headers and first.size else ""
     counts = len(first) > 2 and (np.diff(first) == 1).all()
     counts = counts and (name.lower() in ("", "t", "obs") or plain_role(name) in _OF_DAYS)
     if not table.labels and table.values.shape[1] > 1 and (counts or are_dates(first)):
         table = table.peeled()
-    labels = [x.values for x in table.labels if not _are_flags(x.values)]
-    dated = next(
-        (own for own in labels if are_dates(own.to_numpy())), labels[0] if labels else None
-    )
+    texts = [x.values for x in table.labels if not _are_flags(x.values)]
+    dated = next((own for own in texts if are_dates(own.to_numpy())), texts[0] if texts else None)
     index = read_days(dated, dayfirst, {}, notes := list(table.notes))
     for note in notes:
         warn(note, DataWarning)
     columns = table.headers[-1] if table.headers else None
     frame = pd.DataFrame(table.values, None if index is None else plain_index(index), columns)
-    others = [own for own in labels if own is not dated]
+    others = [own for own in texts if own is not dated]
     if len(others) == frame.shape[1] == 1 and frame.index.has_duplicates:  # A row for each asset.
         long = pd.Series(table.values[:, 0], [frame.index, others[0].to_numpy()])
         if not long.index.has_duplicates:

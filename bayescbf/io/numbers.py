@@ -9,22 +9,11 @@ import pyarrow.compute as pc
 
 from bayescbf.support.errors import InputError
 
-MISSING: tuple[str, ...] = (
-    "",
-    "na",
-    "n/a",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "#n/a",
-    "<na>",
-    "#num!",
-    ".",
-    "-",
-    "--",
+# What programs, spreadsheets in any language and vendors write for "not available".
+_MISSING = (
+    r"(?i)^(|[.\-–—]|--|-?nan|null|none|<na>|#num!|#n[av]|n[./]?[adv]\.?|k\.a\.|"
+    r"#\S/\S(\s.*)?|#saknas!|\$\$er.*)$"
 )
-MISSING += ("#n/a n/a", "#na", "#nv", "#n/d", "#n/b", "#n/v", "n.a.", "n.a", "n/d", "–", "—")
 _SPACES = " \u00a0\u202f"
 _LOOKS_NUMERIC = re.compile(
     rf"[+\-−]?[$€£¥]?(?:(?:\d{{1,3}}(?:[{_SPACES}'’.,]\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+)"
@@ -36,7 +25,7 @@ _PLAIN = r"(?i)^-?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 
 def is_missing(cell: str) -> bool:
     """Tell whether a cell is one of the usual marks for a missing value."""
-    return cell.strip().lower() in MISSING or cell.lstrip().startswith("#N/A")
+    return re.match(_MISSING, cell.strip()) is not None
 
 
 def is_number(cell: str) -> bool:
@@ -89,8 +78,7 @@ def parse_numbers(cells: pa.Array, decimal: str, place: Callable[[int], str]) ->
             return np.asarray(pc.cast(pc.replace_substring(cells, ",", "."), pa.float64()))
     except pa.ArrowInvalid:
         pass
-    missing = pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(cells)), pa.array(MISSING, cells.type))
-    missing = pc.or_(missing, pc.starts_with(cells, "#N/A"))  # Bloomberg adds a reason.
+    missing = pc.match_substring_regex(pc.utf8_trim_whitespace(cells), _MISSING)
     tidy = pc.if_else(missing, pa.scalar(None, cells.type), _tidied(cells, decimal))
     if (wrong := pc.index(pc.match_substring_regex(tidy, _PLAIN), False).as_py()) >= 0:
         raise InputError(

@@ -11,7 +11,7 @@ _WORDS = {
     "other": "prev previous change chg return returns ret pct vwap avg average spread factor "
     "limit interest openint sequence seq condition conditions exchange splits dividend dividends "
     "coefficient flag flags ratio cfacpr cfacshr facpr ajexdi series currency board segment status "
-    "均价 复权因子 涨跌幅 涨跌额 昨收",
+    "dlyfacprc 均价 复权因子 涨跌幅 涨跌额 昨收",
     "size": "size sizes volume vol tickvol qty quantity amount shares turnover count siz "
     "bidsiz asksiz ofrsiz bidsize asksize 成交量 成交额",
     "seconds": "seconds secs",
@@ -28,7 +28,7 @@ _WORDS = {
     "ask": "ask offer ofr brief",
     "adjusted": "adj adjusted adjustment adjclose closeadj",
     "close": "close closing last settle settlement schluss schlusskurs zuletzt clôture "
-    "cierre 收盘 收盘价",
+    "cierre clspric legalcloseprice 收盘 收盘价",
     "price": "price prices prc prccd px mid midpoint kurs preis prix precio",
     "filled": "filled",
     "year": "year",
@@ -58,6 +58,8 @@ class Meaning(NamedTuple):
 def meaning(header: Any) -> Meaning:
     """Read one header, less any numbering such as "4. close"."""
     text = re.sub(r"^\d+[a-z]?\. ", "", str(header).strip())
+    if text.lower() in _ROLE:
+        return Meaning(_ROLE[text.lower()], "")
     words = [x for x in _WORD.finditer(text) if x[0].lower() in _ROLE]
     # In LOW_close, the capitals are an asset's name.
     if len(words) > 1 and not text.isupper():

@@ -40,6 +40,15 @@ def _midnights(trades: Trades) -> Iterator[tuple[str, str]]:
         )
 
 
+def _shifted(clock: np.ndarray, calendar: Calendar) -> bool:
+    """Tell whether many sessions both open and close early, or both late, by about as much."""
+    days = pd.Series(clock).groupby((clock - min(calendar.opens, 0)) // DAY).agg(["min", "max"])
+    midnights = days.index.to_numpy()[:, None] * DAY
+    first, last = (days.to_numpy() - midnights - (calendar.opens, calendar.closes)).T / _HOUR
+    apart = (np.minimum(abs(first), abs(last)) >= 0.75) & (abs(first - last) <= 0.5)
+    return bool(apart.mean() > 0.2)
+
+
 def _hours(trades: Trades, calendar: Calendar, clock: np.ndarray) -> Iterator[tuple[str, str]]:
     moments = np.unique(
         (clock - min(calendar.opens, 0)) % DAY + min(calendar.opens, 0), return_counts=True
@@ -48,7 +57,11 @@ def _hours(trades: Trades, calendar: Calendar, clock: np.ndarray) -> Iterator[tu
         inside = (calendar.opens <= moments[0]) & (moments[0] <= calendar.closes)
         lost, kept = 1 - moments[1][inside].sum() / len(clock), moments[0][inside]
         unfilled = len(kept) and np.ptp(kept) < 0.7 * (calendar.closes - calendar.opens)
-        if (trades.in_utc and lost > 0.02) or (unfilled and lost > 0.2):
+        if (
+            (trades.in_utc and lost > 0.02)
+            or (unfilled and lost > 0.2)
+            or _shifted(clock, calendar)
+        ):
             fact = (
                 "The stamps are in UTC, and" if trades.in_utc else "The hours are not filled, yet"
             )

@@ -16,7 +16,7 @@ from bayescbf.realized.reader import PriceReader
 from bayescbf.realized.series import IN_MEMORY, nanoseconds
 from bayescbf.realized.sessions import Calendar
 from bayescbf.realized.spool import Spool
-from bayescbf.realized.trades import Trades
+from bayescbf.realized.trades import Trades, clash
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
 
@@ -61,10 +61,7 @@ def _one_row_each(tables: list[pd.DataFrame], assets: list[str]) -> pd.DataFrame
     spreads = table[twice].groupby(["code", "instant"])["close"].agg(np.ptp)
     if len(clashes := spreads[spreads > 1e-9]):
         code, instant = clashes.index[0]
-        raise InputError(
-            f"Two sources hold {assets[code]} on {pd.Timestamp(instant):%Y-%m-%d}, with other "
-            "prices. Leave one out, or name each source's asset: {'AAA': first, 'BBB': second}."
-        )
+        raise clash("Two sources", assets[code], pd.Timestamp(instant))
     how = {k: x for k, x in {"close": "last", "high": "max", "low": "min"}.items() if k in table}
     return table.sort_values("instant").groupby(["code", "day"], as_index=False).agg(how)
 

@@ -23,12 +23,15 @@ from bayescbf.io.prices.doubts import mixed_assets, refuse_other_shapes
 from bayescbf.io.prices.files import asset_names, sources
 from bayescbf.io.prices.roles import Roles, find_roles
 from bayescbf.io.prices.times import DAY, NO_DATE, Times, date_in, read_times
+from bayescbf.io.prices.zones import zone_in
 from bayescbf.io.sheet import Text
-from bayescbf.realized.splits import Jump, Split, by_factor, detected, read_splits
-from bayescbf.realized.trades import Trades, mid_quotes, read_symbols, refuse_changes
+from bayescbf.io.words import spelling_key
+from bayescbf.realized.splits import Jump, Split, by_factor, detected, factors_in, read_splits
+from bayescbf.realized.trades import Trades, doubt_changes, marks_quotes, mid_quotes, read_symbols
 from bayescbf.support.errors import EmptyError, InputError, require_choice
 from bayescbf.support.progress import Job
 
+_ZONE = re.compile(r"(?i)zone|^tz$")
 _CRSP = re.compile(r"(?i)(dly|mth)?prc")
 _MANY_FILES, _SMALL_FILE, _BYTES_AT_ONCE = 40, 2**16, 2**22
 
@@ -166,7 +169,11 @@ class PriceReader:
             item, counts = _joined(paths)
             table = columns_of(item, self.hints.get("decimal"))
             rows = _Rows(counts, assets, [list(path.parts[:-3:-1]) for path in paths])
-            if table.headers != first.headers or not any(first.headers) or max(roles.factors) >= 0:
+            if (
+                table.headers != first.headers
+                or not any(first.headers)
+                or "factor" in roles.each.values()
+            ):
                 return None
             trades = quiet._trades(f"{paths[0]} or a file after it", table, roles, rows)  # noqa: SLF001
         except (ValueError, OSError, pa.ArrowException):
@@ -195,11 +202,11 @@ class PriceReader:
                 if together
                 else (x for own in run for x in self._source(*own, named, len(listed) < 2))
             ):
-                seen.update(trades.assets)
+                seen.update(map(spelling_key, trades.assets))
                 yield trades
                 del trades  # Before the next source is read.
             job.done += len(run)
-        if unknown := [own.asset for own in self.splits if own.asset not in seen]:
+        if unknown := [own.asset for own in self.splits if spelling_key(own.asset) not in seen]:
             self.notes.append(
                 f"No prices are of {abridge(unknown)}, so those splits were not applied. Check "
                 "the names."
@@ -210,7 +217,9 @@ class PriceReader:
                 "none. To put them on one clock, give timezone= and source_timezone=."
             )
 
-    def _times(self, loaded: Loaded, roles: Roles, rows: _Rows, codes: np.ndarray) -> Times:
+    def _times(
+        self, table: Columns, loaded: Loaded, roles: Roles, rows: _Rows, codes: np.ndarray
+    ) -> Times:
         clock = None if roles.clock is None else loaded[roles.clock]
         if roles.days is not None:
             days = loaded[roles.days]
@@ -218,10 +227,14 @@ class PriceReader:
             raise InputError(NO_DATE)
         else:
             days = pd.Series(rows.each(dates, len(loaded[roles.clock or 0])))
-        seconds, zones = (
-            roles.each.get(roles.clock or 0) == "seconds",
-            (self.timezone, self.source_timezone),
-        )
+        texts = [x for i in (roles.days, roles.clock) if i is not None for x in table.headers[i]]
+        texts += [
+            str(column.iloc[0])
+            for header, column in zip(table.headers, table.sample, strict=True)
+            if _ZONE.search(" ".join(header)) and column.nunique() == 1
+        ]
+        seconds = roles.each.get(roles.clock or 0) == "seconds"
+        zones = self.timezone, self.source_timezone, zone_in(" ".join(texts))
         return read_times(days, clock, seconds, self.hints.get("dayfirst"), zones, codes)
 
     def _usable(self, source: str, prices: np.ndarray, at: Trades, roles: Roles) -> Any:
@@ -255,13 +268,14 @@ class PriceReader:
                 header = headers[code % len(headers)]
                 shifts[at] = by_factor(header, factors[at], trades.log_price[at])
                 if len(changes := np.flatnonzero(np.diff(shifts[at]))):
-                    first = format_label(pd.Timestamp(trades.clock[at[changes[0] + 1]]).normalize())
+                    since = format_label(pd.Timestamp(trades.clock[at[changes[0] + 1]]).normalize())
                     said.append(
                         f"{name} was adjusted by column {header}, {len(changes)} time(s) from "
-                        f"{first}"
+                        f"{since}"
                     )
-            for split in (own for own in self.splits if own.asset == name):
-                shifts[at] += np.log(split.ratio) * (trades.clock[at] >= split.clock)
+            for split in (x for x in self.splits if spelling_key(x.asset) == spelling_key(name)):
+                first = split.clock if (trades.clock[at] % DAY).any() else split.clock // DAY * DAY
+                shifts[at] += np.log(split.ratio) * (trades.clock[at] >= first)
                 said.append(
                     f"A split of {name} by {split.ratio:.4g} on "
                     f"{pd.Timestamp(split.clock):%Y-%m-%d} was applied"
@@ -271,13 +285,16 @@ class PriceReader:
 
     def _trades(self, source: str, table: Columns, roles: Roles, rows: _Rows) -> Trades:
         when = [i for i in (roles.days, roles.clock) if i is not None]
-        counted = [i for i in when if table.sample[i].dtype.kind == "f"]
-        numbers = [i for _, own in roles.prices for i in own]
-        sides = list(zip(*roles.extremes, strict=True)) if self.for_panel else [roles.opens]
-        beside = [i for own in (*sides, roles.factors) for i in own if i >= 0]
+        numbers, factors = [i for _, own in roles.prices for i in own], roles.beside["factor"]
+        sides = [roles.beside[x] for x in (("high", "low") if self.for_panel else ("open",))]
+        sides = sides if np.min(sides) >= 0 or not self.for_panel else []
+        either = when + (adjusting := [i for i in factors if i >= 0])
+        counted = [i for i in either if table.sample[i].dtype.kind == "f"]
         loaded = table.load(
-            [i for i in when if i not in counted] + roles.symbols, counted + numbers + beside
+            [i for i in either if i not in counted] + roles.symbols,
+            counted + numbers + [i for own in sides for i in own if i >= 0],
         )
+        loaded |= {i: pd.Series(factors_in(loaded[i], table.name(i))) for i in adjusting}
         self.notes.extend([*table.notes, *roles.notes])
         self.used.append(roles.describe())
         if roles.guessed:
@@ -303,7 +320,7 @@ class PriceReader:
             assets = [name or spelling(rows.assets[0]) or "asset_0" for name in assets]
         if len(set(assets)) < len(assets):
             raise InputError(f"Each asset needs one column of its own, but they are {assets}.")
-        clock, instant, in_utc = self._times(loaded, roles, rows, codes)
+        clock, instant, in_utc = self._times(table, loaded, roles, rows, codes)
         zoned = instant is not clock
         if not self.timezone or not self.source_timezone:
             self.zoned.setdefault(zoned, source)
@@ -320,13 +337,16 @@ class PriceReader:
         if len(codes) < len(prices):
             clock, instant = (np.repeat(x, width) for x in (clock, instant))
             codes = np.tile(np.arange(width, dtype=np.int16), count)
-        if any(map(_CRSP.fullmatch, table.headers[numbers[0]])) and (marked := prices <= 0).any():
+        crsp = any(map(_CRSP.fullmatch, table.headers[numbers[0]]))
+        if (marked := prices <= 0).any() and (
+            crsp or (not self.drop_bad_prices and marks_quotes(prices, codes))
+        ):
             prices = np.where(prices == 0, np.nan, np.abs(prices))
             self.notes.append(
-                f"In column {table.name(numbers[0])}, {marked.sum()} price(s) have CRSP's codes. A "
-                "minus was read as the mark of a mid quote, and zero as no price."
+                f"{source}: {marked.sum()} price(s) have CRSP's codes. A minus was read as the "
+                "mark of a mid quote, and zero as no price."
             )
-        refuse_changes(prices, codes, assets)
+        self.notes.extend(doubt_changes(prices, codes, assets))
         if not (prices > 0).any():
             raise EmptyError(f"Column {table.name(numbers[0])} holds no price. Give columns=.")
         kept = self._usable(
@@ -346,8 +366,8 @@ class PriceReader:
         trades = Trades(
             source, assets, picked(codes), picked(clock), picked(instant), np.log(picked(prices))
         )
-        headers = [" ".join(table.headers[i]) if i >= 0 else "" for i in roles.factors]
-        shifts = self._adjustments(trades, headers, picked(flat(roles.factors)))
+        headers = [" ".join(table.headers[i]) if i >= 0 else "" for i in factors]
+        shifts = self._adjustments(trades, headers, picked(flat(factors)))
         logs = [picked(flat(own), True) for own in sides]
         self.notes.extend(
             f"{source}: {x}"

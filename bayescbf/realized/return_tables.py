@@ -79,11 +79,11 @@ def three_way(source: Any, variable: str | None) -> xr.DataArray | None:
 def kind_of_values(values: np.ndarray) -> str:
     """Tell returns from prices by (row, column), or refuse where that is not certain."""
     table = pd.DataFrame(values).dropna(axis=1, how="all")
-    if (table < 0).sum(axis=None) > 0.1 * (table.abs() > 0).sum(axis=None) or not table.any(
-        axis=None
-    ):
+    steps = np.log(table.abs().where(table != 0)).diff().abs()
+    signed = (table < 0).sum(axis=None) > 0.1 * (table.abs() > 0).sum(axis=None)
+    marked = len(table) > 20 and 0 < steps.median(axis=None) < 0.1  # CRSP's minus for a mid quote.
+    if (signed and not marked) or not table.any(axis=None):
         return "returns"
-    steps = np.log(table.where(table > 0)).diff().abs()
     if len(table) > 1 and steps.median(axis=None) > 0.2:
         raise InputError(f"These numbers jump like returns, but few are negative. {_UNSURE}.")
     wander = table.diff().var() / table.var()  # Two, if the rows are independent.

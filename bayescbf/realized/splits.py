@@ -12,6 +12,8 @@ import pandas as pd
 from bayescbf.data.labels import spelling
 from bayescbf.io.dates import parse_dates
 from bayescbf.io.formats.opening import Loader
+from bayescbf.io.numbers import is_missing
+from bayescbf.io.prices.headers import DIVISOR
 from bayescbf.io.sheet import Sheet, Text
 from bayescbf.io.words import meaning
 from bayescbf.support.errors import InputError
@@ -31,8 +33,9 @@ _USUAL = np.array(
         *((1, k, 0.08) for k in _REVERSE),
     ]
 )
-_DIVISOR = re.compile(r"(?i)cfacpr|cumfacpr|ajexdi")
 _RUNNING = re.compile(r"(?i)adj|cum|复权")
+_RATIO = re.compile(r"(?i)ratio|split|factor|numerator|denominator")
+_OLD_SHARES = re.compile(r"(?i)from|old|denominator|before|(?<![a-z])for")
 _TABLE = "a table with the columns asset, date and ratio, where 2 is a 2-for-1 split"
 
 
@@ -134,39 +137,48 @@ def read_splits(given: Any, dayfirst: bool | None) -> list[Split]:
         header, *cells = (row for i in range(len(sheet.lines)) if len(row := sheet.row(i)) > 2)
         given = pd.DataFrame(cells, columns=header)
     table = given if isinstance(given.index, pd.RangeIndex) else given.reset_index()
-    roles = {
-        "ratio"
-        if re.search("(?i)ratio|split|factor", str(x)) and meaning(x).role not in ("date", "time")
-        else meaning(x).role: x
-        for x in table
-    }
-    if not ({"symbol", "ratio"} <= set(roles) and {"date", "time"} & set(roles)):
+    roles = {meaning(x).role: x for x in table}
+    terms = [x for x in table if _RATIO.search(str(x)) and meaning(x).role not in ("date", "time")]
+    old = [x for x in terms if _OLD_SHARES.search(str(x))]
+    if not ("symbol" in roles and {"date", "time"} & set(roles) and len(terms) == len(old) + 1 < 3):
         raise InputError(f"splits must be {_TABLE}. It has {list(table)}.")
     dates = parse_dates(table[roles.get("date", roles.get("time"))], dayfirst)
     if len(table) and dates is None:
         raise InputError("The dates of the splits cannot be read. Write them as 2020-08-31.")
-    each = zip(
-        map(spelling, table[roles["symbol"]]),
-        dates[0] if dates else (),
-        table[roles["ratio"]],
-        strict=True,
-    )
-    return [Split(asset, date.value, _ratio(ratio, asset)) for asset, date, ratio in each]
+    cells = table[sorted(terms, key=old.count)].astype(str).fillna("").to_numpy().tolist()
+    each = zip(map(spelling, table[roles["symbol"]]), dates[0] if dates else (), cells, strict=True)
+    return [Split(asset, date.value, _ratio(":".join(own), asset)) for asset, date, own in each]
+
+
+def factors_in(column: pd.Series, name: str) -> np.ndarray:
+    """Read a file's column of factors, which may be text such as 2:1."""
+    if column.dtype.kind == "f":
+        return column.to_numpy()
+    codes, cells = pd.factorize(column.astype(str).fillna(""))
+    none = [is_missing(cell) or not cell.strip("0., ") for cell in cells]
+    return np.array([np.nan if x else _ratio(y, name) for x, y in zip(none, cells, strict=True)])[
+        codes
+    ]
 
 
 def by_factor(header: str, factors: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """Give what a file's column adds to one asset's log prices, both in order of time.
 
-    A running factor may divide or multiply, and a vendor may have applied a split already. Where
-    the header does not say, the jumps in the price do.
+    A factor may run on or mark single days, it may divide or multiply, and a vendor may have
+    applied a split already. Where the header does not say, the jumps in the price do.
     """
-    moves = np.diff(logs, prepend=logs[0])
-    values = pd.Series(np.log(np.where(factors > 0, factors, np.nan)))
-    if re.search("(?i)split", header) and not _RUNNING.search(header):
-        steps = values.fillna(0).to_numpy() * (values.diff() != 0).to_numpy()
+    moves, divides = np.diff(logs, prepend=logs[0]), DIVISOR.search(header)
+    extra = bool(re.search(r"(?i)facpr$", header)) and not divides  # CRSP's count of added shares.
+    values = pd.Series(np.log(np.where(factors + extra > 0, factors + extra, np.nan)))
+    marks, running = values.fillna(0).to_numpy(), values.ffill().bfill().fillna(0).to_numpy()
+    if divides:
+        return -running
+    steps = marks * (np.diff(marks, prepend=0) != 0)
+    if extra:
+        return np.cumsum(steps)
+    named = re.search("(?i)split", header) and not _RUNNING.search(header)
+    if named or not (marks[[0, -1]].any() or (marks[:-1] * steps[1:]).any()):
+        steps = np.where((abs(steps) > 0.2) & (moves * steps > 0), -steps, steps)
         return np.cumsum(steps * (np.abs(moves + steps) < np.abs(moves)))
-    steps = values.ffill().diff().fillna(0).to_numpy()
-    if _DIVISOR.search(header):
-        return -values.ffill().bfill().fillna(0).to_numpy()
-    sign = min((0, 1, -1), key=lambda k: np.square(moves + k * steps).sum())
-    return np.asarray(sign * values.ffill().bfill().fillna(0).to_numpy())
+    steps = np.diff(running, prepend=running[0])
+    return np.asarray(min((0, 1, -1), key=lambda k: np.square(moves + k * steps).sum()) * running)

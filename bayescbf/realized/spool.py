@@ -10,8 +10,7 @@ import pandas as pd
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices.times import DAY
 from bayescbf.realized.sessions import Calendar, Session
-from bayescbf.realized.trades import Trades
-from bayescbf.support.errors import InputError
+from bayescbf.realized.trades import Trades, clash
 
 _KINDS = np.int16, np.int64, np.float64  # Of a trade's asset, time and log price.
 
@@ -30,9 +29,8 @@ class Spool:
         self.calendar, self.file = calendar, file
         self.assets: dict[str, int] = {}
         self.days: dict[int, list[_Piece]] = {}
-        self.opens: dict[
-            tuple[int, int], tuple[int, float]
-        ] = {}  # By day and asset, with the time.
+        # By day and asset: the time and the log of the first bar's open.
+        self.opens: dict[tuple[int, int], tuple[int, float]] = {}
 
     def codes(self, names: list[str]) -> np.ndarray:
         """Give assets numbers, in the order in which they come."""
@@ -81,11 +79,8 @@ class Spool:
                 )
                 both = slice(max(a.index[0], b.index[0]), min(a.index[-1], b.index[-1]))
                 if not a.loc[both].equals(b.loc[both]):
-                    raise InputError(
-                        f"{pieces[pair[0]].source} and {pieces[pair[1]].source} both hold "
-                        f"{list(self.assets)[code]} on {date:%Y-%m-%d}, with other prices. Leave "
-                        "one out, or name each source's asset: {'AAA': first, 'BBB': second}."
-                    )
+                    sources = " and ".join(pieces[k].source for k in pair)
+                    raise clash(sources, list(self.assets)[code], date)
 
     def sessions(self) -> Iterator[Session]:
         """Yield the days in order. Of an asset's trades with one stamp, the last counts."""

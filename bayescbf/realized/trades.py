@@ -74,8 +74,20 @@ def mid_quotes(sides: list[pd.Series], codes: Any, clock: np.ndarray) -> pd.Seri
     return quotes.where(quotes > 0).mean(axis=1, skipna=False)
 
 
-def refuse_changes(prices: np.ndarray, codes: np.ndarray, assets: list[str]) -> None:
-    """Refuse returns, plain or gross."""
+def marks_quotes(prices: np.ndarray, codes: np.ndarray) -> bool:
+    """Tell whether the negative prices, without their minus, lie close to those before them.
+
+    One negative number throughout is rather a code for a gap.
+    """
+    logs = pd.Series(np.log(np.abs(np.where(prices == 0, np.nan, prices))))
+    steps = logs.groupby(codes).diff().abs()[prices < 0]
+    return len(np.unique(prices[prices < 0])) > 1 and bool(
+        (steps < 0.15).sum() > 0.8 * steps.count()
+    )
+
+
+def doubt_changes(prices: np.ndarray, codes: np.ndarray, assets: list[str]) -> list[str]:
+    """Refuse returns, plain or gross. What may as well be a pegged price gets a note."""
     negative, counts = (
         np.bincount(codes, own, len(assets)) for own in (prices < 0, np.isfinite(prices))
     )
@@ -89,13 +101,24 @@ def refuse_changes(prices: np.ndarray, codes: np.ndarray, assets: list[str]) -> 
             "Keep such files out of a folder of prices."
         )
     own = pd.Series(prices[:5000][codes[:5000] == codes[0]])
-    if (
-        len(own) > 20
-        and 0.002 < (own - 1).abs().median() < 0.1
-        and own.diff().var() > 1.3 * own.var()
-        and abs(own.mean() - 1) < own.std()
-    ):
-        raise InputError(
-            f"The values of {assets[codes[0]]} scatter about one, so they look like gross returns, "
-            "and not prices. Make prices of them with r.cumprod()."
-        )
+    own /= (base := 100 if own.median() > 10 else 1)
+    centred = len(own) > 20 and abs(np.nanmedian(prices[:5000]) / base - 1) < own.std()
+    if not (centred and own.diff().var() > 1.3 * own.var()):
+        return []
+    fact = (
+        f"The values of {assets[codes[0]]} scatter about {base}, so they look like gross returns, "
+        f"and not prices. If they are, make prices of them with {'r' if base == 1 else '(r / 100)'}"
+        ".cumprod()."
+    )
+    if base == 1 and 0.002 < (own - 1).abs().median() < 0.1:
+        raise InputError(fact)
+    return [fact]
+
+
+def clash(sources: str, asset: str, day: pd.Timestamp) -> InputError:
+    """Say that two sources hold other prices of one asset."""
+    return InputError(
+        f"{sources} both hold {asset} on {day:%Y-%m-%d}, with other prices. Leave one out, or name "
+        f"each source's asset: {{'AAA': first, 'BBB': second}}. If {asset} is no asset, list the "
+        "column that holds it in columns=, under 'other'."
+    )

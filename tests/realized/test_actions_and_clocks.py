@@ -90,12 +90,37 @@ def folder(make, truth=DAILY, suffix="csv"):
         ("US/Central", " %Z"),
         ("Europe/Paris", " CET"),
         ("Asia/Tokyo", "+09:00[Asia/Tokyo]"),
+        ("America/Chicago", " America/Chicago"),
+        ("Hongkong", " Hongkong"),
+        ("Europe/Berlin", " (%Z)"),
+        ("Etc/GMT-2", " UTC+2"),
+        ("Asia/Kolkata", " GMT%z (India Standard Time)"),
     ],
 )
 def test_a_named_zone_is_converted(zone, pattern):
     stamps = BARS.index.tz_localize("America/New_York").tz_convert(zone)
     BARS.set_axis(stamps.strftime(f"%Y-%m-%d %H:%M:%S{pattern}")).to_csv("p.csv")
     same("p.csv", BARS, timezone="America/New_York")
+
+
+@pytest.mark.parametrize(
+    ("zone", "header", "column"),
+    [("UTC", "Gmt time", {}), ("CET", "Time (CET)", {}), ("Japan", "time", {"tz": "Asia/Tokyo"})],
+)
+def test_a_zone_beside_the_stamps_is_converted(zone, header, column):
+    table = BARS.tz_localize("America/New_York").tz_convert(zone).tz_localize(None)
+    same(table.rename_axis(header).assign(**column), BARS, timezone="America/New_York")
+
+
+def test_a_zone_in_the_header_of_dates_moves_no_day():
+    same(DAILY.rename_axis("Date (UTC)"), DAILY, timezone="America/New_York")
+
+
+def test_utc_an_hour_off_is_noticed_and_a_longer_session_is_not():
+    naive = BARS.tz_localize("Europe/Berlin").tz_convert(None)
+    assert follow(naive, BARS, "not filled", hours=HOURS)["source_timezone"] == "UTC"
+    same(naive, BARS, hours=HOURS, timezone="Europe/Berlin", source_timezone="UTC")
+    assert both(BARS, OF_BARS, hours=("11:00", "15:00"))[1] == ["", ""]
 
 
 def test_an_ambiguous_abbreviation_warns_and_can_be_settled():
@@ -189,17 +214,20 @@ RAW = DAILY.assign(BBB=DAILY["BBB"] / SHARES)
         ("adj_factor", SHARES, True),
         ("ajexdi", 4 / SHARES, True),
         ("splitFactor", SHARES / SHARES.shift().fillna(1), True),
+        ("AdjustmentFactor", SHARES.shift().fillna(1) / SHARES, True),
+        ("FACPR", SHARES.diff().replace(0, np.nan), True),
+        ("Split", SHARES.diff().map({3: "4:1"}), True),
         ("Stock Splits", SHARES.diff().fillna(0) * 4 / 3, False),
     ],
 )
 def test_a_files_factors_are_applied_once(header, values, raw):
     def table(own):
-        return own.to_frame("close").assign(**{header: values if own.name == "BBB" else 1.0})[::-1]
+        return own.to_frame("close").assign(**{header: values if own.name == "BBB" else None})[::-1]
 
     same(folder(table, RAW if raw else DAILY), DAILY, f"BBB was adjusted by column {header}" * raw)
 
 
-@pytest.mark.parametrize("form", ["detected", "mapping", "frame", "file"])
+@pytest.mark.parametrize("form", ["detected", "mapping", "frame", "file", "terms", "stamped"])
 def test_splits_are_applied_on_request(form):
     assert follow(RAW, DAILY, "looks like a 4-for-1 split") == {"splits": "detected"}
     Path("splits.csv").write_text("Ex-date;Ticker;Split ratio\n15.02.2023;BBB;4:1\n")
@@ -207,6 +235,10 @@ def test_splits_are_applied_on_request(form):
         "mapping": {"BBB": {"2023-02-15": 4}},
         "frame": pd.DataFrame({"symbol": ["BBB"], "date": ["2023-02-15"], "ratio": [4]}),
         "file": "splits.csv",
+        "terms": pd.DataFrame(
+            {"ticker": ["bbb"], "date": ["2023-02-15"], "split_from": [2], "split_to": [8]}
+        ),
+        "stamped": {"BBB": {pd.Timestamp("2023-02-15 09:30", tz="America/New_York"): 4}},
     }
     same(RAW, DAILY, "A split of BBB by 4 on 2023-02-15 was applied", splits=tables.get(form, form))
 
@@ -245,7 +277,7 @@ def test_a_minus_marks_a_mid_quote(header):
     same(table, DAILY, "mark of a mid quote")
 
 
-@pytest.mark.parametrize("mark", ["#N/A N/A", "#N/A Invalid Security", "#NV", "n.a."])
+@pytest.mark.parametrize("mark", ["#N/A N/A", "#N/A Invalid Security", "#NV", "n.a.", "#Н/Д", "ND"])
 def test_a_spreadsheets_marks_are_gaps(mark):
     truth = DAILY.copy()
     truth.iloc[30:32, 1] = np.nan
@@ -276,7 +308,7 @@ def test_a_frozen_price_is_named(truth):
     assert follow(frozen, truth, r"frozen: CCC \(") == {}
 
 
-@pytest.mark.parametrize("ticker", ["DAY", "TIME", "YEAR", "DATE"])
+@pytest.mark.parametrize("ticker", ["DAY", "TIME", "YEAR", "DATE", "Index"])
 def test_a_ticker_may_be_a_word_for_time(ticker):
     DAILY.rename(columns={"BBB": ticker}).rename_axis("Date").to_csv("p.csv")
     same("p.csv", DAILY.rename(columns={"BBB": ticker}))
@@ -327,6 +359,26 @@ def test_the_way_from_returns_to_prices_is_right(scale, shift):
     same(eval(re.search(r"(\(1 .*\)|r)\.cumprod\(\)", said[0])[0]), DAILY)
 
 
+def test_a_minus_is_known_by_its_values_and_a_code_is_none():
+    same(DAILY * np.where(np.arange(len(DAILY)) % 3, 1, -1)[:, None], DAILY, "mid quote")
+    assert cbf.panel(pd.DataFrame({"A": [0.5, -0.51, 0.52]}, DAILY.index[:3])).max() == 0.52
+    coded = DAILY.assign(AAA=DAILY["AAA"].mask(DAILY.index.day == 15, -50.0))
+    assert follow(coded, DAILY, "is -50") == {"drop_bad_prices": True}
+
+
+@pytest.mark.parametrize(("truth", "base"), [(DAILY, 100), (BARS, 1)])
+def test_other_gross_returns_are_noticed(truth, base):
+    r = base * (1 + truth.pct_change().fillna(0))
+    said = both(r, OF_DAYS if truth is DAILY else OF_BARS)[1]
+    same(eval(re.search(r"with (.*\.cumprod\(\))", said[1])[1]), truth)
+
+
+def test_a_kind_of_security_is_no_symbol_once_that_is_said():
+    source = folder(lambda own: own.to_frame("close").assign(Instrument="EQ"))
+    assert follow(source, DAILY, "If EQ is no asset") == {}
+    same(source, DAILY, columns={"other": "Instrument"})
+
+
 @pytest.mark.parametrize("header", ["price", "Order Px"])
 def test_an_orders_price_gives_way_to_the_quotes(header):
     noise = np.random.default_rng(0).normal(1, 0.01, len(BARS))
@@ -336,10 +388,14 @@ def test_an_orders_price_gives_way_to_the_quotes(header):
     same(source, BARS, "mid of bid and ask was used")
 
 
-@pytest.mark.parametrize("base", [4, 1])
-def test_an_adjusted_close_is_known_by_its_values(base):
-    table = pd.DataFrame({"Close": RAW["BBB"], "Bereinigt": DAILY["BBB"] / base, "Volume": 100})
+@pytest.mark.parametrize(("header", "base"), [("Bereinigt", 4), ("Cierre ajustado", 1)])
+def test_an_adjusted_close_is_known_by_its_values(header, base):
+    table = pd.DataFrame({"Close": RAW["BBB"], header: DAILY["BBB"] / base, "Volume": 100})
     same({"BBB": table}, DAILY[["BBB"]], "moves as an adjusted close")
+
+
+def test_a_raw_close_beside_an_adjusted_one_is_left():
+    same(long(DAILY).assign(closeunadj=long(RAW)["close"]), DAILY)
 
 
 @pytest.mark.parametrize("name", ["rcov.csv", "out.parquet", "fit.nc"])
@@ -382,6 +438,40 @@ def records(own):
 def test_json_bars(document):
     Path("p.json").write_text(document())
     same("p.json", BARS)
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        lambda own: {"candles": [{"time": x.pop("t"), "mid": x} for x in records(own)]},
+        lambda own: {
+            "result": [
+                {
+                    "meta": {"ranges": ["1d", "5d"]},
+                    "timestamp": own.index.as_unit("s").asi8.tolist(),
+                    "indicators": {"quote": [{"close": own.tolist(), "volume": [7] * len(own)}]},
+                }
+            ]
+        },
+    ],
+)
+def test_nested_json_bars(document):
+    for name, own in BARS.items():
+        Path(f"{name}.json").write_text(json.dumps(document(own)))
+    same("*.json", BARS)
+
+
+@pytest.mark.parametrize(
+    ("truth", "parts"),
+    [
+        (DAILY, {"yy": "%y", "Month": "%B", "Day": "%d"}),
+        (BARS, {"date": "%F", "hour": "%H", "minute": "%M"}),
+    ],
+)
+def test_other_parts_of_a_date(truth, parts):
+    columns = pd.DataFrame({k: truth.index.strftime(x) for k, x in parts.items()}, truth.index)
+    columns.join(truth).to_csv("p.csv", index=False)
+    same("p.csv", truth)
 
 
 @pytest.mark.parametrize(

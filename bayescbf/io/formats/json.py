@@ -17,21 +17,30 @@ def _is_flat(value: Any) -> bool:
 
 
 def _table(value: Any) -> pd.DataFrame | None:
-    """Find the largest table. Tables under several keys, such as symbols, are put end to end."""
-    if not (isinstance(value, dict | list) and value) or _is_flat(value):
+    """Find the largest table, with any lists of its length beside it.
+
+    Tables under several keys, such as symbols, are put end to end.
+    """
+    if not (isinstance(value, dict | list) and value):
         return None
+    if _is_flat(value):
+        return pd.DataFrame({0: value}) if isinstance(value, list) else None
     if isinstance(value, list):
-        return pd.DataFrame(value) if all(map(_is_flat, value)) else _table(dict(enumerate(value)))
+        nested = all(isinstance(own, dict) for own in value)  # As in {"mid": {"c": 1.1}}.
+        rows = pd.json_normalize(value, sep="_").to_dict("records") if nested else value
+        return pd.DataFrame(rows) if all(map(_is_flat, rows)) else _table(dict(enumerate(value)))
     if {"columns", "data"} <= set(value):
         return pd.DataFrame(value["data"], value.get("index"), value["columns"])
-    flat = {key: own for key, own in value.items() if _is_flat(own)}
     inner = {key: table for key, own in value.items() if (table := _table(own)) is not None}
+    if not inner:
+        table = pd.DataFrame({key: own for key, own in value.items() if _is_flat(own)})
+        by_day = str(next(iter(table), ""))[:4].isdigit() and table.shape[1] > len(table)
+        return None if table.shape[1] < 2 else table.T if by_day else table
+    inner = {k: x.set_axis([k], axis=1) if _is_flat(value[k]) else x for k, x in inner.items()}
     if len(inner) > 1 and len({tuple(table) for table in inner.values()}) == 1:
         return pd.concat(inner, names=["symbol", None]).reset_index(0)
-    if inner or len(flat) < 2:
-        return max(inner.values(), key=len, default=None)
-    table = pd.DataFrame(flat)
-    return table.T if str(next(iter(flat)))[:4].isdigit() and len(flat) > len(table) else table
+    largest = max(inner.values(), key=len)
+    return pd.concat([own for own in inner.values() if own.index.equals(largest.index)], axis=1)
 
 
 def load_json(raw: bytes) -> Objects:

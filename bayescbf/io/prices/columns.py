@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from bayescbf.io.dates import joined_parts
 from bayescbf.io.limits import MOST_ASSETS, require_shape
-from bayescbf.io.numbers import MISSING, detect_decimal, is_missing, is_number, parse_numbers
+from bayescbf.io.numbers import detect_decimal, is_missing, is_number, parse_numbers
 from bayescbf.io.outline import Outline, outline, unguard
 from bayescbf.io.selection import to_table
 from bayescbf.io.sheet import Sheet, Text, split_text, spread
@@ -159,7 +159,6 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
                 column_types=types,
                 include_columns=list(types),
                 decimal_point=found.body.decimal,
-                null_values=MISSING,
                 check_utf8=False,
             ),
         )
@@ -181,17 +180,17 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
 def columns_of(item: Any, decimal: str | None) -> Columns:
     """Take a frame, a sheet, a text or an array. A date in several columns moves to the first."""
     table = _plain_columns(item, decimal)
-    if not (
-        found := joined_parts([x[-1] if x else "" for x in table.headers], table.sample.__getitem__)
-    ):
+    names = [own[-1] if own else "" for own in table.headers]
+    if not (found := joined_parts(names, table.sample.__getitem__)):
         return table
     (places, join), headers, sample = found, list(table.headers), list(table.sample)
     for i in places:
         headers[i] = ("flag",) * len(headers[i])
-    headers[places[0]], sample[places[0]] = ("date",) * len(headers[places[0]]), join(sample)
+    headers[places[0]], sample[places[0]] = ("time",) * len(headers[places[0]]), join(sample)
+    counted = {i for i in places if table.sample[i].dtype.kind == "f"}
 
     def load(labels: list[int], numbers: list[int]) -> Loaded:
-        loaded = table.load([i for i in labels if i not in places], sorted({*numbers, *places}))
+        loaded = table.load(sorted({*labels, *places} - counted), sorted({*numbers, *counted}))
         return loaded | {places[0]: join(loaded)}
 
     return Columns(headers, sample, load, table.notes)

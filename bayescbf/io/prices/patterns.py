@@ -11,8 +11,12 @@ _NEARLY_ALL = 0.98
 _WIDEST = 20  # Of a bar, in mean moves of its close.
 
 
+def _changes(values: pd.Series, same: np.ndarray) -> np.ndarray:
+    return np.diff(np.log(values.where(values > 0)))[same]
+
+
 def _moves(values: pd.Series, same: np.ndarray) -> np.ndarray:
-    return np.abs(np.diff(np.log(values.where(values > 0))))[same]
+    return np.abs(_changes(values, same))
 
 
 def is_price(values: pd.Series, same: np.ndarray) -> bool:
@@ -58,17 +62,18 @@ def find_bar(numbers: pd.DataFrame, same: np.ndarray) -> dict[int, str]:
 
 
 def find_adjusted(numbers: pd.DataFrame, close: pd.Series, same: np.ndarray) -> dict[int, str]:
-    """Find a column that is the close times a factor, which moves in steps from or to one."""
+    """Find a column that is the close times a factor, which moves in steps from or to one.
+
+    The large steps must take jumps out of the close, and the small ones add dividends to it.
+    """
     for i in numbers if same.any() else ():
-        steps, moves = _moves(factor := numbers[i] / close, same), _moves(close, same)
+        steps, moves = _changes(factor := numbers[i] / close, same), _changes(close, same)
         near = factor.min() + 0.002 < factor.max() < 1.001 or (
             factor.max() > 1.002 and abs(factor.dropna().iloc[[0, -1]] - 1).min() < 0.001
         )
-        if (
-            near
-            and (factor > 0.001).mean() > 0.9
-            and np.nanmedian(steps) < 0.05 * np.nanmedian(moves)
-        ):
+        gains = np.where(abs(steps) > 0.15, abs(moves) - abs(moves + steps), steps)
+        stepwise = near and np.nanmedian(abs(steps)) < 0.05 * np.nanmedian(abs(moves))
+        if stepwise and (factor > 0.001).mean() > 0.9 and np.nansum(gains) > 0:
             return {i: "adjusted"}
     return {}
 
@@ -81,7 +86,7 @@ def no_assets(numbers: pd.DataFrame, same: np.ndarray) -> list[int]:
     moves = pd.Series({i: pd.Series(_moves(numbers[i], same)).median() for i in numbers})
     zeros = [i for i in numbers if (numbers[i] == 0).all()]
     spread = numbers[prices[:3]].max(axis=1) / numbers[prices[:3]].min(axis=1)
-    bar = len(prices) > 2 and np.log(spread).median() < 3 * moves[prices].median()
+    bar = len(prices) > 2 and spread.median() < np.exp(3 * moves[prices].median())
     return [*moves.index[moves > max(0.2, 10 * moves[prices].median())], *zeros * bool(bar)]
 
 

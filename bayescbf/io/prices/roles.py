@@ -13,31 +13,14 @@ from bayescbf.data.array import abridge, default_assets
 from bayescbf.io.dates import read_stamps
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices.columns import Columns
+from bayescbf.io.prices.headers import DIVISOR, FACTOR, OF_PRICES, asset_names, by_header, by_hint
 from bayescbf.io.prices.patterns import by_values, find_adjusted, find_bar, is_price, no_assets
 from bayescbf.io.prices.times import kind_of
 from bayescbf.io.prices.when import WHEN, choose_when
-from bayescbf.io.words import Meaning, meanings, plain_role
-from bayescbf.support.errors import InputError, require_choice
+from bayescbf.io.words import Meaning, plain_role
+from bayescbf.support.errors import InputError
 
 SOURCES = (("adjusted",), ("close",), ("price",), ("bid", "ask"), ("bid",), ("ask",))  # Best first.
-ROLES = (
-    *WHEN,
-    "symbol",
-    "suffix",
-    "open",
-    "high",
-    "low",
-    "close",
-    "adjusted",
-    "bid",
-    "ask",
-    "price",
-    "size",
-    "asset",
-    "other",
-)
-_OF_PRICES = ("open", "high", "low", "close", "adjusted", "bid", "ask", "price")
-_FACTOR = re.compile(r"(?i)cfacpr|cumfacpr|ajexdi|factor|split|复权因子")
 _OFFICIAL = ("official", "clos|schluss|收盘", "settle")  # Of several closes, best first.
 _WIDEST_BAR = 12  # Columns of numbers; more are taken for assets.
 _FLAGS = ("true", "false", "buy", "sell", "bid", "ask", "b", "s", "y", "n", "", "nan")
@@ -58,10 +41,8 @@ class Roles:
         the file give it.
     guessed
         Whether the values alone said what the prices are.
-    extremes
-        The columns of each price's high and low, if all have them.
-    opens, factors
-        For each price, the column of its open, and that of its splits; -1 if it has none.
+    beside
+        By role, the column of each price's open, high, low and factor; -1 where it has none.
     notes
         What was decided by the values, against the headers.
     """
@@ -72,9 +53,7 @@ class Roles:
     symbols: list[int]
     prices: list[tuple[str, list[int]]]
     guessed: bool
-    extremes: list[list[int]]
-    opens: list[int]
-    factors: list[int]
+    beside: dict[str, list[int]]
     notes: list[str]
 
     def describe(self) -> str:
@@ -86,55 +65,6 @@ class Roles:
             if len(used) == 2 and "bid" in used
             else ", ".join(words.get(x, f"the {x}") for x in used)
         )
-
-
-def _by_header(table: Columns) -> list[Meaning]:
-    """Read the headers. Of several rows, one gives the roles and another the assets."""
-    depth = max(map(len, table.headers))
-    rows = [
-        [own[min(k, len(own) - 1)] if own else "" for own in table.headers] for k in range(depth)
-    ]
-    if not rows:
-        return [Meaning(None, "")] * len(table.headers)
-    read = [meanings(row) for row in rows]
-    best = max(range(depth), key=lambda k: (sum(x.role in _OF_PRICES for x in read[k]), k))
-    if depth == 1:
-        return read[0]
-    others = [row for k, row in enumerate(rows) if k != best]
-    named = max(others, key=lambda row: len(set(row)))
-    owners = pd.Series(named).replace("", None).ffill().fillna("").tolist()  # Merged cells.
-    priced = [(x.role, owners[i]) for i, x in enumerate(read[best]) if x.role in _OF_PRICES]
-    if len(dict(priced)) == len(priced) and len({owner for _, owner in priced}) > 1:
-        owners = [""] * len(owners)  # No role comes twice, so these are groups and not assets.
-    found = [Meaning(own.role, owner) for own, owner in zip(read[best], owners, strict=True)]
-    return [
-        x if x.role else next((row[i] for row in read if row[i].role in (*WHEN, "symbol")), x)
-        for i, x in enumerate(found)
-    ]
-
-
-def _hinted(table: Columns, hints: Mapping[str, Any] | None) -> dict[int, str]:
-    if not isinstance(hints := hints or {}, Mapping):
-        raise InputError("columns must map roles to columns, as in {'close': 'Last', 'time': 1}.")
-    found, names = dict[int, str](), [" ".join(own).strip() for own in table.headers]
-    for word, given in hints.items():
-        role = word if word in ROLES else plain_role(word)
-        require_choice("role", role or word, ROLES)
-        for own in given if isinstance(given, list | tuple) else [given]:
-            places = [
-                i
-                for i, x in enumerate(table.headers)
-                if str(own).lower() in map(str.lower, (*x, names[i]))
-            ]
-            if not (isinstance(own, str) and places):
-                if not (str(own).isdigit() and 1 <= int(own) <= len(names)):
-                    listed = abridge([table.name(i) for i in range(len(names))], 12)
-                    raise InputError(
-                        f"It has no column {own!r}. Give a header, or a place from 1: {listed}."
-                    )
-                places = [int(own) - 1]
-            found |= dict.fromkeys(places, str(role))
-    return found
 
 
 def _are_codes(numbers: pd.Series) -> bool:
@@ -197,7 +127,7 @@ def _sources(
     """Choose each asset's price: an adjusted close, a close, a trade, or the mid of the quotes."""
     owners: dict[str, dict[str, list[int]]] = {}
     for i, role in sorted(each.items()):
-        if role in _OF_PRICES:
+        if role in OF_PRICES:
             owners.setdefault(read[i].owner, {}).setdefault(role, []).append(i)
     for owner, own in list(owners.items()) if "" in owners else ():
         if owner and list(own) == [
@@ -256,7 +186,7 @@ def _in_time_order(
 
 def _are_tickers(table: Columns, each: dict[int, str], free: list[int]) -> bool:
     """Tell whether headers such as PX and LOW name assets, and not the prices of one."""
-    worded = [i for i, role in each.items() if role in _OF_PRICES]
+    worded = [i for i, role in each.items() if role in OF_PRICES]
     texts = any(x.dtype.kind == "O" for i, x in enumerate(table.sample) if i not in each)
     if texts or "symbol" in each.values():
         return False
@@ -284,12 +214,6 @@ def _wanders(column: pd.Series) -> bool:
     return bool(min((steps > 0).mean(), (steps < 0).mean()) > 0.2 and steps.abs().median() < 0.1)
 
 
-def _asset_names(table: Columns, assets: list[int]) -> list[str]:
-    """Take the lowest row of headers that tells the most columns apart, and so none of units."""
-    rows = zip(*(reversed(table.headers[i] or ("",)) for i in assets), strict=False)
-    return [name.strip() for name in max(rows, key=lambda row: len(set(row)), default=())]
-
-
 def _likeliest_close(numbers: pd.DataFrame, same: np.ndarray) -> int:
     """Take the first price that is neither always the highest nor always the lowest."""
     prices = numbers[[i for i in numbers if is_price(numbers[i], same)]]
@@ -297,17 +221,23 @@ def _likeliest_close(numbers: pd.DataFrame, same: np.ndarray) -> int:
     return int(edge.idxmin())
 
 
-def _second_look(table: Columns, each: dict[int, str], bare: list[int], order: Any) -> list[str]:
+def _second_look(
+    table: Columns, each: dict[int, str], read: list[Meaning], bare: list[int], order: Any
+) -> list[str]:
     """Let the values overrule the headers of one asset's prices, and say so."""
-    at = {role: i for i, role in each.items()}
-    if len({i for i, role in each.items() if role in _OF_PRICES}) > len(set(at) & set(_OF_PRICES)):
+    plain = [i for i, role in each.items() if role == "close" and not read[i].owner]
+    worded = [
+        i for i, role in each.items() if plain and role in ("close", "price") and read[i].owner
+    ]
+    at = {role: i for i, role in each.items() if i not in worded}
+    if sum(role in OF_PRICES for role in each.values()) - len(worded) > len({*at} & {*OF_PRICES}):
         return []
-    if "close" in at and "adjusted" not in at and bare:
+    if "close" in at and "adjusted" not in each.values() and (others := bare + worded):
         rows, same = order()
         numbers = pd.DataFrame(
-            {i: pd.to_numeric(table.sample[i], "coerce") for i in (at["close"], *bare)}
+            {i: pd.to_numeric(table.sample[i], "coerce") for i in (at["close"], *others)}
         ).iloc[rows]
-        each |= (found := find_adjusted(numbers[bare], numbers[at["close"]], same))
+        each |= (found := find_adjusted(numbers[others], numbers[at["close"]], same))
         return [
             f"Column {table.name(i)} moves as an adjusted close, and was used. If it is none, "
             f"give columns={{'close': {at['close'] + 1}}}."
@@ -327,6 +257,47 @@ def _second_look(table: Columns, each: dict[int, str], bare: list[int], order: A
     return []
 
 
+def _sizes(
+    table: Columns, each: dict[int, str], read: list[Meaning], numbers: pd.DataFrame, same: Any
+) -> list[int]:
+    """Find what is no asset in a wide table. "Low Vol" may be one; "AAA volume" by AAA is not."""
+    titles = {own[-1] for own in table.headers if own}
+    sizes = [
+        i
+        for i in numbers
+        if each.get(i) in ("size", "other")
+        and not (title := table.headers[i][-1]).isupper()
+        and (read[i].owner in titles or " " not in title or not is_price(numbers[i], same))
+    ]
+    rest = numbers.drop(columns=sizes)
+    if numbers.shape[1] <= _WIDEST_BAR and (odd := no_assets(rest, same)):
+        raise InputError(
+            f"Column {abridge([table.name(i) for i in odd])} holds no prices, so this may be one "
+            "asset's bars, under unknown headers. Name the close, as in "
+            f"columns={{'close': {_likeliest_close(rest.drop(columns=odd), same) + 1}}}; or, if "
+            "the rest are assets, list that column under 'other'."
+        )
+    return sizes
+
+
+def _beside(
+    table: Columns, each: dict[int, str], read: list[Meaning], prices: list[tuple[str, list[int]]]
+) -> dict[str, list[int]]:
+    """Find the columns that go with each price."""
+    found = {(role, read[i].owner): i for i, role in each.items() if role != "factor"}
+    headers = {i: " ".join(table.headers[i]) for i, role in each.items() if role == "factor"}
+    for i in sorted(headers, key=lambda i: bool(DIVISOR.search(headers[i]))):
+        found["factor", next((x for x, _ in prices if x and x in headers[i].split()), "")] = i
+    beside: dict[str, list[int]] = {role: [] for role in ("open", "high", "low", "factor")}
+    for _, (i, *_) in prices:
+        owner = read[i].owner if len(prices) > 1 or len(table.headers[-1]) > 1 else ""
+        # An adjusted close has had its factor, and the open of a plain close beside it has not.
+        stale = ["factor", *["open"] * (("close", owner) in found)] * (each[i] == "adjusted")
+        for role, places in beside.items():
+            places.append(-1 if role in stale else found.get((role, owner), -1))
+    return beside
+
+
 def find_roles(
     table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool | None, by_file: bool = False
 ) -> Roles:
@@ -334,16 +305,16 @@ def find_roles(
 
     If `by_file`, the files' names tell the assets apart.
     """
-    read, hinted = _by_header(table), _hinted(table, hints)
+    read, hinted = by_header(table), by_hint(table, hints)
     each = {i: x.role for i, x in enumerate(read) if x.role and x.role not in hinted.values()}
-    if set(hinted.values()) & {*_OF_PRICES[3:], "asset"}:  # A hint beats a better header.
-        each = {i: role for i, role in each.items() if role not in _OF_PRICES}
+    if set(hinted.values()) & {*OF_PRICES[3:], "asset"}:  # A hint beats a better header.
+        each = {i: role for i, role in each.items() if role not in OF_PRICES}
     numeric = [
         i
         for i, column in enumerate(table.sample)
         if column.dtype.kind == "f" or not column.astype(str).fillna("").str.strip().any()
     ]
-    each = {i: role for i, role in each.items() if role not in _OF_PRICES or i in numeric} | hinted
+    each = {i: role for i, role in each.items() if role not in OF_PRICES or i in numeric} | hinted
     for i in (i for i in numeric if i not in hinted and each.get(i) in WHEN):
         if "".join(table.headers[i]).isupper() and _wanders(table.sample[i]):  # The ticker DAY.
             del each[i]
@@ -362,27 +333,33 @@ def find_roles(
     counting = [
         i
         for i in numeric
-        if headed and (not "".join(table.headers[i]) or plain_role(table.headers[i][-1]) == "index")
+        if headed
+        and (
+            not "".join(table.headers[i])
+            or (plain_role(table.headers[i][-1]) == "index" and not _wanders(table.sample[i]))
+        )
     ]
     free = [i for i in numeric if i not in when and i not in counting and i not in hinted]
 
     notes, bare = list[str](), [i for i in free if i not in each]
     if not hinted and len(numeric) + len(when) >= len(table.sample):  # No column names an asset.
-        notes = _second_look(
-            table, each, bare, partial(_in_time_order, table, days, clock, [], dayfirst)
-        )
-    priced = {role for role in each.values() if role in _OF_PRICES}
+        order = partial(_in_time_order, table, days, clock, [], dayfirst)
+        notes = _second_look(table, each, read, bare, order)
+    priced = {role for role in each.values() if role in OF_PRICES}
     has_prices = any(set(roles) <= priced for roles in SOURCES) and (
         bool(hinted) or not _are_tickers(table, each, free)
     )
+    for i, header in enumerate(table.headers if has_prices else ()):
+        if each.get(i, "other") == "other" and i not in hinted and FACTOR.search(" ".join(header)):
+            each[i] = "factor"
     bare = [i for i in free if i not in each]
     symbols = _symbols(
         table, each, read, hinted, has_prices or len(bare) <= 2 or not headed, by_file
     )
     guessed = not has_prices and "asset" not in hinted.values() and (bool(symbols) or not headed)
     order = partial(_in_time_order, table, days, clock, symbols, dayfirst)
-    if has_prices and not set(hinted.values()) & {*_OF_PRICES[3:], "asset"}:
-        notes += _second_look(table, each, [i for i in bare if i not in symbols], order)
+    if has_prices and not set(hinted.values()) & {*OF_PRICES[3:], "asset"}:
+        notes += _second_look(table, each, read, [i for i in bare if i not in symbols], order)
     if not has_prices and "asset" not in hinted.values():
         rows, same = order()
         looked = [i for i in (bare if guessed else free) if table.sample[i].dtype.kind == "f"]
@@ -390,35 +367,16 @@ def find_roles(
         if guessed:
             each |= by_values(numbers, same, bool(symbols))
         elif len(free) <= _WIDEST_BAR and (bar := find_bar(numbers, same)):
-            each, guessed = {i: x for i, x in each.items() if x not in _OF_PRICES} | bar, True
+            each, guessed = {i: x for i, x in each.items() if x not in OF_PRICES} | bar, True
             read = [Meaning(own.role, "") for own in read]
-        else:  # "Low Vol" may be an asset, but not "AAA volume" beside AAA.
-            titles = {own[-1] for own in table.headers if own}
-            sizes = [
-                i
-                for i in looked
-                if each.get(i) in ("size", "other")
-                and not table.headers[i][-1].isupper()
-                and (
-                    read[i].owner in titles
-                    or " " not in table.headers[i][-1]
-                    or not is_price(numbers[i], same)
-                )
-            ]
+        else:
+            sizes = _sizes(table, each, read, numbers, same)
             each |= dict.fromkeys((i for i in free if i not in sizes), "asset")
-            rest = numbers.drop(columns=sizes)
-            if len(free) <= _WIDEST_BAR and (odd := no_assets(rest, same)):
-                raise InputError(
-                    f"Column {abridge([table.name(i) for i in odd])} holds no prices, so this may "
-                    "be one asset's bars, under unknown headers. Name the close, as in "
-                    f"columns={{'close': {_likeliest_close(rest.drop(columns=odd), same) + 1}}}; "
-                    "or, if the rest are assets, list that column under 'other'."
-                )
     each |= dict(zip(symbols, ("symbol", "suffix"), strict=False))
 
     assets = [i for i, role in sorted(each.items()) if role == "asset"]
     require_shape(0, len(assets))
-    names = _asset_names(table, assets) if headed else default_assets(len(assets))
+    names = asset_names(table, assets) if headed else default_assets(len(assets))
     if len(assets) == 1 and not headed:
         names = [""]
     prices = [(name, [i]) for name, i in zip(names, assets, strict=True)] or _sources(
@@ -428,30 +386,7 @@ def find_roles(
         raise InputError(
             "It is not clear which column holds the prices. Name it, as in columns={'price': 3}."
         )
-    found = {(role, read[i].owner): i for i, role in each.items()}
-    for i in numeric if not assets else ():
-        if (
-            each.get(i, "other") == "other"
-            and i not in hinted
-            and _FACTOR.search(" ".join(table.headers[i]))
-        ):
-            header = " ".join(table.headers[i])
-            found[
-                "factor", next((name for name, _ in prices if name and name in header.split()), "")
-            ] = i
-    owners = [
-        read[own[0]].owner if len(prices) > 1 or len(table.headers[-1]) > 1 else ""
-        for _, own in prices
-    ]
-    highs, lows, opens, closes, factors = (
-        [found.get((role, owner), -1) for owner in owners]
-        for role in ("high", "low", "open", "close", "factor")
-    )
-    for k, (_, own) in enumerate(
-        prices
-    ):  # An adjusted close has had its factor, and its open has not.
-        if each[own[0]] == "adjusted":
-            opens[k], factors[k] = opens[k] if closes[k] < 0 else -1, -1
-    extremes = list(map(list, zip(highs, lows, strict=True))) if min(highs + lows) >= 0 else []
     guessed = guessed and len(free) > 1 and not assets
-    return Roles(each, days, clock, symbols, prices, guessed, extremes, opens, factors, notes)
+    return Roles(
+        each, days, clock, symbols, prices, guessed, _beside(table, each, read, prices), notes
+    )

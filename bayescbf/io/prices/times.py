@@ -140,10 +140,13 @@ def read_times(
     clock: pd.Series | None,
     seconds: bool,
     dayfirst: bool | None,
-    zones: tuple[str | None, str | None],
+    zones: tuple[str | None, str | None, str | None],
     assets: np.ndarray,
 ) -> Times:
-    """Put together stamps, or dates and a clock. The zones are the exchange's and the source's."""
+    """Put together stamps, or dates and a clock.
+
+    The zones are the exchange's, the source's, and any that the table names beside its times.
+    """
     unix = (
         unix_times(days.to_numpy(float))
         if days.dtype.kind in "iuf" and days.notna().all()
@@ -151,11 +154,12 @@ def read_times(
     )
     if not (found := read_stamps(days, dayfirst) if unix is None else (unix, None, "")):
         raise InputError("Its time column cannot be read. Write times as 2001-02-01 09:30:00.")
-    (stamps, east, _), (exchange, source) = found, zones
+    (stamps, east, _), (exchange, source, named) = found, zones
     if clock is not None:
         since, east = _time_of_day(clock, seconds)
         stamps = stamps.tz_localize(None).normalize() + since.astype("m8[ns]")
     written = stamps.tz_localize(None)
+    source = source or (named if named and not written.is_normalized else None)
     try:
         if east is not None:
             east = offsets(written, east, source, assets) if east.dtype.kind == "O" else east

@@ -1,5 +1,9 @@
 """Local times as instants: zones that stamps name, and the hour that autumn repeats."""
 
+import re
+from functools import cache
+from zoneinfo import available_timezones
+
 import numpy as np
 import pandas as pd
 
@@ -20,9 +24,24 @@ _ABBREVIATIONS = {
     "Asia/Singapore": "SGT HKT",
     "Europe/Moscow": "MSK",
     "Asia/Kolkata": "IST",
+    "Africa/Johannesburg": "SAST",
+    "America/Sao_Paulo": "BRT BRST",
 }
 _ZONES = {word: zone for zone, words in _ABBREVIATIONS.items() for word in words.split()}
 _AMBIGUOUS = ("CST", "IST", "BST")
+
+
+@cache
+def _zone(name: str) -> str | None:
+    return _ZONES.get(name) or (name if name in available_timezones() else None)
+
+
+def zone_in(text: str) -> str | None:
+    """Find a zone that is beyond doubt, as in the header "Time (UTC)"."""
+    if re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z]| ?[+-])", text):
+        return "UTC"
+    words = re.findall(r"[A-Z]\w+/[\w/+-]+|(?<![A-Za-z])[A-Z]{1,3}T\b(?![+-])", text)
+    return next(filter(None, (_zone(word) for word in words if word not in _AMBIGUOUS)), None)
 
 
 def localised(stamps: pd.DatetimeIndex, zone: str, assets: np.ndarray) -> pd.DatetimeIndex:
@@ -49,7 +68,7 @@ def offsets(
         if not isinstance(mark, str):
             east[codes == code] = mark
             continue
-        zone, own = mark if "/" in mark else _ZONES.get(mark), stamps[rows := codes == code]
+        zone, own = _zone(mark), stamps[rows := codes == code]
         pair = _ABBREVIATIONS.get(zone or "", "").split()[:2]
         told = mark in pair and len(set(pair) & set(distinct)) == 2
         if zone is None or (mark in _AMBIGUOUS and not told):
