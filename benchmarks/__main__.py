@@ -13,6 +13,7 @@ BENCHMARKS = {
     "release": release.against_the_release,
     "gradient": gradients.against_the_graph,
     "kernel": gradients.share_of_dgemm,
+    "steps": gradients.parts_of_the_kernel,
     "custom": custom.gradient_and_paths,
     "fit": jobs.fit,
     "sample": jobs.sample,

@@ -9,6 +9,13 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 import bayescbf as cbf
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take
+from bayescbf.kernels import matrix_f
+from bayescbf.kernels.blocks import TILE
+from bayescbf.kernels.inverse import invert
+from bayescbf.kernels.jit import kernel
+from bayescbf.kernels.lanes import LANES
+from bayescbf.kernels.packing import aligned
+from bayescbf.kernels.recursion import backward, forward
 from bayescbf.support.threads import alone
 from benchmarks.measuring import MODEL, Row, compared, race, simulated
 
@@ -55,12 +62,12 @@ def share_of_dgemm() -> Iterator[Row]:
     left, right = np.random.default_rng(0).normal(size=(2, 1200, 1200))
     for n, days in ((3, 1474), (10, 2000), (30, 1500), (100, 200)):
         data = MODEL.bind(take(simulated(n, days), True))
-        kernel = partial(
+        run = partial(
             MODEL.dynamics.log_likelihood, MODEL.innovation, data.first_guess(), data.series
         )
-        kernel()
+        run()
         with alone():
-            ours, dgemm = race(kernel, partial(np.dot, left, right), batch=0.1)
+            ours, dgemm = race(run, partial(np.dot, left, right), batch=0.1)
         rate, limit = 2 * n**3 * days / ours.median / 1e9, 2 * 1200**3 / dgemm.median / 1e9
         measured = f"{ours}, {rate:.1f} GFLOP/s"
         yield Row(
@@ -70,3 +77,35 @@ def share_of_dgemm() -> Iterator[Row]:
             f"{limit:.0f} GFLOP/s",
             f"{rate / limit:.0%}",
         )
+
+
+@kernel
+def _inverses(block: np.ndarray, n: int, count: int) -> None:
+    """Invert eight matrices again and again, without leaving the first-level cache."""
+    panel, nothing = np.empty(2 * n * LANES), np.empty((0, 0, 0))
+    for _ in range(count):
+        invert(block, n, panel, nothing, 0)
+
+
+def parts_of_the_kernel() -> Iterator[Row]:
+    """Time what the kernel does, step by step, and give each step's share of the whole."""
+    for n, days in ((10, 2000), (30, 1500)):
+        data = MODEL.bind(take(simulated(n, days), True))
+        series, guess = data.series, data.first_guess()
+        (Omega, A, B, nu), first = guess.arrays, series.initial.shape[1]
+        work = (run := partial(forward, Omega, A, B, *series[:4], days))()
+        block = aligned(work.shape[1] * TILE)
+        block[:] = np.repeat(work[0, :, first].ravel(), LANES)
+        rest = series.offsets[-1], series.logdet, nu, series.order
+        steps = {
+            "all": partial(MODEL.dynamics.log_likelihood, MODEL.innovation, guess, series),
+            "the recursion": run,
+            "the density": partial(matrix_f.density, work, first, series.drivers, *rest),
+            "its two inverses, in the cache": partial(_inverses, block, n, 2 * days // LANES),
+            "the adjoint": partial(backward, work.copy(), A, 0 * B, *series[:3], first, days),
+        }
+        with alone():
+            whole, *parts = race(*steps.values(), batch=0.1)
+        for name, own in zip(list(steps)[1:], parts, strict=True):
+            share = f"{own.median / whole.median:.0%}"
+            yield Row(f"Within the kernel, ({n}, {days}): {name}", 1, own, whole, share)

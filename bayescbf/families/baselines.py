@@ -47,13 +47,13 @@ class Regression(NamedTuple):
 
     def run(self, recent: np.ndarray, steps: int) -> np.ndarray:
         """Iterate the regressions from recent days, by (state, day, series)."""
-        path = np.concatenate([recent, np.empty((len(recent), steps, recent.shape[2]))], axis=1)
+        path = np.empty((len(recent), steps, recent.shape[2]))
         widths, lags = np.array(self.windows), np.arange(recent.shape[1], 0, -1)[:, None]
-        by_lag = (lags <= widths) / widths @ self.slopes.T
+        band = ((lags <= widths) / widths).T
         for t in range(steps):
-            before = path[:, t : t + len(lags)]
-            path[:, t + len(lags)] = self.intercepts + np.einsum("pds,ds->ps", before, by_lag)
-        return path[:, -steps:]
+            before = np.hstack([recent[:, t:], path[:, :t]])[:, -len(lags) :] if t else recent
+            path[:, t] = self.intercepts + np.einsum("pws,sw->ps", band @ before, self.slopes)
+        return path
 
 
 _triangle = lru_cache(maxsize=4)(np.tril_indices)

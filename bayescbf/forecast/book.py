@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -42,22 +43,24 @@ class Book:
     def _growth(self) -> np.ndarray:
         return np.sqrt(np.abs(self.variances) / max(abs(self.variances[0]), 1e-300))
 
-    def _later(self, step: int) -> np.ndarray:
-        """Give a day's returns by path. They lose their mean, or a sum would prolong the trend."""
-        assert self.walk is not None
-        drift = self.first.weights @ self._next if step else 0.0
-        own = (self._next - drift) * self._growth[step]
-        return np.asarray(own.take(self.walk.rows[step]) * self.walk.levels[step])
-
     def draws(self, steps: list[int], summed: bool) -> list[tuple[np.ndarray, np.ndarray | None]]:
-        """Give the returns of each of these steps, or of the days up to it, and their weights."""
-        found: dict[int, tuple[np.ndarray, np.ndarray | None]] = {}
-        total = np.zeros(())
-        for t in range(max(steps)) if self.walk else ():
-            total = total + self._later(t) if summed else self._later(t)
-            if t + 1 in steps:
-                found[t + 1] = total * (self.variance_ratios[t] ** 0.5 if summed else 1), None
-        return [(self._next, self.first.weights) if step == 1 else found[step] for step in steps]
+        """Give the returns of each of these steps, or of the days up to it, and their weights.
+
+        Days after the first lose their mean, or a sum would prolong the trend.
+        """
+        found: dict[int, Any] = {1: (self._next, self.first.weights)}
+        if self.walk and (later := [step for step in steps if step > 1]):
+            (rows, levels), at = (
+                (x[: max(later)] for x in self.walk),
+                np.subtract(later, 1)[:, None],
+            )
+            days, each = self._next.take(rows), np.arange(len(rows))
+            days[1:] -= self.first.weights @ self._next
+            days *= levels
+            shares = (each <= at) * self.variance_ratios[at] ** 0.5 if summed else each == at
+            sums = shares * self._growth[each] @ days
+            found |= {step: (own, None) for step, own in zip(later, sums, strict=True)}
+        return [found[step] for step in steps]
 
     def tails(self, levels: np.ndarray, steps: list[int], summed: bool) -> np.ndarray:
         """Give the value at risk and the expected shortfall, each by (level, step)."""

@@ -84,20 +84,22 @@ class PastReturns:
         It is Lo and MacKinlay's (1988) ratio for the market's standardised returns, with
         autocorrelations that are shrunk towards zero.
         """
+        if steps == 1:
+            return np.ones(1)
         products = self._daily.products[self._recent]
-        sums, lags = products.sum(axis=0), np.arange(1, _LAGS + 1)
+        sums, lags = np.ones(len(products)) @ products, np.arange(1, _LAGS + 1)
         days = np.arange(1, steps + 1)[:, None]
         ratios = 1 + 2 * (1 - lags / days).clip(0) @ sums[1:] / max(sums[0], 1e-300)
         trust = len(products) / (len(products) + _DAYS_PER_LAG * days[:, 0].clip(0, _LAGS))
         return np.asarray(1 + trust * (ratios.clip(0.25, 4) - 1))
 
     def _responses(self, steps: int) -> np.ndarray:
-        """Regress the change in the log variances over 1, 2, ... days on its first day's."""
+        """Regress the change in the log variances over 0, 1, ... days on its first day's."""
         revisions = self._daily.revisions[self._recent][:-1]
         revisions, lags = revisions - revisions.mean(), min(steps, len(revisions) // 2)
-        covariances = np.correlate(np.r_[revisions, np.zeros(lags - 1)], revisions)
+        covariances = np.correlate(np.append(revisions, np.zeros(lags - 1)), revisions)
         responses = np.minimum.accumulate(covariances.cumsum() / max(covariances[0], 1e-300))
-        return np.r_[responses.clip(0, 1), np.zeros(steps - lags)]
+        return np.concatenate([[0], responses.clip(0, 1), np.zeros(steps - lags)])[:-1]
 
     def walk(self, first: NextDay, steps: int, count: int, seed: int) -> Walk:
         """Draw a Latin hypercube of past days.
@@ -109,11 +111,12 @@ class PastReturns:
         table = np.searchsorted(bounds, (np.arange(count) + 0.5) / count * bounds[-1])
         rows, days = table.take(_shuffles(steps, count, seed)), first.chosen[:, 0]
         revisions = np.where(days < self.pool.end - 1, self._daily.revisions[days], 0.0)
-        responses = np.r_[0, self._responses(steps)[:-1]]
+        # In single precision, the exponentials take a fifth of the time.
+        revisions, responses = (x.astype(np.float32) for x in (revisions, self._responses(steps)))
         means = np.log(np.exp(np.outer(responses, revisions)) @ first.weights).cumsum()
         lags = np.subtract.outer(*[np.arange(steps)] * 2).clip(0)
         logs = responses[lags] / 2 @ revisions.take(rows)
-        logs -= means[:, None] / 2
+        logs -= means.astype(np.float32)[:, None] / 2
         return Walk(rows, np.exp(logs, out=logs))
 
     @cached_property

@@ -28,9 +28,9 @@ def long_only(covariance: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """Find the same for a definite matrix, by block pivoting from a guess at the assets held."""
     free = guess if guess.any() else covariance.diagonal() <= np.median(covariance.diagonal())
     for _ in range(_MOST_PIVOTS):
-        rows, weights = covariance[free], np.zeros(len(free))
-        weights[free] = np.linalg.solve(rows[:, free], np.ones(len(rows)))
-        wrong = np.where(free, weights < 0, weights[free] @ rows < 1 - 1e-10)
+        rows, weights = covariance.take(at := np.flatnonzero(free), 0), np.zeros(len(free))
+        weights[at] = own = scipy.linalg.lapack.dposv(rows.take(at, 1).T, np.ones(len(at)), 1, 1)[1]
+        wrong = np.where(free, weights < 0, own @ rows < 1 - 1e-10)
         if not wrong.any():
             return np.asarray(weights / weights.sum())
         free = free ^ wrong

@@ -14,7 +14,7 @@ def digest(*patterns: str) -> str:
     return sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
 
 
-_SOURCE_DIGEST = digest("*.py", "../compilation/interpreter.py", "../compilation/callback.py")
+_SOURCE_DIGEST = digest("**/*.py", "../compilation/interpreter.py", "../compilation/callback.py")
 
 # Nothing here lets the compiler assume that a number is finite, so NaN and inf propagate.
 _OPTIONS: dict[str, Any] = {

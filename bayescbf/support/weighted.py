@@ -11,27 +11,20 @@ def quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray | None
     """
     if weights is None and values.ndim == 1:  # NumPy's own takes ten times as long as the sort.
         return np.interp(levels * (len(values) - 1), np.arange(len(values)), np.sort(values))
-    values = np.ascontiguousarray(np.moveaxis(values, 0, -1))
     if weights is None:
-        return np.asarray(np.quantile(values, levels, axis=-1))
-    order, one = values.argsort(axis=-1), weights @ weights
-    ranked, own = np.take_along_axis(values, order, -1), weights[order]
-    positions = (own.cumsum(axis=-1) - own / 2 + one / 2) / (1 + one)
-    found = np.empty((len(levels), *values.shape[:-1]))
-    for at in np.ndindex(values.shape[:-1]):
-        found[:, *at] = np.interp(levels, positions[at], ranked[at])
-    return found
+        return np.quantile(np.ascontiguousarray(np.moveaxis(values, 0, -1)), levels, axis=-1)
+    if values.ndim > 1:
+        return np.apply_along_axis(quantiles, 0, values, levels, weights)
+    own, one = weights.take(order := values.argsort()), weights @ weights
+    return np.interp(levels, (own.cumsum() - (own - one) / 2) / (1 + one), values.take(order))
 
 
 def ranks(values: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Give the level at which each column's weighted `quantiles` reach a number, with no sort."""
-    gaps, one, each = (
-        np.ascontiguousarray((values - actual).T),
-        weights @ weights,
-        np.arange(len(actual)),
-    )
-    below = gaps < 0
-    low, high = np.where(below, gaps, -np.inf).argmax(1), np.where(below, np.inf, gaps).argmin(1)
+    gaps = np.subtract(values.T, actual[:, None], order="C")
+    below, one, each = gaps < 0, weights @ weights, np.arange(len(actual))
+    nearness = 1 / (gaps + 1e-300)  # Its extremes are the neighbours below and above.
+    low, high = nearness.argmin(1), nearness.argmax(1)
     share = gaps[each, low] / (gaps[each, low] - gaps[each, high] - 1e-300)
     inner = below @ weights + (share * (weights[low] + weights[high]) - weights[low]) / 2
     return np.where(below.all(1), 1, np.where(below.any(1), (inner + one / 2) / (1 + one), 0))

@@ -36,13 +36,17 @@ def recentred(past: ResidualPool, owner: Any) -> tuple[Shocks, np.ndarray]:
     Where the model's mean has lately been far too high, as after a bad price, the shocks are raised
     less, or not at all: the intervals then follow the data, and not that mean.
     """
-    shocks = past.shocks(owner)
+    shocks, key = past.shocks(owner), (owner, id(past.state), past.end, past.half_life)
+    return shocks, past.days.keep(key, lambda: _centre(past, shocks, owner.recentres))
+
+
+def _centre(past: ResidualPool, shocks: Shocks, recentres: bool) -> np.ndarray:
     if not is_definite(mean := past.average(shocks.Delta)):
         raise InputError("The past matrices are singular together. Use MarketHAR.")
-    if not owner.recentres:
-        return shocks, np.eye(len(mean))
+    if not recentres:
+        return np.eye(len(mean))
     values, vectors = np.linalg.eigh(mean)
-    return shocks, with_eigenvalues(
+    return with_eigenvalues(
         vectors, np.maximum(values, np.minimum(2 * _LEAST_MEAN_SHOCK - values, 1)) ** -0.5
     )
 

@@ -1,7 +1,7 @@
 """The days that a bootstrap resamples, and the root by which it standardises them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,11 @@ HALF_LIFE = 100.0
 LARGEST_SHOCK = 10.0  # Plus the number of assets, with which ordinary eigenvalues spread.
 _HALF_LIVES = 10  # All the days before these weigh a thousandth.
 _FEWEST = 10
+
+
+@lru_cache(maxsize=4)
+def _halving(half_life: float, count: int) -> np.ndarray:
+    return 0.5 ** (np.arange(count) / half_life)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +62,7 @@ class ResidualPool:
     @cached_property
     def weights(self) -> np.ndarray:
         """Their probabilities."""
-        weights = 0.5 ** ((self.positions[-1] - self.positions) / self.half_life)
+        weights = _halving(self.half_life, len(self.days))[self.positions[-1] - self.positions]
         return np.asarray(weights / weights.sum())
 
     def choose(self, count: int, steps: int, rng: np.random.Generator) -> np.ndarray:

@@ -44,7 +44,7 @@ class MarketState:
     level: Level = Level()  # noqa: RUF009
     luck: Luck = Luck()  # noqa: RUF009
     distances: tuple[tuple[int, float], ...] = ()
-    shocks: tuple[list[Shocks], ...] = ()
+    shocks: tuple[np.ndarray, ...] = ()
     scatter: Scatter = Scatter()  # noqa: RUF009
 
     @cached_property
@@ -116,11 +116,11 @@ class MarketFilter(Universe):
         return MarketState(self.equations, _best(tuple(profiles)), tuple(profiles))
 
     def _passed(
-        self, state: MarketState, seen: Track, days: Days, a: int, b: int, parts: Any = None
+        self, state: MarketState, seen: Track, days: Days, a: int, b: int, **changes: Any
     ) -> MarketState:
-        """Take in the days from `a` to `b`, without a look at their forecasts."""
-        changes: dict[str, Any] = {"drivers": seen.drivers.at(b), "day": state.day + b - a}
-        changes["parts"] = parts or self.equations.parts(changes["drivers"], 1)
+        """Take in the days from `a` to `b`, with any other changes that are known."""
+        changes |= {"drivers": seen.drivers.at(b), "day": state.day + b - a}
+        changes["parts"] = changes.get("parts") or self.equations.parts(changes["drivers"], 1)
         changes["memory"] = seen.memory if b == len(days) else None
         if b > a:
             changes["presence"] = state.presence.after(days.present[a:b])
@@ -134,8 +134,8 @@ class MarketFilter(Universe):
         spreads, loadings = state.parts
         return state.correlations.profile(at, spreads[at], loadings[at], days.intervals[t][:, at])
 
-    def _learned(self, state: MarketState, seen: Track, days: Days, t: int) -> MarketState:
-        """Score a day's forecast, for δ, α and the tail of the returns."""
+    def _learned(self, state: MarketState, seen: Track, days: Days, t: int) -> dict[str, Any]:
+        """Score a day's forecast, and give the changes to δ, α and the tail of the returns."""
         changes: dict[str, Any] = {}
         held = state.outlook.held
         if (marks := days.present[t, held]).any() and days.observed[t]:
@@ -155,12 +155,10 @@ class MarketFilter(Universe):
                 -_PROFILES:
             ]
             changes |= {"alpha": _best(changes["profiles"])} if later % _REFIT == 0 else {}
-        state = replace(state, **changes)
         if later <= 0 or later % _REFIT == 0:
-            return replace(
-                state, scatter=Scatter(state.shocks, self.settings.daily, state.distances)
-            )
-        return state
+            shocks, distances = (changes.get(k, getattr(state, k)) for k in ("shocks", "distances"))
+            changes["scatter"] = Scatter(shocks, self.settings.daily, distances)
+        return changes
 
     def _unscored(self, state: MarketState, days: Days) -> int:
         """Count the days that come before the records start."""
@@ -171,8 +169,8 @@ class MarketFilter(Universe):
         yield (state := self._passed(state, seen, days, 0, skipped) if skipped else state)
         each = zip(*self.equations.parts(seen.drivers.at(slice(skipped + 1, None)), 1), strict=True)
         for t, parts in enumerate(each, skipped):
-            state = self._learned(state, seen, days, t) if state.day >= first else state
-            yield (state := self._passed(state, seen, days, t, t + 1, parts))
+            learned = self._learned(state, seen, days, t) if state.day >= first else {}
+            yield (state := self._passed(state, seen, days, t, t + 1, parts=parts, **learned))
 
     @override
     def walk(self, state: MarketState, days: Days) -> Iterator[MarketState]:

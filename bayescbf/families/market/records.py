@@ -33,15 +33,17 @@ class Correlations(NamedTuple):
         """Add days."""
         sums, idle, n = [], [], Z.shape[2]
         for old, unseen, decay in zip(*self, decays, strict=True):
-            weights, past = decay ** np.arange(len(Z))[::-1], decay ** len(Z)
-            rows = (Z * np.sqrt(weights)[:, None, None]).reshape(-1, n)
-            wider = old if len(old) == n else widened(old, n, (0, 1))
-            new = (
-                add_outer(wider, past, rows[0]) if len(rows) == 1 else rows.T @ rows + past * wider
-            )
-            new.flat[:: n + 1] += _IDLE * weights @ ~counted + past * unseen * (
-                np.arange(n) >= len(old)
-            )
+            weights, past = decay ** np.arange(len(Z) - 1, -1, -1), decay ** len(Z)
+            if (known := len(old)) < n:
+                old = widened(old, n, (0, 1))
+                old[range(known, n), range(known, n)] = unseen
+            if Z.size == n:
+                new = add_outer(old, past, Z.ravel())
+            else:
+                rows = (Z * np.sqrt(weights)[:, None, None]).reshape(-1, n)
+                new = rows.T @ rows + past * old
+            if not counted.all():
+                new.flat[:: n + 1] += _IDLE * weights @ ~counted
             sums.append(new)
             idle.append(past * unseen + _IDLE * weights.sum())
         return type(self)(tuple(sums), tuple(idle))
@@ -111,41 +113,33 @@ class Level(NamedTuple):
         return 1 + self.trust * _LEVEL_DECAY ** (step - 1) * (self.mean - 1)
 
 
-def shocks_of(forecast: Covariance, X: np.ndarray, returns: np.ndarray, day: int) -> list[Shocks]:
-    """Standardise a day for equal weights, assets, long-short books and the least variance.
+def shocks_of(forecast: Covariance, X: np.ndarray, returns: np.ndarray, day: int) -> np.ndarray:
+    """Standardise a day for equal weights, the least variance, long-short books and assets.
 
-    All are chosen by rank, so that the assets' order is immaterial.
+    Give the ratios and the returns in two rows, with NaN for what a few assets lack. All are chosen
+    by rank, so that the assets' order is immaterial.
     """
     variances, n = forecast.base.diagonal() + forecast.delta, X.shape[1]
-    phases = GOLDEN * (_BOOKS * day + np.arange(1, _BOOKS + 1)) % 1
-    books = np.modf(np.outer(phases, variances.argsort().argsort() ** 2))[0]
-    books = np.vstack(
-        [
-            np.ones(n),
-            forecast.weights,
-            (books - books.mean(axis=1, keepdims=True))[: _BOOKS * (n > 1)],
-        ]
-    )
-    means = np.vecdot(books @ forecast.base, books) + forecast.delta * books.sum(axis=1) ** 2
-    with np.errstate(all="ignore"):
-        ratios, z = (
-            np.square(books @ X.T).sum(axis=1) / means,
-            books @ np.nan_to_num(returns) / means**0.5,
-        )
-    few = np.unique(((np.arange(_ASSETS) + GOLDEN * day % 1) * n / _ASSETS).astype(int))
-    each = np.square(X).sum(axis=0) / variances, returns / variances**0.5
-    return [
-        Shocks(ratios[:1], z[:1]),
-        Shocks(*(np.sort(own)[few] for own in each)),
-        *(Shocks(ratios[kind], np.r_[z[kind], -z[kind]]) for kind in (slice(2, None), slice(1, 2))),
-    ]
+    books, found = np.empty((2 + _BOOKS, n)), np.full((2, 2 + _BOOKS + _ASSETS), np.nan)
+    phases = GOLDEN * np.arange(_BOOKS * day + 1, _BOOKS * (day + 1) + 1)[:, None] % 1
+    turns = phases * variances.argsort().argsort() ** 2
+    turns -= np.floor(turns)
+    books[0], books[1], books[2:] = 1, forecast.weights, turns - turns @ np.full((n, 1), 1 / n)
+    means = forecast.variance(books := books[: None if n > 1 else 2])
+    found[0, : len(books)] = np.square(X @ books.T).sum(axis=0) / means
+    found[1, : len(books)] = books @ np.where(np.isnan(returns), 0, returns) / means**0.5
+    each = np.array([np.square(X).sum(axis=0) / variances, returns / variances**0.5])
+    each.sort()
+    few = ((np.arange(count := min(n, _ASSETS)) + GOLDEN * day % 1) * (n / count)).astype(int)
+    found[:, -count:] = each[:, few]
+    return found
 
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
     """The laws of each kind of book, from some days' `shocks_of`."""
 
-    days: tuple[list[Shocks], ...] = ()
+    days: tuple[np.ndarray, ...] = ()
     daily: bool = True
     distances: tuple[tuple[int, float], ...] = ()
 
@@ -161,15 +155,10 @@ class Scatter:
             raise InputError(
                 "No past day has a definite forecast to learn a law from. Use more days."
             )
-        found = [
-            Shocks(
-                *(
-                    np.sort(own[np.isfinite(own)])
-                    for own in map(np.concatenate, zip(*kind, strict=True))
-                )
-            )
-            for kind in zip(*self.days, strict=True)
-        ]
+        ratios, z = np.stack(self.days, axis=-1)
+        kinds = [(ratios[at], z[at]) for at in (0, slice(-_ASSETS, None))]
+        kinds += [(ratios[at], np.array([z[at], -z[at]])) for at in (slice(2, -_ASSETS), 1)]
+        found = [Shocks(*(np.sort(own[np.isfinite(own)]) for own in kind)) for kind in kinds]
         return [own if len(own.z) else found[0] for own in found]
 
     @cached_property

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, override
 
 import numpy as np
@@ -32,12 +32,16 @@ class Shocks(NamedTuple):
     z: np.ndarray
 
 
-def at_ranks(ranked: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """Give the quantiles of sorted values."""
-    positions = (ranks * (len(ranked) + 1) - 1).clip(0, len(ranked) - 1)
-    below = positions.astype(int)
-    low, high = ranked.take(below), ranked.take(below + 1, mode="clip")
-    return np.asarray(low + (positions - below) * (high - low))
+@lru_cache(maxsize=32)
+def _places(size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.modf((np.arange(1, count + 1) * (size + 1) / (count + 1) - 1).clip(0, size - 1))
+
+
+def evenly(ranked: np.ndarray, count: int) -> np.ndarray:
+    """Give so many evenly spread quantiles of sorted values."""
+    shares, below = _places(len(ranked), count)
+    low = ranked.take(at := below.astype(int))
+    return np.asarray(low + shares * (ranked.take(at + 1, mode="clip") - low))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +111,7 @@ class Scaled(Paths):
     def gains(self, weights: np.ndarray) -> np.ndarray:
         """Give the returns. A book that is short of the market loses when that gains."""
         market = self.outlook.covariance(1).times(self._variances[0].clip(1e-300) ** -0.5)
-        z = np.tensordot(self.shocks.z, self.outlook.shares(weights), (0, 0))
+        z = self.shocks.z.transpose(1, 2, 0) @ self.outlook.shares(weights)
         return np.asarray(np.copysign(self._mean(weights).clip(0) ** 0.5, weights @ market) * z)
 
 
@@ -157,8 +161,8 @@ class Universe(Filter):
         return [Shocks(*(np.sort(own[1, usable]) for own in past.shocks(self)))]
 
     def _usable(self, past: ResidualPool) -> np.ndarray:
-        ratios, z = past.shocks(self)
-        if not (usable := np.isfinite(ratios + z).all(axis=0)[past.positions]).any():
+        ratios, z = (own[:, past.index] for own in past.shocks(self))
+        if not (usable := np.isfinite(ratios + z).all(axis=0)).any():
             raise InputError("No past day has a return and a forecast to resample. Use more days.")
         return np.asarray(usable)
 
@@ -166,12 +170,11 @@ class Universe(Filter):
         self, state: State, past: ResidualPool, usable: np.ndarray, at: np.ndarray
     ) -> Scaled:
         """Give each kind of book the shock that has the rank of the market's on the chosen day."""
-        both, ranks, kinds = [], np.empty(len(usable)), self.pools(state, past, usable)
+        both, ranks, kinds = [], np.empty_like(usable), self.pools(state, past, usable)
         for market, *pools in zip(past.shocks(self), *kinds, strict=True):
-            ranks[market[0, usable].argsort()] = np.arange(1, len(usable) + 1) / (len(usable) + 1)
-            both.append(
-                np.array([market[0, usable], *(at_ranks(own, ranks) for own in pools)])[:, at]
-            )
+            ranks[order := (own := market[0].take(usable)).argsort()] = np.arange(len(usable))
+            ranked = np.array([own.take(order), *(evenly(x, len(usable)) for x in pools)])
+            both.append(ranked.take(ranks.take(at), axis=1))
         return Scaled(
             self.expect(state),
             Shocks(*both),

@@ -1,5 +1,6 @@
 """Who has a forecast."""
 
+from itertools import groupby
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -26,9 +27,11 @@ class Presence(NamedTuple):
     def after(self, present: np.ndarray) -> Self:
         """Count more days. One with nobody present is no one's absence."""
         ages, away, longest = (widened(own, present.shape[1]) for own in self)
-        for marks in present[present.any(axis=1)]:
+        rows = present[present.any(axis=1)]
+        for run in (list(alike) for _, alike in groupby(rows, np.ndarray.tobytes)):
+            marks, count = run[0], len(run)
             longest = np.maximum(longest, away * (marks & (ages > 0)))
-            ages, away = ages + marks, (away + 1) * ~marks
+            ages, away = ages + count * marks, (away + count) * ~marks
         return type(self)(ages, away, longest)
 
     @property
