@@ -79,10 +79,12 @@ class Inferred(Checked):
 
     @override
     def _responses(self, steps: int) -> tuple[np.ndarray, tuple[str, ...]]:
-        each, leading, rng = [], self._values.leading, generator(0)
+        each, leading = [], self._values.leading
         with one_thread(), progress("Impulse responses", len(self.draws)) as job:
-            for job.done, draw in enumerate(self.draws):
-                own = self.bound.with_target_error(draw, rng) if leading else draw
+            draws = (
+                self.bound.with_target_errors(self.draws, generator(0)) if leading else self.draws
+            )
+            for job.done, own in enumerate(draws):
                 each.append(self.bound.filter(own.flattened()).responses(self.bound.days, steps))
         return np.reshape(each, (*leading, *each[0].shape)), ("chain", "draw")[: len(leading)]
 

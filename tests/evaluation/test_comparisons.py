@@ -141,9 +141,10 @@ def test_a_posterior_gives_bands_moments_and_tables(posterior, fit):
     assert shares.dims == ("chain", "draw", "asset", "source")
     low, high = shares.quantile([0.025, 0.975], ("chain", "draw"))
     assert ((low < fit.spillovers(10)) & (fit.spillovers(10) < high)).all()
-    rng, draw = np.random.default_rng(0), posterior.draws[0]
-    means = [posterior.bound.with_target_error(draw, rng).mean for _ in range(200)]
-    np.testing.assert_allclose(np.std(means, axis=0), fit.std_err["S"], rtol=0.5)
+    moved = posterior.bound.with_target_errors(posterior.draws, np.random.default_rng(0))
+    np.testing.assert_allclose(np.std([x.mean for x in moved], 0), fit.std_err["S"], rtol=0.3)
+    errors = fit.std_err["A"][0].to_numpy().diagonal()
+    np.testing.assert_allclose(np.std([x.A[0] for x in moved], 0), errors, rtol=0.25)
     table = cbf.side_by_side(shares)
     assert table.table.loc["X", ("Y", "upper")] == pytest.approx(
         100 * high.sel(asset="X", source="Y")

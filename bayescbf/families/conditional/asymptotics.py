@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import expm, polar
 
 from bayescbf.data.array import abridge
 from bayescbf.dynamics.parameter_arrays import Parameters
@@ -11,7 +12,7 @@ from bayescbf.families.conditional.boundary import Boundary
 from bayescbf.families.conditional.paper_vector import Theta
 from bayescbf.families.conditional.specification import Observations
 from bayescbf.kernels.packing import pack
-from bayescbf.support.spectral import inverse_root
+from bayescbf.support.spectral import inverse_root, power
 from bayescbf.support.threads import one_thread
 
 _STEP = 2e-6  # Of each parameter's scale: truncation and rounding errors both stay near 1e-7.
@@ -114,6 +115,30 @@ class Asymptotics:
         on_S = self.observations.influence_on_mean(parameters)[:, theta.rows, theta.columns]
         pull = self.scores - on_S @ self.curvature[:, theta.matrix].T
         return np.hstack([on_S, pull @ self.inverse_hessian])
+
+    def with_errors_in_S(self, draws: Parameters, rng: np.random.Generator) -> list[Parameters]:
+        """Give draws about these parameters, which hold S fixed, the rest of Theorem 5.2's law.
+
+        Each gets an error in S that goes with its own offset, and the pull of that on the others.
+        """
+        theta, S, root = self.theta, self.observations.mean, self._inverse[0]
+        points, on_S = theta.pack(draws, S), self._factor[:, theta.matrix]
+        offsets = (points - self.point)[:, theta.optimised] @ self.hessian
+        by_draw, by_day = (polar(own @ root.T)[0] for own in (offsets, self.scores))
+        errors, explained = np.zeros(points.shape), by_day.T @ on_S
+        errors[:, theta.matrix] = len(draws) ** 0.5 * by_draw @ explained
+        errors[:, theta.matrix] += rng.normal(size=(len(draws), len(on_S))) @ (
+            on_S - by_day @ explained
+        )
+        pulls = errors[:, theta.matrix] @ self.curvature[:, theta.matrix].T @ self.inverse_hessian
+        errors[:, theta.coefficients] = -pulls[:, : theta.nu.start - theta.matrix.stop]
+        half, inverse, moved = power(S, 0.5), power(S, -0.5), []
+        for draw, pulled, error in zip(
+            draws, theta.split(points + errors), theta.split(errors).Omega, strict=True
+        ):
+            mean = half @ expm(inverse @ error @ inverse) @ half
+            moved.append((pulled if pulled.radius < 1 else draw).targeting(mean))
+        return moved
 
     @property
     def _meaningless(self) -> np.ndarray:

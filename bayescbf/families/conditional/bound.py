@@ -8,13 +8,13 @@ from typing import Any, override
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.linalg import expm
 
 from bayescbf.data.array import MATRIX, asset_coords
 from bayescbf.distributions.innovations import LARGEST_NU
 from bayescbf.dynamics.linear import STRUCTURES, State, Term
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.families.conditional.asymmetry import AsymmetricTerm, Reparametrisation
+from bayescbf.families.conditional.asymptotics import Asymptotics
 from bayescbf.families.conditional.boundary import Boundary
 from bayescbf.families.conditional.default_priors import default_prior
 from bayescbf.families.conditional.estimates import PaperEstimates, order_table
@@ -31,7 +31,6 @@ from bayescbf.families.contract.mixture import Ensemble
 from bayescbf.families.contract.priors import PriorChoice, resolve
 from bayescbf.families.contract.specification import BACKENDS, ModelSpecification
 from bayescbf.support.errors import require_choice
-from bayescbf.support.spectral import power
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +51,11 @@ class BoundConditional(Observations, BoundModel[Parameters]):
         return self.days.n * (self.days.n + 1) // 2 * self.model.targeting
 
     @override
-    def with_target_error(self, draw: Parameters, rng: np.random.Generator) -> Parameters:
-        if not self.targeted or self.model.dynamics.asymmetric or draw.radius >= 1:
-            return draw
-        error = np.tensordot(rng.normal(size=len(self.days)), self.influence_on_mean(draw), 1)
-        root, inverse = power(self.mean, 0.5), power(self.mean, -0.5)
-        return draw.targeting(root @ expm(inverse @ error @ inverse) @ root)
+    def with_target_errors(self, draws: Parameters, rng: np.random.Generator) -> list[Parameters]:
+        if not self.targeted or self.model.dynamics.asymmetric:
+            return list(draws)
+        centre = Parameters(*(own.mean(axis=0) for own in draws.arrays)).targeting(self.mean)
+        return Asymptotics(self, centre, True).with_errors_in_S(draws, rng)
 
     @property
     def _shapes(self) -> list[tuple[int, ...]]:

@@ -140,9 +140,9 @@ class BoundModel[P: Batched](ABC):
         """How many numbers are taken from sample moments."""
         return 0
 
-    def with_target_error(self, draw: P, rng: np.random.Generator) -> P:
-        """Move a draw by a random error in the sample moments, which a posterior holds fixed."""
-        return draw
+    def with_target_errors(self, draws: P, rng: np.random.Generator) -> list[P]:
+        """Move each draw by a random error in the sample moments, which a posterior holds fixed."""
+        return list(draws)
 
     def require_enough_days(self) -> None:
         """Refuse to estimate from fewer than `least_days`."""
