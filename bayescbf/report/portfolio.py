@@ -113,7 +113,9 @@ class Exposure:
     def replays(self) -> pd.DataFrame:
         """Replay the past days that would cost today's positions most."""
         returns, weights = self._returns.dropna(how="all"), self.positions["weight"]
-        rough = returns.fillna(0) @ weights + returns.mean(axis=1) * (returns.isna() @ weights)
+        rough = returns.fillna(0) @ weights + returns.mean(axis=1) * (
+            1.0 * returns.isna() @ weights
+        )
         days = rough.nsmallest(2 * _WORST).index
         columns = {
             "gain": list(map(self._gain, days)),
