@@ -65,6 +65,12 @@ class SideBySide:
     _spell: Callable[[float], str] = _number
     _label: Callable[[str], str] = _symbol
     _footer: Collection[str] = tuple(_CRITERIA)
+    _about: str = ""
+
+    @property
+    def _note(self) -> str:
+        bands = "lower" in self.table.columns.get_level_values(1)
+        return (self._about + " In square brackets: 95% credible intervals." * bands).strip()
 
     def _below(self, own: pd.Series) -> str:
         if np.isfinite(own.get("lower", np.nan)):
@@ -85,10 +91,10 @@ class SideBySide:
         return pd.DataFrame(rows, names, estimates.columns)
 
     def __repr__(self) -> str:
-        return printable(self._cells().to_string())
+        return printable(f"{self._cells().to_string()}\n{self._note}".rstrip())
 
     def _repr_html_(self) -> str:
-        return self._cells().to_html()
+        return self._cells().to_html() + f"<p>{self._note}</p>" * bool(self._note)
 
     def to_latex(self) -> str:
         """Write a ``tabular``, with standard errors or credible intervals below the estimates.
@@ -106,7 +112,7 @@ class SideBySide:
         rows = [[self._label(k), *(x and f"${x}$" for x in row)] for k, row in cells.iterrows()]
         last = int(np.r_[cells.index.isin(self._footer), True].argmax())
         blocks = [["", *map(escape, cells.columns)]], rows[:last], rows[last:]
-        return ruled(cells.shape[1] + 1, *filter(None, blocks))
+        return ruled(cells.shape[1] + 1, *filter(None, blocks), note=escape(self._note))
 
     def write(self, path: PathLike) -> None:
         """Write LaTeX to a ``.tex`` file, the printed table to ``.txt``, and else the numbers.
@@ -120,9 +126,8 @@ class SideBySide:
         >>> cbf.side_by_side({"CBF": fit}).write("estimates.tex")
         """
         if (suffix := Path(path).suffix.lower()) in (".tex", ".txt"):
-            write_text(
-                path, self.to_latex() if suffix == ".tex" else f"{self._cells().to_string()}\n"
-            )
+            text = f"{self._cells().to_string()}\n{self._note}".rstrip()
+            write_text(path, self.to_latex() if suffix == ".tex" else f"{text}\n")
         else:
             flat = self.table.set_axis([" ".join(x) for x in self.table.columns], axis=1)
             write_table(flat.reset_index(names="parameter"), path)
@@ -144,7 +149,9 @@ def _spillover_table(shares: xr.DataArray) -> SideBySide:
     columns = pd.MultiIndex.from_product([[*names, "from others"], parts])
     cells = np.stack(list(parts.values()), axis=-1).reshape(n + 2, -1)
     table = pd.DataFrame(cells, [*names, *(footer := ("to others", "net"))], columns)
-    return SideBySide(table, "{:.1f}".format, escape, footer)
+    return SideBySide(
+        table, "{:.1f}".format, escape, footer, "Percent, from the column to the row."
+    )
 
 
 def side_by_side(results: Any) -> SideBySide:

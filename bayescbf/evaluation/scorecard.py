@@ -242,7 +242,8 @@ class Backtest:
         Returns
         -------
         DataFrame by model
-            Each one's ``pvalue``, and whether it is ``included``.
+            Each one's ``pvalue``, and whether it is ``included``. A model that lacks the loss, as a
+            baseline lacks a log score, has no row.
 
         Examples
         --------

@@ -14,11 +14,12 @@ def escape(text: object) -> str:
     return re.sub(r"[\\~^<>|[*&%$#_{}]", lambda x: _SPELT.get(x[0], "\\" + x[0]), str(text))
 
 
-def ruled(columns: int, *blocks: Iterable[Iterable[str]]) -> str:
-    """Write blocks of rows between rules. The cells are LaTeX already."""
+def ruled(columns: int, *blocks: Iterable[Iterable[str]], note: str = "") -> str:
+    """Write blocks of rows between rules, and any note below. All are LaTeX already."""
     lines = [rf"\begin{{tabular}}{{l{'r' * (columns - 1)}}}", r"\hline"]
     for block in blocks:
         lines += [*(" & ".join(row) + r" \\" for row in block), r"\hline"]
+    lines += [rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {note}}}"] * bool(note)
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 

@@ -101,6 +101,7 @@ def spillovers(shares: xr.DataArray, prob: float = 0.9) -> Figure:
     )
     names, n = list(map(literal, shares.indexes["asset"])), len(mean)
     title = f"{100 - mean.trace() / n:.1f}% come from other assets"
+    title += f"; {prob:.0%} credible intervals" * (bool(ends) and n <= 6)
     figure, (axes,) = panels(
         [title], "Shares of the forecast errors' variance, %", height=min(5.5, 2.6 + 0.3 * n)
     )
@@ -137,7 +138,7 @@ def weights(result: Any) -> Figure:
     """
     if (path := getattr(result, "weights_by_day", None)) is None:
         raise InputError('Pass the result of Average(models, weights="stacking").')
-    figure, (axes,) = panels([""], "Weights from the earlier days' scores", height=3.0)
+    figure, (axes,) = panels([""], "Weights learned from earlier QLIKE losses", height=3.0)
     areas = axes.stackplot(time_axis(axes, path.index), path.to_numpy().T, alpha=0.85)
     axes.margins(0)
     legend(figure, list(zip(areas, path.columns, strict=True)))
