@@ -1,6 +1,7 @@
 """The command that measures the risk of positions."""
 
 from dataclasses import replace
+from math import isnan
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,19 +11,35 @@ from bayescbf.cli.model_options import ModelOptions, Sampler
 from bayescbf.cli.options import Beside, HalfLife, Hints, Json, Money, Seed, destination, given
 from bayescbf.cli.output import emit, save_table
 from bayescbf.cli.prediction import Bayesian, obtain
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import DataWarning, InputError, warn
 
 _POSITIONS = "A file of weights or of money, with a column for each portfolio; or IBM=6e5,KO=4e5."
 
 
-def _stresses(shocks: list[str], dates: list[str]) -> dict[str, Any]:
+def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Any]:
     from bayescbf.io.weights import read_weights
 
     if bare := [text for text in shocks if "=" not in text or "%" in text]:
         raise InputError(
             f"--shock takes returns by name, in their units, as in SPY=-10, not {bare[0]!r}."
         )
-    return {text: read_weights(text, []) for text in shocks} | {date: date for date in dates}
+    replays = {f"{days} days from {date}" if days > 1 else date: date for date in dates}
+    return {text: read_weights(text, []) for text in shocks} | replays
+
+
+def _name_the_absent(result: Any, returns: Any, date: str, days: int, held: Any) -> None:
+    """Say which positions had no return to replay."""
+    from bayescbf.data.array import abridge
+    from bayescbf.forecast.returns import replayed
+
+    seen = result.history.days
+    known = dict(zip(seen.assets, replayed(seen, date, days), strict=True))
+    if absent := [f"{name} ({returns[name]:.3g})" for name in held if isnan(known[name])]:
+        warn(
+            f"From {date}, these positions lack a return, and move as the others imply: "
+            f"{abridge(absent, 20)}.",
+            DataWarning,
+        )
 
 
 def _table(found: Any) -> Any:
@@ -52,7 +69,7 @@ def risk(
         list[str] | None, Option(help="A stress test, such as SPY=-10,TLT=2; repeatable.")
     ] = None,
     replay: Annotated[
-        list[str] | None, Option(help="A past date whose returns are replayed; repeatable.")
+        list[str] | None, Option(help="Replay the returns of --days from this date; repeatable.")
     ] = None,
     output: Annotated[
         Path | None,
@@ -77,7 +94,7 @@ def risk(
 
     if positions and weights:
         raise InputError("The positions are given twice. Leave out --weights.")
-    stresses = _stresses(shock or [], replay or [])
+    stresses = _stresses(shock or [], replay or [], days)
     reading = replace(hints, units=None) if is_archive(source) else hints
     result = obtain(source, choice, sampler, posterior, seed, reading, beside)
     text, assets = positions or weights, result.history.parts[-1].assets
@@ -88,7 +105,11 @@ def risk(
     table, shown = _table(found), f"{found}"
     record = {"risk": found.to_frame(), "contributions": table.drop("(total)", level="asset")}
     if stresses:
-        gains = {name: found.gains(coming.stress(own, days)) for name, own in stresses.items()}
+        gains, held = {}, record["contributions"].index.unique("asset")
+        for name, own in stresses.items():
+            gains[name] = found.gains(returns := coming.stress(own, days))
+            if isinstance(own, str):
+                _name_the_absent(result, returns, own, days, held)
         record["stress"] = pd.DataFrame(gains).T.rename_axis("stress")
         bare = record["stress"].rename_axis(index=None, columns=None)
         shown += f"\n\nReturns under stress\n{bare.to_string(float_format=spell)}"

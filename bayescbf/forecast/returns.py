@@ -1,6 +1,7 @@
 """What a forecast says about close-to-close returns: their covariance, risk and stress."""
 
 import datetime
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, as_numbers, format_label
+from bayescbf.data.days import Days
 from bayescbf.data.labels import positions, spelling
 from bayescbf.data.periods import days_per_year, frequency, period_labels
 from bayescbf.data.units import PER_UNIT, guess_units, require_units
@@ -17,9 +19,28 @@ from bayescbf.forecast.means import MeanForecast, probabilities
 from bayescbf.forecast.return_law import ReturnLaw
 from bayescbf.forecast.risk import MEASURES, Risk, measure
 from bayescbf.io.dates import unit_of
+from bayescbf.io.weights import read_weights
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
 LARGEST_WEIGHT = 10.0  # A larger position is money.
+
+
+def replayed(seen: Days, date: Any, days: int) -> np.ndarray:
+    """Sum the returns of so many days from a past date on; NaN for an absent asset."""
+    try:
+        label = pd.Timestamp(date) if (code := frequency(seen.time)) else date
+        labels = period_labels(seen.time, code), period_labels(pd.Index([label]), code)[0]
+        first = int(np.flatnonzero(labels[0] == labels[1])[0])
+    except (ValueError, IndexError):
+        first = len(seen)
+    if first + days > len(seen):
+        raise InputError(
+            f"The result holds no {days} day(s) of returns from {format_label(date)} on. Give "
+            f"a day between {format_label(seen.time[0])} and {format_label(seen.time[-1])} on "
+            "which it has some, or shocks by name, as in {'SPY': -10}."
+        )
+    returns = np.where(seen.observed[:, None], seen.require_returns(), np.nan)
+    return np.asarray(returns[first : first + days].sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -186,9 +207,9 @@ class ReturnForecast(MeanForecast):
 
         Parameters
         ----------
-        weights : sequence, mapping, Series or DataFrame, optional
-            Weights or positions in money, in the assets' order or by name. A frame has a column for
-            each portfolio. Equal weights by default.
+        weights : sequence, mapping, Series, DataFrame or path, optional
+            Weights or positions in money, in the assets' order or by name. A frame or a file has a
+            column for each portfolio. Equal weights by default.
         level : float
             The tail's probability: 0.01 is the worst 1%.
         days : int
@@ -217,6 +238,8 @@ class ReturnForecast(MeanForecast):
         require_units(units)
         if np.ndim(level):
             raise InputError("risk takes one level. For several, use value_at_risk.")
+        if isinstance(weights, str | os.PathLike):
+            weights = read_weights(str(weights), self._universe, several=True)
         several = isinstance(weights, pd.DataFrame) and (
             len(weights) > 1 or positions(weights, self._universe, "the assets").max(initial=-1) < 0
         )
@@ -236,24 +259,6 @@ class ReturnForecast(MeanForecast):
         unit = unit_of(self._law.past.pool.days.time)
         about = float(level), days, self.as_of, "money" if money else units, per_unit, unit
         return Risk(*figures, *about)  # type: ignore[call-arg]
-
-    def _replayed(self, date: Any, days: int) -> np.ndarray:
-        """Sum the returns of so many days from a past date on."""
-        seen = self._law.bootstrap.history.days
-        try:
-            label = pd.Timestamp(date) if (code := frequency(seen.time)) else date
-            labels = period_labels(seen.time, code), period_labels(pd.Index([label]), code)[0]
-            first = int(np.flatnonzero(labels[0] == labels[1])[0])
-        except (ValueError, IndexError):
-            first = len(seen)
-        if first + days > len(seen):
-            raise InputError(
-                f"The result holds no {days} day(s) of returns from {format_label(date)} on. Give "
-                f"a day between {format_label(seen.time[0])} and {format_label(seen.time[-1])} on "
-                "which it has some, or shocks by name, as in {'SPY': -10}."
-            )
-        returns = np.where(seen.observed[:, None], seen.require_returns(), np.nan)
-        return np.asarray(returns[first : first + days, self._outlook.held].sum(axis=0))
 
     def _shocks(self, shocks: Any) -> np.ndarray:
         shocks = shocks.to_series() if isinstance(shocks, xr.DataArray) else shocks
@@ -299,8 +304,10 @@ class ReturnForecast(MeanForecast):
         -19
         """
         covariance = self._law.covariance(days := self._within("days", days))
-        dated = isinstance(shocks, str | int | np.integer | datetime.date | np.datetime64)
-        returns = self._replayed(shocks, days) if dated else self._shocks(shocks)
+        if isinstance(shocks, str | int | np.integer | datetime.date | np.datetime64):
+            returns = replayed(self._law.bootstrap.history.days, shocks, days)[self._outlook.held]
+        else:
+            returns = self._shocks(shocks)
         if not (given := np.isfinite(returns)).any():
             raise InputError("No asset with a forecast has a shock. Give at least one.")
         if not given.all():

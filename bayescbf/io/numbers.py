@@ -33,8 +33,11 @@ def is_number(cell: str) -> bool:
     return _LOOKS_NUMERIC.fullmatch(cell.strip()) is not None
 
 
-def detect_decimal(cells: Iterable[str]) -> str:
-    """Tell the decimal mark from a sample of cells; refuse if 1,234 could be either."""
+def detect_decimal(cells: Iterable[str], given: str | None = None) -> str:
+    """Tell the decimal mark from a sample of cells; refuse if 1,234 could be either.
+
+    A `given` mark holds unless every cell that tells has the other: it may be for another file.
+    """
     votes, doubtful = {".": 0, ",": 0}, None
     for cell in filter(is_number, map(str.strip, cells)):
         marks = [character for character in cell if character in votes]
@@ -42,6 +45,10 @@ def detect_decimal(cells: Iterable[str]) -> str:
             doubtful = cell if marks == [","] else doubtful
         elif marks:
             votes[marks[-1]] += 1
+    if given not in (None, *votes):
+        raise InputError(f"decimal must be '.' or ',', not {given!r}.")
+    if given and (votes[given] or not any(votes.values())):
+        return given
     if doubtful and not any(votes.values()):
         raise InputError(
             f"The comma in {doubtful!r} may mark decimals or thousands. Give decimal=',' or '.'."

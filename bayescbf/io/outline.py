@@ -68,7 +68,7 @@ def _survey(sheet: Sheet, decimal: str | None) -> Body:
     pointed = sum(any(map(_POINT.search, cells)) for cells in plain)
     if sheet.delimiter == "," and pointed >= len(columns) - len(plain):
         columns = plain  # The rest hold lists of codes, such as "12,37".
-    return Body(width, text, dated, decimal or detect_decimal(chain(*columns)))
+    return Body(width, text, dated, detect_decimal(chain(*columns), decimal))
 
 
 def _counts_or_dates(cells: list[str]) -> bool:
@@ -187,8 +187,6 @@ def _of_blank_days(sheet: Sheet) -> Outline | None:
 
 def outline(sheet: Sheet, decimal: str | None) -> Outline:
     """Find the table in a sheet."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     if blank := _of_blank_days(sheet):
         return blank
     body, notes = _survey(sheet, decimal), list[str]()

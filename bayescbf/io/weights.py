@@ -46,17 +46,18 @@ def _is_word(cell: str) -> bool:
     return not (is_missing(cell) or _is_weight(cell) or re.match(r"[^a-zA-Z]*[#\d]|Err:", cell))
 
 
-def _decimal(texts: Sequence[str]) -> str:
+def _decimal(texts: Sequence[str], given: str | None) -> str:
     """Tell the decimal mark. Sums of money may show it only by their groups of thousands."""
     for mark, other in (",.", ".,"):
         if any(re.fullmatch(rf"[-−+]?\d{{1,3}}(\{mark}\d{{3}}){{2,}}", text) for text in texts):
             return other
-    marked = [text for text in texts if set(text) & set(",.")]
+    marked = [text for text in texts if set(text) & set(",.") and not given]
     if marked and all(re.fullmatch(r"[-−+]?[1-9]\d{1,2}\.\d{3}", text) for text in marked):
         raise InputError(
-            f"The point in {marked[0]!r} may mark decimals or thousands. Give decimal='.' or ','."
+            f"If the point in {marked[0]!r} marks thousands, give decimal=','. If it marks "
+            "decimals, give decimal='.'."
         )
-    return detect_decimal(texts)
+    return detect_decimal(texts, given)
 
 
 def _numbers(cells: Any, owners: Any, decimal: str | None) -> np.ndarray:
@@ -68,7 +69,7 @@ def _numbers(cells: Any, owners: Any, decimal: str | None) -> np.ndarray:
             )
     texts, factors = zip(*map(_bare, cells), strict=True)
     place = [f"The weight of {owner}" for owner in owners].__getitem__
-    values = parse_numbers(pa.array(texts), decimal or _decimal(texts), place)
+    values = parse_numbers(pa.array(texts), _decimal(texts, decimal), place)
     shares = np.abs(factors) < 1
     if shares.any() and len(large := np.flatnonzero(~shares & (np.abs(values) > 2))):
         raise InputError(

@@ -1,5 +1,7 @@
 """The covariance, scenarios, risk and stress of close-to-close returns."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from scipy import stats
 
 import bayescbf as cbf
 from bayescbf import BEKK, CBF, HAR
+from bayescbf.cli import main
 from bayescbf.evaluation.risk import acerbi_szekely, traffic_light
 from bayescbf.io.weights import read_weights
 from bayescbf.support.weighted import tail_masses, tail_risk
@@ -282,3 +285,23 @@ def test_a_report_on_prices_leads_with_the_positions(run, prices, tmp_path):
     assert record["verdict"].startswith("As of 2022-09-06, the 1% value at risk is ")
     assert (f"{risk['value_at_risk']:,.0f}" in page) == (record["chosen"] == "MarketHAR")
     assert page.index("Basel") < page.index("looks like a split") < page.index("QLIKE loss is")
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_decimal_mark_for_the_positions_leaves_the_prices_alone(run, prices, capsys):
+    prices.to_csv("prices.csv")
+    Path("book.csv").write_text("Name;Wert\nL;900.000\nA;250.000\n")
+    line = "risk prices.csv book.csv --days 2 --replay 2020-03-16"
+    assert "marks thousands, give --decimal ," in run(line, 1)
+    with pytest.raises(SystemExit):
+        main([*line.split(), "--decimal", ","])
+    shown, said = capsys.readouterr()
+    assert "900,000" in shown
+    assert "2 days from 2020-03-16" in shown
+    assert "move as the others imply: L (" in said
+
+
+def test_risk_takes_a_file_of_positions(universe, tmp_path):
+    (book := tmp_path / "book.csv").write_text("name,value\nB,5000\n")
+    forecast = universe.forecast()
+    assert forecast.risk(book).volatility == forecast.risk({"B": 5000}).volatility
