@@ -52,7 +52,8 @@ def _decimal(texts: Sequence[str], given: str | None) -> str:
         if any(re.fullmatch(rf"[-−+]?\d{{1,3}}(\{mark}\d{{3}}){{2,}}", text) for text in texts):
             return other
     marked = [text for text in texts if set(text) & set(",.") and not given]
-    if marked and all(re.fullmatch(r"[-−+]?[1-9]\d{1,2}\.\d{3}", text) for text in marked):
+    grouped = all(re.fullmatch(r"[-−+]?[1-9]\d{0,2}\.\d{3}", text) for text in marked)
+    if marked and grouped and any(re.match(r"[-−+]?([3-9]|\d\d)", text) for text in texts):
         raise InputError(
             f"If the point in {marked[0]!r} marks thousands, give decimal=','. If it marks "
             "decimals, give decimal='.'."

@@ -97,7 +97,7 @@ def plain_role(header: Any) -> str | None:
 
 def spelling_key(name: Any) -> str:
     """Give what names share that differ only in letter case or in Unicode form."""
-    return unicodedata.normalize("NFC", str(name).strip()).casefold()
+    return unicodedata.normalize("NFKC", str(name).strip()).casefold()
 
 
 def commonest(counts: Iterable[tuple[Any, int]]) -> dict[Any, Any]:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -194,7 +194,7 @@ class PriceReader:
         """Read one source or many, a few at a time."""
         listed = list(sources(prices)) if not isinstance(prices, Iterator) else []  # It may stream.
         named, job, seen = len({asset for _, asset in listed}), job or Job("", None), set[str]()
-        job.total = len(listed) or None
+        job.total, named = len(listed) or None, max(named, 2 * isinstance(prices, Mapping))
         for run in _runs(listed) if listed else ([own] for own in sources(prices)):
             together = self._together(run, named) if len(run) > 1 else None
             for trades in (

@@ -290,7 +290,7 @@ def test_a_report_on_prices_leads_with_the_positions(run, prices, tmp_path):
 @pytest.mark.filterwarnings("always")
 def test_a_decimal_mark_for_the_positions_leaves_the_prices_alone(run, prices, capsys):
     prices.to_csv("prices.csv")
-    Path("book.csv").write_text("Name;Wert\nL;900.000\nA;250.000\n")
+    Path("book.csv").write_text("Name;Wert\nL;900.000\nA;9.500\n")
     line = "risk prices.csv book.csv --days 2 --replay 2020-03-16"
     assert "marks thousands, give --decimal ," in run(line, 1)
     with pytest.raises(SystemExit):

@@ -373,6 +373,10 @@ def test_other_gross_returns_are_noticed(truth, base):
     same(eval(re.search(r"with (.*\.cumprod\(\))", said[1])[1]), truth)
 
 
+def test_a_mapping_names_its_only_source():
+    same({"AAA": DAILY["AAA"].to_frame("close").assign(note="checked")}, DAILY[["AAA"]])
+
+
 def test_a_kind_of_security_is_no_symbol_once_that_is_said():
     source = folder(lambda own: own.to_frame("close").assign(Instrument="EQ"))
     assert follow(source, DAILY, "If EQ is no asset") == {}

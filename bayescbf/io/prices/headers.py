@@ -32,7 +32,7 @@ def by_header(table: Columns) -> list[Meaning]:
         return read[0]
     others = [row for k, row in enumerate(rows) if k != best]
     named = max(others, key=lambda row: len(set(row)))
-    owners = pd.Series(named).replace("", None).ffill().fillna("").tolist()  # Merged cells.
+    owners = pd.Series(named).replace(["", "-"], None).ffill().fillna("").tolist()  # Merged cells.
     priced = [(x.role, owners[i]) for i, x in enumerate(read[best]) if x.role in OF_PRICES]
     if len(dict(priced)) == len(priced) and len({owner for _, owner in priced}) > 1:
         owners = [""] * len(owners)  # No role comes twice, so these are groups and not assets.
