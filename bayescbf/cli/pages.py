@@ -90,7 +90,7 @@ def report(
     horizon: Horizon = 10,
     weights: Weights = None,
     money: Money = None,
-    draws: Annotated[int, Option(help="Kept draws in each chain.")] = 500,
+    draws: Annotated[int, Option(help="Kept draws in each chain.")] = 1000,
     rank: Annotated[int | None, Option(help="Use factor models of this rank.")] = None,
     cores: Cores = None,
     seed: Seed = None,
