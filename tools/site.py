@@ -26,6 +26,8 @@ SETTINGS = {
     "html_theme": "furo",
     "html_title": f"bayescbf {cbf.__version__}",
     "html_math_renderer": "mathml",
+    "html_static_path": [str(SOURCE / "static")],
+    "html_css_files": ["frames.css"],
     "html_show_copyright": False,
     "html_show_sourcelink": False,
     "autodoc_typehints": "none",
@@ -37,6 +39,13 @@ SETTINGS = {
     "myst_enable_extensions": ["dollarmath"],
     "nb_execution_mode": "off",
 }
+# A notebook's frames look like the other tables, and scroll by themselves on a phone.
+STYLE = """
+.cell_output .text_html { overflow-x: auto; }
+table.dataframe { border: 0; border-collapse: collapse; font-size: .85rem; white-space: nowrap; }
+.dataframe th, .dataframe td { border: 0; padding: .2rem .5rem; text-align: right; }
+.dataframe tr { border-bottom: 1px solid var(--color-background-border); }
+"""
 
 
 def _mathml(writer, node: nodes.Element) -> None:
@@ -72,6 +81,8 @@ def gather() -> None:
         shutil.copytree(ROOT / folder, SOURCE / folder, ignore=shutil.ignore_patterns(".*"))
     for name in ("CHANGELOG.md", "CITATION.cff"):
         shutil.copy(ROOT / name, SOURCE)
+    (SOURCE / "static").mkdir()
+    (SOURCE / "static" / "frames.css").write_text(STYLE, "utf-8")
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     pages = re.findall(r"^\| \[.*?\]\((\S+)\.md\)", readme, re.MULTILINE)
     notebooks = sorted(f"notebooks/{path.stem}" for path in SOURCE.glob("notebooks/*.ipynb"))
