@@ -17,8 +17,8 @@ import bayescbf as cbf
 from bayescbf.data.panel import Panel
 from bayescbf.families.contract.outlook import Covariance
 from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.forecast.book import Book
 from bayescbf.support.threads import one_thread
-from bayescbf.support.weighted import tail_risk
 from tools.rank import FOLDER, OURS, PAPER, show, spelt
 
 WINDOWS = {"sp500": 1300, "nse-15min": 274, "crypto-hourly": 500}
@@ -72,7 +72,7 @@ def books() -> None:
     for name in WINDOWS:
         rng = np.random.default_rng(0)
         for t, days, own, state, past in origins(name):
-            outlook, first = own.expect(state), own.next_day(state, past).paths
+            outlook, first = own.expect(state), own.next_day(state, past)
             marks = (days.present[t] & days.present[t + 1])[outlook.held]
             each = np.zeros((4, len(marks)))
             each[0, marks], each[1, marks] = 1, outlook.covariance(1).among(marks).weights
@@ -83,7 +83,8 @@ def books() -> None:
                 ("equal", "minimum-variance", "long-short", "one asset"), each, strict=True
             ):
                 gains = days.intervals[t + 1][:, outlook.held] @ w
-                bound = tail_risk(first.gains(w)[:, 0], np.array([0.05]), None)[0, 0]
+                book = Book(first, w, np.ones(1), np.ones(1), None)
+                bound = book.tails(np.array([0.05]), [1], True)[0, 0, 0]
                 low, high = np.quantile(paths.portfolio(w), [0.05, 0.95])
                 found[f"{name}: {kind}"].append((-gains.sum() > bound, low < gains @ gains < high))
             pit = outlook.pit(1, days.variances[t + 1, outlook.held])[marks]

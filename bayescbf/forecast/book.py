@@ -1,8 +1,9 @@
 """The returns of one portfolio over the coming days, and the tail of their law."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Book:
         What serial correlation does to the variance of the sum up to each step.
     walk
         The paths; None if there is only one step, whose law is exact.
+    signs
+        By draw: -1 where it is reversed.
     """
 
     first: NextDay
@@ -34,10 +37,20 @@ class Book:
     variances: np.ndarray
     variance_ratios: np.ndarray
     walk: Walk | None
+    signs: np.ndarray | float = 1.0
 
     @cached_property
     def _next(self) -> np.ndarray:
-        return self.first.paths.gains(self.weights)[:, 0]
+        return self.first.paths.gains(self.weights)[:, 0] * self.signs
+
+    @cached_property
+    def _reversal(self) -> np.ndarray:
+        found = self.first.paths.reversal(self.weights)
+        return np.zeros(1) if found is None else found[:, 0]
+
+    @property
+    def _reversed(self) -> "Book":
+        return replace(self, signs=np.where(self._reversal > 0, -1.0, 1.0))
 
     @cached_property
     def _growth(self) -> np.ndarray:
@@ -62,19 +75,34 @@ class Book:
             found |= {step: (own, None) for step, own in zip(later, sums, strict=True)}
         return [found[step] for step in steps]
 
-    def tails(self, levels: np.ndarray, steps: list[int], summed: bool) -> np.ndarray:
-        """Give the value at risk and the expected shortfall, each by (level, step)."""
+    def signed_tails(self, levels: np.ndarray, steps: list[int], summed: bool) -> np.ndarray:
+        """Do `tails` under this book's `signs` alone."""
         return np.stack([tail_risk(x, levels, own) for x, own in self.draws(steps, summed)], -1)
 
-    def _slopes(self) -> np.ndarray:
-        """Give wᵢ ∂g/∂wᵢ for each of the next day's draws g, which need not be linear in w."""
+    def tails(self, levels: np.ndarray, steps: list[int], summed: bool) -> np.ndarray:
+        """Give the value at risk and the expected shortfall, each by (level, step).
+
+        Where draws are partly reversed, each figure is the weighted mean of those under both signs.
+        """
+        own, share = self.signed_tails(levels, steps, summed), self._reversal.max()
+        if not share:
+            return own
+        return np.asarray(own + share * (self._reversed.signed_tails(levels, steps, summed) - own))
+
+    def _slopes(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Give wᵢ ∂f/∂wᵢ along the last axis, for a function of a stack of weights."""
         w, at = self.weights, np.flatnonzero(self.weights)
-        slopes = np.zeros((len(self._next), len(w)))
+        slopes = np.zeros((*function(w[None]).shape[:-1], len(w)))
         for part in batches(len(at), len(w) + len(self._next)):
             moves = _STEP * w * (at[part, None] == np.arange(len(w)))
-            up, down = (self.first.paths.gains(w + sign * moves)[:, 0] for sign in (1, -1))
-            slopes[:, at[part]] = (up - down) / (2 * _STEP)
+            slopes[..., at[part]] = (function(w + moves) - function(w - moves)) / (2 * _STEP)
         return slopes
+
+    def _gains(self, weights: np.ndarray) -> np.ndarray:
+        """Give the next day's draws under nearby weights, which must not reverse them."""
+        gains = self.first.paths.gains(weights)[:, 0]
+        reversible = self._reversal[:, None] > 0
+        return np.where(reversible, np.copysign(gains, self._next[:, None]), gains)
 
     def _by_row(self, masses: np.ndarray, steps: int) -> np.ndarray:
         """Turn weights on the sums' paths into weights on the next day's draws, by step."""
@@ -95,7 +123,22 @@ class Book:
         part in the shortfall is Euler's, wᵢ ∂ES/∂wᵢ. For the value at risk that would rest on one
         draw, so it is that of the draws between half and one and a half times the level.
         """
-        ((gains, weights),), slopes = self.draws([steps := len(shares)], True), self._slopes()
+        own, share = self.signed_parts(level, shares), self._reversal.max()
+        if not share:
+            return own
+        other, paths = self._reversed.signed_parts(level, shares), self.first.paths
+        totals, errors, parts = (x + share * (y - x) for x, y in zip(own, other, strict=True))
+        slopes = self._slopes(lambda w: np.max(cast(np.ndarray, paths.reversal(w)), axis=(0, 1)))
+        return (
+            totals,
+            errors,
+            parts + np.outer(other[0] - own[0], slopes - slopes.sum() * shares[0]),
+        )
+
+    def signed_parts(self, level: float, shares: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Do `explain` under this book's `signs` alone."""
+        ((gains, weights),) = self.draws([steps := len(shares)], True)
+        slopes = self._slopes(self._gains)
         levels, errors = np.array([level]), np.zeros(2)
         totals = tail_risk(gains, levels, weights)[:, 0]
         if weights is None and len(gains) >= _GROUPS:

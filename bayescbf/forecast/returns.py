@@ -22,6 +22,7 @@ from bayescbf.io.dates import unit_of
 from bayescbf.io.weights import read_weights
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
+_DATES = str, int, np.integer, datetime.date, np.datetime64
 LARGEST_WEIGHT = 10.0  # A larger position is money.
 
 
@@ -253,7 +254,8 @@ class ReturnForecast(MeanForecast):
             )
         books = books.set_axis(pd.Index(self._assets, name="asset"))
         per_unit = self._per_unit(units) if money else 1.0
-        totals, errors, parts = measure(self._law, books, float(level), days, per_unit)
+        sized = bool(money or large.max() > LARGEST_WEIGHT)
+        totals, errors, parts = measure(self._law, books, float(level), days, per_unit, sized)
         figures: list[Any] = [totals[name] if several else totals[name].item() for name in MEASURES]
         figures += [parts, errors] if several else [parts.droplevel(1, axis=1), errors.iloc[0]]
         unit = unit_of(self._law.past.pool.days.time)
@@ -265,6 +267,8 @@ class ReturnForecast(MeanForecast):
         if not isinstance(shocks, Mapping | pd.Series):
             raise InputError("Give shocks by name, as in {'SPY': -10}, or a past date to replay.")
         values = as_numbers([x for _, x in shocks.items()], "shocks")
+        if values.ndim != 1:
+            raise InputError("Give one return for each name, as in {'SPY': -10}.")
         names = [name for name, x in zip(shocks.keys(), values, strict=True) if not np.isnan(x)]
         if (unknown := positions(names, self._universe, "the assets") < 0).any():
             require_choice("asset", spelling(names[unknown.argmax()]), map(spelling, self._assets))
@@ -304,7 +308,7 @@ class ReturnForecast(MeanForecast):
         -19
         """
         covariance = self._law.covariance(days := self._within("days", days))
-        if isinstance(shocks, str | int | np.integer | datetime.date | np.datetime64):
+        if isinstance(shocks, _DATES) and not isinstance(shocks, bool):
             returns = replayed(self._law.bootstrap.history.days, shocks, days)[self._outlook.held]
         else:
             returns = self._shocks(shocks)

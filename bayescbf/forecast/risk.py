@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import format_label
+from bayescbf.data.array import abridge, format_label
+from bayescbf.data.labels import positions
 from bayescbf.forecast.return_law import ReturnLaw
+from bayescbf.support.errors import InputError
 
 MEASURES = ("volatility", "value_at_risk", "expected_shortfall")
 _UNITS = {"money": "money", "percent": "percent", "decimal": "decimals", None: "the returns' units"}
@@ -25,7 +27,9 @@ class Risk:
         Of the return over all the days. Losses are positive.
     contributions : DataFrame
         By asset: its ``weight``, its ``beta`` to the portfolio, and its part in each of the three
-        figures, to which those columns sum. For several portfolios, each column has one for each.
+        figures, to which those columns sum. For positions in money, a beta is to the return on
+        their net value, or on a tenth of their gross value if that is more. For several portfolios,
+        each column has one for each.
     standard_errors : Series
         Those of the simulation, for the value at risk and the shortfall. One day needs none. They
         leave out the error of the model and of its past days.
@@ -52,12 +56,12 @@ class Risk:
     _per_unit: float = 1.0
     _unit: str = "day"
 
-    def gains(self, returns: pd.Series) -> pd.Series:
+    def gains(self, returns: Any) -> pd.Series:
         """Give each portfolio's return under the assets', such as a stress, in the same units.
 
         Parameters
         ----------
-        returns : Series by asset
+        returns : Series or mapping by asset
             In the returns' units, as from `Forecast.stress`.
 
         Returns
@@ -69,7 +73,14 @@ class Risk:
         >>> gains = forecast.risk(level=0.05).gains(forecast.stress({"SP500": -10}))
         """
         weights = pd.DataFrame(self.contributions["weight"]).set_axis(self.to_frame().index, axis=1)
-        return returns @ weights / self._per_unit
+        held, returns = weights[weights.any(axis=1)], pd.Series(returns, dtype=float)
+        own = np.append(returns, np.nan)[positions(held.index, returns.index, "the returns")]
+        if len(absent := held.index[np.isnan(own)]):
+            raise InputError(
+                f"{abridge(list(map(str, absent)))}: there is a position, but no return. "
+                "Forecast.stress fills in those that are missing."
+            )
+        return own @ held / self._per_unit
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the totals and their standard errors, with a row for each portfolio.
@@ -121,18 +132,22 @@ def spell(value: float) -> str:
 
 
 def measure(
-    law: ReturnLaw, books: pd.DataFrame, level: float, days: int, per_unit: float
+    law: ReturnLaw, books: pd.DataFrame, level: float, days: int, per_unit: float, in_money: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Give the totals, errors and contributions of each column, with losses over `per_unit`."""
     weights, totals, errors, parts = books.to_numpy().T, [], [], []
     covariances = weights @ law.covariance(days)
     for w, own, (book, shares) in zip(weights, covariances, law.books(weights, days), strict=True):
-        volatility = max(w @ own, 1e-300) ** 0.5
+        if w @ own <= 0:
+            raise InputError(
+                "The forecast is not positive definite, and gives this portfolio no variance. Use "
+                "a model whose forecasts are definite, such as MarketHAR, CBF or LogCorrelation."
+            )
+        volatility = (w @ own) ** 0.5
         tails, error, in_tails = (x / per_unit for x in book.explain(level, shares))
         totals.append([volatility / per_unit, *tails])
         errors.append(error)
-        # The portfolio's return is on its net value, or on its gross one if it has next to none.
-        value = abs(w.sum()) if abs(w.sum()) > 0.1 * np.abs(w).sum() else np.abs(w).sum()
+        value = max(abs(w.sum()), 0.1 * np.abs(w).sum()) if in_money else 1.0
         parts.append([w, own * value / volatility**2, w * own / volatility / per_unit, *in_tails])
     columns = pd.MultiIndex.from_product([("weight", "beta", *MEASURES), books.columns])
     return (

@@ -64,7 +64,7 @@ def test_contributions_are_the_totals_derivatives(forecast, days):
         np.testing.assert_allclose(risk.contributions[name], slopes, atol=1e-4)
     totals = risk.to_frame().iloc[0, :3]
     np.testing.assert_allclose(risk.contributions[totals.index].sum(), totals)
-    assert risk.contributions["beta"] @ W == pytest.approx(W.sum())
+    assert risk.contributions["beta"] @ W == pytest.approx(1)
 
 
 def test_scenarios_have_the_covariance_and_the_tail(forecast):
@@ -305,3 +305,28 @@ def test_risk_takes_a_file_of_positions(universe, tmp_path):
     (book := tmp_path / "book.csv").write_text("name,value\nB,5000\n")
     forecast = universe.forecast()
     assert forecast.risk(book).volatility == forecast.risk({"B": 5000}).volatility
+
+
+@pytest.mark.parametrize("days", [1, 5])
+def test_risk_is_smooth_through_a_neutral_book(universe, days):
+    forecast = universe.forecast(5, draws=20_000, random_seed=0)
+    C = forecast.matrix()
+    exposures = C @ np.diag(C) ** -0.5
+    neutral = pd.Series({"A": 1, "B": -exposures["A"] / exposures["B"]})
+    books = pd.DataFrame({x: neutral + np.array([x, 0]) for x in (-1e-7, 0, 1e-7, 0.3, 0.30001)})
+    risk = forecast.risk(books, 0.05, days)
+    shortfalls, parts = risk.expected_shortfall, risk.contributions["expected_shortfall"]
+    np.testing.assert_allclose(shortfalls.iloc[:3], shortfalls[0], rtol=1e-5)
+    np.testing.assert_allclose(parts.iloc[:2, :3], parts.iloc[:2, [0, 0, 0]], rtol=1e-2)
+    slope = 1.3 * (shortfalls[0.30001] - shortfalls[0.3]) / 1e-5
+    assert parts[0.3]["A"] == pytest.approx(slope, rel=1e-3)
+    w = books[0.3].reindex(C.index, fill_value=0)
+    V = forecast.return_covariance(days)
+    np.testing.assert_allclose(risk.contributions["beta"][0.3], V @ w / (w @ V @ w))
+
+
+def test_gains_go_by_name_and_need_every_position(universe):
+    risk = universe.forecast().risk({"A": 0.5, "B": -1})
+    assert risk.gains({"K": np.nan, "B": 1, "A": 4}).item() == 1
+    with pytest.raises(cbf.InputError, match="B: there is a position"):
+        risk.gains({"A": 4})

@@ -140,7 +140,7 @@ class BoundModel[P: Batched](ABC):
         """How many numbers are taken from sample moments."""
         return 0
 
-    def with_target_errors(self, draws: P, rng: np.random.Generator) -> list[P]:
+    def with_target_errors(self, draws: Any, rng: np.random.Generator) -> list[P]:
         """Move each draw by a random error in the sample moments, which a posterior holds fixed."""
         return list(draws)
 

@@ -27,6 +27,10 @@ class Paths(ABC):
     def gains(self, weights: np.ndarray) -> np.ndarray:
         """Give the returns of each portfolio along the last axis. Only `next_day` is asked."""
 
+    def reversal(self, weights: np.ndarray) -> np.ndarray | None:
+        """Give the weight, up to ½, that each of the `gains` has with its sign changed, if any."""
+        return None
+
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Give some entries."""
         return self.matrices()[..., rows, columns]
@@ -103,6 +107,14 @@ class _Joined(Paths):
     @override
     def gains(self, weights: np.ndarray) -> np.ndarray:
         return np.concatenate([part.gains(weights) for part in self.parts])
+
+    @override
+    def reversal(self, weights: np.ndarray) -> np.ndarray | None:
+        each = [part.reversal(weights) for part in self.parts]
+        if all(own is None for own in each):
+            return None
+        pairs = zip(self.parts, each, strict=True)
+        return np.concatenate([0 * part.gains(weights) if x is None else x for part, x in pairs])
 
     @override
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

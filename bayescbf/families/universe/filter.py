@@ -19,6 +19,7 @@ from bayescbf.support.weighted import quantiles
 
 BURN_IN = 22
 _LARGEST_DRAW = 1e8  # Numbers, in the whole matrices of a forecast's paths.
+_FOLLOWS = 0.7  # From this correlation on, a book has all of the market's skew.
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -107,12 +108,26 @@ class Scaled(Paths):
             weights
         )
 
+    @cached_property
+    def _market(self) -> np.ndarray:
+        """Each asset's covariance with a market of variance one."""
+        weights = self._variances[0].clip(1e-300) ** -0.5
+        own = self.outlook.covariance(1).times(weights)
+        return np.asarray(own / max(own @ weights, 1e-300) ** 0.5)
+
     @override
     def gains(self, weights: np.ndarray) -> np.ndarray:
         """Give the returns. A book that is short of the market loses when that gains."""
-        market = self.outlook.covariance(1).times(self._variances[0].clip(1e-300) ** -0.5)
         z = self.shocks.z.transpose(1, 2, 0) @ self.outlook.shares(weights)
-        return np.asarray(np.copysign(self._mean(weights).clip(0) ** 0.5, weights @ market) * z)
+        spreads = self._mean(weights).clip(0) ** 0.5
+        return np.asarray(np.copysign(spreads, weights @ self._market) * z)
+
+    @override
+    def reversal(self, weights: np.ndarray) -> np.ndarray:
+        """Let the market's skew fade with a book's correlation to it: a neutral one has none."""
+        squared = (weights @ self._market) ** 2 / self._mean(weights)[0].clip(1e-300)
+        share = (1 - squared / _FOLLOWS**2).clip(0) / 2
+        return np.broadcast_to(share, (*self.shocks.z.shape[1:], *share.shape))
 
 
 class Universe(Filter):
