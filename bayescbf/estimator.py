@@ -5,8 +5,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.labels import positions
+from bayescbf.data.labels import arrangement, positions
 from bayescbf.data.panel import label_panel
+from bayescbf.io.dates import parse_dates
 from bayescbf.io.formats.objects import optional
 from bayescbf.models.baselines import LedoitWolf
 from bayescbf.models.market import MarketHAR
@@ -19,6 +20,15 @@ except ImportError:  # `from bayescbf import *` must work without the extra.
     BaseCovariance = object
 
 _FEWEST_DAYS = 30
+
+
+def _aligned(mask: Any, X: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if isinstance(mask, pd.DataFrame) and isinstance(X, pd.DataFrame):
+        at = arrangement(list(mask), list(X), "active_mask")
+        mask = () if at is None else mask.iloc[:, at]
+    if np.shape(mask) != shape:
+        raise InputError("active_mask needs the rows and the columns of X.")
+    return np.asarray(mask)
 
 
 class CovarianceEstimator(BaseCovariance):
@@ -71,9 +81,11 @@ class CovarianceEstimator(BaseCovariance):
 
         options = {"dtype": float, "ensure_all_finite": "allow-nan"}
         values = validate_data(self, X, reset=seen is None, **options)
-        values = values if active_mask is None else np.where(active_mask, values, np.nan)
+        if active_mask is not None:
+            values = np.where(_aligned(active_mask, X, values.shape), values, np.nan)
         time, first = getattr(X, "index", None), 0 if seen is None else len(seen)
-        time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
+        if isinstance(time, pd.Index) and time.dtype.kind == "O":  # Text, dates or periods.
+            time = (parse_dates(time, None) or [time])[0]
         if isinstance(time, pd.DatetimeIndex) and (seen is None or seen.dtype.kind == "M"):
             time = time.tz_localize(None)
         elif seen is not None and seen.dtype.kind == "M":
@@ -87,6 +99,8 @@ class CovarianceEstimator(BaseCovariance):
 
     def _estimate(self, data: Any) -> Any:
         model, self._estimated = self.model or MarketHAR(), len(data)
+        if isinstance(model, type) or not hasattr(model, "fit"):
+            raise InputError(f"model is {model!r}. Give one such as MarketHAR() or EWMA().")
         if self.model is None and len(data) < _FEWEST_DAYS:
             warn(
                 f"MarketHAR needs {_FEWEST_DAYS} days and has {len(data)}, so Ledoit-Wolf stands "

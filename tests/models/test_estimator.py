@@ -44,6 +44,14 @@ def test_it_is_the_models_forecast_and_an_asset_that_is_gone_is_nan(stocks, date
     assert np.isnan(own.covariance_[2]).all()
 
 
+def test_dates_as_text_and_a_mask_go_by_their_labels(stocks):
+    X, own = stocks[:60], cbf.CovarianceEstimator(cbf.EWMA())
+    with pytest.raises(cbf.InputError, match="order|oldest"):
+        own.fit(X.set_axis(X.index.astype(str))[::-1])
+    mask = X.notna().assign(**{X.columns[0]: np.arange(60) < 40})
+    assert np.isnan(own.fit(X, active_mask=mask.iloc[:, ::-1]).covariance_[0]).all()
+
+
 def test_a_short_start_gives_way_to_the_model(stocks):
     with pytest.warns(cbf.DataWarning, match="Ledoit-Wolf stands in"):
         own = cbf.CovarianceEstimator().fit(stocks[:20])
