@@ -44,6 +44,14 @@ def arrangement(own: Sequence[Any], wanted: Sequence[Any], what: str) -> np.ndar
     return np.arange(len(own)) if unnamed and len(own) == len(wanted) else None
 
 
+def own_sources(shares: xr.DataArray) -> xr.DataArray:
+    """Put the sources of spillovers in the order of their assets."""
+    assets, sources = (list(shares.indexes[dim]) for dim in ("asset", "source"))
+    if len(assets) != len(sources) or (at := positions(assets, sources, "the sources")).min() < 0:
+        raise InputError("Spillovers need the same names as assets and as sources. Select both.")
+    return shares.isel(source=at)
+
+
 def from_pandas(value: Any) -> Any:
     """Turn a matrix or a vector that pandas labels by asset into a DataArray."""
     if not isinstance(value, pd.DataFrame | pd.Series) or is_unnamed(value.index):

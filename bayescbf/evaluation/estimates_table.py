@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.data.labels import own_sources
 from bayescbf.evaluation.comparison import of_same_data
 from bayescbf.io.latex import escape, ruled
 from bayescbf.io.writing import write_table
@@ -177,7 +178,7 @@ def side_by_side(results: Any) -> SideBySide:
     (5, 4)
     """
     if isinstance(results, xr.DataArray) and {"asset", "source"} <= set(results.dims):
-        return _spillover_table(results)
+        return _spillover_table(own_sources(results))
     columns = {}
     for name, result in of_same_data(results).items():
         if not isinstance(result, Inferred):
@@ -191,6 +192,8 @@ def side_by_side(results: Any) -> SideBySide:
     table = pd.concat(columns, axis=1).loc[rows]
     for row, attribute in _CRITERIA.items():
         for name, result in results.items():
-            if hasattr(result, attribute):
+            if not (result.bound.is_composite and row != "parameters") and hasattr(
+                result, attribute
+            ):
                 table.loc[row, (str(name), "estimate")] = getattr(result, attribute)
     return SideBySide(table)

@@ -214,6 +214,7 @@ class Backtest:
         >>> list(scores.diebold_mariano("stein"))
         ['statistic', 'pvalue', 'difference', 'origins']
         """
+        self.tables.ranked(loss, self.tables.horizons(loss)[0])
         tests = self._tests(loss, reference)
         for (_, horizon), count in tests["origins"][-1:].items():
             accuracy.doubt_origins(count, horizon)
@@ -252,7 +253,7 @@ class Backtest:
         """
         require_probability("size", size)
         steps = int(self.tables.horizons(loss)[0] if horizon is None else horizon)
-        shared = self.tables.shared(loss, steps)
+        shared = self.tables.ranked(loss, steps)
         if len(shared) < max(LEAST_FOR_A_SET, accuracy.least_origins(steps)):
             raise InputError(
                 f"The models share only {len(shared)} origins with a {loss}, too few at "

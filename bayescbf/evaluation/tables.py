@@ -20,6 +20,7 @@ ROOTS = {
     "long_only_risk": "long_only_variance",
     "bias": "variance_ratio",
 }
+_NO_LOSSES = ("bias", "variance_ratio", *SCORES[-2:])
 _PAPER_LOSSES = ("frobenius", "spectral")
 _UNIVERSE_LOSSES = ("qlike", "risk", "bias", "turnover", "long_only_risk", "long_only_turnover")
 type Losses = str | Sequence[str] | None
@@ -56,6 +57,17 @@ class LossTables:
         values = self.losses[loss].sel(horizon=int(horizon)).to_numpy().T
         frame = pd.DataFrame(values, self.losses.indexes["origin"], self.losses.indexes["model"])
         return frame.dropna(axis=1, how="all").dropna()
+
+    def ranked(self, loss: str, horizon: int) -> pd.DataFrame:
+        """Give the `shared` losses for a test, to which lower must be better."""
+        if loss in _NO_LOSSES:
+            raise InputError(
+                f"{loss} should be near its target, and not low, so it ranks no models. Read it "
+                "in the table, and test a loss such as qlike or crps."
+            )
+        if (shared := self.shared(loss, horizon)).columns.empty:
+            raise InputError(f"No model has a {loss}. Choose another loss, or method='bootstrap'.")
+        return shared
 
     def horizons(self, loss: str) -> list[int]:
         """List the horizons at which a loss is found. The log score is of the next day alone."""
@@ -112,7 +124,7 @@ class LossTables:
                 statistic, pvalue = 0.0, 1.0
                 if (
                     {name, reference} <= set(shared)
-                    and loss not in ("bias", *SCORES[-2:])
+                    and loss not in _NO_LOSSES
                     and len(shared) >= least_origins(horizon)
                 ):
                     pair = shared[name].to_numpy(), shared[reference].to_numpy()

@@ -14,7 +14,7 @@ from bayescbf.evaluation.distributions import (
     score_risk,
 )
 from bayescbf.evaluation.losses import Loss
-from bayescbf.evaluation.scores import inside, score_paths
+from bayescbf.evaluation.scores import inside, ranked_inside, score_paths
 from bayescbf.families.contract.filters import Filter, State
 from bayescbf.families.contract.outlook import Covariance, Outlook
 from bayescbf.families.contract.residual_pool import ResidualPool
@@ -159,6 +159,9 @@ class Scorer:
         for h, step in enumerate(horizons):
             if (marks := (self.eligible[t] & days.present[t + step])[held]).any():
                 X = days.intervals[t + step][:, held[marks]]
+                if np.isnan(scores["inside"][h]):
+                    draws = paths.diagonal(np.flatnonzero(marks))[:, step - 1]
+                    scores["inside"][h] = ranked_inside(draws, np.square(X).sum(axis=0))
                 for name, value in score_paths(
                     risk.scores, paths, step, marks, weights, X.T @ X
                 ).items():

@@ -68,7 +68,7 @@ def loss_differences(
     """
     tables = backtest.tables
     steps = tables.horizons(loss)[0] if horizon is None else horizon
-    shared, reference = tables.shared(loss, steps), tables.reference(reference, loss)
+    shared, reference = tables.ranked(loss, steps), tables.reference(reference, loss)
     if reference not in shared or shared.shape[1] < 2:
         raise InputError(f"There is no {loss} of {reference} and another model to compare.")
     heading = f"Cumulative {steps}-step loss ({literal(loss)}), less that of {literal(reference)}"

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bayescbf.data.labels import own_sources
 from bayescbf.plots.style import (
     DATA,
     MODEL,
@@ -93,12 +94,9 @@ def spillovers(shares: xr.DataArray, prob: float = 0.9) -> Figure:
     --------
     >>> figure = cbf.plots.spillovers(fit.spillovers(10))
     """
-    mean, *ends = _bands(
-        100 * shares if hasattr(shares, "dims") else None,
-        ("asset", "source"),
-        prob,
-        "result.spillovers",
-    )
+    if {"asset", "source"} <= set(getattr(shares, "dims", ())):
+        shares = 100 * own_sources(shares)
+    mean, *ends = _bands(shares, ("asset", "source"), prob, "result.spillovers")
     names, n = list(map(literal, shares.indexes["asset"])), len(mean)
     title = f"{100 - mean.trace() / n:.1f}% come from other assets"
     title += f"; {prob:.0%} credible intervals" * (bool(ends) and n <= 6)

@@ -90,6 +90,24 @@ def test_rounding_is_a_tie_and_few_origins_warn(scored):
         few.confidence_set(horizon=3)
 
 
+def test_shares_are_not_ranked_and_a_panel_has_them_at_every_horizon(returns):
+    options = {"method": "bootstrap", "scores": "portfolio_coverage", "workers": 1}
+    data, models = cbf.panel(returns[:140], "returns"), {"a": cbf.EWMA(), "b": cbf.LedoitWolf()}
+    run = cbf.backtest(data, models, 100, [1, 3], 40, random_seed=0, **options)
+    assert (abs(run.coverage.mean("origin") - 0.9) < 0.1).all()
+    for test, loss in ((run.confidence_set, "bias"), (run.diebold_mariano, "portfolio_coverage")):
+        with pytest.raises(cbf.InputError, match="ranks no models"):
+            test(loss)
+
+
+def test_a_table_of_spillovers_goes_by_labels(fit):
+    shares = fit.spillovers()
+    table, turned = (cbf.side_by_side(own).table for own in (shares, shares[::-1]))
+    np.testing.assert_allclose(turned.loc[table.index, table.columns], table)
+    with pytest.raises(cbf.InputError, match="same names"):
+        cbf.side_by_side(shares[:2])
+
+
 def test_a_targeted_likelihood_ratio_allows_for_the_means():
     small, large = CBF(BEKK(structure="scalar")), CBF(BEKK())
     truth, tests = {"nu1": 25, "nu2": 25, "A": 0.55, "B": 0.8, "S": 0.5 + 0.5 * np.eye(3)}, []
