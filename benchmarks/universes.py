@@ -90,11 +90,13 @@ def rivals() -> Iterator[Row]:
         data = cbf.panel(table.dropna(axis=1).iloc[:, :200], "returns")
         found = cbf.backtest(data, models | {"Ledoit-Wolf": cbf.LedoitWolf()}, 1300, 1, 250).table()
         run = partial(cbf.backtest, window=1300, refit_every=250, workers=1, progressbar=False)
-        with alone():
-            jobs = (partial(run, data, {"": model}) for model in models.values())
-            ours, *others = race(*jobs, rounds=2)
-    for model, other in zip(list(models)[1:], others, strict=True):
-        yield compared(f"MarketHAR's backtest against {model}, 200 assets, {name}", 1, ours, other)
+        for horizons in (1, (1, 5, 10)):
+            with alone():
+                jobs = (partial(run, data, {"": x}, horizons=horizons) for x in models.values())
+                ours, *others = race(*jobs, rounds=2)
+            for model, other in zip(list(models)[1:], others, strict=True):
+                job = f"MarketHAR's backtest against {model}, horizons {horizons}, {name}"
+                yield compared(job, 1, ours, other)
     for model, row in found["1-step"].iterrows():
         measured = f"QLIKE {row['qlike']:.3f}, risk {row['risk']:.1f}, bias {row['bias']:.2f}"
         yield Row(f"{model}, 200 assets, {name}", os.cpu_count(), measured)
