@@ -63,10 +63,8 @@ class Book:
         """
         found: dict[int, Any] = {1: (self._next, self.first.weights)}
         if self.walk and (later := [step for step in steps if step > 1]):
-            (rows, levels), at = (
-                (x[: max(later)] for x in self.walk),
-                np.subtract(later, 1)[:, None],
-            )
+            rows, levels = (own[: max(later)] for own in self.walk)
+            at = np.subtract(later, 1)[:, None]
             days, each = self._next.take(rows), np.arange(len(rows))
             days[1:] -= self.first.weights @ self._next
             days *= levels
@@ -129,11 +127,8 @@ class Book:
         other, paths = self._reversed.signed_parts(level, shares), self.first.paths
         totals, errors, parts = (x + share * (y - x) for x, y in zip(own, other, strict=True))
         slopes = self._slopes(lambda w: np.max(cast(np.ndarray, paths.reversal(w)), axis=(0, 1)))
-        return (
-            totals,
-            errors,
-            parts + np.outer(other[0] - own[0], slopes - slopes.sum() * shares[0]),
-        )
+        slopes -= slopes.sum() * shares[0]  # They sum to zero but for the differences' error.
+        return totals, errors, parts + np.outer(other[0] - own[0], slopes)
 
     def signed_parts(self, level: float, shares: np.ndarray) -> tuple[np.ndarray, ...]:
         """Do `explain` under this book's `signs` alone."""

@@ -155,10 +155,8 @@ def factors_in(column: pd.Series, name: str) -> np.ndarray:
     if column.dtype.kind == "f":
         return column.to_numpy()
     codes, cells = pd.factorize(column.astype(str).fillna(""))
-    none = [is_missing(cell) or not cell.strip("0., ") for cell in cells]
-    return np.array([np.nan if x else _ratio(y, name) for x, y in zip(none, cells, strict=True)])[
-        codes
-    ]
+    ratios = [_ratio(x, name) if x.strip("0., ") and not is_missing(x) else np.nan for x in cells]
+    return np.take(ratios, codes)
 
 
 def by_factor(header: str, factors: np.ndarray, logs: np.ndarray) -> np.ndarray:
@@ -180,5 +178,6 @@ def by_factor(header: str, factors: np.ndarray, logs: np.ndarray) -> np.ndarray:
     if named or not (marks[[0, -1]].any() or (marks[:-1] * steps[1:]).any()):
         steps = np.where((abs(steps) > 0.2) & (moves * steps > 0), -steps, steps)
         return np.cumsum(steps * (np.abs(moves + steps) < np.abs(moves)))
-    steps = np.diff(running, prepend=running[0])
+    if np.count_nonzero(steps := np.diff(running, prepend=running[0])) > max(5, len(steps) / 2):
+        return np.zeros(len(steps))  # What moves on most days is another kind of factor.
     return np.asarray(min((0, 1, -1), key=lambda k: np.square(moves + k * steps).sum()) * running)

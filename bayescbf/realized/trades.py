@@ -81,9 +81,8 @@ def marks_quotes(prices: np.ndarray, codes: np.ndarray) -> bool:
     """
     logs = pd.Series(np.log(np.abs(np.where(prices == 0, np.nan, prices))))
     steps = logs.groupby(codes).diff().abs()[prices < 0]
-    return len(np.unique(prices[prices < 0])) > 1 and bool(
-        (steps < 0.15).sum() > 0.8 * steps.count()
-    )
+    close = bool((steps < 0.15).sum() > 0.8 * steps.count())
+    return close and len(np.unique(prices[prices < 0])) > 1
 
 
 def doubt_changes(prices: np.ndarray, codes: np.ndarray, assets: list[str]) -> list[str]:

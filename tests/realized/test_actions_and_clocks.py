@@ -319,6 +319,7 @@ def test_a_ticker_may_be_a_word_for_time(ticker):
     [
         lambda own: {"Marché": "XPAR"},
         lambda own: {"Currency": "USD", "Kind": "Share"},
+        lambda own: {"is_split": "no", "value factor": 100 / own},
         lambda own: {"Last": own * 1.001},
         lambda own: {"Last Price": own.shift(), "Settle": own.round()},
     ],

@@ -351,7 +351,8 @@ def find_roles(
     )
     for i, header in enumerate(table.headers if has_prices else ()):
         if each.get(i, "other") == "other" and i not in hinted and FACTOR.search(" ".join(header)):
-            each[i] = "factor"
+            ratios = table.sample[i].astype(str).fillna("").str.fullmatch(r"|-?\d.*").all()
+            each |= {i: "factor"} if ratios else {}
     bare = [i for i in free if i not in each]
     symbols = _symbols(
         table, each, read, hinted, has_prices or len(bare) <= 2 or not headed, by_file
