@@ -12,7 +12,7 @@ from bayescbf.support.errors import InputError
 # What programs, spreadsheets in any language and vendors write for "not available".
 _MISSING = (
     r"(?i)^(|[.\-–—]|--|-?nan|null|none|<na>|#num!|#n[av]|n[./]?[adv]\.?|k\.a\.|"
-    r"#\S/\S(\s.*)?|#saknas!|\$\$er.*)$"
+    r"#n/a.*|#\S/\S(\s.*)?|#saknas!|\$\$er.*)$"
 )
 _SPACES = " \u00a0\u202f"
 _LOOKS_NUMERIC = re.compile(

@@ -24,6 +24,7 @@ from bayescbf.support.errors import EmptyError, InputError
 type Loaded = dict[int, pd.Series]
 
 _SAMPLE_ROWS, _SAMPLE_BYTES = 2000, 2**17
+_USUAL_GAPS = ("", ".", "-", "--", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
 
 
 @dataclass(frozen=True)
@@ -159,6 +160,7 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
                 column_types=types,
                 include_columns=list(types),
                 decimal_point=found.body.decimal,
+                null_values=_USUAL_GAPS,
                 check_utf8=False,
             ),
         )
