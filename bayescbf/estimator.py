@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayescbf.data.labels import arrangement, positions
 from bayescbf.data.panel import label_panel
+from bayescbf.families.foreign import require_model
 from bayescbf.io.dates import parse_dates
 from bayescbf.io.formats.objects import optional
 from bayescbf.models.baselines import LedoitWolf
@@ -99,8 +100,7 @@ class CovarianceEstimator(BaseCovariance):
 
     def _estimate(self, data: Any) -> Any:
         model, self._estimated = self.model or MarketHAR(), len(data)
-        if isinstance(model, type) or not hasattr(model, "fit"):
-            raise InputError(f"model is {model!r}. Give one such as MarketHAR() or EWMA().")
+        require_model("model", model, "MarketHAR()")
         if self.model is None and len(data) < _FEWEST_DAYS:
             warn(
                 f"MarketHAR needs {_FEWEST_DAYS} days and has {len(data)}, so Ledoit-Wolf stands "

@@ -20,7 +20,7 @@ from bayescbf.evaluation.runner import run_blocks
 from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.evaluation.scores import SCORES
 from bayescbf.evaluation.tables import ROOTS
-from bayescbf.families.foreign import as_family
+from bayescbf.families.foreign import as_family, require_model
 from bayescbf.forecast.predictor import METHODS
 from bayescbf.io.inputs import require_suited, take
 from bayescbf.support.errors import (
@@ -284,8 +284,7 @@ def backtest(
     if not isinstance(models, Mapping) or not models or not all(isinstance(x, str) for x in models):
         raise InputError('Give the models by name, as in {"cbf-har": CBF(HAR()), "ewma": EWMA()}.')
     for name, model in models.items():
-        if isinstance(model, type) or not hasattr(model, "fit"):
-            raise InputError(f"{name} is {model!r}. Give a model such as CBF(HAR()) or EWMA().")
+        require_model(name, model)
     families = [as_family(model) for model in models.values()]
     if exog is not None and not any(family.takes_exog for family in families):
         raise InputError(

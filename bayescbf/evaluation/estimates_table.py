@@ -91,8 +91,11 @@ class SideBySide:
                 rows.append(below)
         return pd.DataFrame(rows, names, estimates.columns)
 
+    def _text(self) -> str:
+        return f"{self._cells().to_string()}\n{self._note}".rstrip()
+
     def __repr__(self) -> str:
-        return printable(f"{self._cells().to_string()}\n{self._note}".rstrip())
+        return printable(self._text())
 
     def _repr_html_(self) -> str:
         return self._cells().to_html() + f"<p>{self._note}</p>" * bool(self._note)
@@ -127,8 +130,7 @@ class SideBySide:
         >>> cbf.side_by_side({"CBF": fit}).write("estimates.tex")
         """
         if (suffix := Path(path).suffix.lower()) in (".tex", ".txt"):
-            text = f"{self._cells().to_string()}\n{self._note}".rstrip()
-            write_text(path, self.to_latex() if suffix == ".tex" else f"{text}\n")
+            write_text(path, self.to_latex() if suffix == ".tex" else f"{self._text()}\n")
         else:
             flat = self.table.set_axis([" ".join(x) for x in self.table.columns], axis=1)
             write_table(flat.reset_index(names="parameter"), path)

@@ -104,3 +104,9 @@ class _Foreign(Family):
 def as_family(model: Any) -> Family:
     """Take any object that has ``fit``."""
     return model if isinstance(model, Family) else _Foreign(model)
+
+
+def require_model(name: str, model: Any, example: str = "CBF(HAR())") -> None:
+    """Refuse a class, or anything else that cannot be fitted."""
+    if isinstance(model, type) or not hasattr(model, "fit"):
+        raise InputError(f"{name} is {model!r}. Give a model such as {example} or EWMA().")

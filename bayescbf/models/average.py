@@ -12,7 +12,7 @@ from bayescbf.families.contract.family import Family, Trainer, unwrapped
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.likelihood import Likelihood
 from bayescbf.families.contract.priors import PriorChoice
-from bayescbf.families.foreign import as_family, handed
+from bayescbf.families.foreign import as_family, handed, require_model
 from bayescbf.io.inputs import take_for
 from bayescbf.models.saving import Registered
 from bayescbf.results.average import AverageResult, mixed
@@ -101,8 +101,7 @@ class Average(Registered):
                 f"{name} ({i + 1})" if repeated else name: models[i] for i, name in enumerate(names)
             }
         for name, model in models.items():
-            if isinstance(model, type) or not hasattr(model, "fit"):
-                raise InputError(f"{name} is {model!r}. Give a model such as CBF(HAR()) or EWMA().")
+            require_model(name, model)
         given = by_name(
             [1] * len(models) if weights is None or stacked else weights, [*models], "member", 0
         )
