@@ -174,15 +174,13 @@ def _risk_settings(
     return RiskSettings(method, half_life, book, tails, scores)
 
 
-def _own_losses(losses: Mapping[str, Loss] | None, n: int) -> dict[str, Loss]:
+def _own_losses(losses: Mapping[str, Loss] | None, days: Days) -> dict[str, Loss]:
     if not isinstance(losses := losses or {}, Mapping):
         raise InputError('Give your losses by name, as in {"mine": lambda forecast, actual: ...}.')
+    n, of_panels = days.n, (*universe.LOSSES, *universe.BOOKS, *universe.BOOKS.values(), *ROOTS)
     taken = (
         *LOSSES,
-        *universe.LOSSES,
-        *universe.BOOKS,
-        *universe.BOOKS.values(),
-        *ROOTS,
+        *(of_panels if days.is_ragged else ()),
         "inside",
         "weights",
         "log_score",
@@ -311,7 +309,7 @@ def backtest(
         keep_forecasts,
         int(generator(random_seed).integers(2**63)),
         _risk_settings(days, method, half_life, weights, levels, scores),
-        _own_losses(losses, days.n),
+        _own_losses(losses, days),
         min_age,
     )
     if not plan.horizons or not (origins := range(window - 1, len(days) - plan.horizons[-1])):

@@ -20,7 +20,6 @@ ROOTS = {
     "long_only_risk": "long_only_variance",
     "bias": "variance_ratio",
 }
-_NO_LOSSES = ("bias", "variance_ratio", *SCORES[-2:])
 _PAPER_LOSSES = ("frobenius", "spectral")
 _UNIVERSE_LOSSES = ("qlike", "risk", "bias", "turnover", "long_only_risk", "long_only_turnover")
 type Losses = str | Sequence[str] | None
@@ -45,14 +44,21 @@ class LossTables:
 
     losses: xr.Dataset
 
+    @property
+    def _roots(self) -> dict[str, str]:
+        """A panel's `ROOTS`. For matrices those names are free for a user's losses."""
+        return ROOTS if "days_per_year" in self.losses.attrs else {}
+
+    def _ranks(self, loss: str) -> bool:
+        return loss not in (*SCORES[-2:], *(("bias", "variance_ratio") if self._roots else ()))
+
     def shared(self, loss: str, horizon: int) -> pd.DataFrame:
         """Give (origin, model) losses, without models that have none or origins that any lacks."""
-        roots = [name for name in ROOTS if "days_per_year" in self.losses.attrs]
         if loss in (*SCORES, *RISK_LOSSES) and loss not in self.losses:
             remedy = f"scores=['{loss}'] and a method" if loss in SCORES else "returns="
             raise InputError(f"This backtest has no {loss}. Run it with {remedy}.")
-        require_choice("loss", loss, [*map(str, self.losses), *roots])
-        loss = ROOTS.get(loss, loss)
+        require_choice("loss", loss, [*map(str, self.losses), *self._roots])
+        loss = self._roots.get(loss, loss)
         require_choice("horizon", str(horizon), map(str, self.losses.indexes["horizon"]))
         values = self.losses[loss].sel(horizon=int(horizon)).to_numpy().T
         frame = pd.DataFrame(values, self.losses.indexes["origin"], self.losses.indexes["model"])
@@ -60,7 +66,7 @@ class LossTables:
 
     def ranked(self, loss: str, horizon: int) -> pd.DataFrame:
         """Give the `shared` losses for a test, to which lower must be better."""
-        if loss in _NO_LOSSES:
+        if not self._ranks(loss):
             raise InputError(
                 f"{loss} should be near its target, and not low, so it ranks no models. Read it "
                 "in the table, and test a loss such as qlike or crps."
@@ -98,7 +104,7 @@ class LossTables:
     def means(self, losses: Losses) -> pd.DataFrame:
         """Give mean losses by (horizon, loss), and count failed and indefinite forecasts."""
         means = {(f"{h}-step", x): self.shared(x, h).mean() for h, x in self.columns(losses)}
-        for column in (column for column in means if column[1] in ROOTS):
+        for column in (column for column in means if column[1] in self._roots):
             days = 1 if column[1] == "bias" else self.losses.attrs["days_per_year"]
             means[column] = (days * means[column]) ** 0.5
         table = pd.DataFrame(means).reindex(self.losses.indexes["model"])
@@ -124,7 +130,7 @@ class LossTables:
                 statistic, pvalue = 0.0, 1.0
                 if (
                     {name, reference} <= set(shared)
-                    and loss not in _NO_LOSSES
+                    and self._ranks(loss)
                     and len(shared) >= least_origins(horizon)
                 ):
                     pair = shared[name].to_numpy(), shared[reference].to_numpy()

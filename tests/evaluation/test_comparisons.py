@@ -100,6 +100,14 @@ def test_shares_are_not_ranked_and_a_panel_has_them_at_every_horizon(returns):
             test(loss)
 
 
+def test_a_loss_of_matrices_may_have_the_name_of_a_panels(simulated):
+    models, mine = {"a": cbf.EWMA(), "b": cbf.RandomWalk()}, lambda H, Y: abs((H - Y).mean())
+    run = cbf.backtest(simulated[:160], models, 100, 1, 60, losses={"bias": mine}, workers=1)
+    means = run.losses["bias"].mean("origin")[:, 0]
+    np.testing.assert_allclose(run.table("bias")["1-step", "bias"], means)
+    assert run.diebold_mariano("bias")["difference"].item() == pytest.approx(np.diff(means)[0])
+
+
 def test_a_table_of_spillovers_goes_by_labels(fit):
     shares = fit.spillovers()
     table, turned = (cbf.side_by_side(own).table for own in (shares, shares[::-1]))
