@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.io.prices.times import DAY
-from bayescbf.realized.sessions import Calendar
+from bayescbf.realized.sessions import TradingHours
 from bayescbf.realized.trades import Trades
 
 _HOUR = DAY // 24
@@ -40,28 +40,24 @@ def _midnights(trades: Trades) -> Iterator[tuple[str, str]]:
         )
 
 
-def _shifted(clock: np.ndarray, calendar: Calendar) -> bool:
+def _shifted(clock: np.ndarray, trading: TradingHours) -> bool:
     """Tell whether many sessions both open and close early, or both late, by about as much."""
-    days = pd.Series(clock).groupby((clock - min(calendar.opens, 0)) // DAY).agg(["min", "max"])
+    days = pd.Series(clock).groupby((clock - min(trading.opens, 0)) // DAY).agg(["min", "max"])
     midnights = days.index.to_numpy()[:, None] * DAY
-    first, last = (days.to_numpy() - midnights - (calendar.opens, calendar.closes)).T / _HOUR
+    first, last = (days.to_numpy() - midnights - (trading.opens, trading.closes)).T / _HOUR
     apart = (np.minimum(abs(first), abs(last)) >= 0.75) & (abs(first - last) <= 0.5)
     return bool(apart.mean() > 0.2)
 
 
-def _hours(trades: Trades, calendar: Calendar, clock: np.ndarray) -> Iterator[tuple[str, str]]:
+def _hours(trades: Trades, trading: TradingHours, clock: np.ndarray) -> Iterator[tuple[str, str]]:
     moments = np.unique(
-        (clock - min(calendar.opens, 0)) % DAY + min(calendar.opens, 0), return_counts=True
+        (clock - min(trading.opens, 0)) % DAY + min(trading.opens, 0), return_counts=True
     )
-    if calendar.is_given:
-        inside = (calendar.opens <= moments[0]) & (moments[0] <= calendar.closes)
+    if trading.is_given:
+        inside = (trading.opens <= moments[0]) & (moments[0] <= trading.closes)
         lost, kept = 1 - moments[1][inside].sum() / len(clock), moments[0][inside]
-        unfilled = len(kept) and np.ptp(kept) < 0.7 * (calendar.closes - calendar.opens)
-        if (
-            (trades.in_utc and lost > 0.02)
-            or (unfilled and lost > 0.2)
-            or _shifted(clock, calendar)
-        ):
+        unfilled = len(kept) and np.ptp(kept) < 0.7 * (trading.closes - trading.opens)
+        if (trades.in_utc and lost > 0.02) or (unfilled and lost > 0.2) or _shifted(clock, trading):
             fact = (
                 "The stamps are in UTC, and" if trades.in_utc else "The hours are not filled, yet"
             )
@@ -105,7 +101,7 @@ def _repeated_hour(trades: Trades) -> Iterator[tuple[str, str]]:
             )
 
 
-def doubt_clock(trades: Trades, calendar: Calendar, doubts: dict[str, str]) -> None:
+def doubt_clock(trades: Trades, trading: TradingHours, doubts: dict[str, str]) -> None:
     """Add a source's doubts, of which the first of each kind is kept."""
     clock = trades.clock[:: 1 + len(trades.clock) // _MOST_ROWS]
     first = trades.clock[:_MOST_ROWS][trades.asset[:_MOST_ROWS] == trades.asset[0]]
@@ -113,7 +109,7 @@ def doubt_clock(trades: Trades, calendar: Calendar, doubts: dict[str, str]) -> N
         found = [*_midnights(trades)] if len(first) > 1 else []
     else:
         found = [
-            *_hours(trades, calendar, clock),
+            *_hours(trades, trading, clock),
             *(() if trades.zoned else _repeated_hour(trades)),
         ]
     doubts |= {kind: note for kind, note in found if kind not in doubts}

@@ -19,7 +19,7 @@ from bayescbf.realized.frozen import long_runs, places
 from bayescbf.realized.price_returns import price_returns
 from bayescbf.realized.reader import PriceReader, with_splits
 from bayescbf.realized.series import HINTS
-from bayescbf.realized.sessions import Calendar
+from bayescbf.realized.sessions import TradingHours
 from bayescbf.support.errors import (
     DataWarning,
     InputError,
@@ -154,15 +154,15 @@ def panel(
     elif (of := of or _kind(source, columns, hints)) == "returns":
         found = return_tables.table_returns(return_tables.read_table(source, hints))
     else:
-        options, calendar = (
+        options, trading = (
             (timezone, source_timezone, drop_bad_prices),
-            Calendar.of(hours, early_closes),
+            TradingHours.of(hours, early_closes),
         )
 
         def make(prices: Any, applied: Any) -> tuple[xr.DataArray, list[Any]]:
             notes.clear()
             reader = PriceReader(*options, hints | {"columns": columns}, notes, True, applied)
-            return price_returns(prices, reader, calendar, every)
+            return price_returns(prices, reader, trading, every)
 
         found, jumps = with_splits(make, source, splits, hints.get("dayfirst"))
         notes, splits = notes + jumps, None

@@ -14,7 +14,7 @@ from bayescbf.realized import splits
 from bayescbf.realized.clocks import doubt_clock
 from bayescbf.realized.reader import PriceReader
 from bayescbf.realized.series import IN_MEMORY, nanoseconds
-from bayescbf.realized.sessions import Calendar
+from bayescbf.realized.sessions import TradingHours
 from bayescbf.realized.spool import Spool
 from bayescbf.realized.trades import Trades, clash
 from bayescbf.support.errors import InputError
@@ -23,9 +23,9 @@ from bayescbf.support.progress import progress
 _USUAL_STEP = 5 * 60 * 10**9
 
 
-def _by_day(trades: Trades, calendar: Calendar) -> tuple[pd.DataFrame, int | None]:
+def _by_day(trades: Trades, trading: TradingHours) -> tuple[pd.DataFrame, int | None]:
     """Give each asset's close, high and low by day; and the usual step within a day, if any."""
-    days = (trades.clock - min(calendar.opens, 0)) // DAY
+    days = (trades.clock - min(trading.opens, 0)) // DAY
     columns = {
         "day": days,
         "code": trades.asset,
@@ -38,7 +38,7 @@ def _by_day(trades: Trades, calendar: Calendar) -> tuple[pd.DataFrame, int | Non
     steps = table["instant"].diff()[(table[["day", "code"]].diff() == 0).all(axis=1)]
     if len(steps := steps[steps > 0]):
         moment = trades.clock[table.index] - table["day"] * DAY
-        table = table[(calendar.opens <= moment) & (moment <= calendar.closes)]
+        table = table[(trading.opens <= moment) & (moment <= trading.closes)]
     how = {"instant": "last", "close": "last", "high": "max", "low": "min"}
     if len(steps) or table.duplicated(["code", "day"]).any():
         table = table.groupby(["code", "day"], as_index=False).agg(
@@ -96,12 +96,12 @@ def _intraday(
     values = np.full((len(days), len(used) + 1, n), np.nan)
     for t, at, bins, returns in found:
         values[t][np.ix_(np.r_[0, 1 + used.searchsorted(bins)], at)] = returns
-    ends = pd.to_datetime(spool.calendar.opens + used * step + DAY)
+    ends = pd.to_datetime(spool.trading.opens + used * step + DAY)
     return values, ["night", *ends.strftime("%H:%M" if step % (60 * 10**9) == 0 else "%H:%M:%S.%f")]
 
 
 def price_returns(
-    source: Any, reader: PriceReader, calendar: Calendar, every: Any
+    source: Any, reader: PriceReader, trading: TradingHours, every: Any
 ) -> tuple[xr.DataArray, list[splits.Jump]]:
     """Give log returns, and suspect jumps. By default the step is the prices', or five minutes."""
     daily = every is not None and str(every).lower() in (
@@ -113,11 +113,11 @@ def price_returns(
     )
     step, tables, sparse, steps = None if daily or every is None else nanoseconds(every), [], [], []
     with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
-        spool = Spool(calendar, file)
+        spool = Spool(trading, file)
         doubts, jumps = dict[str, str](), list[splits.Jump]()
         for trades in reader.read_all(source, job):
-            doubt_clock(trades, calendar, doubts)
-            table, usual = _by_day(trades, calendar)
+            doubt_clock(trades, trading, doubts)
+            table, usual = _by_day(trades, trading)
             tables.append(table.assign(code=spool.codes(trades.assets)[table["code"]]))
             if usual and not daily:
                 spool.add(trades)
@@ -140,7 +140,7 @@ def price_returns(
             values, labels = _intraday(spool, step, previous, days, jumps)
         else:
             values = (closes - previous)[:, None]
-    jumps += splits.jumps_overnight(pd.DataFrame(values[:, 0], time, assets), calendar.opens)
+    jumps += splits.jumps_overnight(pd.DataFrame(values[:, 0], time, assets), trading.opens)
     ranges = None
     if "high" in table:
         ranges = np.subtract(*(_wide(table, days, len(assets), side) for side in ("high", "low")))

@@ -21,7 +21,7 @@ from bayescbf.realized.clocks import doubt_clock
 from bayescbf.realized.frozen import long_runs, places
 from bayescbf.realized.periods import PERIODS, by_period
 from bayescbf.realized.reader import PriceReader, with_splits
-from bayescbf.realized.sessions import Calendar, Session
+from bayescbf.realized.sessions import Session, TradingHours
 from bayescbf.realized.splits import Jump, jumps_overnight, jumps_within
 from bayescbf.realized.spool import Spool
 from bayescbf.support.errors import (
@@ -149,7 +149,7 @@ def _assemble(
     last = pd.DataFrame(closes, dates, assets)
     gaps = opens - last.ffill().shift()
     if wanted.overnight or wanted.returns or method in PERIODS:
-        jumps += jumps_overnight(gaps, spool.calendar.opens)
+        jumps += jumps_overnight(gaps, spool.trading.opens)
     still = (gaps == 0).to_numpy() & (opens == closes)
     if (frozen := long_runs(still, np.isnan(closes))).any():
         notes.append(
@@ -180,7 +180,7 @@ def _assemble(
 
 def _measure(
     reader: PriceReader,
-    calendar: Calendar,
+    trading: TradingHours,
     estimator: _Estimator,
     wanted: _Wanted,
     prices: Any,
@@ -189,9 +189,9 @@ def _measure(
     reader.notes.clear()
     reader.used.clear()
     with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
-        spool, doubts = Spool(calendar, file), dict[str, str]()
+        spool, doubts = Spool(trading, file), dict[str, str]()
         for trades in replace(reader, splits=applied).read_all(prices, job):
-            doubt_clock(trades, calendar, doubts)
+            doubt_clock(trades, trading, doubts)
             spool.add(trades)
             del trades  # Before the next source is read.
         if not spool.days:
@@ -328,11 +328,14 @@ def realized_covariance(
     )
     if first_bar and method in PERIODS:
         raise InputError(f"first_bar belongs to the measures of a day, not to {method!r}.")
-    wanted, calendar = _Wanted(overnight, first_bar, returns, end), Calendar.of(hours, early_closes)
+    wanted, trading = (
+        _Wanted(overnight, first_bar, returns, end),
+        TradingHours.of(hours, early_closes),
+    )
     reader = PriceReader(
         timezone, source_timezone, drop_bad_prices, hints | {"columns": columns}, notes
     )
-    make = partial(_measure, reader, calendar, estimator, wanted)
+    make = partial(_measure, reader, trading, estimator, wanted)
     (Y, gains), jumps = with_splits(make, prices, splits, hints.get("dayfirst"))
     notes += jumps
     Y = between(Y, start, end)

@@ -70,7 +70,7 @@ def _time_of_day(value: Any) -> int:
 
 
 @dataclass(frozen=True)
-class Calendar:
+class TradingHours:
     """Trading hours, in nanoseconds from midnight; `opens` is negative for the evening before."""
 
     opens: int

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices.times import DAY
-from bayescbf.realized.sessions import Calendar, Session
+from bayescbf.realized.sessions import Session, TradingHours
 from bayescbf.realized.trades import Trades, clash
 
 _KINDS = np.int16, np.int64, np.float64  # Of a trade's asset, time and log price.
@@ -25,8 +25,8 @@ class _Piece(NamedTuple):
 class Spool:
     """Holds one source in memory at a time, and then one day."""
 
-    def __init__(self, calendar: Calendar, file: IO[bytes]) -> None:
-        self.calendar, self.file = calendar, file
+    def __init__(self, trading: TradingHours, file: IO[bytes]) -> None:
+        self.trading, self.file = trading, file
         self.assets: dict[str, int] = {}
         self.days: dict[int, list[_Piece]] = {}
         # By day and asset: the time and the log of the first bar's open.
@@ -41,7 +41,7 @@ class Spool:
     def add(self, trades: Trades) -> None:
         """Put a source's trades aside."""
         codes = self.codes(trades.assets)
-        for day, origin, chosen in self.calendar.by_day(trades):
+        for day, origin, chosen in self.trading.by_day(trades):
             self.days.setdefault(day, []).append(
                 _Piece(trades.source, self.file.tell(), len(chosen), origin)
             )
@@ -104,5 +104,5 @@ class Spool:
                 prices[order[last]],
                 bounds,
                 pieces[0].origin,
-                day * DAY + self.calendar.opens - pieces[0].origin,
+                day * DAY + self.trading.opens - pieces[0].origin,
             )
