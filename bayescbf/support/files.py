@@ -1,5 +1,6 @@
 """Writing files so that a failure leaves the older file whole."""
 
+import gc
 import glob
 import io
 import os
@@ -126,19 +127,35 @@ def write_netcdf(path: PathLike, data: Any, encoding: Any = None) -> None:
         file.write(contents)
 
 
+def _is_locked_here(lock_file: Path) -> bool:
+    """Tell whether this thread holds the lock already, as a script around `save` may."""
+    from filelock import BaseFileLock
+
+    locks = (item for item in gc.get_objects() if issubclass(type(item), BaseFileLock))
+    return any(lock.is_locked and Path(lock.lock_file).resolve() == lock_file for lock in locks)
+
+
 @contextmanager
 def locked(path: PathLike | None) -> Iterator[None]:
-    """Make other commands that read this file in order to replace it wait their turn."""
+    """Make others that read this file in order to replace it, or that save to it, wait."""
     if path is None or is_stream(path):
         yield
         return
     from filelock import FileLock
 
     require_writable(path)
-    lock = FileLock(f"{Path(path).resolve()}.lock")
+    lock_file = Path(f"{Path(path).resolve()}.lock")
+    existed = lock_file.exists()
+    if existed and _is_locked_here(lock_file):
+        yield
+        return
+    lock = FileLock(lock_file)
     with progress(f"Waiting for another command to finish with {path}"):
         lock.acquire()
     try:
         yield
     finally:
+        if not existed:
+            with suppress(OSError):  # filelock tries again if it has locked a removed file.
+                lock_file.unlink()
         lock.release()
