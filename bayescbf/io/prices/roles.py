@@ -1,7 +1,7 @@
 """The one step that gives each column of prices a role: by a hint, its header or its values."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, default_assets
+from bayescbf.data.labels import spelling
 from bayescbf.io.dates import read_stamps
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices.columns import Columns
@@ -23,6 +24,9 @@ from bayescbf.support.errors import InputError
 SOURCES = (("adjusted",), ("close",), ("price",), ("bid", "ask"), ("bid",), ("ask",))  # Best first.
 _OFFICIAL = ("official", "clos|schluss|收盘", "settle")  # Of several closes, best first.
 _WIDEST_BAR = 12  # Columns of numbers; more are taken for assets.
+_ENOUGH_ROWS = 30
+_TICKER = re.compile(r"[\^A-Z\d][A-Z\d.=/^ -]*")
+_OF_ROWS = ("index", "time", "date")
 _FLAGS = ("true", "false", "buy", "sell", "bid", "ask", "b", "s", "y", "n", "", "nan")
 
 
@@ -298,14 +302,48 @@ def _beside(
     return beside
 
 
+def _of_known_assets(table: Columns, assets: Sequence[Any]) -> list[int]:
+    """List the columns of prices, if most are headed by assets that a result has seen."""
+    known = set(map(spelling, assets))
+    if not known or any(len(header) > 1 for header in table.headers):
+        return []
+    headers = {
+        i: spelling(header[0])
+        for i, (header, column) in enumerate(zip(table.headers, table.sample, strict=True))
+        if header and header[0] and (column.dtype.kind == "f" or column.isna().all())
+    }
+    strangers = [i for i, name in headers.items() if name not in known]
+    if len(headers) - len(strangers) <= max(1, len(strangers)):
+        return []
+    return [i for i in headers if i not in strangers or plain_role(headers[i]) not in _OF_ROWS]
+
+
+def _may_be_bar(table: Columns, bar: dict[int, str], numbers: pd.DataFrame) -> bool:
+    """Tell one asset's bar, under headers that are not known, from four assets at like prices.
+
+    A close less its open is new in every row, while the spread between two assets wanders.
+    """
+    column = {role: i for i, role in bar.items()}
+    if len(numbers) < _ENOUGH_ROWS:
+        return not all(_TICKER.fullmatch(" ".join(table.headers[i])) for i in bar)
+    spread = np.log(numbers[column["close"]] / numbers[column["open"]])
+    return not spread.diff().var() < spread.var()
+
+
 def find_roles(
-    table: Columns, hints: Mapping[str, Any] | None, dayfirst: bool | None, by_file: bool = False
+    table: Columns,
+    hints: Mapping[str, Any] | None,
+    dayfirst: bool | None,
+    by_file: bool = False,
+    known_assets: Sequence[Any] = (),
 ) -> Roles:
     """Give the columns their roles, or refuse and name the hint that would settle it.
 
     If `by_file`, the files' names tell the assets apart.
     """
     read, hinted = by_header(table), by_hint(table, hints)
+    if not hinted:
+        hinted = dict.fromkeys(_of_known_assets(table, known_assets), "asset")
     each = {i: x.role for i, x in enumerate(read) if x.role and x.role not in hinted.values()}
     if set(hinted.values()) & {*OF_PRICES[3:], "asset"}:  # A hint beats a better header.
         each = {i: role for i, role in each.items() if role not in OF_PRICES}
@@ -367,7 +405,11 @@ def find_roles(
         numbers = pd.DataFrame({i: table.sample[i].iloc[rows] for i in looked})
         if guessed:
             each |= by_values(numbers, same, bool(symbols))
-        elif len(free) <= _WIDEST_BAR and (bar := find_bar(numbers, same)):
+        elif (
+            len(free) <= _WIDEST_BAR
+            and (bar := find_bar(numbers, same))
+            and _may_be_bar(table, bar, numbers)
+        ):
             each, guessed = {i: x for i, x in each.items() if x not in OF_PRICES} | bar, True
             read = [Meaning(own.role, "") for own in read]
         else:
