@@ -1,13 +1,15 @@
 """Any model of panels, as a covariance estimator for scikit-learn and skfolio."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.labels import arrangement, positions
-from bayescbf.data.panel import label_panel
+from bayescbf.data.panel import coerce_panel, label_panel
 from bayescbf.families.foreign import require_model
+from bayescbf.forecast.making import forecast_from
 from bayescbf.io.dates import parse_dates
 from bayescbf.io.formats.objects import optional
 from bayescbf.models.baselines import LedoitWolf
@@ -32,11 +34,16 @@ def _aligned(mask: Any, X: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray(mask)
 
 
+def _last_active(mask: Any, X: Any, data: Any) -> np.ndarray | None:
+    return None if mask is None else _aligned(mask, X, data.shape[::2])[-1].astype(bool)
+
+
 class CovarianceEstimator(BaseCovariance):
     """A forecast of the returns' covariance, in scikit-learn's conventions.
 
     It plugs into skfolio's priors, walk-forwards and online evaluations, and needs the extra
-    ``estimators``. Rows are days, oldest first, and NaN marks an asset that is absent.
+    ``estimators``. Rows are days, oldest first, and NaN marks an asset that is absent. On a holiday
+    it keeps an ordinary day's covariance, since no trade can avoid the move across the gap.
 
     Parameters
     ----------
@@ -96,7 +103,7 @@ class CovarianceEstimator(BaseCovariance):
         if len(values) > _FEWEST_DAYS and np.nanmin(values, initial=np.inf) > 0.5:
             warn("X is all positive, like prices. Pass returns: X.pct_change().", DataWarning)
         names = getattr(self, "feature_names_in_", None)
-        return panel(label_panel(values[:, None], time, names), "returns")
+        return coerce_panel(label_panel(values[:, None], time, names))
 
     def _estimate(self, data: Any) -> Any:
         model, self._estimated = self.model or MarketHAR(), len(data)
@@ -110,8 +117,14 @@ class CovarianceEstimator(BaseCovariance):
             model = LedoitWolf()
         return model.fit(data)
 
-    def _keep(self, result: Any, time: pd.Index, assets: Any) -> Self:
-        forecast = result.forecast(require_count("days", self.days), random_seed=0)
+    def _keep(self, result: Any, time: pd.Index, assets: Any, active: np.ndarray | None) -> Self:
+        history = result.history
+        if active is None:
+            held = history.filter.outlook(history.state, history.parts[-1], 1).held
+            active = np.isin(np.arange(len(assets)), held)
+        state = history.filter.reopened(history.state, active)
+        steps = require_count("days", self.days)
+        forecast = forecast_from(replace(history, known=state), steps, random_seed=0)
         found = forecast.return_covariance(self.days) / self.days
         at = positions(assets, found.index, "the assets")
         self.covariance_ = np.pad(found.to_numpy(), (0, 1), constant_values=np.nan)[np.ix_(at, at)]
@@ -129,7 +142,8 @@ class CovarianceEstimator(BaseCovariance):
         y : None
             Ignored.
         active_mask : array of bool (day, asset), optional
-            skfolio's mark of the assets that are listed.
+            skfolio's mark of the assets that are listed. Its last row says which are gone; without
+            it, they are those with no return for over ten days.
 
         Returns
         -------
@@ -141,7 +155,9 @@ class CovarianceEstimator(BaseCovariance):
         >>> monthly = CovarianceEstimator(days=21).fit(stocks.pct_change()[1:])
         """
         data = self._panel(X, active_mask, None)
-        return self._keep(self._estimate(data), data.indexes["time"], data.indexes["asset"])
+        result = self._estimate(panel(data, "returns"))
+        active = _last_active(active_mask, X, data)
+        return self._keep(result, data.indexes["time"], data.indexes["asset"], active)
 
     def partial_fit(self, X: Any, y: None = None, *, active_mask: Any = None) -> Self:
         """Take in later days, at the cost of those days alone until an estimate is due.
@@ -168,4 +184,4 @@ class CovarianceEstimator(BaseCovariance):
         due = min(require_count("refit_every", self.refit_every), self._estimated)
         if len(time) - self._estimated >= due or self._estimated < _FEWEST_DAYS <= len(time):
             result = self._estimate(result.Y)
-        return self._keep(result, time, data.indexes["asset"])
+        return self._keep(result, time, data.indexes["asset"], _last_active(active_mask, X, data))

@@ -34,6 +34,7 @@ from bayescbf.cli.output import (
     tabulate,
 )
 from bayescbf.cli.prediction import Bayesian, Source, obtain
+from bayescbf.support.errors import InputError
 from bayescbf.support.files import locked
 
 
@@ -46,18 +47,37 @@ def _seen(result: Any) -> tuple[int, str]:
     return sum(map(len, parts)), format_label(parts[-1].time[-1])
 
 
+def _are_prices(paths: list[Path], hints: Hints, seen: Any) -> bool:
+    """Tell whether the result reads these files itself, as it does all tables for a dated panel."""
+    from bayescbf.cli.prices import holds_prices, price_hints
+    from bayescbf.realized.return_tables import holds_array
+
+    if seen.is_panel:
+        return seen.time.dtype.kind == "M" and not any(map(holds_array, paths))
+    if "method" not in seen.provenance.options or hints.layout:
+        return False
+    if hints.of_prices or holds_prices(paths[0], price_hints(hints, None)):
+        return True
+    try:
+        replace(hints, missing=None).read(paths[0], False, seen, grows=True)
+    except InputError:
+        return True
+    return False
+
+
 def updated(
     result: Any, paths: list[Path], hints: Hints, beside: Beside, chosen: bool, **last: Any
 ) -> Any:
     """Take in files, which may come in any order if they have dates."""
     from bayescbf.data.overlap import RevisedError
 
-    data = beside.read(hints)
+    data, seen = beside.read(hints), result.history.parts[-1]
+    only = seen.assets if chosen else None
+    if _are_prices(paths, hints, seen):
+        return result.update(hints.increment(paths, only), **data, **last)
     if len(paths) > 1:
-        earlier = days if (days := result.history.parts[-1]).is_panel else None
-        series = [
-            replace(hints, missing=None).read(path, False, earlier, grows=True) for path in paths
-        ]
+        earlier = seen if seen.is_panel else None
+        series = [replace(hints, missing=None).read(x, False, earlier, grows=True) for x in paths]
         if all(Y.indexes["time"].dtype.kind == "M" for Y in series):
             firsts = [Y.indexes["time"][0] for Y in series]
             paths = [path for _, path in sorted(zip(firsts, paths, strict=True))]
@@ -102,11 +122,9 @@ def update(
             save_result(new, output or result, chosen, tables=False)
     (before, _), (after, as_of) = _seen(old), _seen(new)
     refitted = refit and changed
-    done = (
-        f"Added {after - before} day(s){' and estimated again' * refitted}"
-        if changed
-        else "Nothing new"
-    )
+    done = f"Added {after - before} day(s){' and estimated again' * refitted}"
+    if after == before and not refitted:
+        done = "Took in later prices, but no new day" if changed else "Nothing new"
     record = {"model": new.model.name, "as_of": as_of, "days": after, "added": after - before}
     emit(as_json, f"{done}. As of {as_of}, it has seen {after} days.", **record, refitted=refitted)
 

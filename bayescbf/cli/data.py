@@ -1,6 +1,6 @@
 """Commands that read, convert and make data."""
 
-from contextlib import suppress
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -15,22 +15,28 @@ _LISTED = 20
 
 
 def _inspect_prices(data: Path, hints: Hints, as_json: bool) -> None:
-    from bayescbf.data.inspection import presence
+    from bayescbf.data.inspection import describe_calendar, presence
     from bayescbf.realized.survey import survey
 
     own, many = price_hints(hints, hints.column), data.is_dir() or "*" in str(data)
-    used = {*own, "column", *(hints.of_prices if many else ())} - {"start", "end"}
+    used = {*own, "column", *hints.of_prices} - {"start", "end"}
     refuse(
         {k: v for k, v in vars(hints).items() if k not in used},
         f"{data} holds prices",
     )
     facts, roles, _ = survey(data, own)
+    tables, record = [roles.to_string()], {"columns": roles}
+    try:
+        with warnings.catch_warnings(action=None if many else "ignore"):
+            days = Measure(**hints.of_prices).panel(data, hints)
+    except InputError:  # The roles above are what helps to correct that.
+        if hints.of_prices.keys() - {"column"}:
+            raise
+    else:
+        facts["Calendar"], record["presence"] = describe_calendar(days), presence(days)
+        tables.append(tabulate(record["presence"]))
     lines = [f"{name + ':':10}{value}" for name, value in facts.items()]
-    lines, record = [*lines, "", roles.to_string()], {"columns": roles}
-    if many:
-        with suppress(InputError):  # The roles above are what helps to correct that.
-            record["presence"] = presence(Measure(**hints.of_prices).panel(data, hints))
-            lines += ["", tabulate(record["presence"])]
+    lines += [f"\n{table}" for table in tables]
     emit(as_json, "\n".join(lines), **facts, **record)
 
 
@@ -67,7 +73,8 @@ def inspect(
     time = Y.indexes["time"]
     record = {"assets": Y.indexes["asset"], "days": len(time), "first": time[0], "last": time[-1]}
     bad_days = {"bad_days": list(time[bad]), "faults": faults}
-    emit(as_json, "\n".join(lines), **Y.attrs, **record, scale=facts.get("Scale"), **bad_days)
+    attrs = {name: value for name, value in Y.attrs.items() if name != "provenance"}
+    emit(as_json, "\n".join(lines), **attrs, **record, scale=facts.get("Scale"), **bad_days)
 
 
 def convert(

@@ -81,6 +81,11 @@ class ModelOptions(Form):
         Option("--leverage/--no-leverage", help="Log-correlation: let returns drive it."),
     ] = None
 
+    weekdays: Annotated[
+        bool | None,
+        Option("--weekdays/--no-weekdays", help="MarketHAR: effects of the day of the week."),
+    ] = None
+
     def suited_to(self, Y: Any, needs: str, returns: Any) -> Any:
         """Make the model, with any order of these assets."""
         from bayescbf.data.panel import is_panel

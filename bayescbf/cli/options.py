@@ -197,6 +197,10 @@ class PriceOptions:
         Option(help="Apply those that are detected, or a file of asset, date and ratio."),
     ] = None
     column: Column = None
+    calendar: Annotated[
+        str | None,
+        Option(help="A panel's days: an asset's name, weekdays, all, or a file of dates."),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -246,7 +250,8 @@ class Hints(PriceOptions, TextHints):
             f"{path} is read as a panel",
         )
         if self.of_prices:
-            return Measure(**self.of_prices).panel(path, self, self.of or "prices")
+            said = "prices" if self.of_prices.keys() - {"calendar"} else None
+            return Measure(**self.of_prices).panel(path, self, self.of or said)
         return panel(path, self.of, **price_hints(self, None))
 
     @property
@@ -254,6 +259,20 @@ class Hints(PriceOptions, TextHints):
         """The flags that were given and that only prices take."""
         own = {name: getattr(self, name) for name in PriceOptions.__dataclass_fields__}
         return {name: value for name, value in own.items() if value}
+
+    def increment(self, paths: list[Path], only: list[Any] | None) -> Any:
+        """Describe prices or returns for an update, which knows how the earlier ones were read."""
+        from bayescbf.cli.prices import Measure
+        from bayescbf.data.units import require_units
+        from bayescbf.realized.options import Increment
+
+        unused = {name: getattr(self, name) for name in ("layout", "time", "assets")}
+        refuse(unused, f"{paths[0]} holds prices or returns")
+        require_units(self.units)
+        options = Measure(**self.of_prices).options(self) | {"of": self.of, "units": self.units}
+        names = [name.strip() for name in self.only.split(",")] if self.only else only
+        source = paths[0] if len(paths) == 1 else paths
+        return Increment(source, {name: x for name, x in options.items() if x}, names)
 
     def _matrices(self, path: Path, earlier: Any) -> Any:
         """Read matrices or a written panel; or else what is plainly prices."""

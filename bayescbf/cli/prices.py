@@ -57,17 +57,18 @@ class Measure(PriceOptions):
         int | None, Option(help="Kernels: the lags. Pre-averaging: the window.")
     ] = None
 
-    def _options(self, hints: TextHints) -> dict[str, Any]:
+    def options(self, hints: TextHints) -> dict[str, Any]:
+        """Give the arguments for a reader of prices."""
         options = given(asdict(self))
         early = dict(text.partition("=")[::2] for text in options.pop("early_close", []))
         return price_hints(hints, options.pop("column", None)) | options | {"early_closes": early}
 
-    def panel(self, prices: Any, hints: TextHints, of: str = "prices") -> Any:
+    def panel(self, prices: Any, hints: TextHints, of: str | None = "prices") -> Any:
         """Make a panel."""
         from bayescbf.realized.panel import panel
 
         options, unused = (
-            self._options(hints),
+            self.options(hints),
             ("overnight", "first_bar", "grids", "debias", "threshold", "bandwidth"),
         )
         refuse({name: options.pop(name, None) for name in unused}, "A panel holds returns")
@@ -82,8 +83,9 @@ class Measure(PriceOptions):
             unused |= {"grids": self.grids, "debias": None if self.debias is None else True}
         if method in ("weekly", "monthly"):
             unused["overnight"] = self.overnight
+        unused["calendar"] = self.calendar
         refuse(unused, f"The method is {method}")
-        found = realized_covariance(prices, method=method, returns=returns, **self._options(hints))
+        found = realized_covariance(prices, method=method, returns=returns, **self.options(hints))
         Y = found[0] if returns else found
         print(
             f"Made {len(Y)} matrices of {Y.shape[1]} asset(s) from {Y.attrs['prices']}.",

@@ -30,10 +30,10 @@ def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Any]:
 def _name_the_absent(result: Any, returns: Any, date: str, days: int, held: Any) -> None:
     """Say which positions had no return to replay."""
     from bayescbf.data.array import abridge
-    from bayescbf.forecast.returns import replayed
+    from bayescbf.forecast.stress import replayed
 
     seen = result.history.days
-    known = dict(zip(seen.assets, replayed(seen, date, days), strict=True))
+    known = dict(zip(seen.assets, replayed(seen, date, days).sum(axis=0), strict=True))
     if absent := [f"{name} ({returns[name]:.3g})" for name in held if isnan(known[name])]:
         warn(
             f"From {date}, these positions lack a return, and move as the others imply: "

@@ -1,6 +1,7 @@
 """How new days follow those already seen."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,16 @@ from bayescbf.support.errors import DataWarning, InputError, warn
 _RECENT = 750
 _COMPARED = 60
 _LEAP = pd.Timedelta(days=300)
+
+
+class Continuation(NamedTuple):
+    """What an update does: the first `kept` days stand, and these follow them.
+
+    There may be none, and then their provenance is all that is new.
+    """
+
+    kept: int
+    days: Days
 
 
 def require_later(old: pd.Index, added: pd.Index) -> None:

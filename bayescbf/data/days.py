@@ -10,12 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import assets_in, filled_in, format_label, label, symmetric
+from bayescbf.data.calendar import UNDATED, day_numbers, weekdays_of
+from bayescbf.data.periods import SATURDAY
+from bayescbf.data.provenance import Provenance
+from bayescbf.data.units import PER_UNIT
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 
 _EQUAL = 1e-7  # In units of correlation: what writing a file and reading it back may change.
 _PARTS = "parts"
-_BY_DAY = ("values", "time", "returns", "exog", "filled", "ranges")
+BY_ASSET = ("returns", "ranges", "closes")
+_BY_DAY = ("values", "time", "exog", "filled", *BY_ASSET)
 
 
 def _padded(values: np.ndarray, size: int, axis: int) -> np.ndarray:
@@ -50,6 +55,8 @@ class Days:
         Marks the days that drive a recursion but are not evidence.
     ranges
         The log of each high over its low, by (day, asset), in the returns' units.
+    closes
+        Each asset's last price of the day, for a panel that was made from prices.
     units
         Those of the returns, where they are known.
     """
@@ -64,7 +71,9 @@ class Days:
     regressors: tuple[Regressor, ...] = ()
     filled: np.ndarray | None = None
     ranges: np.ndarray | None = None
+    closes: np.ndarray | None = None
     units: str | None = None
+    provenance: Provenance = field(default_factory=Provenance)
     _whole: "Days | None" = None  # The days that these were cut from, and where.
     _offset: int = 0
     _kept: dict[Hashable, Any] = field(default_factory=dict)
@@ -94,6 +103,11 @@ class Days:
             for name in ("returns", "exog", "ranges")
             if all(getattr(part, name) is not None for part in parts)
         }
+        if any(part.closes is not None for part in parts):
+            unknown = np.full(len(widest), np.nan)
+            each = [np.tile(unknown, (len(x), 1)) if x.closes is None else x.closes for x in parts]
+            beside["closes"] = np.concatenate(each)
+        beside["provenance"] = parts[-1].provenance
         if any(part.filled is not None for part in parts):
             beside["filled"] = ~np.concatenate([part.observed for part in parts])
         return parts[0].but(values=values, time=times[0].append(times[1:]).rename("time"), **beside)
@@ -131,11 +145,7 @@ class Days:
         """Add absent assets after these, to make up the given ones."""
         if (n := len(assets)) == self.n:
             return self
-        beside = {
-            k: _padded(x, n, -1)
-            for k in ("returns", "ranges")
-            if (x := getattr(self, k)) is not None
-        }
+        beside = {k: _padded(x, n, -1) for k in BY_ASSET if (x := getattr(self, k)) is not None}
         values = _padded(self.values, n, -1)
         return self.but(
             values=values if self.is_panel else _padded(values, n, 1), assets=assets, **beside
@@ -145,7 +155,7 @@ class Days:
         """Undo `with_assets`."""
         if n == self.n:
             return self
-        beside = {k: x[:, :n] for k in ("returns", "ranges") if (x := getattr(self, k)) is not None}
+        beside = {k: x[:, :n] for k in BY_ASSET if (x := getattr(self, k)) is not None}
         values = self.values[:, : None if self.is_panel else n, :n]
         return self.but(values=values, assets=self.assets[:n], **beside)
 
@@ -155,9 +165,8 @@ class Days:
 
     def equals(self, other: "Days") -> bool:
         """Tell whether other days hold the same numbers."""
-        pairs = [
-            (getattr(self, k), getattr(other, k)) for k in ("values", "returns", "exog", "observed")
-        ]
+        names = "values", "returns", "ranges", "exog", "observed"
+        pairs = [(getattr(self, name), getattr(other, name)) for name in names]
         return all(
             x is y or np.array_equal(x, y, x is not None and y is not None) for x, y in pairs
         )
@@ -173,6 +182,25 @@ class Days:
         return new
 
     @property
+    def scale(self) -> float | None:
+        """The factor on the log returns, where it is known."""
+        return PER_UNIT.get(self.units or "", self.provenance.scale)
+
+    @property
+    def spans_gaps(self) -> bool:
+        """Whether the first day after an absence holds the whole move across it.
+
+        Returns do, but matrices of the trading hours alone do not.
+        """
+        return self.returns is not None and self.provenance.options.get("overnight", True)
+
+    def rescaled(self, factors: np.ndarray) -> Self:
+        """Multiply the returns by factors, by (day, asset)."""
+        rows = 1 if self.is_panel else factors[..., None]
+        values = self.values * rows * factors[:, None]
+        return self.but(values=values, returns=self.require_returns() * factors)
+
+    @property
     def Y(self) -> np.ndarray:
         """The matrices."""
         return self.values
@@ -186,6 +214,18 @@ class Days:
     def present(self) -> np.ndarray:
         """Mark, by (day, asset), those that have a variance."""
         return ~np.isnan(self.variances)
+
+    @property
+    def dates(self) -> np.ndarray:
+        """The days since 1970; `UNDATED` where the labels are no dates."""
+        return (
+            day_numbers(self.time) if self.time.dtype.kind == "M" else np.full(len(self), UNDATED)
+        )
+
+    @property
+    def weekend(self) -> np.ndarray:
+        """Marks the Saturdays and Sundays."""
+        return weekdays_of(self.dates) >= SATURDAY
 
     @property
     def is_ragged(self) -> bool:
@@ -232,7 +272,9 @@ class Days:
     @cached_property
     def labelled(self) -> xr.DataArray:
         """The matrices with their labels."""
-        return label(self.Y, self.time, self.assets, self.filled)
+        return label(self.Y, self.time, self.assets, self.filled).assign_attrs(
+            self.provenance.attrs
+        )
 
     def derived(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Apply a function of single matrices, once to each day however many windows hold it."""

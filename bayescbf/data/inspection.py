@@ -1,5 +1,7 @@
 """A description of a data set: what it holds, and what is wrong with it."""
 
+from calendar import day_abbr
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -7,7 +9,23 @@ import xarray as xr
 from bayescbf.data.array import abridge, assets_in, format_label
 from bayescbf.data.days import Days
 from bayescbf.data.panel import RANGE, Panel, is_panel
+from bayescbf.data.periods import is_dated
+from bayescbf.data.presence import Presence
+from bayescbf.data.provenance import Provenance
 from bayescbf.data.validation import explain_fault, find_bad_days
+
+
+def describe_calendar(panel: xr.DataArray) -> str:
+    """Say by what rule a panel's days were chosen, and on which weekdays they fall."""
+    provenance, time = Provenance.of(panel), pd.DatetimeIndex(panel.indexes["time"])
+    counts = np.bincount(time.day_of_week, minlength=7)
+    weekdays = [f"{name} {count}" for name, count in zip(day_abbr, counts, strict=True) if count]
+    text = f"{provenance.calendar} ({', '.join(weekdays)})"
+    if provenance.pending is None or not provenance.ends_at(time[-1]):
+        return text
+    return (
+        f"{text}; prices up to {format_label(provenance.pending.dates[-1])} wait for the next day"
+    )
 
 
 def facts(Y: xr.DataArray) -> dict[str, str]:
@@ -29,6 +47,8 @@ def facts(Y: xr.DataArray) -> dict[str, str]:
         described["Panel"] = f"{Y.shape[1]} interval(s) a day" + ", with ranges" * (
             RANGE in Y.coords
         )
+        if is_dated(time):
+            described["Calendar"] = describe_calendar(Y)
         described["Present"] = (
             f"{counts.min()} to {counts.max()} a day, and {counts[-1]} on the last"
         )
@@ -48,7 +68,7 @@ def bad_days(Y: xr.DataArray, most: int) -> tuple[np.ndarray, pd.DataFrame]:
 
 
 def presence(panel: xr.DataArray) -> pd.DataFrame:
-    """Give each asset's first and last day, and how many between them it is present and absent."""
+    """Give each asset's first and last day, its days present and absent, and its status."""
     present, time = panel.notnull().any("interval").to_numpy(), panel.indexes["time"]
     first, last, days = (
         present.argmax(axis=0),
@@ -63,4 +83,7 @@ def presence(panel: xr.DataArray) -> pd.DataFrame:
         for name, at in (("first", first), ("last", last))
     }
     counts = {"present": days, "absent": (last - first + 1 - days) * (days > 0)}
-    return pd.DataFrame(ends | counts, panel.indexes["asset"])
+    known = Presence().after(Panel.of(panel, copy=False))
+    status = np.full(len(days), "gone", object)
+    status[known.held] = known.status
+    return pd.DataFrame(ends | counts | {"status": status}, panel.indexes["asset"])

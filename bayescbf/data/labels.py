@@ -33,6 +33,16 @@ def is_unnamed(labels: Iterable[Any]) -> bool:
     return own in (counts[:-1], counts[1:], default_assets(len(own)))
 
 
+def known_names(names: list[Any], known: list[Any]) -> list[Any]:
+    """Spell the assets of new days as a result does. Unnamed ones are its own, in order."""
+    if is_unnamed(names) and len(names) == len(known) and set(names) != set(known):
+        return known
+    places = positions(names, known, "the result")
+    if places.max() < 0:
+        raise InputError(f"The new days hold none of the result's assets, such as {known[0]}.")
+    return [name if at < 0 else known[at] for name, at in zip(names, places, strict=True)]
+
+
 def arrangement(own: Sequence[Any], wanted: Sequence[Any], what: str) -> np.ndarray | None:
     """Find each wanted label among one's own; None if any is not there.
 

@@ -25,6 +25,15 @@ class RevisedError(InputError):
     """Days that were seen before have come again with other values."""
 
 
+def warn_of_backfill(assets: Sequence[object]) -> None:
+    """Say that the history of assets which are new to a result was left out."""
+    warn(
+        f"The days of {abridge(list(map(str, assets)))} from before the result first saw them were "
+        "left out. To take them in, estimate again with refit=True.",
+        DataWarning,
+    )
+
+
 def _differ(old: Days, new: Days) -> np.ndarray:
     """Tell days apart by their values. One with nobody present is like no other."""
     return old.with_assets(new.assets).differs(new) | ~new.present.any(axis=1)
@@ -157,12 +166,7 @@ class Overlap(NamedTuple):
         )
         if not (early := again[:, None] & (self.found[:, None] < first) & new.present).any():
             return self
-        names = abridge([str(new.assets[i]) for i in np.flatnonzero(early.any(axis=0))])
-        warn(
-            f"The days of {names} from before the result first saw them were left out. To take "
-            "them in, estimate again with refit=True.",
-            DataWarning,
-        )
+        warn_of_backfill([new.assets[i] for i in np.flatnonzero(early.any(axis=0))])
         blank = early[:, None] if new.is_panel else early[:, None] | early[..., None]
         returns = None if new.returns is None else np.where(early, np.nan, new.returns)
         return self._replace(

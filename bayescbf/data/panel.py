@@ -1,6 +1,6 @@
 """Days that are stored as returns, with NaN where an asset is absent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, override
 
@@ -10,11 +10,14 @@ import xarray as xr
 
 from bayescbf.data.array import as_numbers, assets_in, format_label, label
 from bayescbf.data.days import Days
-from bayescbf.data.units import units_of
+from bayescbf.data.provenance import Provenance
+from bayescbf.data.quotes import OVERNIGHT, Quotes, previous
+from bayescbf.data.units import PER_UNIT, measured_scale, units_of, units_of_scale
 from bayescbf.support.errors import InputError
 
 DIMS = ("time", "interval", "asset")
-RANGE = "range"
+RANGE, CLOSE = "range", "close"
+_RECENT = 250
 _EQUAL = 1e-5  # Relative: what single precision, or prices adjusted anew, may change.
 
 
@@ -29,14 +32,22 @@ def label_panel(
     assets: Any,
     intervals: Any = None,
     ranges: np.ndarray | None = None,
+    closes: np.ndarray | None = None,
 ) -> xr.DataArray:
     """Wrap a (day, interval, asset) array, without copying or checking its numbers."""
     days, count, n = values.shape
     named = label(np.broadcast_to(0.0, (days, n, n)), time, assets).indexes
     coords: dict[str, Any] = {dim: named[dim] for dim in ("time", "asset")}
     coords["interval"] = np.arange(count) if intervals is None else intervals
-    coords |= {} if ranges is None else {RANGE: (("time", "asset"), ranges)}
+    by_day = {RANGE: ranges, CLOSE: closes}
+    coords |= {name: (("time", "asset"), x) for name, x in by_day.items() if x is not None}
     return xr.DataArray(values, coords, DIMS, "returns")
+
+
+def _by_day(data: xr.DataArray, name: str) -> np.ndarray | None:
+    if name not in data.coords:
+        return None
+    return as_numbers(data[name].broadcast_like(data[:, 0]).transpose("time", "asset"), name)
 
 
 def coerce_panel(data: xr.DataArray) -> xr.DataArray:
@@ -49,12 +60,9 @@ def coerce_panel(data: xr.DataArray) -> xr.DataArray:
     time, intervals, assets = map(data.indexes.get, DIMS)
     if isinstance(time, pd.DatetimeIndex) and not time.is_monotonic_increasing:
         raise InputError("The days are not in order, oldest first. Use .sortby('time').")
-    ranges = None
-    if RANGE in data.coords:
-        ranges = as_numbers(
-            data[RANGE].broadcast_like(data[:, 0]).transpose("time", "asset"), RANGE
-        )
-    found = label_panel(as_numbers(data.to_numpy(), "A panel"), time, assets, intervals, ranges)
+    ranges, closes = (_by_day(data, name) for name in (RANGE, CLOSE))
+    values = as_numbers(data.to_numpy(), "A panel")
+    found = label_panel(values, time, assets, intervals, ranges, closes)
     if len(bad := np.argwhere(np.isinf(found.to_numpy()))):
         raise InputError(
             f"The return of {assets_in(found)[bad[0, 2]]} on "
@@ -76,9 +84,54 @@ class Panel(Days):
         values = np.array(Y.to_numpy(), order="C", copy=copy or None).view()
         values.flags.writeable = False
         returns = np.where(np.isnan(values).all(axis=1), np.nan, np.nansum(values, axis=1))
-        ranges = np.array(Y[RANGE]) if RANGE in Y.coords else None
+        ranges, closes = (np.array(Y[x]) if x in Y.coords else None for x in (RANGE, CLOSE))
+        intervals = tuple(Y.indexes["interval"].tolist())
+        provenance = replace(Provenance.of(Y), intervals=intervals)
+        if (
+            provenance.grid and intervals[0] != OVERNIGHT
+        ):  # The returns no longer run from close to close.
+            closes = None
+            provenance = Provenance(provenance.calendar, intervals=intervals)
+        days = cls(values, Y.indexes["time"], assets_in(Y), returns, ranges=ranges, closes=closes)
+        days = days.but(units=units_of(Y), provenance=provenance)
+        if provenance.first is None or not provenance.starts_at(days.time[0]):
+            return days.with_measured_units()
+        first = provenance.first.reindexed(provenance.first.dates, days.assets)
+        return days.with_measured_units(first.closes[0])
+
+    @classmethod
+    def of_quotes(cls, quotes: Quotes, like: Days, provenance: Provenance) -> Self:
+        """Make days with the units of others, and with ranges if they have them."""
         return cls(
-            values, Y.indexes["time"], assets_in(Y), returns, ranges=ranges, units=units_of(Y)
+            quotes.returns,
+            quotes.dates.rename("time"),
+            quotes.assets,
+            quotes.totals,
+            ranges=None if like.ranges is None else quotes.ranges,
+            closes=quotes.closes if np.isfinite(quotes.closes).any() else None,
+            units=like.units,
+            provenance=provenance,
+        )
+
+    def with_measured_units(self, earlier_closes: np.ndarray | float = np.nan) -> Self:
+        """Take the units from the closes. Arithmetic changes the returns, and nothing else."""
+        if self.closes is None:
+            return self
+        closes, provenance = self.closes[-_RECENT:], self.provenance
+        before = previous(closes, ~np.isnan(closes))
+        before[0] = earlier_closes if len(self) <= _RECENT else np.nan
+        declared = provenance.scale or PER_UNIT[self.units or "percent"]
+        scale = measured_scale(self.require_returns()[-_RECENT:], np.log(closes / before), declared)
+        factor = scale / declared
+        tables: dict[str, Any] = {
+            name: table.scaled(factor)
+            for name, table in (("last", provenance.last), ("pending", provenance.pending))
+            if table is not None
+        }
+        return self.but(
+            units=units_of_scale(scale).get("units"),
+            ranges=None if self.ranges is None else abs(factor) * self.ranges,
+            provenance=replace(provenance, scale=scale, **tables),
         )
 
     @property
@@ -104,8 +157,11 @@ class Panel(Days):
     @cached_property
     @override
     def labelled(self) -> xr.DataArray:
-        found = label_panel(self.values, self.time, self.assets, None, self.ranges)
-        return found.assign_attrs({"units": self.units} if self.units else {})
+        intervals = list(self.provenance.intervals)
+        labels = intervals if len(intervals) == self.values.shape[1] else None
+        data = label_panel(self.values, self.time, self.assets, labels, self.ranges, self.closes)
+        units = {"units": self.units} if self.units else {}
+        return data.assign_attrs(units | self.provenance.attrs)
 
     def counts(self) -> np.ndarray:
         """Count the intervals of each (day, asset)."""

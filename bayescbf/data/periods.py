@@ -7,6 +7,14 @@ from bayescbf.data.array import format_label
 
 _WEEKS = ("W-SUN", "W-TUE", "W-WED", "W-THU", "W-SUN", "W-SAT", "W-SUN")  # By the labels' weekday.
 _RECENT = 250
+SATURDAY = 5
+
+
+def is_dated(time: pd.Index) -> bool:
+    """Tell whether the labels are dates, each later than the one before."""
+    if not isinstance(time, pd.DatetimeIndex):
+        return False
+    return bool((np.diff(time.to_numpy().astype("M8[D]")) > np.timedelta64(0, "D")).all())
 
 
 def frequency(time: pd.Index) -> str | None:

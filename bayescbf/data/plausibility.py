@@ -10,12 +10,35 @@ from bayescbf.support.errors import DataWarning, warn
 
 _FACTORS = {252: "annualised", 100: "", 1e4: "percent squared", 252e4: "annualised percent squared"}
 _JUMP = 60.0  # In the crashes of 2008, 2015 and 2020, the typical variance rose under half as much.
+_QUARTER = 70  # Weekdays, at most.
 _CRASH = 1000.0  # From the calmest month to the worst day of 2008, it rose 150-fold.
 _ALONE = 200.0  # Relative to the other assets. On its own news, one may rise a hundredfold.
 
 
-def doubt_calendar(old: pd.Index, added: pd.Index) -> None:
-    """Warn of a step that is unusual for the series. A weekend or a single holiday is not."""
+def future_leap(last: pd.Timestamp, dates: pd.Index) -> str:
+    """Name a date after the last one that lies past tomorrow, and does not simply follow on.
+
+    Simulated days may well run past today, with holidays among them.
+    """
+    tomorrow = pd.Timestamp.now().normalize() + pd.Timedelta(days=1)
+    stamps = pd.DatetimeIndex(dates[dates > last]).insert(0, last).normalize()
+    days = stamps.to_numpy().astype("M8[D]")
+    longest = np.where(stamps[:-1] <= tomorrow, 2, _QUARTER)
+    steps = np.busday_count(days[:-1], days[1:])
+    leaps = (stamps[1:] > tomorrow) & (steps > np.maximum(longest, 2 * np.r_[0, steps[:-1]]))
+    if not leaps.any():
+        return ""
+    return (
+        f"There is a price for {format_label(stamps[1:][leaps][0])}, which lies in the future. "
+        "Correct its date, or leave it out."
+    )
+
+
+def doubt_calendar(old: pd.Index, added: pd.Index, strict: bool = False) -> None:
+    """Warn of a step that is unusual for the series. A weekend or a single holiday is not.
+
+    If `strict`, a holiday is too, after a quarter without one.
+    """
     if old.dtype.kind != "M" or len(old) < 3:
         return
     stamps = old.append(added)
@@ -24,7 +47,8 @@ def doubt_calendar(old: pd.Index, added: pd.Index) -> None:
     steps = np.busday_count(days[:-1], days[1:], week)
     past, coming = np.sort(steps[: len(old) - 1]), steps[len(old) - 1 :]
     # The third longest, since a closure such as that of September 2001 sets no precedent.
-    usual = max(2, 1.5 * np.median(past), past[-3:][0])
+    holidays = not (strict and len(past) > _QUARTER and past[-1] <= 1)
+    usual = max(1 + holidays, 1.5 * np.median(past), past[-3:][0])
     if len(long := np.flatnonzero(coming > usual)):
         before, after = map(format_label, stamps[len(old) - 1 + long[0] :][:2])
         warn(

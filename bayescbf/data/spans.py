@@ -27,11 +27,8 @@ def position(time: pd.Index, day: Any, name: str, last: bool = False) -> int:
         ) from None
 
 
-def between(Y: xr.DataArray, start: Any, end: Any) -> xr.DataArray:
-    """Keep the days from `start` to `end`, both included. None leaves that side as it is."""
-    if start is None and end is None:
-        return Y
-    time = Y.indexes["time"]
+def span(time: pd.Index, start: Any, end: Any) -> slice:
+    """Find the days from `start` to `end`, both included. None leaves that side as it is."""
     first = 0 if start is None else position(time, start, "start")
     stop = len(time) if end is None else position(time, end, "end", last=True)
     if stop <= first:
@@ -39,4 +36,9 @@ def between(Y: xr.DataArray, start: Any, end: Any) -> xr.DataArray:
             f"No day lies between start and end. The days run from {format_label(time[0])} to "
             f"{format_label(time[-1])}."
         )
-    return Y[first:stop]
+    return slice(first, stop)
+
+
+def between(Y: xr.DataArray, start: Any, end: Any) -> xr.DataArray:
+    """Keep that `span` of the days."""
+    return Y if start is None and end is None else Y[span(Y.indexes["time"], start, end)]

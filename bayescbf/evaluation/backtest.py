@@ -84,14 +84,18 @@ def _groups(models: Mapping[str, Any]) -> list[list[str]]:
 def _returns(plan: Plan, origins: range) -> np.ndarray:
     """Sum the portfolio's returns over the days up to each step, by (step, origin)."""
     days, books = plan.days, plan.risk.weights
-    if days.is_ragged:  # A position that is absent on a day counts as unmoved.
+    if days.is_ragged:  # While its market is shut, a position stands at its last price.
         books = universe.book(plan.risk, universe.eligible(days, plan.min_age)[origins])
-    gains = []
-    for ahead in np.add.outer(range(1, plan.risk_steps[-1] + 1), origins):
-        returns = days.require_returns()[ahead]
-        moved = (np.isfinite(returns) & (books != 0)).any(axis=1) & days.observed[ahead]
-        gains.append(np.where(moved, np.nansum(books * returns, axis=1), np.nan))
-    return np.cumsum(gains, axis=0)[np.subtract(plan.risk_steps, 1)]
+    ahead = np.add.outer(range(1, plan.risk_steps[-1] + 1), origins)
+    gains = [np.nansum(books * days.require_returns()[rows], axis=1) for rows in ahead]
+    sums = np.where(days.observed[ahead], gains, np.nan).cumsum(axis=0)
+    returns = sums[np.subtract(plan.risk_steps, 1)]
+    for row, steps in zip(returns, plan.risk_steps, strict=True):
+        unpriced = universe.unpriced(days, origins, steps)
+        # Equal weights are on whichever assets there are, and given ones on just those.
+        lacking = (unpriced & (books != 0)).any(axis=1) & (plan.risk.weights is not None)
+        row[lacking | (unpriced | (books == 0)).all(axis=1)] = np.nan
+    return np.asarray(returns)
 
 
 def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Scoring forecasts of assets that come and go, on those present at the origin and on the day."""
+"""Scoring forecasts of assets that come and go, on those that are present on the day."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from bayescbf.data.array import abridge
+from bayescbf.data.calendar import LONGEST_GAP
 from bayescbf.data.days import Days
+from bayescbf.data.presence import Presence
 from bayescbf.evaluation.checkpoint import Block
 from bayescbf.evaluation.distributions import (
     RiskSettings,
@@ -34,10 +36,18 @@ BOOKS = {"turnover": "weights", "long_only_turnover": "long_only_weights"}
 
 
 def eligible(days: Days, min_age: int) -> np.ndarray:
-    """Mark, by (origin, asset), those that are present and have had so many days."""
-    return days.keep(
-        (eligible, min_age), lambda: days.present & (days.present.cumsum(axis=0) >= min_age)
-    )
+    """Mark, by (origin, asset), those that have had so many days, and are not gone."""
+
+    def find() -> np.ndarray:
+        missed = np.vstack([Presence().missed_before(days)[1:], Presence().after(days).missed])
+        return np.asarray((missed <= LONGEST_GAP) & (days.present.cumsum(axis=0) >= min_age))
+
+    return days.keep((eligible, min_age), find)
+
+
+def unpriced(days: Days, origins: range, steps: int) -> np.ndarray:
+    """Mark, by (origin, asset), those that have no return on any of the next days."""
+    return ~days.present[np.add.outer(range(1, steps + 1), origins)].any(axis=0)
 
 
 def book(settings: RiskSettings, marks: np.ndarray) -> np.ndarray:
@@ -49,14 +59,18 @@ def book(settings: RiskSettings, marks: np.ndarray) -> np.ndarray:
 
 def doubt_absent(weights: np.ndarray, days: Days, min_age: int, origins: range) -> None:
     """Warn if some of a portfolio's positions cannot be measured at every origin."""
-    counts = (~eligible(days, min_age)[origins] & (weights != 0)).sum(axis=0)
-    if counts.any():
-        each = [f"{days.assets[i]} ({counts[i]})" for i in np.flatnonzero(counts)]
-        warn(
-            f"These positions are absent at so many origins: {abridge(each, 20)}. The value at "
-            "risk there is that of the rest of the portfolio.",
-            DataWarning,
-        )
+    measured = eligible(days, min_age)[origins]
+    doubts = {
+        "are unlisted, too young or gone at so many origins: {}. The value at risk there, and the "
+        "return, are those of the rest of the portfolio.": ~measured,
+        "have no price on the day after so many origins: {}. A value at risk is not scored over "
+        "days on which a position has none at all.": measured & unpriced(days, origins, 1),
+    }
+    for message, marks in doubts.items():
+        counts = (marks & (weights != 0)).sum(axis=0)
+        if counts.any():
+            each = [f"{days.assets[i]} ({counts[i]})" for i in np.flatnonzero(counts)]
+            warn("These positions " + message.format(abridge(each, 20)), DataWarning)
 
 
 def measure(
@@ -86,6 +100,7 @@ class Scorer:
     def __init__(self, plan: Any, own: Filter) -> None:
         self.plan, self.filter, self.days = plan, own, plan.days
         self.eligible, self._assets = eligible(plan.days, plan.min_age), plan.days[:0]
+        self._per_day = plan.days.keep("per day", lambda: Presence().per_day(plan.days))
         self._free = np.zeros((len(plan.horizons), plan.days.n), bool)
 
     def _means(self, outlook: Outlook, t: int, scores: Block) -> None:
@@ -93,10 +108,10 @@ class Scorer:
         for h, step in enumerate(self.plan.horizons):
             if not (marks := (self.eligible[t] & days.present[t + step])[held]).any():
                 continue
-            whole, at = outlook.covariance(step), held[marks]
+            whole, at = outlook.one_day(step), held[marks]
             found = measure(
                 whole.among(marks),
-                days.intervals[t + step][:, at],
+                self._per_day.intervals[t + step][:, at],
                 self._free[h, at],
                 self.plan.losses,
             )
@@ -106,7 +121,7 @@ class Scorer:
                     scores[name][h, at] = value
             self._free[h] = scores["long_only_weights"][h] > 0
             if self.plan.keep_forecasts:
-                scores["forecasts"][h][np.ix_(held, held)] = whole.matrix
+                scores["forecasts"][h][np.ix_(held, held)] = outlook.covariance(step).matrix
             if (
                 self.filter.has_draws
                 and self.filter.is_ragged

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from bayescbf.data.array import abridge
+from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import History
+from bayescbf.families.contract.outlook import Outlook
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.forecast.predictor import METHODS, Predictor
 from bayescbf.forecast.return_law import ReturnLaw
@@ -21,6 +24,32 @@ from bayescbf.support.errors import (
     warn,
 )
 from bayescbf.support.seeds import Seed, generator
+
+
+def _warn_of_flags(outlook: Outlook, last: Days) -> None:
+    """Name the assets whose forecasts are unlike the others', and a day that is unfinished."""
+
+    def names(marks: np.ndarray) -> str:
+        return abridge([str(last.assets[i]) for i in outlook.held[marks]], 20)
+
+    if outlook.young.any():
+        warn(
+            f"{names(outlook.young)}: under five days of returns, so forecast as the typical "
+            "asset. The coordinate young marks these.",
+            DataWarning,
+        )
+    absent = [
+        f"{names(outlook.status == x)} ({x})" for x in ("shut", "halted") if x in outlook.status
+    ]
+    if absent:
+        spanning = " Their next moves span the gap." if outlook.carried.any() else ""
+        warn(
+            f"These assets are absent on the last day, and keep a forecast: {'; '.join(absent)}."
+            f"{spanning} The coordinate status marks them.",
+            DataWarning,
+        )
+    if len(last) and last.provenance.unfinished(last.time[-1]):
+        warn(last.provenance.unfinished(last.time[-1]), DataWarning)
 
 
 def forecast_from(
@@ -50,12 +79,7 @@ def forecast_from(
     bootstrap = Predictor(history, steps, count, seed, half_life or own.half_life, scenario)
     law = replace(bootstrap, half_life=None) if own.has_draws else None
     outlook = own.outlook(bootstrap.state, last, steps)
-    if len(young := outlook.held[outlook.young]):
-        warn(
-            f"{abridge([str(last.assets[i]) for i in young], 20)}: under five days of returns, so "
-            "forecast as the typical asset. The coordinate young marks these.",
-            DataWarning,
-        )
+    _warn_of_flags(outlook, last)
     chosen, as_of = bootstrap if method == "bootstrap" else law, next(iter(last.time[-1:]), None)
     returns = ReturnLaw(bootstrap, outlook, draws)
     return Forecast(outlook, steps, last.assets, as_of, False, returns, chosen, groups)

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import MATRIX, abridge, as_numbers, asset_coords, format_label
+from bayescbf.data.calendar import LONGEST_GAP
 from bayescbf.data.labels import portfolio_weights
 from bayescbf.families.contract.outlook import Outlook
 from bayescbf.forecast.portfolios import minimum_variance
@@ -47,13 +48,16 @@ class MeanForecast:
         coords |= {dim: known[dim] for dim in dims if dim in known}
         if "asset" in dims and self._outlook.young.any():
             coords["young"] = "asset", self._outlook.young
+        if "asset" in dims and (self._outlook.status != "open").any():
+            coords["status"] = "asset", self._outlook.status
         return xr.DataArray(values, coords, dims, "Y", {"as_of": format_label(self.as_of)})
 
     @cached_property
     def mean(self) -> xr.DataArray:
         """The conditional mean, by (horizon, asset, asset_aux), of the assets that are not gone.
 
-        If some are in their first days, the coordinate ``young`` marks them.
+        If some are in their first days, the coordinate ``young`` marks them. If some have no
+        price on the last day, ``status`` says whether each is ``open``, ``shut`` or ``halted``.
         """
         require_room(self._steps, len(self._assets))
         means = self._by_step(lambda step: self._outlook.covariance(step).matrix)
@@ -97,8 +101,8 @@ class MeanForecast:
         if len(gone := np.setdiff1d(np.flatnonzero(weights), held)):
             raise InputError(
                 f"There is a weight on {abridge([str(self._universe[i]) for i in gone], 20)}, "
-                f"absent as of {format_label(self.as_of)} and so without a forecast. Take it "
-                "out of the portfolio, or add its returns with update."
+                f"absent for over {LONGEST_GAP} days as of {format_label(self.as_of)}, and so "
+                "gone. Take it out of the portfolio, or add its returns with update."
             )
         return weights[held]
 

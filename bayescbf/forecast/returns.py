@@ -11,37 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, as_numbers, format_label
-from bayescbf.data.days import Days
 from bayescbf.data.labels import positions, spelling
-from bayescbf.data.periods import days_per_year, frequency, period_labels
-from bayescbf.data.units import PER_UNIT, guess_units, require_units
+from bayescbf.data.periods import days_per_year
+from bayescbf.data.units import PER_UNIT, checked_units, require_units
 from bayescbf.forecast.means import MeanForecast, probabilities
 from bayescbf.forecast.return_law import ReturnLaw
-from bayescbf.forecast.risk import MEASURES, Risk, measure
+from bayescbf.forecast.risk import MEASURES, Risk, measure, warn_if_impossible
+from bayescbf.forecast.stress import implied, replay, replayed
 from bayescbf.io.dates import unit_of
 from bayescbf.io.weights import read_weights
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
 _DATES = str, int, np.integer, datetime.date, np.datetime64
 LARGEST_WEIGHT = 10.0  # A larger position is money.
-
-
-def replayed(seen: Days, date: Any, days: int) -> np.ndarray:
-    """Sum the returns of so many days from a past date on; NaN for an absent asset."""
-    try:
-        label = pd.Timestamp(date) if (code := frequency(seen.time)) else date
-        labels = period_labels(seen.time, code), period_labels(pd.Index([label]), code)[0]
-        first = int(np.flatnonzero(labels[0] == labels[1])[0])
-    except (ValueError, IndexError):
-        first = len(seen)
-    if first + days > len(seen):
-        raise InputError(
-            f"The result holds no {days} day(s) of returns from {format_label(date)} on. Give "
-            f"a day between {format_label(seen.time[0])} and {format_label(seen.time[-1])} on "
-            "which it has some, or shocks by name, as in {'SPY': -10}."
-        )
-    returns = np.where(seen.observed[:, None], seen.require_returns(), np.nan)
-    return np.asarray(returns[first : first + days].sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -184,16 +166,12 @@ class ReturnForecast(MeanForecast):
                 raise InputError(f"In the portfolio {name}: {error}") from None
         return pd.DataFrame(books)
 
-    def _per_unit(self, units: str | None) -> float:
-        if units is None:
-            year = days_per_year(self._law.bootstrap.history.days.time)
-            units = guess_units(np.sqrt(year * np.abs(self._law.covariance(1).diagonal())))
-            warn(
-                f"The returns' units are unknown. By their size they were taken as {units}, to "
-                f"give losses in money. Say so with units='{units}'.",
-                DataWarning,
-            )
-        return PER_UNIT[units]
+    def _units(self, given: str | None) -> str:
+        """Settle the returns' units, and check them against their size."""
+        days = self._law.bootstrap.history.days
+        yearly_variances = days_per_year(days.time) * np.abs(self._law.covariance(1).diagonal())
+        is_measured = days.provenance.scale is not None and days.closes is not None
+        return checked_units(given, days.units, is_measured, np.sqrt(yearly_variances))
 
     def risk(
         self,
@@ -246,16 +224,20 @@ class ReturnForecast(MeanForecast):
         )
         books = self._books(weights) if several else pd.DataFrame(self._weights(weights))
         self._tail_levels(level, days := self._within("days", days))
-        units, large = units or self._law.bootstrap.history.parts[0].units, books.abs().max()
+        large = books.abs().max()
         if money is None and (money := large.max() > LARGEST_WEIGHT) and large.min() <= 1:
             raise InputError(
                 f"{large.idxmax()} seems to be in money, and {large.idxmin()} in weights. Measure "
                 "them apart, or give money=True."
             )
         books = books.set_axis(pd.Index(self._assets, name="asset"))
-        per_unit = self._per_unit(units) if money else 1.0
+        if money or units or self._law.bootstrap.history.parts[0].units:
+            units = self._units(units)
+        per_unit = PER_UNIT[units] if money and units else 1.0
         sized = bool(money or large.max() > LARGEST_WEIGHT)
         totals, errors, parts = measure(self._law, books, float(level), days, per_unit, sized)
+        if units:
+            warn_if_impossible(totals, books * (1 if money else PER_UNIT[units]), units)
         figures: list[Any] = [totals[name] if several else totals[name].item() for name in MEASURES]
         figures += [parts, errors] if several else [parts.droplevel(1, axis=1), errors.iloc[0]]
         unit = unit_of(self._law.past.pool.days.time)
@@ -291,7 +273,8 @@ class ReturnForecast(MeanForecast):
         ----------
         shocks : mapping, Series or date
             Returns by name, in the returns' units; NaN is no shock. A past date replays its
-            returns, and the assets that were absent then take their conditional mean.
+            returns, which are the changes in the last prices; an asset that had not listed yet
+            takes its conditional mean.
         days : int
             The days over which the shocks happen. A replay sums as many, from the date on.
 
@@ -309,16 +292,8 @@ class ReturnForecast(MeanForecast):
         """
         covariance = self._law.covariance(days := self._within("days", days))
         if isinstance(shocks, _DATES) and not isinstance(shocks, bool):
-            returns = replayed(self._law.bootstrap.history.days, shocks, days)[self._outlook.held]
+            past = replayed(self._law.bootstrap.history.days, shocks, days)
+            returns = replay(past[:, self._outlook.held], covariance)
         else:
-            returns = self._shocks(shocks)
-        if not (given := np.isfinite(returns)).any():
-            raise InputError("No asset with a forecast has a shock. Give at least one.")
-        if not given.all():
-            spread = np.sqrt(covariance.diagonal())
-            slopes = covariance[:, given] / spread[given]
-            scores = np.linalg.lstsq(
-                slopes[given] / spread[given, None], (returns / spread)[given], rcond=1e-10
-            )[0]
-            returns = np.where(given, returns, slopes @ scores)
+            returns = implied(self._shocks(shocks), covariance)
         return pd.Series(returns, pd.Index(self._assets, name="asset"), name="return")

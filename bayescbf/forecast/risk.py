@@ -10,7 +10,7 @@ import pandas as pd
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.labels import positions
 from bayescbf.forecast.return_law import ReturnLaw
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import DataWarning, InputError, warn
 
 MEASURES = ("volatility", "value_at_risk", "expected_shortfall")
 _UNITS = {"money": "money", "percent": "percent", "decimal": "decimals", None: "the returns' units"}
@@ -129,6 +129,18 @@ class Risk:
 def spell(value: float) -> str:
     """Write a figure with four digits, and a sum of money in full."""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def warn_if_impossible(totals: pd.DataFrame, positions: pd.DataFrame, units: str) -> None:
+    """Warn of a figure beyond the whole value of the positions, given in the figures' units."""
+    shares = totals.max(axis=1) / positions.abs().sum()
+    if shares.max() > 1:
+        warn(
+            f"The risk is {shares.max():.0%} of the positions' gross value, which is more than a "
+            f"long position can lose. Check that the returns' units are {units}, and look for a "
+            "bad price.",
+            DataWarning,
+        )
 
 
 def measure(

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -317,6 +318,22 @@ def parse_dates(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, s
     """Read labels as dates if they are dates, in their own zone, and say how they were written."""
     found = read_stamps(labels, dayfirst)
     return found and (found[0].tz_localize(None), found[2])
+
+
+def read_dates(path: Path, dayfirst: bool | None) -> pd.DatetimeIndex:
+    """Read the dates that start the lines of a text file, under any header."""
+    try:
+        lines = path.read_text(encoding="utf-8-sig", errors="replace").splitlines()
+    except OSError as error:
+        raise InputError(
+            f"{path}: {error.strerror}. Give a file with a date on each line."
+        ) from None
+    cells = [re.split(r"[,;\t]", line)[0].strip(' "') for line in lines]
+    cells = [cell for cell in cells if re.search(r"\d", cell)]
+    dates = parse_dates(pd.Index(cells), dayfirst) if cells else None
+    if dates is None:
+        raise InputError(f"{path} must start each line with a date, such as 2024-03-28.")
+    return dates[0]
 
 
 def unit_of(time: pd.Index) -> str:

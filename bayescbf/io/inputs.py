@@ -9,11 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.alignment import match_exog, match_returns
-from bayescbf.data.days import Days
-from bayescbf.data.labels import is_unnamed, positions
+from bayescbf.data.days import BY_ASSET, Days
+from bayescbf.data.labels import known_names, positions
+from bayescbf.data.matrix_update import with_measured_units
 from bayescbf.data.panel import Panel, coerce_panel, is_panel
+from bayescbf.data.provenance import Provenance
 from bayescbf.data.returns import doubt_returns
-from bayescbf.data.units import units_of
+from bayescbf.data.units import PER_UNIT, conversion, units_of
 from bayescbf.data.validation import as_stack, validate_new_days, validate_ragged
 from bayescbf.io.frames import as_frame
 from bayescbf.io.reading import accept, as_matrices
@@ -23,10 +25,16 @@ from bayescbf.support.errors import InputError
 def _joined(days: Days, returns: Any, exog: Any, earlier: Days | None = None) -> Days:
     if returns is not None:
         frame = as_frame(returns, "returns", len(days) == 1)
-        units = units_of(returns) or (earlier.units if earlier else None)
-        days = days.but(returns=match_returns(frame, days, earlier), units=units)
+        days = days.but(returns=match_returns(frame, days, earlier), units=units_of(returns))
+        days = with_measured_units(days)
         if earlier is None:
             doubt_returns(days)
+        else:
+            new_scale, scale = (PER_UNIT.get(x.units or "") for x in (days, earlier))
+            factor = conversion(new_scale, scale, "the new returns")
+            days = days.but(
+                returns=factor * days.require_returns(), units=earlier.units or days.units
+            )
     if exog is None:
         return days
     if getattr(exog, "ndim", 0) == 3:
@@ -42,10 +50,15 @@ def _joined(days: Days, returns: Any, exog: Any, earlier: Days | None = None) ->
     return days.but(exog=values, regressors=regressors)
 
 
+def _with_provenance(days: Days, Y: Any) -> Days:
+    return with_measured_units(days.but(provenance=Provenance.of(Y)))
+
+
 def _unjoined(Y: Any, definite: bool, copy: bool, ragged: bool) -> Days:
     if is_panel(Y):
         return Panel.of(coerce_panel(Y), copy)
-    return Days.of(validate_ragged(as_matrices(Y)) if ragged else accept(Y, definite), copy)
+    days = Days.of(validate_ragged(as_matrices(Y)) if ragged else accept(Y, definite), copy)
+    return _with_provenance(days, Y)
 
 
 def take(
@@ -94,19 +107,13 @@ def _among(days: Days, earlier: Days) -> Days:
     """Put the earlier assets first, and any new ones after them."""
     if days.assets == earlier.assets:
         return days
-    if is_unnamed(days.assets) and days.n == earlier.n and set(days.assets) != set(earlier.assets):
-        return days.but(assets=earlier.assets)
-    known = positions(days.assets, earlier.assets, "the result") >= 0
-    if not known.any():
-        raise InputError(
-            f"The new days hold none of the result's assets, such as {earlier.assets[0]}."
-        )
-    assets = [*earlier.assets, *(x for x, old in zip(days.assets, known, strict=True) if not old)]
+    days = days.but(assets=known_names(days.assets, earlier.assets))
+    assets = list(dict.fromkeys([*earlier.assets, *days.assets]))
     at, wider = (
         positions(assets, days.assets, "the new days"),
         days.with_assets([*days.assets, None]),
     )
-    beside = {k: x[:, at] for k in ("returns", "ranges") if (x := getattr(wider, k)) is not None}
+    beside = {k: x[:, at] for k in BY_ASSET if (x := getattr(wider, k)) is not None}
     values = wider.values[..., at] if days.is_panel else wider.values[:, at[:, None], at]
     return days.but(values=np.ascontiguousarray(values), assets=assets, **beside)
 
@@ -120,6 +127,13 @@ def _new_panel(Y: Any, earlier: Days) -> Days:
             f"The result has seen {earlier.values.shape[1]} interval(s) a day, and the new days "
             f"have {days.values.shape[1]}. Make them with the same every=."
         )
+    factor = conversion(days.scale, earlier.scale, "the new days")
+    days = days.but(
+        values=factor * days.values,
+        returns=factor * days.require_returns(),
+        ranges=None if days.ranges is None else factor * days.ranges,
+        provenance=earlier.provenance,
+    )
     if earlier.ranges is None or days.ranges is None:  # Absent ones leave their averages alone.
         return days.but(
             ranges=None if earlier.ranges is None else np.full(days.present.shape, np.nan)
@@ -143,7 +157,7 @@ def take_new(
         days = _among(Days.of(validate_ragged(as_stack(Y))), parts[-1])
     else:
         days = Days.of(validate_new_days(Y, earlier.assets, model.needs_definite))
-    return _joined(days, returns, exog, earlier)
+    return _joined(_with_provenance(days, Y), returns, exog, earlier)
 
 
 def _coming(source: Any, seen: pd.Index) -> Any:

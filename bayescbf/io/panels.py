@@ -1,6 +1,7 @@
 """Panels as Parquet and netCDF files, which are read back exactly."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import assets_in
-from bayescbf.data.panel import RANGE, coerce_panel, label_panel
+from bayescbf.data.panel import CLOSE, RANGE, coerce_panel, label_panel
+from bayescbf.data.provenance import ATTRIBUTE
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.files import PathLike, atomic, write_netcdf
 
@@ -16,7 +18,7 @@ _MARK = "bayescbf_panel"
 
 
 def write_panel(panel: xr.DataArray, path: PathLike) -> None:
-    """Write a panel. In Parquet it has a row for each interval, and one for a day's ranges."""
+    """Write a panel. In Parquet a day has a row for each interval, its ranges and its closes."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -27,9 +29,9 @@ def write_panel(panel: xr.DataArray, path: PathLike) -> None:
         write_netcdf(path, data, {"returns": {"fletcher32": True}})
         return
     values, intervals = panel.to_numpy(), panel.indexes["interval"].tolist()
-    if RANGE in panel.coords:
-        values = np.hstack([values, panel[RANGE].to_numpy()[:, None]])
-    labels = [*map(str, intervals), RANGE][: values.shape[1]]
+    by_day = [name for name in (RANGE, CLOSE) if name in panel.coords]
+    values = np.hstack([values, *(panel[name].to_numpy()[:, None] for name in by_day)])
+    labels = [*map(str, intervals), *by_day]
     columns = [panel.indexes["time"].repeat(len(labels)), np.tile(labels, len(panel))]
     columns += list(values.reshape(-1, values.shape[-1]).T)
     names = [
@@ -53,11 +55,12 @@ def _from_parquet(path: Path) -> xr.DataArray | None:
     table, about = pq.read_table(path, page_checksum_verification=True), json.loads(text)
     rows, count = len(table.column(1).unique()), len(about["intervals"])
     values = np.column_stack(table.columns[2:]).reshape(-1, rows, len(about["assets"]))
-    time, ranges = (
-        pd.Index(table.column(0).to_pandas()[::rows]),
-        values[:, -1] if rows > count else None,
+    time = pd.Index(table.column(0).to_pandas()[::rows])
+    by_day = dict(
+        zip(table.column(1)[count:rows].to_pylist(), values[:, count:].swapaxes(0, 1), strict=True)
     )
-    found = label_panel(values[:, :count], time, about["assets"], about["intervals"], ranges)
+    labels = time, about["assets"], about["intervals"]
+    found = label_panel(values[:, :count], *labels, by_day.get(RANGE), by_day.get(CLOSE))
     return found.assign_attrs(about["attrs"])
 
 
@@ -68,6 +71,15 @@ def _from_netcdf(path: Path) -> xr.DataArray | None:
         if _MARK not in file.attrs:
             return None
     return coerce_panel(xr.load_dataset(path, engine="h5netcdf")["returns"])
+
+
+def stored_provenance(path: PathLike) -> dict[str, str]:
+    """Give the attribute by which matrices in a netCDF file remember their prices, if any."""
+    import h5py
+
+    with suppress(OSError, KeyError), h5py.File(Path(path).expanduser(), "r") as file:
+        return {ATTRIBUTE: file["Y"].attrs[ATTRIBUTE]}
+    return {}
 
 
 def read_panel(source: PathLike) -> xr.DataArray | None:

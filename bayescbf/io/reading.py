@@ -24,7 +24,7 @@ from bayescbf.io.formats.arrays import from_data_array, from_dataset
 from bayescbf.io.formats.objects import Array, Objects, stack_matrices
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.layouts import LAYOUTS
-from bayescbf.io.panels import read_panel
+from bayescbf.io.panels import read_panel, stored_provenance
 from bayescbf.io.selection import Hints, select, vectors_in
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
@@ -229,6 +229,7 @@ def read_after(source: Any, earlier: Days | None, strict: bool, **hints: Any) ->
             {"variable": name} if variable or (len(objects) > 1 and name in objects) else {}
         )
         facts |= {"format": " > ".join(dict.fromkeys(loader.formats))} if is_path else {}
+        facts |= stored_provenance(source) if str(source).endswith(".nc") and is_path else {}
         others = {k: v for k, v in objects.items() if k != name}
         days, names = companions(others, (len(found.values), found.n), found.days, found.assets)
         if assets is not None:

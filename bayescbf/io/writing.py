@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayescbf.data.array import assets_in, coerce, filled_in, format_label
 from bayescbf.data.panel import is_panel
+from bayescbf.data.provenance import Provenance
 from bayescbf.data.validation import is_asymmetric
 from bayescbf.io.candidates import FILLED
 from bayescbf.io.formats.excel import save_xlsx
@@ -124,7 +125,7 @@ def _laid_out(Y: xr.DataArray, layout: str) -> pd.DataFrame:
 
 def _write_array(Y: xr.DataArray, path: PathLike, suffix: str) -> None:
     if suffix == ".nc":
-        write_netcdf(path, Y.drop_attrs(), {"Y": {"fletcher32": True}})
+        write_netcdf(path, Y, {"Y": {"fletcher32": True}})
         return
     time, assets = Y.indexes["time"], np.array(assets_in(Y))
     days = time.to_numpy() if time.dtype.kind in "iuf" else np.array(list(map(format_label, time)))
@@ -168,7 +169,7 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
     if suffix in _ARRAY_SUFFIXES:
         if layout not in (None, "array"):
             raise InputError(f"A {suffix} file holds a three-way array. Leave out the layout.")
-        _write_array(labelled, path, suffix)
+        _write_array(labelled.assign_attrs(Provenance.of(Y).attrs), path, suffix)
         return
     require_choice("layout", layout := layout or ROW_LAYOUTS[0], LAYOUTS)
     if layout == "array":

@@ -22,13 +22,14 @@ from bayescbf.families.factor.structure import FORMS, Structure, eigenvalue_rati
 from bayescbf.families.foreign import as_family, handed, history_of, mean_of, refitted
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.forecast.making import forecast_from
-from bayescbf.io.inputs import take_for, take_new
+from bayescbf.io.inputs import take_for
 from bayescbf.models.saving import Registered
 from bayescbf.results.archive import Archive, archive_of
 from bayescbf.results.base import observed_groups
 from bayescbf.results.summary import Summary
+from bayescbf.results.updating import new_matrices
 from bayescbf.support.errors import DataWarning, InputError, require_choice, require_count, warn
-from bayescbf.support.files import PathLike
+from bayescbf.support.files import PathLike, locked
 from bayescbf.support.seeds import Seed
 
 
@@ -160,6 +161,10 @@ class FactorResult(Wrapper):
             refitted(self.model.model, self.factors, factors, seed), structure, days
         )
 
+    def with_sample(self, days: Days) -> Self:
+        """Refuse, since only the last n x n days are kept."""
+        raise InputError("A factor model cannot replace a day that it has seen. Give refit=True.")
+
     def _whole_series(self, days: Days) -> Days:
         seen = history_of(self.factors, days).days
         if len(seen) == sum(map(len, self._recent)):
@@ -201,7 +206,11 @@ class FactorResult(Wrapper):
         --------
         >>> later = cbf.Factor(model, 2).fit(Y[:200]).update(Y)
         """
-        days = take_new(Y, self._recent, self.model, returns, exog)
+        days = Y
+        if not isinstance(Y, Days):
+            _, days = new_matrices(Y, self._recent, self.model, returns, exog)
+        if not len(days):
+            return replace(self)
         if refit:
             return self._again(
                 days if isinstance(Y, Days) else self._whole_series(days), random_seed
@@ -258,7 +267,8 @@ class FactorResult(Wrapper):
         --------
         >>> cbf.Factor(model, 2).fit(Y).save("factors.nc")
         """
-        self.archive().write(path)
+        with locked(path):
+            self.archive().write(path)
 
 
 @dataclass(frozen=True)

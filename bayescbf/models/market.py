@@ -24,6 +24,11 @@ class MarketHAR(Model):
     or lack assets. `fit` gives the posterior mode of a composite likelihood, with about 45
     parameters.
 
+    Parameters
+    ----------
+    weekdays : bool
+        Whether variances differ by the day of the week. Without that, limits are steadier.
+
     Examples
     --------
     >>> result = MarketHAR().fit(cbf.panel(stocks[-500:]))
@@ -31,11 +36,17 @@ class MarketHAR(Model):
     'money'
     """
 
+    weekdays: bool = True
+
     family = "market-har"
     name = "MarketHAR"
     fit_priors = "default"
     takes_panels = takes_absence = True
     needs_definite = equivariant = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.weekdays, bool):
+            raise InputError(f"weekdays must be True or False, not {self.weekdays!r}.")
 
     @override
     def bind(self, days: Days, presample: Presample = None) -> BoundMarket:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayescbf.io.prices.times import DAY
+from bayescbf.data.quotes import DAY
 from bayescbf.realized.sessions import TradingHours
 from bayescbf.realized.trades import Trades
 

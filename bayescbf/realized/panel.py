@@ -1,24 +1,35 @@
 """A panel of returns, from prices or from returns, for assets that come and go."""
 
+import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import compress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.data.absence import FROZEN, frozen, places
 from bayescbf.data.array import assets_in
+from bayescbf.data.calendar import Calendar
+from bayescbf.data.days import Days
 from bayescbf.data.labels import arrangement, positions
-from bayescbf.data.panel import RANGE, coerce_panel
-from bayescbf.data.periods import frequency, period_labels
+from bayescbf.data.panel import CLOSE, RANGE, Panel, coerce_panel, label_panel
+from bayescbf.data.panel_days import Dated, quotes_of
+from bayescbf.data.periods import frequency, is_dated, period_labels
+from bayescbf.data.provenance import ATTRIBUTE, Provenance
+from bayescbf.data.quotes import Quotes, previous
 from bayescbf.data.returns import missing_codes
-from bayescbf.data.spans import between
-from bayescbf.data.units import units_of_scale
+from bayescbf.data.spans import between, span
+from bayescbf.data.units import PER_UNIT, conversion, units_of, units_of_scale
+from bayescbf.io.dates import read_dates
 from bayescbf.realized import return_tables
-from bayescbf.realized.frozen import long_runs, places
+from bayescbf.realized.options import reader_for, remembered, require_hints
+from bayescbf.realized.panel_notes import notes_on
 from bayescbf.realized.price_returns import price_returns
-from bayescbf.realized.reader import PriceReader, with_splits
-from bayescbf.realized.series import HINTS
+from bayescbf.realized.reader import with_splits
 from bayescbf.realized.sessions import TradingHours
 from bayescbf.support.errors import (
     DataWarning,
@@ -29,64 +40,171 @@ from bayescbf.support.errors import (
     warn,
 )
 
-
-def _without_frozen(found: xr.DataArray, notes: list[str]) -> xr.DataArray:
-    """Blank the days on which a price stood still, and the move with which it then caught up."""
-    values, intraday = found.to_numpy(), found.shape[1] > 2
-    absent = np.isnan(values).all(axis=1)
-    frozen = ~absent & ~(np.abs(values) > 0).any(axis=1)
-    frozen = frozen if intraday else long_runs(frozen, absent)
-    if not frozen.any():
-        return found
-    notes.append(
-        f"These prices are frozen: {places(frozen, found.indexes['time'], assets_in(found))}. "
-        "They count as absent then."
-    )
-    values = np.where(frozen[:, None], np.nan, values)
-    for t, i in np.argwhere(frozen[:-1] & ~frozen[1:]):
-        values[t + 1, (np.abs(values[t + 1, :, i]) > 0).argmax(), i] = np.nan
-    return found.copy(data=values)
+_USUAL_RANGE = 2.0  # In absolute returns.
+_OF_PRICES = ("every", "hours", "timezone", "source_timezone")
 
 
-def _without_codes(found: xr.DataArray, notes: list[str]) -> xr.DataArray:
-    coded = missing_codes(found.to_numpy().reshape(-1, found.shape[2]), None).reshape(found.shape)
+def without_codes(
+    data: xr.DataArray, notes: list[str], earlier: Days | None = None
+) -> xr.DataArray:
+    """Blank vendors' codes for a missing return."""
+    values = data.to_numpy()
+    past = None
+    if earlier is not None:
+        columns = positions(assets_in(data), earlier.assets, "the result")
+        past = np.where(columns >= 0, earlier.require_returns()[:, columns], np.nan)
+    coded = missing_codes(values.reshape(-1, data.shape[2]), past).reshape(data.shape)
     if not coded.any():
-        return found
+        return data
     notes.append(
-        f"{found.to_numpy()[coded][0]:g} is a vendor's code for a missing return, as in "
-        f"{places(coded.any(axis=1), found.indexes['time'], assets_in(found))}. They count as "
+        f"{values[coded][0]:g} is a vendor's code for a missing return, as in "
+        f"{places(coded.any(axis=1), data.indexes['time'], assets_in(data))}. They count as "
         "absent then."
     )
-    return found.where(~coded)
+    return data.where(~coded)
 
 
-def _with_ranges(found: xr.DataArray, ranges: Any, hints: dict[str, Any]) -> xr.DataArray:
-    table, time, assets = (
-        return_tables.read_table(ranges, hints),
-        found.indexes["time"],
-        assets_in(found),
-    )
+def _with_ranges(data: xr.DataArray, ranges: Any, hints: dict[str, Any]) -> xr.DataArray:
+    table = return_tables.read_table(ranges, hints)
+    time, assets = data.indexes["time"], assets_in(data)
     code = frequency(time)
     rows = period_labels(table.index, code).get_indexer(period_labels(time, code))
-    if (columns := arrangement(list(table), assets, "the ranges")) is None:
+    columns = arrangement(list(table), assets, "the ranges")
+    if columns is None:
         columns = positions(assets, table, "the ranges")
     if min(rows.max(), columns.max()) < 0 or (table < 0).any(axis=None):
         raise InputError("ranges must hold the log of high over low, for the same days and assets.")
-    padded = np.pad(table.to_numpy(float), (0, 1), constant_values=np.nan)
-    return found.assign_coords({RANGE: (("time", "asset"), padded[np.ix_(rows, columns)])})
+    values = np.pad(table.to_numpy(float), (0, 1), constant_values=np.nan)[np.ix_(rows, columns)]
+    scales = [PER_UNIT.get(units_of(given) or "") for given in (ranges, data)]
+    moves = np.abs(data.sum("interval").to_numpy())
+    known = (values > 0) & (moves > 0)
+    if None in scales and known.sum() >= 20:  # Their size tells percent from decimals.
+        ratio = np.median(values[known]) / np.median(moves[known]) / _USUAL_RANGE
+        scales = [100.0, 1.0] if ratio > 20 else [1.0, 100.0] if ratio < 1 / 20 else scales
+    values = values * conversion(scales[0], scales[1], "the ranges")
+    return data.assign_coords({RANGE: (("time", "asset"), values)})
 
 
-def _of_price_array(prices: xr.DataArray) -> xr.DataArray:
+def _of_price_array(prices: xr.DataArray, scale: float) -> xr.DataArray:
     if (prices <= 0).any():
         raise InputError("A price is zero or negative. Correct it, or blank it.")
     logs = np.log(prices.to_numpy()).reshape(-1, prices.shape[2])
-    return prices.copy(data=np.diff(logs, axis=0, prepend=np.nan).reshape(prices.shape))
+    returns = scale * (logs - previous(logs, ~np.isnan(logs))).reshape(prices.shape)
+    closes = pd.DataFrame(logs).ffill().to_numpy().reshape(prices.shape)[:, -1]
+    closes = np.where(prices.isnull().all("interval"), np.nan, np.exp(closes))
+    coords = {CLOSE: (("time", "asset"), closes)}
+    if RANGE in prices.coords:
+        coords[RANGE] = ("time", "asset"), scale * prices[RANGE].to_numpy()
+    return prices.copy(data=returns).assign_coords(coords).assign_attrs(units_of_scale(scale))
+
+
+def read_quotes(
+    source: Any, options: Mapping[str, Any], scale: float, earlier: Days | None = None
+) -> tuple[Quotes, Provenance, list[str]]:
+    """Read tables of prices under the options of `panel`, and give notes on them."""
+    hours = TradingHours.of(options.get("hours"), options.get("early_closes"))
+    reader = reader_for(options, True, earlier)
+    known = Provenance() if earlier is None else earlier.provenance
+
+    def make(prices: Any, splits: Any) -> Any:
+        reader.notes.clear()
+        adjusting = replace(reader, splits=splits)
+        return price_returns(prices, adjusting, hours, options.get("every"), known)
+
+    splits = options.get("splits")
+    (quotes, made), jumps = with_splits(make, source, splits, options.get("dayfirst"))
+    made = replace(made, options=remembered(options), scale=scale)
+    return quotes.scaled(scale), made, reader.notes + jumps
+
+
+def read_calendar(given: Any, dayfirst: bool | None) -> Calendar:
+    """Read a user's ``calendar``, which may be a file of dates."""
+    is_file = isinstance(given, str) and bool(Path(given).suffix) and Path(given).is_file()
+    if is_file or isinstance(given, os.PathLike):
+        given = read_dates(Path(given), dayfirst)
+    return Calendar.of(given)
+
+
+def _on_calendar(
+    quotes: Quotes, made: Provenance, starts_with_closes: bool, notes: list[str]
+) -> xr.DataArray:
+    """Make days of the dates. If it `starts_with_closes`, the first day only gives those."""
+    calendar, needed = made.calendar, 1 + starts_with_closes
+    dated = Dated.of(quotes, calendar)
+    if dated.is_day.sum() < needed and calendar == Calendar():  # An update will judge them.
+        dated = Dated(quotes, np.ones(len(quotes), bool), np.zeros_like(dated.carried))
+    if not dated.is_day.any():
+        raise InputError(
+            f"No asset trades on the calendar, which is {calendar}. The data run from "
+            f"{quotes.dates[0]:%Y-%m-%d} to {quotes.dates[-1]:%Y-%m-%d}: give days among those."
+        )
+    if dated.is_day.sum() < needed:
+        raise InputError(
+            "A return needs two closes, and there is one day. Add the day before; or, to add this "
+            "day to a result, pass the prices themselves to its update."
+        )
+    days, is_frozen = dated.days()
+    notes += notes_on(dated, days, calendar)
+    if is_frozen.any():
+        notes.append(FROZEN.format(places(is_frozen, days.dates, days.assets)))
+    if made.grid is not None:  # Some intervals may have been those of other dates alone.
+        in_use = np.r_[True, ~np.isnan(days.returns[:, 1:]).all(axis=(0, 2))]
+        days = days.reindexed(days.dates, days.assets, list(compress(days.intervals, in_use)))
+    closes = days.closes if np.isfinite(days.closes).any() else None
+    if closes is not None:
+        first_closes = np.where(np.arange(needed)[:, None] < starts_with_closes, closes[:1], np.nan)
+        first = Quotes.of(
+            days.dates[:needed], days.assets, [], closes=first_closes, starts=days.starts[:needed]
+        )
+        made = replace(made, first=first)
+    made = dated.remembered(made.until(quotes.dates[-1]), days)
+    notes += filter(None, [made.unfinished(days.dates[-1])])
+    ranges = days.ranges if np.isfinite(days.ranges).any() else None
+    data = label_panel(days.returns, days.dates, days.assets, days.intervals, ranges, closes)
+    return data[int(starts_with_closes) :].assign_attrs(made.attrs)
+
+
+def _as_array(
+    source: Any, of: str | None, options: dict[str, Any], scale: float, notes: list[str]
+) -> tuple[xr.DataArray | None, bool]:
+    """Read whatever is no table of prices. Also tell whether its first row holds only closes."""
+    data = return_tables.three_way(source, options.get("variable"))
+    is_table = data is None
+    if data is not None:
+        values = data.to_numpy()[-2000:].reshape(-1, data.shape[2])
+        of = of or ("returns" if CLOSE in data.coords else return_tables.kind_of_values(values))
+    elif isinstance(source, np.ndarray | xr.DataArray) or _is_undated(source):
+        table = return_tables.read_table(source, options)
+        of = of or return_tables.kind_of_values(table.to_numpy())
+        data = return_tables.table_returns(table)
+    elif (of or _kind(source, options)) == "returns":
+        data = return_tables.table_returns(return_tables.read_table(source, options))
+    else:
+        return None, False
+    if options.get("splits") is not None:
+        raise InputError("splits belong to a table of prices with dates. Adjust these beforehand.")
+    if of == "prices":
+        return _of_price_array(data, scale), is_table and data.shape[1] == 1
+    if any(options.get(name) for name in _OF_PRICES):
+        raise InputError("every, hours and the zones belong to prices, and these are returns.")
+    units = {"units": units_of(source)} if units_of(source) else {}
+    return without_codes(data.copy(), notes).assign_attrs(units), False
+
+
+def _without_calendar(data: xr.DataArray, calendar: Any, notes: list[str]) -> xr.DataArray:
+    if calendar is not None:
+        raise InputError("A calendar needs a date for each day, and the rows have none.")
+    is_frozen = frozen(data.to_numpy())
+    if is_frozen.any():
+        notes.append(FROZEN.format(places(is_frozen, data.indexes["time"], assets_in(data))))
+    return data.where(~is_frozen[:, None])
 
 
 def panel(
     source: Any,
     of: str | None = None,
     *,
+    calendar: Any = None,
     every: Any = None,
     hours: Any = None,
     early_closes: Mapping[Any, Any] | None = None,
@@ -104,7 +222,7 @@ def panel(
     """Make a panel of returns, for assets that may list, halt and delist.
 
     A day runs from close to close. An asset is NaN before its listing, after its delisting, on a
-    halt or a holiday, while its price is frozen, and for the move over any such gap.
+    halt or a holiday, and while its price is frozen. Its next return holds the move over the gap.
 
     Parameters
     ----------
@@ -113,6 +231,10 @@ def panel(
         by (time, asset); or an array of (time, interval, asset).
     of : {"prices", "returns"}, optional
         What the source holds. It is inferred only where that is certain.
+    calendar : name, {"weekdays", "all"}, dates or a file of them, optional
+        The days: by default the dates on which at least half of the listed assets trade, and for a
+        name those on which that asset does. A move between two days belongs to the later one.
+        Dates may run past the data, to tell a forecast of the coming holidays.
     every : str or Timedelta, optional
         For prices: the intervals' length, or ``"1D"`` for closes alone. By default the prices' own
         step, or five minutes if that is finer.
@@ -129,7 +251,8 @@ def panel(
     -------
     DataArray (time, interval, asset)
         Prices give log returns in percent, and returns keep their units. Within a day, the first
-        interval runs from the previous close. Any ranges are the coordinate ``range``.
+        interval runs from the previous close. The coordinates ``close`` and ``range`` hold any
+        closes and ranges.
 
     Examples
     --------
@@ -137,51 +260,41 @@ def panel(
     >>> panel(closes, "prices").round(2).values.ravel()
     array([ 1., -2.])
     """
-    for hint in hints:
-        require_choice("option", hint, HINTS)
+    require_hints(hints)
     require_choice("kind of source", of or "prices", ("prices", "returns"))
     require_positive("scale", scale)
+    options = hints | {
+        "every": every,
+        "hours": hours,
+        "early_closes": early_closes,
+        "timezone": timezone,
+        "source_timezone": source_timezone,
+        "drop_bad_prices": drop_bad_prices or None,
+        "splits": splits,
+        "columns": columns,
+    }
+    chosen = read_calendar(calendar, hints.get("dayfirst"))
     notes: list[str] = []
-    if (found := return_tables.three_way(source, hints.get("variable"))) is not None:
-        of = of or return_tables.kind_of_values(
-            found.to_numpy()[-2000:].reshape(-1, found.shape[2])
-        )
-        found = _of_price_array(found) if of == "prices" else found
-    elif isinstance(source, np.ndarray | xr.DataArray) or _is_undated(source):
-        found = return_tables.table_returns(table := return_tables.read_table(source, hints))
-        of = of or return_tables.kind_of_values(table.to_numpy())
-        found = _of_price_array(found)[1:] if of == "prices" else found
-    elif (of := of or _kind(source, columns, hints)) == "returns":
-        found = return_tables.table_returns(return_tables.read_table(source, hints))
-    else:
-        options, trading = (
-            (timezone, source_timezone, drop_bad_prices),
-            TradingHours.of(hours, early_closes),
-        )
-
-        def make(prices: Any, applied: Any) -> tuple[xr.DataArray, list[Any]]:
-            notes.clear()
-            reader = PriceReader(*options, hints | {"columns": columns}, notes, True, applied)
-            return price_returns(prices, reader, trading, every)
-
-        found, jumps = with_splits(make, source, splits, hints.get("dayfirst"))
-        notes, splits = notes + jumps, None
-    if splits is not None:
-        raise InputError("splits belong to a table of prices with dates. Adjust these beforehand.")
-    if of == "prices":
-        found = (scale * found).assign_attrs(units_of_scale(scale))
-        found = (
-            found.assign_coords({RANGE: scale * found[RANGE]}) if RANGE in found.coords else found
-        )
-    elif every or hours or timezone or source_timezone:
-        raise InputError("every, hours and the zones belong to prices, and these are returns.")
-    else:
-        found = _without_codes(found.copy(), notes)
-    found = between(_without_frozen(coerce_panel(found), notes), start, end)
-    found = found if ranges is None else _with_ranges(found, ranges, hints)
-    for note in (notes := by_kind(notes)):
+    data, starts_with_closes = _as_array(source, of, options, scale, notes)
+    attrs = units_of_scale(scale) if data is None else dict(data.attrs)
+    if data is None:
+        quotes, made, notes = read_quotes(source, options, scale)
+        made = replace(made, calendar=chosen)
+        data = _on_calendar(quotes[span(quotes.dates, None, end)], made, not made.grid, notes)
+    elif not is_dated(data.indexes["time"]):
+        data = _without_calendar(coerce_panel(data), calendar, notes)[int(starts_with_closes) :]
+    elif calendar is not None or ATTRIBUTE not in attrs:
+        days = Panel.of(coerce_panel(data), copy=False)
+        quotes, made = quotes_of(days), replace(days.provenance, calendar=chosen)
+        starts_with_closes |= quotes.dates[0] < days.time[0]
+        data = _on_calendar(quotes[span(quotes.dates, None, end)], made, starts_with_closes, notes)
+        attrs.pop(ATTRIBUTE, None)
+    data = between(coerce_panel(data.assign_attrs(attrs)), start, end)
+    data = data if ranges is None else _with_ranges(data, ranges, hints)
+    notes = by_kind(notes)
+    for note in notes:
         warn(note, DataWarning)
-    return found.assign_attrs({"notes": " ".join(notes)} if notes else {})
+    return data.assign_attrs({"notes": " ".join(notes)} if notes else {})
 
 
 def _is_undated(source: Any) -> bool:
@@ -190,7 +303,7 @@ def _is_undated(source: Any) -> bool:
     return plain and all(kind.kind == "f" for kind in source.dtypes)
 
 
-def _kind(source: Any, columns: Any, hints: dict[str, Any]) -> str:
-    if columns or isinstance(source, Iterator):  # A look at a stream would use it up.
+def _kind(source: Any, options: dict[str, Any]) -> str:
+    if options.get("columns") or isinstance(source, Iterator):  # A look would use a stream up.
         return "prices"
-    return return_tables.kind_of_source(source, hints)
+    return return_tables.kind_of_source(source, options)

@@ -18,7 +18,9 @@ def _reaches(end: Any, days: pd.DatetimeIndex) -> bool:
     return position(days, end, "end", last=True) == len(days)
 
 
-def _whole_periods(time: pd.DatetimeIndex, code: str, end: Any, notes: list[str]) -> pd.PeriodIndex:
+def _whole_periods(
+    time: pd.DatetimeIndex, code: str, end: Any, notes: list[str], continues: bool
+) -> pd.PeriodIndex:
     """Leave out a last period that is not over, and point out a first that began long before."""
     periods, week = time.to_period(code).unique(), trading_week(time)
     first, last, eve = periods[0], periods[-1], periods[0].start_time - pd.Timedelta(days=1)
@@ -32,6 +34,8 @@ def _whole_periods(time: pd.DatetimeIndex, code: str, end: Any, notes: list[str]
                 + f" If the market was shut until then, give end='{rest[-1]:%Y-%m-%d}'."
                 * (len(rest) <= _HOLIDAYS)
             )
+    if continues and len(periods) > 1:
+        return periods[1:]
     if 0.45 < days_between(eve, time[0], week) / days_between(eve, first.end_time, week) < 1:
         notes.append(
             f"The prices start on {format_label(time[0])}, well into {first}, so that period's "
@@ -41,15 +45,18 @@ def _whole_periods(time: pd.DatetimeIndex, code: str, end: Any, notes: list[str]
 
 
 def by_period(
-    closes: pd.DataFrame, method: str, end: Any, notes: list[str]
+    closes: pd.DataFrame, method: str, end: Any, notes: list[str], continues: bool
 ) -> tuple[np.ndarray, pd.DataFrame]:
-    """Sum each period's products of daily log returns, and the returns. An absent asset is NaN."""
+    """Sum each period's products of daily log returns, and the returns. An absent asset is NaN.
+
+    If it `continues` a result, the first period only gives the close that the second starts from.
+    """
     if start := int(closes.ffill().isna().any(axis=1).sum()):
         late = abridge(list(closes.columns[closes.iloc[0].isna()]))
         notes.append(f"The first {start} day(s) were left out: {late} had no price.")
     closes, code = closes.iloc[start:], PERIODS[method]
     time, returns = pd.DatetimeIndex(closes.index), closes.ffill().diff().iloc[1:]
-    whole, matrices, gains = _whole_periods(time, code, end, notes), [], {}
+    whole, matrices, gains = _whole_periods(time, code, end, notes, continues), [], {}
     for period, group in returns.groupby(time[1:].to_period(code)):
         if period in whole:
             quoted = closes.loc[group.index].notna()

@@ -1,150 +1,179 @@
-"""Returns by (day, interval, asset) from prices. A day runs from one close to the next."""
+"""Log returns by (date, interval, asset) from prices. A return runs from one close to the next."""
 
 from tempfile import SpooledTemporaryFile
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from bayescbf.data.panel import label_panel
+from bayescbf.data.provenance import Provenance
+from bayescbf.data.quotes import DAY, Grid, Quotes, previous
 from bayescbf.io.limits import require_panel
-from bayescbf.io.prices.times import DAY
 from bayescbf.realized import splits
 from bayescbf.realized.clocks import doubt_clock
 from bayescbf.realized.reader import PriceReader
-from bayescbf.realized.series import IN_MEMORY, nanoseconds
-from bayescbf.realized.sessions import TradingHours
-from bayescbf.realized.spool import Spool
+from bayescbf.realized.sessions import TradingHours, closing_times, nanoseconds
+from bayescbf.realized.spool import IN_MEMORY, Spool
 from bayescbf.realized.trades import Trades, clash
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
 
 _USUAL_STEP = 5 * 60 * 10**9
+_DAILY = ("1d", "d", "day", "daily", "1 days 00:00:00")
+_OF_A_DAY = {
+    "instant": "last",
+    "close": "last",
+    "quoted": "last",
+    "start": "min",
+    "end": "max",
+    "high": "max",
+    "low": "min",
+}
 
 
-def _by_day(trades: Trades, trading: TradingHours) -> tuple[pd.DataFrame, int | None]:
-    """Give each asset's close, high and low by day; and the usual step within a day, if any."""
-    days = (trades.clock - min(trading.opens, 0)) // DAY
+def _summed_up(table: pd.DataFrame) -> pd.DataFrame:
+    how = {name: method for name, method in _OF_A_DAY.items() if name in table}
+    return table.groupby(["code", "day"], as_index=False).agg(how)
+
+
+def _by_day(trades: Trades, hours: TradingHours, of_bars: bool) -> tuple[pd.DataFrame, int | None]:
+    """Give each asset's close, high and low by day; and the usual step within a day, if any.
+
+    If `of_bars`, a day's only price is taken for a bar too, unless it has no time of day.
+    """
+    days = (trades.clock - min(hours.opens, 0)) // DAY
+    moments = trades.clock - days * DAY
     columns = {
         "day": days,
         "code": trades.asset,
         "instant": trades.instant,
         "close": trades.log_price,
+        "quoted": trades.log_price - trades.adjustment,
+        "start": moments - hours.opens,
+        "end": moments - hours.opens,
     }
     if trades.extremes is not None:
         columns |= dict(zip(("high", "low"), trades.extremes.T, strict=True))
     table = pd.DataFrame(columns).iloc[np.lexsort((trades.instant, trades.asset))]
     steps = table["instant"].diff()[(table[["day", "code"]].diff() == 0).all(axis=1)]
-    if len(steps := steps[steps > 0]):
-        moment = trades.clock[table.index] - table["day"] * DAY
-        table = table[(trading.opens <= moment) & (moment <= trading.closes)]
-    how = {"instant": "last", "close": "last", "high": "max", "low": "min"}
+    steps = steps[steps > 0]
+    if len(steps) or (of_bars and moments.any()):
+        closes = table["day"].map(hours.early).fillna(hours.closes) - hours.opens
+        table = table[table["end"].between(0, closes)]
+    else:
+        table = table.assign(start=0, end=DAY)
     if len(steps) or table.duplicated(["code", "day"]).any():
-        table = table.groupby(["code", "day"], as_index=False).agg(
-            {k: how[k] for k in columns if k in how}
-        )
+        table = _summed_up(table)
     return table, int(steps.median()) if len(steps) else None
-
-
-def _wide(table: pd.DataFrame, days: np.ndarray, n: int, column: str) -> np.ndarray:
-    values = np.full((len(days), n), np.nan)
-    values[days.searchsorted(table["day"]), table["code"]] = table[column]
-    return values
 
 
 def _one_row_each(tables: list[pd.DataFrame], assets: list[str]) -> pd.DataFrame:
     """Join the sources. Where two hold the same moment of an asset, they must agree."""
     table = pd.concat(tables, ignore_index=True)
-    if len(tables) == 1 or not (twice := table.duplicated(["code", "day"], keep=False)).any():
+    twice = table.duplicated(["code", "day"], keep=False) if len(tables) > 1 else []
+    if not np.any(twice):
         return table
     spreads = table[twice].groupby(["code", "instant"])["close"].agg(np.ptp)
-    if len(clashes := spreads[spreads > 1e-9]):
+    clashes = spreads[spreads > 1e-9]
+    if len(clashes):
         code, instant = clashes.index[0]
         raise clash("Two sources", assets[code], pd.Timestamp(instant))
-    how = {k: x for k, x in {"close": "last", "high": "max", "low": "min"}.items() if k in table}
-    return table.sort_values("instant").groupby(["code", "day"], as_index=False).agg(how)
+    return _summed_up(table.sort_values("instant"))
 
 
-def _previous(closes: np.ndarray, time: pd.DatetimeIndex) -> np.ndarray:
-    """Give each asset's last close, or NaN after a gap. A weekday when it never trades is none."""
-    traded = pd.DataFrame(~np.isnan(closes))
-    on_weekday = traded.groupby(time.day_of_week).cummax().to_numpy()
-    skipped = ~traded & (on_weekday | (time.day_of_week < 5)[:, None])
-    last = pd.DataFrame(closes).mask(skipped, np.inf).ffill().shift().to_numpy()
-    return np.where(np.isinf(last), np.nan, last)
+def _wide(table: pd.DataFrame, days: np.ndarray, n: int) -> dict[str, np.ndarray]:
+    """Lay each column out by (day, asset)."""
+    cells = days.searchsorted(table["day"]), table["code"].to_numpy()
+    arrays = {}
+    for name in ("close", "quoted", "start", "end", "high", "low"):
+        arrays[name] = np.full((len(days), n), np.nan)
+        arrays[name][cells] = table.get(name, np.nan)
+    return arrays
 
 
 def _intraday(
-    spool: Spool, step: int, previous: np.ndarray, days: np.ndarray, jumps: list[splits.Jump]
-) -> tuple[np.ndarray, list[str]]:
-    """Put each day's returns on one grid, after a first interval from the previous close."""
-    found, n = [], previous.shape[1]
+    spool: Spool, step: int, days: np.ndarray, wide: dict[str, np.ndarray], jumps: list[splits.Jump]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each day's returns, after a first from the previous close, and the intervals' numbers.
+
+    The times in `wide` become those that really passed, which differ when the clocks change.
+    """
+    previous_closes = previous(wide["close"], ~np.isnan(wide["close"]))
+    measured, n = [], previous_closes.shape[1]
     with progress("Measuring the days", len(spool.days)) as job:
         for job.done, session in enumerate(spool.sessions()):
             jumps += splits.jumps_within(session)
             t, grid = days.searchsorted(session.date.value // DAY), session.grid(step)
             require_panel(len(days), len(grid), n)
-            at, prices = (
-                [spool.assets[x] for x in session.assets],
-                session.log_prices[session.previous_ticks(grid)],
-            )
-            bins = (grid[1:] - session.origin) // step
-            found.append((t, at, bins, np.diff(prices, axis=0, prepend=previous[t, at][None])))
-    used = np.unique(np.concatenate([bins for _, _, bins, _ in found]))
+            columns = [spool.assets[name] for name in session.assets]
+            prices = session.log_prices[session.previous_ticks(grid)]
+            returns = np.diff(prices, axis=0, prepend=previous_closes[t, columns][None])
+            measured.append((t, columns, (grid[1:] - session.origin) // step, returns))
+            wide["start"][t, columns] = session.times[session.bounds[:-1]] - session.origin
+            wide["end"][t, columns] = session.times[session.bounds[1:] - 1] - session.origin
+    used = np.unique(np.concatenate([numbers for _, _, numbers, _ in measured]))
     require_panel(len(days), len(used) + 1, n)
     values = np.full((len(days), len(used) + 1, n), np.nan)
-    for t, at, bins, returns in found:
-        values[t][np.ix_(np.r_[0, 1 + used.searchsorted(bins)], at)] = returns
-    ends = pd.to_datetime(spool.trading.opens + used * step + DAY)
-    return values, ["night", *ends.strftime("%H:%M" if step % (60 * 10**9) == 0 else "%H:%M:%S.%f")]
+    for t, columns, numbers, returns in measured:
+        values[t][np.ix_(np.r_[0, 1 + used.searchsorted(numbers)], columns)] = returns
+    return values, used
 
 
 def price_returns(
-    source: Any, reader: PriceReader, trading: TradingHours, every: Any
-) -> tuple[xr.DataArray, list[splits.Jump]]:
-    """Give log returns, and suspect jumps. By default the step is the prices', or five minutes."""
-    daily = every is not None and str(every).lower() in (
-        "1d",
-        "d",
-        "day",
-        "daily",
-        "1 days 00:00:00",
-    )
-    step, tables, sparse, steps = None if daily or every is None else nanoseconds(every), [], [], []
+    source: Any, reader: PriceReader, hours: TradingHours, every: Any, earlier: Provenance
+) -> tuple[tuple[Quotes, Provenance], list[splits.Jump]]:
+    """Give log returns with their grid, and suspect jumps.
+
+    By default the step is the prices' own, or five minutes. `earlier` is of prices that these
+    continue, which tell whether a lone price is a bar.
+    """
+    is_daily = every is not None and str(every).lower() in _DAILY
+    step = None if is_daily or every is None else nanoseconds(every)
+    tables, lone_prices, steps, jumps = [], [], [], list[splits.Jump]()
     with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
-        spool = Spool(trading, file)
-        doubts, jumps = dict[str, str](), list[splits.Jump]()
+        spool, doubts = Spool(hours, file), dict[str, str]()
         for trades in reader.read_all(source, job):
-            doubt_clock(trades, trading, doubts)
-            table, usual = _by_day(trades, trading)
+            doubt_clock(trades, hours, doubts)
+            table, usual_step = _by_day(trades, hours, bool(earlier.closing_times))
             tables.append(table.assign(code=spool.codes(trades.assets)[table["code"]]))
-            if usual and not daily:
+            if usual_step:
+                steps.append(usual_step)
+            if usual_step and not is_daily:
                 spool.add(trades)
-                steps.append(usual)
-            elif not daily:
-                sparse.append(trades)
+            elif not is_daily:
+                lone_prices.append(trades)
         reader.notes.extend(doubts.values())
         if not sum(map(len, tables)):
             cause = "Check hours and timezone." if reader.used else "The files are empty."
             raise InputError(f"No price lies within the trading hours. {cause}")
         assets = list(spool.assets)
         table = _one_row_each(tables, assets)
-        require_panel(len(days := np.unique(table["day"])), 1, len(assets))
-        time, closes = pd.to_datetime(days * DAY), _wide(table, days, len(assets), "close")
-        previous, labels = _previous(closes, time), None
-        if steps:
-            for trades in sparse:
+        days = np.unique(table["day"])
+        require_panel(len(days), 1, len(assets))
+        dates, wide = pd.to_datetime(days * DAY), _wide(table, days, len(assets))
+        has_times = bool((table["end"] < DAY).any())
+        times = closing_times(dates, wide["end"]) if has_times else {}
+        intervals: list[Any]
+        is_first_bar = len(days) == 1 and hours.opens <= 0
+        if not is_daily and (steps or (earlier.grid and (has_times or is_first_bar))):
+            for trades in lone_prices:
                 spool.add(trades)
-            step = step or max(_USUAL_STEP, min(steps))
-            values, labels = _intraday(spool, step, previous, days, jumps)
+            grid = Grid(step or max(_USUAL_STEP, min(steps)), hours.opens)
+            values, numbers = _intraday(spool, grid.step, days, wide, jumps)
+            made, intervals = Provenance(grid=grid, closing_times=times), grid.labels(numbers)
         else:
-            values = (closes - previous)[:, None]
-    jumps += splits.jumps_overnight(pd.DataFrame(values[:, 0], time, assets), trading.opens)
-    ranges = None
-    if "high" in table:
-        ranges = np.subtract(*(_wide(table, days, len(assets), side) for side in ("high", "low")))
-    found = label_panel(values, time, assets, labels, ranges)
-    if len(found) < 2 and not steps:
-        raise InputError("A return needs two closes, and there is one day. Add the day before.")
-    return found if steps else found[1:], jumps
+            values = (wide["close"] - previous(wide["close"], ~np.isnan(wide["close"])))[:, None]
+            made, intervals = Provenance(closing_times=times), [0]
+    jumps += splits.jumps_overnight(pd.DataFrame(values[:, 0], dates, assets), hours.opens)
+    quotes = Quotes.of(
+        dates,
+        assets,
+        intervals,
+        values,
+        closes=np.exp(wide["quoted"]),
+        ranges=wide["high"] - wide["low"],
+        lows=wide["low"],
+        starts=wide["start"],
+        ends=wide["end"],
+    )
+    return (quotes, made), jumps

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.labels import spelling
+from bayescbf.data.quotes import DAY
 from bayescbf.io.decoding import FALLBACK
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.formats.r import NO_ZONE
@@ -22,7 +23,7 @@ from bayescbf.io.prices.columns import Columns, Loaded, columns_of
 from bayescbf.io.prices.doubts import mixed_assets, refuse_other_shapes
 from bayescbf.io.prices.files import asset_names, sources
 from bayescbf.io.prices.roles import Roles, find_roles
-from bayescbf.io.prices.times import DAY, NO_DATE, Times, date_in, read_times
+from bayescbf.io.prices.times import NO_DATE, Times, date_in, read_times
 from bayescbf.io.prices.zones import zone_in
 from bayescbf.io.sheet import Text
 from bayescbf.io.words import spelling_key
@@ -95,6 +96,8 @@ class PriceReader:
         Whether highs and lows are kept, and an empty cell is an absence that needs no note.
     splits
         Those to apply.
+    known_assets, known_until
+        For prices that continue a result: its assets, and the clock at the end of its last day.
     zoned
         A source whose times have a zone, and one whose times have none.
     """
@@ -106,6 +109,8 @@ class PriceReader:
     notes: list[str]
     for_panel: bool = False
     splits: Sequence[Split] = ()
+    known_assets: Sequence[Any] = ()
+    known_until: float = -np.inf
     used: list[str] = field(default_factory=list)
     zoned: dict[bool, str] = field(default_factory=dict)
 
@@ -141,6 +146,7 @@ class PriceReader:
                     self.hints.get("columns"),
                     self.hints.get("dayfirst"),
                     by_file or len(items) > 1,
+                    self.known_assets,
                 )
                 refuse_other_shapes(table, roles)
             except InputError as error:
@@ -206,6 +212,7 @@ class PriceReader:
                 yield trades
                 del trades  # Before the next source is read.
             job.done += len(run)
+        seen.update(spelling_key(str(name)) for name in self.known_assets)
         if unknown := [own.asset for own in self.splits if spelling_key(own.asset) not in seen]:
             self.notes.append(
                 f"No prices are of {abridge(unknown)}, so those splits were not applied. Check "
@@ -276,10 +283,8 @@ class PriceReader:
             for split in (x for x in self.splits if spelling_key(x.asset) == spelling_key(name)):
                 first = split.clock if (trades.clock[at] % DAY).any() else split.clock // DAY * DAY
                 shifts[at] += np.log(split.ratio) * (trades.clock[at] >= first)
-                said.append(
-                    f"A split of {name} by {split.ratio:.4g} on "
-                    f"{pd.Timestamp(split.clock):%Y-%m-%d} was applied"
-                )
+                if self.known_until <= first <= trades.clock[at].max():
+                    said.append(split.applied)
         self.notes.extend(f"{fact}. Those changes are not counted as returns." for fact in said)
         return shifts
 
@@ -378,6 +383,7 @@ class PriceReader:
             log_price=trades.log_price + shifts if np.ndim(shifts) else trades.log_price,
             extremes=np.column_stack(logs) if len(logs) == 2 else None,
             log_open=logs[0] + shifts if len(logs) == 1 and logs[0] is not None else None,
+            adjustment=shifts,
             zoned=zoned,
             in_utc=in_utc,
         )

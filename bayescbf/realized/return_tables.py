@@ -47,6 +47,11 @@ def _from_file(path: Path, variable: str | None) -> xr.DataArray | None:
     return label_panel(values, read_days(days, None, {}, []), names, labels)
 
 
+def holds_array(path: Path) -> bool:
+    """Tell a file that `three_way` reads from a table."""
+    return path.suffix.lower() in _ARRAYS or read_panel(path) is not None
+
+
 def three_way(source: Any, variable: str | None) -> xr.DataArray | None:
     """Label a source that is, or holds, an array of (time, interval, asset); else give None."""
     if isinstance(source, str | os.PathLike):

@@ -10,20 +10,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.data.absence import long_runs, places
 from bayescbf.data.array import abridge, assets_in, format_label, label
-from bayescbf.data.spans import between
+from bayescbf.data.days import Days
+from bayescbf.data.provenance import REMEMBERED, Provenance
+from bayescbf.data.quotes import DAY, OVERNIGHT, Quotes
+from bayescbf.data.spans import between, span
 from bayescbf.data.units import units_of_scale
 from bayescbf.data.validation import find_bad_days
 from bayescbf.io.limits import require_room
-from bayescbf.io.prices.times import DAY
 from bayescbf.realized import measures
 from bayescbf.realized.clocks import doubt_clock
-from bayescbf.realized.frozen import long_runs, places
+from bayescbf.realized.options import reader_for, remembered, require_hints
 from bayescbf.realized.periods import PERIODS, by_period
 from bayescbf.realized.reader import PriceReader, with_splits
-from bayescbf.realized.sessions import Session, TradingHours
+from bayescbf.realized.sessions import Session, TradingHours, closing_times, nanoseconds
 from bayescbf.realized.splits import Jump, jumps_overnight, jumps_within
-from bayescbf.realized.spool import Spool
+from bayescbf.realized.spool import IN_MEMORY, Spool
 from bayescbf.support.errors import (
     DataWarning,
     InputError,
@@ -37,23 +40,7 @@ from bayescbf.support.progress import Job, progress
 
 METHODS = ("plain", "arvm", "tarvm", "kernel", "composite", "bipower", "preaveraged", *PERIODS)
 ON_A_GRID = ("plain", "arvm", "tarvm", "bipower")
-HINTS = ("variable", "dayfirst", "decimal", "delimiter", "encoding")
 _NOTABLE_LOSS, _FEW_BARS = 0.025, 15  # With so few bars a day, any loss is worth a warning.
-IN_MEMORY = 2**28  # Bytes of trades; more go to a temporary file.
-
-
-def nanoseconds(every: Any) -> int:
-    """Read a length of time, such as "5min"."""
-    try:
-        step = 0 if isinstance(every, int | float) else pd.Timedelta(every).value
-    except ValueError:
-        step = 0
-    if not 10**7 <= step < DAY:
-        raise InputError(
-            f"every must be a span within the day, such as '5min' or '30s', not {every!r}. "
-            "For daily prices use bayescbf.panel, or method='weekly' or 'monthly'."
-        )
-    return step
 
 
 class _Wanted(NamedTuple):
@@ -61,6 +48,13 @@ class _Wanted(NamedTuple):
     first_bar: bool
     returns: bool
     end: Any
+    earlier: Quotes | None  # The last dates of a result that the prices continue.
+
+
+class _Measured(NamedTuple):
+    Y: xr.DataArray
+    returns: pd.DataFrame
+    quotes: Quotes  # By date: the overnight return and the rest, the close, and their times.
 
 
 @dataclass(frozen=True)
@@ -96,13 +90,17 @@ class _Estimator:
         return measures.thresholded(matrix, self.threshold, len(session.grid(self.step)) - 1)
 
 
-def _first_bars(spool: Spool, step: int) -> Iterator[tuple[Session, Session]]:
+def _first_bars(spool: Spool, step: int, earlier: Quotes) -> Iterator[tuple[Session, Session]]:
     """Yield each day, and the same from each asset's open.
 
     Where bars have no open and the market has not closed, that is the day before's last price.
     """
     times, closes = np.zeros(len(spool.assets), np.int64), np.full(len(spool.assets), np.nan)
-    for session in spool.sessions():
+    for count, session in enumerate(spool.sessions()):
+        if len(earlier) and not count:
+            origin = session.origin - (session.date - earlier.dates[-1]).value
+            times = origin + np.nan_to_num(earlier.ends[-1]).astype(np.int64)
+            closes = np.log(earlier.closes[-1])
         at, first, last = (
             [spool.assets[x] for x in session.assets],
             session.bounds[:-1],
@@ -122,43 +120,58 @@ def _first_bars(spool: Spool, step: int) -> Iterator[tuple[Session, Session]]:
 
 def _assemble(
     spool: Spool, estimator: _Estimator, wanted: _Wanted, job: Job
-) -> tuple[tuple[xr.DataArray, pd.DataFrame], list[Jump]]:
+) -> tuple[_Measured, list[Jump]]:
     """Measure each day. Also give the returns from close to close, and any suspect jumps."""
     assets, method, notes = pd.Index(list(spool.assets)), estimator.method, estimator.notes
     dates = pd.DatetimeIndex([pd.Timestamp(day * DAY) for day in sorted(spool.days)], name="time")
     count = len(dates.to_period(PERIODS[method]).unique()) if method in PERIODS else len(dates)
     require_room(count, len(assets))
-    opens, closes, skipped = (np.full((len(dates), len(assets)), np.nan) for _ in range(3))
+    opens, closes, skipped, starts, ends = np.full((5, len(dates), len(assets)), np.nan)
+    earlier = wanted.earlier or Quotes.of(dates[:0], [], [])
+    earlier = earlier.reindexed(earlier.dates[earlier.dates < dates[0]], list(assets))
     matrices = np.full((0 if method in PERIODS else count, len(assets), len(assets)), np.nan)
     jumps, plain = list[Jump](), ((own, own) for own in spool.sessions())
     bars = []
     for job.done, (bare, whole) in enumerate(
-        _first_bars(spool, estimator.step) if len(matrices) else plain
+        _first_bars(spool, estimator.step, earlier) if len(matrices) else plain
     ):
         session = whole if wanted.first_bar else bare
         t, at = job.done, [spool.assets[name] for name in session.assets]
         opens[t, at], closes[t, at] = (
             session.log_prices[x] for x in (session.bounds[:-1], session.bounds[1:] - 1)
         )
+        starts[t, at] = bare.times[bare.bounds[:-1]] - bare.origin
+        ends[t, at] = bare.times[bare.bounds[1:] - 1] - bare.origin
         skipped[t, at] = opens[t, at] - whole.log_prices[whole.bounds[:-1]]
         jumps += jumps_within(session)
         bars.append(np.diff(bare.bounds).max())
         if len(matrices):
             matrices[t][np.ix_(at, at)] = estimator(session)
 
-    last = pd.DataFrame(closes, dates, assets)
-    gaps = opens - last.ffill().shift()
+    every_date = earlier.dates.append(dates).rename("time")
+    last = pd.DataFrame(np.vstack([np.log(earlier.closes), closes]), every_date, assets)
+    gaps = opens - last.ffill().shift()[len(earlier) :]
+    moves = np.stack([gaps, closes - opens], axis=1)
+    quotes = Quotes.of(
+        dates,
+        list(assets),
+        [OVERNIGHT, "day"],
+        moves,
+        closes=np.exp(closes),
+        starts=starts,
+        ends=ends,
+    )
     if wanted.overnight or wanted.returns or method in PERIODS:
         jumps += jumps_overnight(gaps, spool.trading.opens)
     still = (gaps == 0).to_numpy() & (opens == closes)
-    if (frozen := long_runs(still, np.isnan(closes))).any():
+    if (frozen := long_runs(still, ~np.isnan(closes))).any():
         notes.append(
             f"These prices are frozen: {places(frozen, dates, list(assets))}. Their variances are "
             "then too small: leave them out, or use bayescbf.panel, where they count as absent."
         )
     if method in PERIODS:
-        matrices, gains = by_period(last, method, wanted.end, notes)
-        return (label(matrices, gains.index, assets), gains), jumps
+        matrices, gains = by_period(last, method, wanted.end, notes, len(earlier) > 0)
+        return _Measured(label(matrices, gains.index, assets), gains, quotes), jumps
     if not ((variances := matrices.diagonal(axis1=1, axis2=2)) > 0).any():
         raise InputError(
             "No price moves within any day. For daily prices use bayescbf.panel, or "
@@ -175,7 +188,7 @@ def _assemble(
     gaps = gaps.fillna(0.0)
     for t, gap in enumerate(gaps.to_numpy() if wanted.overnight else ()):
         matrices[t] += np.outer(gap, gap)
-    return (label(matrices, dates, assets), gaps + (closes - opens)), jumps
+    return _Measured(label(matrices, dates, assets), gaps + (closes - opens), quotes), jumps
 
 
 def _measure(
@@ -185,7 +198,7 @@ def _measure(
     wanted: _Wanted,
     prices: Any,
     applied: Any,
-) -> tuple[tuple[xr.DataArray, pd.DataFrame], list[Jump]]:
+) -> tuple[_Measured, list[Jump]]:
     reader.notes.clear()
     reader.used.clear()
     with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
@@ -223,6 +236,75 @@ def _faults(Y: xr.DataArray) -> Iterator[str]:
             f"{len(bad)} of {len(Y)} matrices are not positive definite ({dates}){why}. MarketHAR "
             "and Factor take them as they are; for others see replace_days and nearest_definite."
         )
+
+
+def _estimator(options: Mapping[str, Any], notes: list[str]) -> _Estimator:
+    method, scale = options["method"], options["scale"]
+    threshold, bandwidth = options.get("threshold"), options.get("bandwidth")
+    require_choice("method", method, METHODS)
+    require_positive("scale", scale)
+    require_positive("threshold", threshold or 0, zero=True)
+    if threshold is not None and method != "tarvm":
+        raise InputError(f"threshold belongs to method='tarvm', not {method!r}.")
+    if bandwidth is not None and method not in ("kernel", "composite", "preaveraged"):
+        raise InputError(f"bandwidth belongs to the kernels and to pre-averaging, not {method!r}.")
+    if options["first_bar"] and method in PERIODS:
+        raise InputError(f"first_bar belongs to the measures of a day, not to {method!r}.")
+    return _Estimator(
+        method,
+        0 if method in PERIODS else nanoseconds(options["every"]),
+        require_count("grids", options["grids"]),
+        options["debias"],
+        None if threshold is None else threshold / scale**2,
+        None if bandwidth is None else require_count("bandwidth", bandwidth, 0),
+        notes,
+    )
+
+
+def _provenance(Y: xr.DataArray, quotes: Quotes, options: Mapping[str, Any]) -> Provenance:
+    """Keep the first day's prices and the last weeks', by which two pieces join."""
+    has_bars = options["method"] not in PERIODS
+    first = quotes.dates == Y.indexes["time"][0]
+    return Provenance(
+        options=remembered(options),
+        scale=options["scale"],
+        first=quotes[first] if has_bars else None,
+        last=quotes[-REMEMBERED:],
+        first_variances=dict(zip(quotes.assets, Y.to_numpy()[0].diagonal().tolist(), strict=True)),
+        closing_times=closing_times(quotes.dates, quotes.ends) if has_bars else {},
+    )
+
+
+def measured(
+    prices: Any, options: Mapping[str, Any], start: Any, end: Any, earlier: Days | None = None
+) -> tuple[xr.DataArray, pd.DataFrame]:
+    """Do `realized_covariance`, for prices that may continue earlier days."""
+    reader = reader_for(options, False, earlier)
+    estimator = _estimator(options, reader.notes)
+    method, scale = options["method"], options["scale"]
+    hours = TradingHours.of(options.get("hours"), options.get("early_closes"))
+    known = None if earlier is None else earlier.provenance.last
+    if earlier is not None and known is not None and method not in PERIODS:
+        known = known[known.dates <= earlier.time[-1]] if earlier.time[-1] in known.dates else None
+    wanted = _Wanted(options["overnight"], options["first_bar"], options["returns"], end, known)
+    make = partial(_measure, reader, hours, estimator, wanted)
+    result, jumps = with_splits(make, prices, options.get("splits"), options.get("dayfirst"))
+    Y = between(result.Y, start, end)
+    Y *= scale**2
+    provenance = _provenance(Y, result.quotes[span(result.quotes.dates, None, end)], options)
+    unfinished = provenance.unfinished(Y.indexes["time"][-1]) if earlier is None else ""
+    notes = by_kind(filter(None, [*reader.notes, *jumps, *_faults(Y), unfinished]))
+    for note in notes:
+        warn(note, DataWarning)
+    made = {
+        "method": method,
+        "prices": f"{'; '.join(dict.fromkeys(reader.used))}, from {len(reader.used)} table(s)",
+    }
+    made |= {"every": str(options["every"])} if method in ON_A_GRID else {}
+    made |= {"notes": " ".join(notes)} if notes else {}
+    returns = scale * result.returns.loc[Y.indexes["time"]]
+    returns.attrs = units_of_scale(scale)
+    return Y.assign_attrs(made | provenance.attrs), returns
 
 
 def realized_covariance(
@@ -307,49 +389,25 @@ def realized_covariance(
     >>> realized_covariance(stocks[["AAPL", "KO"]]["2020":"2021"], method="monthly").shape
     (24, 2, 2)
     """
-    require_choice("method", method, METHODS)
-    for hint in hints:
-        require_choice("option", hint, HINTS)
-    require_positive("scale", scale)
-    require_positive("threshold", threshold or 0, zero=True)
-    if threshold is not None and method != "tarvm":
-        raise InputError(f"threshold belongs to method='tarvm', not {method!r}.")
-    if bandwidth is not None and method not in ("kernel", "composite", "preaveraged"):
-        raise InputError(f"bandwidth belongs to the kernels and to pre-averaging, not {method!r}.")
-    notes: list[str] = []
-    estimator = _Estimator(
-        method,
-        0 if method in PERIODS else nanoseconds(every),
-        require_count("grids", grids),
-        debias,
-        None if threshold is None else threshold / scale**2,
-        None if bandwidth is None else require_count("bandwidth", bandwidth, 0),
-        notes,
-    )
-    if first_bar and method in PERIODS:
-        raise InputError(f"first_bar belongs to the measures of a day, not to {method!r}.")
-    wanted, trading = (
-        _Wanted(overnight, first_bar, returns, end),
-        TradingHours.of(hours, early_closes),
-    )
-    reader = PriceReader(
-        timezone, source_timezone, drop_bad_prices, hints | {"columns": columns}, notes
-    )
-    make = partial(_measure, reader, trading, estimator, wanted)
-    (Y, gains), jumps = with_splits(make, prices, splits, hints.get("dayfirst"))
-    notes += jumps
-    Y = between(Y, start, end)
-    Y *= scale**2
-    for note in (notes := by_kind([*notes, *_faults(Y)])):
-        warn(note, DataWarning)
-    made = {
+    require_hints(hints)
+    options = hints | {
+        "every": every,
         "method": method,
-        "prices": f"{'; '.join(dict.fromkeys(reader.used))}, from {len(reader.used)} table(s)",
+        "hours": hours,
+        "early_closes": early_closes,
+        "timezone": timezone,
+        "source_timezone": source_timezone,
+        "overnight": overnight,
+        "first_bar": first_bar,
+        "scale": scale,
+        "grids": grids,
+        "debias": debias,
+        "threshold": threshold,
+        "bandwidth": bandwidth,
+        "drop_bad_prices": drop_bad_prices,
+        "splits": splits,
+        "columns": columns,
+        "returns": returns,
     }
-    made |= {"every": str(every)} if method in ON_A_GRID else {}
-    Y = Y.assign_attrs(made | ({"notes": " ".join(notes)} if notes else {}))
-    if not returns:
-        return Y
-    gains = scale * gains.loc[Y.indexes["time"]]
-    gains.attrs = units_of_scale(scale)
-    return Y, gains
+    Y, daily_returns = measured(prices, options, start, end)
+    return (Y, daily_returns) if returns else Y

@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayescbf.io.prices.times import DAY
+from bayescbf.data.provenance import REMEMBERED
+from bayescbf.data.quotes import DAY
 from bayescbf.realized.trades import Trades
 from bayescbf.support.errors import DataWarning, InputError, warn
 
@@ -56,6 +57,26 @@ class Session:
     def own(self, asset: int) -> slice:
         """Give one asset's positions."""
         return slice(self.bounds[asset], self.bounds[asset + 1])
+
+
+def nanoseconds(every: Any) -> int:
+    """Read a length of time, such as "5min"."""
+    try:
+        step = 0 if isinstance(every, int | float) else pd.Timedelta(every).value
+    except ValueError:
+        step = 0
+    if not 10**7 <= step < DAY:
+        raise InputError(
+            f"every must be a span within the day, such as '5min' or '30s', not {every!r}. "
+            "For daily prices use bayescbf.panel, or method='weekly' or 'monthly'."
+        )
+    return step
+
+
+def closing_times(dates: pd.DatetimeIndex, ends: np.ndarray) -> dict[str, float]:
+    """Give the latest of the assets' times, for each of the last dates."""
+    latest = pd.DataFrame(ends, dates.strftime("%Y-%m-%d"))[-REMEMBERED:].max(axis=1)
+    return {str(date): float(time) for date, time in latest.dropna().items()}
 
 
 def _time_of_day(value: Any) -> int:

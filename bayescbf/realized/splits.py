@@ -46,6 +46,12 @@ class Split(NamedTuple):
     clock: int
     ratio: float
 
+    @property
+    def applied(self) -> str:
+        """Say that it was."""
+        date = pd.Timestamp(self.clock)
+        return f"A split of {self.asset} by {self.ratio:.4g} on {date:%Y-%m-%d} was applied"
+
 
 class Jump(NamedTuple):
     """A suspect change in a log price. `excess` is what the market's own move leaves of it."""

@@ -7,11 +7,12 @@ from typing import IO, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayescbf.data.quotes import DAY
 from bayescbf.io.limits import require_shape
-from bayescbf.io.prices.times import DAY
 from bayescbf.realized.sessions import Session, TradingHours
 from bayescbf.realized.trades import Trades, clash
 
+IN_MEMORY = 2**28  # Bytes of trades; more go to a temporary file.
 _KINDS = np.int16, np.int64, np.float64  # Of a trade's asset, time and log price.
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from bayescbf.data.array import abridge
 from bayescbf.data.labels import spelling
+from bayescbf.data.quotes import DAY
 from bayescbf.io.limits import require_shape
 from bayescbf.io.outline import unguard
-from bayescbf.io.prices.times import DAY
 from bayescbf.io.words import commonest
 from bayescbf.support.errors import InputError
 
@@ -22,6 +22,7 @@ class Trades:
     `clock` is the exchange's wall-clock time and `instant` the time that really passes, both in
     nanoseconds. They differ by more than a constant only across a change of the clocks.
     `extremes` holds the logarithms of each bar's high and low, and `log_open` that of its open.
+    `adjustment` is what splits have added to the log prices.
     `zoned` says that the stamps had a zone, and `in_utc` that this is UTC and was kept.
     """
 
@@ -33,6 +34,7 @@ class Trades:
     log_price: np.ndarray
     extremes: np.ndarray | None = None
     log_open: np.ndarray | None = None
+    adjustment: np.ndarray | float = 0.0
     zoned: bool = False
     in_utc: bool = False
 

@@ -12,7 +12,7 @@ from bayescbf.io.writing import REPORT_SUFFIXES
 from bayescbf.support.errors import InputError
 from bayescbf.support.files import PathLike, write_netcdf
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _OTHER_FORMATS = (*REPORT_SUFFIXES, ".html", ".md", ".mat", ".npy", ".npz", ".png", ".pdf", ".svg")
 
 

@@ -87,6 +87,15 @@ class AverageResult(Checked):
         return self.of(self.model, results, (*self.history.parts, new), self.weights_by_day)
 
     @override
+    def with_sample(self, days: Days) -> Self:
+        results = []
+        for name, result in self.members.items():
+            if not hasattr(result, "with_sample"):
+                raise InputError(f"{name} cannot replace a day that it has seen. Give refit=True.")
+            results.append(result.with_sample(handed(self.model.models[name], days)))
+        return self.of(self.model, results, (days,), self.weights_by_day)
+
+    @override
     def _again(self, days: Days, seed: Seed) -> Self:
         pairs, rng = (
             zip(self.model.models.values(), self.members.values(), strict=True),

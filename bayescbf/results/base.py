@@ -8,18 +8,19 @@ from typing import Any, Self, cast
 import numpy as np
 import xarray as xr
 
-from bayescbf.data.continuation import following, merged
+from bayescbf.data.continuation import Continuation
 from bayescbf.data.days import Days, Regressor
 from bayescbf.data.labels import positions, spelling
 from bayescbf.data.units import units_of
 from bayescbf.families.contract.filters import History
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.forecast.making import forecast_from
-from bayescbf.io.inputs import take, take_new
+from bayescbf.io.inputs import take
 from bayescbf.results.archive import Archive
 from bayescbf.results.summary import Summary
+from bayescbf.results.updating import continuation
 from bayescbf.support.errors import require_choice, require_count
-from bayescbf.support.files import PathLike
+from bayescbf.support.files import PathLike, locked
 from bayescbf.support.seeds import Seed
 
 
@@ -109,6 +110,25 @@ class Result(ABC):
     def _extended(self, new: Days) -> Self:
         return replace(self, history=self.history.followed_by(new))
 
+    @abstractmethod
+    def with_sample(self, days: Days) -> Self:
+        """Keep the estimates, for a sample whose last days have been completed."""
+
+    def _continued(self, change: Continuation) -> Self:
+        """Take in days at the same parameters. If any replace old ones, the filter starts again."""
+        parts, (kept, later) = self.history.parts, change
+        stored, provenance = parts[-1].provenance, later.provenance
+        if kept < sum(map(len, parts)) or provenance.calendar != stored.calendar:
+            whole = Days.join([self.history.days[:kept], later]).but(provenance=provenance)
+            sample, later = whole[: len(parts[0])], whole[len(parts[0]) :]
+            result = self.with_sample(sample.with_first_assets(parts[0].n))
+            return result._extended(later) if len(later) else result  # noqa: SLF001
+        if len(later):
+            return self._extended(later)
+        if provenance.attrs == stored.attrs:
+            return replace(self)
+        return replace(self, history=self.history.with_provenance(provenance))
+
     def update(
         self,
         Y: Any,
@@ -125,9 +145,10 @@ class Result(ABC):
 
         Parameters
         ----------
-        Y : array
-            One matrix, several, or the whole series. Days already seen are skipped if they are
-            equal, and refused if they have changed.
+        Y : array, panel or prices
+            One day, several, or the whole series. Days already seen are skipped if they are equal,
+            and refused if they have changed. Prices, as a frame or a path, are read with the
+            options that made the result's data, and run on from its last closes.
         returns, exog : frame or array, optional
             Those of the same days, if the result has seen any.
         refit : bool
@@ -146,12 +167,16 @@ class Result(ABC):
         240
         """
         parts = self.history.parts
-        if not isinstance(days := Y, Days):  # A wrapping result has done this already.
-            days = take_new(Y, parts, self.model, returns, exog)
-            days = merged(parts, days) if refit else following(parts, days)
-        if refit and not days.equals(parts[0]):
-            return cast(Self, self._again(days, random_seed))
-        return self._extended(days) if len(days) and not refit else replace(self)
+        if isinstance(Y, Days):  # A wrapping result has read and checked them.
+            change = Continuation(0 if refit else sum(map(len, parts)), Y)
+        else:
+            change = continuation(Y, parts, self.model, returns, exog, refit)
+        if not refit:
+            return self._continued(change)
+        whole = Days.join([self.history.days[: change.kept], change.days])
+        if whole.equals(parts[0]):
+            return self._continued(Continuation(len(whole), change.days[:0]))
+        return cast(Self, self._again(whole.but(provenance=change.days.provenance), random_seed))
 
     def forecast(
         self,
@@ -271,10 +296,11 @@ class Result(ABC):
         Parameters
         ----------
         path : path
-            It is replaced atomically.
+            It is replaced atomically, once any command that is updating it has finished.
 
         Examples
         --------
         >>> fit.save("fit.nc")
         """
-        self.archive().write(path)
+        with locked(path):
+            self.archive().write(path)

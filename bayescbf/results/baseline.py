@@ -45,5 +45,9 @@ class BaselineFit(Result):
         return self.model.fit(days)
 
     @override
+    def with_sample(self, days: Days) -> Any:
+        return self.model.fit(days)
+
+    @override
     def archive(self) -> Archive:
         return super().archive().adding({}, kind="baseline")

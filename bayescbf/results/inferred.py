@@ -2,9 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, override
+from typing import Any, Self, override
 
 import numpy as np
 import pandas as pd
@@ -64,6 +64,14 @@ class Inferred(Checked):
     def _fitted(self) -> np.ndarray:
         own = self.bound.filter(self.draws.thinned(_DRAWS_FOR_MEANS))
         return own.fitted(own.start, self.history.days)
+
+    @override
+    def with_sample(self, days: Days) -> Self:
+        leading = ("chain", "draw")[: len(self._values.leading)]
+        stored = self.bound.label(self._values, leading)
+        bound = self.model.restore(days, self.bound.constants, stored)
+        values = bound.unlabel(stored)
+        return replace(self, history=begin(bound, values), bound=bound, _values=values)
 
     def _facts(self) -> dict[str, str]:
         return {"Distribution": self.bound.distribution} | describe_sample(self.bound.days)

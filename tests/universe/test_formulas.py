@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import bayescbf as cbf
 from bayescbf.data.panel import Panel
+from bayescbf.data.presence import Presence
 from bayescbf.evaluation.universe import measure
 from bayescbf.families.contract.outlook import Covariance
 from bayescbf.families.market.drivers import Memory, Settings, decays, track
@@ -28,6 +29,7 @@ def ew(frame, half_life):
 def test_the_drivers_follow_their_definitions(intraday):
     days = Panel.of(intraday)
     found = track(Settings.of(days), Memory(), days)
+    days = Presence().per_day(days)
     X, present = days.intervals, pd.DataFrame(days.present)
     v, age = pd.DataFrame(days.variances), present.cumsum() - present
     s = np.sqrt(ew(v, 80)).where(age >= 5)

@@ -19,6 +19,10 @@ def matrices(panel):
     return xr.DataArray(X.mT @ X, coords, list(coords))
 
 
+halted = pytest.mark.filterwarnings("ignore:These assets are absent on the last day")
+
+
+@halted
 @each_model
 def test_a_fit_and_updates_equal_the_backtest_and_survive_saving(model, daily, tmp_path):
     run = cbf.backtest(daily, {"own": model}, 300, (1, 3), 200, keep_forecasts=True, workers=1)
@@ -30,7 +34,7 @@ def test_a_fit_and_updates_equal_the_backtest_and_survive_saving(model, daily, t
         result = cbf.load(tmp_path / "x.nc")
     coming, kept = result.forecast(3), run.forecasts.sel(model="own", origin=daily.time[389])
     assets = coming.mean.indexes["asset"]
-    assert set(daily.indexes["asset"]) - set(assets) == {"S2"}
+    assert coming.mean["status"].sel(asset="S2") == "halted"
     np.testing.assert_allclose(coming.mean[[0, 2]], kept.sel(asset=assets, asset_aux=assets), 1e-6)
     expected = run.risk["value_at_risk"].sel(model="own", origin=daily.time[389], level=0.05)
     np.testing.assert_allclose(coming.value_at_risk(0.05)[0], expected, 1e-6)
@@ -70,12 +74,6 @@ def test_new_and_gone_assets(daily):
         with pytest.raises(cbf.InputError, match="weight on S2, absent"):
             coming.value_at_risk(weights=weights)
     assert coming.volatility({"S0": 1, "S2": 0}) == pytest.approx(coming.matrix().iloc[0, 0] ** 0.5)
-
-
-def test_a_holiday_of_a_kind_seen_before_keeps_the_forecast(daily):
-    data = daily.copy(deep=True)
-    data[-2:, :, [3, 4]] = np.nan  # S3 has come back from three days' absence, and S4 from none.
-    assert {"S3", "S4"} & set(MODEL.fit(data).forecast().matrix()) == {"S3"}
 
 
 def test_matrices_that_are_singular_and_lack_assets_give_the_panels_forecast(intraday):
@@ -236,8 +234,9 @@ def test_a_backtest_on_a_cluster_equals_a_local_one(daily):
     xr.testing.assert_allclose(remote.losses, cbf.backtest(*arguments, workers=1).losses)
 
 
+@halted
 def test_the_conditional_mean_is_the_day_befores_forecast(daily):
     early = MODEL.fit(daily[:380])
     expected = early.update(daily[:395]).forecast().variances[0]
     found = early.update(daily).conditional_mean[395]
-    np.testing.assert_allclose(found.dropna("asset"), expected)
+    np.testing.assert_allclose(found.dropna("asset"), expected.drop_sel(asset="S2"))

@@ -11,10 +11,12 @@ from bayescbf.cli import main
 
 @pytest.fixture
 def closes(daily):
-    """Prices whose log returns are the panel's, and the day before each run of them."""
+    """Prices whose log returns are the panel's, from the day before its first."""
     returns = daily[:, 0].to_pandas()
     prices = 50 * np.exp(returns.fillna(0).cumsum() / 100)
-    return prices.where(returns.notna() | returns.shift(-1).notna()).rename_axis("Date")
+    return prices.where(returns.notna() | (returns.notna().cumsum().shift(-1) == 1)).rename_axis(
+        "Date"
+    )
 
 
 def write_files(folder, closes):
@@ -34,15 +36,6 @@ def test_every_layout_of_daily_prices_gives_the_same_returns(closes, daily, tmp_
     assert np.nanmedian(found["range"]) == pytest.approx(200 * np.log(1.01))
 
 
-def test_a_move_over_a_gap_is_no_days_return():
-    prices = pd.DataFrame(
-        {"A": [10, 11, np.nan, 20, 21], "B": [5, 6, 5, 6, 5.0]},
-        pd.bdate_range("2024-01-01", periods=5),
-    )
-    expected = 100 * np.log([1.1, np.nan, np.nan, 1.05])
-    np.testing.assert_allclose(cbf.panel(prices, "prices")[:, 0, 0], expected)
-
-
 def test_a_day_of_bars_runs_from_close_to_close():
     days = pd.bdate_range("2024-01-01", periods=4)
     time = (
@@ -56,9 +49,9 @@ def test_a_day_of_bars_runs_from_close_to_close():
 
 def test_frozen_prices_are_absent_with_a_warning(closes):
     closes.iloc[200:210, 0] = closes.iloc[199, 0]
-    with pytest.warns(cbf.DataWarning, match=r"frozen: S0 \(10 day"):
+    with pytest.warns(cbf.DataWarning, match=r"frozen: S0 \(6 day"):
         found = cbf.panel(closes)
-    assert found.sel(asset="S0").isnull().sum() == 11
+    assert found.sel(asset="S0").isnull().sum() == 6
 
 
 def test_numbers_of_an_unclear_kind_are_refused(daily):

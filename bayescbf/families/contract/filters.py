@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.days import Days
+from bayescbf.data.provenance import Provenance
 from bayescbf.data.validation import is_definite
 from bayescbf.families.contract.outlook import Dense, Outlook
 from bayescbf.families.contract.paths import Paths, Rescaled, Whole, join
@@ -123,6 +124,10 @@ class Filter(ABC):
 
     def assuming(self, state: State, exog: np.ndarray) -> State:
         """Give the state from which forecasts follow a scenario for the regressors."""
+        return state
+
+    def reopened(self, state: State, active: np.ndarray) -> State:
+        """Give the state in which the marked assets trade today, and all others are gone."""
         return state
 
     def responses(self, days: Days, steps: int) -> np.ndarray:
@@ -377,6 +382,11 @@ class History:
     def before(self) -> State:
         """The state before the first day."""
         return self.earlier() if self.earlier else self.filter.start
+
+    def with_provenance(self, provenance: Provenance) -> "History":
+        """Change what the last days remember, which the filter does not see."""
+        parts = *self.parts[:-1], self.parts[-1].but(provenance=provenance)
+        return History(self.filter, parts, vars(self).get("state", self.known), self.earlier)
 
     def followed_by(self, new: Days) -> "History":
         """Add days, at the cost of those days alone."""

@@ -90,6 +90,10 @@ class Mixture(Filter):
         return self._average(state, lambda member, own: member.plain_variances(own, days))
 
     @override
+    def reopened(self, state: State, active: np.ndarray) -> State:
+        return [m.reopened(x, active) for m, x in zip(self.members, state, strict=True)]
+
+    @override
     def assuming(self, state: State, exog: np.ndarray) -> State:
         return [m.assuming(own, exog) for m, own in zip(self.members, state, strict=True)]
 

@@ -87,17 +87,41 @@ class Outlook(ABC):
         The positions of the assets that have a forecast.
     young
         Marks those of them that are forecast as the typical asset, for lack of days.
+    status
+        Whether each is ``open``, ``shut`` or ``halted``.
+    carried
+        The days that each has missed, whose moves its next return will hold.
     """
 
-    def __init__(self, held: np.ndarray, young: np.ndarray | None = None) -> None:
-        self.held, self.young = held, np.zeros(len(held), bool) if young is None else young
+    def __init__(
+        self,
+        held: np.ndarray,
+        young: np.ndarray | None = None,
+        status: np.ndarray | None = None,
+        carried: np.ndarray | None = None,
+    ) -> None:
+        self.held = held
+        self.young = np.zeros(len(held), bool) if young is None else young
+        self.status = np.full(len(held), "open") if status is None else status
+        self.carried = np.zeros(len(held), int) if carried is None else carried
         self._kept: dict[int, Covariance] = {}
 
     @abstractmethod
     def make(self, step: int) -> Covariance:
         """Make a day's matrix."""
 
+    @cached_property
+    def _across_gaps(self) -> Covariance:
+        """Add the missed days: two assets share those that both have missed."""
+        one_day, carried = self.one_day(1), self.carried
+        missed = np.minimum.outer(carried, carried) * one_day.matrix
+        return Covariance(one_day.base + missed, delta=one_day.delta)
+
     def covariance(self, step: int) -> Covariance:
+        """Give the matrix of a step's returns. The first holds any days that were missed."""
+        return self._across_gaps if step == 1 and self.carried.any() else self.one_day(step)
+
+    def one_day(self, step: int) -> Covariance:
         """Give a day's matrix. The first is kept, and the others while they are small."""
         if (found := self._kept.get(step)) is None:
             found = self.make(step)
@@ -141,13 +165,14 @@ class Mixed(Outlook):
     """The weighted mean of outlooks on the same assets."""
 
     def __init__(self, members: Sequence[Outlook], weights: np.ndarray) -> None:
-        super().__init__(members[0].held, np.any([own.young for own in members], axis=0))
+        first, young = members[0], np.any([member.young for member in members], axis=0)
+        super().__init__(first.held, young, first.status, first.carried)
         self.members, self.weights = members, weights
 
     @override
     def make(self, step: int) -> Covariance:
         each = zip(self.weights, self.members, strict=True)
-        return Covariance(np.asarray(sum(w * own.covariance(step).matrix for w, own in each)))
+        return Covariance(np.asarray(sum(w * own.one_day(step).matrix for w, own in each)))
 
     @override
     def pit(self, step: int, variances: np.ndarray) -> np.ndarray:

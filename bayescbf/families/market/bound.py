@@ -59,20 +59,23 @@ class BoundMarket(BoundModel[Flat]):
     @cached_property
     def settings(self) -> Settings:
         """What the kind of data decides."""
-        return Settings.of(self.days)
+        return Settings.of(self.days, self.model.weekdays)
 
     @property
     @override
     def axes(self) -> Axes:
         names, parts = list(self.settings.names), {"part": list(PARTS)}
-        return {
+        axes: dict[str, Any] = {
             "market": {"market_driver": ["intercept", *names]},
             "own": {"own_driver": ["intercept", *names, "youth"]},
             "common": {"common_driver": names},
             "beta": {"estimate": [f"half-life {h}" for h in self.settings.beta_half_lives]},
             "weekday": parts | {"day": _WEEKDAYS},
             "tail": parts,
-        } | ({} if self.settings.daily else {"nu1": parts})
+        }
+        if not self.model.weekdays:
+            del axes["weekday"]
+        return axes | ({} if self.settings.daily else {"nu1": parts})
 
     @property
     @override
@@ -170,7 +173,11 @@ class BoundMarket(BoundModel[Flat]):
         )
         table = table[~table.index.str.endswith(idle)]
         parts = {title: table[table.index.str.startswith(f"{k}[")] for k, title in _TITLES.items()}
-        return {k: own.rename(lambda x: x.partition("[")[2][:-1]) for k, own in parts.items()}
+        return {
+            k: own.rename(lambda x: x.partition("[")[2][:-1])
+            for k, own in parts.items()
+            if len(own) or self.model.weekdays
+        }
 
     @property
     @override

@@ -5,12 +5,13 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
+from bayescbf.data.calendar import UNDATED, weekdays_of
 from bayescbf.data.days import Days
-from bayescbf.families.universe.presence import widened
+from bayescbf.data.presence import Presence, widened
 from bayescbf.kernels.market import drivers as kernel
 
+_RECENT = 100  # Days, which show the weekdays on which the market trades.
 _LAST_DAY = "variance, last day"
 NAMES = (_LAST_DAY, *(f"variance, half-life {h}" for h in (1.5, 5, 20, 500)))
 NAMES += ("return, half-life 1.5", "return, half-life 10")
@@ -31,7 +32,7 @@ class Settings:
     daily
         Whether a day has one interval.
     weekdays
-        Those on which the market trades; none if the days have no dates.
+        Those on which the market trades; none if the days have no dates, or are all taken alike.
     """
 
     daily: bool
@@ -39,7 +40,7 @@ class Settings:
     weekdays: tuple[int, ...]
 
     @classmethod
-    def of(cls, days: Days) -> Self:
+    def of(cls, days: Days, weekdays: bool = True) -> Self:
         """Look at the estimation days."""
         if days.is_panel:
             daily = days.values.shape[1] == 1
@@ -49,7 +50,7 @@ class Settings:
                 np.square(Y).sum(axis=(1, 2)), Y.trace(axis1=1, axis2=2) ** 2, 1e-6, 0
             )
             daily = days.n > 1 and bool(rank_one.all())
-        counts = np.bincount(weekdays_of(days.time) + 1, minlength=8)[1:]
+        counts = weekdays * np.bincount(weekdays_of(days.dates[-_RECENT:]) + 1, minlength=8)[1:]
         traded = np.flatnonzero(counts > 0.2 * counts.max()).tolist()
         return cls(
             daily, days.ranges is not None and bool(np.isfinite(days.ranges).any()), tuple(traded)
@@ -70,13 +71,6 @@ class Settings:
         """Those of the fast and the slow correlations."""
         return (120, 750) if self.daily else (30, 250)
 
-    def following(self, weekdays: np.ndarray) -> np.ndarray:
-        """Give the weekday of the next trading day, holidays aside; -1 where it is unknown."""
-        if not self.weekdays:
-            return np.full_like(weekdays, -1)
-        at = np.searchsorted(self.weekdays, weekdays, "right") % len(self.weekdays)
-        return np.where(weekdays < 0, -1, np.array(self.weekdays)[at])
-
     @cached_property
     def indicators(self) -> np.ndarray:
         """Seven for each weekday, centred on the days that are traded; and zeros for -1."""
@@ -84,23 +78,15 @@ class Settings:
         return np.vstack([np.eye(7) - traded, np.zeros(7)])
 
 
-def weekdays_of(time: pd.Index) -> np.ndarray:
-    """Count from Monday; -1 for labels that are no dates."""
-    return (
-        np.asarray(time.day_of_week, int)
-        if isinstance(time, pd.DatetimeIndex)
-        else np.full(len(time), -1)
-    )
-
-
 class Memory(NamedTuple):
-    """The kernel's weighted means, the ages, who was last present, and the last weekday."""
+    """The kernel's weighted means, the ages, who was last present, and the last date."""
 
     assets: np.ndarray = np.zeros((0, 2, 8))
     series: np.ndarray = np.zeros((1, 2, len(kernel.SERIES)))
     ages: np.ndarray = np.zeros(1, np.int64)
     before: np.ndarray = np.zeros(0, bool)
-    weekday: int = -1
+    date: int = UNDATED
+    presence: Presence = Presence()
 
 
 class Drivers(NamedTuple):
@@ -114,8 +100,8 @@ class Drivers(NamedTuple):
         The variances that they multiply.
     centre, gaps
         A beta's centre, and how far three estimates lie from it.
-    weekday
-        That of the day forecast.
+    date
+        That of the day forecast, as `day_numbers`.
     """
 
     own: np.ndarray
@@ -125,7 +111,7 @@ class Drivers(NamedTuple):
     market_reference: np.ndarray
     centre: np.ndarray
     gaps: np.ndarray
-    weekday: np.ndarray
+    date: np.ndarray
 
     def at(self, origins: int | slice) -> "Drivers":
         """Pick some origins."""
@@ -145,6 +131,8 @@ class Track(NamedTuple):
         Each day's weighted products of the realized betas' gap and the three others.
     counted
         Marks the assets that are present, and old enough to count.
+    spans
+        The days whose moves each return holds. All the rest is of one day's moves.
     """
 
     drivers: Drivers
@@ -153,6 +141,7 @@ class Track(NamedTuple):
     Z: np.ndarray
     grams: np.ndarray
     counted: np.ndarray
+    spans: np.ndarray
     memory: Memory
 
 
@@ -160,7 +149,7 @@ def track(settings: Settings, memory: Memory, days: Days) -> Track:
     """Run over the days. What follows from the very start is kept with them."""
     if memory.ages[0]:
         return _track(settings, memory, days)
-    return days.keep((settings, memory.weekday), lambda: _extended(settings, memory, days))
+    return days.keep((settings, memory.date), lambda: _extended(settings, memory, days))
 
 
 def _extended(settings: Settings, memory: Memory, days: Days) -> Track:
@@ -175,6 +164,8 @@ def _extended(settings: Settings, memory: Memory, days: Days) -> Track:
 
 
 def _track(settings: Settings, memory: Memory, days: Days) -> Track:
+    spans, presence = memory.presence.spans(days), memory.presence.after(days)
+    days = memory.presence.per_day(days)
     T, n, size = len(days), days.n, len(settings.names)
     state: Any = tuple(
         widened(x, n + extra) for x, extra in zip(memory[:4], (0, 1, 1, 0), strict=True)
@@ -197,6 +188,8 @@ def _track(settings: Settings, memory: Memory, days: Days) -> Track:
         np.zeros((T, 16)),
     )
     kernel.run(state, data, (decays(kernel.SERIES), of_assets, *numbers), origins, found)
-    weekdays = np.r_[memory.weekday, weekdays_of(days.time)]
-    drivers = Drivers._make((*origins, settings.following(weekdays)))
-    return Track(drivers, *found, counted, Memory._make((*state, int(weekdays[-1]))))
+    dates = np.r_[memory.date, days.dates]
+    drivers = Drivers._make(
+        (*origins, days.provenance.calendar.following(dates, settings.weekdays))
+    )
+    return Track(drivers, *found, counted, spans, Memory._make((*state, int(dates[-1]), presence)))

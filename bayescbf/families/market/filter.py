@@ -7,7 +7,9 @@ from typing import Any, override
 
 import numpy as np
 
+from bayescbf.data.calendar import Calendar
 from bayescbf.data.days import Days
+from bayescbf.data.presence import Presence
 from bayescbf.families.contract.filters import CheckStatistics, Rng
 from bayescbf.families.contract.outlook import Covariance, Outlook
 from bayescbf.families.contract.paths import Paths
@@ -17,7 +19,6 @@ from bayescbf.families.market.drivers import Drivers, Memory, Track, decays, tra
 from bayescbf.families.market.means import Means
 from bayescbf.families.market.records import ALPHAS, Correlations, Level, Luck, Scatter, shocks_of
 from bayescbf.families.universe.filter import BURN_IN, Scaled, Shocks, Universe
-from bayescbf.families.universe.presence import Presence
 from bayescbf.kernels.market.drivers import MATURE
 from bayescbf.support.progress import progress
 from bayescbf.support.threads import one_thread
@@ -40,6 +41,7 @@ class MarketState:
     parts: Any = None  # Those of the next day, from `Means.parts`.
     memory: Any = Memory()  # noqa: RUF009
     presence: Presence = Presence()  # noqa: RUF009
+    calendar: Calendar = Calendar()  # noqa: RUF009
     correlations: Correlations = Correlations()  # noqa: RUF009
     level: Level = Level()  # noqa: RUF009
     luck: Luck = Luck()  # noqa: RUF009
@@ -57,13 +59,16 @@ class MarketOutlook(Outlook):
     """The matrices of the coming days, each made on demand."""
 
     def __init__(self, state: MarketState) -> None:
-        super().__init__(held := state.presence.held, state.presence.ages[held] < MATURE)
+        presence = state.presence
+        young = presence.ages[presence.held] < MATURE
+        super().__init__(presence.held, young, presence.status, presence.carried)
         self.state, self.means = state, state.means
 
     @override
     def make(self, step: int) -> Covariance:
         own, at = self.state, self.held
-        spreads, loadings = own.parts if step == 1 else self.means.parts(own.drivers, step)
+        drivers = self.means.later(own.drivers, step, own.calendar)
+        spreads, loadings = own.parts if step == 1 else self.means.parts(drivers, step)
         spreads = spreads * own.level.factor(step) ** 0.5
         base = own.correlations.covariance(at, own.alpha, spreads[at], loadings[at])
         return Covariance(base, own.luck.excess(step))
@@ -123,7 +128,8 @@ class MarketFilter(Universe):
         changes["parts"] = changes.get("parts") or self.equations.parts(changes["drivers"], 1)
         changes["memory"] = seen.memory if b == len(days) else None
         if b > a:
-            changes["presence"] = state.presence.after(days.present[a:b])
+            changes["presence"] = state.presence.after(days[a:b])
+            changes["calendar"] = days.provenance.calendar
             changes["correlations"] = state.correlations.after(
                 seen.Z[a:b], seen.counted[a:b], self._decays
             )
@@ -132,19 +138,23 @@ class MarketFilter(Universe):
     def _profile(self, state: MarketState, seen: Track, days: Days, t: int) -> np.ndarray:
         at = np.flatnonzero(seen.counted[t] & days.observed[t])
         spreads, loadings = state.parts
-        return state.correlations.profile(at, spreads[at], loadings[at], days.intervals[t][:, at])
+        X = days.intervals[t] / np.sqrt(seen.spans[t])
+        return state.correlations.profile(at, spreads[at], loadings[at], X[:, at])
 
     def _learned(self, state: MarketState, seen: Track, days: Days, t: int) -> dict[str, Any]:
         """Score a day's forecast, and give the changes to δ, α and the tail of the returns."""
         changes: dict[str, Any] = {}
         held = state.outlook.held
         if (marks := days.present[t, held]).any() and days.observed[t]:
-            forecast, at = state.outlook.covariance(1).among(marks), held[marks]
+            forecast, at = state.outlook.one_day(1).among(marks), held[marks]
+            roots = np.sqrt(seen.spans[t])
             if forecast.root is not None:
-                changes["luck"] = state.luck.after(forecast, at, days.intervals[t])
-                trace = forecast.forms(X := days.intervals[t][:, at])[1]
+                changes["luck"] = state.luck.after(forecast, at, days.intervals[t] / roots)
+                trace = forecast.forms(X := days.intervals[t][:, at] / roots[at])[1]
                 changes["level"] = state.level.after(trace, len(at), self.settings.daily)
-                returns = np.zeros(len(at)) if days.returns is None else days.returns[t, at]
+                returns = (
+                    np.zeros(len(at)) if days.returns is None else days.returns[t, at] / roots[at]
+                )
                 new = shocks_of(forecast, X, returns, state.day)
                 changes["shocks"] = (*state.shocks[1 - _REMEMBERED :], new)
                 if self.has_density:
@@ -200,7 +210,13 @@ class MarketFilter(Universe):
 
     @override
     def plain_variances(self, state: MarketState, days: Days) -> np.ndarray:
-        return np.where(days.present, self.equations.variances(self._drivers(state, days)), np.nan)
+        spans = track(self.settings, state.memory, days).spans
+        variances = self.equations.variances(self._drivers(state, days))
+        return np.where(days.present, spans * variances, np.nan)
+
+    @override
+    def reopened(self, state: MarketState, active: np.ndarray) -> MarketState:
+        return replace(state, presence=state.presence.reopened(active))
 
     @override
     def pools(self, state: MarketState, past: ResidualPool, usable: np.ndarray) -> list[Shocks]:

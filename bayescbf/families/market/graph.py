@@ -21,8 +21,9 @@ def equations(xp: Any, p: Mapping[str, Any]) -> dict[str, Equation]:
     own = {"market": xp.zeros(0), "own": p["own"][1:]}
     shared = {"market": [p["market"]], "own": [p["own"][:1], p["common"]]}
     nu = xp.stack([p["nu1"] if "nu1" in p else xp.ones(2), 2 + 2 * xp.exp(p["tail"])], axis=1)
+    weekday = p["weekday"] if "weekday" in p else xp.zeros((len(PARTS), 7))
     return {
-        part: Equation(own[part], xp.concatenate([*shared[part], p["weekday"][i]]), nu[i])
+        part: Equation(own[part], xp.concatenate([*shared[part], weekday[i]]), nu[i])
         for i, part in enumerate(PARTS)
     }
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayescbf.data.calendar import Calendar
 from bayescbf.data.days import Days
 from bayescbf.families.market import variances
 from bayescbf.families.market.drivers import Drivers, Memory, Settings, Track, decays, track
@@ -37,9 +38,14 @@ class Means:
 
     def _forecast(self, part: str, drivers: Drivers, step: int) -> np.ndarray:
         equation = self.first[part] if step == 1 else variances.at_step(self._later[part], step)
-        for _ in range((step - 1) % max(1, len(self.settings.weekdays))):
-            drivers = drivers._replace(weekday=self.settings.following(drivers.weekday))
         return variances.forecast(part, equation, self.settings, drivers)
+
+    def later(self, drivers: Drivers, step: int, calendar: Calendar) -> Drivers:
+        """Date the drivers for a later step, whose weekday they then have."""
+        date = drivers.date
+        for _ in range(step - 1):
+            date = calendar.following(date, self.settings.weekdays)
+        return drivers._replace(date=date)
 
     def market(self, drivers: Drivers) -> np.ndarray:
         """Give the market's variance on the next day."""
@@ -67,7 +73,8 @@ class Means:
     @cached_property
     def law(self) -> RatioLaw:
         """That of a variance over its forecast for the next day."""
-        return RatioLaw.of(self.days.variances[BURN_IN:] / self._fitted, self.settings.daily)
+        variances = self.days.variances / self.track.spans
+        return RatioLaw.of(variances[BURN_IN:] / self._fitted, self.settings.daily)
 
     @cached_property
     def _spreads(self) -> list[float]:
@@ -75,6 +82,7 @@ class Means:
         for step in STEPS[1:]:
             later = self._fitted[step - 1 :: 3]
             drivers = self.track.drivers.at(slice(BURN_IN, BURN_IN + 3 * len(later), 3))
+            drivers = self.later(drivers, step, self.days.provenance.calendar)
             revisions = np.log(later / self.variances(drivers, step))
             known = revisions[np.isfinite(revisions)]
             spreads.append(max(spreads[-1], float(known.std()) if len(known) else 0.0))

@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
+from bayescbf.data.presence import widened
 from bayescbf.families.contract.outlook import Covariance
 from bayescbf.families.market.law import student_tail
 from bayescbf.families.universe.filter import GOLDEN, Shocks
-from bayescbf.families.universe.presence import widened
 from bayescbf.families.universe.ratio_law import RatioLaw
 from bayescbf.kernels.market.matrices import add_outer, assemble, profile
 from bayescbf.support.errors import InputError

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayescbf.data.calendar import weekdays_of
 from bayescbf.families.market.drivers import Drivers, Settings, Track
 from bayescbf.families.universe.filter import BURN_IN
 from bayescbf.kernels.market.variances import WIDEST, log_likelihood
@@ -37,7 +38,8 @@ class Design(NamedTuple):
 
 def _regressors(part: str, settings: Settings, drivers: Drivers) -> tuple[np.ndarray, ...]:
     """Give the own and the shared drivers, and the reference. The market is one asset."""
-    common, days = drivers.market if part == "market" else drivers.common, drivers.weekday
+    common = drivers.market if part == "market" else drivers.common
+    days = weekdays_of(drivers.date)
     shared = np.concatenate([np.ones((*days.shape, 1)), common, settings.indicators[days]], -1)
     if part == "market":
         return (

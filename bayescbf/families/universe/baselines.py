@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.days import Days
+from bayescbf.data.presence import Presence, widened
 from bayescbf.families.contract.filters import State
 from bayescbf.families.contract.outlook import Covariance, Outlook
 from bayescbf.families.universe.filter import Universe
-from bayescbf.families.universe.presence import Presence, widened
 
 _MATURE = 5
 
@@ -23,13 +23,13 @@ class _Flat(Outlook):
 
     def __init__(self, presence: Presence, matrix: Callable[[np.ndarray], np.ndarray]) -> None:
         young = presence.ages[held := presence.held] < _MATURE
-        super().__init__(held, young & ~young.all())
+        super().__init__(held, young & ~young.all(), presence.status, presence.carried)
         self._matrix = matrix
 
     @override
     def make(self, step: int) -> Covariance:
         if step > 1:
-            return self.covariance(1)
+            return self.one_day(1)
         known = self._matrix(self.held[~self.young])
         if not self.young.any():
             return Covariance(known)
@@ -62,10 +62,16 @@ class _Average(Universe):
     @override
     def fitted_variances(self, state: State, days: Days) -> np.ndarray:
         """Give each variance's own average, from the first of these days on."""
-        return np.where(days.present, self._forecasts(days.variances), np.nan)
+        spans = Presence().spans(days)
+        return np.where(days.present, spans * self._forecasts(days.variances / spans), np.nan)
+
+    @override
+    def reopened(self, state: State, active: np.ndarray) -> State:
+        return state[0].reopened(active), *state[1:]
 
     @override
     def market(self, state: State, days: Days) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        days = Presence().per_day(days)
         counts = np.where(days.present.any(axis=1), days.present.sum(axis=1), np.nan)
         variances = np.square(days.intervals.sum(axis=2)).sum(axis=1) / counts**2
         returns = 0 if days.returns is None else np.nansum(days.returns, axis=1)
@@ -86,10 +92,10 @@ class PanelSmoother(_Average):
     @override
     def advance(self, state: State, days: Days) -> State:
         weights, past = self.decay ** np.arange(len(days))[::-1], self.decay ** len(days)
-        X = (days.intervals * np.sqrt(weights)[:, None, None]).reshape(-1, days.n)
+        X = (state[0].per_day(days).intervals * np.sqrt(weights)[:, None, None]).reshape(-1, days.n)
         sums = past * widened(state[1], days.n, (0, 1)) + X.T @ X
         return (
-            state[0].after(days.present),
+            state[0].after(days),
             sums,
             past * widened(state[2], days.n) + weights @ days.present,
         )
@@ -113,8 +119,9 @@ class Shrunk(_Average):
 
     @override
     def advance(self, state: State, days: Days) -> State:
-        recent = Days.join([own for own in (state[1], days[-self.window :]) if own is not None])
-        return state[0].after(days.present), recent[-self.window :]
+        new = state[0].per_day(days)[-self.window :]
+        recent = new if state[1] is None else Days.join([state[1], new])
+        return state[0].after(days), recent[-self.window :]
 
     @override
     def matrix(self, state: State, at: np.ndarray) -> np.ndarray:

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge
+from bayescbf.data.quotes import DAY
 from bayescbf.io.prices.columns import Columns
 from bayescbf.io.prices.files import OWN_HEADER
 from bayescbf.io.prices.roles import Roles
-from bayescbf.io.prices.times import DAY, kind_of
+from bayescbf.io.prices.times import kind_of
 from bayescbf.io.words import plain_role
 from bayescbf.support.errors import EmptyError, InputError
 

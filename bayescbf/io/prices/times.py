@@ -23,7 +23,6 @@ from bayescbf.io.prices.zones import localised, offsets
 from bayescbf.io.sheet import spread
 from bayescbf.support.errors import InputError
 
-DAY = 86_400 * 10**9
 NO_DATE = (
     "Its times count the seconds since midnight, or give only the time of day, and there is no "
     "date. Add a column of dates, or put the date in the file's name, as in AAA_2025-01-14.csv."
