@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.absence import frozen
-from bayescbf.data.calendar import Calendar, carried_forward, day_numbers
+from bayescbf.data.calendar import LONGEST_GAP, Calendar, carried_forward, day_numbers
 from bayescbf.data.days import Days
 from bayescbf.data.provenance import Provenance
-from bayescbf.data.quotes import Grid, Quotes, last_marked
+from bayescbf.data.quotes import Grid, Quotes, last_marked, previous_rows
 
 _WEEK = 7
 _MOST_PENDING = 20  # Dates. Any earlier ones are summed into the first of them.
@@ -46,6 +46,23 @@ class Dated(NamedTuple):
         days = quotes if self.is_day.all() else quotes.on_days(self.is_day)
         is_frozen = frozen(days.returns)
         return days.without_returns(is_frozen), is_frozen
+
+    def first_closes(self, days: Quotes, has_base: bool, scale: float) -> Quotes | None:
+        """Give the prices from which first returns run, where no day of the panel has them.
+
+        They are those of a first day that `has_base` alone, and of dates that are no days.
+        """
+        quotes, day_rows = self.quotes, self.is_day.cumsum() - self.is_day
+        is_early = (has_base <= day_rows) & (day_rows < min(len(days), LONGEST_GAP))
+        is_first = quotes.quoted & (previous_rows(quotes.quoted) < 0)
+        is_first &= (is_early & ~self.is_day)[:, None]
+        is_first &= ~np.isnan(days.returns[day_rows.clip(max=len(days) - 1), 0])
+        closes = np.where(is_first, quotes.closes, np.nan)
+        closes *= np.exp(-np.nan_to_num(quotes.totals) / scale)
+        if has_base:
+            closes[self.is_day.argmax()] = days.closes[0]
+        known = np.isfinite(closes).any(axis=1)
+        return Quotes.of(quotes.dates, quotes.assets, [], closes=closes)[known] or None
 
     def pending(self) -> Quotes | None:
         """Give the dates after the last day."""
@@ -115,7 +132,7 @@ def _with_known(quotes: Quotes, known: Quotes, marks: np.ndarray) -> Quotes:
 
 
 def _stacked(earlier: Quotes, later: Quotes, assets: list[object], grid: Grid | None) -> Quotes:
-    dates = pd.DatetimeIndex(earlier.dates.append(later.dates))
+    dates = pd.DatetimeIndex(earlier.dates.union(later.dates))
     intervals = earlier.intervals or later.intervals
     if grid is not None:
         intervals = grid.labels(np.union1d(*(grid.numbers(x.intervals) for x in (earlier, later))))
@@ -138,14 +155,18 @@ def quotes_of(days: Days) -> Quotes:
         quotes = _with_times_of_moves(quotes, grid)
     if provenance.first is not None and provenance.starts_at(days.time[0]):
         first_row = (np.arange(len(quotes)) == 0)[:, None]
-        quotes = _with_known(quotes, provenance.first[-1:], first_row)
-        if len(provenance.first) > 1:
-            quotes = _stacked(provenance.first[:-1], quotes, days.assets, grid)
+        quotes = _with_known(quotes, provenance.first, first_row)
+        closes = provenance.first_closes
+        if closes is not None:
+            quotes = _stacked(closes[closes.dates < days.time[-1]], quotes, days.assets, grid)
     stood_still = np.isnan(quotes.totals) & np.isclose(
         quotes.closes, quotes.previous_closes, 1e-12, 0
     )
     if stood_still.any():
-        quotes = quotes.with_first_interval(np.where(stood_still, 0.0, quotes.returns[:, 0]))
+        in_session = ~np.isnan(quotes.returns).all(axis=2, keepdims=True)
+        in_session[:, 0] = True
+        returns = np.where(in_session & stood_still[:, None], 0.0, quotes.returns)
+        quotes = replace(quotes, returns=returns)
     if provenance.last is not None and provenance.ends_at(days.time[-1]):
         quotes = _with_known(quotes, provenance.last, last_marked(quotes.quoted))
         if provenance.pending is not None:

@@ -14,7 +14,7 @@ from bayescbf.support.errors import InputError
 ATTRIBUTE = "provenance"
 REMEMBERED = 50  # Dates, which hold a whole month and the close before it.
 _FEWEST_DAYS = 5
-_TABLES = ("first", "last", "pending")
+_TABLES = ("first", "first_closes", "last", "pending")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,9 @@ class Provenance:
     intervals
         Their labels.
     first
-        The first closes and their times, up to the first day.
+        The first day's row, with the time of each asset's first price.
+    first_closes
+        The prices from which a panel's first returns run, on their own dates.
     last
         On the last day's row, each asset's last close and its time. For matrices, the last weeks.
     pending
@@ -51,6 +53,7 @@ class Provenance:
     grid: Grid | None = None
     intervals: tuple[Any, ...] = ()
     first: Quotes | None = None
+    first_closes: Quotes | None = None
     last: Quotes | None = None
     pending: Quotes | None = None
     off_calendar: tuple[Any, ...] = ()

@@ -152,11 +152,12 @@ def _on_calendar(
         days = days.reindexed(days.dates, days.assets, list(compress(days.intervals, in_use)))
     closes = days.closes if np.isfinite(days.closes).any() else None
     if closes is not None:
-        first_closes = np.where(np.arange(needed)[:, None] < starts_with_closes, closes[:1], np.nan)
-        first = Quotes.of(
-            days.dates[:needed], days.assets, [], closes=first_closes, starts=days.starts[:needed]
+        first_day = days[needed - 1 : needed]
+        made = replace(
+            made,
+            first=Quotes.of(first_day.dates, days.assets, [], starts=first_day.starts),
+            first_closes=dated.first_closes(days, starts_with_closes, made.scale or 1.0),
         )
-        made = replace(made, first=first)
     made = dated.remembered(made.until(quotes.dates[-1]), days)
     notes += filter(None, [made.unfinished(days.dates[-1])])
     ranges = days.ranges if np.isfinite(days.ranges).any() else None
