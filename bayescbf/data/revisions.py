@@ -100,7 +100,9 @@ class Comparison:
         stored = self.before.quoted
         after_last = ~stored & (upcoming(stored, stored, 0) == 0)
         arrived = after_last & self.after.quoted & (previous_rows(stored) >= 0)
-        return np.asarray(self.seen & (arrived | (self.extended & self._differs(1e-12, 0))))
+        longer = (np.isnan(self.before.returns) & ~np.isnan(self.after.returns)).any(axis=1)
+        completed = self.extended & (longer | self._differs(1e-12, 0))
+        return np.asarray(self.seen & (arrived | completed))
 
     @cached_property
     def backfill(self) -> np.ndarray:
