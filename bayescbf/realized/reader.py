@@ -284,7 +284,7 @@ class PriceReader:
                 first = split.clock if (trades.clock[at] % DAY).any() else split.clock // DAY * DAY
                 shifts[at] += np.log(split.ratio) * (trades.clock[at] >= first)
                 if self.known_until <= first <= trades.clock[at].max():
-                    said.append(split.applied)
+                    said.append(split._replace(asset=name).applied)
         self.notes.extend(f"{fact}. Those changes are not counted as returns." for fact in said)
         return shifts
 
