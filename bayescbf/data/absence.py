@@ -63,14 +63,18 @@ def missed_days(
     trades_weekends : (asset)
         The same marks after the last day.
     """
-    weekend = weekend[:, None]
-    if present.all():
-        counts = np.vstack([earlier, np.zeros(present.shape, int)])
-        return counts, trades_weekends | weekend.any()
-    traded = np.logical_or.accumulate(np.vstack([trades_weekends, present & weekend]), axis=0)
-    missed = ~present & present.any(axis=1, keepdims=True) & (traded[1:] | ~weekend)
+    counts = np.vstack([earlier, np.zeros(present.shape, int)])
+    trades_after = trades_weekends | present[weekend].any(axis=0)
+    with_gaps = ~present.all(axis=0)
+    if not with_gaps.any():
+        return counts, trades_after
+    is_day = present.any(axis=1, keepdims=True)
+    present, earlier, weekend = present[:, with_gaps], earlier[with_gaps], weekend[:, None]
+    traded = np.logical_or.accumulate(present & weekend, axis=0) | trades_weekends[with_gaps]
+    missed = ~present & is_day & (traded | ~weekend)
     totals = np.vstack([np.zeros_like(earlier), missed]).cumsum(axis=0)
     last_present = previous_rows(np.vstack([present, present[:1]]))
     since_present = totals - np.take_along_axis(totals, last_present + 1, axis=0)
     since_earlier = np.where(earlier < 0, -1, earlier + totals)
-    return np.where(last_present >= 0, since_present, since_earlier), traded[-1]
+    counts[:, with_gaps] = np.where(last_present >= 0, since_present, since_earlier)
+    return counts, trades_after

@@ -94,10 +94,10 @@ class Panel(Days):
             provenance = Provenance(provenance.calendar, intervals=intervals)
         days = cls(values, Y.indexes["time"], assets_in(Y), returns, ranges=ranges, closes=closes)
         days = days.but(units=units_of(Y), provenance=provenance)
-        closes = provenance.first_closes
-        if closes is None or not provenance.starts_at(days.time[0]):
+        first = provenance.first_closes
+        if first is None or not provenance.starts_at(days.time[0]):
             return days.with_measured_units()
-        return days.with_measured_units(closes.reindexed(closes.dates, days.assets).closes[0])
+        return days.with_measured_units(first.reindexed(first.dates, days.assets).closes[0])
 
     @classmethod
     def of_quotes(cls, quotes: Quotes, like: Days, provenance: Provenance) -> Self:

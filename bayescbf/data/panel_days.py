@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.absence import frozen
-from bayescbf.data.calendar import LONGEST_GAP, Calendar, carried_forward, day_numbers
+from bayescbf.data.calendar import LONGEST_GAP, Calendar, carried_forward, day_numbers, weekdays_of
 from bayescbf.data.days import Days
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import Grid, Quotes, last_marked, previous_rows
 
 _WEEK = 7
+_SUNDAY = 6
 _MOST_PENDING = 20  # Dates. Any earlier ones are summed into the first of them.
 
 
@@ -83,6 +84,17 @@ class Dated(NamedTuple):
             "They count only once it has a later day; if they should now, give another calendar."
         )
 
+    def _seven_day(self) -> dict[str, int]:
+        """Find the first Sunday on which each asset moved, after a Saturday on which it did."""
+        dates = day_numbers(self.quotes.dates)
+        moved = (np.abs(self.quotes.totals) > 0) & ~self.is_day[:, None]
+        is_sunday = (weekdays_of(dates[1:]) == _SUNDAY) & (np.diff(dates) == 1)
+        both = moved[:-1] & moved[1:] & is_sunday[:, None]
+        return {
+            str(self.quotes.assets[i]): int(dates[1 + both[:, i].argmax()])
+            for i in np.flatnonzero(both.any(axis=0))
+        }
+
     def remembered(self, provenance: Provenance, days: Quotes) -> Provenance:
         """Note what later prices will need, in order to continue these days."""
         is_last = last_marked(days.quoted)
@@ -96,7 +108,7 @@ class Dated(NamedTuple):
         moved = (self.quotes.quoted & ~self.quotes.unchanged)[~self.is_day].any(axis=0)
         off_calendar = [*provenance.off_calendar, *(days.assets[i] for i in np.flatnonzero(moved))]
         return replace(
-            provenance,
+            provenance.with_seven_day(self._seven_day()),
             intervals=tuple(days.intervals),
             last=Quotes.of(days.dates[-1:], days.assets, [], **last)
             if has_closes or pending

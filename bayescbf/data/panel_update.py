@@ -239,7 +239,7 @@ def _joint(seen: Provenance, new: Provenance, grid: Grid | None, scale: float | 
     if seen.scale is not None and seen.grid != new.grid:
         options = dict(seen.options)
     return replace(
-        seen.with_closing_times(new),
+        seen.with_closing_times(new).with_seven_day(new.seven_day),
         calendar=seen.calendar.followed_by(new.calendar),
         options=options,
         scale=scale,

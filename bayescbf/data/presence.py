@@ -5,8 +5,24 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayescbf.data.absence import missed_days
-from bayescbf.data.calendar import LONGEST_GAP
+from bayescbf.data.calendar import LONGEST_GAP, UNDATED, Calendar
 from bayescbf.data.days import Days
+
+_WORKING_DAYS = (0, 1, 2, 3, 4)
+_LONGEST_WEEKEND = 4  # Dates between two days. A sparser calendar sums the moves of all assets.
+
+
+def _dates_between(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    between = np.where(earlier == UNDATED, 0, later - earlier - 1)
+    return np.where((between > 0) & (between <= _LONGEST_WEEKEND), between, 0)
+
+
+def trades_all_week(days: Days) -> np.ndarray:
+    """Mark, by (day, asset), those that are known by then to trade on weekends that are no days."""
+    if not days.provenance.seven_day:
+        return np.zeros((len(days), days.n), bool)
+    since = [days.provenance.seven_day.get(str(name), np.inf) for name in days.assets]
+    return np.asarray(np.array(since) <= days.dates[:, None])
 
 
 def widened(values: np.ndarray, n: int, axes: tuple[int, ...] = (0,), fill: int = 0) -> np.ndarray:
@@ -34,6 +50,10 @@ class Presence(NamedTuple):
         Whether a weekend without a return counts as missed.
     spans_gaps
         Whether its next return holds the missed days' moves.
+    seven_day
+        The positions of those that also trade on the dates between two days.
+    date, calendar
+        The last day, and what follows it.
     """
 
     ages: np.ndarray = np.zeros(0, int)
@@ -41,6 +61,9 @@ class Presence(NamedTuple):
     longest: np.ndarray = np.zeros(0, int)
     trades_weekends: np.ndarray = np.zeros(0, bool)
     spans_gaps: bool = False
+    seven_day: np.ndarray = np.zeros(0, int)
+    date: int = UNDATED
+    calendar: Calendar = Calendar()
 
     def _counts(self, days: Days) -> tuple[np.ndarray, np.ndarray]:
         earlier = widened(self.missed, days.n, fill=-1)
@@ -54,7 +77,17 @@ class Presence(NamedTuple):
         ages = widened(self.ages, days.n) + days.present.sum(axis=0)
         gaps = (missed[:-1] * days.present).max(axis=0, initial=0)
         longest = np.maximum(widened(self.longest, days.n), gaps)
-        return type(self)(ages, missed[-1], longest, trades_weekends, days.spans_gaps)
+        counted = type(self)(ages, missed[-1], longest, trades_weekends, days.spans_gaps)
+        if not len(days):
+            return counted._replace(
+                seven_day=self.seven_day, date=self.date, calendar=self.calendar
+            )
+        last = days[-1:]
+        return counted._replace(
+            seven_day=np.flatnonzero(trades_all_week(last)),
+            date=int(last.dates[0]),
+            calendar=days.provenance.calendar,
+        )
 
     def missed_before(self, days: Days) -> np.ndarray:
         """Count, by (day, asset), the days since the last return; -1 before the first."""
@@ -64,7 +97,12 @@ class Presence(NamedTuple):
         """Count, by (day, asset), the days whose moves a return holds."""
         if not days.spans_gaps:
             return np.ones(days.present.shape)
-        return 1.0 + self.missed_before(days).clip(0)
+        spans = 1.0 + self.missed_before(days).clip(0)
+        if days.provenance.seven_day:
+            dates = days.dates
+            between = _dates_between(np.r_[self.date, dates[:-1]], dates)
+            spans += between[:, None] * trades_all_week(days)
+        return spans
 
     def per_day(self, days: Days) -> Days:
         """Divide each move by the root of the days that it spans, which makes it one day's."""
@@ -88,7 +126,13 @@ class Presence(NamedTuple):
         missed, longest = self.missed[self.held], self.longest[self.held]
         return np.where(missed == 0, "open", np.where(missed <= longest, "shut", "halted"))
 
-    @property
-    def carried(self) -> np.ndarray:
-        """The missed days that their next returns will hold."""
-        return np.asarray(self.missed[self.held] * self.spans_gaps)
+    def carried(self, step: int) -> np.ndarray:
+        """Count the other dates whose moves a step's returns hold: missed days, and weekends."""
+        held = self.held
+        counts = self.missed[held] * (step == 1)
+        if len(self.seven_day):
+            earlier = later = np.array(self.date)
+            for _ in range(step):
+                earlier, later = later, self.calendar.following(later, _WORKING_DAYS)
+            counts = counts + _dates_between(earlier, later) * np.isin(held, self.seven_day)
+        return np.asarray(counts * self.spans_gaps)

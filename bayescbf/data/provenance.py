@@ -41,6 +41,8 @@ class Provenance:
         The dates after the last day. Their moves belong to the next one.
     off_calendar
         The assets that have traded on dates that are no days.
+    seven_day
+        By name, the first Sunday on which an asset had moved on a whole weekend that is no day.
     first_variances
         Those of the first matrix, by asset, which tell whether the matrices were rescaled.
     closing_times
@@ -57,6 +59,7 @@ class Provenance:
     last: Quotes | None = None
     pending: Quotes | None = None
     off_calendar: tuple[Any, ...] = ()
+    seven_day: Mapping[str, int] = field(default_factory=dict)
     first_variances: Mapping[str, float] = field(default_factory=dict)
     closing_times: Mapping[str, float] = field(default_factory=dict)
 
@@ -102,6 +105,11 @@ class Provenance:
         times = pd.concat([pd.Series(x.closing_times, dtype=float) for x in (self, later)])
         latest = times.groupby(level=0).max().iloc[-REMEMBERED:]
         return replace(self, closing_times={str(day): time for day, time in latest.items()})
+
+    def with_seven_day(self, sundays: Mapping[str, int]) -> Self:
+        """Add assets that trade all week, with the earliest Sunday that is known of each."""
+        earlier = {name: min(day, sundays.get(name, day)) for name, day in self.seven_day.items()}
+        return replace(self, seven_day={**sundays, **earlier})
 
     def until(self, date: object) -> Self:
         """Forget the closing times of later dates."""
