@@ -212,10 +212,7 @@ def _no_law() -> NoReturn:
 def rescaled_day(mean: np.ndarray, owner: Filter, past: ResidualPool) -> NextDay:
     """Give a bootstrap's next day about this mean."""
     (shocks, centre), P, at = recentred(past, owner), root(mean), past.index
-    returns = None if shocks.z is None else shocks.z[at] @ P.T
-    return NextDay(
-        Rescaled(P @ centre, shocks.Delta[at], returns), past.positions[:, None], past.weights
-    )
+    return NextDay(Rescaled(P @ centre, shocks.Delta[at]), past.positions[:, None], past.weights)
 
 
 class Recursion(Filter):

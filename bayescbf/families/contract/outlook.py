@@ -8,7 +8,12 @@ from typing import override
 import numpy as np
 import scipy
 
+from bayescbf.data.presence import Presence
+from bayescbf.families.contract.parents import Regressions
+from bayescbf.families.contract.replicas import Replicas
+
 _NUMBERS_KEPT = 2**22
+_DAYS_BEHIND = 100  # What a singular matrix is taken to be worth, when parents are chosen from it.
 _LEAST_PIVOT = 1e-10  # As a share of its variance: less is rounding error.
 
 
@@ -71,6 +76,16 @@ class Covariance:
             self._subsets[key] = Covariance(self.base[marks][:, marks], delta=self.delta)
         return self._subsets[key]
 
+    def inverse_correlations(self, rows: np.ndarray) -> np.ndarray:
+        """Give some rows of the inverse of B's correlations; without one, those of a sparse fit."""
+        spreads = np.sqrt(np.abs(self.base.diagonal()).clip(1e-300))
+        if self.root is None:
+            C = self.base / np.outer(spreads, spreads)
+            return np.asarray(Regressions.select(C, _DAYS_BEHIND, spreads).precision()[rows])
+        columns = np.zeros((len(spreads), len(rows)))
+        columns[rows, np.arange(len(rows))] = spreads[rows]
+        return np.asarray(self._solve(self._solve(columns), True).T * spreads)
+
     def forms(self, X: np.ndarray) -> tuple[float, float]:
         """Give ln det Σ and tr(Σ⁻¹X′X)."""
         white, ratio = self._solve(X.T), 1 + self.delta / self.least
@@ -87,39 +102,47 @@ class Outlook(ABC):
         The positions of the assets that have a forecast.
     young
         Marks those of them that are forecast as the typical asset, for lack of days.
-    status
-        Whether each is ``open``, ``shut`` or ``halted``.
-    carried
-        The days that each has missed, whose moves its next return will hold.
+    presence
+        What is known of their absences, if they can have any.
+    replicas
+        Those that are forecast through others, if it `finds_replicas`.
     """
+
+    replicas = Replicas()
+    finds_replicas = False
 
     def __init__(
         self,
         held: np.ndarray,
         young: np.ndarray | None = None,
-        status: np.ndarray | None = None,
-        carried: np.ndarray | None = None,
+        presence: Presence | None = None,
     ) -> None:
         self.held = held
         self.young = np.zeros(len(held), bool) if young is None else young
-        self.status = np.full(len(held), "open") if status is None else status
-        self.carried = np.zeros(len(held), int) if carried is None else carried
+        self.presence = presence
         self._kept: dict[int, Covariance] = {}
 
     @abstractmethod
     def make(self, step: int) -> Covariance:
         """Make a day's matrix."""
 
-    @cached_property
-    def _across_gaps(self) -> Covariance:
-        """Add the missed days: two assets share those that both have missed."""
-        one_day, carried = self.one_day(1), self.carried
-        missed = np.minimum.outer(carried, carried) * one_day.matrix
-        return Covariance(one_day.base + missed, delta=one_day.delta)
+    @property
+    def status(self) -> np.ndarray:
+        """Whether each is ``open``, ``shut`` or ``halted``."""
+        return np.full(len(self.held), "open") if self.presence is None else self.presence.status
+
+    def carried(self, step: int) -> np.ndarray:
+        """Count the other dates whose moves each one's return at a step will hold."""
+        return np.zeros(len(self.held)) if self.presence is None else self.presence.carried(step)
 
     def covariance(self, step: int) -> Covariance:
-        """Give the matrix of a step's returns. The first holds any days that were missed."""
-        return self._across_gaps if step == 1 and self.carried.any() else self.one_day(step)
+        """Give the matrix of a step's returns. Two assets share the dates that both carry."""
+        day, carried = self.one_day(step), self.carried(step)
+        if not carried.any():
+            return day
+        return Covariance(
+            day.base + np.minimum.outer(carried, carried) * day.matrix, delta=day.delta
+        )
 
     def one_day(self, step: int) -> Covariance:
         """Give a day's matrix. The first is kept, and the others while they are small."""
@@ -133,6 +156,12 @@ class Outlook(ABC):
         """Give its diagonal."""
         own = self.covariance(step)
         return own.base.diagonal() + own.delta
+
+    @cached_property
+    def volatilities(self) -> np.ndarray:
+        """Those of the next day alone."""
+        day = self.one_day(1)
+        return np.asarray(np.sqrt(np.abs(day.base.diagonal() + day.delta).clip(1e-300)))
 
     def shares(self, weights: np.ndarray) -> np.ndarray:
         """Say how far a portfolio is like the market, and like one asset: a Herfindahl index."""
@@ -150,15 +179,15 @@ class Outlook(ABC):
 
 
 class Dense(Outlook):
-    """Means that are held as matrices."""
+    """Means that are held as matrices: of every step from the first, or of some."""
 
-    def __init__(self, means: np.ndarray) -> None:
+    def __init__(self, means: np.ndarray, steps: Sequence[int] | None = None) -> None:
         super().__init__(np.arange(means.shape[-1]))
-        self.means = means
+        self.means = dict(zip(steps or range(1, len(means) + 1), means, strict=True))
 
     @override
     def make(self, step: int) -> Covariance:
-        return Covariance(self.means[step - 1])
+        return Covariance(self.means[step])
 
 
 class Mixed(Outlook):
@@ -166,7 +195,7 @@ class Mixed(Outlook):
 
     def __init__(self, members: Sequence[Outlook], weights: np.ndarray) -> None:
         first, young = members[0], np.any([member.young for member in members], axis=0)
-        super().__init__(first.held, young, first.status, first.carried)
+        super().__init__(first.held, young, first.presence)
         self.members, self.weights = members, weights
 
     @override

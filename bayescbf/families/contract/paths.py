@@ -23,14 +23,6 @@ class Paths(ABC):
     def matrices(self) -> np.ndarray:
         """Give the whole matrices."""
 
-    @abstractmethod
-    def gains(self, weights: np.ndarray) -> np.ndarray:
-        """Give the returns of each portfolio along the last axis. Only `next_day` is asked."""
-
-    def reversal(self, weights: np.ndarray) -> np.ndarray | None:
-        """Give the weight, up to ½, that each of the `gains` has with its sign changed, if any."""
-        return None
-
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Give some entries."""
         return self.matrices()[..., rows, columns]
@@ -59,10 +51,6 @@ class Whole(Paths):
     def matrices(self) -> np.ndarray:
         return self.Y
 
-    @override
-    def gains(self, weights: np.ndarray) -> np.ndarray:
-        return np.inner(np.asarray(self.returns), weights)
-
 
 @dataclass(frozen=True, eq=False)
 class Rescaled(Paths):
@@ -70,7 +58,6 @@ class Rescaled(Paths):
 
     M: np.ndarray
     Delta: np.ndarray
-    returns: np.ndarray | None
 
     @cached_property
     def _matrices(self) -> np.ndarray:
@@ -80,10 +67,6 @@ class Rescaled(Paths):
     @override
     def matrices(self) -> np.ndarray:
         return self._matrices
-
-    @override
-    def gains(self, weights: np.ndarray) -> np.ndarray:
-        return np.inner(np.asarray(self.returns)[:, None], weights)
 
     @override
     def diagonal(self, assets: np.ndarray) -> np.ndarray:
@@ -103,18 +86,6 @@ class _Joined(Paths):
     @override
     def matrices(self) -> np.ndarray:
         return np.concatenate([part.matrices() for part in self.parts])
-
-    @override
-    def gains(self, weights: np.ndarray) -> np.ndarray:
-        return np.concatenate([part.gains(weights) for part in self.parts])
-
-    @override
-    def reversal(self, weights: np.ndarray) -> np.ndarray | None:
-        each = [part.reversal(weights) for part in self.parts]
-        if all(own is None for own in each):
-            return None
-        pairs = zip(self.parts, each, strict=True)
-        return np.concatenate([0 * part.gains(weights) if x is None else x for part, x in pairs])
 
     @override
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -37,10 +37,6 @@ class Lifted(Paths):
         return self.lift(self.factors.matrices())
 
     @override
-    def gains(self, weights: np.ndarray) -> np.ndarray:
-        return self.factors.gains(weights @ self.lift.G)
-
-    @override
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         X, G = self.factors.matrices(), self.lift.G
         weights = (G[rows, :, None] * G[columns, None, :]).reshape(len(rows), -1)

@@ -75,9 +75,3 @@ class Carried(Paths):
         move = (weights @ past.G) @ self._moves
         across = 2 * (weights @ past.YF)[days] + np.matvec(past.X[days], move)
         return np.asarray((past.days.Y @ weights @ weights)[days] + np.vecdot(move, across))
-
-    @override
-    def gains(self, weights: np.ndarray) -> np.ndarray:
-        exposure = weights @ self.past.G
-        beyond = np.inner(self.past.days.require_returns(), weights - exposure @ self.past.F.T)
-        return np.asarray(self.factors.gains(exposure) + beyond[self.chosen])

@@ -1,17 +1,15 @@
 """The log-correlation model's bootstrap, which resamples its own shocks."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
 from bayescbf.data.days import Days
 from bayescbf.families.contract.residual_pool import LARGEST_SHOCK, ResidualPool
 from bayescbf.families.log_correlation.components import State, Track
-from bayescbf.families.log_correlation.coordinates import correlations, merge
 from bayescbf.families.log_correlation.parameters import Parameters
-from bayescbf.families.log_correlation.paths import ROUGH, CoordinatePaths, walk_variances
-from bayescbf.support.spectral import power
+from bayescbf.families.log_correlation.paths import CoordinatePaths
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +38,6 @@ class Residuals:
         """Those of u."""
         return self.track.u - self.track.expected_u(self.draw)[:-1]
 
-    @cached_property
-    def roots(self) -> np.ndarray:
-        """The root of the correlations that no shock would leave, on each day and the next."""
-        n, constants, centre = self.days.n, self.track.constants, self.track.expected(self.draw)
-        gamma = constants.gamma_mean + merge(centre[:, n:], self.track.expected_u(self.draw), n)
-        return power(correlations(gamma, n, ROUGH)[0], 0.5)
-
-    @cached_property
-    def returns(self) -> np.ndarray:
-        """The returns over the deviations that no shock would leave, and then over those roots."""
-        logs = self.track.constants.x_mean + self.track.expected(self.draw)[:-1, : self.days.n]
-        scaled = self.days.require_returns() / np.exp(logs / 2)
-        return np.linalg.solve(self.roots[:-1], scaled[..., None])[..., 0]
-
 
 def replay(
     own: Residuals, state: State, draws: Parameters, past: ResidualPool, chosen: np.ndarray
@@ -67,10 +51,5 @@ def replay(
     def u(part: slice) -> np.ndarray:
         return own.u[chosen[part]] - past.average(own.u)
 
-    @cache
-    def returns() -> np.ndarray:
-        centre = walk_variances(constants, state, draws, np.zeros((1, 1, n)), z[:1, :1])[0]
-        return np.asarray(own.returns[chosen[:, 0]] @ (own.roots[past.end] * np.sqrt(centre)))
-
     e, z = own.e[chosen] + shift, own.track.z[chosen]
-    return CoordinatePaths(constants, state, draws, e, z, u, returns)
+    return CoordinatePaths(constants, state, draws, e, z, u)

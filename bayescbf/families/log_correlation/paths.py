@@ -17,7 +17,7 @@ from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
 
-ROUGH = 1e-4  # A tolerance for correlations that are averaged, or that only scale returns.
+ROUGH = 1e-4  # A tolerance for correlations that are averaged.
 _TOLERANCE = 1e-9
 
 
@@ -88,8 +88,6 @@ class CoordinatePaths(Paths):
         The parameters of each path, or one set for all.
     u
         Gives the shocks of u for a run of the paths, always the same.
-    returns
-        In a bootstrap, gives the next day's returns.
     """
 
     constants: Constants
@@ -98,7 +96,6 @@ class CoordinatePaths(Paths):
     e: np.ndarray
     z: np.ndarray
     u: Callable[[slice], np.ndarray]
-    returns: Callable[[], np.ndarray] | None = None
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -126,10 +123,6 @@ class CoordinatePaths(Paths):
                 Y[part], job.done = rescaled(R, self.variances[part]), part.stop
         Y[..., range(n), range(n)] = self.variances
         return Y
-
-    @override
-    def gains(self, weights: np.ndarray) -> np.ndarray:
-        return np.inner(self.returns()[:, None], weights)  # type: ignore[misc]
 
     @override
     def matrices(self) -> np.ndarray:

@@ -157,7 +157,7 @@ class BoundMarket(BoundModel[Flat]):
             ),
             "The smallest beta": loadings.min() / market,
             "The largest beta": loadings.max() / market,
-            "The weight on the residuals' correlations": own.start.alpha,
+            "The weight on the residuals' correlations": own.alpha(int(held.sum())),
         }
         return {"The day after the sample": pd.DataFrame({"value": rows})}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayescbf.data.calendar import UNDATED, weekdays_of
 from bayescbf.data.days import Days
-from bayescbf.data.presence import Presence, widened
+from bayescbf.data.presence import Presence, trades_all_week, widened
 from bayescbf.kernels.market import drivers as kernel
 
 _RECENT = 100  # Days, which show the weekdays on which the market trades.
@@ -79,7 +79,7 @@ class Settings:
 
 
 class Memory(NamedTuple):
-    """The kernel's weighted means, the ages, who was last present, and the last date."""
+    """The kernel's weighted means, the ages, who last made the market, and the last date."""
 
     assets: np.ndarray = np.zeros((0, 2, 8))
     series: np.ndarray = np.zeros((1, 2, len(kernel.SERIES)))
@@ -163,6 +163,13 @@ def _extended(settings: Settings, memory: Memory, days: Days) -> Track:
     return Track._make((Drivers._make(drivers), *by_day, tail.memory))
 
 
+def _in_market(days: Days) -> np.ndarray:
+    """Mark the assets that make each day's market. A few that trade all week are another one."""
+    on_calendar = days.present & ~trades_all_week(days)
+    are_most = 2 * on_calendar.sum(axis=1, keepdims=True) >= days.present.sum(axis=1, keepdims=True)
+    return np.where(are_most, on_calendar, days.present)
+
+
 def _track(settings: Settings, memory: Memory, days: Days) -> Track:
     spans, presence = memory.presence.spans(days), memory.presence.after(days)
     days = memory.presence.per_day(days)
@@ -175,7 +182,7 @@ def _track(settings: Settings, memory: Memory, days: Days) -> Track:
     ranges = (
         days.ranges if settings.has_ranges and days.ranges is not None else np.full((T, n), np.nan)
     )
-    arrays = days.intervals, days.present, returns, ranges
+    arrays = days.intervals, days.present, returns, ranges, _in_market(days)
     data = tuple(np.require(own, requirements=["C", "W"]) for own in arrays)
     of_assets = decays(kernel.TOTAL + 2 * settings.beta_half_lives)
     numbers = (10.0, 0.75, 1.0) if settings.daily else (2.0, 0.3, 10.0)

@@ -3,30 +3,53 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, override
+from itertools import pairwise
+from typing import Any, NamedTuple, Self, override
 
 import numpy as np
 
-from bayescbf.data.calendar import Calendar
+from bayescbf.data.calendar import LONGEST_GAP
 from bayescbf.data.days import Days
 from bayescbf.data.presence import Presence
 from bayescbf.families.contract.filters import CheckStatistics, Rng
 from bayescbf.families.contract.outlook import Covariance, Outlook
+from bayescbf.families.contract.parents import REFRESH
 from bayescbf.families.contract.paths import Paths
+from bayescbf.families.contract.replicas import WINDOW, Replicas
 from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.families.market import law
+from bayescbf.families.market.correlations import Correlations
 from bayescbf.families.market.drivers import Drivers, Memory, Track, decays, track
 from bayescbf.families.market.means import Means
-from bayescbf.families.market.records import ALPHAS, Correlations, Level, Luck, Scatter, shocks_of
-from bayescbf.families.universe.filter import BURN_IN, Scaled, Shocks, Universe
+from bayescbf.families.market.records import Level, Luck, Scatter, shocks_of
+from bayescbf.families.universe.filter import BURN_IN, Scaled, Universe
 from bayescbf.kernels.market.drivers import MATURE
 from bayescbf.support.progress import progress
 from bayescbf.support.threads import one_thread
 
 _RECORD = 250  # δ is learned from so many of the estimation days, and from all later ones.
-_EVERY, _PROFILES, _REFIT = 8, 30, 40  # α, from every eighth of 240 days, at every fortieth.
+_REFIT = 40  # Days, after which the laws are estimated anew.
 _REMEMBERED = 500  # Days, for the laws.
 _CHECKED = 20
+
+
+class Recent(NamedTuple):
+    """Some days' returns, and the forecasts of their variances, as `Replicas` takes them."""
+
+    X: np.ndarray
+    forecasts: np.ndarray
+
+    @classmethod
+    def join(cls, parts: tuple["Recent", ...]) -> Self:
+        """Keep the last days of successive parts, which may differ in intervals and assets."""
+        _, intervals, n = np.max([part.X.shape for part in parts], axis=0)
+        ends = np.cumsum([0, *(len(part.X) for part in parts)])
+        X = np.zeros((ends[-1], intervals, n))
+        forecasts = np.full((ends[-1], n), np.nan)
+        for part, (start, stop) in zip(parts, pairwise(ends), strict=True):
+            X[start:stop, : part.X.shape[1], : part.X.shape[2]] = part.X
+            forecasts[start:stop, : part.X.shape[2]] = part.forecasts
+        return cls(X[-WINDOW:], forecasts[-WINDOW:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +57,14 @@ class MarketState:
     """All that is known after `day` days. Inside a `walk`, it has no `memory` to go on from."""
 
     means: Means
-    alpha: float
-    profiles: tuple[np.ndarray, ...]
     day: int = 0
     drivers: Any = None
     parts: Any = None  # Those of the next day, from `Means.parts`.
     memory: Any = Memory()  # noqa: RUF009
     presence: Presence = Presence()  # noqa: RUF009
-    calendar: Calendar = Calendar()  # noqa: RUF009
     correlations: Correlations = Correlations()  # noqa: RUF009
+    replicas: Replicas = Replicas()  # noqa: RUF009
+    recent: tuple[Recent, ...] = ()
     level: Level = Level()  # noqa: RUF009
     luck: Luck = Luck()  # noqa: RUF009
     distances: tuple[tuple[int, float], ...] = ()
@@ -58,20 +80,23 @@ class MarketState:
 class MarketOutlook(Outlook):
     """The matrices of the coming days, each made on demand."""
 
+    finds_replicas = True
+
     def __init__(self, state: MarketState) -> None:
         presence = state.presence
         young = presence.ages[presence.held] < MATURE
-        super().__init__(presence.held, young, presence.status, presence.carried)
+        super().__init__(presence.held, young, presence)
         self.state, self.means = state, state.means
+        self.replicas = state.replicas.among(self.held)
 
     @override
     def make(self, step: int) -> Covariance:
         own, at = self.state, self.held
-        drivers = self.means.later(own.drivers, step, own.calendar)
+        drivers = self.means.later(own.drivers, step, own.presence.calendar)
         spreads, loadings = own.parts if step == 1 else self.means.parts(drivers, step)
         spreads = spreads * own.level.factor(step) ** 0.5
-        base = own.correlations.covariance(at, own.alpha, spreads[at], loadings[at])
-        return Covariance(base, own.luck.excess(step))
+        base = own.correlations.covariance(at, spreads[at], loadings[at])
+        return Covariance(self.replicas.at_step(at, step).substitute(base), own.luck.excess(step))
 
     @override
     def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
@@ -99,7 +124,7 @@ class MarketOutlook(Outlook):
 
 
 class MarketFilter(Universe):
-    """The estimation days give the first α, and the start of δ's record."""
+    """The estimation days give the start of δ's record."""
 
     has_draws = True
 
@@ -107,18 +132,12 @@ class MarketFilter(Universe):
         self.equations, self.settings, self.count = means, means.settings, len(means.days)
         self.has_density = means.days.is_panel
         self._decays = decays(self.settings.correlation_half_lives)
+        self.start = MarketState(means)
 
-    @cached_property
-    def start(self) -> MarketState:
-        """The state before the first day."""
-        state, days, profiles = MarketState(self.equations, 0.0, ()), self.equations.days, []
-        seen = self.equations.track
-        chosen = range(self.count - 1, max(MATURE, self.count - 1 - _EVERY * _PROFILES), -_EVERY)
-        with one_thread(), progress("Shrinking the correlations", len(chosen)) as job:
-            for job.done, t in enumerate(chosen[::-1]):
-                state = self._passed(state, seen, days, state.day, t)
-                profiles.append(self._profile(state, seen, days, t))
-        return MarketState(self.equations, _best(tuple(profiles)), tuple(profiles))
+    def alpha(self, n: int) -> float:
+        """Give the weight on the correlations of so many assets, after the estimation days."""
+        around = self.count, self._decays, self.equations.per_day
+        return Correlations().retargeted(np.arange(n), *around).target.alpha
 
     def _passed(
         self, state: MarketState, seen: Track, days: Days, a: int, b: int, **changes: Any
@@ -127,22 +146,48 @@ class MarketFilter(Universe):
         changes |= {"drivers": seen.drivers.at(b), "day": state.day + b - a}
         changes["parts"] = changes.get("parts") or self.equations.parts(changes["drivers"], 1)
         changes["memory"] = seen.memory if b == len(days) else None
-        if b > a:
-            changes["presence"] = state.presence.after(days[a:b])
-            changes["calendar"] = days.provenance.calendar
-            changes["correlations"] = state.correlations.after(
-                seen.Z[a:b], seen.counted[a:b], self._decays
-            )
-        return replace(state, **changes)
+        is_ordinary = seen.counted[a:b] & (seen.spans[a:b] == 1)
+        changes |= self._correlated(state, seen, days, a, is_ordinary)
+        first = max(a, b - WINDOW)
+        forecasts = self.equations.variances(seen.drivers.at(slice(first, b)))
+        is_known = is_ordinary[first - a :] & days.observed[first:b, None]
+        new = Recent(days.intervals[first:b], np.where(is_known, forecasts, np.nan))
+        recent = (*state.recent, new)
+        active = changes["presence"].held
+        if changes["day"] % REFRESH and state.replicas.among(active) is state.replicas:
+            return replace(state, recent=recent, replicas=state.replicas.after(*new), **changes)
+        window = Recent.join(recent)
+        replicas = Replicas.find(*window, active, self.equations.per_day)
+        return replace(state, recent=(window,), replicas=replicas, **changes)
 
-    def _profile(self, state: MarketState, seen: Track, days: Days, t: int) -> np.ndarray:
-        at = np.flatnonzero(seen.counted[t] & days.observed[t])
-        spreads, loadings = state.parts
-        X = days.intervals[t] / np.sqrt(seen.spans[t])
-        return state.correlations.profile(at, spreads[at], loadings[at], X[:, at])
+    def _correlated(
+        self, state: MarketState, seen: Track, days: Days, first: int, is_ordinary: np.ndarray
+    ) -> dict[str, Any]:
+        """Give the presence and the correlations after some days, from the `first` on.
+
+        The target is due every 20 days. One that no gap and no forecast would use is left out.
+        """
+        correlations, presence, count = state.correlations, state.presence, len(is_ordinary)
+        due = range(REFRESH - state.day % REFRESH, count + 1, REFRESH)
+        if len(due) > 1:
+            missed = presence.missed_before(days[first : first + count])
+            has_gap = ((missed >= 0) & (missed <= LONGEST_GAP + REFRESH) & ~is_ordinary).any(axis=1)
+        needed = [t for t in due if t == due[-1] or has_gap[t : t + REFRESH].any()]
+        for start, stop in pairwise(sorted({0, *needed, count})):
+            span = slice(first + start, first + stop)
+            presence = presence.after(days[span])
+            marks = is_ordinary[start:stop].copy()
+            marks[REFRESH - (state.day + start) % REFRESH :] = True  # That target has lapsed.
+            correlations = correlations.after(seen.Z[span], seen.counted[span], marks, self._decays)
+            if stop in needed:
+                assets = presence.held[presence.ages[presence.held] > MATURE]
+                correlations = correlations.retargeted(
+                    assets, state.day + stop, self._decays, self.equations.per_day
+                )
+        return {"presence": presence, "correlations": correlations}
 
     def _learned(self, state: MarketState, seen: Track, days: Days, t: int) -> dict[str, Any]:
-        """Score a day's forecast, and give the changes to δ, α and the tail of the returns."""
+        """Score a day's forecast, and give the changes to δ and the tail of the returns."""
         changes: dict[str, Any] = {}
         held = state.outlook.held
         if (marks := days.present[t, held]).any() and days.observed[t]:
@@ -152,31 +197,30 @@ class MarketFilter(Universe):
                 changes["luck"] = state.luck.after(forecast, at, days.intervals[t] / roots)
                 trace = forecast.forms(X := days.intervals[t][:, at] / roots[at])[1]
                 changes["level"] = state.level.after(trace, len(at), self.settings.daily)
-                returns = (
-                    np.zeros(len(at)) if days.returns is None else days.returns[t, at] / roots[at]
-                )
-                new = shocks_of(forecast, X, returns, state.day)
+                new = shocks_of(forecast, X, state.day)
                 changes["shocks"] = (*state.shocks[1 - _REMEMBERED :], new)
                 if self.has_density:
+                    returns = days.require_returns()[t, at] / roots[at]
                     distance = trace if len(X) == 1 else forecast.forms(returns[None])[1]
                     changes["distances"] = (*state.distances[-_RECORD:], (len(at), distance))
-        if (later := state.day + 1 - self.count) > 0 and later % _EVERY == 0:
-            changes["profiles"] = (*state.profiles, self._profile(state, seen, days, t))[
-                -_PROFILES:
-            ]
-            changes |= {"alpha": _best(changes["profiles"])} if later % _REFIT == 0 else {}
+        later = state.day + 1 - self.count
         if later <= 0 or later % _REFIT == 0:
             shocks, distances = (changes.get(k, getattr(state, k)) for k in ("shocks", "distances"))
             changes["scatter"] = Scatter(shocks, self.settings.daily, distances)
         return changes
 
     def _unscored(self, state: MarketState, days: Days) -> int:
-        """Count the days that come before the records start."""
-        return int(np.clip(self.count - _RECORD - state.day, 0, len(days)))
+        """Count the days, before the records start, that can be taken in at once.
+
+        They end on a day when the replicas are found anew, so that no earlier ones matter.
+        """
+        last = min(self.count - _RECORD, state.day + len(days))
+        return max(0, last - last % REFRESH - state.day)
 
     def _walk(self, state: MarketState, days: Days, skipped: int) -> Iterator[MarketState]:
         seen, first = track(self.settings, state.memory, days), max(BURN_IN, self.count - _RECORD)
-        yield (state := self._passed(state, seen, days, 0, skipped) if skipped else state)
+        state = self._passed(state, seen, days, 0, skipped) if skipped else state
+        yield state
         each = zip(*self.equations.parts(seen.drivers.at(slice(skipped + 1, None)), 1), strict=True)
         for t, parts in enumerate(each, skipped):
             learned = self._learned(state, seen, days, t) if state.day >= first else {}
@@ -202,11 +246,9 @@ class MarketFilter(Universe):
         return track(self.settings, state.memory, days).drivers.at(slice(-1))
 
     @override
-    def market(self, state: MarketState, days: Days) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        variances, returns = track(self.settings, state.memory, days).market.T
-        if days.returns is not None:
-            returns = np.where(np.isnan(days.returns).all(axis=1), np.nan, returns)
-        return returns, variances, self.equations.market(self._drivers(state, days))
+    def market(self, state: MarketState, days: Days) -> tuple[np.ndarray, np.ndarray]:
+        variances = track(self.settings, state.memory, days).market[:, 0]
+        return variances, self.equations.market(self._drivers(state, days))
 
     @override
     def plain_variances(self, state: MarketState, days: Days) -> np.ndarray:
@@ -219,7 +261,7 @@ class MarketFilter(Universe):
         return replace(state, presence=state.presence.reopened(active))
 
     @override
-    def pools(self, state: MarketState, past: ResidualPool, usable: np.ndarray) -> list[Shocks]:
+    def pools(self, state: MarketState, past: ResidualPool, usable: np.ndarray) -> list[np.ndarray]:
         return state.scatter.pools[1:]
 
     @override
@@ -243,15 +285,14 @@ class MarketFilter(Universe):
     def replay(self, state: MarketState, past: ResidualPool, chosen: np.ndarray) -> Scaled:
         paths = super().replay(state, past, chosen)
         levels = self._levels(len(chosen), chosen.shape[1], np.random.default_rng(paths.seed))
-        shocks = paths.shocks._replace(ratios=paths.shocks.ratios * levels)
-        return replace(paths, shocks=shocks, levels=levels)
+        return replace(paths, ratios=paths.ratios * levels, levels=levels)
 
     @override
     def simulate(self, state: MarketState, steps: int, count: int, rng: Rng) -> Paths:
         laws, levels = state.scatter.laws, self._levels(count, steps, rng)
         seed, scores = int(rng.integers(2**63)), rng.standard_normal(levels.shape)
         ratios = levels * np.array([kind.at_scores(scores) for kind in laws])
-        return Scaled(state.outlook, Shocks(ratios, np.nan * ratios), lambda: laws[1], seed, levels)
+        return Scaled(state.outlook, ratios, lambda: laws[1], seed, levels)
 
     @override
     def log_density(self, state: MarketState, days: Days) -> np.ndarray:
@@ -316,7 +357,3 @@ class MarketFilter(Universe):
         return law.replications(
             self.equations.law, means, seen.pit[self.checked(days)[0]], count, rng
         )
-
-
-def _best(profiles: tuple[np.ndarray, ...]) -> float:
-    return float(ALPHAS[np.nansum(profiles, axis=0).argmax()]) if profiles else 0.0

@@ -28,6 +28,11 @@ class Means:
         """That of the estimation days."""
         return track(self.settings, Memory(), self.days)
 
+    @property
+    def per_day(self) -> float:
+        """The independent observations that a day is worth: ν₁ of an asset's own variance."""
+        return max(1.0, float(self.first["own"].nu[0]))
+
     @cached_property
     def _later(self) -> dict[str, list[Equation]]:
         def fitted(part: str, span: tuple[int, int]) -> Equation:

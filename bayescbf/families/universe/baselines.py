@@ -23,7 +23,7 @@ class _Flat(Outlook):
 
     def __init__(self, presence: Presence, matrix: Callable[[np.ndarray], np.ndarray]) -> None:
         young = presence.ages[held := presence.held] < _MATURE
-        super().__init__(held, young & ~young.all(), presence.status, presence.carried)
+        super().__init__(held, young & ~young.all(), presence)
         self._matrix = matrix
 
     @override
@@ -70,12 +70,11 @@ class _Average(Universe):
         return state[0].reopened(active), *state[1:]
 
     @override
-    def market(self, state: State, days: Days) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def market(self, state: State, days: Days) -> tuple[np.ndarray, np.ndarray]:
         days = Presence().per_day(days)
         counts = np.where(days.present.any(axis=1), days.present.sum(axis=1), np.nan)
         variances = np.square(days.intervals.sum(axis=2)).sum(axis=1) / counts**2
-        returns = 0 if days.returns is None else np.nansum(days.returns, axis=1)
-        return returns / counts, variances, self._forecasts(variances)[:, 0]
+        return variances, self._forecasts(variances)[:, 0]
 
 
 @dataclass(eq=False)

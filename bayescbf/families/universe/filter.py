@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple, override
+from typing import override
 
 import numpy as np
 
@@ -19,18 +19,7 @@ from bayescbf.support.weighted import quantiles
 
 BURN_IN = 22
 _LARGEST_DRAW = 1e8  # Numbers, in the whole matrices of a forecast's paths.
-_FOLLOWS = 0.7  # From this correlation on, a book has all of the market's skew.
 GOLDEN = (5**0.5 - 1) / 2
-
-
-class Shocks(NamedTuple):
-    """Variances over their means, and standardized returns, for each kind of book.
-
-    The kinds, along the first axis, are the market, one asset, and any of `Outlook.shares`.
-    """
-
-    ratios: np.ndarray
-    z: np.ndarray
 
 
 @lru_cache(maxsize=32)
@@ -51,19 +40,22 @@ class Scaled(Paths):
 
     Attributes
     ----------
+    ratios
+        Variances over their means. The kinds of portfolio, along the first axis, are the market,
+        one asset, and any of `Outlook.shares`.
     law, seed, levels
         For whole matrices: what gives the law of an asset's ratio, their seed, and their factors.
     """
 
     outlook: Outlook
-    shocks: Shocks
+    ratios: np.ndarray
     law: Callable[[], RatioLaw]
     seed: int
     levels: np.ndarray | float = 1.0
 
     @property
     def _steps(self) -> range:
-        return range(1, self.shocks.z.shape[-1] + 1)
+        return range(1, self.ratios.shape[-1] + 1)
 
     @cached_property
     def _variances(self) -> np.ndarray:
@@ -76,7 +68,7 @@ class Scaled(Paths):
                 f"Whole matrices of {len(self.outlook.held)} assets are too large to draw. Ask for "
                 'of="variance", or of="volatility" with weights; or for fewer draws.'
             )
-        law, rng, count = self.law(), np.random.default_rng(self.seed), self.shocks.z.shape[1]
+        law, rng, count = self.law(), np.random.default_rng(self.seed), self.ratios.shape[1]
         each = [law.matrices(self.outlook.covariance(t).matrix, count, rng) for t in self._steps]
         return np.asarray(np.stack(each, axis=1) * np.asarray(self.levels)[..., None, None])
 
@@ -86,7 +78,7 @@ class Scaled(Paths):
     @property
     @override
     def has_matrices(self) -> bool:
-        return self.shocks.z[0].size * len(self.outlook.held) ** 2 <= _LARGEST_DRAW
+        return self.ratios[0].size * len(self.outlook.held) ** 2 <= _LARGEST_DRAW
 
     @override
     def matrices(self) -> np.ndarray:
@@ -94,40 +86,17 @@ class Scaled(Paths):
 
     @override
     def diagonal(self, assets: np.ndarray) -> np.ndarray:
-        return self.shocks.ratios[1, ..., None] * self._variances[:, assets]
+        return self.ratios[1, ..., None] * self._variances[:, assets]
 
     @override
     def pit(self, assets: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         levels = np.linspace(0, 1, 201)
-        ratios = quantiles(self.shocks.ratios[1, :, 0], levels, weights)
+        ratios = quantiles(self.ratios[1, :, 0], levels, weights)
         return np.asarray(np.interp(actual / self._variances[0, assets], ratios, levels))
 
     @override
     def portfolio(self, weights: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.outlook.shares(weights), self.shocks.ratios, 1) * self._mean(
-            weights
-        )
-
-    @cached_property
-    def _market(self) -> np.ndarray:
-        """Each asset's covariance with a market of variance one."""
-        weights = self._variances[0].clip(1e-300) ** -0.5
-        own = self.outlook.covariance(1).times(weights)
-        return np.asarray(own / max(own @ weights, 1e-300) ** 0.5)
-
-    @override
-    def gains(self, weights: np.ndarray) -> np.ndarray:
-        """Give the returns. A book that is short of the market loses when that gains."""
-        z = self.shocks.z.transpose(1, 2, 0) @ self.outlook.shares(weights)
-        spreads = self._mean(weights).clip(0) ** 0.5
-        return np.asarray(np.copysign(spreads, weights @ self._market) * z)
-
-    @override
-    def reversal(self, weights: np.ndarray) -> np.ndarray:
-        """Let the market's skew fade with a book's correlation to it: a neutral one has none."""
-        squared = (weights @ self._market) ** 2 / self._mean(weights)[0].clip(1e-300)
-        share = (1 - squared / _FOLLOWS**2).clip(0) / 2
-        return np.broadcast_to(share, (*self.shocks.z.shape[1:], *share.shape))
+        return np.tensordot(self.outlook.shares(weights), self.ratios, 1) * self._mean(weights)
 
 
 class Universe(Filter):
@@ -141,8 +110,8 @@ class Universe(Filter):
         """Give the outlook of a state."""
 
     @abstractmethod
-    def market(self, state: State, days: Days) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Give, by day, the market's return, its variance and the forecast of that."""
+    def market(self, state: State, days: Days) -> tuple[np.ndarray, np.ndarray]:
+        """Give, by day, the market's variance and the forecast of that."""
 
     @override
     def outlook(self, state: State, days: Days, steps: int) -> Outlook:
@@ -157,27 +126,22 @@ class Universe(Filter):
         return means
 
     @override
-    def standardise(self, state: State, days: Days) -> Shocks:
+    def standardise(self, state: State, days: Days) -> np.ndarray:
         """Give the market's shocks by day, and those of an asset that runs through the ranks."""
-        returns, realized, forecast = self.market(state, days)
+        realized, forecast = self.market(state, days)
         with np.errstate(all="ignore"):
             means = self.plain_variances(state, days)
-            ratios = realized / forecast, sampled(days.variances / means)
-            z = (
-                returns / np.sqrt(forecast),
-                sampled((0 if days.returns is None else days.returns) / means**0.5),
-            )
-        shocks = np.array([ratios, z])
-        shocks[..., : BURN_IN if len(days) > 2 * BURN_IN else len(days) // 4] = np.nan
-        return Shocks(*shocks)
+            ratios = np.array([realized / forecast, sampled(days.variances / means)])
+        ratios[:, : BURN_IN if len(days) > 2 * BURN_IN else len(days) // 4] = np.nan
+        return ratios
 
-    def pools(self, state: State, past: ResidualPool, usable: np.ndarray) -> list[Shocks]:
+    def pools(self, state: State, past: ResidualPool, usable: np.ndarray) -> list[np.ndarray]:
         """Give the sorted shocks of each kind of book but the market."""
-        return [Shocks(*(np.sort(own[1, usable]) for own in past.shocks(self)))]
+        return [np.sort(past.shocks(self)[1, usable])]
 
     def _usable(self, past: ResidualPool) -> np.ndarray:
-        ratios, z = (own[:, past.index] for own in past.shocks(self))
-        if not (usable := np.isfinite(ratios + z).all(axis=0)).any():
+        usable = np.isfinite(past.shocks(self)[:, past.index]).all(axis=0)
+        if not usable.any():
             raise InputError("No past day has a return and a forecast to resample. Use more days.")
         return np.asarray(usable)
 
@@ -185,17 +149,13 @@ class Universe(Filter):
         self, state: State, past: ResidualPool, usable: np.ndarray, at: np.ndarray
     ) -> Scaled:
         """Give each kind of book the shock that has the rank of the market's on the chosen day."""
-        both, ranks, kinds = [], np.empty_like(usable), self.pools(state, past, usable)
-        for market, *pools in zip(past.shocks(self), *kinds, strict=True):
-            ranks[order := (own := market[0].take(usable)).argsort()] = np.arange(len(usable))
-            ranked = np.array([own.take(order), *(evenly(x, len(usable)) for x in pools)])
-            both.append(ranked.take(ranks.take(at), axis=1))
-        return Scaled(
-            self.expect(state),
-            Shocks(*both),
-            partial(RatioLaw.of, kinds[0].ratios, False),
-            int(at.sum()),
-        )
+        market = past.shocks(self)[0].take(usable)
+        pools = self.pools(state, past, usable)
+        order = market.argsort()
+        ranked = np.array([market.take(order), *(evenly(pool, len(usable)) for pool in pools)])
+        ratios = ranked.take(order.argsort().take(at), axis=1)
+        law = partial(RatioLaw.of, pools[0], False)
+        return Scaled(self.expect(state), ratios, law, int(at.sum()))
 
     @override
     def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> Scaled:

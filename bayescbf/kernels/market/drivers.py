@@ -134,7 +134,7 @@ def _learn_series(memory: Any, rows: np.ndarray, day: np.ndarray, decays: np.nda
 @helper
 def _day(memory: Any, data: Any, found: Any, t: int, a: np.ndarray, betas: Any, given: Any) -> None:
     """Take the market with the weights `a` out of a day, and learn from it."""
-    (assets, series, ages, _), (X, present, returns, ranges) = memory, data
+    (assets, series, ages, _), (X, present, returns, ranges, _) = memory, data
     (variances, market, Z, grams), (centre, gaps) = found, betas
     decays, asset_decays, _, kappa, precision = given
     intervals, n = X.shape[1:]
@@ -187,7 +187,7 @@ def _day(memory: Any, data: Any, found: Any, t: int, a: np.ndarray, betas: Any, 
 @kernel
 def run(memory: Any, data: Any, given: Any, origins: Any, found: Any) -> None:
     """Fill the arrays by origin and by day, which start at zero, and move the memory on."""
-    (assets, _, ages, before), present = memory, data[1]
+    (assets, _, ages, before), present, in_market = memory, data[1], data[4]
     for t in range(len(present) + 1):
         spreads = np.sqrt(assets[:, 0, 0]) * (ages[1:] >= MATURE)
         _variance_drivers(memory, origins, t)
@@ -196,7 +196,7 @@ def run(memory: Any, data: Any, given: Any, origins: Any, found: Any) -> None:
             for i in range(len(before)):
                 origins[6][t, j, i] = gaps[j, i] * (ages[i + 1] >= MATURE)
         if t < len(present) and present[t].any():
-            a = _tamed(_market_weights(spreads, present[t]), data[0][t], spreads)
+            a = _tamed(_market_weights(spreads, in_market[t]), data[0][t], spreads)
             _day(memory, data, found, t, a, (origins[5][t], gaps), given)
             for i in range(len(before)):
-                before[i] = present[t, i]
+                before[i] = in_market[t, i]
