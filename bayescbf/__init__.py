@@ -8,7 +8,7 @@ import lazy_loader
 
 from bayescbf.support.home import provide_caches
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 provide_caches()
 del provide_caches

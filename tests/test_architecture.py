@@ -18,6 +18,7 @@ OF_A_FAMILY = "kernels dynamics distributions.innovations families models paper"
 OF_THE_CONTRACT = [
     "families.contract",
     "families.foreign",
+    "kernels.parents",
     "kernels.simulation.bootstrap",  # It rescales the shocks of any recursion.
 ]
 PUBLIC = """

@@ -6,7 +6,6 @@ It prints the tables of docs/universes.md. The parts are rows, books, horizons a
 import sys
 import warnings
 from collections import defaultdict
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -16,8 +15,6 @@ import xarray as xr
 import bayescbf as cbf
 from bayescbf.data.panel import Panel
 from bayescbf.families.contract.outlook import Covariance
-from bayescbf.families.contract.residual_pool import ResidualPool
-from bayescbf.forecast.book import Book
 from bayescbf.support.threads import one_thread
 from tools.rank import FOLDER, OURS, PAPER, show, spelt
 
@@ -56,23 +53,22 @@ def rows() -> None:
 
 
 def origins(name: str):
-    """Yield each origin of a backtest, with the days, the filter, its state and its past."""
+    """Yield each origin of a backtest, with the days, the filter and its state."""
     days, window = Panel.of(load(name)), WINDOWS[name]
     for first in range(window, len(days), REFIT):
         history = cbf.MarketHAR().fit(days[first - window : first]).history
         stop = min(first + REFIT, len(days)) - 1
-        past = ResidualPool(history.before, days[first - window : stop], 0, np.inf)
         for t, state in enumerate(history.filter.walk(history.state, days[first:stop]), first - 1):
-            yield t, days, history.filter, state, replace(past, end=t + 1 - first + window)
+            yield t, days, history.filter, state
 
 
 def books() -> None:
-    """Count the breaches of 5% bounds, and the variances inside 90% intervals, by kind of book."""
+    """Count the variances inside 90% intervals, by kind of portfolio."""
     found: dict[str, list] = defaultdict(list)
     for name in WINDOWS:
         rng = np.random.default_rng(0)
-        for t, days, own, state, past in origins(name):
-            outlook, first = own.expect(state), own.next_day(state, past)
+        for t, days, own, state in origins(name):
+            outlook = own.expect(state)
             marks = (days.present[t] & days.present[t + 1])[outlook.held]
             each = np.zeros((4, len(marks)))
             each[0, marks], each[1, marks] = 1, outlook.covariance(1).among(marks).weights
@@ -83,14 +79,12 @@ def books() -> None:
                 ("equal", "minimum-variance", "long-short", "one asset"), each, strict=True
             ):
                 gains = days.intervals[t + 1][:, outlook.held] @ w
-                book = Book(first, w, np.ones(1), np.ones(1), None)
-                bound = book.tails(np.array([0.05]), [1], True)[0, 0, 0]
                 low, high = np.quantile(paths.portfolio(w), [0.05, 0.95])
-                found[f"{name}: {kind}"].append((-gains.sum() > bound, low < gains @ gains < high))
+                found[f"{name}: {kind}"].append(low < gains @ gains < high)
             pit = outlook.pit(1, days.variances[t + 1, outlook.held])[marks]
-            found[f"{name}: all assets"].append((np.nan, np.mean(np.abs(pit - 0.5) < 0.45)))
+            found[f"{name}: all assets"].append(np.mean(np.abs(pit - 0.5) < 0.45))
     means = {name: np.mean(own, axis=0) for name, own in found.items()}
-    table = pd.DataFrame(means, ["5% bound breached", "Inside the 90% interval"]).T
+    table = pd.DataFrame(means, ["Inside the 90% interval"]).T
     show("Data, book", table.apply(spelt, pattern=".1%"))
 
 
@@ -99,7 +93,7 @@ def horizons() -> None:
     found = {}
     for name in WINDOWS:
         losses: dict[tuple[str, str], list] = defaultdict(list)
-        for t, days, own, state, _ in origins(name):
+        for t, days, own, state in origins(name):
             if t + STEPS[-1] >= len(days) or t % 3:
                 continue
             if not losses:

@@ -1,18 +1,18 @@
 """Scoring a forecast's distribution at one origin: its intervals, and its value at risk."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bayescbf.evaluation.checkpoint import Block
 from bayescbf.evaluation.scores import inside, ranked_inside, score_paths
-from bayescbf.families.contract.filters import Filter, NextDay, Rng, State
+from bayescbf.families.contract.filters import Filter, Rng, State
+from bayescbf.families.contract.outlook import Dense, Outlook
 from bayescbf.families.contract.paths import Paths
 from bayescbf.families.contract.residual_pool import ResidualPool
-from bayescbf.forecast.book import Book
-from bayescbf.forecast.past_returns import PastReturns
+from bayescbf.forecast.return_distribution import ReturnDistribution
 
 _RISK_PATHS = 2000
 # A day's rank among so many is in the central 90% exactly nine times in ten.
@@ -35,20 +35,16 @@ class RiskSettings:
 
 def score_risk(
     settings: RiskSettings,
-    past: PastReturns,
-    first: NextDay,
+    own: Filter,
+    past: ResidualPool,
+    outlook: Outlook,
     weights: np.ndarray,
-    variances: Mapping[int, Any],
+    steps: list[int],
 ) -> np.ndarray:
-    """Give the value at risk and the shortfall of the days up to each step: (2, level, step).
-
-    `variances` are the portfolio's, at 1 and some later steps. Those between are interpolated.
-    """
-    steps = list(variances)
-    between = np.interp(np.arange(1, steps[-1] + 1), steps, list(variances.values()))
-    walk = past.walk(first, steps[-1], _RISK_PATHS, 0) if steps[-1] > 1 else None
-    book = Book(first, weights, between, past.variance_ratios(steps[-1]), walk)
-    return book.tails(settings.levels, steps, True)
+    """Give the value at risk and the shortfall of the days up to each step: (2, level, step)."""
+    pool = replace(past, half_life=settings.half_life or np.inf)
+    distribution = ReturnDistribution(own, pool, outlook, steps[-1], _RISK_PATHS)
+    return distribution.tails(weights, settings.levels, steps, True)
 
 
 def draw_paths(
@@ -77,13 +73,11 @@ def score_distribution(
     scores, each, steps = dict[str, Any](), np.arange(past.days.n), int(horizons[-1])
     actual, has_returns = ahead[:, each, each], past.days.returns is not None
     resampled = settings.method == "bootstrap" and own.resamples
-    if resampled or (has_returns and own.resamples):
-        first = own.next_day(state, past)
-        if has_returns:
-            w = settings.weights
-            variances = {step: mean @ w @ w for step, mean in means.items()}
-            scores["risk"] = score_risk(settings, PastReturns(own, past), first, w, variances)
+    if has_returns and own.resamples:
+        outlook = Dense(np.array(list(means.values())), list(means))
+        scores["risk"] = score_risk(settings, own, past, outlook, settings.weights, list(means))
     if resampled:
+        first = own.next_day(state, past)
         scores["coverage"] = inside(first.paths.pit(each, actual[0], first.weights))
         scores["inside"] = np.full(len(horizons), np.nan)
     needless = resampled and steps == 1 and not settings.scores

@@ -106,7 +106,8 @@ class _Stretch:
     def _walk(self, history: History) -> Iterator[Block]:
         """Score assets that come and go, one origin at a time."""
         plan, origins, own = self.plan, self.origins, history.filter
-        between, scorer = self._days(origins.start + 1, origins.stop), universe.Scorer(plan, own)
+        between = self._days(origins.start + 1, origins.stop)
+        scorer = universe.Scorer(plan, own, origins.start)
         seen = Days.lasting([self._days(self.first, origins.start + 1), between])
         past = ResidualPool(history.before, seen, 0, plan.risk.half_life or own.half_life)
         for t, state in zip(origins, own.walk(history.state, between), strict=True):

@@ -32,7 +32,8 @@ class Backtest:
         origin is the last day seen. NaN marks a failed fit, a filled day, or an indefinite matrix
         where an inverse is needed. Where assets come and go, ``qlike`` is per asset, and
         ``spectral`` and ``stein`` give way to that portfolio's realized over forecast
-        ``variance_ratio``, and to ``long_only_variance`` and ``long_only_turnover``.
+        ``variance_ratio``, the closest hedges' ``hedge_variance_ratio``, ``long_only_variance``
+        and ``long_only_turnover``.
     density : Dataset (model, origin)
         The next day's ``log_score``, and the ``coverage`` of its variances by 90% intervals. NaN
         for models without them. Under the bootstrap, the score and ``own_coverage`` are still those
@@ -75,8 +76,8 @@ class Backtest:
 
         By default these are the paper's two norms. Where assets come and go they are ``qlike``,
         the turnovers, the yearly volatilities ``risk`` and ``long_only_risk``, and ``bias``, the
-        root of the mean variance ratio. Any `coverage` follows by horizon, and any `risk_table` by
-        level.
+        root of the mean variance ratio; ``hedge_bias`` is that of the closest hedges. Any
+        `coverage` follows by horizon, and any `risk_table` by level.
 
         Parameters
         ----------

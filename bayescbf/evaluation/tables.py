@@ -19,9 +19,11 @@ ROOTS = {
     "risk": "portfolio_variance",
     "long_only_risk": "long_only_variance",
     "bias": "variance_ratio",
+    "hedge_bias": "hedge_variance_ratio",
 }
+_BIASES = ("bias", "hedge_bias")
 _PAPER_LOSSES = ("frobenius", "spectral")
-_UNIVERSE_LOSSES = ("qlike", "risk", "bias", "turnover", "long_only_risk", "long_only_turnover")
+_UNIVERSE_LOSSES = ("qlike", "risk", *_BIASES, "turnover", "long_only_risk", "long_only_turnover")
 type Losses = str | Sequence[str] | None
 
 
@@ -50,7 +52,8 @@ class LossTables:
         return ROOTS if "days_per_year" in self.losses.attrs else {}
 
     def _ranks(self, loss: str) -> bool:
-        return loss not in (*SCORES[-2:], *(("bias", "variance_ratio") if self._roots else ()))
+        ratios = [*_BIASES, *map(ROOTS.get, _BIASES)] if self._roots else []
+        return loss not in (*SCORES[-2:], *ratios)
 
     def shared(self, loss: str, horizon: int) -> pd.DataFrame:
         """Give (origin, model) losses, without models that have none or origins that any lacks."""
@@ -105,7 +108,7 @@ class LossTables:
         """Give mean losses by (horizon, loss), and count failed and indefinite forecasts."""
         means = {(f"{h}-step", x): self.shared(x, h).mean() for h, x in self.columns(losses)}
         for column in (column for column in means if column[1] in self._roots):
-            days = 1 if column[1] == "bias" else self.losses.attrs["days_per_year"]
+            days = 1 if column[1] in _BIASES else self.losses.attrs["days_per_year"]
             means[column] = (days * means[column]) ** 0.5
         table = pd.DataFrame(means).reindex(self.losses.indexes["model"])
         made = self.losses["frobenius"].notnull()

@@ -15,12 +15,12 @@ from bayescbf.evaluation.distributions import (
     draw_paths,
     score_risk,
 )
+from bayescbf.evaluation.hedges import Hedges
 from bayescbf.evaluation.losses import Loss
 from bayescbf.evaluation.scores import inside, ranked_inside, score_paths
 from bayescbf.families.contract.filters import Filter, State
 from bayescbf.families.contract.outlook import Covariance, Outlook
 from bayescbf.families.contract.residual_pool import ResidualPool
-from bayescbf.forecast.past_returns import PastReturns
 from bayescbf.forecast.portfolios import long_only
 from bayescbf.support.errors import DataWarning, warn
 
@@ -31,6 +31,7 @@ LOSSES = (
     "portfolio_variance",
     "variance_ratio",
     "long_only_variance",
+    "hedge_variance_ratio",
 )
 BOOKS = {"turnover": "weights", "long_only_turnover": "long_only_weights"}
 
@@ -97,10 +98,11 @@ def measure(
 class Scorer:
     """Scores one model at successive origins. It remembers the last long-only books."""
 
-    def __init__(self, plan: Any, own: Filter) -> None:
+    def __init__(self, plan: Any, own: Filter, first_origin: int) -> None:
         self.plan, self.filter, self.days = plan, own, plan.days
         self.eligible, self._assets = eligible(plan.days, plan.min_age), plan.days[:0]
         self._per_day = plan.days.keep("per day", lambda: Presence().per_day(plan.days))
+        self._hedges = Hedges.closest(plan.days[: first_origin + 1], self.eligible[first_origin])
         self._free = np.zeros((len(plan.horizons), plan.days.n), bool)
 
     def _means(self, outlook: Outlook, t: int, scores: Block) -> None:
@@ -119,6 +121,10 @@ class Scorer:
                 scores[name][h] = 0 if np.ndim(value) else value
                 if np.ndim(value):
                     scores[name][h, at] = value
+            X = self._per_day.intervals[t + step][:, at]
+            scores["hedge_variance_ratio"][h] = self._hedges.variance_ratio(
+                whole.among(marks), X, at
+            )
             self._free[h] = scores["long_only_weights"][h] > 0
             if self.plan.keep_forecasts:
                 scores["forecasts"][h][np.ix_(held, held)] = outlook.covariance(step).matrix
@@ -144,15 +150,11 @@ class Scorer:
                 scores["log_score"][...] = outlook.log_score(
                     1, np.where(marks, days.returns[t + 1, held], np.nan)
                 )
-        if days.returns is None and risk.method != "bootstrap":
-            return
-        first = self.filter.next_day(state, past)
         if days.returns is not None and (weights := book(risk, self.eligible[t])[held]).any():
-            variances = {h: outlook.covariance(h).variance(weights) for h in self.plan.risk_steps}
-            scores["risk"][:] = score_risk(
-                risk, PastReturns(self.filter, past), first, weights, variances
-            )
+            steps = self.plan.risk_steps
+            scores["risk"][:] = score_risk(risk, self.filter, past, outlook, weights, steps)
         if risk.method == "bootstrap" and marks.any():
+            first = self.filter.next_day(state, past)
             actual = days.variances[t + 1, held[marks]]
             scores["coverage"][...] = inside(
                 first.paths.pit(np.flatnonzero(marks), actual, first.weights)

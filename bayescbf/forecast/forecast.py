@@ -68,7 +68,7 @@ class Forecast(ReturnForecast):
     @property
     def history(self) -> History | None:
         """The filter and the days behind the paths, by which a backtest scores them."""
-        own = self.predictor or (self._returns.bootstrap if self._returns else None)
+        own = self.predictor or self._resampling
         return None if own is None or self._summed else own.history
 
     def _require_predictor(self) -> Predictor:

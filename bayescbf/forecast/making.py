@@ -13,7 +13,7 @@ from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.outlook import Outlook
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.forecast.predictor import METHODS, Predictor
-from bayescbf.forecast.return_law import ReturnLaw
+from bayescbf.forecast.returns import Resampling
 from bayescbf.io.inputs import take_scenario
 from bayescbf.support.errors import (
     DataWarning,
@@ -42,7 +42,11 @@ def _warn_of_flags(outlook: Outlook, last: Days) -> None:
         f"{names(outlook.status == x)} ({x})" for x in ("shut", "halted") if x in outlook.status
     ]
     if absent:
-        spanning = " Their next moves span the gap." if outlook.carried.any() else ""
+        spanning = (
+            " Their next moves span the gap."
+            if outlook.carried(1)[outlook.status != "open"].any()
+            else ""
+        )
         warn(
             f"These assets are absent on the last day, and keep a forecast: {'; '.join(absent)}."
             f"{spanning} The coordinate status marks them.",
@@ -81,5 +85,5 @@ def forecast_from(
     outlook = own.outlook(bootstrap.state, last, steps)
     _warn_of_flags(outlook, last)
     chosen, as_of = bootstrap if method == "bootstrap" else law, next(iter(last.time[-1:]), None)
-    returns = ReturnLaw(bootstrap, outlook, draws)
+    returns = Resampling(history, half_life, draws, seed)
     return Forecast(outlook, steps, last.assets, as_of, False, returns, chosen, groups)

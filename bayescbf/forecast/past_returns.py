@@ -1,171 +1,191 @@
-"""What a bootstrap's days say about returns: their scale, and how one day leads to the next."""
+"""What is learned from past returns, each over the forecast of its volatility."""
 
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from bayescbf.families.contract.filters import Filter, NextDay
-from bayescbf.families.contract.residual_pool import ResidualPool
-from bayescbf.support.batch import batches
-from bayescbf.support.spectral import power
+from bayescbf.data.presence import Presence
+from bayescbf.families.contract.filters import Filter
+from bayescbf.families.contract.outlook import Outlook
+from bayescbf.families.contract.parents import REFRESH, Regressions, pairwise_correlations
+from bayescbf.families.contract.replicas import WINDOW, Replicas, spreads_of
+from bayescbf.families.contract.residual_pool import HALF_LIFE, ResidualPool
+from bayescbf.forecast import serial
+from bayescbf.forecast.absent import Standardized, residuals
+from bayescbf.forecast.overnight import CloseToClose, to_returns, usual_ratio
+from bayescbf.forecast.serial import SerialCorrelation
 
-_LARGEST_RATIO = 25.0  # Of a day's variance to its forecast, so that a split sets no scale.
+LARGEST_Z = 10.0  # So that one split, or one broken peg, is not most of a portfolio's variance.
+_BURN_IN = 22
+_YOUNG = 5
+_SPREAD_DECAY = 0.5 ** (1 / 20)
+_FEW_ASSETS = 10
+_FEW_DAYS = 100
 _LARGEST_REVISION = 1.0  # Of a log variance, in a day.
-_LAGS, _RECENT = 21, 1000
-_DAYS_PER_ASSET, _DAYS_PER_SCALE, _DAYS_PER_LAG = 25, 300, 100  # For half of the sample's weight.
 
 
-class Walk(NamedTuple):
-    """By (step, path): which of the next day's draws is taken, and its volatility's multiple."""
+class _Daily(NamedTuple):
+    """By day. No entry depends on a later day than its own, or than the next for a revision.
 
-    rows: np.ndarray
-    levels: np.ndarray
-
-
-class _Standardised(NamedTuple):
-    """By day. No entry depends on a later day than its own, or than the next for a revision."""
+    Attributes
+    ----------
+    variances
+        The filter's forecasts, by asset, of all the days that a return spans.
+    z
+        The returns over their roots; NaN where an asset is absent or too young.
+    revisions
+        The mean change in the log forecasts that the day brought about.
+    latest
+        What was last found at a refresh, by name.
+    """
 
     variances: np.ndarray
+    z: np.ndarray
+    is_spanning: np.ndarray
     revisions: np.ndarray
-    products: np.ndarray
+    latest: dict[str, tuple[Any, Any]]
 
 
 def _row_means(values: np.ndarray) -> np.ndarray:
-    known = np.isfinite(values)
-    return np.asarray(np.where(known, values, 0).sum(axis=1) / known.sum(axis=1).clip(1))
-
-
-@lru_cache(maxsize=2)
-def _shuffles(steps: int, count: int, seed: int) -> np.ndarray:
-    ordered = np.tile(np.arange(count), (steps, 1))
-    return np.random.default_rng(seed).permuted(ordered, axis=1)
-
-
-def _equicorrelated(moments: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Give all the assets the mean variance, and all the pairs the mean covariance."""
-    variance = moments.trace() / counts.trace()
-    covariance = (moments.sum() - moments.trace()) / max(counts.sum() - counts.trace(), 1e-300)
-    covariance = np.clip(covariance, -0.99 * variance / len(moments), 0.9999 * variance)
-    return np.asarray(covariance + (variance - covariance) * np.eye(len(moments)))
+    is_known = np.isfinite(values)
+    return np.asarray(np.where(is_known, values, 0).sum(axis=1) / is_known.sum(axis=1).clip(1))
 
 
 @dataclass(frozen=True, eq=False)
 class PastReturns:
-    """The returns of a pool's days, each beside the filter's forecast of its variance."""
+    """The returns of a pool's days, for the `active` assets, which have a forecast."""
 
     filter: Filter
     pool: ResidualPool
+    active: np.ndarray
 
-    def _standardise(self) -> _Standardised:
+    def _standardize(self) -> _Daily:
         days = self.pool.days
+        spans = Presence().spans(days)
         variances = self.filter.plain_variances(self.pool.state, days)
         variances = np.where(days.present & (variances > 0), variances, np.nan)
-        revisions = _row_means(np.diff(np.log(variances), axis=0, append=np.nan))
-        market = _row_means(days.require_returns() / np.sqrt(variances)) * days.observed
-        padded = np.r_[np.zeros(_LAGS), market]
-        lagged = np.lib.stride_tricks.sliding_window_view(padded, _LAGS + 1)[:, ::-1]
+        is_known = days.observed[:, None] & (days.present.cumsum(axis=0) > _YOUNG)
+        z = np.where(is_known, days.require_returns() / np.sqrt(variances), np.nan)
+        revisions = _row_means(np.diff(np.log(variances / spans), axis=0, append=np.nan))
         revisions = revisions.clip(-_LARGEST_REVISION, _LARGEST_REVISION)
-        return _Standardised(variances, revisions, market[:, None] * lagged)
-
-    @property
-    def _daily(self) -> _Standardised:
-        key, state = (self.filter, "returns", id(self.pool.state)), self.pool.state
-        return self.pool.days.keep(key, lambda: (state, self._standardise()))[1]
-
-    @property
-    def _recent(self) -> slice:
-        return slice(max(self.pool.end - _RECENT, min(_LAGS, self.pool.end // 4)), self.pool.end)
-
-    def variance_ratios(self, steps: int) -> np.ndarray:
-        """Give the variance of a sum of 1, 2, ... days' returns, over the sum of their variances.
-
-        It is Lo and MacKinlay's (1988) ratio for the market's standardised returns, with
-        autocorrelations that are shrunk towards zero.
-        """
-        if steps == 1:
-            return np.ones(1)
-        products = self._daily.products[self._recent]
-        sums, lags = np.ones(len(products)) @ products, np.arange(1, _LAGS + 1)
-        days = np.arange(1, steps + 1)[:, None]
-        ratios = 1 + 2 * (1 - lags / days).clip(0) @ sums[1:] / max(sums[0], 1e-300)
-        trust = len(products) / (len(products) + _DAYS_PER_LAG * days[:, 0].clip(0, _LAGS))
-        return np.asarray(1 + trust * (ratios.clip(0.25, 4) - 1))
-
-    def _responses(self, steps: int) -> np.ndarray:
-        """Regress the change in the log variances over 0, 1, ... days on its first day's."""
-        revisions = self._daily.revisions[self._recent][:-1]
-        revisions, lags = revisions - revisions.mean(), min(steps, len(revisions) // 2)
-        covariances = np.correlate(np.append(revisions, np.zeros(lags - 1)), revisions)
-        responses = np.minimum.accumulate(covariances.cumsum() / max(covariances[0], 1e-300))
-        return np.concatenate([[0], responses.clip(0, 1), np.zeros(steps - lags)])[:-1]
-
-    def walk(self, first: NextDay, steps: int, count: int, seed: int) -> Walk:
-        """Draw a Latin hypercube of past days.
-
-        Each revises the later days' log variances as it revised the filter's in its time, so a
-        fall raises them. The mean of each day's variance stays the forecast.
-        """
-        bounds = first.weights.cumsum()
-        table = np.searchsorted(bounds, (np.arange(count) + 0.5) / count * bounds[-1])
-        rows, days = table.take(_shuffles(steps, count, seed)), first.chosen[:, 0]
-        revisions = np.where(days < self.pool.end - 1, self._daily.revisions[days], 0.0)
-        # In single precision, the exponentials take a fifth of the time.
-        revisions, responses = (x.astype(np.float32) for x in (revisions, self._responses(steps)))
-        means = np.log(np.exp(np.outer(responses, revisions)) @ first.weights).cumsum()
-        lags = np.subtract.outer(*[np.arange(steps)] * 2).clip(0)
-        logs = responses[lags] / 2 @ revisions.take(rows)
-        logs -= means.astype(np.float32)[:, None] / 2
-        return Walk(rows, np.exp(logs, out=logs))
+        return _Daily(variances, z, (spans > 1) & np.isfinite(z), revisions, {})
 
     @cached_property
-    def _scales(self) -> np.ndarray:
-        """Give one over each forecast volatility, less on wild days and zero where unknown."""
-        at, days = self.pool.positions, self.pool.days
-        variances, squares = self._daily.variances[at], days.require_returns()[at] ** 2
-        usual = np.nanmedian(np.where(squares > 0, squares / variances, np.nan)) / 0.45  # χ²(1)
-        wild = np.maximum(days.variances[at], squares / usual) / _LARGEST_RATIO
-        return np.nan_to_num(np.maximum(variances, wild) ** -0.5)
+    def _daily(self) -> _Daily:
+        state = self.pool.state
+        key = self.filter, "returns", id(state)
+        return self.pool.days.keep(key, lambda: (state, self._standardize()))[1]
 
-    def standardised(self, held: np.ndarray) -> np.ndarray:
-        """Give the returns over their forecast volatilities, by (day, asset); NaN if unknown."""
-        return self.pool.days.require_returns()[:, held] / np.sqrt(self._daily.variances[:, held])
+    @property
+    def revisions(self) -> np.ndarray:
+        """By day: the mean change in the log forecasts that it brought; zero for the last."""
+        return np.append(self._daily.revisions[: self.pool.end - 1], 0.0)
 
-    def _realized(self, held: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """Sum the days' matrices, with each row and column multiplied by its scale."""
-        days, at, total = self.pool.days, self.pool.positions, np.zeros((len(held),) * 2)
-        for part in batches(len(at), days.values[0].size):
-            values = np.nan_to_num(days.values[at[part]][..., held]) * scales[part, None]
-            if days.is_panel:
-                total += (rows := values.reshape(-1, len(held))).T @ rows
-            else:
-                total += np.einsum("dij,di->ij", values[:, held], scales[part])
-        return total
+    def _refreshed[T](self, name: str, find: Callable[[int], T], every: int = REFRESH) -> T:
+        """Find something from the days up to the last refresh, once for all origins since."""
+        end = self.pool.end
+        end -= end % every if end > _FEW_DAYS else 0
+        key = end, self.pool.half_life, self.active.tobytes()
+        latest = self._daily.latest.get(name)
+        if latest is None or latest[0] != key:
+            latest = self._daily.latest[name] = key, find(end)
+        return latest[1]
 
-    def transform(self, held: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """Find the A for which AΣA′ is the covariance of a day's returns.
+    @property
+    def _is_daily(self) -> bool:
+        """Whether the matrices are the returns' own products."""
+        return self.pool.days.is_panel and self.pool.days.values.shape[1] == 1
 
-        It takes the mean of the standardised matrices to that of the returns' products, once both
-        are shrunk towards equal variances and correlations. So it adds a night that the matrices
-        lack, takes out the noise of bars, and changes to the returns' units.
-        """
-        days, weights = self.pool.days, self.pool.weights
-        scales = self._scales[:, held] * np.sqrt(weights)[:, None]
-        returns = np.nan_to_num(days.require_returns()[self.pool.positions][:, held]) * scales
-        moments, counts = (returns.T @ returns, self._realized(held, scales)), scales > 0
-        counts, effective = (counts.T * weights) @ counts, 1 / (weights @ weights)
-        targets = [_equicorrelated(own, counts) for own in moments]
-        usual, seen = moments[0].trace() / moments[1].trace(), effective * counts.diagonal()
-        ratios = moments[0].diagonal() / (usual * moments[1].diagonal()).clip(1e-300)
-        own = np.sqrt(1 + seen / (seen + _DAYS_PER_SCALE) * (ratios - 1))
-        targets[0] = targets[0] * np.outer(own, own)
-        kept = effective / (effective + _DAYS_PER_ASSET * len(held))
-        of_returns, realized = (
-            kept * x + (1 - kept) * target for x, target in zip(moments, targets, strict=True)
+    @property
+    def _usual_ratio(self) -> float:
+        """That of the returns' variances to the matrices'."""
+        if self._is_daily:
+            return 1.0
+        variances = self._daily.variances
+        return self._refreshed(
+            "ratio", lambda end: usual_ratio(replace(self.pool, end=end), variances)
         )
-        half, inverse = power(realized, 0.5), power(realized, -0.5)
-        A = inverse @ power(half @ of_returns @ half, 0.5) @ inverse  # The one that moves least.
-        # A model of matrices may have run too low of late, and its bootstrap allows for that too.
-        level = 1.0 if self.filter.is_ragged else targets[1][0, 0]
-        return np.asarray(np.sqrt(level * variances)[:, None] * A / np.sqrt(variances))
+
+    def _standardized(self, first: int, end: int) -> Standardized:
+        """Give the days that are past the filter's first, and on which some asset has a return."""
+        days = np.arange(max(first, min(_BURN_IN, self.pool.end // 4)), end)
+        days = days[np.isfinite(self._daily.z[days]).any(axis=1)]
+        z = self._daily.z[days].take(self.active, axis=1) / self._usual_ratio**0.5
+        is_spanning = self._daily.is_spanning[days].take(self.active, axis=1)
+        return Standardized.of(days, z.clip(-LARGEST_Z, LARGEST_Z, out=z), is_spanning)
+
+    @property
+    def standardized(self) -> Standardized:
+        """The pool's days. They are cut from a run that serves every origin until a refresh."""
+
+        def run(end: int) -> Standardized:
+            first = replace(self.pool, end=end).positions[0]
+            return self._standardized(first, min(end + REFRESH, len(self.pool.days)))
+
+        return self._refreshed("days", run).between(self.pool.positions[0], self.pool.end)
+
+    def _serial_correlation(self, end: int) -> SerialCorrelation:
+        past = self._standardized(end - 4 * serial.HALF_LIFE, end)
+
+        def precision(assets: np.ndarray) -> np.ndarray:
+            weights = np.ones(past.known.shape)
+            weights[:, past.with_gaps] = np.isfinite(past.z) & ~past.is_spanning
+            C = pairwise_correlations(past.known[:, None], weights)
+            regressions = Regressions.select(C, weights.sum(axis=0), past.squares.sum(axis=0))
+            return np.asarray(regressions.precision()[assets])
+
+        past.known[:, past.with_gaps] = past.completed(precision)
+        return SerialCorrelation.of(past.known)
+
+    @property
+    def serial_correlation(self) -> SerialCorrelation:
+        """That of the standardized returns, found anew every 20 days."""
+        return self._refreshed("serial", self._serial_correlation)
+
+    def _for_replicas(
+        self, days: slice | np.ndarray, assets: slice | np.ndarray = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give some days as `Replicas` takes them."""
+        daily = self._daily
+        arrays = self.pool.days.require_returns(), daily.variances, daily.z, daily.is_spanning
+        returns, variances, z, is_spanning = (array[:, assets][days] for array in arrays)
+        forecasts = np.where(np.isfinite(z) & ~is_spanning, variances * self._usual_ratio, np.nan)
+        return np.nan_to_num(returns[:, None]), forecasts
+
+    def spreads(self, replicas: Replicas, days: np.ndarray) -> np.ndarray:
+        """Give each replica's spread over its volatility then, or noise where it has none."""
+        assets = np.unique(np.append(*replicas.regressions[:2]))
+        spreads, is_known = spreads_of(
+            replicas.at_step(assets, 1), *self._for_replicas(days, assets)
+        )
+        spreads = spreads[:, 0] * is_known
+        by_day = [np.square(spreads), is_known]
+        squares, counts = scipy.signal.lfilter([0, 1], [1, -_SPREAD_DECAY], by_day, axis=1)
+        is_known &= (counts > _YOUNG) & (squares > 0)
+        z = spreads * np.sqrt(counts / squares.clip(1e-300))
+        return np.where(is_known, z.clip(-LARGEST_Z, LARGEST_Z), residuals(days, z.shape[1]))
+
+    def close_to_close(self, matrices: Outlook) -> Outlook:
+        """Turn the forecast of the matrices into that of the daily returns."""
+        if self._is_daily:
+            return matrices
+
+        def transform(end: int) -> np.ndarray:
+            half_life = HALF_LIFE if np.isinf(self.pool.half_life) else self.pool.half_life
+            recent = replace(self.pool, end=end, half_life=half_life)
+            # A model of matrices may have run too low of late, as its bootstrap allows for too.
+            return to_returns(recent, self._daily.variances, self.active, not self.filter.is_ragged)
+
+        def replicas(end: int) -> tuple[Replicas, int]:
+            window = slice(max(0, end - WINDOW), end)
+            return Replicas.find(*self._for_replicas(window), self.active), end
+
+        A = self._refreshed("A", transform, REFRESH if len(self.active) > _FEW_ASSETS else 1)
+        found, end = self._refreshed("replicas", replicas)
+        return CloseToClose(
+            matrices, A, found.after(*self._for_replicas(slice(end, self.pool.end)))
+        )

@@ -18,6 +18,20 @@ _PLAIN_MISS = 0.04  # Of the coverage of 90% intervals; it must be four standard
 _THIN_TAIL = 1.4  # Effective days beyond a quantile.
 
 
+def warn_if_thin(levels: np.ndarray, paths: int | None, days: float) -> None:
+    """Warn if too few of the paths, or of the effective past days, lie beyond these quantiles."""
+    tail = np.minimum(levels, 1 - levels).min()
+    if paths and tail * paths < 1:
+        warn(f"{paths} paths cannot show a tail of {tail:.2%}. Give more draws.", ModelWarning)
+    if tail * days < _THIN_TAIL:
+        warn(
+            f"A tail of {tail:.2%} rests on about {tail * days:.1f} of the bootstrap's "
+            f"{days:.0f} effective days. Ask for a less extreme level, or give more days and "
+            "a longer half_life.",
+            ModelWarning,
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """Produces the same `count` paths whenever it is asked.
@@ -100,24 +114,13 @@ class Predictor:
 
     def doubt(self, levels: np.ndarray, paths: int | None) -> None:
         """Warn if quantiles at these levels should not be trusted, from any simulated paths."""
-        tail = np.minimum(levels, 1 - levels).min()
-        if paths and tail * paths < 1:
-            warn(
-                f"{paths} paths cannot show a tail of {tail:.2%}. Give more draws.",
-                ModelWarning,
-            )
-        if self.half_life is None:
-            if miss := self.history.days.keep((self.history.filter, "miss"), self._miss):
-                warn(miss, ModelWarning)
+        if self.half_life is not None:
+            warn_if_thin(levels, paths, 1 / np.square(self.pool.weights).sum())
             return
-        days = 1 / np.square(self.pool.weights).sum()
-        if tail * days < _THIN_TAIL:
-            warn(
-                f"A tail of {tail:.2%} rests on about {tail * days:.1f} of the bootstrap's "
-                f"{days:.0f} effective days. Ask for a less extreme level, or give more days and "
-                "a longer half_life.",
-                ModelWarning,
-            )
+        warn_if_thin(levels, paths, np.inf)
+        miss = self.history.days.keep((self.history.filter, "miss"), self._miss)
+        if miss:
+            warn(miss, ModelWarning)
 
     def log_score(self, days: Days) -> np.ndarray:
         """Find the log predictive density of each coming day, given only the observed days.

@@ -3,8 +3,9 @@
 import datetime
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,11 @@ from bayescbf.data.array import abridge, as_numbers, format_label
 from bayescbf.data.labels import positions, spelling
 from bayescbf.data.periods import days_per_year
 from bayescbf.data.units import PER_UNIT, checked_units, require_units
+from bayescbf.families.contract.filters import History
 from bayescbf.forecast.means import MeanForecast, probabilities
-from bayescbf.forecast.return_law import ReturnLaw
+from bayescbf.forecast.notes import warn_if_drifting, warn_if_implied
+from bayescbf.forecast.predictor import warn_if_thin
+from bayescbf.forecast.return_distribution import ReturnDistribution
 from bayescbf.forecast.risk import MEASURES, Risk, measure, warn_if_impossible
 from bayescbf.forecast.stress import implied, replay, replayed
 from bayescbf.io.dates import unit_of
@@ -26,34 +30,50 @@ _DATES = str, int, np.integer, datetime.date, np.datetime64
 LARGEST_WEIGHT = 10.0  # A larger position is money.
 
 
+class Resampling(NamedTuple):
+    """The days behind a forecast's scenarios, and the user's settings for them."""
+
+    history: History
+    half_life: float | None
+    draws: int | None
+    seed: int
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ReturnForecast(MeanForecast):
     """The part of a `Forecast` that needs daily returns."""
 
-    _returns: ReturnLaw | None = None
+    _resampling: Resampling | None = None
 
-    @property
-    def _law(self) -> ReturnLaw:
-        if self._returns is None or self._returns.bootstrap.history.parts[0].returns is None:
+    @cached_property
+    def _distribution(self) -> ReturnDistribution:
+        if self._resampling is None or self._resampling.history.parts[0].returns is None:
             raise InputError(
                 "A value at risk needs daily returns, as does all else about returns, since "
                 "realized matrices miss the night and the returns' tails. Fit the model with "
                 "returns=."
             )
-        return self._returns
+        history, half_life, draws, seed = self._resampling
+        next_day = ReturnDistribution.after(history, self._outlook, half_life)
+        return replace(next_day, horizon=self._steps, draws=draws, seed=seed)
 
     def _tail_levels(self, level: Any, steps: int) -> np.ndarray:
         if (levels := probabilities("level", level)).max() > 0.5:
             raise InputError(
                 f"level is the tail's probability, such as 0.01, not {levels.max():g}."
             )
-        self._law.bootstrap.doubt(levels, self._law.count if steps > 1 else None)
+        paths = self._distribution.path_count if steps > 1 else None
+        warn_if_thin(levels, paths, self._distribution.scenarios.effective_days)
         return levels
 
     def _tail(self, which: int, level: Any, weights: Any) -> xr.DataArray:
         w, levels = self._weights(weights), self._tail_levels(level, self._steps)
-        ((book, _),) = self._law.books(w[None], self._steps)
-        values = book.tails(levels, list(range(1, self._steps + 1)), self._summed)[which]
+        values = self._distribution.tails(w, levels, range(1, self._steps + 1), self._summed)[which]
+        positions = pd.DataFrame(w, self._assets)
+        days = self._steps if self._summed else 1
+        if weights is not None:
+            warn_if_implied(self._distribution, positions)
+        warn_if_drifting(self._distribution, positions, days)
         result = self._label(values, ("level", "horizon"), level=levels).rename(MEASURES[1 + which])
         return result if np.ndim(level) else result[0]
 
@@ -62,8 +82,9 @@ class ReturnForecast(MeanForecast):
     ) -> xr.DataArray:
         """Give the loss that a portfolio exceeds with probability `level`.
 
-        It always comes from the bootstrap of the returns. It is of each day alone; through
-        `cumulative`, of the days up to it. `risk` adds contributions, and losses in money.
+        It comes from the `scenarios`, scaled to the portfolio's forecast variance. It is of each
+        day alone; through `cumulative`, of the days up to it. `risk` adds contributions, and
+        losses in money.
 
         Parameters
         ----------
@@ -110,7 +131,8 @@ class ReturnForecast(MeanForecast):
         """Give the covariance of the close-to-close returns, summed over the next days.
 
         This is the matrix for an optimiser. It is `matrix` rescaled by how past returns have stood
-        to past matrices, so it holds the night. It depends on no seed.
+        to past matrices, so it holds the overnight return. Over several days it holds any serial
+        correlation, such as that from different closing times. It depends on no seed.
 
         Parameters
         ----------
@@ -127,14 +149,15 @@ class ReturnForecast(MeanForecast):
         >>> list(forecast.return_covariance(days=3).columns)
         ['SP500', 'NASDAQ', 'WTI']
         """
-        covariance = self._law.covariance(self._within("days", days))
+        covariance = self._distribution.covariance(self._within("days", days))
         return pd.DataFrame(covariance, self._assets, self._assets)
 
     def scenarios(self, days: int = 1) -> pd.DataFrame:
         """Draw the close-to-close returns, summed over the next days.
 
-        They are resampled past days, so they keep the tails and the skew. Their mean is zero, and
-        their covariance is `return_covariance`.
+        They are the last 1000 days under today's volatilities, so they keep the tails and the
+        skew. Their mean is zero, their covariance is `return_covariance`, and a portfolio's
+        quantile is its value at risk.
 
         Parameters
         ----------
@@ -144,15 +167,18 @@ class ReturnForecast(MeanForecast):
         Returns
         -------
         DataFrame (draw, asset)
-            In the returns' units: 10,000 equally likely rows, or the forecast's ``draws``.
+            In the returns' units: 10,000 equally likely rows, or the forecast's ``draws``. The
+            index has the levels ``draw`` and ``date``: the past day, or the first of several.
 
         Examples
         --------
         >>> forecast.scenarios(days=3).shape
         (10000, 3)
         """
-        draws = self._law.scenarios(self._within("days", days))
-        return pd.DataFrame(draws, pd.RangeIndex(len(draws), name="draw"), self._assets)
+        returns, past_days = self._distribution.drawn(self._within("days", days))
+        labels = np.arange(len(returns)), self._distribution.pool.days.time[past_days]
+        index = pd.MultiIndex.from_arrays(labels, names=["draw", "date"])
+        return pd.DataFrame(returns, index, self._assets)
 
     def _books(self, weights: Any) -> pd.DataFrame:
         """Read a frame's columns as portfolios, in which a blank is no position."""
@@ -168,8 +194,8 @@ class ReturnForecast(MeanForecast):
 
     def _units(self, given: str | None) -> str:
         """Settle the returns' units, and check them against their size."""
-        days = self._law.bootstrap.history.days
-        yearly_variances = days_per_year(days.time) * np.abs(self._law.covariance(1).diagonal())
+        days = self._distribution.pool.days
+        yearly_variances = days_per_year(days.time) * self._distribution.outlook.volatilities**2
         is_measured = days.provenance.scale is not None and days.closes is not None
         return checked_units(given, days.units, is_measured, np.sqrt(yearly_variances))
 
@@ -194,8 +220,8 @@ class ReturnForecast(MeanForecast):
         days : int
             In the data's periods, which may be weeks or months; at most the forecast's horizon.
         money : bool, optional
-            Whether these are positions in money, whose losses are then in money too. By default
-            they are if any is over 10.
+            Whether these are positions in money, each of which then gains its value times its
+            simple return. By default they are if any is over 10.
         units : {"percent", "decimal"}, optional
             Those of the returns, which losses in money need. Returns made from prices know theirs.
 
@@ -231,16 +257,21 @@ class ReturnForecast(MeanForecast):
                 "them apart, or give money=True."
             )
         books = books.set_axis(pd.Index(self._assets, name="asset"))
-        if money or units or self._law.bootstrap.history.parts[0].units:
+        if money or units or self._distribution.pool.days.units:
             units = self._units(units)
-        per_unit = PER_UNIT[units] if money and units else 1.0
+        per_unit = PER_UNIT[units] if money and units else None
         sized = bool(money or large.max() > LARGEST_WEIGHT)
-        totals, errors, parts = measure(self._law, books, float(level), days, per_unit, sized)
+        totals, errors, parts = measure(
+            self._distribution, books, float(level), days, per_unit, sized
+        )
+        if weights is not None:
+            warn_if_implied(self._distribution, books)
+        warn_if_drifting(self._distribution, books, days)
         if units:
             warn_if_impossible(totals, books * (1 if money else PER_UNIT[units]), units)
         figures: list[Any] = [totals[name] if several else totals[name].item() for name in MEASURES]
         figures += [parts, errors] if several else [parts.droplevel(1, axis=1), errors.iloc[0]]
-        unit = unit_of(self._law.past.pool.days.time)
+        unit = unit_of(self._distribution.pool.days.time)
         about = float(level), days, self.as_of, "money" if money else units, per_unit, unit
         return Risk(*figures, *about)  # type: ignore[call-arg]
 
@@ -281,7 +312,7 @@ class ReturnForecast(MeanForecast):
         Returns
         -------
         Series (asset)
-            In the returns' units. Its product with weights is the portfolio's return.
+            In the returns' units. `Risk.gains` gives a portfolio's gain under them.
 
         Examples
         --------
@@ -290,9 +321,9 @@ class ReturnForecast(MeanForecast):
         >>> round(float(forecast.stress("2008-10")["SP500"]))
         -19
         """
-        covariance = self._law.covariance(days := self._within("days", days))
+        covariance = self._distribution.covariance(days := self._within("days", days))
         if isinstance(shocks, _DATES) and not isinstance(shocks, bool):
-            past = replayed(self._law.bootstrap.history.days, shocks, days)
+            past = replayed(self._distribution.pool.days, shocks, days)
             returns = replay(past[:, self._outlook.held], covariance)
         else:
             returns = implied(self._shocks(shocks), covariance)

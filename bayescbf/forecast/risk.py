@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.labels import positions
-from bayescbf.forecast.return_law import ReturnLaw
+from bayescbf.forecast.return_distribution import ReturnDistribution
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 MEASURES = ("volatility", "value_at_risk", "expected_shortfall")
@@ -53,11 +53,13 @@ class Risk:
     days: int
     as_of: Any
     units: str | None
-    _per_unit: float = 1.0
+    _per_unit: float | None = None
     _unit: str = "day"
 
     def gains(self, returns: Any) -> pd.Series:
         """Give each portfolio's return under the assets', such as a stress, in the same units.
+
+        In money, a position gains its value times its simple return.
 
         Parameters
         ----------
@@ -80,7 +82,7 @@ class Risk:
                 f"{abridge(list(map(str, absent)))}: there is a position, but no return. "
                 "Forecast.stress fills in those that are missing."
             )
-        return own @ held / self._per_unit
+        return (np.expm1(own / self._per_unit) if self._per_unit else own) @ held
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the totals and their standard errors, with a row for each portfolio.
@@ -144,23 +146,33 @@ def warn_if_impossible(totals: pd.DataFrame, positions: pd.DataFrame, units: str
 
 
 def measure(
-    law: ReturnLaw, books: pd.DataFrame, level: float, days: int, per_unit: float, in_money: bool
+    distribution: ReturnDistribution,
+    books: pd.DataFrame,
+    level: float,
+    days: int,
+    per_unit: float | None,
+    is_sized: bool,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """Give the totals, errors and contributions of each column, with losses over `per_unit`."""
-    weights, totals, errors, parts = books.to_numpy().T, [], [], []
-    covariances = weights @ law.covariance(days)
-    for w, own, (book, shares) in zip(weights, covariances, law.books(weights, days), strict=True):
-        if w @ own <= 0:
-            raise InputError(
-                "The forecast is not positive definite, and gives this portfolio no variance. Use "
-                "a model whose forecasts are definite, such as MarketHAR, CBF or LogCorrelation."
-            )
-        volatility = (w @ own) ** 0.5
-        tails, error, in_tails = (x / per_unit for x in book.explain(level, shares))
-        totals.append([volatility / per_unit, *tails])
-        errors.append(error)
-        value = max(abs(w.sum()), 0.1 * np.abs(w).sum()) if in_money else 1.0
-        parts.append([w, own * value / volatility**2, w * own / volatility / per_unit, *in_tails])
+    """Give the totals, errors and contributions of each column; in money, given `per_unit`."""
+    weights = books.to_numpy().T
+    covariances = weights @ distribution.covariance(days)
+    variances = np.vecdot(weights, covariances)
+    if variances.min() <= 0:
+        raise InputError(
+            "The forecast is not positive definite, and gives this portfolio no variance. Use "
+            "a model whose forecasts are definite, such as MarketHAR, CBF or LogCorrelation."
+        )
+    tails = distribution.explained(weights, covariances, level, days, per_unit)
+    totals, errors, parts = [], [], []
+    for w, with_portfolio, variance, tail in zip(
+        weights, covariances, variances, tails, strict=True
+    ):
+        volatility = variance**0.5 / (per_unit or 1.0)
+        betas = with_portfolio / variance
+        value = max(abs(w.sum()), 0.1 * np.abs(w).sum()) if is_sized else 1.0
+        totals.append([volatility, *tail.figures])
+        errors.append(tail.errors)
+        parts.append([w, value * betas, w * betas * volatility, *tail.contributions])
     columns = pd.MultiIndex.from_product([("weight", "beta", *MEASURES), books.columns])
     return (
         pd.DataFrame(totals, books.columns, MEASURES),

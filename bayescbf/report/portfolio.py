@@ -92,7 +92,14 @@ class Exposure:
     def risks(self) -> list[Risk]:
         """Over the next step, and over the whole horizon."""
         steps = sorted({1, len(self.forecast.variances)})
-        return [self.forecast.risk(self.portfolio.weights, LEVEL, x, money=False) for x in steps]
+        weights, money, units = self.portfolio.weights, self.portfolio.money, self.portfolio.units
+        return [self.forecast.risk(weights, LEVEL, x, money=money, units=units) for x in steps]
+
+    def spell(self, figure: float) -> str:
+        """Write a figure of the `risks`, which for positions is in money already."""
+        return self.portfolio.spell(
+            figure / self.portfolio.factor if self.portfolio.money else figure
+        )
 
     @cached_property
     def positions(self) -> pd.DataFrame:

@@ -47,7 +47,7 @@ def portfolio(found: Analysis, own: Exposure) -> Iterator[str]:
         }
         for risk in own.risks
     }
-    yield table(pd.DataFrame(rows).T.map(book.spell))
+    yield table(pd.DataFrame(rows).T.map(own.spell))
     last = own.risks[-1]
     error = last.standard_errors["value_at_risk"] / last.value_at_risk
     yield text(
@@ -62,9 +62,9 @@ def portfolio(found: Analysis, own: Exposure) -> Iterator[str]:
     columns = {
         "position": top["weight"].map(("{:,.0f}" if book.money else "{:.2%}").format),
         "beta": top["beta"].map("{:.2f}".format),
-        "volatility": top["volatility"].map(book.spell),
+        "volatility": top["volatility"].map(own.spell),
         "share of it": top["share"].map("{:.1%}".format),
-        "expected shortfall": top["expected_shortfall"].map(book.spell),
+        "expected shortfall": top["expected_shortfall"].map(own.spell),
     }
     yield table(pd.DataFrame(columns))
     rest = len(own.positions) - len(top)
@@ -72,9 +72,7 @@ def portfolio(found: Analysis, own: Exposure) -> Iterator[str]:
         f"The other {rest} positions contribute {1 - top['share'].sum():.1%}. "
         * bool(rest)
         + "Contributions sum to the totals, and a negative one is a hedge. A beta is the asset's "
-        "usual move for each point that the portfolio moves."
-        + f" The shortfall's parts rest on a few past {unit}s."
-        * bool(found.paper),
+        "usual move for each point that the portfolio moves.",
         "small",
     )
 
@@ -116,7 +114,7 @@ def stress(found: Analysis, own: Exposure) -> Iterator[str]:
     """Replay the worst days, and shock the largest contributors."""
     book, past, moves = found.portfolio, own.replays(), own.shocks()
     yield text(f"These are the past {found.unit}s that would cost today's positions most.")
-    columns = {"loss": (-past["gain"]).map(book.spell)}
+    columns = {"loss": (-past["gain"]).map(own.spell)}
     columns |= {"positions without a return": past["absent"]} if past["absent"].any() else {}
     yield table(pd.DataFrame(columns).rename(index=format_label))
     yield text(
@@ -125,7 +123,7 @@ def stress(found: Analysis, own: Exposure) -> Iterator[str]:
     )
     columns = {
         "its move": moves["move"].map(book.of_asset),
-        "loss": (-moves["gain"]).map(book.spell),
+        "loss": (-moves["gain"]).map(own.spell),
     }
     yield table(pd.DataFrame(columns))
 

@@ -70,12 +70,12 @@ def headline(found: Analysis) -> list[str]:
             "That covers only the hours that the matrices do, which often leave out the night.",
             *units,
         ]
-    first, *later = found.exposure.risks
-    further = "".join(f", and {book.spell(x.value_at_risk)} over {x.days} {unit}s" for x in later)
+    (first, *later), spell = found.exposure.risks, found.exposure.spell
+    further = "".join(f", and {spell(x.value_at_risk)} over {x.days} {unit}s" for x in later)
     return [
-        f"{opening}the 1% value at risk is {book.spell(first.value_at_risk)} for {whose} over the "
+        f"{opening}the 1% value at risk is {spell(first.value_at_risk)} for {whose} over the "
         f"next {unit}{further}.",
-        f"Its volatility is {book.spell(year * first.volatility)} a year. Both run from close to "
+        f"Its volatility is {spell(year * first.volatility)} a year. Both run from close to "
         "close, so they include the night.",
         *units,
     ]

@@ -3,6 +3,7 @@
 from typing import Any, override
 
 from bayescbf.data.days import Days
+from bayescbf.forecast.notes import about_returns
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import Result
 from bayescbf.results.summary import Summary, describe_sample
@@ -38,7 +39,8 @@ class BaselineFit(Result):
         days, settings = self.history.parts[0], self.model.to_keys()
         facts = {key.capitalize(): str(value) for key, value in settings.items()}
         tables = self.history.filter.tables(days.assets)
-        return Summary(self.model.name, facts | describe_sample(days), tables, [])
+        notes = about_returns(self.history)
+        return Summary(self.model.name, facts | describe_sample(days), tables, notes)
 
     @override
     def _again(self, days: Days, seed: Seed) -> Any:

@@ -13,6 +13,7 @@ from bayescbf.data.array import symmetric
 from bayescbf.data.days import Days
 from bayescbf.families.contract.likelihood import BoundModel, Estimates
 from bayescbf.families.contract.priors import Priors, require_restored, to_saved
+from bayescbf.forecast.notes import about_returns
 from bayescbf.inference.standard_errors import HessianEstimates
 from bayescbf.results.archive import Archive
 from bayescbf.results.inferred import Inferred, begin
@@ -218,7 +219,9 @@ class Fit(Inferred):
         if self.estimated:
             facts["Covariance"] = self._estimates.covariance_name
             facts["Converged"] = "yes" if self.converged else "NO"
-        return Summary(self.model.name, facts, tables, self.notes + caveats)
+        return Summary(
+            self.model.name, facts, tables, self.notes + caveats + about_returns(self.history)
+        )
 
     @override
     def _again(self, days: Days, seed: Seed) -> Any:

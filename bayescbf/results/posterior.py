@@ -18,6 +18,7 @@ from bayescbf.families.contract.likelihood import BoundModel
 from bayescbf.families.contract.parameters import Axes
 from bayescbf.families.contract.priors import Priors
 from bayescbf.families.contract.specification import ModelSpecification
+from bayescbf.forecast.notes import about_returns
 from bayescbf.inference.nuts import Draws, sampler_settings
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import observed_groups
@@ -283,7 +284,8 @@ class Posterior(Inferred):
             facts["Largest R-hat"] = f"{self._table['r_hat'].max():.4f}"
             facts["Smallest bulk ESS"] = str(self._table["ess_bulk"].min())
         tables = self.bound.readings(self.draws) | {"Posterior": self._table.copy()}
-        return Summary(self.model.name, facts, tables, self.notes + self.bound.caveats(self.draws))
+        notes = self.notes + self.bound.caveats(self.draws) + about_returns(self.history)
+        return Summary(self.model.name, facts, tables, notes)
 
     def log_likelihood(self) -> xr.DataTree:
         """Give the DataTree with the groups ``log_likelihood``, by day, and ``log_prior``.

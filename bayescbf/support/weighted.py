@@ -30,23 +30,21 @@ def ranks(values: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.nda
     return np.where(below.all(1), 1, np.where(below.any(1), (inner + one / 2) / (1 + one), 0))
 
 
-def tail_risk(gains: np.ndarray, levels: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+def tail_risk(gains: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Find the value at risk and the expected shortfall, each by level, with losses positive."""
-    bounds = quantiles(gains, levels, weights)
-    beyond = np.maximum(bounds[:, None] - gains, 0).swapaxes(1, -1)
-    mean = beyond.mean(axis=-1) if weights is None else beyond @ weights / weights.sum()
-    return np.array([-bounds, (mean.T / levels).T - bounds])
+    ranked = np.sort(gains)
+    bounds = np.interp(levels * (len(gains) - 1), np.arange(len(gains)), ranked)
+    worst = ranked[: int(levels.max() * len(gains)) + 1]
+    beyond = np.maximum(bounds[:, None] - worst, 0).sum(axis=1) / len(gains)
+    return np.array([-bounds, beyond / levels - bounds])
 
 
-def tail_masses(gains: np.ndarray, level: float, weights: np.ndarray | None) -> np.ndarray:
+def tail_masses(gains: np.ndarray, level: float) -> np.ndarray:
     """Give the weights on the draws under which their mean is minus the expected shortfall."""
-    bound = quantiles(gains, np.array([level]), weights)[0]
-    masses = (gains < bound) * (1 / len(gains) if weights is None else weights) / level
-    below, above = (
-        np.where(side, np.abs(gains - bound), np.inf) for side in (gains <= bound, gains >= bound)
-    )
-    low, high, rest = below.argmin(), above.argmin(), 1 - masses.sum()
-    share = below[low] / (below[low] + above[high]) if below[low] else 0.0
-    masses[low] += rest * (1 - share)
-    masses[high] += rest * share
-    return np.asarray(masses)
+    share, below = np.modf(level * (len(gains) - 1))
+    ranks = np.minimum([int(below), int(below) + 1], len(gains) - 1)
+    order = np.argpartition(gains, ranks)
+    masses = np.zeros(len(gains))
+    masses[order[: ranks[0] + 1]] = 1 / (len(gains) * level)
+    np.add.at(masses, order[ranks], (1 - masses.sum()) * np.array([1 - share, share]))
+    return masses

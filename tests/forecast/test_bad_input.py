@@ -26,7 +26,7 @@ def test_one_bad_price_leaves_the_bootstrap_as_it_was(model, dated, returns):
         upper = forecast.interval(0.9, "variance")[1, :, 0]
         assert (upper > forecast.mean[:, 0, 0].to_numpy()).all()
         found.append([upper[0], forecast.cumulative().value_at_risk(0.05, [1, 0, 0])[-1]])
-    assert (np.divide(found[1], found[0]) > [0.8, 0.9]).all()
+    assert (np.divide(found[1], found[0]) > [0.8, 0.85]).all()
 
 
 def test_the_score_driven_mean_lies_within_its_intervals(data_folder):

@@ -94,10 +94,10 @@ def test_the_rescaled_days_agree_with_whole_paths(dated, returns):
         .fit(dated, returns=returns)
         .forecast(5, method="bootstrap", draws=20_000, random_seed=0)
     )
-    gains = forecast.predictor.paths.gains(W)
+    gains = forecast.predictor.paths.returns @ W
     sums = (gains - np.r_[0, gains[:, 1:].mean(axis=0)]).sum(axis=1)
     risk = forecast.risk(W, 0.025, 5)
-    expected = tail_risk(sums, np.array([0.025]), None)[:, 0]
+    expected = tail_risk(sums, np.array([0.025]))[:, 0]
     np.testing.assert_allclose([risk.value_at_risk, risk.expected_shortfall], expected, rtol=0.07)
 
 
@@ -138,9 +138,7 @@ def test_money_gives_money_in_any_units(universe, prices, tmp_path):
     weights, positions = {"A": 0.6, "L": -0.4}, {"A": 6e5, "L": -4e5}
     universe.save(tmp_path / "book.nc")
     risk = cbf.load(tmp_path / "book.nc").forecast().risk(positions)
-    assert risk.value_at_risk == pytest.approx(
-        1e4 * universe.forecast().risk(weights).value_at_risk
-    )
+    assert risk.volatility == pytest.approx(1e4 * universe.forecast().risk(weights).volatility)
     assert risk.units == "money"
     unknown = cbf.MarketHAR().fit(cbf.panel(np.log(prices).diff()[1:], "returns")).forecast()
     with pytest.warns(cbf.DataWarning, match="taken as decimal"):
@@ -170,15 +168,13 @@ def test_bad_requests_are_explained(universe, ask, message):
         ask(universe.forecast(2))
 
 
-@given(st.integers(0, 10**6), st.floats(0.005, 0.5), st.booleans())
-def test_the_tails_masses_give_the_shortfall(seed, level, weighted):
-    rng = np.random.default_rng(seed)
-    gains, weights = (
-        rng.standard_t(4, 200).round(1),
-        rng.dirichlet(np.ones(200)) if weighted else None,
-    )
-    shortfall = tail_risk(gains, np.array([level]), weights)[1, 0]
-    assert -tail_masses(gains, level, weights) @ gains == pytest.approx(shortfall)
+@given(st.integers(0, 10**6), st.floats(0.005, 0.5))
+def test_the_tails_masses_give_the_shortfall(seed, level):
+    gains = np.random.default_rng(seed).standard_t(4, 200).round(1)
+    bound, shortfall = tail_risk(gains, np.array([level]))[:, 0]
+    assert bound == pytest.approx(-np.quantile(gains, level))
+    assert shortfall == pytest.approx(bound + np.maximum(-bound - gains, 0).mean() / level)
+    assert -tail_masses(gains, level) @ gains == pytest.approx(shortfall)
 
 
 def test_the_shortfalls_test_holds_its_size_and_has_power():
@@ -218,7 +214,10 @@ def test_a_backtests_bound_over_days_is_the_forecasts(dated, returns):
 
 
 def test_a_backtest_says_which_positions_it_cannot_measure(prices):
-    with pytest.warns(cbf.DataWarning, match=r"absent at so many origins: K \(49\)"):
+    with (
+        pytest.warns(cbf.DataWarning, match=r"gone at so many origins: K \(39\)"),
+        pytest.warns(cbf.DataWarning, match=r"no price on the day after so many origins: K \(11\)"),
+    ):
         cbf.backtest(
             cbf.panel(prices), {"": cbf.EWMA()}, 640, 1, 100, weights={"A": 1, "K": 1}, workers=1
         )
@@ -259,7 +258,7 @@ def test_the_command_goes_from_prices_and_positions_to_a_workbook(run, prices, u
         [row["value_at_risk"] for row in record["risk"]], expected, rtol=1e-4
     )
     assert record["stress"][0]["hedge"] == pytest.approx(
-        2e3 * forecast.stress({"A": -10}, 3)["B"], 1e-4
+        2e5 * np.expm1(forecast.stress({"A": -10}, 3)["B"] / 100), 1e-4
     )
     table = pd.read_excel("risk.xlsx")
     assert sorted(table["portfolio"] + table["asset"]) == [

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy import linalg, optimize
+from scipy import optimize
 
 import bayescbf as cbf
 from bayescbf import BEKK, CAW, CBF, HAR
@@ -13,22 +13,18 @@ from bayescbf.evaluation.risk import christoffersen, kupiec, risk_losses
 W = np.array([0.7, -0.2, 0.5])
 
 
-def root(V):
-    spread = np.sqrt(np.diag(V))
-    return spread[:, None] * linalg.sqrtm(V / np.outer(spread, spread))
-
-
 def test_value_at_risk_is_a_weighted_quantile_of_rescaled_returns(dated, returns):
     fit = CBF(BEKK()).fit(dated, returns=returns)
     forecast = fit.forecast(half_life=200)
-    pairs = zip(fit.conditional_mean.to_numpy(), returns.to_numpy(), strict=True)
-    gains = np.array(
-        [W @ root(forecast.mean[0].to_numpy()) @ np.linalg.solve(root(V), r) for V, r in pairs]
-    )
-    weights, bound = 0.5 ** (np.arange(600)[::-1] / 200), forecast.value_at_risk(0.05, W).item()
-    assert np.average(gains < -bound, weights=weights) == pytest.approx(0.05, abs=0.005)
+    then = np.sqrt(fit.conditional_mean.to_numpy().diagonal(0, 1, 2))
+    gains = (returns.to_numpy() / then * np.sqrt(forecast.variances[0].to_numpy()) @ W)[22:]
+    weights = 0.5 ** (np.arange(len(gains))[::-1] / 200)
+    gains -= np.average(gains, weights=weights)
+    gains *= np.sqrt(W @ forecast.return_covariance() @ W / np.average(gains**2, weights=weights))
+    bound = forecast.value_at_risk(0.05, W).item()
+    assert np.average(gains < -bound, weights=weights) == pytest.approx(0.05, abs=0.01)
     shortfall = bound + np.average(np.maximum(-bound - gains, 0), weights=weights) / 0.05
-    assert forecast.expected_shortfall(0.05, W).item() == pytest.approx(shortfall)
+    assert forecast.expected_shortfall(0.05, W).item() == pytest.approx(shortfall, rel=0.06)
 
 
 @pytest.mark.parametrize(

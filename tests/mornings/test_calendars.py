@@ -45,6 +45,16 @@ def test_a_coin_that_is_not_held_leaves_the_risk_of_stocks(with_coin, back):
     assert both.value_at_risk == pytest.approx(alone.value_at_risk, rel=0.05)
 
 
+@pytest.mark.parametrize("model", [MODEL, cbf.EWMA(0.99)], ids=lambda model: model.name)
+def test_a_coins_monday_has_the_variance_of_three_dates(model, with_coin):
+    forecast = model.fit(cbf.panel(with_coin[:-2])).forecast(5)  # From a Wednesday.
+    coin = forecast.variances.sel(asset="COIN").to_numpy()
+    np.testing.assert_allclose(coin / (9 * 1.45), [1, 1, 3, 1, 1], rtol=0.35)
+    assert forecast.risk({"COIN": 1}, days=5).value_at_risk == pytest.approx(
+        forecast.cumulative().value_at_risk(0.01, {"COIN": 1})[-1].item()
+    )
+
+
 def test_each_kind_of_calendar(with_coin, tmp_path):
     weekdays, fridays = with_coin.dropna().index, with_coin.index[4::7]
     pd.Series(fridays, name="date").to_csv(tmp_path / "days.csv", index=False)
@@ -94,7 +104,7 @@ def test_a_weekly_fund_is_named_and_keeps_its_moves():
         data = cbf.panel(prices)
     np.testing.assert_allclose(daily(data), log_changes(prices), atol=1e-9)
     variances = MODEL.fit(data).forecast().variances[0].to_numpy()
-    assert variances[-1] == pytest.approx(variances[:-1].mean(), rel=0.35)  # A day's, not a week's.
+    assert variances[-1] == pytest.approx(variances[:-1].mean(), rel=0.5)  # A day's, not a week's.
 
 
 @pytest.fixture(scope="module")

@@ -13,8 +13,7 @@ from bayescbf.data.panel import Panel
 from bayescbf.data.presence import Presence
 from bayescbf.evaluation.universe import measure
 from bayescbf.families.contract.outlook import Covariance
-from bayescbf.families.market.drivers import Memory, Settings, decays, track
-from bayescbf.families.market.records import ALPHAS, Correlations
+from bayescbf.families.market.drivers import Memory, Settings, track
 from bayescbf.families.market.variances import design, forecast
 from bayescbf.families.universe.ratio_law import RatioLaw
 from bayescbf.forecast.portfolios import long_only, minimum_variance
@@ -118,36 +117,6 @@ def test_a_covariance_is_scored_as_its_matrix_would_be(seed, n, excess):
     )
     np.testing.assert_allclose(
         long_only(B, np.zeros(n, bool)), scores["long_only_weights"], atol=1e-8
-    )
-
-
-def test_the_correlations_and_the_score_of_each_shrinkage():
-    rng, n = np.random.default_rng(0), 7
-    counted = rng.random((60, n)) < 0.8
-    counted[:25, -1] = False
-    Z, rates = rng.normal(size=(60, 2, n)) * counted[:, None], decays((30, 250))
-    own = (
-        Correlations()
-        .after(Z[:25, :, :-1], counted[:25, :-1], rates)
-        .after(Z[25:], counted[25:], rates)
-    )
-    C = 0
-    for share, rate in zip((0.25, 0.75), rates, strict=True):
-        S = sum(rate ** (59 - t) * (Z[t].T @ Z[t] + np.diag(0.5 * ~counted[t])) for t in range(60))
-        C = C + share * S / np.sqrt(np.outer(S.diagonal(), S.diagonal()))
-    d, loadings, X = rng.uniform(1, 2, n), rng.normal(size=n), rng.normal(size=(3, n))
-    expected = []
-    for alpha in ALPHAS:
-        Sigma = np.outer(loadings, loadings) + np.outer(d, d) * (
-            alpha * C + (1 - alpha) * np.eye(n)
-        )
-        np.testing.assert_allclose(own.covariance(np.arange(n), alpha, d, loadings), Sigma)
-        expected += [
-            -np.linalg.slogdet(Sigma)[1] / 2
-            - n / 2 * np.log(np.trace(X @ np.linalg.solve(Sigma, X.T)))
-        ]
-    np.testing.assert_allclose(
-        own.profile(np.arange(n), d, loadings, X), expected + np.log(d).sum()
     )
 
 

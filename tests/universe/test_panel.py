@@ -82,7 +82,8 @@ def test_two_mornings_from_a_folder(closes, tmp_path, capsys):
     assert first["risk"][0]["value_at_risk"] == pytest.approx(expected.item())
     write_files(folder, closes[:371])
     assert run("update", book, folder)["added"] == 2
-    second = run("forecast", book, "--horizon", 1, "--weights", "S11=1,S0=-1")
+    with pytest.warns(cbf.DataWarning, match=r"most of the scenarios: S11 \(100%\)"):
+        second = run("forecast", book, "--horizon", 1, "--weights", "S11=1,S0=-1")
     assert second["risk"][0]["value_at_risk"] > 0
     presence = {row["asset"]: row for row in run("inspect", folder)["presence"]}
     assert (presence["S11"]["present"], presence["S3"]["absent"]) == (1, 3)
