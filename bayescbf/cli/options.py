@@ -107,7 +107,7 @@ Money = Annotated[
 Levels = Annotated[
     list[float] | None, Option("--level", help="The tail of the value at risk; repeatable.")
 ]
-HalfLife = Annotated[float | None, Option(help="Days over which the bootstrap forgets half [100].")]
+HalfLife = Annotated[float | None, Option(help="Days over which resampled days lose half their weight.")]
 Horizon = Annotated[int, Option(help="How many days ahead.")]
 
 

@@ -65,7 +65,8 @@ class Standardized(NamedTuple):
     def between(self, first: int, end: int) -> Self:
         """Keep the days from the first, and before the end, without a copy."""
         rows = slice(*self.days.searchsorted([first, end]))
-        return self._make((*(by_day[rows] for by_day in self[:-1]), self.with_gaps))
+        days, known, squares, z, is_spanning = (by_day[rows] for by_day in self[:-1])
+        return type(self)(days, known, squares, z, is_spanning, self.with_gaps)
 
     def completed(self, precision: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Give `z` with each NaN as the others imply it, plus a residual.

@@ -199,7 +199,8 @@ class Result(ABC):
         draws : int, optional
             How many paths to simulate. By default one for each posterior draw, and 4000 for a fit.
         half_life : float, optional
-            The days over which the bootstrap's weights halve; by default 100.
+            The days over which the weights of resampled days halve. By default it is 100 for the
+            bootstrap of matrices, and the scenarios weigh the last 1000 days equally.
         exog : frame or array, optional
             The regressors of the coming days. Each drives the day after it.
         random_seed : int, optional
