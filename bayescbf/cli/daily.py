@@ -10,9 +10,7 @@ from typer import Argument, Option
 from bayescbf.cli.model_options import ModelOptions, Sampler
 from bayescbf.cli.options import (
     PICTURES,
-    Beside,
     HalfLife,
-    Hints,
     Horizon,
     Json,
     Levels,
@@ -34,6 +32,7 @@ from bayescbf.cli.output import (
     tabulate,
 )
 from bayescbf.cli.prediction import Bayesian, Source, obtain
+from bayescbf.cli.reading import Beside, Hints
 from bayescbf.support.errors import InputError
 from bayescbf.support.files import locked
 
@@ -49,10 +48,10 @@ def _seen(result: Any) -> tuple[int, str]:
 
 def _are_prices(paths: list[Path], hints: Hints, seen: Any) -> bool:
     """Tell whether the result reads these files itself, as it does all tables for a dated panel."""
-    from bayescbf.cli.prices import holds_prices, price_hints
+    from bayescbf.cli.reading import holds_prices, price_hints
     from bayescbf.realized.return_tables import holds_array
 
-    if seen.is_panel:
+    if seen.holds_returns:
         return seen.time.dtype.kind == "M" and not any(map(holds_array, paths))
     if "method" not in seen.provenance.options or hints.layout:
         return False
@@ -76,14 +75,14 @@ def updated(
     if _are_prices(paths, hints, seen):
         return result.update(hints.increment(paths, only), **data, **last)
     if len(paths) > 1:
-        earlier = seen if seen.is_panel else None
+        earlier = seen if seen.holds_returns else None
         series = [replace(hints, missing=None).read(x, False, earlier, grows=True) for x in paths]
         if all(Y.indexes["time"].dtype.kind == "M" for Y in series):
             firsts = [Y.indexes["time"][0] for Y in series]
             paths = [path for _, path in sorted(zip(firsts, paths, strict=True))]
     for i, path in enumerate(paths, 1):
         days = result.history.days
-        Y = hints.read(path, True, days, chosen, days.is_panel or result.model.takes_absence)
+        Y = hints.read(path, True, days, chosen, days.holds_returns or result.model.takes_absence)
         try:
             result = result.update(Y, **data, **(last if i == len(paths) else {}))
         except RevisedError:

@@ -6,9 +6,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bayescbf.cli.options import Data, Hints, Json, TextHints, destination, refuse
+from bayescbf.cli.options import Data, Json, destination, refuse
 from bayescbf.cli.output import emit, save_series, save_table, tabulate, wrote
-from bayescbf.cli.prices import Measure, holds_prices, price_hints
+from bayescbf.cli.reading import Hints, Measure, TextHints, holds_prices, price_hints
 from bayescbf.support.errors import InputError
 
 _LISTED = 20
@@ -51,7 +51,7 @@ def inspect(
 ) -> None:
     """Show a file's layout, assets, dates and bad days; or its prices, and who is present."""
     from bayescbf.data import inspection
-    from bayescbf.data.panel import is_panel
+    from bayescbf.data.days import is_panel
     from bayescbf.io.panels import read_panel
 
     told = hints.layout or hints.of or read_panel(data) is not None
@@ -87,13 +87,13 @@ def convert(
     hints: Hints,
 ) -> None:
     """Write matrices in another format; or a panel, as .parquet or .nc."""
-    from bayescbf.data.panel import is_panel
-    from bayescbf.data.validation import find_bad_days
+    from bayescbf.data.inspection import bad_days
     from bayescbf.io.writing import write
     from bayescbf.support.errors import DataWarning, warn
 
     write(Y := hints.read(data), output, layout=to_layout)
-    if not is_panel(Y) and (count := len(find_bad_days(Y.to_numpy()))):
+    count = len(bad_days(Y, 0)[0])
+    if count:
         warn(f"{count} bad day(s) were copied as they are. See bayescbf inspect.", DataWarning)
     wrote(output)
 

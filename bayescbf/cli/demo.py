@@ -40,7 +40,7 @@ def _stocks(output: Path, seed: int | None) -> Path:
     from skfolio.datasets import load_sp500_dataset
 
     from bayescbf.realized.panel import panel
-    from bayescbf.report.analysis import analyse_panel
+    from bayescbf.report.analysis import analyse
     from bayescbf.report.portfolio import Portfolio
 
     print("\nDaily prices of twenty US stocks, 2017 to 2022, from the skfolio package, and")
@@ -50,7 +50,7 @@ def _stocks(output: Path, seed: int | None) -> Path:
     save_table(prices, output / "prices.csv")
     save_table(positions, output / "positions.csv")
     book = Portfolio.of(positions, list(prices), True, "percent")
-    found = analyse_panel(panel(prices), 10, seed, book, 1)
+    found = analyse(panel(prices), 10, 0, None, seed, portfolio=book, cores=1)
     print(found.forecast.risk(positions, days=10), flush=True)
     print(f"\n{write_report(found, 'twenty US stocks, daily', page := output / 'risk.html')}")
     return page

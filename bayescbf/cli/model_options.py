@@ -88,7 +88,7 @@ class ModelOptions(Form):
 
     def suited_to(self, Y: Any, needs: str, returns: Any) -> Any:
         """Make the model, with any order of these assets."""
-        from bayescbf.data.panel import is_panel
+        from bayescbf.data.days import is_panel
 
         unsaid = is_panel(Y) and not (self.family or self.model)
         model = (replace(self, family="market-har") if unsaid else self).build(needs)

@@ -1,17 +1,16 @@
 """Options that several commands share."""
 
 import inspect
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, is_dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
+from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.files import is_stream, require_writable
 
 
@@ -78,7 +77,6 @@ def refuse(flags: dict[str, Any], reason: str) -> None:
         raise InputError(f"{reason}, so {spelt} would have no effect. Leave that out.")
 
 
-_LATER = ("only", "missing", "units")  # Hints that are applied once the file is read.
 PICTURES = (".png", ".pdf", ".svg")
 Data = Annotated[
     Path, Argument(help="A file of matrices; or a panel, prices or returns, in a file or a folder.")
@@ -107,7 +105,9 @@ Money = Annotated[
 Levels = Annotated[
     list[float] | None, Option("--level", help="The tail of the value at risk; repeatable.")
 ]
-HalfLife = Annotated[float | None, Option(help="Days over which resampled days lose half their weight.")]
+HalfLife = Annotated[
+    float | None, Option(help="Days over which resampled days lose half their weight.")
+]
 Horizon = Annotated[int, Option(help="How many days ahead.")]
 
 
@@ -129,237 +129,9 @@ def portfolio(text: str | None, assets: Any, decimal: str | None = None) -> Any:
     return portfolio_weights(read_weights(text, assets := list(assets), decimal), assets)
 
 
-def is_folder_or_glob(path: Path) -> bool:
-    """Tell a path that stands for several files."""
-    return path.is_dir() or not (path.exists() or set(str(path)).isdisjoint("*?["))
-
-
 def given(values: dict[str, Any]) -> dict[str, Any]:
     """Keep the options that were set."""
     return {key: value for key, value in values.items() if value is not None}
-
-
-def _without_new_assets(Y: Any, assets: list[Any], path: Path, chosen: bool) -> Any:
-    from bayescbf.data.array import abridge
-    from bayescbf.data.labels import positions
-
-    known = positions(Y.indexes["asset"], assets, "the result") >= 0
-    if known.all() or not known.any():
-        return Y
-    names = abridge(list(map(str, Y.indexes["asset"][~known])), 20)
-    fact = f"{path.name} holds assets that the result lacks: {names}"
-    if not chosen:
-        only = ",".join(map(str, Y.indexes["asset"][known]))
-        raise InputError(
-            f"{fact}. Fit again to take them in, or leave them out with --only {only}."
-        )
-    warn(f"{fact}. They were left out; fit again to take them in.", DataWarning)
-    return Y.isel({dim: known for dim in ("asset", "asset_aux") if dim in Y.dims})
-
-
-@dataclass(frozen=True)
-class TextHints:
-    """How a file is written."""
-
-    variable: Annotated[str | None, Option(help="The object or sheet to read.")] = None
-    dayfirst: Annotated[
-        bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2001.")
-    ] = None
-    decimal: Annotated[str | None, Option(help="The decimal mark.")] = None
-    delimiter: Annotated[str | None, Option(help="What separates the cells.")] = None
-    encoding: Annotated[str | None, Option(help="The text's encoding.")] = None
-    start: Annotated[str | None, Option(help="The first day to keep.")] = None
-    end: Annotated[str | None, Option(help="The last day to keep.")] = None
-
-
-Column = Annotated[
-    list[str] | None,
-    Option("--column", help="Prices: a column's role, such as close=Last or time=1; repeatable."),
-]
-
-
-@dataclass(frozen=True)
-class PriceOptions:
-    """How prices are read, for matrices or for a panel."""
-
-    every: Annotated[str | None, Option(help="The grid's step [5min].")] = None
-    hours: Annotated[str | None, Option(help="Trading hours, such as 09:30-16:00.")] = None
-    early_close: Annotated[
-        list[str] | None, Option(help="A half day, such as 2013-11-29=13:00; repeatable.")
-    ] = None
-    timezone: Annotated[str | None, Option(help="The exchange's zone.")] = None
-    source_timezone: Annotated[str | None, Option(help="The zone of stamps without one.")] = None
-    drop_bad_prices: Annotated[
-        bool, Option("--drop-bad-prices", help="Leave out zero, negative and missing prices.")
-    ] = False
-    splits: Annotated[
-        str | None,
-        Option(help="Apply those that are detected, or a file of asset, date and ratio."),
-    ] = None
-    column: Column = None
-    calendar: Annotated[
-        str | None,
-        Option(help="A panel's days: an asset's name, weekdays, all, or a file of dates."),
-    ] = None
-
-
-@dataclass(frozen=True)
-class Hints(PriceOptions, TextHints):
-    """What a file holds, and how its matrices are laid out."""
-
-    layout: Annotated[str | None, Option(help="Such as lower-by-row; asked for if needed.")] = None
-    time: Annotated[str | None, Option(help="The axis of the days: first or last.")] = None
-    assets: Annotated[str | None, Option(help="Names for the assets, with commas.")] = None
-    only: Annotated[str | None, Option(help="Keep these assets alone, with commas.")] = None
-    missing: Annotated[
-        str | None, Option(help="fill: complete missing entries from earlier days.")
-    ] = None
-    of: Annotated[str | None, Option(help="prices or returns: read a panel of them.")] = None
-
-    units: Annotated[
-        str | None, Option(help="percent or decimal: those of the returns, unless prices are read.")
-    ] = None
-
-    def cut(self, Y: Any) -> Any:
-        """Keep the assets that were asked for."""
-        from bayescbf.data.labels import positions
-
-        if not self.only:
-            return Y
-        names = [name.strip() for name in self.only.split(",")]
-        if (kept := positions(names, Y.indexes["asset"], "the data")).min() < 0:
-            require_choice("asset", names[kept.argmin()], map(str, Y.indexes["asset"]))
-        return Y.isel({dim: kept for dim in ("asset", "asset_aux") if dim in Y.dims})
-
-    def with_units(self, data: Any) -> Any:
-        """Mark data that were just read with --units."""
-        from bayescbf.data.units import require_units, units_of
-
-        require_units(self.units)
-        if self.units and units_of(data) not in (None, self.units):
-            raise InputError(f"The returns are in {units_of(data)} already. Leave out --units.")
-        data.attrs |= given({"units": self.units})
-        return data
-
-    def _panel(self, path: Path) -> Any:
-        from bayescbf.cli.prices import Measure, price_hints
-        from bayescbf.realized.panel import panel
-
-        refuse(
-            {k: getattr(self, k) for k in ("layout", "time", "assets", "missing")},
-            f"{path} is read as a panel",
-        )
-        if self.of_prices:
-            said = "prices" if self.of_prices.keys() - {"calendar"} else None
-            return Measure(**self.of_prices).panel(path, self, self.of or said)
-        return panel(path, self.of, **price_hints(self, None))
-
-    @property
-    def of_prices(self) -> dict[str, Any]:
-        """The flags that were given and that only prices take."""
-        own = {name: getattr(self, name) for name in PriceOptions.__dataclass_fields__}
-        return {name: value for name, value in own.items() if value}
-
-    def increment(self, paths: list[Path], only: list[Any] | None) -> Any:
-        """Describe prices or returns for an update, which knows how the earlier ones were read."""
-        from bayescbf.cli.prices import Measure
-        from bayescbf.data.units import require_units
-        from bayescbf.realized.options import Increment
-
-        unused = {name: getattr(self, name) for name in ("layout", "time", "assets")}
-        refuse(unused, f"{paths[0]} holds prices or returns")
-        require_units(self.units)
-        options = Measure(**self.of_prices).options(self) | {"of": self.of, "units": self.units}
-        names = [name.strip() for name in self.only.split(",")] if self.only else only
-        source = paths[0] if len(paths) == 1 else paths
-        return Increment(source, {name: x for name, x in options.items() if x}, names)
-
-    def _matrices(self, path: Path, earlier: Any) -> Any:
-        """Read matrices or a written panel; or else what is plainly prices."""
-        from bayescbf.cli.prices import holds_prices, price_hints
-        from bayescbf.io.reading import read_after
-        from bayescbf.realized.return_tables import wanders_like_prices
-
-        others = {*_LATER, *PriceOptions.__dataclass_fields__}
-        hints = {k: x for k, x in given(asdict(self)).items() if k not in others}
-        if self.assets:
-            hints["assets"] = [name.strip() for name in self.assets.split(",")]
-        try:
-            return read_after(path, earlier, False, **hints)
-        except InputError as error:
-            if earlier is not None or self.layout or not path.is_file():
-                raise
-            if holds_prices(path, price_hints(self, None)):
-                return self._panel(path)
-            with suppress(InputError):  # Closes in a column for each asset have no telling header.
-                if wanders_like_prices(path, price_hints(self, None)):
-                    return self._panel(path)
-            error.args = (f"{error} (For prices or returns, give --of.)",)
-            raise
-
-    def read(
-        self,
-        path: Path,
-        announce: bool = True,
-        earlier: Any = None,
-        chosen: bool = False,
-        grows: bool = False,
-    ) -> Any:
-        """Read the data, bad days included: what uses them decides what it can take.
-
-        Days that continue `earlier` ones are filled from them. If their assets were `chosen` with
-        --only, any others are left out again; else they join a model that `grows`.
-        """
-        from bayescbf.data.filling import fill_after
-        from bayescbf.data.panel import is_panel
-
-        require_choice("way to treat missing entries", self.missing or "refuse", ("refuse", "fill"))
-        said = self.of or self.of_prices or is_folder_or_glob(path)
-        as_panel = said or (earlier is not None and earlier.is_panel)
-        Y = self.cut(self._panel(path) if as_panel else self._matrices(path, earlier))
-        Y = self.with_units(Y)
-        if earlier is not None and (chosen or not grows):
-            Y = _without_new_assets(Y, earlier.assets, path, chosen)
-        if announce:
-            form = (
-                f"as a panel of {Y.shape[1]} interval(s) a day"
-                if is_panel(Y)
-                else f"laid out {Y.attrs['layout']}"
-            )
-            print(
-                f"Read {len(Y)} days of {Y.shape[2]} asset(s) from {path.name}, {form}.",
-                file=sys.stderr,
-            )
-        return fill_after(Y, earlier) if self.missing == "fill" and not is_panel(Y) else Y
-
-
-@dataclass(frozen=True)
-class Beside:
-    """What comes with the matrices, day by day."""
-
-    returns: Annotated[
-        Path | None, Option(help="Daily returns, a column for each asset.", metavar="FILE")
-    ] = None
-    returns_columns: Annotated[
-        str | None, Option(help="Take only the returns whose header holds this text.")
-    ] = None
-    exog: Annotated[Path | None, Option(help="Regressors, a column for each.", metavar="FILE")] = (
-        None
-    )
-
-    def read(self, hints: Hints) -> dict[str, Any]:
-        """Read the files, as arguments of ``fit``."""
-        from bayescbf.io.frames import read_frame
-
-        paths = given({"returns": self.returns, "exog": self.exog})
-        frames = {name: read_frame(path, hints.dayfirst) for name, path in paths.items()}
-        if self.returns is None:
-            refuse({"returns_columns": self.returns_columns}, "There is no --returns")
-        elif text := self.returns_columns:
-            if not (chosen := frames["returns"].rename(columns=str).filter(like=text)).size:
-                raise InputError(f"No header in {self.returns} holds {text!r}. Check its spelling.")
-            frames["returns"] = chosen.rename(columns=lambda x: x.replace(text, "").strip(" _.-:"))
-        return frames | {k: hints.with_units(x) for k, x in frames.items() if k == "returns"}
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,6 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from bayescbf.cli.options import (
-    Beside,
-    Hints,
     Horizon,
     Json,
     Money,
@@ -20,7 +18,7 @@ from bayescbf.cli.options import (
     refuse,
 )
 from bayescbf.cli.output import emit, headless_plots, wrote
-from bayescbf.cli.prices import Measure, holds_prices, price_hints
+from bayescbf.cli.reading import Beside, Hints, Measure, holds_prices, price_hints
 from bayescbf.support.errors import ModelWarning
 from bayescbf.support.files import write_text
 
@@ -104,10 +102,9 @@ def report(
 ) -> None:
     """Write one HTML page: a portfolio's risk, which model to use, and how far to trust it."""
     from bayescbf.data.array import assets_in, format_label
-    from bayescbf.data.panel import is_panel
     from bayescbf.data.units import units_of
     from bayescbf.evaluation.comparison import criteria_table
-    from bayescbf.report.analysis import analyse, analyse_panel
+    from bayescbf.report.analysis import analyse
     from bayescbf.report.portfolio import Portfolio
 
     Y, returns = _data(data, method, measure, hints, beside)
@@ -116,11 +113,7 @@ def report(
         units_of(Y if returns is None else returns),
     )
     book = Portfolio.of(w, assets_in(Y), money, units)
-    if is_panel(Y):
-        refuse({"rank": rank, "returns": beside.returns}, f"{data} is read as a panel")
-        found = analyse_panel(Y, horizon, seed, book, cores)
-    else:
-        found = analyse(Y, horizon, draws, rank, seed, returns, book, cores)
+    found = analyse(Y, horizon, draws, rank, seed, returns, book, cores)
     name = data.resolve().parent if set(data.name) & set("*?[") else data.resolve()
     said = write_report(found, name.name, page := output or Path(f"{name.stem}-report.html"))
     contest, paper = found.contest, found.paper

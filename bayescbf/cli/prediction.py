@@ -6,15 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from bayescbf.cli.model_options import ModelOptions, Sampler
-from bayescbf.cli.options import (
-    Beside,
-    Hints,
-    Json,
-    Seed,
-    destination,
-    given,
-    refuse,
-)
+from bayescbf.cli.options import Json, Seed, destination, given, refuse
 from bayescbf.cli.output import (
     emit,
     headless_plots,
@@ -23,6 +15,7 @@ from bayescbf.cli.output import (
     tabulate,
     wrote,
 )
+from bayescbf.cli.reading import Beside, Hints
 from bayescbf.support.errors import InputError
 
 Source = Annotated[Path, Argument(help="A saved result, or a data file to estimate from.")]

@@ -8,9 +8,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from bayescbf.cli.model_options import ModelOptions, Sampler
-from bayescbf.cli.options import Beside, HalfLife, Hints, Json, Money, Seed, destination, given
+from bayescbf.cli.options import HalfLife, Json, Money, Seed, destination, given
 from bayescbf.cli.output import emit, save_table
 from bayescbf.cli.prediction import Bayesian, obtain
+from bayescbf.cli.reading import Beside, Hints
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 _POSITIONS = "A file of weights or of money, with a column for each portfolio; or IBM=6e5,KO=4e5."

@@ -8,10 +8,8 @@ from typer import Argument, Option
 
 from bayescbf.cli.options import (
     PICTURES,
-    Beside,
     Data,
     HalfLife,
-    Hints,
     Json,
     Levels,
     Method,
@@ -33,6 +31,7 @@ from bayescbf.cli.output import (
     tabulate,
     wrote,
 )
+from bayescbf.cli.reading import Beside, Hints
 from bayescbf.support.errors import InputError, require_choice
 
 Design = Annotated[str, Argument(help="A TOML model file with [params], or a name such as table1.")]
@@ -155,7 +154,7 @@ def backtest(
     hints: Hints,
 ) -> None:
     """Compare models' forecasts out of sample. Flags override the file."""
-    from bayescbf.data.panel import is_panel
+    from bayescbf.data.days import is_panel
     from bayescbf.evaluation import backtest as exercise
     from bayescbf.evaluation import universe
     from bayescbf.evaluation.accuracy import least_origins
@@ -171,7 +170,15 @@ def backtest(
     of_panel = is_panel(Y := hints.read(data))
     file = ModelFile.read(plan := plan or ("universe" if of_panel else "backtest"))
     names = (losses or "").replace(",", " ").split() or None
-    known = (*LOSSES, *universe.LOSSES, *universe.BOOKS, *ROOTS, *SCORES, *RISK_LOSSES, "log_score")
+    known = (
+        *LOSSES,
+        *universe.LOSSES,
+        *universe.TURNOVERS,
+        *ROOTS,
+        *SCORES,
+        *RISK_LOSSES,
+        "log_score",
+    )
     for name in names or ():
         require_choice("loss", re.sub(r"(?<=_loss)_0\.\d+$", "", name), dict.fromkeys(known))
     if not isinstance(tables := file.keys.get("models"), dict):

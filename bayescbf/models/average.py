@@ -14,7 +14,7 @@ from bayescbf.families.contract.likelihood import Likelihood
 from bayescbf.families.contract.priors import PriorChoice
 from bayescbf.families.foreign import as_family, handed, require_model
 from bayescbf.io.inputs import take_for
-from bayescbf.models.saving import Registered
+from bayescbf.models.saving import Registered, registered
 from bayescbf.results.average import AverageResult, mixed
 from bayescbf.results.base import Result
 from bayescbf.results.stacking import stack
@@ -44,6 +44,7 @@ def _common_days(results: Mapping[str, Any]) -> tuple[Days, ...]:
     return whole.parts
 
 
+@registered
 @dataclass(frozen=True, init=False)
 class Average(Registered):
     """The weighted mean of several models' forecasts, with their paths mixed by weight.

@@ -11,7 +11,7 @@ from bayescbf.families.contract.family import Trainer
 from bayescbf.families.contract.filters import Filter, History
 from bayescbf.families.universe.baselines import PanelSmoother, Shrunk
 from bayescbf.io.inputs import take_for
-from bayescbf.models.saving import Registered
+from bayescbf.models.saving import Registered, registered
 from bayescbf.results.baseline import BaselineFit
 from bayescbf.support.errors import InputError, require_count, require_probability
 
@@ -65,6 +65,7 @@ class _HARBaseline(Baseline):
         object.__setattr__(self, "windows", check_windows(self.windows))
 
 
+@registered
 @dataclass(frozen=True)
 class VARHAR(_HARBaseline):
     r"""The paper's diagonal VAR-HAR: a HAR regression for each entry. It can turn indefinite.
@@ -90,6 +91,7 @@ class VARHAR(_HARBaseline):
         return EntryHAR(days, self.windows)
 
 
+@registered
 @dataclass(frozen=True)
 class LogHARDRD(_HARBaseline):
     r"""A HAR for each log variance, and one scalar HAR for all the correlations.
@@ -118,6 +120,7 @@ class LogHARDRD(_HARBaseline):
         return SplitHAR(days, self.windows)
 
 
+@registered
 @dataclass(frozen=True)
 class RandomWalk(Baseline):
     r"""The last matrix, at every horizon.
@@ -138,6 +141,7 @@ class RandomWalk(Baseline):
         return Smoother.of(days, 0.0)
 
 
+@registered
 @dataclass(frozen=True)
 class EWMA(Baseline):
     r"""An exponentially weighted mean of the past matrices, at every horizon. It takes panels too.
@@ -168,6 +172,7 @@ class EWMA(Baseline):
         return PanelSmoother(self.decay) if days.is_panel else Smoother.of(days, self.decay)
 
 
+@registered
 @dataclass(frozen=True)
 class LedoitWolf(Baseline):
     r"""The mean of the last matrices, shrunk towards a multiple of I, at every horizon.

@@ -17,6 +17,7 @@ from bayescbf.families.contract.likelihood import Params
 from bayescbf.inference.maximum_likelihood import estimate
 from bayescbf.io.inputs import take_for
 from bayescbf.models.estimable import Model
+from bayescbf.models.saving import registered
 from bayescbf.support.errors import InputError, require_choice, require_count
 from bayescbf.support.threads import one_thread
 
@@ -50,6 +51,7 @@ class ConditionalModel(Conditional, Model):
         return Moments(self, parameters, assets, reparametrisation)
 
 
+@registered
 @dataclass(frozen=True)
 class CBF(ConditionalModel):
     r"""The Conditional BEKK matrix-F model: given the past, Y is matrix-F with mean Σ.
@@ -142,6 +144,7 @@ class CBF(ConditionalModel):
             return replace(self, order=search_order(bound, estimate(bound).parameters))
 
 
+@registered
 @dataclass(frozen=True)
 class CAW(ConditionalModel):
     r"""The Conditional Autoregressive Wishart model: the limit of `CBF` as nu2 grows.

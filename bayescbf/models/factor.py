@@ -23,7 +23,7 @@ from bayescbf.families.foreign import as_family, handed, history_of, mean_of, re
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.forecast.making import forecast_from
 from bayescbf.io.inputs import take_for
-from bayescbf.models.saving import Registered
+from bayescbf.models.saving import Registered, registered_for_rank
 from bayescbf.results.archive import Archive, archive_of
 from bayescbf.results.base import observed_groups
 from bayescbf.results.summary import Summary
@@ -271,6 +271,7 @@ class FactorResult(Wrapper):
             self.archive().write(path)
 
 
+@registered_for_rank
 @dataclass(frozen=True)
 class Factor(Registered, Wrapper):
     r"""A model of the factor matrices F′YF, for many assets.

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from bayescbf.families.log_correlation.family import LogCorrelationFamily
 from bayescbf.models.estimable import Model
+from bayescbf.models.saving import registered
 
 
+@registered
 @dataclass(frozen=True)
 class LogCorrelation(LogCorrelationFamily, Model):
     r"""HAR dynamics for the log variances and the matrix logarithm of the correlations.

@@ -9,9 +9,11 @@ from bayescbf.families.contract.likelihood import Presample
 from bayescbf.families.market.bound import BoundMarket
 from bayescbf.io.limits import require_shape
 from bayescbf.models.estimable import Model
+from bayescbf.models.saving import registered
 from bayescbf.support.errors import InputError, ModelWarning, warn
 
 
+@registered
 @dataclass(frozen=True)
 class MarketHAR(Model):
     r"""A market factor with HAR variances, for any number of assets that may come and go.

@@ -26,10 +26,10 @@ def test_every_registered_model(model, check):
 
 
 def test_the_family_in_the_manual(simulated, monkeypatch):
-    monkeypatch.setattr("bayescbf.models.registry.FAMILIES", registry := dict(FAMILIES))
+    monkeypatch.setitem(FAMILIES, "shrunk", None)  # So that it is taken out afterwards.
     (code,) = (x for *_, x in blocks(ROOT / "docs" / "contributing.md") if "class Shrunk" in x)
     exec(code, {"cbf": cbf, "Y": simulated})
-    check_model(registry["shrunk"](weight=0.4))
+    check_model(FAMILIES["shrunk"](weight=0.4))
 
 
 def test_a_model_that_depends_on_its_units_fails():
