@@ -10,16 +10,15 @@ import xarray as xr
 from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label
 from bayescbf.data.days import Days
 from bayescbf.data.labels import portfolio_weights
-from bayescbf.data.periods import days_per_year
 from bayescbf.evaluation import universe
 from bayescbf.evaluation.checkpoint import Block, Checkpoint
-from bayescbf.evaluation.distributions import RiskSettings
+from bayescbf.evaluation.distributions import RiskSettings, portfolio
 from bayescbf.evaluation.losses import LOSSES, Loss
-from bayescbf.evaluation.rolling import Plan, run_block
+from bayescbf.evaluation.plan import Plan
+from bayescbf.evaluation.rolling import run_block, scorer_for
 from bayescbf.evaluation.runner import run_blocks
 from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.evaluation.scores import SCORES
-from bayescbf.evaluation.tables import ROOTS
 from bayescbf.families.foreign import as_family, require_model
 from bayescbf.forecast.predictor import METHODS
 from bayescbf.io.inputs import require_suited, take
@@ -83,9 +82,8 @@ def _groups(models: Mapping[str, Any]) -> list[list[str]]:
 
 def _returns(plan: Plan, origins: range) -> np.ndarray:
     """Sum the portfolio's returns over the days up to each step, by (step, origin)."""
-    days, books = plan.days, plan.risk.weights
-    if days.is_ragged:  # While its market is shut, a position stands at its last price.
-        books = universe.book(plan.risk, universe.eligible(days, plan.min_age)[origins])
+    days = plan.days  # While its market is shut, a position stands at its last price.
+    books = portfolio(plan.risk, universe.eligible(days, plan.min_age)[origins])
     ahead = np.add.outer(range(1, plan.risk_steps[-1] + 1), origins)
     gains = [np.nansum(books * days.require_returns()[rows], axis=1) for rows in ahead]
     sums = np.where(days.observed[ahead], gains, np.nan).cumsum(axis=0)
@@ -117,8 +115,10 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
 
     time, observed = plan.days.time[origins], plan.days.observed
     coords = {"model": list(blocks), "horizon": plan.horizons, "origin": time.rename("origin")}
-    values = {key: gather(key) for key in (*plan.measured[0], "inside")}
-    for name, weights in plan.measured[1].items():
+    scorer = scorer_for(plan.days)
+    names = [*scorer.losses, *plan.losses, *plan.risk.scores, "inside"]
+    values = {key: gather(key) for key in names}
+    for name, weights in scorer.turnovers.items():
         values[name] = np.abs(np.diff(gather(weights), axis=1, prepend=np.nan)).sum(axis=-1)
     dims, ahead = ("model", "horizon", "origin"), np.add.outer(plan.horizons, origins)
     both = universe.eligible(plan.days, plan.min_age)[origins] & plan.days.present[ahead]
@@ -130,7 +130,7 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
         {k: (dims[::2], np.where(observed[np.add(origins, 1)], gather(k), np.nan)) for k in names},
         {dim: coords[dim] for dim in dims[::2]},
     )
-    losses.attrs |= {"days_per_year": days_per_year(plan.days.time)} if plan.days.is_ragged else {}
+    losses.attrs |= scorer.attrs(plan.days)
     messages = gather("message")
     rows = [(list(blocks)[m], time[t], str(messages[m, t])) for m, t in np.argwhere(messages != "")]
     failures, forecasts = pd.DataFrame(rows, columns=["model", "origin", "message"]), None
@@ -174,17 +174,20 @@ def _risk_settings(
     tails = np.unique(as_numbers(LEVELS if levels is None else levels, "levels"))
     if not (tails.size and 0 < tails[0] <= tails[-1] <= 0.5):
         raise InputError(f"levels are the tails' probabilities, such as 0.01, not {levels}.")
-    book = None if weights is None and days.is_ragged else portfolio_weights(weights, days.assets)
+    book = None if weights is None else portfolio_weights(weights, days.assets)
     return RiskSettings(method, half_life, book, tails, scores)
 
 
 def _own_losses(losses: Mapping[str, Loss] | None, days: Days) -> dict[str, Loss]:
     if not isinstance(losses := losses or {}, Mapping):
         raise InputError('Give your losses by name, as in {"mine": lambda forecast, actual: ...}.')
-    n, of_panels = days.n, (*universe.LOSSES, *universe.BOOKS, *universe.BOOKS.values(), *ROOTS)
+    n, scorer = days.n, scorer_for(days)
     taken = (
         *LOSSES,
-        *(of_panels if days.is_ragged else ()),
+        *scorer.losses,
+        *scorer.turnovers,
+        *scorer.turnovers.values(),
+        *scorer.reserved,
         "inside",
         "weights",
         "log_score",
@@ -299,8 +302,8 @@ def backtest(
         all(x.takes_absence for x in families),
     )
     days = take(Y, definite, False, returns, exog, ragged)
-    if require_count("min_age", min_age) > 1 and not days.is_ragged:
-        raise InputError("min_age is for assets that come and go, and these are always present.")
+    scorer = scorer_for(days)
+    scorer.require_suited(require_count("min_age", min_age))
     steps = horizons if isinstance(horizons, Iterable) else [horizons]
     plan = Plan(
         days,
@@ -323,12 +326,12 @@ def backtest(
         )
     if twice := set(plan.losses) & set(plan.risk.scores):
         raise InputError(f"{twice.pop()} is both a score and a loss of yours. Rename yours.")
-    if days.is_ragged and plan.risk.weights is not None:
+    if plan.risk.weights is not None:
         universe.doubt_absent(plan.risk.weights, days, min_age, origins)
     size = refit_every * (
         1
         if plan.posterior is not None
-        else max(1 if days.is_ragged else 5, _ORIGINS_IN_BLOCK // refit_every)
+        else max(scorer.least_fits, _ORIGINS_IN_BLOCK // refit_every)
     )
     jobs = {
         f"{number}-{origins[start]}": (names, origins[start : start + size])

@@ -52,12 +52,14 @@ class _Scorer:
 
     def __init__(self, start: Any, seed: Seed, options: dict[str, Any]) -> None:
         self.start, self.rng, self.options = start, generator(seed), options
-        self._known: dict[int, LeaveFutureOut] = {}
+        self._known: list[tuple[Any, LeaveFutureOut]] = []
 
     def __call__(self, item: Any) -> LeaveFutureOut:
-        if id(item) not in self._known:
-            self._known[id(item)] = self._score(item)
-        return self._known[id(item)]
+        for earlier, scores in self._known:
+            if earlier is item:
+                return scores
+        self._known.append((item, self._score(item)))
+        return self._known[-1][1]
 
     def _score(self, item: Any) -> LeaveFutureOut:
         if isinstance(item, LeaveFutureOut):

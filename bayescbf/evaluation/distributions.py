@@ -28,9 +28,16 @@ class RiskSettings:
 
     method: str | None
     half_life: float | None
-    weights: Any
+    weights: np.ndarray | None
     levels: np.ndarray
     scores: tuple[str, ...] = ()
+
+
+def portfolio(settings: RiskSettings, marks: np.ndarray) -> np.ndarray:
+    """Give the weights whose risk is measured: those on the marked assets, or equal ones."""
+    if settings.weights is None:
+        return np.asarray(marks / marks.sum(axis=-1, keepdims=True).clip(1))
+    return np.asarray(settings.weights * marks)
 
 
 def score_risk(
@@ -70,12 +77,13 @@ def score_distribution(
     rng: Rng,
 ) -> Block:
     """Score what a filter can give, against the matrices `ahead`. `means` are by step."""
+    weights = portfolio(settings, np.ones(past.days.n, bool))
     scores, each, steps = dict[str, Any](), np.arange(past.days.n), int(horizons[-1])
     actual, has_returns = ahead[:, each, each], past.days.returns is not None
     resampled = settings.method == "bootstrap" and own.resamples
     if has_returns and own.resamples:
         outlook = Dense(np.array(list(means.values())), list(means))
-        scores["risk"] = score_risk(settings, own, past, outlook, settings.weights, list(means))
+        scores["risk"] = score_risk(settings, own, past, outlook, weights, list(means))
     if resampled:
         first = own.next_day(state, past)
         scores["coverage"] = inside(first.paths.pit(each, actual[0], first.weights))
@@ -87,6 +95,6 @@ def score_distribution(
     scores["inside"] = shares[horizons - 1]
     if not (resampled or own.has_density):
         scores["coverage"] = shares[0]
-    around = np.ones(len(each), bool), settings.weights
+    around = np.ones(len(each), bool), weights
     found = [score_paths(settings.scores, paths, h, *around, ahead[h - 1]) for h in horizons]
     return scores | {name: np.array([own[name] for own in found]) for name in settings.scores}

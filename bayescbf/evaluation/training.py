@@ -31,7 +31,7 @@ class Trainer:
     steps: int
     posterior: dict[str, Any] | None
     doubtful: int = 0
-    _previous: dict[Any, Estimate] = field(default_factory=dict)
+    _previous: list[tuple[Any, list[Any], Estimate]] = field(default_factory=list)
 
     def train(self, model: Any, days: Days) -> History:
         """Estimate any model."""
@@ -59,9 +59,10 @@ class Trainer:
             self.doubtful += not posterior.converged
             return posterior.history
         (bound := model.bind(days)).require_enough_days()
-        previous = self._previous.get(key := (id(model), tuple(days.assets)))
-        found = estimate(bound) if previous is None else reestimate(bound, previous)
+        same = [x for x in self._previous if x[0] is model and x[1] == days.assets]
+        found = reestimate(bound, same[0][2]) if same else estimate(bound)
         if not found.converged:
             raise InputError("The optimiser did not converge.")
-        self._previous[key] = found
+        others = [x for x in self._previous if not (same and x is same[0])]
+        self._previous = [*others, (model, days.assets, found)]
         return History(bound.filter(found.parameters.flattened()), (days,))

@@ -1,24 +1,29 @@
-"""Scoring forecasts of assets that come and go, on those that are present on the day."""
+"""Scoring a model at each origin, on the assets that are present on the day."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from bayescbf.data.array import abridge
 from bayescbf.data.calendar import LONGEST_GAP
 from bayescbf.data.days import Days
+from bayescbf.data.periods import days_per_year
 from bayescbf.data.presence import Presence
 from bayescbf.evaluation.checkpoint import Block
+from bayescbf.evaluation.day_by_day import DayByDay
 from bayescbf.evaluation.distributions import (
-    RiskSettings,
     draw_paths,
+    portfolio,
     score_risk,
 )
 from bayescbf.evaluation.hedges import Hedges
 from bayescbf.evaluation.losses import Loss
+from bayescbf.evaluation.plan import Plan, RefitWindow
 from bayescbf.evaluation.scores import inside, ranked_inside, score_paths
-from bayescbf.families.contract.filters import Filter, State
+from bayescbf.evaluation.tables import ROOTS
+from bayescbf.families.contract.filters import History, State
 from bayescbf.families.contract.outlook import Covariance, Outlook
 from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.forecast.portfolios import long_only
@@ -33,7 +38,7 @@ LOSSES = (
     "long_only_variance",
     "hedge_variance_ratio",
 )
-BOOKS = {"turnover": "weights", "long_only_turnover": "long_only_weights"}
+TURNOVERS = {"turnover": "weights", "long_only_turnover": "long_only_weights"}
 
 
 def eligible(days: Days, min_age: int) -> np.ndarray:
@@ -49,13 +54,6 @@ def eligible(days: Days, min_age: int) -> np.ndarray:
 def unpriced(days: Days, origins: range, steps: int) -> np.ndarray:
     """Mark, by (origin, asset), those that have no return on any of the next days."""
     return ~days.present[np.add.outer(range(1, steps + 1), origins)].any(axis=0)
-
-
-def book(settings: RiskSettings, marks: np.ndarray) -> np.ndarray:
-    """Give the weights whose risk is measured: those on the marked assets, or equal ones."""
-    if settings.weights is None:
-        return np.asarray(marks / marks.sum(axis=-1, keepdims=True).clip(1))
-    return np.asarray(settings.weights * marks)
 
 
 def doubt_absent(weights: np.ndarray, days: Days, min_age: int, origins: range) -> None:
@@ -76,13 +74,16 @@ def doubt_absent(weights: np.ndarray, days: Days, min_age: int, origins: range) 
 
 def measure(
     forecast: Covariance, X: np.ndarray, free: np.ndarray, own: Mapping[str, Loss]
-) -> dict[str, Any]:
+) -> dict[str, float | np.ndarray]:
     """Score a forecast of X′X, without making that. `free` guesses the long-only book's assets."""
     B, delta, n = forecast.base, forecast.delta, X.shape[1]
     size = np.vdot(B, B) + (2 * delta * B.sum() + (delta * n) ** 2 if delta else 0)
     cross = np.vdot(X @ B, X) + delta * np.square(X.sum(axis=1)).sum()
     squared = max(size - 2 * cross + np.square(X @ X.T).sum(), 0)
-    scores = {"frobenius": squared**0.5, "squared_frobenius": squared}
+    scores: dict[str, float | np.ndarray] = {
+        "frobenius": squared**0.5,
+        "squared_frobenius": squared,
+    }
     scores |= {name: float(loss(forecast.matrix, X.T @ X)) for name, loss in own.items()}
     if forecast.root is None:
         return scores
@@ -96,14 +97,64 @@ def measure(
 
 
 class Scorer:
-    """Scores one model at successive origins. It remembers the last long-only books."""
+    """Scores one fit at the origins up to the next. It remembers the last long-only portfolios.
 
-    def __init__(self, plan: Any, own: Filter, first_origin: int) -> None:
-        self.plan, self.filter, self.days = plan, own, plan.days
-        self.eligible, self._assets = eligible(plan.days, plan.min_age), plan.days[:0]
-        self._per_day = plan.days.keep("per day", lambda: Presence().per_day(plan.days))
-        self._hedges = Hedges.closest(plan.days[: first_origin + 1], self.eligible[first_origin])
-        self._free = np.zeros((len(plan.horizons), plan.days.n), bool)
+    Attributes
+    ----------
+    losses, turnovers
+        What it measures at single origins; and each turnover, with the weights that give it.
+    reserved
+        Other names that a user's losses cannot have.
+    least_fits
+        How many fits a block of work holds at least.
+    """
+
+    losses: ClassVar[tuple[str, ...]] = LOSSES
+    turnovers: ClassVar[dict[str, str]] = TURNOVERS
+    reserved: ClassVar[tuple[str, ...]] = tuple(ROOTS)
+    least_fits = 1
+
+    def __init__(self, plan: Plan, window: RefitWindow, history: History) -> None:
+        self.plan = plan
+        self.window = window
+        self.history = history
+        self.filter = history.filter
+        self.days = plan.days
+
+    @classmethod
+    def attrs(cls, days: Days) -> dict[str, int]:
+        """Give what a table needs in order to show the losses."""
+        return {"days_per_year": days_per_year(days.time)}
+
+    @classmethod
+    def require_suited(cls, min_age: int) -> None:
+        """Refuse settings that would have no effect."""
+
+    @classmethod
+    def shapes(cls, plan: Plan) -> dict[str, tuple[int, ...]]:
+        """Give the shape of each thing that is recorded at an origin."""
+        n, horizons = plan.days.n, len(plan.horizons)
+        by_horizon = *cls.losses, *plan.losses, *plan.risk.scores, "inside"
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(by_horizon, (horizons,))
+        shapes |= dict.fromkeys(cls.turnovers.values(), (horizons, n))
+        shapes |= {"log_score": (), "coverage": (), "own_coverage": ()}
+        shapes["risk"] = 2, len(plan.risk.levels), len(plan.risk_steps)
+        return shapes | ({"forecasts": (horizons, n, n)} if plan.keep_forecasts else {})
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield the scores of successive origins, with a leading axis for them."""
+        plan, window, origins = self.plan, self.window, self.window.origins
+        self.eligible = eligible(self.days, plan.min_age)
+        self._per_day = self.days.keep("per day", lambda: Presence().per_day(self.days))
+        self._hedges = Hedges.closest(self.days[: origins.start + 1], self.eligible[origins.start])
+        self._free = np.zeros((len(plan.horizons), self.days.n), bool)
+        between = window.days(origins.start + 1, origins.stop)
+        seen = Days.lasting([window.sample, between])
+        past = ResidualPool(
+            self.history.before, seen, 0, plan.risk.half_life or self.filter.half_life
+        )
+        for t, state in zip(origins, self.filter.walk(self.history.state, between), strict=True):
+            yield self._score(state, replace(past, end=t + 1 - window.first), t)
 
     def _means(self, outlook: Outlook, t: int, scores: Block) -> None:
         days, held = self.days, outlook.held
@@ -129,8 +180,8 @@ class Scorer:
             if self.plan.keep_forecasts:
                 scores["forecasts"][h][np.ix_(held, held)] = outlook.covariance(step).matrix
             if (
-                self.filter.has_draws
-                and self.filter.is_ragged
+                self._has_distribution
+                and self.filter.has_draws
                 and self.plan.risk.method == "simulation"
             ):
                 scores["inside"][h] = inside(
@@ -148,9 +199,9 @@ class Scorer:
             scores["coverage"][...] = scores["own_coverage"][...] = inside(pit)
             if self.filter.has_density:
                 scores["log_score"][...] = outlook.log_score(
-                    1, np.where(marks, days.returns[t + 1, held], np.nan)
+                    1, np.where(marks, days.require_returns()[t + 1, held], np.nan)
                 )
-        if days.returns is not None and (weights := book(risk, self.eligible[t])[held]).any():
+        if days.returns is not None and (weights := portfolio(risk, self.eligible[t])[held]).any():
             steps = self.plan.risk_steps
             scores["risk"][:] = score_risk(risk, self.filter, past, outlook, weights, steps)
         if risk.method == "bootstrap" and marks.any():
@@ -169,7 +220,7 @@ class Scorer:
         days, risk, horizons = self.days, self.plan.risk, self.plan.horizons
         rng, weights = (
             np.random.default_rng([self.plan.seed, t]),
-            book(risk, self.eligible[t])[held],
+            portfolio(risk, self.eligible[t])[held],
         )
         if (paths := draw_paths(risk, self.filter, state, past, horizons[-1], rng)) is None:
             return
@@ -184,12 +235,16 @@ class Scorer:
                 ).items():
                     scores[name][h] = value
 
-    def score(self, state: State, past: ResidualPool, t: int) -> Block:
-        """Score one origin, and give arrays with a leading axis for it."""
-        scores = {name: np.full(shape, np.nan) for name, shape in self.plan.shapes().items()}
-        outlook = self.filter.outlook(state, self._assets, self.plan.horizons[-1])
+    @property
+    def _has_distribution(self) -> bool:
+        """False for a user's forecaster, which is scored on its means alone."""
+        return not isinstance(self.filter, DayByDay)
+
+    def _score(self, state: State, past: ResidualPool, t: int) -> Block:
+        scores = {name: np.full(shape, np.nan) for name, shape in self.shapes(self.plan).items()}
+        outlook = self.filter.outlook(state, self.days[:0], self.plan.horizons[-1])
         self._means(outlook, t, scores)
-        if self.filter.is_ragged:  # A user's forecaster is scored on its means alone.
+        if self._has_distribution:
             self._next_day(state, outlook, past, t, scores)
             if self.plan.risk.scores:
                 self._draws(state, outlook.held, past, t, scores)

@@ -1,0 +1,96 @@
+"""Scoring many origins at once, where every asset is always present."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar, override
+
+import numpy as np
+
+from bayescbf.data.array import symmetric
+from bayescbf.data.days import Days
+from bayescbf.evaluation.checkpoint import Block
+from bayescbf.evaluation.distributions import score_distribution
+from bayescbf.evaluation.losses import LOSSES, measure
+from bayescbf.evaluation.scores import inside
+from bayescbf.evaluation.universe import Scorer
+from bayescbf.families.contract.filters import State
+from bayescbf.families.contract.mixture import shared_means
+from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.support.batch import batches
+from bayescbf.support.errors import InputError
+
+
+class DenseScorer(Scorer):
+    """It is faster, and has the paper's losses, which need whole matrices."""
+
+    losses = LOSSES[:-1]
+    turnovers: ClassVar[dict[str, str]] = {"turnover": "weights"}
+    reserved = ()
+    least_fits = 5
+
+    @classmethod
+    @override
+    def attrs(cls, days: Days) -> dict[str, int]:
+        return {}
+
+    @classmethod
+    @override
+    def require_suited(cls, min_age: int) -> None:
+        if min_age > 1:
+            raise InputError(
+                "min_age is for assets that come and go, and these are always present."
+            )
+
+    def _score_together(self, state: State, origins: range) -> Block:
+        """Score successive origins together, from the state at the first."""
+        plan, own, steps = self.plan, self.filter, np.array(self.plan.horizons)
+        between, coming = (
+            self.window.days(origins.start + 1, origins.stop + last) for last in (0, 1)
+        )
+        if len(origins) < len(
+            self.window.origins
+        ):  # Too large to keep for another model, or at fault.
+            between = plan.days[origins.start + 1 : origins.stop]
+        made = steps if plan.days.returns is None else np.array(plan.risk_steps)
+        if not np.isfinite(every := shared_means(own, state, between, made)).all():
+            raise InputError("The forecast is not finite.")
+        means = every[:, -len(steps) :]
+        scores = measure(symmetric(means), plan.days.Y[np.add.outer(origins, steps)], plan.losses)
+        if own.has_density:
+            scores["log_score"] = own.log_density(state, coming)
+            scores["coverage"] = scores["own_coverage"] = inside(own.pit(state, coming))
+        if plan.risk.method or plan.days.returns is not None:
+            seen, each = self.window.days(self.window.first, origins.stop), []
+            past = ResidualPool(self.history.before, seen, 0, plan.risk.half_life or own.half_life)
+            for t, mean, at in zip(origins, every, own.walk(state, between), strict=True):
+                rng = np.random.default_rng([plan.seed, t])
+                ahead = plan.days.Y[t + 1 : t + 1 + steps[-1]]
+                known = replace(past, end=t + 1 - self.window.first)
+                around = known, ahead, dict(zip(made.tolist(), mean, strict=True)), steps, rng
+                each.append(score_distribution(plan.risk, own, at, *around))
+            scores |= {key: np.array([found[key] for found in each]) for key in each[0]}
+        if steps[0] == 1 and "inside" in scores and "coverage" in scores:
+            scores["inside"][:, 0] = scores["coverage"]  # It is exact.
+        return scores | ({"forecasts": means} if plan.keep_forecasts else {})
+
+    @override
+    def blocks(self) -> Iterator[Block]:
+        origins, state = self.window.origins, self.history.state
+        size = 8 * len(self.plan.horizons) * self.days.n**2
+        pieces = [origins[part] for part in batches(len(origins), size)]
+        reached = origins.start
+        while pieces:
+            piece = pieces.pop(0)
+            if piece.start > reached:
+                state = self.filter.advance(state, self.days[reached + 1 : piece.start + 1])
+                reached = piece.start
+            try:
+                block = self._score_together(state, piece)
+            except Exception:
+                if len(piece) == 1:
+                    raise
+                pieces[:0] = [piece[:1], piece[1:]]  # The origins before the fault must stand.
+            else:
+                yield block
+            if len(piece) < len(origins):
+                self.window.forget()
