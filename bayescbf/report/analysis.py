@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.data.days import is_panel
 from bayescbf.data.periods import days_per_year
 from bayescbf.data.units import units_of
 from bayescbf.data.validation import find_bad_days
@@ -90,33 +91,67 @@ def _quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", ModelWarning)
-        warnings.filterwarnings("ignore", "These positions are absent")
+        warnings.filterwarnings("ignore", "These positions (are unlisted|have no price)")
         yield
 
 
-def _require_days(count: int) -> None:
-    if count < _LEAST_DAYS:
-        raise InputError(f"A report needs {_LEAST_DAYS} usable days, and there are {count}.")
+class _Design(NamedTuple):
+    """What the kind of data decides: the usable days, the candidates and their backtest."""
+
+    kept: np.ndarray
+    models: dict[str, Any]
+    window: int
+    origins: int
+    refit_every: int
+    loss: str
+    min_age: int = 1
+    factor_reason: str | None = None
 
 
-def analyse_panel(
-    data: xr.DataArray, horizon: int, seed: int | None, portfolio: Portfolio, cores: int | None
-) -> Analysis:
-    """Set MarketHAR against the baselines on the last days, and forecast with the best."""
-    _require_days(len(data))
-    rng, origins = generator(seed), _PANEL_ORIGINS if data.shape[2] <= 600 else 250
-    window = min(_PANEL_WINDOW, max(len(data) // 2, len(data) - origins, 40))
-    options = {"weights": portfolio.weights, "workers": cores, "min_age": min(21, window // 4)}
-    with _quietly():
-        results = {"MarketHAR": OF_PANELS["MarketHAR"].fit(data)}
-        results["MarketHAR"].forecast().volatility(portfolio.weights)  # Refuse what is gone, early.
-        contest = hold_contest(
-            data[-window - origins :], OF_PANELS, window, "qlike", horizon, **options
+def _refit_every(window: int) -> int:
+    return int(np.clip(window // 60 * 10, 10, 100))
+
+
+def _for_panel(data: xr.DataArray, rank: int | None) -> _Design:
+    if rank is not None:
+        raise InputError(
+            "The data are read as a panel, which has no factor model. Leave out --rank."
         )
-        result = results.get(contest.chosen) or OF_PANELS[contest.chosen].fit(data)
-        method = contest.table["method"][contest.chosen]
-        forecast = result.forecast(horizon, method=method, random_seed=rng)
-    return Analysis(data, data, portfolio, contest, result, forecast)
+    origins = _PANEL_ORIGINS if data.shape[2] <= 600 else 250
+    window = min(_PANEL_WINDOW, max(len(data) // 2, len(data) - origins, 40))
+    schedule = window, origins, 2 * _refit_every(window)
+    return _Design(np.arange(len(data)), OF_PANELS, *schedule, "qlike", min(21, window // 4))
+
+
+def _for_matrices(Y: xr.DataArray, rank: int | None) -> _Design:
+    n = Y.shape[1]
+    is_singular = 2 * len(find_bad_days(Y.to_numpy())) > len(Y)
+    is_large = n > TOO_MANY_ASSETS
+    reasons = {
+        "a rank was given": rank,
+        "most of the matrices are not positive definite": is_singular,
+        f"there are {n} assets, over {TOO_MANY_ASSETS}": is_large,
+    }
+    reason = next((text for text, holds in reasons.items() if holds), None)
+    kept = np.setdiff1d(np.arange(len(Y)), find_bad_days(Y.to_numpy(), definite=reason is None))
+    window = min(_WINDOW, max(len(kept) // 2, 40))
+    models = candidates(unit_of(Y.indexes["time"]), window, bool(reason), rank, is_large)
+    schedule = window, _MOST_ORIGINS if n <= 30 else 250, _refit_every(window)
+    loss = "frobenius" if is_singular else "stein"
+    return _Design(kept, models, *schedule, loss, factor_reason=reason)
+
+
+def _paper(
+    model: Any, Y: xr.DataArray, draws: int, rng: np.random.Generator, cores: int | None
+) -> Paper:
+    with _quietly():
+        fit = model.fit(Y)
+        if unwrapped(fit).history.days.n <= _MOST_FOR_NUTS:
+            posterior = model.sample(Y, draws, random_seed=rng, cores=cores)
+        else:
+            posterior = model.laplace(Y, max(draws, 100), random_seed=rng)
+    with alone() if cores == 1 else nullcontext():
+        return Paper(fit, posterior, posterior.check(replications=_REPLICATIONS, random_seed=rng))
 
 
 def analyse(
@@ -129,51 +164,42 @@ def analyse(
     portfolio: Portfolio | None = None,
     cores: int | None = None,
 ) -> Analysis:
-    """Choose a model out of sample and forecast with it; also sample and check the paper's."""
-    portfolio = portfolio or Portfolio(None, False, units_of(Y if returns is None else returns))
-    rng, n, unit = generator(seed), Y.shape[1], unit_of(Y.indexes["time"])
-    singular, large = 2 * len(find_bad_days(Y.to_numpy())) > len(Y), n > TOO_MANY_ASSETS
-    reasons = {
-        "a rank was given": rank,
-        "most of the matrices are not positive definite": singular,
-        f"there are {n} assets, over {TOO_MANY_ASSETS}": large,
-    }
-    reason = next((text for text, holds in reasons.items() if holds), None)
-    kept = np.setdiff1d(np.arange(len(Y)), find_bad_days(Y.to_numpy(), definite=reason is None))
-    _require_days(len(used := Y[kept] if len(kept) < len(Y) else Y))
-    if returns is not None and len(returns) == len(Y):
-        returns = returns.iloc[kept] if returns.index.dtype.kind == "i" else returns
+    """Choose a model out of sample and forecast with it.
 
-    window = min(_WINDOW, max(len(used) // 2, 40))
-    span = slice(-window - (_MOST_ORIGINS if n <= 30 else 250), None)
-    models, options = candidates(unit, window, bool(reason), rank, large), dict[str, Any]()
-    if returns is not None:
-        by_place = len(returns) == len(used)
-        options = {
-            "returns": returns.iloc[span] if by_place else returns,
-            "weights": portfolio.weights,
-        }
+    Where the paper's model is a candidate, also sample it and check it.
+    """
+    portfolio = portfolio or Portfolio(None, False, units_of(Y if returns is None else returns))
+    rng = generator(seed)
+    design = _for_panel(Y, rank) if is_panel(Y) else _for_matrices(Y, rank)
+    used = Y[design.kept] if len(design.kept) < len(Y) else Y
+    if len(used) < _LEAST_DAYS:
+        raise InputError(f"A report needs {_LEAST_DAYS} usable days, and there are {len(used)}.")
+    if returns is not None and len(returns) == len(Y) and returns.index.dtype.kind == "i":
+        returns = returns.iloc[design.kept]
+    span = slice(-design.window - design.origins, None)
+    tested_returns = returns
+    if returns is not None and len(returns) == len(used):
+        tested_returns = returns.iloc[span]
+    has_returns = returns is not None or PAPER not in design.models
     with _quietly():
         contest = hold_contest(
             used[span],
-            models,
-            window,
-            "frobenius" if singular else "stein",
+            design.models,
+            design.window,
+            design.refit_every,
+            design.loss,
             horizon,
+            returns=tested_returns,
+            weights=portfolio.weights if has_returns else None,
+            min_age=design.min_age,
             workers=cores,
             random_seed=int(rng.integers(2**31)),
-            **options,
         )
-        result = models[contest.chosen].fit(used, returns=returns)
+        result = design.models[contest.chosen].fit(used, returns=returns)
         method = contest.table["method"][contest.chosen]
         forecast = result.forecast(horizon, method=method, random_seed=rng)
-        fit = models[PAPER].fit(used)
-        if unwrapped(fit).history.days.n <= _MOST_FOR_NUTS:
-            posterior = models[PAPER].sample(used, draws, random_seed=rng, cores=cores)
-        else:
-            posterior = models[PAPER].laplace(used, max(draws, 100), random_seed=rng)
-    with alone() if cores == 1 else nullcontext():
-        checks = posterior.check(replications=_REPLICATIONS, random_seed=rng)
-    return Analysis(
-        Y, used, portfolio, contest, result, forecast, Paper(fit, posterior, checks), reason
+        forecast.volatility(portfolio.weights)  # It refuses a position that is gone.
+    paper = (
+        _paper(design.models[PAPER], used, draws, rng, cores) if PAPER in design.models else None
     )
+    return Analysis(Y, used, portfolio, contest, result, forecast, paper, design.factor_reason)

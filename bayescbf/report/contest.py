@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.panel import is_panel
 from bayescbf.dynamics.har import HAR, WINDOWS
 from bayescbf.evaluation.backtest import backtest
 from bayescbf.evaluation.scorecard import Backtest
@@ -74,10 +73,15 @@ class Contest:
 
 
 def hold_contest(
-    Y: Any, models: dict[str, Any], window: int, loss: str, horizon: int, **options: Any
+    Y: Any,
+    models: dict[str, Any],
+    window: int,
+    refit_every: int,
+    loss: str,
+    horizon: int,
+    **options: Any,
 ) -> Contest:
     """Choose the least loss among the models whose intervals hold; failing any, among all."""
-    refit_every = int(np.clip(window // 60 * 10, 10, 100)) * (1 + is_panel(Y))
     further = max(1, min(horizon, (len(Y) - window) // 10))
     scores = backtest(Y, models, window, (1, further), refit_every, method="bootstrap", **options)
     means = scores.density.mean("origin").to_pandas()
