@@ -14,6 +14,7 @@ from bayescbf.data.calendar import UNDATED, day_numbers, weekdays_of
 from bayescbf.data.periods import SATURDAY
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.units import PER_UNIT
+from bayescbf.data.validation import as_stack, validate_new_days, validate_ragged
 from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
 
@@ -32,6 +33,11 @@ def _padded(values: np.ndarray, size: int, axis: int) -> np.ndarray:
 def _roots(Y: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(np.nan_to_num(Y))
     return np.asarray((vectors * np.sqrt(values.clip(0))[:, None]).mT)
+
+
+def is_panel(data: Any) -> bool:
+    """Tell a panel from matrices."""
+    return isinstance(data, xr.DataArray) and "interval" in data.dims
 
 
 class Regressor(NamedTuple):
@@ -151,6 +157,14 @@ class Days:
             values=values if self.is_panel else _padded(values, n, 1), assets=assets, **beside
         )
 
+    def with_order(self, assets: list[Any], at: np.ndarray) -> Self:
+        """Take these assets from the positions `at`. Under -1, one is absent on every day."""
+        wider = self.with_assets([*self.assets, None])
+        arrays = {name: getattr(wider, name) for name in BY_ASSET}
+        beside = {name: array[:, at] for name, array in arrays.items() if array is not None}
+        values = wider.values[..., at] if self.is_panel else wider.values[:, at[:, None], at]
+        return self.but(values=np.ascontiguousarray(values), assets=assets, **beside)
+
     def with_first_assets(self, n: int) -> Self:
         """Undo `with_assets`."""
         if n == self.n:
@@ -204,6 +218,59 @@ class Days:
     def Y(self) -> np.ndarray:
         """The matrices."""
         return self.values
+
+    def matrices(self, at: np.ndarray) -> np.ndarray:
+        """Give each day's matrix of the assets at these positions."""
+        return np.asarray(self.values[:, at[:, None], at])
+
+    def scaled_sum(self, days: np.ndarray, at: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Sum those of some days, with each row and column times its scale by (day, asset)."""
+        values = np.nan_to_num(self.values[days][..., at]) * scales[:, None]
+        return np.asarray(np.einsum("dij,di->ij", values[:, at], scales))
+
+    @property
+    def has_one_interval(self) -> bool:
+        """Whether each day's matrix is the product of one vector of returns."""
+        Y = np.nan_to_num(self.Y)
+        squared_traces = Y.trace(axis1=1, axis2=2) ** 2
+        return self.n > 1 and np.allclose(np.square(Y).sum(axis=(1, 2)), squared_traces, 1e-6, 0)
+
+    @property
+    def are_daily_returns(self) -> bool:
+        """Whether the values are the returns from close to close, and nothing else."""
+        return False
+
+    @property
+    def holds_returns(self) -> bool:
+        """Whether the values are returns, so that none come beside them."""
+        return False
+
+    def labelled_means(
+        self, matrices: Callable[[], np.ndarray], variances: Callable[[], np.ndarray]
+    ) -> xr.DataArray:
+        """Label the days' conditional means: whole, or their diagonals if they would not fit."""
+        return self.labelled.copy(deep=False, data=matrices().copy()).rename("Sigma")
+
+    def without_other_returns(self, returns: Any) -> Self:
+        """Refuse returns beside days that hold their own."""
+        if self.holds_returns and returns is not None:
+            raise InputError("A panel holds its own returns. Leave out returns=.")
+        return self
+
+    def read_later(self, Y: Any, definite: bool, ragged: bool) -> "Days":
+        """Validate later days, which must be of the same kind. If `ragged`, assets may differ."""
+        if is_panel(Y):
+            raise InputError(
+                "The result has seen matrices, and the new days are a panel. Fit it again."
+            )
+        if ragged:
+            return Days.of(validate_ragged(as_stack(Y))).but(provenance=Provenance.of(Y))
+        days = Days.of(validate_new_days(Y, self.assets, definite))
+        return days.but(provenance=Provenance.of(Y))
+
+    @classmethod
+    def require_matrices(cls, model_name: str) -> None:
+        """Refuse a model that needs a matrix for each day, if these have none."""
 
     @property
     def variances(self) -> np.ndarray:
@@ -291,6 +358,15 @@ class Days:
             values[missing[part]] = function(whole.Y[missing[part]])
             done[missing[part]] = True
         return values[span]
+
+    def keep_for[T](self, key: Hashable, state: object, compute: Callable[[], T]) -> T:
+        """Do `keep` for something that also depends on a filter's state, which has no hash."""
+        known: list[tuple[object, T]] = self.keep(key, list)
+        for earlier, value in known:
+            if earlier is state:
+                return value
+        known.append((state, compute()))
+        return known[-1][1]
 
     def keep[T](self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute something of exactly these days once, such as what all draws share."""

@@ -17,7 +17,7 @@ from bayescbf.data.array import (
     label,
     symmetric,
 )
-from bayescbf.data.days import Days
+from bayescbf.data.days import Days, is_panel
 from bayescbf.data.labels import align_assets, positions
 from bayescbf.support.errors import DataWarning, InputError, require_probability, warn
 
@@ -154,6 +154,8 @@ def _filled(labelled: xr.DataArray, decay: float, earlier: Days) -> xr.DataArray
 
 def fill_after(Y: xr.DataArray, earlier: Days | None) -> xr.DataArray:
     """Fill new days with the help of those already seen. An asset that they lack is missing."""
+    if is_panel(Y):  # Its gaps are no faults.
+        return Y
     if earlier is None:
         return fill_missing(Y)
     if Y.shape[1] < earlier.n and (at := positions(assets_in(Y), earlier.assets, "Y")).min() >= 0:

@@ -1,14 +1,15 @@
 """A description of a data set: what it holds, and what is wrong with it."""
 
 from calendar import day_abbr
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import abridge, assets_in, format_label
-from bayescbf.data.days import Days
-from bayescbf.data.panel import RANGE, Panel, is_panel
+from bayescbf.data.array import abridge, assets_in, coerce, format_label
+from bayescbf.data.days import is_panel
+from bayescbf.data.panel import RANGE, Panel, coerce_panel, kind_of
 from bayescbf.data.periods import is_dated
 from bayescbf.data.presence import Presence
 from bayescbf.data.provenance import Provenance
@@ -28,11 +29,23 @@ def describe_calendar(panel: xr.DataArray) -> str:
     )
 
 
+def coerce_either(data: Any) -> xr.DataArray:
+    """Label matrices or a panel in the standard way."""
+    return coerce_panel(data) if is_panel(data) else coerce(data)
+
+
+def describe_layout(Y: xr.DataArray) -> str:
+    """Say how data that were just read were laid out."""
+    if is_panel(Y):
+        return f"as a panel of {Y.shape[1]} interval(s) a day"
+    return f"laid out {Y.attrs['layout']}"
+
+
 def facts(Y: xr.DataArray) -> dict[str, str]:
     """Describe how the data were read, and their assets, days and scale."""
     time, variances = (
         Y.indexes["time"],
-        (Panel if is_panel(Y) else Days).of(Y, copy=False).variances,
+        kind_of(Y).of(Y, copy=False).variances,
     )
     described = {
         key.capitalize(): str(Y.attrs[key])
@@ -61,7 +74,7 @@ def facts(Y: xr.DataArray) -> dict[str, str]:
 def bad_days(Y: xr.DataArray, most: int) -> tuple[np.ndarray, pd.DataFrame]:
     """Find the positions of the unusable days, and explain the first few."""
     values = Y.to_numpy()
-    bad = find_bad_days(values)
+    bad = np.zeros(0, int) if is_panel(Y) else find_bad_days(values)
     days = [format_label(day) for day in Y.indexes["time"][bad[:most]]]
     faults = [explain_fault(values[day], assets_in(Y))[0] for day in bad[:most]]
     return bad, pd.DataFrame({"fault": faults}, pd.Index(days, name="day"))

@@ -1,5 +1,6 @@
 """Days that are stored as returns, with NaN where an asset is absent."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, override
@@ -9,21 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import as_numbers, assets_in, format_label, label
-from bayescbf.data.days import Days
+from bayescbf.data.days import Days, is_panel
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import OVERNIGHT, Quotes, previous
-from bayescbf.data.units import PER_UNIT, measured_scale, units_of, units_of_scale
+from bayescbf.data.units import PER_UNIT, conversion, measured_scale, units_of, units_of_scale
 from bayescbf.support.errors import InputError
 
 DIMS = ("time", "interval", "asset")
 RANGE, CLOSE = "range", "close"
 _RECENT = 250
 _EQUAL = 1e-5  # Relative: what single precision, or prices adjusted anew, may change.
-
-
-def is_panel(data: Any) -> bool:
-    """Tell a panel from matrices."""
-    return isinstance(data, xr.DataArray) and "interval" in data.dims
 
 
 def label_panel(
@@ -163,6 +159,68 @@ class Panel(Days):
         units = {"units": self.units} if self.units else {}
         return data.assign_attrs(units | self.provenance.attrs)
 
+    @override
+    def matrices(self, at: np.ndarray) -> np.ndarray:
+        X = self.intervals[..., at]
+        return np.asarray(X.mT @ X)
+
+    @override
+    def scaled_sum(self, days: np.ndarray, at: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        rows = (np.nan_to_num(self.values[days][..., at]) * scales[:, None]).reshape(-1, len(at))
+        return np.asarray(rows.T @ rows)
+
+    @property
+    @override
+    def has_one_interval(self) -> bool:
+        return bool(self.values.shape[1] == 1)
+
+    @property
+    @override
+    def are_daily_returns(self) -> bool:
+        return self.has_one_interval
+
+    @property
+    @override
+    def holds_returns(self) -> bool:
+        return True
+
+    @override
+    def labelled_means(
+        self, matrices: Callable[[], np.ndarray], variances: Callable[[], np.ndarray]
+    ) -> xr.DataArray:
+        coords = {"time": self.time, "asset": self.assets}
+        return xr.DataArray(variances(), coords, list(coords), "Sigma")
+
+    @override
+    def read_later(self, Y: Any, definite: bool, ragged: bool) -> Days:
+        if not is_panel(Y):
+            raise InputError(
+                "The result has seen a panel. Make the new days one with bayescbf.panel."
+            )
+        days = Panel.of(coerce_panel(Y))
+        if days.has_one_interval != self.has_one_interval:
+            raise InputError(
+                f"The result has seen {self.values.shape[1]} interval(s) a day, and the new days "
+                f"have {days.values.shape[1]}. Make them with the same every=."
+            )
+        factor = conversion(days.scale, self.scale, "the new days")
+        # Absent ranges leave their averages alone.
+        ranges = np.full(days.present.shape, np.nan) if days.ranges is None else days.ranges
+        return days.but(
+            values=factor * days.values,
+            returns=factor * days.require_returns(),
+            ranges=None if self.ranges is None else factor * ranges,
+            provenance=self.provenance,
+        )
+
+    @classmethod
+    @override
+    def require_matrices(cls, model_name: str) -> None:
+        raise InputError(
+            f"{model_name} needs a matrix for each day, and the data are a panel of returns. Use "
+            "MarketHAR, EWMA or LedoitWolf, or make matrices with realized_covariance."
+        )
+
     def counts(self) -> np.ndarray:
         """Count the intervals of each (day, asset)."""
         return np.asarray((~np.isnan(self.values)).sum(axis=1))
@@ -188,3 +246,10 @@ class Panel(Days):
         for name in ("returns", "ranges") if both.ranges is not None else ("returns",):
             arrays[name] = np.where(kept, getattr(old, name), getattr(later, name))
         return new.but(**arrays)
+
+
+def kind_of(data: Any) -> type[Days]:
+    """Give the class of observations that some data are, or would make."""
+    if isinstance(data, Days):
+        return type(data)
+    return Panel if is_panel(data) else Days

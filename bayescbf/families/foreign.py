@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.data.array import MATRIX
 from bayescbf.data.days import Days
 from bayescbf.families.contract.family import Family, Trainer
 from bayescbf.families.contract.filters import Filter, History, State
@@ -31,6 +32,11 @@ def _beside(method: Callable[..., Any], days: Days) -> dict[str, Any]:
     return {"returns": pd.DataFrame(days.returns, days.time, days.assets, copy=True)}
 
 
+def _is_of_some(mean: xr.DataArray, assets: list[Any]) -> bool:
+    """Tell whether a forecast is labelled by these assets, or by some of them."""
+    return all(dim in mean.indexes and mean.indexes[dim].isin(assets).all() for dim in MATRIX)
+
+
 class _ForeignFilter(Filter):
     """Its state is the user's fitted object, which may change itself when it is updated."""
 
@@ -47,12 +53,10 @@ class _ForeignFilter(Filter):
     def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
         steps = int(horizons[-1])
         self.last_forecast = state.forecast(steps)
-        if days.is_panel and isinstance(
-            mean := getattr(self.last_forecast, "mean", 0), xr.DataArray
-        ):
-            return mean.reindex(asset=days.assets, asset_aux=days.assets).to_numpy()[
-                None, horizons - 1
-            ]
+        mean = getattr(self.last_forecast, "mean", None)
+        if isinstance(mean, xr.DataArray) and _is_of_some(mean, days.assets):
+            whole = mean.reindex(asset=days.assets, asset_aux=days.assets)
+            return whole.to_numpy()[None, horizons - 1]
         return mean_of(self.last_forecast, steps, days.n)[None, horizons - 1]
 
     @override

@@ -12,8 +12,6 @@ import xarray as xr
 
 from bayescbf.data.array import MATRIX, abridge, format_label
 from bayescbf.data.continuation import require_later
-from bayescbf.data.days import Days
-from bayescbf.data.validation import validate_new_days
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.paths import Paths
 from bayescbf.forecast.means import probabilities
@@ -32,6 +30,13 @@ from bayescbf.support.errors import (
 from bayescbf.support.weighted import quantiles
 
 QUANTITIES = ("covariance", "variance", "correlation", "volatility")
+
+
+class _ScoredDays:
+    """What a density asks of the matrices."""
+
+    needs_definite = True
+    takes_absence = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -259,11 +264,7 @@ class Forecast(ReturnForecast):
                 "daily forecast: of a panel for MarketHAR, and of result.factors for Factor."
             )
         parts, known = predictor.history.parts, predictor.history.days.time
-        days = (
-            take_new(Y, parts, None)
-            if parts[0].is_panel
-            else Days.of(validate_new_days(Y, self._assets))
-        )
+        days = take_new(Y, parts, _ScoredDays)
         if known.dtype.kind == days.time.dtype.kind == "M":
             require_later(known, days.time)
         if len(days) > self._steps:

@@ -48,7 +48,7 @@ def _serial_correlation(distribution: ReturnDistribution, assets: list[object]) 
 def about_returns(history: History) -> list[str]:
     """Say, for a summary, which assets are replicas, and what serial correlation was kept."""
     last = history.parts[-1]
-    if last.returns is None and not history.filter.is_ragged:
+    if last.returns is None and not history.filter.finds_replicas:
         return []
     outlook = history.filter.outlook(history.state, last, 1)
     notes = []
@@ -59,7 +59,7 @@ def about_returns(history: History) -> list[str]:
             outlook = distribution.outlook
         except InputError as error:
             notes.append(f"The returns have no forecast. {error}")
-    if outlook.finds_replicas:
+    if history.filter.finds_replicas or len(outlook.replicas.r_squared):
         notes.insert(0, _replicas(outlook, last.assets))
     return notes
 

@@ -31,20 +31,6 @@ def _equicorrelated(moments: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.asarray(covariance + (variance - covariance) * np.eye(len(moments)))
 
 
-def _realized(pool: ResidualPool, active: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Sum the days' matrices, with each row and column multiplied by its scale."""
-    days = pool.days
-    total = np.zeros((len(active), len(active)))
-    for part in batches(len(pool.positions), days.values[0].size):
-        values = np.nan_to_num(days.values[pool.positions[part]][..., active]) * scales[part, None]
-        if days.is_panel:
-            rows = values.reshape(-1, len(active))
-            total += rows.T @ rows
-        else:
-            total += np.einsum("dij,di->ij", values[:, active], scales[part])
-    return total
-
-
 def to_returns(
     pool: ResidualPool, variances: np.ndarray, active: np.ndarray, corrects_level: bool
 ) -> np.ndarray:
@@ -61,7 +47,8 @@ def to_returns(
     scales = scales[:, active] * np.sqrt(weights)[:, None]
     returns = np.nan_to_num(returns[:, active]) * scales
     of_returns = returns.T @ returns
-    realized = _realized(pool, active, scales)
+    parts = batches(len(at), pool.days.values[0].size)
+    realized = np.sum([pool.days.scaled_sum(at[part], active, scales[part]) for part in parts], 0)
     counts = ((scales > 0).T * weights) @ (scales > 0)
     effective = 1 / (weights @ weights)
 
@@ -85,8 +72,6 @@ class CloseToClose(Outlook):
 
     Bars are too noisy to show how closely two daily returns agree.
     """
-
-    finds_replicas = True
 
     def __init__(self, matrices: Outlook, A: np.ndarray, replicas: Replicas) -> None:
         super().__init__(matrices.held, matrices.young, matrices.presence)

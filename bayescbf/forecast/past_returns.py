@@ -76,9 +76,7 @@ class PastReturns:
 
     @cached_property
     def _daily(self) -> _Daily:
-        state = self.pool.state
-        key = self.filter, "returns", id(state)
-        return self.pool.days.keep(key, lambda: (state, self._standardize()))[1]
+        return self.pool.days.keep_for((self.filter, "returns"), self.pool.state, self._standardize)
 
     @property
     def revisions(self) -> np.ndarray:
@@ -96,14 +94,9 @@ class PastReturns:
         return latest[1]
 
     @property
-    def _is_daily(self) -> bool:
-        """Whether the matrices are the returns' own products."""
-        return self.pool.days.is_panel and self.pool.days.values.shape[1] == 1
-
-    @property
     def _usual_ratio(self) -> float:
         """That of the returns' variances to the matrices'."""
-        if self._is_daily:
+        if self.pool.days.are_daily_returns:
             return 1.0
         variances = self._daily.variances
         return self._refreshed(
@@ -171,14 +164,16 @@ class PastReturns:
 
     def close_to_close(self, matrices: Outlook) -> Outlook:
         """Turn the forecast of the matrices into that of the daily returns."""
-        if self._is_daily:
+        if self.pool.days.are_daily_returns:
             return matrices
 
         def transform(end: int) -> np.ndarray:
             half_life = HALF_LIFE if np.isinf(self.pool.half_life) else self.pool.half_life
             recent = replace(self.pool, end=end, half_life=half_life)
             # A model of matrices may have run too low of late, as its bootstrap allows for too.
-            return to_returns(recent, self._daily.variances, self.active, not self.filter.is_ragged)
+            return to_returns(
+                recent, self._daily.variances, self.active, not self.filter.tracks_level
+            )
 
         def replicas(end: int) -> tuple[Replicas, int]:
             window = slice(max(0, end - WINDOW), end)

@@ -9,14 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.alignment import match_exog, match_returns
-from bayescbf.data.days import BY_ASSET, Days
+from bayescbf.data.days import Days, is_panel
 from bayescbf.data.labels import known_names, positions
 from bayescbf.data.matrix_update import with_measured_units
-from bayescbf.data.panel import Panel, coerce_panel, is_panel
+from bayescbf.data.panel import Panel, coerce_panel, kind_of
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.returns import doubt_returns
 from bayescbf.data.units import PER_UNIT, conversion, units_of
-from bayescbf.data.validation import as_stack, validate_new_days, validate_ragged
+from bayescbf.data.validation import validate_ragged
 from bayescbf.io.frames import as_frame
 from bayescbf.io.reading import accept, as_matrices
 from bayescbf.support.errors import InputError
@@ -50,15 +50,11 @@ def _joined(days: Days, returns: Any, exog: Any, earlier: Days | None = None) ->
     return days.but(exog=values, regressors=regressors)
 
 
-def _with_provenance(days: Days, Y: Any) -> Days:
-    return with_measured_units(days.but(provenance=Provenance.of(Y)))
-
-
 def _unjoined(Y: Any, definite: bool, copy: bool, ragged: bool) -> Days:
     if is_panel(Y):
         return Panel.of(coerce_panel(Y), copy)
     days = Days.of(validate_ragged(as_matrices(Y)) if ragged else accept(Y, definite), copy)
-    return _with_provenance(days, Y)
+    return with_measured_units(days.but(provenance=Provenance.of(Y)))
 
 
 def take(
@@ -74,18 +70,13 @@ def take(
     If `ragged`, matrices may lack assets.
     """
     days = Y if isinstance(Y, Days) else _unjoined(Y, definite, copy, ragged)
-    if days.is_panel and returns is not None:
-        raise InputError("A panel holds its own returns. Leave out returns=.")
-    return _joined(days, returns, exog)
+    return _joined(days.without_other_returns(returns), returns, exog)
 
 
 def require_suited(model: Any, Y: Any) -> None:
     """Refuse a panel to a model of matrices."""
-    if (Y.is_panel if isinstance(Y, Days) else is_panel(Y)) and not model.takes_panels:
-        raise InputError(
-            f"{model.name} needs a matrix for each day, and the data are a panel of returns. Use "
-            "MarketHAR, EWMA or LedoitWolf, or make matrices with realized_covariance."
-        )
+    if not model.takes_panels:
+        kind_of(Y).require_matrices(model.name)
 
 
 def take_for(model: Any, Y: Any, returns: Any, exog: Any, copy: bool = True) -> Days:
@@ -109,36 +100,7 @@ def _among(days: Days, earlier: Days) -> Days:
         return days
     days = days.but(assets=known_names(days.assets, earlier.assets))
     assets = list(dict.fromkeys([*earlier.assets, *days.assets]))
-    at, wider = (
-        positions(assets, days.assets, "the new days"),
-        days.with_assets([*days.assets, None]),
-    )
-    beside = {k: x[:, at] for k in BY_ASSET if (x := getattr(wider, k)) is not None}
-    values = wider.values[..., at] if days.is_panel else wider.values[:, at[:, None], at]
-    return days.but(values=np.ascontiguousarray(values), assets=assets, **beside)
-
-
-def _new_panel(Y: Any, earlier: Days) -> Days:
-    if not is_panel(Y):
-        raise InputError("The result has seen a panel. Make the new days one with bayescbf.panel.")
-    days = Panel.of(coerce_panel(Y))
-    if (days.values.shape[1] == 1) != (earlier.values.shape[1] == 1):
-        raise InputError(
-            f"The result has seen {earlier.values.shape[1]} interval(s) a day, and the new days "
-            f"have {days.values.shape[1]}. Make them with the same every=."
-        )
-    factor = conversion(days.scale, earlier.scale, "the new days")
-    days = days.but(
-        values=factor * days.values,
-        returns=factor * days.require_returns(),
-        ranges=None if days.ranges is None else factor * days.ranges,
-        provenance=earlier.provenance,
-    )
-    if earlier.ranges is None or days.ranges is None:  # Absent ones leave their averages alone.
-        return days.but(
-            ranges=None if earlier.ranges is None else np.full(days.present.shape, np.nan)
-        )
-    return days
+    return days.with_order(assets, positions(assets, days.assets, "the new days"))
 
 
 def take_new(
@@ -147,17 +109,9 @@ def take_new(
     """Validate one day or several against the assets and regressors of earlier days."""
     if isinstance(Y, Days):
         return Y
-    if (earlier := parts[0]).is_panel:
-        return take(_among(_new_panel(Y, earlier), parts[-1]), False, returns=returns)
-    if is_panel(Y):
-        raise InputError(
-            "The result has seen matrices, and the new days are a panel. Fit it again."
-        )
-    if model.takes_absence:
-        days = _among(Days.of(validate_ragged(as_stack(Y))), parts[-1])
-    else:
-        days = Days.of(validate_new_days(Y, earlier.assets, model.needs_definite))
-    return _joined(_with_provenance(days, Y), returns, exog, earlier)
+    days = parts[0].read_later(Y, model.needs_definite, model.takes_absence)
+    days = with_measured_units(_among(days.without_other_returns(returns), parts[-1]))
+    return _joined(days, returns, exog, parts[0])
 
 
 def _coming(source: Any, seen: pd.Index) -> Any:

@@ -11,7 +11,7 @@ import scipy
 import xarray as xr
 
 from bayescbf.data.array import assets_in, coerce, filled_in, format_label
-from bayescbf.data.panel import is_panel
+from bayescbf.data.days import is_panel
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.validation import is_asymmetric
 from bayescbf.io.candidates import FILLED

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayescbf.data.array import assets_in, coerce, format_label
-from bayescbf.data.days import Days
+from bayescbf.data.array import assets_in, format_label
+from bayescbf.data.inspection import coerce_either
 from bayescbf.data.labels import align_assets
-from bayescbf.data.panel import Panel, coerce_panel, is_panel
+from bayescbf.data.panel import kind_of
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.plots.style import (
     DATA,
@@ -35,9 +35,7 @@ def _positive(values: np.ndarray) -> np.ndarray:
 
 def _variances(data: Any, span: slice = slice(None)) -> xr.DataArray:
     """Take them from matrices or from a panel, by (time, asset)."""
-    days = (
-        Panel.of(coerce_panel(data)[span]) if is_panel(data) else Days.of(coerce(data)[span], False)
-    )
+    days = kind_of(data).of(coerce_either(data)[span], copy=False)
     return xr.DataArray(_positive(days.variances), {"time": days.time, "asset": days.assets})
 
 
@@ -69,7 +67,8 @@ def series(Y: Any, result: Any = None, assets: Sequence[Any] | None = None) -> F
     --------
     >>> figure = cbf.plots.series(Y, fit)
     """
-    data = _variances(Y) if is_panel(Y) else coerce(Y)
+    days = kind_of(Y).of(coerce_either(Y), copy=False)
+    data = days.labelled_means(lambda: days.Y, lambda: _positive(days.variances))
     names, layers = assets_in(data), [(data.to_numpy(), DATA, 0.5, "realized")]
     if result is not None:
         fitted = align_assets(result.conditional_mean, "the result", names)

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, as_numbers
-from bayescbf.data.panel import DIMS, coerce_panel, is_panel, label_panel
+from bayescbf.data.days import is_panel
+from bayescbf.data.panel import DIMS, coerce_panel, label_panel
 from bayescbf.io.formats.objects import Array
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.frames import as_frame, read_frame

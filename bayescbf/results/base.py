@@ -27,7 +27,7 @@ from bayescbf.support.seeds import Seed
 def observed_groups(days: Days) -> dict[str, xr.Dataset]:
     """Give the matrices as ArviZ's group, and any returns and regressors as another."""
     groups, beside = {"observed_data": days.labelled.to_dataset(name="Y")}, xr.Dataset()
-    if days.returns is not None and not days.is_panel:
+    if days.returns is not None and not days.holds_returns:
         beside["returns"] = ("time", "asset"), days.returns, {"units": days.units or "unknown"}
     if days.exog is not None:
         beside["exog"] = ("time", "regressor", "asset"), days.exog
@@ -97,11 +97,10 @@ class Result(ABC):
 
         For a panel it is Σ's diagonal alone, by (time, asset).
         """
-        if (days := self.history.days).is_panel:
-            coords = {"time": days.time, "asset": days.assets}
-            variances = self.history.filter.fitted_variances(self.history.filter.start, days)
-            return xr.DataArray(variances, coords, list(coords), "Sigma")
-        return self.Y.copy(data=self._fitted.copy()).rename("Sigma")
+        days, model_filter = self.history.days, self.history.filter
+        return days.labelled_means(
+            lambda: self._fitted, lambda: model_filter.fitted_variances(model_filter.start, days)
+        )
 
     @abstractmethod
     def _again(self, days: Days, seed: Seed) -> Any:

@@ -64,8 +64,7 @@ def _scored(models: Mapping[str, Any], days: Days, first: int) -> tuple[np.ndarr
                 forecasts[job.done] = _forecasts(model, days, first, at)
             except NotImplementedError:
                 raise InputError(f"The result of {as_family(model).name} has no update.") from None
-    values = days.values[first:][..., at]
-    actual = (X := np.nan_to_num(values)).mT @ X if days.is_panel else values[:, at]
+    actual = days[first:].matrices(at)
     known = days.present[first:, at] & np.isfinite(forecasts.diagonal(0, 2, 3)).all(axis=0)
     pairs, unit = known[..., None] & known[:, None], np.eye(len(at))
     spreads = np.sqrt(np.abs(np.where(known, forecasts.diagonal(0, 2, 3).mean(axis=0), 1)))

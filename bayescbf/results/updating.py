@@ -15,7 +15,7 @@ from bayescbf.data.days import Days
 from bayescbf.data.labels import known_names, positions
 from bayescbf.data.matrix_update import continue_matrices, with_later_nights
 from bayescbf.data.overlap import tail
-from bayescbf.data.panel import Panel, coerce_panel, is_panel
+from bayescbf.data.panel import Panel, coerce_panel
 from bayescbf.data.panel_days import quotes_of
 from bayescbf.data.panel_update import continue_panel
 from bayescbf.data.periods import is_dated
@@ -24,7 +24,7 @@ from bayescbf.data.quotes import Quotes
 from bayescbf.data.units import conversion
 from bayescbf.io.inputs import take_new
 from bayescbf.realized import increments
-from bayescbf.support.errors import DataWarning, InputError, warn
+from bayescbf.support.errors import DataWarning, warn
 
 _RECENT = 250
 
@@ -46,7 +46,7 @@ def _of_panel(Y: Any, parts: Sequence[Days], model: Any, refit: bool) -> Continu
     recent = tail(parts, _RECENT)
     if not is_dated(recent.time) or any(part.time.dtype.kind != "M" for part in parts):
         return _by_label(parts, take_new(Y, parts, model), refit)
-    new = Y if is_panel(Y) else increments.read_for_panel(Y, recent)
+    new = increments.read_for_panel(Y, recent)
     if isinstance(new, xr.DataArray):
         if not is_dated(coerce_panel(new).indexes["time"]):
             return _by_label(parts, take_new(new, parts, model), refit)
@@ -91,14 +91,14 @@ def continuation(
     Y: Any, parts: Sequence[Days], model: Any, returns: Any, exog: Any, refit: bool
 ) -> Continuation:
     """Read an update's data, and set them against the days seen. Refuse what cannot follow them."""
-    if not parts[0].is_panel:
-        change = _of_matrices(parts, *new_matrices(Y, parts, model, returns, exog), refit)
-    elif returns is None:
+    parts[0].without_other_returns(returns)
+    if parts[0].is_panel:
         change = _of_panel(Y, parts, model, refit)
+        expects_a_day = True
     else:
-        raise InputError("A panel holds its own returns. Leave out returns=.")
-    is_idle = not len(change.days) and not refit
-    if is_idle and (parts[0].is_panel or increments.are_prices(Y)):
+        change = _of_matrices(parts, *new_matrices(Y, parts, model, returns, exog), refit)
+        expects_a_day = increments.are_prices(Y)
+    if expects_a_day and not len(change.days) and not refit:
         pending = change.days.provenance.pending
         warn(
             f"There is no new day, so the result stays as of {format_label(parts[-1].time[-1])}."

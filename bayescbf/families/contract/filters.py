@@ -73,8 +73,10 @@ class Filter(ABC):
         How many a forecast has unless it is told.
     half_life
         That of the bootstrap's weights, unless it is told.
-    is_ragged
-        Whether its assets may come and go.
+    tracks_level
+        Whether its means need no correction for having lately been too low or too high.
+    finds_replicas
+        Whether it forecasts some assets through others.
     pure
         False if a state may change when it is advanced, so that it can be advanced only once.
     """
@@ -85,7 +87,7 @@ class Filter(ABC):
     resamples = recentres = True
     paths = 4000
     half_life = HALF_LIFE
-    is_ragged = False
+    tracks_level = finds_replicas = False
     pure = True
 
     @abstractmethod

@@ -28,8 +28,8 @@ FEW_DRAWS = 50  # Enough for an average over a posterior to move by under a thou
 
 def shared_means(own: Filter, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
     """Give `Filter.means`, once for a model that runs both alone and in an average."""
-    key = own, id(state), horizons.tobytes()
-    return days.keep(key, lambda: (state, own.means(state, days, horizons)))[1]
+    key = own, horizons.tobytes()
+    return days.keep_for(key, state, lambda: own.means(state, days, horizons))
 
 
 def normal_scores(pit: np.ndarray, days: int, count: int, rng: Rng) -> Iterator[np.ndarray]:
@@ -46,7 +46,7 @@ class Mixture(Filter):
     def __init__(self, members: Sequence[Filter], weights: Sequence[float]) -> None:
         self.members, self.weights = members, np.array(weights)
         self.start, self.paths = [member.start for member in members], max(m.paths for m in members)
-        for name in ("has_draws", "has_density", "resamples", "recentres", "pure", "is_ragged"):
+        for name in ("has_draws", "has_density", "resamples", "recentres", "pure", "tracks_level"):
             setattr(self, name, all(getattr(member, name) for member in members))
         self.half_life = min(member.half_life for member in members)
 
@@ -76,8 +76,6 @@ class Mixture(Filter):
 
     @override
     def outlook(self, state: State, days: Days, steps: int) -> Outlook:
-        if not self.is_ragged:
-            return super().outlook(state, days, steps)
         each = [m.outlook(own, days, steps) for m, own in zip(self.members, state, strict=True)]
         return Mixed(each, self.weights)
 
@@ -206,6 +204,10 @@ class Ensemble(Mixture):
         kept = np.linspace(0, self.paths - 1, min(FEW_DRAWS, self.paths)).round().astype(int)
         few = Mixture([self.members[i] for i in kept], [1 / len(kept)] * len(kept))
         return few, [state[i] for i in kept]
+
+    @override
+    def outlook(self, state: State, days: Days, steps: int) -> Outlook:
+        return Filter.outlook(self, state, days, steps)
 
     @override
     def _owners(self, count: int) -> np.ndarray:

@@ -105,11 +105,10 @@ class Outlook(ABC):
     presence
         What is known of their absences, if they can have any.
     replicas
-        Those that are forecast through others, if it `finds_replicas`.
+        Those that are forecast through others.
     """
 
     replicas = Replicas()
-    finds_replicas = False
 
     def __init__(
         self,

@@ -36,8 +36,11 @@ def recentred(past: ResidualPool, owner: Any) -> tuple[Shocks, np.ndarray]:
     Where the model's mean has lately been far too high, as after a bad price, the shocks are raised
     less, or not at all: the intervals then follow the data, and not that mean.
     """
-    shocks, key = past.shocks(owner), (owner, id(past.state), past.end, past.half_life)
-    return shocks, past.days.keep(key, lambda: _centre(past, shocks, owner.recentres))
+    shocks = past.shocks(owner)
+    key = owner, past.end, past.half_life
+    return shocks, past.days.keep_for(
+        key, past.state, lambda: _centre(past, shocks, owner.recentres)
+    )
 
 
 def _centre(past: ResidualPool, shocks: Shocks, recentres: bool) -> np.ndarray:

@@ -77,8 +77,8 @@ class ResidualPool:
 
     def shocks(self, owner: Any) -> Any:
         """Give a filter's standardised days, which are found once."""
-        key, state = (owner, "shocks", id(self.state)), self.state
-        return self.days.keep(key, lambda: (state, owner.standardise(state, self.days)))[1]
+        state, days = self.state, self.days
+        return days.keep_for((owner, "shocks"), state, lambda: owner.standardise(state, days))
 
 
 def root(V: np.ndarray, exponent: int = 1) -> np.ndarray:

@@ -198,4 +198,4 @@ class Track:
 
 def track(constants: Constants, state: State, days: Days) -> Track:
     """Lay the days out once for all the draws that share a state."""
-    return days.keep((constants, id(state)), lambda: (state, Track(constants, state, days)))[1]
+    return days.keep_for((constants, Track), state, lambda: Track(constants, state, days))

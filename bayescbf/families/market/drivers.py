@@ -42,18 +42,12 @@ class Settings:
     @classmethod
     def of(cls, days: Days, weekdays: bool = True) -> Self:
         """Look at the estimation days."""
-        if days.is_panel:
-            daily = days.values.shape[1] == 1
-        else:
-            Y = np.nan_to_num(days.Y)
-            rank_one = np.isclose(
-                np.square(Y).sum(axis=(1, 2)), Y.trace(axis1=1, axis2=2) ** 2, 1e-6, 0
-            )
-            daily = days.n > 1 and bool(rank_one.all())
         counts = weekdays * np.bincount(weekdays_of(days.dates[-_RECENT:]) + 1, minlength=8)[1:]
         traded = np.flatnonzero(counts > 0.2 * counts.max()).tolist()
         return cls(
-            daily, days.ranges is not None and bool(np.isfinite(days.ranges).any()), tuple(traded)
+            days.has_one_interval,
+            days.ranges is not None and bool(np.isfinite(days.ranges).any()),
+            tuple(traded),
         )
 
     @property

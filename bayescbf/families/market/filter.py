@@ -80,8 +80,6 @@ class MarketState:
 class MarketOutlook(Outlook):
     """The matrices of the coming days, each made on demand."""
 
-    finds_replicas = True
-
     def __init__(self, state: MarketState) -> None:
         presence = state.presence
         young = presence.ages[presence.held] < MATURE
@@ -126,11 +124,11 @@ class MarketOutlook(Outlook):
 class MarketFilter(Universe):
     """The estimation days give the start of δ's record."""
 
-    has_draws = True
+    has_draws = finds_replicas = True
 
     def __init__(self, means: Means) -> None:
         self.equations, self.settings, self.count = means, means.settings, len(means.days)
-        self.has_density = means.days.is_panel
+        self.has_density = means.days.holds_returns
         self._decays = decays(self.settings.correlation_half_lives)
         self.start = MarketState(means)
 

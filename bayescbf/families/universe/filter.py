@@ -102,7 +102,7 @@ class Scaled(Paths):
 class Universe(Filter):
     """Its bootstrap resamples the shocks of typical books: an optimiser has seen the residuals."""
 
-    is_ragged = True
+    tracks_level = True
     half_life = np.inf
 
     @abstractmethod
