@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.labels import arrangement, positions
+from bayescbf.data.array import arrangement, positions
 from bayescbf.data.panel import coerce_panel, label_panel
-from bayescbf.families.foreign import require_model
-from bayescbf.forecast.making import forecast_from
+from bayescbf.families.contract.family import require_model
+from bayescbf.forecast.forecast import forecast_from
 from bayescbf.io.dates import parse_dates
 from bayescbf.io.formats.objects import optional
 from bayescbf.models.baselines import LedoitWolf

@@ -10,8 +10,7 @@ import bayescbf as cbf
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take
 from bayescbf.kernels import matrix_f
-from bayescbf.kernels.blocks import TILE
-from bayescbf.kernels.inverse import invert
+from bayescbf.kernels.blocks import TILE, invert
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES
 from bayescbf.kernels.packing import aligned

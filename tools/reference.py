@@ -13,7 +13,7 @@ from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.forecast.risk import Risk
 from bayescbf.models.factor import FactorResult
 from bayescbf.results.average import AverageResult
-from bayescbf.results.baseline import BaselineFit
+from bayescbf.results.base import BaselineFit
 
 OVERVIEW = Path(__file__).parent.parent / "docs" / "api.md"
 RETURNED = AverageResult, Backtest, BaselineFit, FactorResult, Risk, SideBySide

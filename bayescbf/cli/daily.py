@@ -7,7 +7,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bayescbf.cli.model_options import ModelOptions, Sampler
 from bayescbf.cli.options import (
     PICTURES,
     HalfLife,
@@ -15,6 +14,8 @@ from bayescbf.cli.options import (
     Json,
     Levels,
     Method,
+    ModelOptions,
+    Sampler,
     Seed,
     Weights,
     destination,
@@ -68,7 +69,7 @@ def updated(
     result: Any, paths: list[Path], hints: Hints, beside: Beside, chosen: bool, **last: Any
 ) -> Any:
     """Take in files, which may come in any order if they have dates."""
-    from bayescbf.data.overlap import RevisedError
+    from bayescbf.data.continuation import RevisedError
 
     data, seen = beside.read(hints), result.history.parts[-1]
     only = seen.assets if chosen else None

@@ -4,8 +4,17 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from bayescbf.cli.model_options import Form, ModelOptions, Sampler
-from bayescbf.cli.options import Data, Json, Save, Seed, integers, refuse
+from bayescbf.cli.options import (
+    Data,
+    Form,
+    Json,
+    ModelOptions,
+    Sampler,
+    Save,
+    Seed,
+    integers,
+    refuse,
+)
 from bayescbf.cli.output import emit, save_result, show_result, tabulate
 from bayescbf.cli.reading import Beside, Hints
 

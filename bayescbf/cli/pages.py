@@ -48,7 +48,7 @@ def _data(
     data: Path, method: str | None, measure: Measure, hints: Hints, beside: Beside
 ) -> tuple[Any, Any]:
     """Read a panel, or matrices and any returns. Daily prices make a panel, and bars matrices."""
-    from bayescbf.data.filling import fill_missing
+    from bayescbf.data.cleaning import fill_missing
     from bayescbf.data.validation import find_bad_days
     from bayescbf.io.panels import read_panel
 

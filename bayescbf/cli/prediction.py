@@ -5,8 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bayescbf.cli.model_options import ModelOptions, Sampler
-from bayescbf.cli.options import Json, Seed, destination, given, refuse
+from bayescbf.cli.options import Json, ModelOptions, Sampler, Seed, destination, given, refuse
 from bayescbf.cli.output import (
     emit,
     headless_plots,
@@ -99,8 +98,8 @@ def compare(
 ) -> None:
     """Rank saved posteriors by leave-future-out cross-validation, or saved fits by BIC."""
     from bayescbf.evaluation import comparison
+    from bayescbf.evaluation.comparison import likelihood_ratio
     from bayescbf.evaluation.estimates_table import side_by_side
-    from bayescbf.evaluation.nested import likelihood_ratio
     from bayescbf.models.restoring import load
 
     loaded = {str(path): load(path) for path in results}

@@ -27,8 +27,7 @@ def is_folder_or_glob(path: Path) -> bool:
 
 
 def _without_new_assets(Y: Any, assets: list[Any], path: Path, chosen: bool) -> Any:
-    from bayescbf.data.array import abridge
-    from bayescbf.data.labels import positions
+    from bayescbf.data.array import abridge, positions
 
     known = positions(Y.indexes["asset"], assets, "the result") >= 0
     if known.all() or not known.any():
@@ -103,7 +102,7 @@ class Hints(PriceOptions, TextHints):
 
     def cut(self, Y: Any) -> Any:
         """Keep the assets that were asked for."""
-        from bayescbf.data.labels import positions
+        from bayescbf.data.array import positions
 
         if not self.only:
             return Y
@@ -188,7 +187,7 @@ class Hints(PriceOptions, TextHints):
         Days that continue `earlier` ones are filled from them. If their assets were `chosen` with
         --only, any others are left out again; else they join a model that `grows`.
         """
-        from bayescbf.data.filling import fill_after
+        from bayescbf.data.cleaning import fill_after
         from bayescbf.data.inspection import describe_layout
 
         require_choice("way to treat missing entries", self.missing or "refuse", ("refuse", "fill"))

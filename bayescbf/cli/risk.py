@@ -7,8 +7,16 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bayescbf.cli.model_options import ModelOptions, Sampler
-from bayescbf.cli.options import HalfLife, Json, Money, Seed, destination, given
+from bayescbf.cli.options import (
+    HalfLife,
+    Json,
+    ModelOptions,
+    Money,
+    Sampler,
+    Seed,
+    destination,
+    given,
+)
 from bayescbf.cli.output import emit, save_table
 from bayescbf.cli.prediction import Bayesian, obtain
 from bayescbf.cli.reading import Beside, Hints
@@ -31,7 +39,7 @@ def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Any]:
 def _name_the_absent(result: Any, returns: Any, date: str, days: int, held: Any) -> None:
     """Say which positions had no return to replay."""
     from bayescbf.data.array import abridge
-    from bayescbf.forecast.stress import replayed
+    from bayescbf.forecast.risk import replayed
 
     seen = result.history.days
     known = dict(zip(seen.assets, replayed(seen, date, days).sum(axis=0), strict=True))

@@ -156,12 +156,11 @@ def backtest(
     """Compare models' forecasts out of sample. Flags override the file."""
     from bayescbf.data.days import is_panel
     from bayescbf.evaluation import backtest as exercise
-    from bayescbf.evaluation import universe
-    from bayescbf.evaluation.accuracy import least_origins
+    from bayescbf.evaluation import scorer as universe
+    from bayescbf.evaluation.accuracy import RISK_LOSSES, least_origins
+    from bayescbf.evaluation.distributions import SCORES
     from bayescbf.evaluation.losses import LOSSES
-    from bayescbf.evaluation.risk import RISK_LOSSES
     from bayescbf.evaluation.scorecard import LEAST_FOR_A_SET
-    from bayescbf.evaluation.scores import SCORES
     from bayescbf.evaluation.tables import ROOTS
     from bayescbf.models.model_file import ModelFile, tidy
     from bayescbf.models.registry import build_model, model_keys

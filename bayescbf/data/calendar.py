@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.labels import positions, spelling
+from bayescbf.data.array import positions, spelling
 from bayescbf.data.periods import SATURDAY
 from bayescbf.data.quotes import Quotes, previous
 from bayescbf.support.errors import InputError, require_choice

@@ -1,21 +1,213 @@
-"""How new days follow those already seen."""
+"""How new days follow those already seen: which come again, which changed, and which are new."""
 
+import re
+from bisect import bisect
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, format_label
+from bayescbf.data.cleaning import filled_assets
 from bayescbf.data.days import Days
-from bayescbf.data.overlap import Overlap, RevisedError, continued, repeats, tail
 from bayescbf.data.periods import frequency, period_labels
-from bayescbf.data.plausibility import doubt_calendar, doubt_units
+from bayescbf.data.plausibility import doubt_calendar, doubt_units, likely_factor
 from bayescbf.support.errors import DataWarning, InputError, warn
 
+_EQUAL = 1e-7  # In units of correlation: what writing a file and reading it back may change.
+_MOST_UNDATED = 750
+_UNDATED = r" \+\d+$"
 _RECENT = 750
 _COMPARED = 60
 _LEAP = pd.Timedelta(days=300)
+
+
+class RevisedError(InputError):
+    """Days that were seen before have come again with other values."""
+
+
+def warn_of_backfill(assets: Sequence[object]) -> None:
+    """Say that the history of assets which are new to a result was left out."""
+    warn(
+        f"The days of {abridge(list(map(str, assets)))} from before the result first saw them were "
+        "left out. To take them in, estimate again with refit=True.",
+        DataWarning,
+    )
+
+
+def _differ(old: Days, new: Days) -> np.ndarray:
+    """Tell days apart by their values. One with nobody present is like no other."""
+    return old.with_assets(new.assets).differs(new) | ~new.present.any(axis=1)
+
+
+def latest(parts: Sequence[Days], count: int) -> tuple[Days, ...]:
+    """Keep the last days alone, so that an update does not cost the whole past."""
+    kept: list[Days] = []
+    for part in reversed(parts):
+        if count > 0 and len(part):
+            kept.insert(0, part[-count:])
+            count -= len(part)
+    return tuple(kept)
+
+
+def tail(parts: Sequence[Days], count: int) -> Days:
+    """Join the last days."""
+    return Days.join(latest(parts, count))
+
+
+def repeats(parts: Sequence[Days], new: Days) -> int:
+    """Count back to the day on which unlabelled matrices start; zero if they are all new."""
+    total, count = sum(map(len, parts)), min(len(parts[0]), len(new), 50)
+    if count > 1 and not _differ(parts[0][:count], new[:count]).all():
+        return total  # The whole growing file, in which days may have been revised.
+    old = tail(parts, len(new))
+    for start in np.flatnonzero(~_differ(old, new[:1])):
+        if not _differ(old[start:], new[: len(old) - start]).any():
+            return len(old) - int(start)
+    return 0
+
+
+def continued(last: pd.Index, count: int) -> pd.Index:
+    """Label days that came with no labels. No calendar is known, so after a date they are text."""
+    if last.dtype.kind in "iu":
+        return last[-1] + 1 + pd.RangeIndex(count)
+    return pd.Index([f"{format_label(last[-1])} +{day + 1}" for day in range(count)], object)
+
+
+def _sort_key(label: str) -> tuple[float, ...]:
+    return tuple(map(float, re.findall(r"\d+", label)))
+
+
+def _places_of_text(known: pd.Index, given: pd.Index, found: np.ndarray) -> np.ndarray:
+    """Order labels such as 2006-52 by their numbers. Others precede the next day that is known."""
+    keys, new_keys = (list(map(_sort_key, labels)) for labels in (known, given))
+    if all(a < b for a, b in pairwise(keys)) and all(new_keys):
+        return np.array([bisect(keys, key) for key in new_keys])
+    return pd.Series(found).where(found >= 0).bfill().fillna(len(known)).to_numpy(int)
+
+
+class Overlap(NamedTuple):
+    """New days among the old ones.
+
+    Attributes
+    ----------
+    found
+        The position of each new day among the old, or -1.
+    place
+        How many old days come before each.
+    """
+
+    old: Days
+    new: Days
+    found: np.ndarray
+    place: np.ndarray
+
+    @classmethod
+    def of(cls, parts: Sequence[Days], new: Days) -> Self:
+        """Match by label, or else by value. Days from before the sample are left out."""
+        old = Days.join(parts).with_assets(new.assets)
+        if new.time.equals(pd.RangeIndex(len(new))):
+            at = len(old) - repeats(parts, new) + np.arange(len(new))
+            later = continued(old.time, int((at >= len(old)).sum()))
+            new = Days.join(
+                [
+                    new[: len(new) - len(later)].but(time=old.time[at[at < len(old)]]),
+                    new[len(new) - len(later) :].but(time=later),
+                ]
+            )
+            return cls(old, new, np.where(at < len(old), at, -1), at.clip(max=len(old)))
+        alike = old.time.dtype.kind == new.time.dtype.kind
+        code = frequency(old.time) if alike and frequency(new.time) else None
+        if not period_labels(old.time, code).is_unique:
+            code = None
+        known, given = (period_labels(days.time, code) for days in (old, new))
+        if given.has_duplicates:
+            raise InputError(
+                f"The result has one matrix for each period, but the new days have several for "
+                f"{given[given.duplicated()][0]}. Make them as the earlier ones were made."
+            )
+        found = known.get_indexer(given)
+        for at in np.flatnonzero(known.str.contains(_UNDATED))[
+            -_MOST_UNDATED:
+        ]:  # Known by their values.
+            if len(same := np.flatnonzero((found < 0) & ~_differ(old[at : at + 1], new))):
+                found[same[0]] = at
+        if alike and old.time.dtype.kind != "O" and old.time.is_monotonic_increasing:
+            place = old.time.searchsorted(new.time)
+        else:
+            place = _places_of_text(known, given, found)
+        if len(kept := np.flatnonzero((found >= 0) | (place > 0))):
+            new, found, place = new.take(kept), found[kept], place[kept]
+        return cls(old, new, found, np.where(found < 0, place, found))
+
+    def changes(self) -> dict[str, np.ndarray]:
+        """Mark, for each kind of data, the new days that revise it."""
+        again = np.flatnonzero(self.found >= 0)
+        old, new = self.old.take(self.found[again]), self.new.take(again)
+        differs = {"matrix": old.differs(new)}
+        for t in np.flatnonzero(differs["matrix"] & ~old.observed & ~new.observed):
+            earlier = self.old[: self.found[again[t]]]
+            differs["matrix"][t] = not any(
+                _agree(old.Y[t], new.Y[t], ~filled)
+                for filled in filled_assets(earlier, new.Y[t], old.Y[t])
+            )
+        differs["matrix"] |= new.observed & ~old.observed
+        for what, name in (("returns", "returns"), ("regressors", "exog")):
+            before, after = getattr(old, name), getattr(new, name)
+            if before is not None and after is not None and len(old) and not old.is_panel:
+                same = np.isclose(before, after, _EQUAL, _EQUAL * np.nanmax(np.abs(before)), True)
+                differs[what] = ~same.reshape(len(old), -1).all(axis=1)
+        return {k: np.isin(np.arange(len(self.new)), again[x]) for k, x in differs.items()}
+
+    def without_backfill(self) -> Self:
+        """Blank, with a warning, an asset's returns from before the result first saw it."""
+        again, new = self.found >= 0, self.new
+        first = np.where(
+            self.old.present.any(axis=0), self.old.present.argmax(axis=0), len(self.old)
+        )
+        if not (early := again[:, None] & (self.found[:, None] < first) & new.present).any():
+            return self
+        warn_of_backfill([new.assets[i] for i in np.flatnonzero(early.any(axis=0))])
+        blank = early[:, None] if new.is_panel else early[:, None] | early[..., None]
+        returns = None if new.returns is None else np.where(early, np.nan, new.returns)
+        return self._replace(
+            new=new.but(values=np.where(blank, np.nan, new.values), returns=returns)
+        )
+
+    def require_same(self) -> None:
+        """Refuse a revision, and a day that belongs among those already seen."""
+        (old, new, found, place), changes = self, self.changes()
+        if len(late := np.flatnonzero((found < 0) & (place < len(old)))):
+            raise RevisedError(
+                f"The result already runs to {format_label(old.time[-1])}, and has not seen these "
+                f"earlier days: {abridge([format_label(day) for day in new.time[late]], 3)}. To "
+                "take them in, estimate again with refit=True."
+            )
+        if not len(revised := np.flatnonzero(np.any(list(changes.values()), axis=0))):
+            return
+        first = revised[0]
+        what = next(what for what, changed in changes.items() if changed[first])
+        with np.errstate(all="ignore"):
+            ratios = new.variances[first] / old.variances[found[first]]
+        seen, again = format_label(old.time[found[first]]), format_label(new.time[first])
+        remedy = "If the revision is right, estimate again with refit=True."
+        if what == "matrix" and np.allclose(ratios, ratios[0], 1e-4) and abs(np.log(ratios[0])) > 2:
+            remedy = (
+                f"It is {likely_factor(ratios[0])} times as large, so the units differ. {remedy}"
+            )
+        what = "returns" if old.is_panel else what
+        day = "that day" if seen[:10] == again[:10] else f"that period, now dated {again},"
+        raise RevisedError(
+            f"The result has already seen {seen}, and the {what} of {day} changed, as did "
+            f"{len(revised) - 1} later day(s). {remedy}"
+        )
+
+
+def _agree(old: np.ndarray, new: np.ndarray, observed: np.ndarray) -> bool:
+    spread, among = np.sqrt(old.diagonal()[observed]), np.ix_(observed, observed)
+    return bool((np.abs(old - new)[among] <= _EQUAL * np.outer(spread, spread)).all())
 
 
 class Continuation(NamedTuple):

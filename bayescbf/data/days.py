@@ -15,8 +15,8 @@ from bayescbf.data.periods import SATURDAY
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.units import PER_UNIT
 from bayescbf.data.validation import as_stack, validate_new_days, validate_ragged
-from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
+from bayescbf.support.numerics import batches
 
 _EQUAL = 1e-7  # In units of correlation: what writing a file and reading it back may change.
 _PARTS = "parts"

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import format_label
+from bayescbf.data.continuation import tail
 from bayescbf.data.days import Days
-from bayescbf.data.overlap import tail
+from bayescbf.data.merging import ticks
 from bayescbf.data.provenance import REMEMBERED, Provenance
 from bayescbf.data.quotes import Quotes, previous
-from bayescbf.data.revisions import ticks
 from bayescbf.data.units import PER_UNIT, conversion, measured_scale, units_of_scale
 from bayescbf.support.errors import InputError
 

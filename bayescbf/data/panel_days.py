@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.absence import frozen
 from bayescbf.data.calendar import LONGEST_GAP, Calendar, carried_forward, day_numbers, weekdays_of
 from bayescbf.data.days import Days
+from bayescbf.data.presence import frozen
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import Grid, Quotes, last_marked, previous_rows
 

@@ -6,19 +6,23 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.absence import FROZEN, places
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.calendar import LISTED_FOR, LONGEST_GAP, day_numbers
-from bayescbf.data.continuation import Continuation, doubt_following
+from bayescbf.data.continuation import (
+    Continuation,
+    RevisedError,
+    doubt_following,
+    tail,
+    warn_of_backfill,
+)
 from bayescbf.data.days import Days
-from bayescbf.data.merging import Overlay, common_intervals, matched_dates
-from bayescbf.data.overlap import RevisedError, tail, warn_of_backfill
+from bayescbf.data.merging import Comparison, Overlay, common_intervals, matched_dates
 from bayescbf.data.panel import Panel
 from bayescbf.data.panel_days import Dated, quotes_of
 from bayescbf.data.plausibility import doubt_calendar, future_leap, likely_factor
+from bayescbf.data.presence import FROZEN, places
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import Grid, Quotes, previous, previous_rows
-from bayescbf.data.revisions import Comparison
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 # Takes the log moves that join two pieces, by (date, asset), and the dates from which they run.

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from bayescbf.data.alignment import doubt_return_units, first_odd_run
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.days import Days
-from bayescbf.data.returns import doubt_return_units, first_odd_run
 from bayescbf.support.errors import DataWarning, warn
 
 _FACTORS = {252: "annualised", 100: "", 1e4: "percent squared", 252e4: "annualised percent squared"}

@@ -8,15 +8,16 @@ import xarray as xr
 
 from bayescbf.data.array import (
     abridge,
+    align_assets,
     as_numbers,
     assets_in,
     chunks,
     coerce,
     describe_day,
     format_label,
+    from_pandas,
     symmetric,
 )
-from bayescbf.data.labels import align_assets, from_pandas
 from bayescbf.support.errors import InputError
 
 _ROUNDING = 1e-6  # The largest asymmetry, in units of correlation, that is put down to rounding.

@@ -13,8 +13,8 @@ import xarray as xr
 from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import CheckStatistics, Filter
 from bayescbf.support.errors import InputError
+from bayescbf.support.numerics import autocorrelations, inner_products, product_variance
 from bayescbf.support.progress import progress
-from bayescbf.support.serial import autocorrelations, inner_products, product_variance
 from bayescbf.support.threads import in_threads, one_thread
 
 LEVEL = 0.02  # With eight checks, a true model fails one in at most about one data set in seven.

@@ -11,13 +11,27 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayescbf.data.days import Days
-from bayescbf.data.spans import position
-from bayescbf.diagnostics.importance import smooth, trusted_k
+from bayescbf.data.periods import position
 from bayescbf.families.contract.likelihood import BoundModel
-from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError, require_count
+from bayescbf.support.numerics import Batched, bartlett_weights, long_run_variance
 from bayescbf.support.progress import progress
-from bayescbf.support.serial import bartlett_weights, long_run_variance
+
+
+def trusted_k(draws: int) -> float:
+    """Give the largest Pareto k at which so many draws are enough, as ArviZ does."""
+    return float(min(1 - 1 / np.log10(max(draws, 2)), 0.7))
+
+
+def smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    """Give normalised log weights and the Pareto k of their tail."""
+    if np.ptp(log_ratios) == 0:
+        return np.full(len(log_ratios), -np.log(len(log_ratios))), -np.inf
+    from arviz_stats.base import array_stats
+
+    # ArviZ expects log-likelihoods to leave out, which are minus the log ratios.
+    weights, k = array_stats.psislw(-np.maximum(log_ratios, log_ratios.max() - 700))
+    return weights, float(k)
 
 
 def _error_of_sum(series: np.ndarray) -> float:

@@ -20,7 +20,7 @@ from bayescbf.distributions.riesz import (
 )
 from bayescbf.kernels import f_riesz
 from bayescbf.support.lazy import Tensor
-from bayescbf.support.spectral import with_eigenvalues
+from bayescbf.support.numerics import with_eigenvalues
 
 
 def _means(xp: Any, k: Tensor, degrees: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from bayescbf.distributions.cone import diagonal, log_determinant, log_multigamm
 from bayescbf.kernels import matrix_f, wishart
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor, pm, pt
-from bayescbf.support.spectral import with_eigenvalues
+from bayescbf.support.numerics import with_eigenvalues
 
 LARGEST_NU = 1e6  # Stands in for infinity: past it, rounding swamps what is left to gain.
 

@@ -20,7 +20,7 @@ from bayescbf.distributions.riesz import (
 )
 from bayescbf.kernels import t_riesz
 from bayescbf.support.lazy import Tensor
-from bayescbf.support.spectral import with_eigenvalues
+from bayescbf.support.numerics import with_eigenvalues
 
 
 class TRieszRV(MeanRV):

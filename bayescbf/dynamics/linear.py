@@ -13,7 +13,8 @@ from bayescbf.data.array import assets_in, symmetric
 from bayescbf.data.validation import validate, validate_matrices
 from bayescbf.distributions.innovations import Innovation
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.kernels import packing, paths, recursion
+from bayescbf.kernels import packing, recursion
+from bayescbf.kernels import recursion as paths
 from bayescbf.kernels.likelihood import ValueAndGradients, evaluate, weigh
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError, require_choice

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from bayescbf.support.batch import Batched
+from bayescbf.support.numerics import Batched
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label
+from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label, portfolio_weights
 from bayescbf.data.days import Days
-from bayescbf.data.labels import portfolio_weights
-from bayescbf.evaluation import universe
-from bayescbf.evaluation.checkpoint import Block, Checkpoint
-from bayescbf.evaluation.distributions import RiskSettings, portfolio
+from bayescbf.evaluation import scorer as universe
+from bayescbf.evaluation.dense_scorer import DenseScorer
+from bayescbf.evaluation.distributions import SCORES, RiskSettings, portfolio
 from bayescbf.evaluation.losses import LOSSES, Loss
-from bayescbf.evaluation.plan import Plan
-from bayescbf.evaluation.rolling import run_block, scorer_for
-from bayescbf.evaluation.runner import run_blocks
+from bayescbf.evaluation.plan import Plan, RefitWindow
+from bayescbf.evaluation.runner import Block, Checkpoint, run_blocks
 from bayescbf.evaluation.scorecard import Backtest
-from bayescbf.evaluation.scores import SCORES
-from bayescbf.families.foreign import as_family, require_model
+from bayescbf.evaluation.scorer import Scorer
+from bayescbf.evaluation.training import Trainer
+from bayescbf.families.contract.family import as_family, require_model
 from bayescbf.forecast.predictor import METHODS
 from bayescbf.io.inputs import require_suited, take
 from bayescbf.support.errors import (
@@ -31,10 +30,54 @@ from bayescbf.support.errors import (
     warn,
 )
 from bayescbf.support.files import PathLike
-from bayescbf.support.seeds import generator
+from bayescbf.support.numerics import generator
 
 LEVELS = (0.01, 0.025, 0.05)
 _ORIGINS_IN_BLOCK = 50  # Each block starts afresh, so results do not depend on who runs it.
+
+
+def scorer_for(days: Days) -> type[Scorer]:
+    """Choose the faster scorer where the days allow it."""
+    return Scorer if days.is_ragged else DenseScorer
+
+
+def _run(plan: Plan, trainer: Trainer, window: RefitWindow, model: Any) -> tuple[list[Block], str]:
+    """Fit at the first origin and score them all. After a failure, say what went wrong."""
+    scored: list[Block] = []
+    try:
+        history = trainer.train(model, window.sample)
+        scored.extend(scorer_for(plan.days)(plan, window, history).blocks())
+    except Exception as error:  # A user's forecaster may raise anything; the run goes on.
+        return scored, f"{type(error).__name__}: {error}"
+    return scored, ""
+
+
+def run_block(plan: Plan, job: tuple[list[str], range]) -> Block:
+    """Run some models over some origins, and give arrays by (model, origin).
+
+    A failure takes the origins up to the next fit with it.
+    """
+    (names, origins), trainer = job, Trainer(plan.expanding, plan.horizons[-1], plan.posterior)
+    size = len(names), len(origins)
+    block = {
+        key: np.full((*size, *shape), np.nan)
+        for key, shape in scorer_for(plan.days).shapes(plan).items()
+    }
+    messages = np.full(size, "", dtype=object)
+    for first in range(0, len(origins), plan.refit_every):
+        if plan.posterior is not None:
+            seed = np.random.SeedSequence(plan.seed, spawn_key=(origins[first],))
+            trainer.posterior = {"cores": 1, **plan.posterior, "random_seed": seed}
+        window = RefitWindow(plan, origins[first : first + plan.refit_every])
+        for i, name in enumerate(names):
+            (scored, message), row = _run(plan, trainer, window, plan.models[name]), first
+            for scores in scored:
+                for key, values in scores.items():
+                    block[key][i, row : row + len(values)] = values
+                row += len(values)
+            if message:
+                messages[i, row] = message
+    return block | {"message": messages.astype(str), "doubtful": np.array(trainer.doubtful)}
 
 
 class Forecaster(Protocol):

@@ -8,16 +8,15 @@ import numpy as np
 
 from bayescbf.data.array import symmetric
 from bayescbf.data.days import Days
-from bayescbf.evaluation.checkpoint import Block
-from bayescbf.evaluation.distributions import score_distribution
+from bayescbf.evaluation.distributions import inside, score_distribution
 from bayescbf.evaluation.losses import LOSSES, measure
-from bayescbf.evaluation.scores import inside
-from bayescbf.evaluation.universe import Scorer
+from bayescbf.evaluation.runner import Block
+from bayescbf.evaluation.scorer import Scorer
 from bayescbf.families.contract.filters import State
 from bayescbf.families.contract.mixture import shared_means
 from bayescbf.families.contract.residual_pool import ResidualPool
-from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
+from bayescbf.support.numerics import batches
 
 
 class DenseScorer(Scorer):

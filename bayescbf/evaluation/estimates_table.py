@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.labels import own_sources
+from bayescbf.data.array import own_sources
 from bayescbf.evaluation.comparison import of_same_data
-from bayescbf.io.latex import escape, ruled
-from bayescbf.io.writing import write_table
+from bayescbf.io.writing import escape, ruled, write_table
 from bayescbf.results.inferred import Inferred
 from bayescbf.results.posterior import Posterior
-from bayescbf.support.console import printable
 from bayescbf.support.errors import InputError
 from bayescbf.support.files import PathLike, write_text
+from bayescbf.support.progress import printable
 
 _INTERVAL = 0.025, 0.975
 _GREEK = ("nu", "phi", "sigma", "alpha", "beta", "gamma", "delta", "theta", "rho", "Omega")

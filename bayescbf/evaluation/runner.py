@@ -1,6 +1,7 @@
-"""Running independent blocks of work here, in local processes, or on a Dask cluster."""
+"""Running blocks of work here, in processes or on a cluster; and resuming from finished ones."""
 
 import gc
+import json
 import os
 import pickle
 import threading
@@ -10,25 +11,72 @@ from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import as_completed
 from contextlib import closing
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import loky
+import numpy as np
 from loky.process_executor import TerminatedWorkerError
 
-from bayescbf.evaluation.checkpoint import Block, Checkpoint
-from bayescbf.support.errors import InputError, require_count, warn
+from bayescbf import __version__
+from bayescbf.support.errors import DataWarning, InputError, require_count, warn
+from bayescbf.support.files import PathLike, atomic, write_text
+from bayescbf.support.fingerprint import fingerprint
 from bayescbf.support.progress import progress
 from bayescbf.support.threads import alone
 
+type Block = dict[str, np.ndarray]
+_FORMAT_VERSION = 2
 type Task = Callable[[Any, Any], Block]  # Takes what all jobs share, and one job.
 type Finished = Generator[tuple[str, Block]]
-
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _one_at_a_time = threading.RLock()  # PyTensor's graph building is not safe across threads.
 _shared_in_worker: list[Any] = []
 _in_a_job = ContextVar("in_a_job", default=False)
 _ATTEMPTS = 3
+
+
+class Checkpoint:
+    """Opens or starts a folder, and refuses one that holds a run with other settings."""
+
+    def __init__(self, folder: PathLike, settings: dict[str, Any]) -> None:
+        self.folder = Path(folder)
+        manifest = self.folder / "run.json"
+        wanted = {"format": _FORMAT_VERSION, "release": __version__} | {
+            k: fingerprint(v) for k, v in settings.items()
+        }
+        if manifest.exists():
+            try:
+                found = dict(json.loads(manifest.read_text(encoding="utf-8")))
+            except (TypeError, ValueError):
+                found = {}
+            if changed := sorted(k for k in wanted | found if wanted.get(k) != found.get(k)):
+                raise InputError(
+                    f"The checkpoint {folder} is from another run; it differs in: "
+                    f"{', '.join(changed)}. Choose another folder, or delete it to start anew."
+                )
+        elif self.folder.is_file() or any(self.folder.glob("[!.]*")):
+            raise InputError(f"{folder} exists and is not a checkpoint. Choose a new folder.")
+        else:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            write_text(manifest, json.dumps(wanted, indent=1))
+
+    def load(self, key: str) -> Block | None:
+        """Read a block, if it was finished."""
+        if not (path := self.folder / f"{key}.npz").exists():
+            return None
+        try:
+            with path.open("rb") as file:
+                return dict(np.load(file, allow_pickle=False))
+        except Exception:  # Damage shows in many ways, and the remedy is the same.
+            warn(f"{path} is damaged; that block is computed again.", DataWarning)
+            return None
+
+    def save(self, key: str, block: Block) -> None:
+        """Write a block atomically."""
+        with atomic(self.folder / f"{key}.npz") as file:
+            np.savez(file, allow_pickle=False, **block)
 
 
 def _work(task: Task, shared: Any, job: Any) -> Block:

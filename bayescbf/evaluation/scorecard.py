@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.evaluation import accuracy
-from bayescbf.evaluation.risk import risk_table, traffic_light
+from bayescbf.evaluation.accuracy import risk_table, traffic_light
 from bayescbf.evaluation.tables import Losses, LossTables, every_loss
 from bayescbf.io.writing import write_table
-from bayescbf.support.console import printable
 from bayescbf.support.errors import InputError, require_choice, require_probability
 from bayescbf.support.files import PathLike, write_text
-from bayescbf.support.seeds import Seed, generator
+from bayescbf.support.numerics import Seed, generator
+from bayescbf.support.progress import printable
 
 LEAST_FOR_A_SET = 20
 

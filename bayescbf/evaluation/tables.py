@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.evaluation.accuracy import diebold_mariano, least_origins
-from bayescbf.evaluation.risk import RISK_LOSSES, risk_losses
-from bayescbf.evaluation.scores import SCORES
-from bayescbf.io.latex import escape, ruled
+from bayescbf.evaluation.accuracy import RISK_LOSSES, diebold_mariano, least_origins, risk_losses
+from bayescbf.evaluation.distributions import SCORES
+from bayescbf.io.writing import escape, ruled
 from bayescbf.support.errors import InputError, require_choice
 
 _MARKS = ((0.01, "⋄", r"^{\diamond}"), (0.05, "*", "^{*}"), (0.10, "†", r"^{\dagger}"))

@@ -1,16 +1,114 @@
 """Estimating the models of a backtest, window after window."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, override
+
+import numpy as np
 
 from bayescbf.data.days import Days
-from bayescbf.evaluation.day_by_day import DayByDay
-from bayescbf.families.contract.family import Family
-from bayescbf.families.contract.filters import History
-from bayescbf.families.foreign import as_family
+from bayescbf.families.contract.family import Family, as_family
+from bayescbf.families.contract.filters import Filter, History, NextDay, Rng
+from bayescbf.families.contract.paths import Paths
+from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.forecast.forecast import Forecast
 from bayescbf.inference.maximum_likelihood import Estimate, estimate, reestimate
 from bayescbf.support.errors import InputError
+
+
+@dataclass(eq=False)
+class Stop:
+    """A forecaster at one origin.
+
+    Attributes
+    ----------
+    behind
+        The history from which its forecast came, if that was a `Forecast`.
+    """
+
+    history: History
+    means: np.ndarray
+    behind: History | None
+    following: "Stop | None" = None
+
+    @property
+    def own(self) -> History:
+        """The history behind the forecast, which must be there."""
+        if self.behind is None:
+            raise InputError("The forecaster gave a Forecast at one origin, and not at another.")
+        return self.behind
+
+
+class DayByDay(Filter):
+    """Makes a pure filter of a user's forecaster. One that has no update is fitted every day."""
+
+    def __init__(
+        self, refit: Callable[[Days], History], expanding: bool, steps: int, first: History
+    ) -> None:
+        self.refit, self.expanding, self.steps = refit, expanding, np.arange(1, steps + 1)
+        self.first = self._stop(first)
+        for name in ("has_draws", "has_density", "resamples"):
+            setattr(
+                self, name, self.first.behind is not None and getattr(self.first.own.filter, name)
+            )
+
+    def _stop(self, history: History) -> Stop:
+        means = history.filter.means(history.state, history.parts[-1][:0], self.steps)[0]
+        made = getattr(history.filter, "last_forecast", None)
+        return Stop(history, means, made.history if isinstance(made, Forecast) else None)
+
+    def _stops(self, state: Stop, days: Days) -> Iterator[Stop]:
+        yield state
+        for t in range(len(days)):
+            if state.following is None:
+                try:
+                    history = state.history.followed_by(days[t : t + 1])
+                except NotImplementedError:
+                    window = Days.join([state.history.days, days[t : t + 1]])
+                    history = self.refit(window if self.expanding else window[1:])
+                state.following = self._stop(history)
+            yield (state := state.following)
+
+    @override
+    def advance(self, state: Stop, days: Days) -> Stop:
+        return list(self._stops(state, days))[-1]
+
+    @override
+    def means(self, state: Stop, days: Days, horizons: np.ndarray) -> np.ndarray:
+        return np.array([stop.means[horizons - 1] for stop in self._stops(state, days)])
+
+    def _each(self, state: Stop, days: Days, method: str) -> np.ndarray:
+        each = enumerate(stop.own for stop in self._stops(state, days[:-1]))
+        return np.concatenate(
+            [getattr(x.filter, method)(x.state, days[t : t + 1]) for t, x in each]
+        )
+
+    @override
+    def log_density(self, state: Stop, days: Days) -> np.ndarray:
+        return self._each(state, days, "log_density")
+
+    @override
+    def pit(self, state: Stop, days: Days, weights: np.ndarray | None = None) -> np.ndarray:
+        return self._each(state, days, "pit")
+
+    @override
+    def simulate(self, state: Stop, steps: int, count: int, rng: Rng) -> Paths:
+        return state.own.filter.simulate(state.own.state, steps, count, rng)
+
+    @override
+    def replay(self, state: Stop, past: ResidualPool, chosen: np.ndarray) -> Paths:
+        return state.own.filter.replay(
+            state.own.state, replace(past, state=state.own.before), chosen
+        )
+
+    @override
+    def next_day(self, state: Stop, past: ResidualPool) -> NextDay:
+        return state.own.filter.next_day(state.own.state, replace(past, state=state.own.before))
+
+    @override
+    def plain_variances(self, state: Any, days: Days) -> np.ndarray:
+        return self.first.own.filter.plain_variances(self.first.own.before, days)
 
 
 @dataclass(eq=False)

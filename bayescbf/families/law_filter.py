@@ -22,9 +22,8 @@ from bayescbf.families.contract.filters import (
 from bayescbf.families.contract.mixture import FEW_DRAWS
 from bayescbf.families.contract.paths import Paths, Whole
 from bayescbf.kernels.likelihood import log_density
-from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
-from bayescbf.support.spectral import power
+from bayescbf.support.numerics import batches, power
 
 _RATIOS, _SHARING = np.exp(np.sinh(np.linspace(-3, 3, 1500))), 6
 _SHOCK_DRAWS = 4000  # For a covariance that has no formula.

@@ -7,8 +7,7 @@ import numpy as np
 from bayescbf.families.contract.outlook import Covariance, Outlook
 from bayescbf.families.contract.replicas import Replicas
 from bayescbf.families.contract.residual_pool import ResidualPool
-from bayescbf.support.batch import batches
-from bayescbf.support.spectral import power
+from bayescbf.support.numerics import batches, power
 
 _LARGEST_RATIO = 25.0  # Of a day's variance to its forecast, so that a split sets no scale.
 _DAYS_PER_ASSET = 25  # For half of the sample's weight.

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import abridge, as_numbers, format_label
-from bayescbf.data.labels import positions, spelling
+from bayescbf.data.array import abridge, as_numbers, format_label, positions, spelling
 from bayescbf.data.periods import days_per_year
 from bayescbf.data.units import PER_UNIT, checked_units, require_units
 from bayescbf.families.contract.filters import History
@@ -20,8 +19,15 @@ from bayescbf.forecast.means import MeanForecast, probabilities
 from bayescbf.forecast.notes import warn_if_drifting, warn_if_implied
 from bayescbf.forecast.predictor import warn_if_thin
 from bayescbf.forecast.return_distribution import ReturnDistribution
-from bayescbf.forecast.risk import MEASURES, Risk, measure, warn_if_impossible
-from bayescbf.forecast.stress import implied, replay, replayed
+from bayescbf.forecast.risk import (
+    MEASURES,
+    Risk,
+    implied,
+    measure,
+    replay,
+    replayed,
+    warn_if_impossible,
+)
 from bayescbf.io.dates import unit_of
 from bayescbf.io.weights import read_weights
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn

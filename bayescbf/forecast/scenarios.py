@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from bayescbf.families.contract.outlook import Outlook
-from bayescbf.families.contract.parents import effective_days
+from bayescbf.families.contract.replicas import effective_days
 from bayescbf.forecast.past_returns import PastReturns
 from bayescbf.support.errors import InputError
 

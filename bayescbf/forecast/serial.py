@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from bayescbf.families.contract.parents import effective_days
+from bayescbf.families.contract.replicas import effective_days
 
 HALF_LIFE = 750
 _CLIP = 4.0

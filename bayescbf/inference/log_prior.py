@@ -9,7 +9,7 @@ from bayescbf.compilation.functions import (
     with_data_as_inputs,
     without_checks,
 )
-from bayescbf.families.contract.graph import Arrays
+from bayescbf.families.contract.parameters import Arrays
 from bayescbf.families.contract.specification import ModelSpecification
 
 

@@ -1,20 +1,24 @@
-"""The mode of the PyMC model, with no Jacobian: under flat priors, maximum likelihood."""
+"""The mode of the PyMC model, with no Jacobian, and the Laplace approximation about it."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bayescbf.families.contract.likelihood import INSIDE, BoundModel
 from bayescbf.families.contract.priors import PriorChoice
+from bayescbf.inference.nuts import Draws, find_mode
 from bayescbf.inference.objective import Objective
 from bayescbf.support.errors import InputError
-from bayescbf.support.optimise import Optimum, maximise
+from bayescbf.support.optimise import Optimum, curvature, maximise, whitening
+from bayescbf.support.progress import Job
 from bayescbf.support.threads import one_thread
 
 MAX_ITERATIONS = 5000
 ON_BOUNDARY = 1e-11  # As near to a boundary as the unconstrained parameters can usefully get.
 _TIE = 1e-6
+_TRIES = 200
 
 
 @dataclass(frozen=True)
@@ -124,3 +128,31 @@ def reestimate(bound: BoundModel[Any], previous: Estimate) -> Estimate:
         if search.best is not None and search.best.converged:
             return search.estimate if on_boundary else search.settle()
     return estimate(bound)
+
+
+def run_laplace(
+    objective: Objective, bound: BoundModel[Any], count: int, rng: np.random.Generator, job: Job
+) -> Draws:
+    """Draw from the approximation, cut off where the posterior is zero.
+
+    The statistics hold each draw's log importance ratio.
+    """
+    mode = find_mode(objective, bound).x
+    with one_thread():
+        axes = whitening(curvature(objective, mode))
+        z, lp = rng.standard_normal((count, len(mode))), np.empty(count)
+        for job.done, own in enumerate(z):
+            for _ in range(_TRIES):
+                lp[job.done] = objective(mode + axes @ own)[0]
+                if np.isfinite(lp[job.done]):
+                    break
+                own[:] = rng.standard_normal(len(mode))
+            else:
+                raise InputError(
+                    "Nearly all of the Laplace approximation lies where the priors have no mass. "
+                    "Use model.sample, or wider priors."
+                )
+        x = mode + z @ axes.T
+        columns = {"lp": lp, "log_ratio": lp + (z**2).sum(axis=1) / 2}
+        statistics = xr.Dataset({k: (("chain", "draw"), v[None]) for k, v in columns.items()})
+        return Draws(*objective.expand(x[None]), statistics)

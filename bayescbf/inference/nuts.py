@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from bayescbf.compilation.fallback import private
-from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import INSIDE, BoundModel
+from bayescbf.families.contract.parameters import Arrays
 from bayescbf.inference.objective import Objective
 from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
 from bayescbf.support.lazy import pm

@@ -9,9 +9,8 @@ import pandas as pd
 
 from bayescbf.data.array import abridge, format_label
 from bayescbf.io.dates import is_date, numeric_dates
-from bayescbf.io.layouts import Candidate, row_candidates
+from bayescbf.io.layouts import Candidate, Pairs, find_pairs, in_order, pairs_among, row_candidates
 from bayescbf.io.limits import MOST_ASSETS, Budget, require_shape
-from bayescbf.io.pairs import Pairs, find_pairs, in_order, pairs_among
 from bayescbf.io.sheet import spread
 from bayescbf.io.table import Label, Table
 from bayescbf.io.words import commonest, plain_role

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.alignment import match_exog, match_returns
+from bayescbf.data.alignment import doubt_returns, match_exog, match_returns
+from bayescbf.data.array import known_names, positions
 from bayescbf.data.days import Days, is_panel
-from bayescbf.data.labels import known_names, positions
 from bayescbf.data.matrix_update import with_measured_units
 from bayescbf.data.panel import Panel, coerce_panel, kind_of
 from bayescbf.data.provenance import Provenance
-from bayescbf.data.returns import doubt_returns
 from bayescbf.data.units import PER_UNIT, conversion, units_of
 from bayescbf.data.validation import validate_ragged
 from bayescbf.io.frames import as_frame

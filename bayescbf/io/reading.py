@@ -12,20 +12,20 @@ import xarray as xr
 
 from bayescbf.data.array import format_label, label
 from bayescbf.data.days import Days
-from bayescbf.data.spans import between
+from bayescbf.data.periods import between
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.io.candidates import (
     FILLED,
     are_dates,
 )
 from bayescbf.io.dates import doubt_serials, parse_dates, period_number
-from bayescbf.io.decoding import FALLBACK
 from bayescbf.io.formats.arrays import from_data_array, from_dataset
 from bayescbf.io.formats.objects import Array, Objects, stack_matrices
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.layouts import LAYOUTS
 from bayescbf.io.panels import read_panel, stored_provenance
 from bayescbf.io.selection import Hints, select, vectors_in
+from bayescbf.io.sheet import FALLBACK
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
 

@@ -20,8 +20,15 @@ from bayescbf.io.candidates import (
 )
 from bayescbf.io.dates import MONTH
 from bayescbf.io.formats.objects import Array, Objects, stack_matrices
-from bayescbf.io.layouts import ROW_LAYOUTS, AmbiguityError, Candidate, MisfitError, choose
-from bayescbf.io.pairs import doubt_headers, find_pairs
+from bayescbf.io.layouts import (
+    ROW_LAYOUTS,
+    AmbiguityError,
+    Candidate,
+    MisfitError,
+    choose,
+    doubt_headers,
+    find_pairs,
+)
 from bayescbf.io.sheet import Sheet, Text
 from bayescbf.io.table import Label, Table, from_frame, from_sheet
 from bayescbf.io.words import NO_NAME

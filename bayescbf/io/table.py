@@ -1,8 +1,10 @@
-"""A rectangle of numbers with its headers and label columns, from a sheet or a frame."""
+"""A rectangle of numbers with its headers and label columns, and where those lie in a sheet."""
 
 import re
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +12,206 @@ import pandas as pd
 import pyarrow as pa
 
 from bayescbf.data.array import abridge
-from bayescbf.io.numbers import detect_decimal, is_number, parse_numbers
-from bayescbf.io.outline import outline, unguard
+from bayescbf.io.dates import is_date, numeric_dates
 from bayescbf.io.sheet import Sheet, spread
+from bayescbf.io.words import detect_decimal, is_missing, is_number, meaning, parse_numbers
+from bayescbf.support.errors import EmptyError, InputError
 
+_POINT = re.compile(r"\d\.(\d\d?|\d{4,})$")  # One that marks no thousands.
+_GUARDED = re.compile(r"'*[=+\-@\t\r]")
 _CELLS_AT_ONCE = 2**16
+
+
+def guard(text: str) -> str:
+    """Prefix text that a spreadsheet would run as a formula."""
+    return f"'{text}" if _GUARDED.match(text) else text
+
+
+def unguard(text: str) -> str:
+    """Undo `guard`."""
+    return text[1:] if text.startswith("'") and _GUARDED.match(text) else text
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell)
+
+
+class Body(NamedTuple):
+    """What a sample of the rows shows about all of them."""
+
+    width: int
+    text: list[int]  # The columns of labels.
+    dated: list[int]  # Those of them that hold dates.
+    decimal: str
+
+    @property
+    def numeric(self) -> list[int]:
+        """The columns of numbers."""
+        return [column for column in range(self.width) if column not in self.text]
+
+
+def _survey(sheet: Sheet, decimal: str | None) -> Body:
+    typical = int(np.median(np.diff(sheet.starts)))
+    rows = [sheet.row(i) for i in spread(len(sheet.lines), max(5, min(60, 20_000 // typical)))]
+    if not (rows := [row for row in rows if any(map(is_number, row[:50]))]):
+        if len(sheet.lines) == 1 < typical:
+            raise EmptyError("It holds no numbers below its header. Check that it was saved whole.")
+        raise InputError("It holds no numbers. If it is a table, give its delimiter=.")
+    widths = Counter(map(len, rows[len(rows) > 1 and len(rows[0]) < len(rows[-1]) :]))
+    width = max(widths, key=lambda size: (widths[size] >= max(widths.values()) / 3, size))
+    rows = [row for row in rows if len(row) == width]
+    rows = rows[1:] or rows  # The first may be the header.
+    text, dated = [], []
+    for column in range(width) if width <= 40 else (*range(4), width - 2, width - 1):
+        cells = [row[column] for row in rows if not is_missing(row[column])]
+        if 2 * sum(map(is_number, cells)) < len(cells):
+            text.append(column)
+            dated += [column] * (2 * sum(map(is_date, cells)) > len(cells))
+    columns = [[row[i] for row in rows] for i in range(min(width, 200)) if i not in text]
+    plain = [cells for cells in columns if "," not in "".join(cells)]
+    pointed = sum(any(map(_POINT.search, cells)) for cells in plain)
+    if sheet.delimiter == "," and pointed >= len(columns) - len(plain):
+        columns = plain  # The rest hold lists of codes, such as "12,37".
+    return Body(width, text, dated, detect_decimal(chain(*columns), decimal))
+
+
+def _counts_or_dates(cells: list[str]) -> bool:
+    """Tell whether numbers are 0, 1, 2, … or 1, 2, 3, … or increasing dates: a header."""
+    if not cells or not all(cell.isascii() and cell.isdigit() for cell in cells):
+        return False
+    numbers = np.array(cells, dtype=float)
+    if len(numbers) == 1:
+        return bool(numbers[0] == 0)
+    counts = numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
+    steps = np.diff(numbers)
+    return bool(counts or (abs(np.sign(steps).sum()) == len(steps) and numeric_dates(numbers)))
+
+
+def _is_data(row: list[str], body: Body) -> bool:
+    """Tell a row of data from a header or a title. A row with one garbled cell is still data."""
+    cells = [row[i] for i in body.numeric if i < len(row)]
+    if any(i < len(row) and is_date(row[i]) for i in body.dated) and len(row) > 1:
+        return any(map(is_number, cells)) or len(row) == body.width
+    filled = [cell for cell in cells if not is_missing(cell)]
+    if len(row) < body.width - 1 and (len(row) == 1 or not all(map(_is_value, row))):
+        return False
+    if not filled:
+        return len(row) == body.width and all(row[i] for i in body.numeric + body.dated)
+    if len(row) == body.width and any(not _is_value(row[i]) for i in body.dated):
+        return False
+    if len(row) == body.width and any(not row[i] for i in body.text[:1]):
+        return False
+    corner = 0 in body.numeric and len(row) > 1 and (not row[0] or not _is_value(row[0]))
+    if _counts_or_dates(row[1:] if corner else filled) or (corner and len(cells) == 2):
+        return False
+    return 2 * sum(map(is_number, filled)) > len(filled)
+
+
+def _find_headers(sheet: Sheet, first: int, body: Body) -> list[list[str]]:
+    """Take the rows above the data that have a cell for every column of numbers."""
+    above = [sheet.row(i) for i in range(max(0, first - 3), first)]
+    above = above or ([[cell.strip() for cell in sheet.comment]] if sheet.comment else [])
+    headers: list[list[str]] = []
+    for row in above:
+        if row is above[-1] and len(row) == body.width - 1 and row[:1] != [""]:  # As R writes it.
+            row = ["", *row]
+        if len(row) == body.width and (
+            _blocks(row, body) or all(row[i] for i in body.numeric[2:] or body.numeric[-1:])
+        ):
+            headers.append([unguard(cell) for cell in row])
+        elif row is not above[-1] and sum(map(bool, row)) > 1 and _blocks(above[-1], body):
+            headers.append([unguard(cell) for cell in [*row, *[""] * body.width][: body.width]])
+    return headers
+
+
+def _blocks(header: list[str], body: Body) -> bool:
+    """Tell a header whose fields repeat side by side, under a name for each block."""
+    prices = [x for x in header if meaning(x).role in ("close", "adjusted", "price", "bid")]
+    return len(set(prices)) < len(prices) and len(header) == body.width
+
+
+def _is_footer(row: list[str], body: Body) -> bool:
+    """Tell a remark, or a trailer such as END and a count, from a row of data that was cut."""
+    if any(map(is_number, row[:50])):
+        return 2 * len(row) < body.width and row[0].isalpha() and (0 in body.numeric + body.dated)
+    return not ((len(row) >= body.width and all(map(_is_value, row[-1:]))) or is_date(row[0]))
+
+
+def _body_rows(sheet: Sheet, first: int, body: Body, notes: list[str]) -> tuple[np.ndarray, Any]:
+    """Find the rows of data, and each one's caption if blocks are headed by their dates."""
+    count, widths = len(sheet.lines), np.diff(sheet.starts)
+    while count - 1 > first and _is_footer(last := sheet.row(count - 1), body):
+        count -= 1
+        notes.append(f"Line {sheet.lines[count]} holds no data and was left out: {last[0][:40]!r}.")
+    rows = np.arange(first, count)
+    header = sheet.row(first - 1) if first else []
+    lead = sheet.cells(rows, np.array([body.width - 1])).to_pandas().str.strip()
+    suspects = (widths[rows] < body.width) | (lead == (header or [""])[-1]).to_numpy()
+    if (longer := rows[widths[rows] > body.width]).size:
+        extra = sheet.cells(longer, np.arange(body.width, min(widths.max(), body.width + 20)))
+        filled = (extra.to_pandas().str.strip() != "").to_numpy().reshape(len(longer), -1)
+        suspects[longer[filled.any(axis=1)] - first] = True
+
+    captions, dropped = pd.Series(None, range(len(rows)), dtype=object), np.zeros(len(rows), bool)
+    for at in np.flatnonzero(suspects):
+        row = sheet.row(rows[at])
+        if row == header or (len(row) == 1 < body.width and not body.dated and is_date(row[0])):
+            dropped[at], captions[at] = True, None if row == header else row[0]
+        elif not len(row) <= body.width <= widths[rows[at]]:
+            raise InputError(
+                f"Line {sheet.lines[rows[at]]} has {len(row)} cells where the others have "
+                f"{body.width}. The file may be cut short or edited: correct or remove that line."
+            )
+    if not captions.notna().any():
+        return rows[~dropped], None
+    above = (sheet.row(i) for i in range(first - 1, max(-1, first - 3), -1))
+    captions[0] = next((row[0] for row in above if len(row) == 1 and is_date(row[0])), "")
+    return rows[~dropped], captions.ffill()[~dropped].reset_index(drop=True)
+
+
+class Outline(NamedTuple):
+    """A sheet's columns, its full rows of headers, its rows of data and any captions of those."""
+
+    body: Body
+    headers: list[list[str]]
+    rows: np.ndarray
+    captions: Any
+    notes: list[str]
+
+
+def _of_blank_days(sheet: Sheet) -> Outline | None:
+    """Recognise a header over dates that have no values, as a failed feed leaves them."""
+    rows = np.arange(1, len(sheet.lines))
+    body = map(sheet.row, range(1, len(sheet.lines)))
+    blank = (is_date(x[0]) and all(map(is_missing, x[1:])) for x in body if x)
+    if not (len(rows) and len(header := sheet.row(0)) > 1 and all(blank)) or is_date(header[0]):
+        return None
+    return Outline(Body(len(header), [0], [0], "."), [list(map(unguard, header))], rows, None, [])
+
+
+def outline(sheet: Sheet, decimal: str | None) -> Outline:
+    """Find the table in a sheet."""
+    if blank := _of_blank_days(sheet):
+        return blank
+    body, notes = _survey(sheet, decimal), list[str]()
+    candidates = range(min(len(sheet.lines), 200))
+    first = next((i for i in candidates if _is_data(sheet.row(i), body)), None)
+    if first is None:
+        raise InputError("No row of data was found below its header. Check that it is whole.")
+    while first and any(is_date(x) for i in body.dated for x in sheet.row(first - 1)[i : i + 1]):
+        first -= 1  # A day with too few values to be recognised.
+    if first and body.width < (named := len(sheet.row(first - 1))) <= np.diff(sheet.starts)[first]:
+        body = body._replace(width=named)  # The last columns have a header but no values.
+    headers = _find_headers(sheet, first, body)
+    for column in body.numeric[:4] if headers else ():  # Tickers may be digits, such as 0700.
+        if (role := meaning(headers[-1][column]).role) in ("symbol", None):
+            rows = first + spread(len(sheet.lines) - first, 2000)
+            cells = sheet.cells(rows, np.array([column])).to_pandas().str.strip()
+            if cells.nunique() < len(cells) / 2 and any(
+                re.fullmatch(r"0\d+", x) or (role and not _is_value(x)) for x in cells.unique()
+            ):
+                body = body._replace(text=sorted([*body.text, column]))
+    return Outline(body, headers, *_body_rows(sheet, first, body, notes), notes)
 
 
 class Label(NamedTuple):

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayescbf.data.array import abridge
-from bayescbf.data.labels import is_unnamed, positions, spelling
+from bayescbf.data.array import abridge, is_unnamed, positions, spelling
 from bayescbf.io.formats.opening import Loader
-from bayescbf.io.numbers import detect_decimal, is_missing, is_number, parse_numbers
-from bayescbf.io.outline import unguard
 from bayescbf.io.sheet import Sheet, Text
+from bayescbf.io.table import unguard
+from bayescbf.io.words import detect_decimal, is_missing, is_number, parse_numbers
 from bayescbf.support.errors import InputError
 
 _WEIGHT = re.compile(r"(?i)weight|position|holding|exposure|value|amount|wert|valeur|^w$")

@@ -1,7 +1,9 @@
-"""Writing realized covariance matrices, and other tables."""
+"""Writing realized covariance matrices, and tables as files or as LaTeX."""
 
 import gzip
+import re
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +19,14 @@ from bayescbf.data.validation import is_asymmetric
 from bayescbf.io.candidates import FILLED
 from bayescbf.io.formats.excel import save_xlsx
 from bayescbf.io.formats.r import save_r
-from bayescbf.io.latex import tabular
-from bayescbf.io.layouts import LAYOUTS, ROW_LAYOUTS, positions
-from bayescbf.io.outline import guard
-from bayescbf.io.pairs import SEPARATORS
+from bayescbf.io.layouts import LAYOUTS, ROW_LAYOUTS, SEPARATORS, positions
 from bayescbf.io.panels import write_panel
+from bayescbf.io.table import guard
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 from bayescbf.support.files import PathLike, atomic, write_netcdf
 
+_SPELT = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_SPELT |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 TABLE_SUFFIXES = (
     *_DELIMITERS,
@@ -39,6 +41,26 @@ TABLE_SUFFIXES = (
 )
 REPORT_SUFFIXES = (*TABLE_SUFFIXES, ".tex", ".json")  # For tables that are not read back.
 _ARRAY_SUFFIXES = (".nc", ".npy", ".npz", ".mat")
+
+
+def escape(text: object) -> str:
+    """Keep LaTeX from reading a user's text as commands."""
+    return re.sub(r"[\\~^<>|[*&%$#_{}]", lambda x: _SPELT.get(x[0], "\\" + x[0]), str(text))
+
+
+def ruled(columns: int, *blocks: Iterable[Iterable[str]], note: str = "") -> str:
+    """Write blocks of rows between rules, and any note below. All are LaTeX already."""
+    lines = [rf"\begin{{tabular}}{{l{'r' * (columns - 1)}}}", r"\hline"]
+    for block in blocks:
+        lines += [*(" & ".join(row) + r" \\" for row in block), r"\hline"]
+    lines += [rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {note}}}"] * bool(note)
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def tabular(cells: pd.DataFrame) -> str:
+    """Write a frame's columns of text."""
+    rows = (map(escape, row) for row in cells.itertuples(index=False))
+    return ruled(cells.shape[1], [map(escape, cells.columns)], rows)
 
 
 def _guarded(frame: pd.DataFrame) -> pd.DataFrame:

@@ -6,16 +6,18 @@ import numpy as np
 
 from bayescbf.kernels.blocks import (
     TILE,
+    add_logdet,
     gather,
+    impossible,
+    invert,
     log,
+    log_multigamma,
     scatter,
     trace_of_product,
 )
-from bayescbf.kernels.inverse import invert
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, load, store
 from bayescbf.kernels.packing import aligned
-from bayescbf.kernels.special import add_logdet, impossible, log_multigamma
 
 
 @kernel

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from bayescbf.kernels.blocks import TILE, log, unfold
+from bayescbf.kernels.blocks import TILE, impossible, log, log_multigamma, unfold
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, load, splat, store
 from bayescbf.kernels.packing import blank
-from bayescbf.kernels.special import impossible, log_multigamma
 from bayescbf.kernels.triangular import factor, invert, read, whiten, write_gradient
 
 

@@ -4,10 +4,18 @@ import math
 
 import numpy as np
 
-from bayescbf.kernels.blocks import TILE, gather_ahead, log, scatter, trace_of_product
+from bayescbf.kernels.blocks import (
+    TILE,
+    add_logdet,
+    gather_ahead,
+    impossible,
+    log,
+    log_multigamma,
+    scatter,
+    trace_of_product,
+)
 from bayescbf.kernels.jit import kernel
 from bayescbf.kernels.lanes import LANES, splat, store
-from bayescbf.kernels.special import add_logdet, impossible, log_multigamma
 from bayescbf.kernels.wishart import blank_space, read_inverse, sandwich
 
 

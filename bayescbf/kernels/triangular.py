@@ -10,13 +10,13 @@ import numpy as np
 from bayescbf.kernels.blocks import (
     View,
     entry,
+    factorise,
     gather_ahead,
     log,
     multiply_tile,
     row_start,
     scatter,
 )
-from bayescbf.kernels.inverse import factorise
 from bayescbf.kernels.jit import borrower, routine
 from bayescbf.kernels.lanes import LANES, load, splat, store
 

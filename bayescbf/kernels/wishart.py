@@ -6,20 +6,22 @@ import numpy as np
 
 from bayescbf.kernels.blocks import (
     TILE,
+    add_logdet,
     entry,
     gather,
     gather_ahead,
+    impossible,
+    invert,
     log,
+    log_multigamma,
     multiply,
     scatter,
     trace_of_product,
     unfold,
 )
-from bayescbf.kernels.inverse import invert
 from bayescbf.kernels.jit import borrower, helper, kernel
 from bayescbf.kernels.lanes import LANES, Lanes, load, splat, store
 from bayescbf.kernels.packing import blank
-from bayescbf.kernels.special import add_logdet, impossible, log_multigamma
 
 
 @helper

@@ -6,20 +6,25 @@ from typing import Any, Self, override
 
 import numpy as np
 
+from bayescbf.data.array import by_name
 from bayescbf.data.days import Days
-from bayescbf.data.labels import by_name
-from bayescbf.families.contract.family import Family, Trainer, unwrapped
+from bayescbf.families.contract.family import (
+    Family,
+    Trainer,
+    as_family,
+    handed,
+    require_model,
+    unwrapped,
+)
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.likelihood import Likelihood
 from bayescbf.families.contract.priors import PriorChoice
-from bayescbf.families.foreign import as_family, handed, require_model
 from bayescbf.io.inputs import take_for
 from bayescbf.models.saving import Registered, registered
-from bayescbf.results.average import AverageResult, mixed
+from bayescbf.results.average import AverageResult, mixed, stack
 from bayescbf.results.base import Result
-from bayescbf.results.stacking import stack
 from bayescbf.support.errors import InputError, require_choice
-from bayescbf.support.seeds import Seed, generator
+from bayescbf.support.numerics import Seed, generator
 
 _OF_MEMBERS = {"needs_definite": any, "takes_exog": any}
 _OF_MEMBERS |= dict.fromkeys(("takes_panels", "takes_absence", "equivariant"), all)

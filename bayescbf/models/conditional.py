@@ -1,25 +1,173 @@
 """The paper's models: CBF and CAW."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self, override
+from typing import Any, Self, cast, override
 
 import numpy as np
+import scipy
+import xarray as xr
 
-from bayescbf.distributions.innovations import Innovation, WishartInnovation
+from bayescbf.data.array import label
+from bayescbf.data.days import Days
+from bayescbf.distributions.innovations import LARGEST_NU, Innovation, WishartInnovation
 from bayescbf.distributions.laws import LAWS, law_named
-from bayescbf.families.conditional.family import Conditional
+from bayescbf.dynamics.bekk import BEKK, HAR
+from bayescbf.dynamics.parameter_arrays import Parameters
+from bayescbf.dynamics.score_driven import ScoreDriven
+from bayescbf.families.conditional.asymmetry import AsymmetricTerm, Reparametrisation
+from bayescbf.families.conditional.bound import BoundConditional
+from bayescbf.families.conditional.filter import filter_for
 from bayescbf.families.conditional.moments import Moments
-from bayescbf.families.conditional.ordering import search_order
+from bayescbf.families.conditional.specification import Observations, Specification, fallen
 from bayescbf.families.conditional.user_params import assets_of, read_params
-from bayescbf.families.contract.likelihood import Params
+from bayescbf.families.contract.filters import Rng
+from bayescbf.families.contract.likelihood import Likelihood, Params, Presample
 from bayescbf.inference.maximum_likelihood import estimate
 from bayescbf.io.inputs import take_for
 from bayescbf.models.estimable import Model
 from bayescbf.models.saving import registered
-from bayescbf.support.errors import InputError, require_choice, require_count
+from bayescbf.support.errors import InputError, ModelWarning, require_choice, require_count, warn
+from bayescbf.support.progress import progress
 from bayescbf.support.threads import one_thread
+
+DYNAMICS: dict[str, Any] = {"bekk": BEKK, "har": HAR, "score-driven": ScoreDriven}
+_PLACES, _ROUNDS, _WORTH_A_MOVE = 6, 3, 0.5
+
+
+class Conditional(Specification, Likelihood):
+    """Given the past, Y has a law whose mean Σ follows a recursion."""
+
+    parameter_names = ("nu1", "nu2", "A", "B", "G", "Omega", "S", "N")
+
+    @override
+    def bind(self, days: Days, presample: Presample = None) -> BoundConditional:
+        mean = days.mean(days.Y)
+        state = self.dynamics.read_presample(presample, mean, days.assets)
+        self.innovation.positions(days.n)
+        reparametrisation = (
+            AsymmetricTerm(mean, days.mean(fallen(days)))
+            if self.dynamics.asymmetric
+            else Reparametrisation()
+        )
+        return BoundConditional(self, days, mean, state, reparametrisation)
+
+    @override
+    def bind_params(
+        self, days: Days, params: Params, presample: Presample
+    ) -> tuple[BoundConditional, Parameters]:
+        bound = self.bind(days, presample)
+        parameters, S, reparametrisation = read_params(self, params, days.assets, bound)
+        own = filter_for(self, parameters, bound.presample, reparametrisation)
+        if not abs(own.log_density(own.start, days).sum()) < float("inf"):
+            raise InputError(
+                f"Under these parameters Σ overflows or turns singular; their stationarity radius "
+                f"is {parameters.radius:.4g}. Use smaller coefficients."
+            )
+        return replace(bound, reparametrisation=reparametrisation, stated=True, S=S), parameters
+
+    @override
+    def restore(self, days: Days, constants: xr.Dataset, stored: xr.Dataset) -> BoundConditional:
+        names = [name for name in ("Y", "Sigma") if f"presample_{name}" in constants]
+        bound = self.bind(days, {name: constants[f"presample_{name}"] for name in names})
+        bound = replace(bound, mean=constants["sample_mean"].to_numpy())
+        if self.dynamics.asymmetric:
+            bound = replace(
+                bound, reparametrisation=AsymmetricTerm(*constants["falls_means"].to_numpy())
+            )
+        if "draw" in stored.dims:
+            return bound
+        return replace(bound, stated=True, S=stored["S"].to_numpy() if "S" in stored else None)
+
+    @override
+    def generate(self, params: Params, steps: int, presample: Presample, rng: Rng) -> xr.DataArray:
+        parameters, S, reparametrisation = read_params(
+            self, params, assets := assets_of(params), None
+        )
+        if S is None:
+            problem = f"The model is not stationary: its radius is {parameters.radius:.4g}"
+            if presample is None:
+                raise InputError(f"{problem}, so it has no mean to start from. Give presample.")
+            warn(f"{problem}, so the simulated series has no finite mean.", ModelWarning)
+        own = filter_for(
+            self, parameters, self.dynamics.read_presample(presample, S, assets), reparametrisation
+        )
+        return label(own.simulate(own.start, steps, 1, rng).matrices()[0], assets=assets)
+
+    @override
+    def to_keys(self) -> dict[str, Any]:
+        kind = next((k for k, own in DYNAMICS.items() if type(self.dynamics) is own), None)
+        keys = {"family": self.family, "dynamics": kind or type(self.dynamics).__name__.lower()}
+        own = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        return keys | asdict(cast(Any, self.dynamics)) | own
+
+    @classmethod
+    @override
+    def known_keys(cls) -> list[str]:
+        return [field.name for kind in (cls, *DYNAMICS.values()) for field in fields(kind)]
+
+    @classmethod
+    @override
+    def from_keys(cls, keys: Mapping[str, Any]) -> Self:
+        rest = dict(keys)
+        kind = rest.pop("dynamics", "har" if "windows" in rest else "bekk")
+        own = {field.name: rest.pop(field.name) for field in fields(cls) if field.name in rest}
+        require_choice("dynamics", kind, DYNAMICS)
+        known = [field.name for owner in (DYNAMICS[kind], cls) for field in fields(owner)]
+        for key in rest:
+            owner = kind if key in cls.known_keys() else cls.family
+            require_choice(f"setting of {owner}:", key, known)
+        return cls(DYNAMICS[kind](**rest), **own)
+
+
+def _best_fit(
+    bound: Observations, parameters: Parameters, law: Innovation, x: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Maximise over the logarithms x of each degree of freedom's excess, holding Σ."""
+    series, lower = (
+        bound.series._replace(order=law.positions(parameters.n)),
+        law.lower_bounds(parameters.n),
+    )
+    scale = np.sqrt(len(bound.days))  # About one over a standard error.
+
+    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+        excess = np.exp(np.minimum(z / scale, np.log(LARGEST_NU)))
+        found = bound.model.recursion.log_likelihood(
+            law, replace(parameters, nu=lower + excess), series
+        )
+        return -found[0], -found[4] * excess / scale
+
+    result = scipy.optimize.minimize(
+        loss, x * scale, jac=True, method="L-BFGS-B", options={"gtol": 0.1, "maxiter": 25}
+    )
+    return -float(result.fun), result.x / scale
+
+
+def search_order(bound: Observations, parameters: Parameters) -> tuple[int, ...]:
+    """Move one asset at a time to its best of a few places, for as long as that helps."""
+    law, n = bound.model.innovation, parameters.n
+    order = law.positions(n).tolist()
+    best, x = _best_fit(bound, parameters, law, np.log(parameters.nu - law.lower_bounds(n)))
+    with progress("Searching the orders", _ROUNDS * n) as job:
+        for _ in range(_ROUNDS):
+            before = best
+            for asset in range(n):
+                at, others = order.index(asset), [other for other in order if other != asset]
+                places = {
+                    *np.linspace(0, n - 1, _PLACES).round().astype(int).tolist(),
+                    at - 1,
+                    at + 1,
+                }
+                for place in sorted(places.intersection(range(n)) - {at}):
+                    tried = [*others[:place], asset, *others[place:]]
+                    value, moved = _best_fit(bound, parameters, replace(law, order=tuple(tried)), x)
+                    if value > best + _WORTH_A_MOVE:
+                        best, x, order = value, moved, tried
+                job.done += 1
+            if best == before:
+                break
+    return tuple(order)
 
 
 class ConditionalModel(Conditional, Model):

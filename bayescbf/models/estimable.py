@@ -9,8 +9,7 @@ from bayescbf.data.array import assets_in, label
 from bayescbf.data.days import Days
 from bayescbf.families.contract.likelihood import BoundModel, Likelihood, Params, Presample
 from bayescbf.families.contract.priors import PriorChoice, Priors
-from bayescbf.inference.laplace import run_laplace
-from bayescbf.inference.maximum_likelihood import MAX_ITERATIONS, estimate
+from bayescbf.inference.maximum_likelihood import MAX_ITERATIONS, estimate, run_laplace
 from bayescbf.inference.nuts import run_nuts
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take_for
@@ -26,8 +25,8 @@ from bayescbf.support.errors import (
     require_count,
     warn,
 )
+from bayescbf.support.numerics import Seed, generator
 from bayescbf.support.progress import progress
-from bayescbf.support.seeds import Seed, generator
 
 _COMPILING = "Preparing the sampler (the first run of a kind of model also compiles)"
 

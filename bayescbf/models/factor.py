@@ -9,19 +9,24 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import MATRIX, asset_coords, format_label, label, symmetric
-from bayescbf.data.continuation import doubt_following, merged, unseen
+from bayescbf.data.continuation import doubt_following, latest, merged, unseen
 from bayescbf.data.days import Days
-from bayescbf.data.overlap import latest
 from bayescbf.data.periods import frequency, period_labels
 from bayescbf.data.validation import is_definite
-from bayescbf.families.contract.family import Trainer, Wrapper
+from bayescbf.families.contract.family import (
+    Trainer,
+    Wrapper,
+    as_family,
+    handed,
+    history_of,
+    mean_of,
+    refitted,
+)
 from bayescbf.families.contract.filters import History
 from bayescbf.families.contract.outlook import Dense
 from bayescbf.families.factor.filter import FactorFilter
 from bayescbf.families.factor.structure import FORMS, Structure, eigenvalue_ratios
-from bayescbf.families.foreign import as_family, handed, history_of, mean_of, refitted
-from bayescbf.forecast.forecast import Forecast
-from bayescbf.forecast.making import forecast_from
+from bayescbf.forecast.forecast import Forecast, forecast_from
 from bayescbf.io.inputs import take_for
 from bayescbf.models.saving import Registered, registered_for_rank
 from bayescbf.results.archive import Archive, archive_of
@@ -30,7 +35,7 @@ from bayescbf.results.summary import Summary
 from bayescbf.results.updating import new_matrices
 from bayescbf.support.errors import DataWarning, InputError, require_choice, require_count, warn
 from bayescbf.support.files import PathLike, locked
-from bayescbf.support.seeds import Seed
+from bayescbf.support.numerics import Seed
 
 
 def _kept_days(n: int) -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from bayescbf.families.contract.priors import PriorChoice, from_plain
-from bayescbf.io.decoding import FALLBACK, to_utf8
+from bayescbf.io.sheet import FALLBACK, to_utf8
 from bayescbf.models.registry import build_model, model_keys
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 from bayescbf.support.files import PathLike

@@ -8,13 +8,11 @@ import pandas as pd
 
 from bayescbf.data.array import default_assets, label
 from bayescbf.data.days import Days
-from bayescbf.evaluation.checkpoint import Block, Checkpoint
-from bayescbf.evaluation.runner import run_blocks
+from bayescbf.evaluation.runner import Block, Checkpoint, run_blocks
+from bayescbf.families.conditional.asymptotics import KINDS
 from bayescbf.families.conditional.bound import BoundConditional
 from bayescbf.families.conditional.estimates import PaperEstimates
-from bayescbf.families.conditional.paper_vector import Theta
-from bayescbf.families.conditional.residuals import KINDS
-from bayescbf.families.conditional.user_params import assets_of, read_params
+from bayescbf.families.conditional.user_params import Theta, assets_of, read_params
 from bayescbf.inference.maximum_likelihood import estimate
 from bayescbf.io.inputs import take
 from bayescbf.models.conditional import ConditionalModel

@@ -1,9 +1,15 @@
 """Pictures of data, checks and forecasts. Each function returns its Matplotlib figure."""
 
 from bayescbf.plots.checks import autocorrelation, pit, prior_posterior, tails
-from bayescbf.plots.comparisons import eigenvalue_ratios, loss_differences, value_at_risk
+from bayescbf.plots.comparisons import (
+    eigenvalue_ratios,
+    impulse_response,
+    loss_differences,
+    spillovers,
+    value_at_risk,
+    weights,
+)
 from bayescbf.plots.paths import correlations, fan, series
-from bayescbf.plots.responses import impulse_response, spillovers, weights
 
 __all__ = [
     "autocorrelation",

@@ -8,9 +8,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayescbf.data.array import assets_in, format_label
+from bayescbf.data.array import align_assets, assets_in, format_label
 from bayescbf.data.inspection import coerce_either
-from bayescbf.data.labels import align_assets
 from bayescbf.data.panel import kind_of
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.plots.style import (

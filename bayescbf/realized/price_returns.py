@@ -10,10 +10,15 @@ from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import DAY, Grid, Quotes, previous
 from bayescbf.io.limits import require_panel
 from bayescbf.realized import splits
-from bayescbf.realized.clocks import doubt_clock
 from bayescbf.realized.reader import PriceReader
-from bayescbf.realized.sessions import TradingHours, closing_times, nanoseconds
-from bayescbf.realized.spool import IN_MEMORY, Spool
+from bayescbf.realized.sessions import (
+    IN_MEMORY,
+    Spool,
+    TradingHours,
+    closing_times,
+    doubt_clock,
+    nanoseconds,
+)
 from bayescbf.realized.trades import Trades, clash
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress

@@ -12,23 +12,26 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bayescbf.data.array import abridge, format_label
-from bayescbf.data.labels import spelling
+from bayescbf.data.array import abridge, format_label, spelling
 from bayescbf.data.quotes import DAY
-from bayescbf.io.decoding import FALLBACK
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.formats.r import NO_ZONE
 from bayescbf.io.limits import Budget, require_shape
-from bayescbf.io.prices.columns import Columns, Loaded, columns_of
-from bayescbf.io.prices.doubts import mixed_assets, refuse_other_shapes
-from bayescbf.io.prices.files import asset_names, sources
+from bayescbf.io.prices.columns import Columns, Loaded, asset_names, columns_of, sources
 from bayescbf.io.prices.roles import Roles, find_roles
-from bayescbf.io.prices.times import NO_DATE, Times, date_in, read_times
-from bayescbf.io.prices.zones import zone_in
-from bayescbf.io.sheet import Text
+from bayescbf.io.prices.times import NO_DATE, Times, date_in, read_times, zone_in
+from bayescbf.io.sheet import FALLBACK, Text
 from bayescbf.io.words import spelling_key
 from bayescbf.realized.splits import Jump, Split, by_factor, detected, factors_in, read_splits
-from bayescbf.realized.trades import Trades, doubt_changes, marks_quotes, mid_quotes, read_symbols
+from bayescbf.realized.trades import (
+    Trades,
+    doubt_changes,
+    marks_quotes,
+    mid_quotes,
+    mixed_assets,
+    read_symbols,
+    refuse_other_shapes,
+)
 from bayescbf.support.errors import EmptyError, InputError, require_choice
 from bayescbf.support.progress import Job
 

@@ -17,8 +17,7 @@ from bayescbf.io.formats.opening import Loader
 from bayescbf.io.frames import as_frame, read_frame
 from bayescbf.io.limits import require_panel
 from bayescbf.io.panels import read_panel
-from bayescbf.io.prices.columns import columns_of
-from bayescbf.io.prices.files import sources
+from bayescbf.io.prices.columns import columns_of, sources
 from bayescbf.io.reading import companions, read_days
 from bayescbf.io.words import meaning
 from bayescbf.support.errors import InputError

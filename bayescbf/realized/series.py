@@ -10,23 +10,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.absence import long_runs, places
 from bayescbf.data.array import abridge, assets_in, format_label, label
 from bayescbf.data.days import Days
+from bayescbf.data.periods import between, span
+from bayescbf.data.presence import long_runs, places
 from bayescbf.data.provenance import REMEMBERED, Provenance
 from bayescbf.data.quotes import DAY, OVERNIGHT, Quotes
-from bayescbf.data.spans import between, span
 from bayescbf.data.units import units_of_scale
 from bayescbf.data.validation import find_bad_days
 from bayescbf.io.limits import require_room
 from bayescbf.realized import measures
-from bayescbf.realized.clocks import doubt_clock
+from bayescbf.realized.measures import PERIODS, by_period
 from bayescbf.realized.options import reader_for, remembered, require_hints
-from bayescbf.realized.periods import PERIODS, by_period
 from bayescbf.realized.reader import PriceReader, with_splits
-from bayescbf.realized.sessions import Session, TradingHours, closing_times, nanoseconds
+from bayescbf.realized.sessions import (
+    IN_MEMORY,
+    Session,
+    Spool,
+    TradingHours,
+    closing_times,
+    doubt_clock,
+    nanoseconds,
+)
 from bayescbf.realized.splits import Jump, jumps_overnight, jumps_within
-from bayescbf.realized.spool import IN_MEMORY, Spool
 from bayescbf.support.errors import (
     DataWarning,
     InputError,

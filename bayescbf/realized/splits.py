@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.labels import spelling
+from bayescbf.data.array import spelling
 from bayescbf.io.dates import parse_dates
 from bayescbf.io.formats.opening import Loader
-from bayescbf.io.numbers import is_missing
 from bayescbf.io.prices.headers import DIVISOR
 from bayescbf.io.sheet import Sheet, Text
-from bayescbf.io.words import meaning
+from bayescbf.io.words import is_missing, meaning
 from bayescbf.support.errors import InputError
 
 _ALWAYS = np.log(1.45)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayescbf.data.array import abridge
 from bayescbf.data.quotes import DAY
-from bayescbf.io.prices.files import sources
+from bayescbf.io.prices.columns import sources
 from bayescbf.io.prices.times import kind_of
 from bayescbf.realized.reader import PriceReader
 from bayescbf.support.errors import InputError

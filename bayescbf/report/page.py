@@ -15,8 +15,7 @@ from bayescbf.data.array import assets_in, format_label
 from bayescbf.data.cleaning import flag_outliers
 from bayescbf.plots.style import narrow
 from bayescbf.report import risk_sections
-from bayescbf.report.analysis import Analysis, Paper
-from bayescbf.report.contest import PAPER
+from bayescbf.report.analysis import PAPER, Analysis, Paper
 from bayescbf.report.html import STYLE, facts, heading, picture, table, text
 from bayescbf.report.verdict import INTERVALS, LOSS_NAMES, verdict
 from bayescbf.support.errors import ModelWarning

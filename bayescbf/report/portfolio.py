@@ -7,9 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import format_label
+from bayescbf.data.array import format_label, portfolio_weights
 from bayescbf.data.days import Days
-from bayescbf.data.labels import portfolio_weights
 from bayescbf.data.units import PER_UNIT
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.forecast.returns import LARGEST_WEIGHT

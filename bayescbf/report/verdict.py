@@ -1,8 +1,7 @@
 """The report's conclusion, in a few plain sentences."""
 
 from bayescbf.data.array import format_label
-from bayescbf.report.analysis import Analysis
-from bayescbf.report.contest import BASELINES
+from bayescbf.report.analysis import BASELINES, Analysis
 
 INTERVALS = {"simulation": "its own intervals", "bootstrap": "bootstrap intervals"}
 LOSS_NAMES = {"stein": "Stein loss", "frobenius": "Frobenius error", "qlike": "QLIKE loss"}

@@ -1,27 +1,27 @@
-"""What every result can do: forecast, take new days, and be saved."""
+"""What every result can do, which is all that the result of a baseline can."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any, Self, cast, override
 
 import numpy as np
 import xarray as xr
 
+from bayescbf.data.array import positions, spelling
 from bayescbf.data.continuation import Continuation
 from bayescbf.data.days import Days, Regressor
-from bayescbf.data.labels import positions, spelling
 from bayescbf.data.units import units_of
 from bayescbf.families.contract.filters import History
-from bayescbf.forecast.forecast import Forecast
-from bayescbf.forecast.making import forecast_from
+from bayescbf.forecast.forecast import Forecast, forecast_from
+from bayescbf.forecast.notes import about_returns
 from bayescbf.io.inputs import take
 from bayescbf.results.archive import Archive
-from bayescbf.results.summary import Summary
+from bayescbf.results.summary import Summary, describe_sample
 from bayescbf.results.updating import continuation
 from bayescbf.support.errors import require_choice, require_count
 from bayescbf.support.files import PathLike, locked
-from bayescbf.support.seeds import Seed
+from bayescbf.support.numerics import Seed
 
 
 def observed_groups(days: Days) -> dict[str, xr.Dataset]:
@@ -304,3 +304,48 @@ class Result(ABC):
         """
         with locked(path):
             self.archive().write(path)
+
+
+class BaselineFit(Result):
+    """A fitted baseline.
+
+    Examples
+    --------
+    >>> cbf.EWMA().fit(Y).conditional_mean.shape
+    (240, 3, 3)
+    """
+
+    converged = True
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("BaselineFit", "Fit", 1)
+
+    @override
+    def summary(self) -> Summary:
+        """Give the settings and any coefficients. Print it to see it.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> text = str(cbf.EWMA().fit(Y).summary())
+        """
+        days, settings = self.history.parts[0], self.model.to_keys()
+        facts = {key.capitalize(): str(value) for key, value in settings.items()}
+        tables = self.history.filter.tables(days.assets)
+        notes = about_returns(self.history)
+        return Summary(self.model.name, facts | describe_sample(days), tables, notes)
+
+    @override
+    def _again(self, days: Days, seed: Seed) -> Any:
+        return self.model.fit(days)
+
+    @override
+    def with_sample(self, days: Days) -> Any:
+        return self.model.fit(days)
+
+    @override
+    def archive(self) -> Archive:
+        return super().archive().adding({}, kind="baseline")

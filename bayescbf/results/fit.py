@@ -18,10 +18,8 @@ from bayescbf.inference.standard_errors import HessianEstimates
 from bayescbf.results.archive import Archive
 from bayescbf.results.inferred import Inferred, begin
 from bayescbf.results.summary import Summary
-from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError, ModelWarning, warn
-from bayescbf.support.seeds import Seed
-from bayescbf.support.spectral import power
+from bayescbf.support.numerics import Batched, Seed, power
 
 NOT_CONVERGED = (
     "The optimiser did not converge, so the estimates may not be the maximum. Raise "

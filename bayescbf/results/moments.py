@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from bayescbf.families.contract.likelihood import BoundModel
-from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError, ModelWarning, warn
+from bayescbf.support.numerics import Batched
 from bayescbf.support.progress import progress
 
 

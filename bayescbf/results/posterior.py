@@ -10,12 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.days import Days
-from bayescbf.diagnostics.cross_validation import LeaveFutureOut, first_scored, leave_future_out
-from bayescbf.diagnostics.importance import smooth, trusted_k
+from bayescbf.diagnostics.cross_validation import (
+    LeaveFutureOut,
+    first_scored,
+    leave_future_out,
+    smooth,
+    trusted_k,
+)
 from bayescbf.families.contract import priors as prior_tools
-from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import BoundModel
-from bayescbf.families.contract.parameters import Axes
+from bayescbf.families.contract.parameters import Arrays, Axes
 from bayescbf.families.contract.priors import Priors
 from bayescbf.families.contract.specification import ModelSpecification
 from bayescbf.forecast.notes import about_returns
@@ -25,7 +29,6 @@ from bayescbf.results.base import observed_groups
 from bayescbf.results.inferred import Inferred, begin, label_draws
 from bayescbf.results.moments import MomentsByDraw
 from bayescbf.results.summary import Summary
-from bayescbf.support.batch import Batched
 from bayescbf.support.errors import (
     ConvergenceWarning,
     InputError,
@@ -33,7 +36,7 @@ from bayescbf.support.errors import (
     require_choice,
     warn,
 )
-from bayescbf.support.seeds import Seed, generator
+from bayescbf.support.numerics import Batched, Seed, generator
 
 SAMPLE_DIMS = ("chain", "draw")
 _OF_THE_POSTERIOR = {"Y", "priors", "presample", "returns", "exog", "sampler"}

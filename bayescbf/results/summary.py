@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayescbf.data.array import format_label
 from bayescbf.data.days import Days
-from bayescbf.support.console import printable
+from bayescbf.support.progress import printable
 
 _WIDTH = 78
 

@@ -1,4 +1,4 @@
-"""Progress on standard error, for work that turns out to be long."""
+"""Progress on standard error, and text for consoles that lack some characters."""
 
 import sys
 import threading
@@ -7,9 +7,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+_PLAIN = str.maketrans(
+    {"⋄": "#", "†": "+", "Σ": "Sigma", "χ": "chi", "²": "^2", "′": "'", "∞": "inf"}
+)
 _QUIET_SECONDS = 2.0
 _LOG_SECONDS = 15.0
 _on_display = threading.Lock()  # The outermost job holds it, and jobs inside stay silent.
+
+
+def printable(text: str) -> str:
+    """Spell out what the standard output cannot encode."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        return text.translate(_PLAIN).encode(encoding, "backslashreplace").decode(encoding)
+    return text
 
 
 @dataclass

@@ -14,7 +14,7 @@ from statsmodels.tsa.vector_ar.var_model import VARProcess
 import bayescbf as cbf
 from bayescbf import BEKK, CAW, CBF, HAR
 from bayescbf.evaluation import accuracy
-from bayescbf.evaluation.scores import crps, energy
+from bayescbf.evaluation.distributions import crps, energy
 from tools.honesty import losses
 
 S = np.array([[1.0, 0.5], [0.5, 2.0]])

@@ -8,8 +8,8 @@ from scipy import integrate, linalg, special, stats
 import bayescbf as cbf
 from bayescbf.distributions.bessel import log_bessel_k
 from bayescbf.families.log_correlation import coordinates
+from bayescbf.families.log_correlation.components import Shocks
 from bayescbf.families.log_correlation.parameters import Layout
-from bayescbf.families.log_correlation.shocks import Shocks
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take
 from tests import reference

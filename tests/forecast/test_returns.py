@@ -13,9 +13,9 @@ from scipy import stats
 import bayescbf as cbf
 from bayescbf import BEKK, CBF, HAR
 from bayescbf.cli import main
-from bayescbf.evaluation.risk import acerbi_szekely, traffic_light
+from bayescbf.evaluation.accuracy import acerbi_szekely, traffic_light
 from bayescbf.io.weights import read_weights
-from bayescbf.support.weighted import tail_masses, tail_risk
+from bayescbf.support.numerics import tail_masses, tail_risk
 
 W = np.array([0.7, -0.2, 0.5])
 SPREADS = np.linspace(1, 2, 12)

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import bayescbf as cbf
 from bayescbf import BEKK, CAW, CBF, HAR
-from bayescbf.evaluation.risk import christoffersen, kupiec, risk_losses
+from bayescbf.evaluation.accuracy import christoffersen, kupiec, risk_losses
 
 W = np.array([0.7, -0.2, 0.5])
 

@@ -6,11 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayescbf.families.contract.outlook import Covariance
-from bayescbf.families.contract.parents import Regressions, pairwise_correlations
-from bayescbf.families.contract.replicas import Replicas
+from bayescbf.families.contract.replicas import Regressions, Replicas, pairwise_correlations
 from bayescbf.families.market.correlations import Correlations
 from bayescbf.families.market.drivers import decays
-from bayescbf.forecast.absent import Standardized
+from bayescbf.forecast.past_returns import Standardized
 from bayescbf.forecast.serial import SerialCorrelation
 
 

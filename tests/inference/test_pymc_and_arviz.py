@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayescbf as cbf
 from bayescbf import BEKK, CBF, HAR, Prior
-from bayescbf.diagnostics.importance import trusted_k
+from bayescbf.diagnostics.cross_validation import trusted_k
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayescbf.ConvergenceWarning")
 PYTHON = {"mode": "FAST_COMPILE"}

@@ -109,7 +109,7 @@ def test_report_goes_from_a_folder_of_bars_to_a_verdict(tmp_path, capsys):
 
 
 def test_a_report_says_first_that_nothing_is_calibrated(simulated, monkeypatch):
-    monkeypatch.setattr("bayescbf.report.contest.CALIBRATED", 0.0)
+    monkeypatch.setattr("bayescbf.report.analysis.CALIBRATED", 0.0)
     found = analyse(simulated[:120], 2, 100, None, 0, cores=1)
     assert choice(found)[0].startswith("No model's intervals are calibrated")
     assert not any("point forecasts alone" in sentence for sentence in choice(found))

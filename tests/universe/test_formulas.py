@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 import bayescbf as cbf
 from bayescbf.data.panel import Panel
 from bayescbf.data.presence import Presence
-from bayescbf.evaluation.universe import measure
+from bayescbf.evaluation.scorer import measure
 from bayescbf.families.contract.outlook import Covariance
 from bayescbf.families.market.drivers import Memory, Settings, track
-from bayescbf.families.market.variances import design, forecast
-from bayescbf.families.universe.ratio_law import RatioLaw
-from bayescbf.forecast.portfolios import long_only, minimum_variance
+from bayescbf.families.market.means import design, forecast
+from bayescbf.families.universe.filter import RatioLaw
+from bayescbf.forecast.means import long_only, minimum_variance
 
 
 def ew(frame, half_life):

@@ -1,22 +1,112 @@
 """The sampling variance of the estimates: Theorems 3.2 and 5.2, and the sandwich."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy
 from scipy.linalg import expm, polar
 
 from bayescbf.data.array import abridge
+from bayescbf.distributions.innovations import LARGEST_NU, PaperLaw
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.boundary import Boundary
-from bayescbf.families.conditional.paper_vector import Theta
 from bayescbf.families.conditional.specification import Observations
+from bayescbf.families.conditional.user_params import Theta
 from bayescbf.kernels.packing import pack
-from bayescbf.support.spectral import inverse_root, power
+from bayescbf.support.numerics import inverse_root, power, with_eigenvalues
 from bayescbf.support.threads import one_thread
 
+_ZERO = 2e-3  # A coefficient this small carries a weight of 4e-6.
+_EDGE = 1e-5
+KINDS = ("standard", "score")
 _STEP = 2e-6  # Of each parameter's scale: truncation and rounding errors both stay near 1e-7.
 _ROWS_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """Which parts of an estimate are on a boundary."""
+
+    zero: np.ndarray
+    singular_Omega: bool
+    unit_root: bool
+    infinite_nu: np.ndarray
+    least_nu: np.ndarray
+
+    @classmethod
+    def of(cls, observations: Observations, parameters: Parameters) -> "Boundary":
+        """Examine an estimate."""
+        parameters = observations.reparametrisation.reparametrised(parameters)
+        model, S, terms = observations.model, observations.mean, parameters.coefficients
+        copies = np.array([term.copy for term in model.dynamics.terms])
+        if parameters.full:
+            scale = np.sqrt(S.diagonal())
+            size = np.abs(terms * scale / scale[:, None]).max(axis=(1, 2), keepdims=True)
+            zero = np.broadcast_to(size < _ZERO, terms.shape)
+        else:  # A lag's later copies may cross zero, unless the whole term vanishes.
+            small = np.abs(terms) < _ZERO
+            zero = small & ((copies == 0) | small.all(axis=1))[:, None]
+        lower = model.innovation.lower_bounds(parameters.n)
+        return cls(
+            zero,
+            bool(scipy.linalg.eigvalsh(parameters.Omega, S)[0] < _EDGE),
+            bool(parameters.radius > 1 - _EDGE),
+            parameters.nu > LARGEST_NU / 10,
+            parameters.nu < lower + 1e-3,
+        )
+
+    def __bool__(self) -> bool:
+        return bool(self.singular_Omega or self.unit_root or self.zero.any())
+
+
+class Residuals:
+    """Residuals of both kinds for a series and its conditional means, and their derivatives."""
+
+    def __init__(
+        self,
+        Y: np.ndarray,
+        Sigma: np.ndarray,
+        innovation: PaperLaw,
+        nu: np.ndarray,
+        observed: Any = 1,
+    ) -> None:
+        self.innovation, self.nu, self._intact = innovation, nu, observed
+        variances, self._axes = np.linalg.eigh(Sigma)
+        self._spreads = np.sqrt(variances)
+        self._root_times_Y = (root := with_eigenvalues(self._axes, 1 / self._spreads)) @ Y
+        Delta = self._root_times_Y @ root
+        self.standardised = (Delta + Delta.mT) / 2
+
+    @cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(self.standardised)
+
+    def values(self, kind: str, nu: np.ndarray | None = None) -> np.ndarray:
+        """Give the residuals, which have mean zero under the model, and are zero if filled."""
+        if kind == "standard":
+            return (self.standardised - np.eye(self.standardised.shape[-1])) * self._intact
+        values, vectors = self._spectrum
+        score = self.innovation.score(values, self.nu if nu is None else nu)
+        return with_eigenvalues(vectors, score) * self._intact
+
+    def lagged_gradients(self, kind: str, lags: int) -> list[np.ndarray]:
+        """For each lag j, find the gradient in Σₜ of ⟨Zₜ₋ⱼ, Zₜ⟩, zero for t < j."""
+        Z, axes, s = self.values(kind), self._axes, self._spreads
+        left, right = axes.mT, self._root_times_Y @ axes * self._intact
+        if kind == "score":
+            values, vectors = self._spectrum
+            M = with_eigenvalues(vectors, self.innovation.score_damping(values, self.nu))
+            left, right = left @ M, M @ right
+        # In Σ's eigenbasis, the derivative of Σ^(-1/2) is an entrywise product with this.
+        divided = -1 / (s[:, :, None] * s[:, None, :] * (s[:, :, None] + s[:, None, :]))
+        gradients = []
+        for lag in range(1, lags + 1):
+            half = np.zeros_like(Z)
+            half[lag:] = left[lag:] @ Z[:-lag] @ right[lag:]
+            gradients.append(axes @ (divided * (half + half.mT)) @ axes.mT)
+        return gradients
 
 
 class Asymptotics:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import repeat
 from typing import Any, override
 
 import numpy as np
@@ -11,26 +12,78 @@ import xarray as xr
 
 from bayescbf.data.array import MATRIX, asset_coords
 from bayescbf.distributions.innovations import LARGEST_NU
-from bayescbf.dynamics.linear import STRUCTURES, State, Term
+from bayescbf.dynamics.linear import STRUCTURES, Dynamics, State, Term
 from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.families.conditional.asymmetry import AsymmetricTerm, Reparametrisation
-from bayescbf.families.conditional.asymptotics import Asymptotics
-from bayescbf.families.conditional.boundary import Boundary
-from bayescbf.families.conditional.default_priors import default_prior
+from bayescbf.families.conditional.asymptotics import Asymptotics, Boundary
 from bayescbf.families.conditional.estimates import PaperEstimates, order_table
 from bayescbf.families.conditional.filter import filter_for
 from bayescbf.families.conditional.graph import ConditionalGraph
-from bayescbf.families.conditional.nesting import restrictions
-from bayescbf.families.conditional.paper_vector import Theta
 from bayescbf.families.conditional.specification import Observations, Specification
-from bayescbf.families.conditional.user_params import from_dataset, to_dataset
+from bayescbf.families.conditional.user_params import Theta, from_dataset, to_dataset
 from bayescbf.families.contract.filters import Filter
-from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import INSIDE, BoundModel, Presample
 from bayescbf.families.contract.mixture import Ensemble
-from bayescbf.families.contract.priors import PriorChoice, resolve
+from bayescbf.families.contract.parameters import Arrays
+from bayescbf.families.contract.priors import Prior, PriorChoice, resolve
 from bayescbf.families.contract.specification import BACKENDS, ModelSpecification
-from bayescbf.support.errors import require_choice
+from bayescbf.support.errors import InputError, require_choice
+
+
+def _terms(dynamics: Dynamics) -> set[tuple[object, ...]]:
+    sides = {"A": dynamics.terms_A, "B": dynamics.terms_B}
+    return {(side, *term[1:]) for side, terms in sides.items() for term in terms}
+
+
+def restrictions(smaller: Observations, larger: Observations) -> tuple[int, int] | None:
+    """Count the restrictions that give the smaller model, and those on a boundary; or give None."""
+    small, large, n = smaller.model, larger.model, larger.days.n
+    law, other = large.innovation, small.innovation
+    added = _terms(large.dynamics) - _terms(small.dynamics)
+    linear = [model.dynamics.under(other).linear for model in (small, large)]  # Under the null.
+    if not (
+        (law == other or other.title in law.nests)
+        and _terms(small.dynamics) <= _terms(large.dynamics)
+        and STRUCTURES.index(small.dynamics.structure) <= STRUCTURES.index(large.dynamics.structure)
+        and (small.targeting, linear[0]) == (large.targeting, linear[1])
+    ):
+        return None
+    for first, second in zip(smaller.presample, larger.presample, strict=True):
+        if not all(map(np.allclose, first[::-1], second[::-1], repeat(1e-9), repeat(0))):
+            raise InputError("The two fits start from other presamples. Use the same for both.")
+    tails = (n if "nu2" in law.by_asset else 1) * law.nests.get(other.title, False)
+    weights = len(added) * (1 if large.dynamics.structure == "scalar" else n)  # Each is a square.
+    return Theta(larger).size - Theta(smaller).size, tails + weights
+
+
+def default_prior(
+    model: Specification, starts: Arrays, S: np.ndarray, pooled: bool, name: str
+) -> Prior:
+    """Give one variable's prior, from the shapes of the variables and the sample mean."""
+    if pooled and len(starts.get("persistence", ())) < 2:
+        raise InputError('Pooled priors need structure="diagonal" and at least two assets.')
+    n, concentration = len(S), Prior("LogNormal", mu=3.0, sigma=1.5)
+    alike = model.targeting and len(starts.get("persistence", ())) > 1 and not pooled
+    match name:
+        case "persistence" if alike:
+            return Prior("Exchangeable", a=[2, 1], spread=round(0.5 / n**0.5, 3))
+        case "shares" if alike:
+            return Prior(
+                "Exchangeable", a=np.ones(starts[name].shape[1]), spread=round(0.3 / n**0.5, 3)
+            )
+        case "persistence" if pooled:
+            return Prior("Beta", alpha=Prior("LogNormal", mu=5.0, sigma=1.5), beta=concentration)
+        case "persistence":
+            return Prior("Beta", alpha=2, beta=1)
+        case "shares":
+            return Prior("Dirichlet", a=concentration if pooled else np.ones(starts[name].shape[1]))
+        case "tilt" | "coefficients":
+            return Prior("Normal", mu=0, sigma=1)
+        case "Omega":  # Each variance is S/10 times an F(n + 1, 2) variable: very heavy-tailed.
+            return Prior("MatrixF", nu1=n + 1, nu2=n + 1, scale=S / (5 * (n + 1)))
+        case _:
+            mu, sigma = model.innovation.priors[name]
+            return Prior("LogNormal", mu=mu, sigma=sigma)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from bayescbf.dynamics.parameter_arrays import Parameters
 from bayescbf.families.conditional.asymmetry import Reparametrisation, among_fallen
 from bayescbf.families.conditional.filter import filter_for
 from bayescbf.families.conditional.specification import Specification
-from bayescbf.families.contract.graph import Arrays, Declare, Graph, Tensors
+from bayescbf.families.contract.parameters import Arrays, Declare, Graph, Tensors
 from bayescbf.kernels.packing import Series
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor, pm, pt

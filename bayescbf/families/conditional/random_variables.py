@@ -13,7 +13,7 @@ import numpy as np
 
 from bayescbf.dynamics.linear import Dynamics
 from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.contract.graph import Arrays, Declare
+from bayescbf.families.contract.parameters import Arrays, Declare
 from bayescbf.support.lazy import Tensor, pt
 
 

@@ -1,12 +1,18 @@
-"""What every model answers, whether or not it has a likelihood."""
+"""What every model answers, and a user's own forecaster made to answer it."""
 
+import inspect
 from abc import ABC, ABCMeta, abstractmethod
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, fields, is_dataclass
-from typing import Any, ClassVar, Protocol, Self, cast
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, fields, is_dataclass
+from typing import Any, ClassVar, Protocol, Self, cast, override
 
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescbf.data.array import MATRIX
 from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import History
+from bayescbf.families.contract.filters import Filter, History, State
 from bayescbf.support.errors import InputError, require_choice
 
 
@@ -106,3 +112,103 @@ class Family(metaclass=_Hiding):
                 raise InputError(f"{cls.family} has no settings. Leave out {key}.")
             require_choice(f"setting of {cls.family}:", key, cls.known_keys())
         return cls(**keys)
+
+
+def mean_of(forecast: Any, horizon: int, n: int) -> np.ndarray:
+    """Take a forecaster's output, which is a `Forecast` or a plain (horizon, n, n) array."""
+    mean = forecast if callable(getattr(forecast, "mean", len)) else forecast.mean
+    mean = np.asarray(mean, dtype=float)
+    if mean.shape != (expected := (horizon, n, n)):
+        raise InputError(f"forecast({horizon}) must give shape {expected}, not {mean.shape}.")
+    return mean
+
+
+def _beside(method: Callable[..., Any], days: Days) -> dict[str, Any]:
+    """Give a copy of the returns to a method that names them."""
+    if days.returns is None or "returns" not in inspect.signature(method).parameters:
+        return {}
+    return {"returns": pd.DataFrame(days.returns, days.time, days.assets, copy=True)}
+
+
+def _is_of_some(mean: xr.DataArray, assets: list[Any]) -> bool:
+    """Tell whether a forecast is labelled by these assets, or by some of them."""
+    return all(dim in mean.indexes and mean.indexes[dim].isin(assets).all() for dim in MATRIX)
+
+
+class _ForeignFilter(Filter):
+    """Its state is the user's fitted object, which may change itself when it is updated."""
+
+    pure = resamples = False
+    last_forecast: Any = None
+
+    @override
+    def advance(self, state: State, days: Days) -> State:
+        if not hasattr(state, "update"):
+            raise NotImplementedError
+        return state.update(days.labelled.copy(), **_beside(state.update, days))
+
+    @override
+    def means(self, state: State, days: Days, horizons: np.ndarray) -> np.ndarray:
+        steps = int(horizons[-1])
+        self.last_forecast = state.forecast(steps)
+        mean = getattr(self.last_forecast, "mean", None)
+        if isinstance(mean, xr.DataArray) and _is_of_some(mean, days.assets):
+            whole = mean.reindex(asset=days.assets, asset_aux=days.assets)
+            return whole.to_numpy()[None, horizons - 1]
+        return mean_of(self.last_forecast, steps, days.n)[None, horizons - 1]
+
+    @override
+    def fitted(self, state: State, days: Days) -> np.ndarray:
+        raise InputError("A forecaster of your own gives no conditional means of past days.")
+
+
+def handed(model: Any, days: Days) -> Any:
+    """Give days to a model. A user's gets a copy: a view would let it change, or see, others."""
+    if not isinstance(model, Family):
+        return days.labelled.copy()
+    return days if days.exog is None or model.takes_exog else days.but(exog=None, regressors=())
+
+
+def refitted(model: Any, result: Any, days: Days, seed: Any) -> Any:
+    """Estimate a model inside another again, in the way that gave this result."""
+    if isinstance(model, Family):
+        return result.update(handed(model, days), refit=True, random_seed=seed)
+    return model.fit(handed(model, days))
+
+
+def history_of(fitted: Any, days: Days) -> History:
+    """Give the history of one of our results, or make one for any other."""
+    own = getattr(fitted, "history", None)
+    return own if isinstance(own, History) else History(_ForeignFilter(), (days,), fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class _Foreign(Family):
+    model: Any
+    takes_panels = True
+
+    @property
+    @override
+    def name(self) -> str:
+        return str(getattr(self.model, "name", type(self.model).__name__))
+
+    @override
+    def to_keys(self) -> dict[str, Any]:
+        raise InputError(f"{self.name} is a forecaster of your own, which cannot be saved.")
+
+    @override
+    def train(self, days: Days, trainer: Trainer) -> History:
+        return history_of(
+            self.model.fit(days.labelled.copy(), **_beside(self.model.fit, days)), days
+        )
+
+
+def as_family(model: Any) -> Family:
+    """Take any object that has ``fit``."""
+    return model if isinstance(model, Family) else _Foreign(model)
+
+
+def require_model(name: str, model: Any, example: str = "CBF(HAR())") -> None:
+    """Refuse a class, or anything else that cannot be fitted."""
+    if isinstance(model, type) or not hasattr(model, "fit"):
+        raise InputError(f"{name} is {model!r}. Give a model such as {example} or EWMA().")

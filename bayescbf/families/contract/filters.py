@@ -14,10 +14,18 @@ from bayescbf.data.provenance import Provenance
 from bayescbf.data.validation import is_definite
 from bayescbf.families.contract.outlook import Dense, Outlook
 from bayescbf.families.contract.paths import Paths, Rescaled, Whole, join
-from bayescbf.families.contract.rescaling import Shocks, capped, recentred, resampled, rescale
-from bayescbf.families.contract.residual_pool import HALF_LIFE, ResidualPool, root
-from bayescbf.support.batch import batches
+from bayescbf.families.contract.residual_pool import (
+    HALF_LIFE,
+    ResidualPool,
+    Shocks,
+    capped,
+    recentred,
+    resampled,
+    rescale,
+    root,
+)
 from bayescbf.support.errors import InputError, ModelWarning, warn
+from bayescbf.support.numerics import batches
 
 type State = Any  # All that a filter needs in order to go on. Only that filter looks inside.
 type Rng = np.random.Generator

@@ -13,8 +13,8 @@ import xarray as xr
 from bayescbf.data.days import Days
 from bayescbf.families.contract.family import Family, Trainer
 from bayescbf.families.contract.filters import Filter, History, Rng
-from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.parameters import (
+    Arrays,
     Axes,
     Flat,
     entry_names,
@@ -25,8 +25,8 @@ from bayescbf.families.contract.parameters import (
 )
 from bayescbf.families.contract.priors import PriorChoice
 from bayescbf.families.contract.specification import ModelSpecification
-from bayescbf.support.batch import Batched
 from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.numerics import Batched
 from bayescbf.support.progress import progress
 
 type Params = Mapping[str, Any] | xr.Dataset

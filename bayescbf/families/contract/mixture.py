@@ -19,8 +19,7 @@ from bayescbf.families.contract.filters import (
 )
 from bayescbf.families.contract.outlook import Mixed, Outlook
 from bayescbf.families.contract.paths import Paths, join
-from bayescbf.families.contract.rescaling import recentred
-from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.families.contract.residual_pool import ResidualPool, recentred
 from bayescbf.support.progress import progress
 
 FEW_DRAWS = 50  # Enough for an average over a posterior to move by under a thousandth.

@@ -9,8 +9,7 @@ import numpy as np
 import scipy
 
 from bayescbf.data.presence import Presence
-from bayescbf.families.contract.parents import Regressions
-from bayescbf.families.contract.replicas import Replicas
+from bayescbf.families.contract.replicas import Regressions, Replicas
 
 _NUMBERS_KEPT = 2**22
 _DAYS_BEHIND = 100  # What a singular matrix is taken to be worth, when parents are chosen from it.

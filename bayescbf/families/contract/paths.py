@@ -8,7 +8,7 @@ from typing import override
 
 import numpy as np
 
-from bayescbf.support.weighted import ranks
+from bayescbf.support.numerics import ranks
 
 
 class Paths(ABC):

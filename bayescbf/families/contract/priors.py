@@ -16,8 +16,8 @@ _USUAL = ("Exchangeable", "Beta", "Dirichlet", "Flat", "LogNormal", "MatrixF", "
 
 @cache
 def _distributions() -> dict[str, Any]:
-    from bayescbf.distributions.exchangeable import Exchangeable
     from bayescbf.distributions.matrix_f import MatrixF
+    from bayescbf.distributions.restricted import Exchangeable
 
     return {"MatrixF": MatrixF, "Exchangeable": Exchangeable} | {
         name: value

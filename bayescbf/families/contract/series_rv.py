@@ -15,7 +15,7 @@ from pytensor.link.numba.dispatch.basic import (
 )
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from bayescbf.families.contract.graph import Graph
+from bayescbf.families.contract.parameters import Graph
 from bayescbf.support.lazy import Tensor
 
 type Kinds = tuple[tuple[str, str, int], ...]  # The name, type and rank of each prepared array.

@@ -10,8 +10,7 @@ import numpy as np
 from bayescbf.compilation.functions import doubles
 from bayescbf.data.array import DIMS
 from bayescbf.families.contract import priors as prior_tools
-from bayescbf.families.contract.graph import Arrays, Graph
-from bayescbf.families.contract.parameters import Axes
+from bayescbf.families.contract.parameters import Arrays, Axes, Graph
 from bayescbf.families.contract.priors import Priors
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor, pm, pytensor

@@ -11,9 +11,8 @@ from bayescbf.data.array import asset_coords, assets_in, label
 from bayescbf.data.days import Days
 from bayescbf.families.contract import parameters as layout
 from bayescbf.families.contract.filters import Rng
-from bayescbf.families.contract.graph import Arrays
 from bayescbf.families.contract.likelihood import BoundModel, Params, require_names
-from bayescbf.families.contract.parameters import Axes, Flat
+from bayescbf.families.contract.parameters import Arrays, Axes, Flat
 from bayescbf.families.contract.priors import Declared, PriorChoice, resolve
 from bayescbf.families.contract.specification import BACKENDS, ModelSpecification
 from bayescbf.families.custom.declaration import Declaration

@@ -16,8 +16,7 @@ from bayescbf.compilation.functions import digest, doubles, evaluated
 from bayescbf.data.array import asset_coords
 from bayescbf.data.days import Days
 from bayescbf.families.contract import priors as prior_tools
-from bayescbf.families.contract.graph import Arrays
-from bayescbf.families.contract.parameters import Axes
+from bayescbf.families.contract.parameters import Arrays, Axes
 from bayescbf.families.contract.priors import Declared, Prior
 from bayescbf.families.custom.steps import call, regressors_of
 from bayescbf.support.errors import InputError

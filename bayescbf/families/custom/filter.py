@@ -17,8 +17,8 @@ from bayescbf.families.contract.mixture import FEW_DRAWS
 from bayescbf.families.contract.residual_pool import ResidualPool, root
 from bayescbf.families.custom.steps import Steps
 from bayescbf.families.law_filter import LawFilter
-from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
+from bayescbf.support.numerics import batches
 
 _PATHS_FOR_MEANS, _DRAWS_FOR_MEANS = 256, 200
 

@@ -20,7 +20,7 @@ from bayescbf.compilation.functions import (
 )
 from bayescbf.data.days import Days
 from bayescbf.distributions.laws import law_of
-from bayescbf.families.contract.graph import Arrays
+from bayescbf.families.contract.parameters import Arrays
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor
 

@@ -10,10 +10,9 @@ from functools import cache
 import numpy as np
 
 from bayescbf.kernels.lanes import LANES
-from bayescbf.kernels.simulation import log_correlation as kernel
-from bayescbf.support.batch import batches
+from bayescbf.kernels.simulation import bootstrap as kernel
 from bayescbf.support.errors import InputError
-from bayescbf.support.spectral import with_eigenvalues
+from bayescbf.support.numerics import batches, with_eigenvalues
 from bayescbf.support.threads import in_threads
 
 LEAST_EIGENVALUE = 1e-9  # Below it, a logarithm says more of the data's rounding than of the day.

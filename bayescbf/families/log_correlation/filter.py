@@ -13,7 +13,7 @@ from bayescbf.data.days import Days
 from bayescbf.families.contract.filters import NEXT_DAY, CheckStatistics, Filter, NextDay, Rng
 from bayescbf.families.contract.mixture import FEW_DRAWS
 from bayescbf.families.contract.residual_pool import ResidualPool
-from bayescbf.families.log_correlation import bootstrap
+from bayescbf.families.log_correlation import paths as bootstrap
 from bayescbf.families.log_correlation.components import (
     LARGEST_Z,
     Constants,
@@ -38,10 +38,9 @@ from bayescbf.families.log_correlation.paths import (
     walk_linear,
     walk_variances,
 )
-from bayescbf.support.batch import batches
 from bayescbf.support.errors import InputError
+from bayescbf.support.numerics import batches, power
 from bayescbf.support.progress import progress
-from bayescbf.support.spectral import power
 
 _VARIANCE_PATHS, _CORRELATION_PATHS, _PORTFOLIO_DRAWS = 2000, 24, 64
 _DRAWS_FOR_MEANS = 200

@@ -8,11 +8,16 @@ import numpy as np
 import scipy
 
 from bayescbf.data.days import Days
-from bayescbf.families.contract.graph import Arrays, Declare, Graph, Tensors
-from bayescbf.families.log_correlation.components import Constants, State, track
+from bayescbf.families.contract.parameters import Arrays, Declare, Graph, Tensors
+from bayescbf.families.log_correlation.components import (
+    Constants,
+    State,
+    log_nig,
+    log_student,
+    track,
+)
 from bayescbf.families.log_correlation.filter import LogCorrelationFilter, daily_jacobian
 from bayescbf.families.log_correlation.parameters import BOUNDS, Parameters, radius
-from bayescbf.families.log_correlation.shocks import log_nig, log_student
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor, pm, pt
 

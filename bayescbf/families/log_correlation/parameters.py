@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescbf.support.batch import Batched
+from bayescbf.support.numerics import Batched
 
 COMPONENTS = (
     "variance, common",

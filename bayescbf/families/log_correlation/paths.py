@@ -1,4 +1,4 @@
-"""The components run past the data, feeding on their own output."""
+"""The components run past the data, on drawn shocks or on the model's own past ones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,14 +7,16 @@ from typing import Any, override
 
 import numpy as np
 
+from bayescbf.data.days import Days
 from bayescbf.families.contract.paths import Paths
-from bayescbf.families.log_correlation.components import Constants, State, spread_beta, weigh
+from bayescbf.families.contract.residual_pool import LARGEST_SHOCK, ResidualPool
+from bayescbf.families.log_correlation.components import Constants, State, Track, spread_beta, weigh
 from bayescbf.families.log_correlation.coordinates import correlations, merge, rescaled
 from bayescbf.families.log_correlation.parameters import Parameters
 from bayescbf.kernels.lanes import LANES
-from bayescbf.kernels.simulation import log_correlation as kernel
-from bayescbf.support.batch import batches
+from bayescbf.kernels.simulation import bootstrap as kernel
 from bayescbf.support.errors import InputError
+from bayescbf.support.numerics import batches
 from bayescbf.support.progress import progress
 
 ROUGH = 1e-4  # A tolerance for correlations that are averaged.
@@ -133,3 +135,46 @@ class CoordinatePaths(Paths):
         if np.array_equal(rows, columns):
             return self.variances[..., rows]
         return super().entries(rows, columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The shocks of observed days under one draw, each found on demand."""
+
+    track: Track
+    draw: Parameters
+    days: Days
+
+    @cached_property
+    def e(self) -> np.ndarray:
+        """Those of x and r."""
+        e = self.track.values - self.track.expected(self.draw)[:-1]
+        variances = e[:, : self.days.n]
+        variances.clip(max=np.log(LARGEST_SHOCK + self.days.n), out=variances)
+        return e
+
+    @cached_property
+    def ratios(self) -> np.ndarray:
+        """The variances over their centres."""
+        return np.exp(self.e[:, : self.days.n])
+
+    @cached_property
+    def u(self) -> np.ndarray:
+        """Those of u."""
+        return self.track.u - self.track.expected_u(self.draw)[:-1]
+
+
+def replay(
+    own: Residuals, state: State, draws: Parameters, past: ResidualPool, chosen: np.ndarray
+) -> CoordinatePaths:
+    """Run on with the shocks of the chosen days, shifted so that the mean stays the model's."""
+    constants, n = own.track.constants, own.days.n
+    shift = -past.average(own.e)
+    target = constants.shocks.log_mean(own.draw.law)
+    shift[:n] = np.where(np.isinf(target), shift[:n], target - np.log(past.average(own.ratios)))
+
+    def u(part: slice) -> np.ndarray:
+        return own.u[chosen[part]] - past.average(own.u)
+
+    e, z = own.e[chosen] + shift, own.track.z[chosen]
+    return CoordinatePaths(constants, state, draws, e, z, u)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 from bayescbf.data.presence import widened
-from bayescbf.families.contract.parents import Regressions
-from bayescbf.kernels.market.matrices import FAST_SHARE, add_outer, assemble
+from bayescbf.families.contract.replicas import Regressions
+from bayescbf.kernels.market.drivers import FAST_SHARE, add_outer, assemble
 
 LEAST_ALPHA = 0.4
 DAYS_PER_ASSET = 5  # With so many effective days for each asset, α is ½.

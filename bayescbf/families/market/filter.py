@@ -13,11 +13,10 @@ from bayescbf.data.days import Days
 from bayescbf.data.presence import Presence
 from bayescbf.families.contract.filters import CheckStatistics, Rng
 from bayescbf.families.contract.outlook import Covariance, Outlook
-from bayescbf.families.contract.parents import REFRESH
 from bayescbf.families.contract.paths import Paths
-from bayescbf.families.contract.replicas import WINDOW, Replicas
+from bayescbf.families.contract.replicas import REFRESH, WINDOW, Replicas
 from bayescbf.families.contract.residual_pool import ResidualPool
-from bayescbf.families.market import law
+from bayescbf.families.market import records as law
 from bayescbf.families.market.correlations import Correlations
 from bayescbf.families.market.drivers import Drivers, Memory, Track, decays, track
 from bayescbf.families.market.means import Means

@@ -7,9 +7,9 @@ from typing import Any, override
 
 import numpy as np
 
-from bayescbf.families.contract.graph import Declare, Graph, Tensors
-from bayescbf.families.market.variances import PARTS, Design, Equation
-from bayescbf.kernels.market.variances import log_likelihood
+from bayescbf.families.contract.parameters import Declare, Graph, Tensors
+from bayescbf.families.market.means import PARTS, Design, Equation
+from bayescbf.kernels.market.drivers import log_likelihood
 from bayescbf.support.lazy import Tensor, pt
 
 _BOUNDS = {"nu1": (1e-2, 1e4), "tail": (-8.0, 8.0)}

@@ -13,12 +13,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from bayescbf.io.decoding import to_utf8
 from bayescbf.io.formats import arrays, excel, matlab, r
-from bayescbf.io.formats.json import load_json
+from bayescbf.io.formats.arrays import load_json
 from bayescbf.io.formats.objects import Objects
 from bayescbf.io.limits import MOST_OBJECTS, Budget, require_depth
-from bayescbf.io.sheet import Text
+from bayescbf.io.sheet import Text, to_utf8
 from bayescbf.support.errors import InputError
 
 _COMPRESSIONS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {

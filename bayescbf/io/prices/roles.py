@@ -9,15 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import abridge, default_assets
-from bayescbf.data.labels import spelling
+from bayescbf.data.array import abridge, default_assets, spelling
 from bayescbf.io.dates import read_stamps
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices.columns import Columns
-from bayescbf.io.prices.headers import DIVISOR, FACTOR, OF_PRICES, asset_names, by_header, by_hint
+from bayescbf.io.prices.headers import (
+    DIVISOR,
+    FACTOR,
+    OF_PRICES,
+    WHEN,
+    asset_names,
+    by_header,
+    by_hint,
+    choose_when,
+)
 from bayescbf.io.prices.patterns import by_values, find_adjusted, find_bar, is_price, no_assets
 from bayescbf.io.prices.times import kind_of
-from bayescbf.io.prices.when import WHEN, choose_when
 from bayescbf.io.words import Meaning, plain_role
 from bayescbf.support.errors import InputError
 

@@ -1,4 +1,4 @@
-"""One pass over the days, which finds the market, the residuals and every driver.
+"""MarketHAR's loops: the drivers, the likelihood of the variances, and a day's matrix.
 
 An exponentially weighted mean is a pair, the mean and its total weight, on the middle axis of
 `series` and `assets`. Row 0 of `series` and of `ages` is the market's.
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bayescbf.kernels.blocks import log_multigamma
 from bayescbf.kernels.jit import borrower, helper, kernel
 
 # The half-lives of `series`: the capped variance, its reference, z, the squared range, its
@@ -21,6 +22,9 @@ _CROSS, _SQUARE = 2, 5
 MATURE = 5
 _CAP, _WILDEST = 25.0, 10.0
 _FLOOR = 1e-6  # Of the market's variance: what is left of an asset that is the whole market.
+_FOLDS = 16  # So many terms are multiplied before a logarithm is taken.
+WIDEST = 25.0  # Of a log forecast over its reference. Those products then stay finite.
+FAST_SHARE = 0.25
 
 
 @borrower
@@ -200,3 +204,125 @@ def run(memory: Any, data: Any, given: Any, origins: Any, found: Any) -> None:
             _day(memory, data, found, t, a, (origins[5][t], gaps), given)
             for i in range(len(before)):
                 before[i] = in_market[t, i]
+
+
+@helper
+def _exp(x: float) -> float:
+    """Find exp for |x| up to `WIDEST`, in a form that the compiler can vectorise."""
+    x *= 1 / 64
+    tail = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320 + x * (1 / 362880))))
+    value = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * tail))))
+    value *= value
+    value *= value * value * value
+    value *= value
+    return value * value * value * value
+
+
+@kernel
+def log_likelihood(
+    of_own: np.ndarray,
+    of_shared: np.ndarray,
+    nu: np.ndarray,
+    own: np.ndarray,
+    shared: np.ndarray,
+    ratios: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+) -> Any:
+    """Give the total, its gradient in the first three arguments, and each day's term.
+
+    `ratios` are the variances over their references by (day, asset), or zero if they do not count.
+    `sums` holds each day's count of them, and the sum of their logarithms.
+    """
+    (days, size, n), half, c = own.shape, (nu[0] + nu[1]) / 2, nu[0] / (nu[1] - 2)
+    by_own, by_shared, by_nu = np.zeros(size), np.zeros(len(of_shared)), np.zeros(2)
+    (both, psi), first, second = (
+        log_multigamma(half, 1),
+        log_multigamma(nu[0] / 2, 1),
+        log_multigamma(nu[1] / 2, 1),
+    )
+    width, daily = -(-n // _FOLDS), np.zeros(days)
+    eta, terms, products = np.empty(n), np.ones(_FOLDS * width), np.empty(width)
+    for t in range(days):
+        level, y, count = 0.0, ratios[t], sums[t, 0]
+        for j in range(len(of_shared)):
+            level += of_shared[j] * shared[t, j]
+        for i in range(n):
+            eta[i] = level
+        for j in range(size):
+            driver, slope = own[t, j], of_own[j]
+            for i in range(n):
+                eta[i] += slope * driver[i]
+        etas = shares = logs = 0.0
+        for i in range(n):
+            x = WIDEST if eta[i] > WIDEST else eta[i]
+            eta[i] = -WIDEST if x < -WIDEST else x
+        for i in range(n):
+            terms[i] = 1 + c * y[i] * _exp(-eta[i])
+        for i in range(n):
+            counted, share = 1.0 if y[i] > 0 else 0.0, 1 - 1 / terms[i]
+            etas += counted * eta[i]
+            shares += share
+            eta[i] = half * share - counted * nu[0] / 2  # From here on, the gradient in it.
+        for i in range(width):
+            products[i] = 1.0
+        for k in range(_FOLDS):
+            part = terms[k * width : (k + 1) * width]
+            for i in range(width):
+                products[i] *= part[i]
+        for i in range(width):
+            logs += math.log(products[i])
+        centred = count * math.log(c) + sums[t, 1] - etas
+        daily[t] = count * (both - first[0] - second[0]) + nu[0] / 2 * centred
+        daily[t] = weights[t] * (daily[t] - sums[t, 1] - half * logs)
+        slope = weights[t] * (half * shares - count * nu[0] / 2)
+        by_nu[0] += weights[t] * (count * (psi - first[1]) + centred - logs) / 2 - slope / nu[0]
+        by_nu[1] += weights[t] * (count * (psi - second[1]) - logs) / 2 + slope / (nu[1] - 2)
+        for j in range(len(of_shared)):
+            by_shared[j] += slope * shared[t, j]
+        for j in range(size):
+            driver, total = own[t, j], 0.0
+            for i in range(n):
+                total += eta[i] * driver[i]
+            by_own[j] += weights[t] * total
+    return np.array(daily.sum()), by_own, by_shared, by_nu, daily
+
+
+@kernel
+def add_outer(old: np.ndarray, decay: float, z: np.ndarray) -> np.ndarray:
+    """Give decay old + zz′, in one pass."""
+    new = np.empty_like(old)
+    for i in range(len(z)):
+        row, before, own = new[i], old[i], z[i]
+        for j in range(len(z)):
+            row[j] = decay * before[j] + own * z[j]
+    return new
+
+
+@kernel
+def assemble(
+    fast: np.ndarray,
+    slow: np.ndarray,
+    T: np.ndarray,
+    at: np.ndarray,
+    alpha: float,
+    spreads: np.ndarray,
+    loadings: np.ndarray,
+) -> np.ndarray:
+    """Give ll′ + D(αC + (1 - α)T)D, where C mixes two sums, each scaled to a unit diagonal.
+
+    It is of the assets `at` some positions in the sums and in T.
+    """
+    n = len(spreads)
+    matrix, first, second = np.empty((n, n)), np.empty(n), np.empty(n)
+    for i in range(n):
+        first[i] = spreads[i] * math.sqrt(alpha * FAST_SHARE / fast[at[i], at[i]])
+        second[i] = spreads[i] * math.sqrt(alpha * (1 - FAST_SHARE) / slow[at[i], at[i]])
+    for i in range(n):
+        a, b, c, d = first[i], second[i], loadings[i], (1 - alpha) * spreads[i]
+        row, x, y, z = matrix[i], fast[at[i]], slow[at[i]], T[at[i]]
+        for j in range(n):
+            sample = a * first[j] * x[at[j]] + b * second[j] * y[at[j]]
+            row[j] = sample + d * spreads[j] * z[at[j]] + c * loadings[j]
+        matrix[i, i] = spreads[i] ** 2 + c**2
+    return matrix
