@@ -6,15 +6,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from bayescbf.core.model import require_model
 from bayescbf.data.array import arrangement, positions
 from bayescbf.data.panel import coerce_panel, label_panel
-from bayescbf.families.contract.family import require_model
 from bayescbf.forecast.forecast import forecast_from
 from bayescbf.io.dates import parse_dates
 from bayescbf.io.formats.objects import optional
-from bayescbf.models.baselines import LedoitWolf
-from bayescbf.models.market import MarketHAR
-from bayescbf.realized.panel import panel
+from bayescbf.io.panel import panel
+from bayescbf.models.baselines.model import LedoitWolf
+from bayescbf.models.market.model import MarketHAR
 from bayescbf.support.errors import DataWarning, InputError, require_count, warn
 
 try:  # skfolio takes only its own subclasses.
@@ -120,7 +120,7 @@ class CovarianceEstimator(BaseCovariance):
     def _keep(self, result: Any, time: pd.Index, assets: Any, active: np.ndarray | None) -> Self:
         history = result.history
         if active is None:
-            held = history.filter.outlook(history.state, history.parts[-1], 1).held
+            held = history.filter.outlook(history.state, history.parts[-1], 1).active
             active = np.isin(np.arange(len(assets)), held)
         state = history.filter.reopened(history.state, active)
         steps = require_count("days", self.days)

@@ -13,11 +13,11 @@ import pandas as pd
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
+from bayescbf.core.model import unwrapped
 from bayescbf.data.array import label
-from bayescbf.dynamics.bekk import BEKK
 from bayescbf.evaluation.backtest import backtest
-from bayescbf.families.contract.family import unwrapped
-from bayescbf.models.conditional import CBF
+from bayescbf.models.cbf.bekk import BEKK
+from bayescbf.models.cbf.model import CBF
 from bayescbf.models.restoring import load
 from bayescbf.support.errors import ConvergenceWarning, ModelWarning, require_choice
 

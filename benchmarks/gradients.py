@@ -7,14 +7,14 @@ import numpy as np
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import bayescbf as cbf
+from bayescbf.backend.kernels import matrix_f
+from bayescbf.backend.kernels.blocks import TILE, invert
+from bayescbf.backend.kernels.jit import kernel
+from bayescbf.backend.kernels.lanes import LANES
+from bayescbf.backend.kernels.packing import aligned
+from bayescbf.backend.kernels.recursion import backward, forward
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take
-from bayescbf.kernels import matrix_f
-from bayescbf.kernels.blocks import TILE, invert
-from bayescbf.kernels.jit import kernel
-from bayescbf.kernels.lanes import LANES
-from bayescbf.kernels.packing import aligned
-from bayescbf.kernels.recursion import backward, forward
 from bayescbf.support.threads import alone
 from benchmarks.measuring import MODEL, Row, compared, race, simulated
 

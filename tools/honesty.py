@@ -49,7 +49,7 @@ def sizes() -> None:
         pairs = [accuracy.diebold_mariano(x[:, 0], x[:, 1], horizon)[1] < 0.05 for x in runs]
         sets = [accuracy.confidence_set(x, horizon, rng).min() <= 0.1 for x in runs]
         with warnings.catch_warnings(record=True, action="always") as caught:
-            accuracy.doubt_origins(origins, horizon)
+            accuracy.warn_if_few_origins(origins, horizon)
         rows[f"{origins}, {horizon}"] = {
             "Diebold-Mariano at 5%": f"{np.mean(pairs):.1%}",
             "Confidence set at 10%": f"{np.mean(sets):.1%}",

@@ -10,10 +10,10 @@ from typing import Any
 import bayescbf as cbf
 from bayescbf.evaluation.estimates_table import SideBySide
 from bayescbf.evaluation.scorecard import Backtest
-from bayescbf.forecast.risk import Risk
-from bayescbf.models.factor import FactorResult
+from bayescbf.models.factor.result import FactorResult
 from bayescbf.results.average import AverageResult
 from bayescbf.results.base import BaselineFit
+from bayescbf.risk.figures import Risk
 
 OVERVIEW = Path(__file__).parent.parent / "docs" / "api.md"
 RETURNED = AverageResult, Backtest, BaselineFit, FactorResult, Risk, SideBySide

@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 import bayescbf as cbf
+from bayescbf.core.covariance import Covariance
 from bayescbf.data.panel import Panel
-from bayescbf.families.contract.outlook import Covariance
 from bayescbf.support.threads import one_thread
 from tools.rank import FOLDER, OURS, PAPER, show, spelt
 
@@ -69,7 +69,7 @@ def books() -> None:
         rng = np.random.default_rng(0)
         for t, days, own, state in origins(name):
             outlook = own.expect(state)
-            marks = (days.present[t] & days.present[t + 1])[outlook.held]
+            marks = (days.present[t] & days.present[t + 1])[outlook.active]
             each = np.zeros((4, len(marks)))
             each[0, marks], each[1, marks] = 1, outlook.covariance(1).among(marks).weights
             each[2, marks] = (random := rng.standard_normal(marks.sum())) - random.mean()
@@ -78,10 +78,10 @@ def books() -> None:
             for kind, w in zip(
                 ("equal", "minimum-variance", "long-short", "one asset"), each, strict=True
             ):
-                gains = days.intervals[t + 1][:, outlook.held] @ w
+                gains = days.intervals[t + 1][:, outlook.active] @ w
                 low, high = np.quantile(paths.portfolio(w), [0.05, 0.95])
                 found[f"{name}: {kind}"].append(low < gains @ gains < high)
-            pit = outlook.pit(1, days.variances[t + 1, outlook.held])[marks]
+            pit = outlook.pit(1, days.variances[t + 1, outlook.active])[marks]
             found[f"{name}: all assets"].append(np.mean(np.abs(pit - 0.5) < 0.45))
     means = {name: np.mean(own, axis=0) for name, own in found.items()}
     table = pd.DataFrame(means, ["Inside the 90% interval"]).T
@@ -109,8 +109,8 @@ def horizons() -> None:
             flat = {k: rivals[k].expect(x).covariance(1) for k, x in states.items()}
             old = days.present[t] & (days.present[: t + 1].sum(axis=0) >= MIN_AGE)
             for label, span in SPANS.items():
-                marks = (old & days.present[t + 1 :][span].all(axis=0))[outlook.held]
-                X = days.intervals[t + 1 :][span][..., outlook.held[marks]]
+                marks = (old & days.present[t + 1 :][span].all(axis=0))[outlook.active]
+                X = days.intervals[t + 1 :][span][..., outlook.active[marks]]
                 X = X.reshape(-1, marks.sum()) / len(X) ** 0.5
                 ours = Covariance(means[span].mean(axis=0)).among(marks)
                 for model, mean in {

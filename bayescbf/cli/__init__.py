@@ -10,7 +10,12 @@ from typing import Annotated, Any
 import typer
 
 from bayescbf import __version__
-from bayescbf.cli import daily, data, demo, estimation, pages, prediction, risk, studies
+from bayescbf.cli import backtest as studies
+from bayescbf.cli import check as prediction
+from bayescbf.cli import data, demo, risk
+from bayescbf.cli import fit as estimation
+from bayescbf.cli import forecast as daily
+from bayescbf.cli import report as pages
 from bayescbf.cli.options import expand_groups
 from bayescbf.support.errors import InputError
 

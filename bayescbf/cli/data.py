@@ -16,7 +16,7 @@ _LISTED = 20
 
 def _inspect_prices(data: Path, hints: Hints, as_json: bool) -> None:
     from bayescbf.data.inspection import describe_calendar, presence
-    from bayescbf.realized.survey import survey
+    from bayescbf.io.prices.survey import survey
 
     own, many = price_hints(hints, hints.column), data.is_dir() or "*" in str(data)
     used = {*own, "column", *hints.of_prices} - {"start", "end"}
@@ -51,8 +51,8 @@ def inspect(
 ) -> None:
     """Show a file's layout, assets, dates and bad days; or its prices, and who is present."""
     from bayescbf.data import inspection
-    from bayescbf.data.days import is_panel
-    from bayescbf.io.panels import read_panel
+    from bayescbf.data.observations import is_panel
+    from bayescbf.io.formats.panels import read_panel
 
     told = hints.layout or hints.of or read_panel(data) is not None
     if prices or (not told and holds_prices(data, price_hints(hints, hints.column))):

@@ -8,7 +8,7 @@ from typer import Option
 
 from bayescbf.cli.options import Seed
 from bayescbf.cli.output import headless_plots, save_figure, save_series, save_table, wrote
-from bayescbf.cli.pages import write_report
+from bayescbf.cli.report import write_report
 
 _POSITIONS = {"AAPL": 900, "MSFT": 800, "JPM": 600, "XOM": 500, "UNH": 500, "JNJ": 400, "PG": 400}
 _POSITIONS |= {"HD": 300, "AMD": 250, "RRC": 150, "BAC": -300, "KO": -250, "GE": -150}  # Thousands.
@@ -39,7 +39,7 @@ def _stocks(output: Path, seed: int | None) -> Path:
     import pandas as pd
     from skfolio.datasets import load_sp500_dataset
 
-    from bayescbf.realized.panel import panel
+    from bayescbf.io.panel import panel
     from bayescbf.report.analysis import analyse
     from bayescbf.report.portfolio import Portfolio
 

@@ -199,7 +199,7 @@ class Form:
 
     def build(self, needs: str = "fit") -> Any:
         """Make the model, which must have the given method."""
-        from bayescbf.families.contract.family import unwrapped
+        from bayescbf.core.model import unwrapped
         from bayescbf.models.registry import build_model
 
         flags, keys = given(asdict(self)), dict(self.file().keys)
@@ -245,7 +245,7 @@ class ModelOptions(Form):
 
     def suited_to(self, Y: Any, needs: str, returns: Any) -> Any:
         """Make the model, with any order of these assets."""
-        from bayescbf.data.days import is_panel
+        from bayescbf.data.observations import is_panel
 
         unsaid = is_panel(Y) and not (self.family or self.model)
         model = (replace(self, family="market-har") if unsaid else self).build(needs)
@@ -260,7 +260,7 @@ class ModelOptions(Form):
 
     def fit(self, Y: Any, needs: str = "fit", **options: Any) -> Any:
         """Fit the model, with the file's pre-sample values if it has them."""
-        from bayescbf.families.contract.family import unwrapped
+        from bayescbf.core.model import unwrapped
 
         model = self.suited_to(Y, needs, options.get("returns"))
         options = given(options | {"presample": self.file().keys.get("presample")})

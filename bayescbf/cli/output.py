@@ -104,7 +104,7 @@ def save_result(result: Any, path: Path, chosen: bool, tables: bool = True) -> N
 
 def show_result(result: Any, save: Path | None, as_json: bool, chosen: bool) -> None:
     """Save and print a fit or a posterior."""
-    from bayescbf.families.contract.family import unwrapped
+    from bayescbf.core.model import unwrapped
 
     if save is not None:
         save_result(result, save, chosen)

@@ -122,7 +122,7 @@ class Hints(PriceOptions, TextHints):
         return data
 
     def _panel(self, path: Path) -> Any:
-        from bayescbf.realized.panel import panel
+        from bayescbf.io.panel import panel
 
         refuse(
             {k: getattr(self, k) for k in ("layout", "time", "assets", "missing")},
@@ -142,7 +142,7 @@ class Hints(PriceOptions, TextHints):
     def increment(self, paths: list[Path], only: list[Any] | None) -> Any:
         """Describe prices or returns for an update, which knows how the earlier ones were read."""
         from bayescbf.data.units import require_units
-        from bayescbf.realized.options import Increment
+        from bayescbf.io.prices.options import Increment
 
         unused = {name: getattr(self, name) for name in ("layout", "time", "assets")}
         refuse(unused, f"{paths[0]} holds prices or returns")
@@ -155,7 +155,7 @@ class Hints(PriceOptions, TextHints):
     def _matrices(self, path: Path, earlier: Any) -> Any:
         """Read matrices or a written panel; or else what is plainly prices."""
         from bayescbf.io.reading import read_after
-        from bayescbf.realized.return_tables import wanders_like_prices
+        from bayescbf.io.return_tables import wanders_like_prices
 
         others = {*_LATER, *PriceOptions.__dataclass_fields__}
         hints = {k: x for k, x in given(asdict(self)).items() if k not in others}
@@ -249,7 +249,7 @@ def price_hints(hints: TextHints, columns: list[str] | None) -> dict[str, Any]:
 
 def holds_prices(path: Path, hints: dict[str, Any]) -> bool:
     """Tell prices from matrices. A folder or a glob is always prices."""
-    from bayescbf.realized.survey import survey
+    from bayescbf.io.prices.survey import survey
 
     if "columns" in hints or is_folder_or_glob(path):
         return True
@@ -289,7 +289,7 @@ class Measure(PriceOptions):
 
     def panel(self, prices: Any, hints: TextHints, of: str | None = "prices") -> Any:
         """Make a panel."""
-        from bayescbf.realized.panel import panel
+        from bayescbf.io.panel import panel
 
         options, unused = (
             self.options(hints),

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from bayescbf.cli.check import Bayesian, obtain
 from bayescbf.cli.options import (
     HalfLife,
     Json,
@@ -18,7 +19,6 @@ from bayescbf.cli.options import (
     given,
 )
 from bayescbf.cli.output import emit, save_table
-from bayescbf.cli.prediction import Bayesian, obtain
 from bayescbf.cli.reading import Beside, Hints
 from bayescbf.support.errors import DataWarning, InputError, warn
 
@@ -39,7 +39,7 @@ def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Any]:
 def _name_the_absent(result: Any, returns: Any, date: str, days: int, held: Any) -> None:
     """Say which positions had no return to replay."""
     from bayescbf.data.array import abridge
-    from bayescbf.forecast.risk import replayed
+    from bayescbf.risk.figures import replayed
 
     seen = result.history.days
     known = dict(zip(seen.assets, replayed(seen, date, days).sum(axis=0), strict=True))
@@ -97,9 +97,9 @@ def risk(
     import pandas as pd
 
     from bayescbf.data.array import format_label
-    from bayescbf.forecast.risk import spell
     from bayescbf.io.weights import read_weights
     from bayescbf.results.archive import is_archive
+    from bayescbf.risk.figures import spell
 
     if positions and weights:
         raise InputError("The positions are given twice. Leave out --weights.")

@@ -9,7 +9,7 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bayescbf.data.array import abridge, arrangement, format_label
-from bayescbf.data.days import Days, Regressor
+from bayescbf.data.observations import Observations, Regressor
 from bayescbf.data.periods import days_between, frequency, period_labels, trading_week
 from bayescbf.support.errors import DataWarning, InputError, warn
 
@@ -47,7 +47,7 @@ def refuse_levels(seen: np.ndarray, assets: list[object]) -> None:
         )
 
 
-def _squares(days: Days) -> np.ndarray:
+def _squares(days: Observations) -> np.ndarray:
     """Divide the squared returns by their variances; NaN where that says nothing."""
     variances, squares = days.variances, days.require_returns() ** 2
     telling = days.observed[:, None] & (variances > 0) & (squares > 0)
@@ -68,7 +68,7 @@ def first_odd_run(squares: np.ndarray, first: int) -> tuple[int, float] | None:
     return min(found, default=None)
 
 
-def doubt_return_units(days: Days, first: int = 0) -> None:
+def warn_if_return_units_change(days: Observations, first: int = 0) -> None:
     """Warn if, from the day `first` on, returns change their size against the variances."""
     squares = _squares(days)
     known = pd.DataFrame(squares[: first or None])
@@ -87,7 +87,7 @@ def doubt_return_units(days: Days, first: int = 0) -> None:
             return
 
 
-def _doubt_assets_units(days: Days) -> None:
+def _warn_if_assets_differ_in_units(days: Observations) -> None:
     spread = np.sqrt(days.mean(days.Y.diagonal(0, 1, 2)).clip(1e-300))
     scales = days.mean(np.abs(days.require_returns())) / spread
     if scales.max() > _OTHER_UNITS * scales.min():
@@ -99,7 +99,7 @@ def _doubt_assets_units(days: Days) -> None:
         )
 
 
-def _doubt_shift(days: Days) -> None:
+def _warn_if_shifted(days: Observations) -> None:
     """Warn if the returns' sizes go with the day before's variances, or the day after's."""
     scale = pd.DataFrame(_squares(days)).median().to_numpy() / 0.45  # The median of a χ²(1).
     variances = np.where(days.Y.diagonal(0, 1, 2) > 0, days.Y.diagonal(0, 1, 2), np.nan) * scale
@@ -120,19 +120,19 @@ def _doubt_shift(days: Days) -> None:
             )
 
 
-def doubt_returns(days: Days) -> None:
+def warn_if_returns_mismatch(days: Observations) -> None:
     """Voice any doubt that a whole sample of returns raises."""
     if days.observed.sum() >= _ENOUGH_TO_JUDGE and not days.is_ragged:
-        _doubt_assets_units(days)
-        doubt_return_units(days)
-        _doubt_shift(days)
+        _warn_if_assets_differ_in_units(days)
+        warn_if_return_units_change(days)
+        _warn_if_shifted(days)
 
 
 def _counts(labels: pd.Index) -> bool:
     return labels.dtype.kind in "iu"
 
 
-def _by_period(frame: pd.DataFrame, days: Days, code: str, what: str) -> pd.DataFrame:
+def _by_period(frame: pd.DataFrame, days: Observations, code: str, what: str) -> pd.DataFrame:
     """Give a row for each week or month: the sum of its returns, or its last regressors."""
     wanted, frame = pd.DatetimeIndex(days.time), frame.sort_index()
     own = pd.DatetimeIndex(frame.index).normalize()
@@ -159,7 +159,7 @@ def _by_period(frame: pd.DataFrame, days: Days, code: str, what: str) -> pd.Data
     return totals.to_timestamp()
 
 
-def _rows(frame: pd.DataFrame, days: Days, what: str, code: str | None) -> pd.DataFrame:
+def _rows(frame: pd.DataFrame, days: Observations, what: str, code: str | None) -> pd.DataFrame:
     """Pick each day's row: by label if both sides have labels, and else by position.
 
     `code` is the `frequency` of the series to which the days belong.
@@ -206,7 +206,7 @@ def _columns(frame: pd.DataFrame, names: Sequence[Any], what: str, kind: str) ->
     )
 
 
-def _complete(frame: pd.DataFrame, days: Days, what: str) -> np.ndarray:
+def _complete(frame: pd.DataFrame, days: Observations, what: str) -> np.ndarray:
     values = frame.to_numpy(dtype=float, copy=True)
     needed = days.observed[:, None] & (days.present if what == "returns" else True)
     if len(bad := np.argwhere(~np.isfinite(values) & needed)):
@@ -218,7 +218,9 @@ def _complete(frame: pd.DataFrame, days: Days, what: str) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def match_returns(frame: pd.DataFrame, days: Days, earlier: Days | None) -> np.ndarray:
+def match_returns(
+    frame: pd.DataFrame, days: Observations, earlier: Observations | None
+) -> np.ndarray:
     """Give the returns by (day, asset). On a filled day, one that is missing drives nothing."""
     own, code = _columns(frame, days.assets, "returns", "assets"), frequency((earlier or days).time)
     values = own.to_numpy(float)
@@ -238,7 +240,9 @@ def match_returns(frame: pd.DataFrame, days: Days, earlier: Days | None) -> np.n
 
 
 def match_exog(
-    given: pd.DataFrame | Mapping[str, pd.DataFrame], days: Days, earlier: Days | None
+    given: pd.DataFrame | Mapping[str, pd.DataFrame],
+    days: Observations,
+    earlier: Observations | None,
 ) -> tuple[np.ndarray, tuple[Regressor, ...]]:
     """Give the regressors by (day, regressor, asset), in the order of any earlier days'."""
     known, code = earlier.regressors if earlier else (), frequency((earlier or days).time)

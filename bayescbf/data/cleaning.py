@@ -20,7 +20,7 @@ from bayescbf.data.array import (
     positions,
     symmetric,
 )
-from bayescbf.data.days import Days, is_panel
+from bayescbf.data.observations import Observations, is_panel
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.support.errors import (
     DataWarning,
@@ -234,12 +234,12 @@ def complete(matrix: np.ndarray, missing: np.ndarray, V: np.ndarray) -> np.ndarr
     return whole
 
 
-def _running_sum(days: Days, decay: float) -> tuple[np.ndarray, float]:
+def _running_sum(days: Observations, decay: float) -> tuple[np.ndarray, float]:
     weights = decay ** np.arange(len(days))[::-1]
     return np.tensordot(weights, days.Y, 1), weights.sum()
 
 
-def filled_assets(earlier: Days, *versions: np.ndarray) -> Iterator[np.ndarray]:
+def filled_assets(earlier: Observations, *versions: np.ndarray) -> Iterator[np.ndarray]:
     """Mark the filled assets in each version of a day: to fill one again changes nothing."""
     total, weight = _running_sum(earlier, _DECAY)
     for matrix in versions if weight else ():
@@ -275,10 +275,10 @@ def fill_missing(Y: Any, decay: float = _DECAY) -> xr.DataArray:
     """
     require_probability("decay", decay)
     labelled = coerce(Y).assign_attrs(getattr(Y, "attrs", {}))
-    return _filled(labelled, decay, Days.of(labelled[:0]))
+    return _filled(labelled, decay, Observations.of(labelled[:0]))
 
 
-def _filled(labelled: xr.DataArray, decay: float, earlier: Days) -> xr.DataArray:
+def _filled(labelled: xr.DataArray, decay: float, earlier: Observations) -> xr.DataArray:
     values, time = labelled.to_numpy().copy(), labelled.indexes["time"]
     if np.isinf(values).any():
         bad = describe_day(labelled, int(np.isinf(values).any(axis=(1, 2)).argmax()))
@@ -303,7 +303,7 @@ def _filled(labelled: xr.DataArray, decay: float, earlier: Days) -> xr.DataArray
     return label(values, time, assets_in(labelled), filled).assign_attrs(labelled.attrs)
 
 
-def fill_after(Y: xr.DataArray, earlier: Days | None) -> xr.DataArray:
+def fill_after(Y: xr.DataArray, earlier: Observations | None) -> xr.DataArray:
     """Fill new days with the help of those already seen. An asset that they lack is missing."""
     if is_panel(Y):  # Its gaps are no faults.
         return Y

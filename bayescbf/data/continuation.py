@@ -11,9 +11,9 @@ import pandas as pd
 
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.cleaning import filled_assets
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.data.periods import frequency, period_labels
-from bayescbf.data.plausibility import doubt_calendar, doubt_units, likely_factor
+from bayescbf.data.plausibility import likely_factor, warn_if_gap, warn_if_units_change
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 _EQUAL = 1e-7  # In units of correlation: what writing a file and reading it back may change.
@@ -37,14 +37,14 @@ def warn_of_backfill(assets: Sequence[object]) -> None:
     )
 
 
-def _differ(old: Days, new: Days) -> np.ndarray:
+def _differ(old: Observations, new: Observations) -> np.ndarray:
     """Tell days apart by their values. One with nobody present is like no other."""
     return old.with_assets(new.assets).differs(new) | ~new.present.any(axis=1)
 
 
-def latest(parts: Sequence[Days], count: int) -> tuple[Days, ...]:
+def latest(parts: Sequence[Observations], count: int) -> tuple[Observations, ...]:
     """Keep the last days alone, so that an update does not cost the whole past."""
-    kept: list[Days] = []
+    kept: list[Observations] = []
     for part in reversed(parts):
         if count > 0 and len(part):
             kept.insert(0, part[-count:])
@@ -52,12 +52,12 @@ def latest(parts: Sequence[Days], count: int) -> tuple[Days, ...]:
     return tuple(kept)
 
 
-def tail(parts: Sequence[Days], count: int) -> Days:
+def tail(parts: Sequence[Observations], count: int) -> Observations:
     """Join the last days."""
-    return Days.join(latest(parts, count))
+    return Observations.join(latest(parts, count))
 
 
-def repeats(parts: Sequence[Days], new: Days) -> int:
+def repeats(parts: Sequence[Observations], new: Observations) -> int:
     """Count back to the day on which unlabelled matrices start; zero if they are all new."""
     total, count = sum(map(len, parts)), min(len(parts[0]), len(new), 50)
     if count > 1 and not _differ(parts[0][:count], new[:count]).all():
@@ -99,22 +99,22 @@ class Overlap(NamedTuple):
         How many old days come before each.
     """
 
-    old: Days
-    new: Days
+    old: Observations
+    new: Observations
     found: np.ndarray
     place: np.ndarray
 
     @classmethod
-    def of(cls, parts: Sequence[Days], new: Days) -> Self:
+    def of(cls, parts: Sequence[Observations], new: Observations) -> Self:
         """Match by label, or else by value. Days from before the sample are left out."""
-        old = Days.join(parts).with_assets(new.assets)
+        old = Observations.join(parts).with_assets(new.assets)
         if new.time.equals(pd.RangeIndex(len(new))):
             at = len(old) - repeats(parts, new) + np.arange(len(new))
             later = continued(old.time, int((at >= len(old)).sum()))
-            new = Days.join(
+            new = Observations.join(
                 [
-                    new[: len(new) - len(later)].but(time=old.time[at[at < len(old)]]),
-                    new[len(new) - len(later) :].but(time=later),
+                    new[: len(new) - len(later)].replace(time=old.time[at[at < len(old)]]),
+                    new[len(new) - len(later) :].replace(time=later),
                 ]
             )
             return cls(old, new, np.where(at < len(old), at, -1), at.clip(max=len(old)))
@@ -173,7 +173,7 @@ class Overlap(NamedTuple):
         blank = early[:, None] if new.is_panel else early[:, None] | early[..., None]
         returns = None if new.returns is None else np.where(early, np.nan, new.returns)
         return self._replace(
-            new=new.but(values=np.where(blank, np.nan, new.values), returns=returns)
+            new=new.replace(values=np.where(blank, np.nan, new.values), returns=returns)
         )
 
     def require_same(self) -> None:
@@ -217,7 +217,7 @@ class Continuation(NamedTuple):
     """
 
     kept: int
-    days: Days
+    days: Observations
 
 
 def require_later(old: pd.Index, added: pd.Index) -> None:
@@ -227,26 +227,26 @@ def require_later(old: pd.Index, added: pd.Index) -> None:
             f"The new days start on {format_label(added[0])}, but the result already runs to "
             f"{format_label(old[-1])}. Pass only the days after that."
         )
-    doubt_calendar(old[-_RECENT:], added)
+    warn_if_gap(old[-_RECENT:], added)
 
 
-def _recent_time(parts: Sequence[Days]) -> pd.Index:
+def _recent_time(parts: Sequence[Observations]) -> pd.Index:
     times = [part.time[-_RECENT:] for part in parts[-_RECENT:]]
     return times[0].append(times[1:]) if len({x.dtype.kind for x in times}) == 1 else times[-1]
 
 
-def _wholly_later(parts: Sequence[Days], new: Days) -> Days | None:
+def _wholly_later(parts: Sequence[Observations], new: Observations) -> Observations | None:
     """Label the new days if it is plain, without a look at the whole past, that all come later."""
     last, added = _recent_time(parts), new.time
     if added.equals(pd.RangeIndex(len(added))):
-        return None if repeats(parts, new) else new.but(time=continued(last, len(new)))
+        return None if repeats(parts, new) else new.replace(time=continued(last, len(new)))
     if not (last.dtype.kind == added.dtype.kind != "O" and added.min() > last[-1]):
         return None
     labels = period_labels(last[-1:].append(added[:1]), frequency(last))
     return new if labels.is_unique or not frequency(added) else None
 
 
-def _require_same_kinds(old: Days, new: Days) -> None:
+def _require_same_kinds(old: Observations, new: Observations) -> None:
     for name, what in (("returns", "returns"), ("exog", "regressors")):
         had, has = (getattr(days, name) is not None for days in (old, new))
         if had and not has:
@@ -255,7 +255,7 @@ def _require_same_kinds(old: Days, new: Days) -> None:
             raise InputError(f"The result was estimated without {what}. Fit it again with {name}=.")
 
 
-def unseen(parts: Sequence[Days], new: Days, strict: bool = False) -> Days:
+def unseen(parts: Sequence[Observations], new: Observations, strict: bool = False) -> Observations:
     """Give the days that have not been seen, which may be none. Point out a gap before them.
 
     If `strict`, the earlier history of a new asset is a revision like any other.
@@ -266,19 +266,19 @@ def unseen(parts: Sequence[Days], new: Days, strict: bool = False) -> Days:
         (overlap if strict else overlap.without_backfill()).require_same()
         later = overlap.new.take(np.flatnonzero(overlap.found < 0))
     if len(later) and (known := _recent_time(parts)).dtype.kind == later.time.dtype.kind == "M":
-        doubt_calendar(known, later.time)
+        warn_if_gap(known, later.time)
     return later
 
 
-def doubt_following(parts: Sequence[Days], new: Days) -> None:
+def warn_if_discontinuous(parts: Sequence[Observations], new: Observations) -> None:
     """Warn if new days are implausible after the last ones seen."""
     if len(new) and sum(map(len, parts)):
-        doubt_units(tail(parts, _COMPARED).with_assets(new.assets), new)
+        warn_if_units_change(tail(parts, _COMPARED).with_assets(new.assets), new)
 
 
-def following(parts: Sequence[Days], new: Days) -> Days:
+def following(parts: Sequence[Observations], new: Observations) -> Observations:
     """Give the `unseen` days, and voice any doubt about them."""
-    doubt_following(parts, later := unseen(parts, new))
+    warn_if_discontinuous(parts, later := unseen(parts, new))
     return later
 
 
@@ -295,11 +295,11 @@ def _mistyped(overlap: Overlap) -> np.ndarray:
     return future
 
 
-def merged(parts: Sequence[Days], new: Days) -> Days:
+def merged(parts: Sequence[Observations], new: Observations) -> Observations:
     """Give the whole series: each new day replaces the one that it revises, or is put in."""
     try:
-        doubt_following(parts, later := unseen(parts, new, strict=True))
-        return Days.join([*parts, later])
+        warn_if_discontinuous(parts, later := unseen(parts, new, strict=True))
+        return Observations.join([*parts, later])
     except RevisedError:
         old, new, found, place = overlap = Overlap.of(parts, new)
     taken = np.flatnonzero((found < 0) | np.any(list(overlap.changes().values()), axis=0))
@@ -307,7 +307,7 @@ def merged(parts: Sequence[Days], new: Days) -> Days:
     again, added = (taken[side] for side in (found[taken] >= 0, found[taken] < 0))
     revised = old.take(found[again]).revised_by(new.take(again))
     order = np.argsort(np.r_[kept, found[again], place[added] - 0.5], kind="stable")
-    whole = Days.join([old.take(kept), revised, new.take(added)]).take(order)
+    whole = Observations.join([old.take(kept), revised, new.take(added)]).take(order)
     first, last = np.flatnonzero(order >= len(kept))[[0, -1]]
-    doubt_following([whole[: max(first, 1)]], whole[max(first, 1) : last + 4])
+    warn_if_discontinuous([whole[: max(first, 1)]], whole[max(first, 1) : last + 4])
     return whole

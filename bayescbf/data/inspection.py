@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, assets_in, coerce, format_label
-from bayescbf.data.days import is_panel
+from bayescbf.data.observations import is_panel
 from bayescbf.data.panel import RANGE, Panel, coerce_panel, kind_of
 from bayescbf.data.periods import is_dated
 from bayescbf.data.presence import Presence
@@ -98,5 +98,5 @@ def presence(panel: xr.DataArray) -> pd.DataFrame:
     counts = {"present": days, "absent": (last - first + 1 - days) * (days > 0)}
     known = Presence().after(Panel.of(panel, copy=False))
     status = np.full(len(days), "gone", object)
-    status[known.held] = known.status
+    status[known.active] = known.status
     return pd.DataFrame(ends | counts | {"status": status}, panel.indexes["asset"])

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayescbf.data.array import format_label
 from bayescbf.data.continuation import tail
-from bayescbf.data.days import Days
 from bayescbf.data.merging import ticks
+from bayescbf.data.observations import Observations
 from bayescbf.data.provenance import REMEMBERED, Provenance
 from bayescbf.data.quotes import Quotes, previous
 from bayescbf.data.units import PER_UNIT, conversion, measured_scale, units_of_scale
@@ -18,7 +18,7 @@ from bayescbf.support.errors import InputError
 _ROUNDINGS = 20  # How many ticks of a price a day's volatility can move by, from rounding alone.
 
 
-def with_measured_units(days: Days) -> Days:
+def with_measured_units(days: Observations) -> Observations:
     """Take the scale of the matrices, and the returns' units, from what the prices gave."""
     provenance = days.provenance
     if provenance.scale is None or provenance.last is None:
@@ -28,15 +28,19 @@ def with_measured_units(days: Days) -> Days:
         ratios = (pd.Series(variances) / pd.Series(provenance.first_variances)).dropna()
         if len(ratios) and ratios.iloc[0] > 0 and np.allclose(ratios, ratios.iloc[0], 1e-6, 0):
             scale = provenance.scale * float(ratios.iloc[0]) ** 0.5
-            days = days.but(provenance=replace(provenance, scale=scale, first_variances=variances))
+            days = days.replace(
+                provenance=replace(provenance, scale=scale, first_variances=variances)
+            )
     if days.returns is None or days.units is None or days.time.dtype.kind != "M":
         return days
     moves = provenance.last.reindexed(pd.DatetimeIndex(days.time), days.assets).totals
     scale = measured_scale(days.returns, moves, PER_UNIT[days.units])
-    return days.but(units=units_of_scale(scale).get("units"))
+    return days.replace(units=units_of_scale(scale).get("units"))
 
 
-def _with_overnight(days: Days, row: int, prices: Quotes, previous_closes: np.ndarray) -> Days:
+def _with_overnight(
+    days: Observations, row: int, prices: Quotes, previous_closes: np.ndarray
+) -> Observations:
     """Let a day's overnight return run from other closes. `prices` are that day's."""
     before, during = np.nan_to_num(prices.returns[0])
     after = np.log(prices.closes[0] / previous_closes) - during
@@ -50,7 +54,7 @@ def _with_overnight(days: Days, row: int, prices: Quotes, previous_closes: np.nd
         if np.allclose(np.nan_to_num(returns[row]), scale * (before + during), 1e-6, 1e-12):
             returns = returns.copy()  # They are the prices' own, and from no other source.
             returns[row] += scale * (after - before)
-    return days.but(values=values, returns=returns)
+    return days.replace(values=values, returns=returns)
 
 
 def _closes_before(table: Quotes, date: pd.Timestamp, assets: list[object]) -> np.ndarray:
@@ -66,7 +70,7 @@ def _restated(stored: Quotes, made: Provenance, assets: list[object]) -> np.ndar
     return np.any([np.abs(np.log(x.closes / closes)) > 1e-9 for x in tables], axis=0)
 
 
-def _without_rounding(old: Days, new: Days, adjusted: np.ndarray) -> Days:
+def _without_rounding(old: Observations, new: Observations, adjusted: np.ndarray) -> Observations:
     """Leave out the days that were seen, and that differ only by an adjusted history's rounding."""
     made = new.provenance
     tables = [x.reindexed(x.dates, new.assets) for x in (made.first, made.last) if x is not None]
@@ -81,7 +85,9 @@ def _without_rounding(old: Days, new: Days, adjusted: np.ndarray) -> Days:
     return new.take(np.flatnonzero((rows < 0) | np.any(differs, axis=(0, 2))))
 
 
-def _from_earlier_close(last_seen: Days, new: Days, stored: Quotes | None, is_seen: bool) -> Days:
+def _from_earlier_close(
+    last_seen: Observations, new: Observations, stored: Quotes | None, is_seen: bool
+) -> Observations:
     """Give the first new day its overnight return, or leave it out if it was seen with one."""
     made, date = new.provenance, new.time[0]
     if made.first is None or not made.starts_at(date):
@@ -120,16 +126,16 @@ def _joint(stored: Provenance, made: Provenance, assets: list[object]) -> Proven
     return replace(stored.with_closing_times(made), last=last)
 
 
-def continue_matrices(parts: Sequence[Days], new: Days) -> tuple[int, Days]:
+def continue_matrices(parts: Sequence[Observations], new: Observations) -> tuple[int, Observations]:
     """Count the days that stand, which are all but an unfinished one, and ready the new ones."""
     total, last_seen = sum(map(len, parts)), tail(parts, 1)
     stored, made = last_seen.provenance, new.provenance
     if made.last is None or not (new.time.dtype.kind == last_seen.time.dtype.kind == "M"):
-        return total, new.but(provenance=stored)
+        return total, new.replace(provenance=stored)
     factor = conversion(made.scale, stored.scale, "the new matrices")
     made = replace(made, scale=stored.scale or made.scale)
-    new = new.but(values=factor**2 * new.values, provenance=made)
-    day, old = last_seen.time[-1], Days.join(parts)
+    new = new.replace(values=factor**2 * new.values, provenance=made)
+    day, old = last_seen.time[-1], Observations.join(parts)
     known = stored.last
     if known is not None and made.first is not None:
         known = known[known.dates <= day] if day in known.dates else None
@@ -148,7 +154,7 @@ def continue_matrices(parts: Sequence[Days], new: Days) -> tuple[int, Days]:
         adjusted = _restated(known, made, new.assets).sum(axis=0) >= min(2, len(known))
     if adjusted.any():
         new = _without_rounding(old[:total], new, adjusted)
-    return total, new.but(provenance=_joint(stored, made, new.assets))
+    return total, new.replace(provenance=_joint(stored, made, new.assets))
 
 
 def _require_whole_day(stored: Quotes, first: Quotes) -> None:
@@ -159,7 +165,7 @@ def _require_whole_day(stored: Quotes, first: Quotes) -> None:
         )
 
 
-def with_later_nights(whole: Days, stored: Provenance) -> Days:
+def with_later_nights(whole: Observations, stored: Provenance) -> Observations:
     """Let the days after an inserted or a corrected one start from its closes."""
     joint = whole.provenance.last
     if joint is None or stored.last is None or whole.provenance.first is None:
@@ -174,4 +180,4 @@ def with_later_nights(whole: Days, stored: Provenance) -> Days:
         position = int(whole.time.searchsorted(joint.dates[row]))
         whole = _with_overnight(whole, position, table[row : row + 1], table.previous_closes[row])
         table.returns[row, 0] = nights[row]
-    return whole.but(provenance=replace(whole.provenance, last=table))
+    return whole.replace(provenance=replace(whole.provenance, last=table))

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import as_numbers, assets_in, format_label, label
-from bayescbf.data.days import Days, is_panel
+from bayescbf.data.observations import Observations, is_panel
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import OVERNIGHT, Quotes, previous
 from bayescbf.data.units import PER_UNIT, conversion, measured_scale, units_of, units_of_scale
@@ -69,7 +69,7 @@ def coerce_panel(data: xr.DataArray) -> xr.DataArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Panel(Days):
+class Panel(Observations):
     """Its `values` are returns by (day, interval, asset). It never makes a matrix for each day."""
 
     is_panel = True
@@ -89,14 +89,14 @@ class Panel(Days):
             closes = None
             provenance = Provenance(provenance.calendar, intervals=intervals)
         days = cls(values, Y.indexes["time"], assets_in(Y), returns, ranges=ranges, closes=closes)
-        days = days.but(units=units_of(Y), provenance=provenance)
+        days = days.replace(units=units_of(Y), provenance=provenance)
         first = provenance.first_closes
         if first is None or not provenance.starts_at(days.time[0]):
             return days.with_measured_units()
         return days.with_measured_units(first.reindexed(first.dates, days.assets).closes[0])
 
     @classmethod
-    def of_quotes(cls, quotes: Quotes, like: Days, provenance: Provenance) -> Self:
+    def of_quotes(cls, quotes: Quotes, like: Observations, provenance: Provenance) -> Self:
         """Make days with the units of others, and with ranges if they have them."""
         return cls(
             quotes.returns,
@@ -124,7 +124,7 @@ class Panel(Days):
             for name, table in (("last", provenance.last), ("pending", provenance.pending))
             if table is not None
         }
-        return self.but(
+        return self.replace(
             units=units_of_scale(scale).get("units"),
             ranges=None if self.ranges is None else abs(factor) * self.ranges,
             provenance=replace(provenance, scale=scale, **tables),
@@ -192,7 +192,7 @@ class Panel(Days):
         return xr.DataArray(variances(), coords, list(coords), "Sigma")
 
     @override
-    def read_later(self, Y: Any, definite: bool, ragged: bool) -> Days:
+    def read_later(self, Y: Any, definite: bool, ragged: bool) -> Observations:
         if not is_panel(Y):
             raise InputError(
                 "The result has seen a panel. Make the new days one with bayescbf.panel."
@@ -206,7 +206,7 @@ class Panel(Days):
         factor = conversion(days.scale, self.scale, "the new days")
         # Absent ranges leave their averages alone.
         ranges = np.full(days.present.shape, np.nan) if days.ranges is None else days.ranges
-        return days.but(
+        return days.replace(
             values=factor * days.values,
             returns=factor * days.require_returns(),
             ranges=None if self.ranges is None else factor * ranges,
@@ -240,16 +240,16 @@ class Panel(Days):
 
     @override
     def revised_by(self, new: Self) -> Self:
-        both, kept = Days.join([self, new]), new.counts() < self.counts()
+        both, kept = Observations.join([self, new]), new.counts() < self.counts()
         old, later = both[: len(self)], both[len(self) :]
         arrays = {"values": np.where(kept[:, None], old.values, later.values)}
         for name in ("returns", "ranges") if both.ranges is not None else ("returns",):
             arrays[name] = np.where(kept, getattr(old, name), getattr(later, name))
-        return new.but(**arrays)
+        return new.replace(**arrays)
 
 
-def kind_of(data: Any) -> type[Days]:
+def kind_of(data: Any) -> type[Observations]:
     """Give the class of observations that some data are, or would make."""
-    if isinstance(data, Days):
+    if isinstance(data, Observations):
         return type(data)
-    return Panel if is_panel(data) else Days
+    return Panel if is_panel(data) else Observations

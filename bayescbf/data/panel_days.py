@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.calendar import LONGEST_GAP, Calendar, carried_forward, day_numbers, weekdays_of
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.data.presence import frozen
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import Grid, Quotes, last_marked, previous_rows
@@ -152,7 +152,7 @@ def _stacked(earlier: Quotes, later: Quotes, assets: list[object], grid: Grid | 
     return later.where(later.quoted, earlier)
 
 
-def quotes_of(days: Days) -> Quotes:
+def quotes_of(days: Observations) -> Quotes:
     """Give a panel's quotes again, with any closes before its first day and after its last."""
     provenance, grid = days.provenance, days.provenance.grid
     quotes = Quotes.of(

@@ -11,15 +11,15 @@ from bayescbf.data.calendar import LISTED_FOR, LONGEST_GAP, day_numbers
 from bayescbf.data.continuation import (
     Continuation,
     RevisedError,
-    doubt_following,
     tail,
+    warn_if_discontinuous,
     warn_of_backfill,
 )
-from bayescbf.data.days import Days
 from bayescbf.data.merging import Comparison, Overlay, common_intervals, matched_dates
+from bayescbf.data.observations import Observations
 from bayescbf.data.panel import Panel
 from bayescbf.data.panel_days import Dated, quotes_of
-from bayescbf.data.plausibility import doubt_calendar, future_leap, likely_factor
+from bayescbf.data.plausibility import future_leap, likely_factor, warn_if_gap
 from bayescbf.data.presence import FROZEN, places
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import Grid, Quotes, previous, previous_rows
@@ -32,14 +32,14 @@ type SplitFinder = Callable[[pd.DataFrame, np.ndarray], np.ndarray]
 _CONTEXT = 60  # Days before the new ones, for the calendar and the checks.
 
 
-def _recent(parts: Sequence[Days], new: Quotes) -> Days:
+def _recent(parts: Sequence[Observations], new: Quotes) -> Observations:
     """Join the days that the new quotes can touch, from a move of each asset on."""
     first = new.dates[0] - pd.Timedelta(days=LISTED_FOR)
     overlapping = sum(len(part) - part.time.searchsorted(first) for part in parts)
     days = tail(parts, int(overlapping) + _CONTEXT)
     has_moved = (np.abs(days.require_returns()[:_CONTEXT]) > 0).any(axis=0)
     is_quoted = pd.Index(days.assets).isin(pd.Index(new.assets)[new.quoted.any(axis=0)])
-    return days if has_moved[is_quoted].all() else Days.join(parts)
+    return days if has_moved[is_quoted].all() else Observations.join(parts)
 
 
 def _check_future(seen: pd.Index, dates: pd.DatetimeIndex) -> None:
@@ -208,7 +208,7 @@ def _report(comparison: Comparison, frozen: np.ndarray, seen: pd.Index) -> None:
         warn(FROZEN.format(places(newly_frozen, after.dates, after.assets)), DataWarning)
 
 
-def _check_later_days(recent: Days, later: Days) -> None:
+def _check_later_days(recent: Observations, later: Observations) -> None:
     calendar = later.provenance.calendar
     if calendar.dates:
         skipped = calendar.lacking(recent.time[-1:].append(later.time))
@@ -219,7 +219,7 @@ def _check_later_days(recent: Days, later: Days) -> None:
                 DataWarning,
             )
     else:
-        doubt_calendar(recent.time, later.time, strict=True)
+        warn_if_gap(recent.time, later.time, strict=True)
     if later.ranges is None or recent.ranges is None:
         return
     had_ranges = np.pad(np.isfinite(recent.ranges).any(axis=0), (0, later.n - recent.n))
@@ -252,7 +252,11 @@ def _joint(seen: Provenance, new: Provenance, grid: Grid | None, scale: float | 
 
 
 def continue_panel(
-    parts: Sequence[Days], new: Quotes, made: Provenance, refit: bool, find_splits: SplitFinder
+    parts: Sequence[Observations],
+    new: Quotes,
+    made: Provenance,
+    refit: bool,
+    find_splits: SplitFinder,
 ) -> Continuation:
     """Take in quotes, which have the result's units and its names for the assets.
 
@@ -306,9 +310,9 @@ def continue_panel(
         fresh = later[int(later.time.searchsorted(seen[-1], "right")) :]
         _check_later_days(tail(parts, 750), fresh)
     if len(later):
-        doubt_following([recent[: max(first, 1)]], later)
+        warn_if_discontinuous([recent[: max(first, 1)]], later)
     if intervals[: len(old_intervals)] != list(old_intervals):  # The stored days get the new ones.
-        earlier = Days.join(parts)[:kept]
+        earlier = Observations.join(parts)[:kept]
         quotes = Quotes.of(
             earlier.time,
             earlier.assets,
@@ -320,5 +324,5 @@ def continue_panel(
         earlier = Panel.of_quotes(
             quotes.reindexed(quotes.dates, assets, intervals), recent, provenance
         )
-        return Continuation(0, Days.join([earlier, later]))
+        return Continuation(0, Observations.join([earlier, later]))
     return Continuation(kept, later)

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.alignment import doubt_return_units, first_odd_run
+from bayescbf.data.alignment import first_odd_run, warn_if_return_units_change
 from bayescbf.data.array import abridge, format_label
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.support.errors import DataWarning, warn
 
 _FACTORS = {252: "annualised", 100: "", 1e4: "percent squared", 252e4: "annualised percent squared"}
@@ -34,7 +34,7 @@ def future_leap(last: pd.Timestamp, dates: pd.Index) -> str:
     )
 
 
-def doubt_calendar(old: pd.Index, added: pd.Index, strict: bool = False) -> None:
+def warn_if_gap(old: pd.Index, added: pd.Index, strict: bool = False) -> None:
     """Warn of a step that is unusual for the series. A weekend or a single holiday is not.
 
     If `strict`, a holiday is too, after a quarter without one.
@@ -75,9 +75,9 @@ def _jumps(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return levels - before, frame[::-1].rolling(3, min_periods=1).median().to_numpy()[::-1] - before
 
 
-def _is_crash(old: Days, day: Days) -> bool:
+def _is_crash(old: Observations, day: Observations) -> bool:
     """Tell a crash from a change of units, which would leave the correlations as they were."""
-    days = Days.join([old, day])
+    days = Observations.join([old, day])
     scale = np.nan_to_num(np.where(days.variances > 0, days.variances, np.nan) ** -0.5)
     together = (
         np.square(np.matvec(days.intervals, scale)).sum(axis=1)
@@ -86,7 +86,9 @@ def _is_crash(old: Days, day: Days) -> bool:
     return bool(together[-1] > np.quantile(together[:-1], 0.95) * (1 + 1e-9))
 
 
-def _doubt_all(old: Days, new: Days, own: np.ndarray, lasting: np.ndarray) -> bool:
+def _warn_if_all_rescaled(
+    old: Observations, new: Observations, own: np.ndarray, lasting: np.ndarray
+) -> bool:
     sizes = np.minimum(np.abs(own), np.abs(lasting))
     for t in np.flatnonzero(sizes > np.log(_JUMP)):
         if 0 < lasting[t] < np.log(_CRASH) and _is_crash(old, new[t : t + 1]):
@@ -102,7 +104,7 @@ def _doubt_all(old: Days, new: Days, own: np.ndarray, lasting: np.ndarray) -> bo
     return False
 
 
-def _doubt_each(new: Days, jumps: np.ndarray) -> None:
+def _warn_if_one_jumps(new: Observations, jumps: np.ndarray) -> None:
     for i in np.flatnonzero((np.abs(jumps) > np.log(_JUMP)).any(axis=0)):
         others = pd.DataFrame(np.delete(jumps, i, axis=1))
         alone = jumps[:, i] - others.median(axis=1).fillna(0).to_numpy()
@@ -119,7 +121,7 @@ def _doubt_each(new: Days, jumps: np.ndarray) -> None:
             )
 
 
-def _doubt_daily(old: Days, new: Days) -> None:
+def _warn_if_returns_rescaled(old: Observations, new: Observations) -> None:
     """Judge days of few returns, which are too noisy for their squares to be taken as variances."""
     usual = pd.DataFrame(old.variances).mean().where(old.present.sum(axis=0) >= 10).to_numpy()
     with np.errstate(all="ignore"):
@@ -145,18 +147,18 @@ def _doubt_daily(old: Days, new: Days) -> None:
         )
 
 
-def doubt_units(old: Days, new: Days) -> None:
+def warn_if_units_change(old: Observations, new: Observations) -> None:
     """Warn if the variances or the returns change in a way that no crash explains."""
     variances = np.vstack([old.variances, new.variances])
     if new.is_panel and new.values.shape[1] < 10:
-        _doubt_daily(old, new)
+        _warn_if_returns_rescaled(old, new)
         return
     logs = np.log(np.where(variances > 0, variances, np.nan))
     own, lasting = (x[len(old) :] for x in _jumps(logs))
     typical = (pd.DataFrame(x).median(axis=1).to_numpy() for x in (own, lasting))
-    if _doubt_all(old, new, *typical):
+    if _warn_if_all_rescaled(old, new, *typical):
         return
     if new.n > 1:
-        _doubt_each(new, own)
+        _warn_if_one_jumps(new, own)
     if old.returns is not None and new.returns is not None and not new.is_panel:
-        doubt_return_units(Days.join([old, new]), len(old))
+        warn_if_return_units_change(Observations.join([old, new]), len(old))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.calendar import LONGEST_GAP, UNDATED, Calendar
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.data.quotes import previous, previous_rows
 
 _FROZEN_DAYS = 5
@@ -89,7 +89,7 @@ def _dates_between(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     return np.where((between > 0) & (between <= _LONGEST_WEEKEND), between, 0)
 
 
-def trades_all_week(days: Days) -> np.ndarray:
+def trades_all_week(days: Observations) -> np.ndarray:
     """Mark, by (day, asset), those that are known by then to trade on weekends that are no days."""
     if not days.provenance.seven_day:
         return np.zeros((len(days), days.n), bool)
@@ -137,13 +137,13 @@ class Presence(NamedTuple):
     date: int = UNDATED
     calendar: Calendar = Calendar()
 
-    def _counts(self, days: Days) -> tuple[np.ndarray, np.ndarray]:
+    def _counts(self, days: Observations) -> tuple[np.ndarray, np.ndarray]:
         earlier = widened(self.missed, days.n, fill=-1)
         return missed_days(
             days.present, days.weekend, earlier, widened(self.trades_weekends, days.n)
         )
 
-    def after(self, days: Days) -> Self:
+    def after(self, days: Observations) -> Self:
         """Count more days."""
         missed, trades_weekends = self._counts(days)
         ages = widened(self.ages, days.n) + days.present.sum(axis=0)
@@ -161,11 +161,11 @@ class Presence(NamedTuple):
             calendar=days.provenance.calendar,
         )
 
-    def missed_before(self, days: Days) -> np.ndarray:
+    def missed_before(self, days: Observations) -> np.ndarray:
         """Count, by (day, asset), the days since the last return; -1 before the first."""
         return self._counts(days)[0][:-1]
 
-    def spans(self, days: Days) -> np.ndarray:
+    def spans(self, days: Observations) -> np.ndarray:
         """Count, by (day, asset), the days whose moves a return holds."""
         if not days.spans_gaps:
             return np.ones(days.present.shape)
@@ -176,7 +176,7 @@ class Presence(NamedTuple):
             spans += between[:, None] * trades_all_week(days)
         return spans
 
-    def per_day(self, days: Days) -> Days:
+    def per_day(self, days: Observations) -> Observations:
         """Divide each move by the root of the days that it spans, which makes it one day's."""
         spans = self.spans(days)
         if not (spans[days.present] > 1).any():
@@ -188,23 +188,23 @@ class Presence(NamedTuple):
         return self._replace(missed=np.where(active & (self.ages > 0), 0, -1))
 
     @property
-    def held(self) -> np.ndarray:
+    def active(self) -> np.ndarray:
         """The positions of the assets that have been present, and are not gone."""
         return np.flatnonzero((self.missed >= 0) & (self.missed <= LONGEST_GAP))
 
     @property
     def status(self) -> np.ndarray:
         """Theirs. An absence is a holiday if the asset has come back from as long a one."""
-        missed, longest = self.missed[self.held], self.longest[self.held]
+        missed, longest = self.missed[self.active], self.longest[self.active]
         return np.where(missed == 0, "open", np.where(missed <= longest, "shut", "halted"))
 
     def carried(self, step: int) -> np.ndarray:
         """Count the other dates whose moves a step's returns hold: missed days, and weekends."""
-        held = self.held
-        counts = self.missed[held] * (step == 1)
+        active = self.active
+        counts = self.missed[active] * (step == 1)
         if len(self.seven_day):
             earlier = later = np.array(self.date)
             for _ in range(step):
                 earlier, later = later, self.calendar.following(later, _WORKING_DAYS)
-            counts = counts + _dates_between(earlier, later) * np.isin(held, self.seven_day)
+            counts = counts + _dates_between(earlier, later) * np.isin(active, self.seven_day)
         return np.asarray(counts * self.spans_gaps)

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayescbf.backend.kernels import f_riesz
 from bayescbf.distributions import cone
 from bayescbf.distributions.innovations import bartlett, divide
 from bayescbf.distributions.riesz import (
@@ -18,7 +19,6 @@ from bayescbf.distributions.riesz import (
     log_pivots,
     mean_point,
 )
-from bayescbf.kernels import f_riesz
 from bayescbf.support.lazy import Tensor
 from bayescbf.support.numerics import with_eigenvalues
 

@@ -13,8 +13,8 @@ from typing import Any, ClassVar, override
 import numpy as np
 import scipy
 
+from bayescbf.backend.kernels import matrix_f, wishart
 from bayescbf.distributions.cone import diagonal, log_determinant, log_multigamma
-from bayescbf.kernels import matrix_f, wishart
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor, pm, pt
 from bayescbf.support.numerics import with_eigenvalues

@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 import scipy
 from pytensor.tensor import TensorVariable
 
+from bayescbf.backend.kernels import t_wishart
 from bayescbf.distributions.innovations import Isotropic
 from bayescbf.distributions.riesz import ByMean, MeanRV, mean_point
 from bayescbf.distributions.t_riesz import TRieszRV, draw_roots, lacking_moment, log_t_riesz
-from bayescbf.kernels import t_wishart
 from bayescbf.support.lazy import Tensor
 
 

@@ -45,7 +45,7 @@ def _transforms(series: np.ndarray, horizon: int) -> np.ndarray:
     )
 
 
-def doubt_origins(count: int, horizon: int) -> None:
+def warn_if_few_origins(count: int, horizon: int) -> None:
     """Warn where a test could tell hardly any models apart."""
     if _terms(count, horizon) < _FEW_TERMS:
         warn(

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.core.model import as_family, require_model
 from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label, portfolio_weights
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.evaluation import scorer as universe
 from bayescbf.evaluation.dense_scorer import DenseScorer
 from bayescbf.evaluation.distributions import SCORES, RiskSettings, portfolio
@@ -18,7 +19,6 @@ from bayescbf.evaluation.runner import Block, Checkpoint, run_blocks
 from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.evaluation.scorer import Scorer
 from bayescbf.evaluation.training import Trainer
-from bayescbf.families.contract.family import as_family, require_model
 from bayescbf.forecast.predictor import METHODS
 from bayescbf.io.inputs import require_suited, take
 from bayescbf.support.errors import (
@@ -36,7 +36,7 @@ LEVELS = (0.01, 0.025, 0.05)
 _ORIGINS_IN_BLOCK = 50  # Each block starts afresh, so results do not depend on who runs it.
 
 
-def scorer_for(days: Days) -> type[Scorer]:
+def scorer_for(days: Observations) -> type[Scorer]:
     """Choose the faster scorer where the days allow it."""
     return Scorer if days.is_ragged else DenseScorer
 
@@ -199,7 +199,7 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
 
 
 def _risk_settings(
-    days: Days, method: str | None, half_life: Any, weights: Any, levels: Any, scores: Any
+    days: Observations, method: str | None, half_life: Any, weights: Any, levels: Any, scores: Any
 ) -> RiskSettings:
     if method is not None:
         require_choice("method", method, METHODS)
@@ -221,7 +221,7 @@ def _risk_settings(
     return RiskSettings(method, half_life, book, tails, scores)
 
 
-def _own_losses(losses: Mapping[str, Loss] | None, days: Days) -> dict[str, Loss]:
+def _own_losses(losses: Mapping[str, Loss] | None, days: Observations) -> dict[str, Loss]:
     if not isinstance(losses := losses or {}, Mapping):
         raise InputError('Give your losses by name, as in {"mine": lambda forecast, actual: ...}.')
     n, scorer = days.n, scorer_for(days)
@@ -370,7 +370,7 @@ def backtest(
     if twice := set(plan.losses) & set(plan.risk.scores):
         raise InputError(f"{twice.pop()} is both a score and a loss of yours. Rename yours.")
     if plan.risk.weights is not None:
-        universe.doubt_absent(plan.risk.weights, days, min_age, origins)
+        universe.warn_if_absent(plan.risk.weights, days, min_age, origins)
     size = refit_every * (
         1
         if plan.posterior is not None

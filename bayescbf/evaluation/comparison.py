@@ -10,9 +10,9 @@ import scipy
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayescbf.data.days import Days
-from bayescbf.diagnostics.cross_validation import LeaveFutureOut, comparison_table, first_scored
-from bayescbf.families.contract.family import unwrapped
+from bayescbf.core.model import unwrapped
+from bayescbf.data.observations import Observations
+from bayescbf.inference.cross_validation import LeaveFutureOut, comparison_table, first_scored
 from bayescbf.results.average import AverageResult, stack
 from bayescbf.results.base import Result
 from bayescbf.results.fit import COMPOSITE, Fit
@@ -164,7 +164,7 @@ class LikelihoodRatio:
         return printable("\n".join([line, *(f"Note: {note}" for note in self.notes)]))
 
 
-def _require_same_drivers(first: Days, second: Days) -> None:
+def _require_same_drivers(first: Observations, second: Observations) -> None:
     own: list[dict[str, Any]] = [
         {"returns": days.returns}
         | {f"values of {x.name}": days.require_exog()[:, j] for j, x in enumerate(days.regressors)}

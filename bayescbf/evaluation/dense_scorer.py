@@ -6,15 +6,15 @@ from typing import ClassVar, override
 
 import numpy as np
 
+from bayescbf.core.filter import State
 from bayescbf.data.array import symmetric
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.evaluation.distributions import inside, score_distribution
 from bayescbf.evaluation.losses import LOSSES, measure
 from bayescbf.evaluation.runner import Block
 from bayescbf.evaluation.scorer import Scorer
-from bayescbf.families.contract.filters import State
-from bayescbf.families.contract.mixture import shared_means
-from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.inference.mixture import shared_means
+from bayescbf.statistics.bootstrap import ResidualPool
 from bayescbf.support.errors import InputError
 from bayescbf.support.numerics import batches
 
@@ -29,7 +29,7 @@ class DenseScorer(Scorer):
 
     @classmethod
     @override
-    def attrs(cls, days: Days) -> dict[str, int]:
+    def attrs(cls, days: Observations) -> dict[str, int]:
         return {}
 
     @classmethod

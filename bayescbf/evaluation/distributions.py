@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import scipy
 
+from bayescbf.core.covariance import CovarianceForecast, DenseForecast
+from bayescbf.core.filter import Filter, Rng, State
 from bayescbf.evaluation.runner import Block
-from bayescbf.families.contract.filters import Filter, Rng, State
-from bayescbf.families.contract.outlook import Dense, Outlook
-from bayescbf.families.contract.paths import Paths
-from bayescbf.families.contract.residual_pool import ResidualPool
-from bayescbf.forecast.return_distribution import ReturnDistribution
+from bayescbf.risk.distribution import ReturnDistribution
+from bayescbf.statistics.bootstrap import ResidualPool
+from bayescbf.statistics.paths import Paths
 
 # Each is a loss but the last two, which are shares inside the 90% intervals.
 SCORES = ("crps", "portfolio_crps", "energy", "portfolio_coverage", "correlation_coverage")
@@ -104,7 +104,7 @@ def score_risk(
     settings: RiskSettings,
     own: Filter,
     past: ResidualPool,
-    outlook: Outlook,
+    outlook: CovarianceForecast,
     weights: np.ndarray,
     steps: list[int],
 ) -> np.ndarray:
@@ -142,7 +142,7 @@ def score_distribution(
     actual, has_returns = ahead[:, each, each], past.days.returns is not None
     resampled = settings.method == "bootstrap" and own.resamples
     if has_returns and own.resamples:
-        outlook = Dense(np.array(list(means.values())), list(means))
+        outlook = DenseForecast(np.array(list(means.values())), list(means))
         scores["risk"] = score_risk(settings, own, past, outlook, weights, list(means))
     if resampled:
         first = own.next_day(state, past)

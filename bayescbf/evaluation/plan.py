@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.evaluation.distributions import RiskSettings
 from bayescbf.evaluation.losses import Loss
 
@@ -12,7 +12,7 @@ from bayescbf.evaluation.losses import Loss
 class Plan:
     """What all the blocks share."""
 
-    days: Days
+    days: Observations
     models: dict[str, Any]
     window: int
     horizons: list[int]
@@ -41,7 +41,7 @@ class RefitWindow:
         self._all_days = plan.days
         self._runs = {(self.first, origins.start + 1): self.sample}
 
-    def days(self, start: int, stop: int) -> Days:
+    def days(self, start: int, stop: int) -> Observations:
         """Give the same object whenever the same days are asked for."""
         if (start, stop) not in self._runs:
             self._runs[start, stop] = self._all_days[start:stop]

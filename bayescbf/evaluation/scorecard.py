@@ -218,7 +218,7 @@ class Backtest:
         self.tables.ranked(loss, self.tables.horizons(loss)[0])
         tests = self._tests(loss, reference)
         for (_, horizon), count in tests["origins"][-1:].items():
-            accuracy.doubt_origins(count, horizon)
+            accuracy.warn_if_few_origins(count, horizon)
         return tests
 
     def confidence_set(
@@ -260,7 +260,7 @@ class Backtest:
                 f"The models share only {len(shared)} origins with a {loss}, too few at "
                 f"horizon {steps}. Use more."
             )
-        accuracy.doubt_origins(len(shared), steps)
+        accuracy.warn_if_few_origins(len(shared), steps)
         pvalues = accuracy.confidence_set(shared.to_numpy(), steps, generator(random_seed))
         table = pd.DataFrame({"pvalue": pvalues, "included": pvalues > size}, shared.columns)
         return table.rename_axis("model")

@@ -6,9 +6,11 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from bayescbf.core.covariance import Covariance, CovarianceForecast
+from bayescbf.core.filter import History, State
 from bayescbf.data.array import abridge
 from bayescbf.data.calendar import LONGEST_GAP
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.data.periods import days_per_year
 from bayescbf.data.presence import Presence
 from bayescbf.evaluation.distributions import (
@@ -24,11 +26,9 @@ from bayescbf.evaluation.plan import Plan, RefitWindow
 from bayescbf.evaluation.runner import Block
 from bayescbf.evaluation.tables import ROOTS
 from bayescbf.evaluation.training import DayByDay
-from bayescbf.families.contract.filters import History, State
-from bayescbf.families.contract.outlook import Covariance, Outlook
-from bayescbf.families.contract.replicas import pairwise_correlations
-from bayescbf.families.contract.residual_pool import ResidualPool
 from bayescbf.forecast.means import long_only
+from bayescbf.statistics.bootstrap import ResidualPool
+from bayescbf.statistics.replicas import pairwise_correlations
 from bayescbf.support.errors import DataWarning, warn
 
 _WINDOW = 500
@@ -53,7 +53,7 @@ class Hedges(NamedTuple):
     slopes: np.ndarray
 
     @classmethod
-    def closest(cls, past: Days, is_eligible: np.ndarray) -> Self:
+    def closest(cls, past: Observations, is_eligible: np.ndarray) -> Self:
         """Choose the closest tenth, among the assets that were present on most of the last days."""
         recent = past[-_WINDOW:]
         at = np.flatnonzero(is_eligible & (recent.present.mean(axis=0) > 0.5))
@@ -80,7 +80,7 @@ class Hedges(NamedTuple):
         return float(ratios.mean()) if len(ratios) else np.nan
 
 
-def eligible(days: Days, min_age: int) -> np.ndarray:
+def eligible(days: Observations, min_age: int) -> np.ndarray:
     """Mark, by (origin, asset), those that have had so many days, and are not gone."""
 
     def find() -> np.ndarray:
@@ -90,12 +90,12 @@ def eligible(days: Days, min_age: int) -> np.ndarray:
     return days.keep((eligible, min_age), find)
 
 
-def unpriced(days: Days, origins: range, steps: int) -> np.ndarray:
+def unpriced(days: Observations, origins: range, steps: int) -> np.ndarray:
     """Mark, by (origin, asset), those that have no return on any of the next days."""
     return ~days.present[np.add.outer(range(1, steps + 1), origins)].any(axis=0)
 
 
-def doubt_absent(weights: np.ndarray, days: Days, min_age: int, origins: range) -> None:
+def warn_if_absent(weights: np.ndarray, days: Observations, min_age: int, origins: range) -> None:
     """Warn if some of a portfolio's positions cannot be measured at every origin."""
     measured = eligible(days, min_age)[origins]
     doubts = {
@@ -161,7 +161,7 @@ class Scorer:
         self.days = plan.days
 
     @classmethod
-    def attrs(cls, days: Days) -> dict[str, int]:
+    def attrs(cls, days: Observations) -> dict[str, int]:
         """Give what a table needs in order to show the losses."""
         return {"days_per_year": days_per_year(days.time)}
 
@@ -188,19 +188,19 @@ class Scorer:
         self._hedges = Hedges.closest(self.days[: origins.start + 1], self.eligible[origins.start])
         self._free = np.zeros((len(plan.horizons), self.days.n), bool)
         between = window.days(origins.start + 1, origins.stop)
-        seen = Days.lasting([window.sample, between])
+        seen = Observations.concat([window.sample, between])
         past = ResidualPool(
             self.history.before, seen, 0, plan.risk.half_life or self.filter.half_life
         )
         for t, state in zip(origins, self.filter.walk(self.history.state, between), strict=True):
             yield self._score(state, replace(past, end=t + 1 - window.first), t)
 
-    def _means(self, outlook: Outlook, t: int, scores: Block) -> None:
-        days, held = self.days, outlook.held
+    def _means(self, outlook: CovarianceForecast, t: int, scores: Block) -> None:
+        days, active = self.days, outlook.active
         for h, step in enumerate(self.plan.horizons):
-            if not (marks := (self.eligible[t] & days.present[t + step])[held]).any():
+            if not (marks := (self.eligible[t] & days.present[t + step])[active]).any():
                 continue
-            whole, at = outlook.one_day(step), held[marks]
+            whole, at = outlook.one_day(step), active[marks]
             found = measure(
                 whole.among(marks),
                 self._per_day.intervals[t + step][:, at],
@@ -217,35 +217,38 @@ class Scorer:
             )
             self._free[h] = scores["long_only_weights"][h] > 0
             if self.plan.keep_forecasts:
-                scores["forecasts"][h][np.ix_(held, held)] = outlook.covariance(step).matrix
+                scores["forecasts"][h][np.ix_(active, active)] = outlook.covariance(step).matrix
             if (
                 self._has_distribution
                 and self.filter.has_draws
                 and self.plan.risk.method == "simulation"
             ):
                 scores["inside"][h] = inside(
-                    outlook.pit(step, days.variances[t + step, held])[marks]
+                    outlook.pit(step, days.variances[t + step, active])[marks]
                 )
 
     def _next_day(
-        self, state: State, outlook: Outlook, past: ResidualPool, t: int, scores: Block
+        self, state: State, outlook: CovarianceForecast, past: ResidualPool, t: int, scores: Block
     ) -> None:
-        days, held, risk = self.days, outlook.held, self.plan.risk
+        days, active, risk = self.days, outlook.active, self.plan.risk
         if (
-            marks := (self.eligible[t] & days.present[t + 1])[held]
+            marks := (self.eligible[t] & days.present[t + 1])[active]
         ).any() and self.filter.has_draws:
-            pit = outlook.pit(1, days.variances[t + 1, held])[marks]
+            pit = outlook.pit(1, days.variances[t + 1, active])[marks]
             scores["coverage"][...] = scores["own_coverage"][...] = inside(pit)
             if self.filter.has_density:
                 scores["log_score"][...] = outlook.log_score(
-                    1, np.where(marks, days.require_returns()[t + 1, held], np.nan)
+                    1, np.where(marks, days.require_returns()[t + 1, active], np.nan)
                 )
-        if days.returns is not None and (weights := portfolio(risk, self.eligible[t])[held]).any():
+        if (
+            days.returns is not None
+            and (weights := portfolio(risk, self.eligible[t])[active]).any()
+        ):
             steps = self.plan.risk_steps
             scores["risk"][:] = score_risk(risk, self.filter, past, outlook, weights, steps)
         if risk.method == "bootstrap" and marks.any():
             first = self.filter.next_day(state, past)
-            actual = days.variances[t + 1, held[marks]]
+            actual = days.variances[t + 1, active[marks]]
             scores["coverage"][...] = inside(
                 first.paths.pit(np.flatnonzero(marks), actual, first.weights)
             )
@@ -254,18 +257,18 @@ class Scorer:
             )
 
     def _draws(
-        self, state: State, held: np.ndarray, past: ResidualPool, t: int, scores: Block
+        self, state: State, active: np.ndarray, past: ResidualPool, t: int, scores: Block
     ) -> None:
         days, risk, horizons = self.days, self.plan.risk, self.plan.horizons
         rng, weights = (
             np.random.default_rng([self.plan.seed, t]),
-            portfolio(risk, self.eligible[t])[held],
+            portfolio(risk, self.eligible[t])[active],
         )
         if (paths := draw_paths(risk, self.filter, state, past, horizons[-1], rng)) is None:
             return
         for h, step in enumerate(horizons):
-            if (marks := (self.eligible[t] & days.present[t + step])[held]).any():
-                X = days.intervals[t + step][:, held[marks]]
+            if (marks := (self.eligible[t] & days.present[t + step])[active]).any():
+                X = days.intervals[t + step][:, active[marks]]
                 if np.isnan(scores["inside"][h]):
                     draws = paths.diagonal(np.flatnonzero(marks))[:, step - 1]
                     scores["inside"][h] = ranked_inside(draws, np.square(X).sum(axis=0))
@@ -286,5 +289,5 @@ class Scorer:
         if self._has_distribution:
             self._next_day(state, outlook, past, t, scores)
             if self.plan.risk.scores:
-                self._draws(state, outlook.held, past, t, scores)
+                self._draws(state, outlook.active, past, t, scores)
         return {name: values[None] for name, values in scores.items()}

@@ -7,18 +7,18 @@ from typing import Any, override
 
 import numpy as np
 
-from bayescbf.data.days import Days
-from bayescbf.families.contract.family import Family, as_family
-from bayescbf.families.contract.filters import Filter, History, NextDay, Rng
-from bayescbf.families.contract.paths import Paths
-from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.core.filter import Filter, History, NextDay, Rng
+from bayescbf.core.model import Family, as_family
+from bayescbf.data.observations import Observations
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.inference.maximum_likelihood import Estimate, estimate, reestimate
+from bayescbf.statistics.bootstrap import ResidualPool
+from bayescbf.statistics.paths import Paths
 from bayescbf.support.errors import InputError
 
 
 @dataclass(eq=False)
-class Stop:
+class Origin:
     """A forecaster at one origin.
 
     Attributes
@@ -30,7 +30,7 @@ class Stop:
     history: History
     means: np.ndarray
     behind: History | None
-    following: "Stop | None" = None
+    following: "Origin | None" = None
 
     @property
     def own(self) -> History:
@@ -44,7 +44,7 @@ class DayByDay(Filter):
     """Makes a pure filter of a user's forecaster. One that has no update is fitted every day."""
 
     def __init__(
-        self, refit: Callable[[Days], History], expanding: bool, steps: int, first: History
+        self, refit: Callable[[Observations], History], expanding: bool, steps: int, first: History
     ) -> None:
         self.refit, self.expanding, self.steps = refit, expanding, np.arange(1, steps + 1)
         self.first = self._stop(first)
@@ -53,61 +53,63 @@ class DayByDay(Filter):
                 self, name, self.first.behind is not None and getattr(self.first.own.filter, name)
             )
 
-    def _stop(self, history: History) -> Stop:
+    def _stop(self, history: History) -> Origin:
         means = history.filter.means(history.state, history.parts[-1][:0], self.steps)[0]
         made = getattr(history.filter, "last_forecast", None)
-        return Stop(history, means, made.history if isinstance(made, Forecast) else None)
+        return Origin(history, means, made.history if isinstance(made, Forecast) else None)
 
-    def _stops(self, state: Stop, days: Days) -> Iterator[Stop]:
+    def _stops(self, state: Origin, days: Observations) -> Iterator[Origin]:
         yield state
         for t in range(len(days)):
             if state.following is None:
                 try:
                     history = state.history.followed_by(days[t : t + 1])
                 except NotImplementedError:
-                    window = Days.join([state.history.days, days[t : t + 1]])
+                    window = Observations.join([state.history.days, days[t : t + 1]])
                     history = self.refit(window if self.expanding else window[1:])
                 state.following = self._stop(history)
             yield (state := state.following)
 
     @override
-    def advance(self, state: Stop, days: Days) -> Stop:
+    def advance(self, state: Origin, days: Observations) -> Origin:
         return list(self._stops(state, days))[-1]
 
     @override
-    def means(self, state: Stop, days: Days, horizons: np.ndarray) -> np.ndarray:
+    def means(self, state: Origin, days: Observations, horizons: np.ndarray) -> np.ndarray:
         return np.array([stop.means[horizons - 1] for stop in self._stops(state, days)])
 
-    def _each(self, state: Stop, days: Days, method: str) -> np.ndarray:
+    def _each(self, state: Origin, days: Observations, method: str) -> np.ndarray:
         each = enumerate(stop.own for stop in self._stops(state, days[:-1]))
         return np.concatenate(
             [getattr(x.filter, method)(x.state, days[t : t + 1]) for t, x in each]
         )
 
     @override
-    def log_density(self, state: Stop, days: Days) -> np.ndarray:
+    def log_density(self, state: Origin, days: Observations) -> np.ndarray:
         return self._each(state, days, "log_density")
 
     @override
-    def pit(self, state: Stop, days: Days, weights: np.ndarray | None = None) -> np.ndarray:
+    def pit(
+        self, state: Origin, days: Observations, weights: np.ndarray | None = None
+    ) -> np.ndarray:
         return self._each(state, days, "pit")
 
     @override
-    def simulate(self, state: Stop, steps: int, count: int, rng: Rng) -> Paths:
+    def simulate(self, state: Origin, steps: int, count: int, rng: Rng) -> Paths:
         return state.own.filter.simulate(state.own.state, steps, count, rng)
 
     @override
-    def replay(self, state: Stop, past: ResidualPool, chosen: np.ndarray) -> Paths:
+    def replay(self, state: Origin, past: ResidualPool, chosen: np.ndarray) -> Paths:
         return state.own.filter.replay(
             state.own.state, replace(past, state=state.own.before), chosen
         )
 
     @override
-    def next_day(self, state: Stop, past: ResidualPool) -> NextDay:
+    def next_day(self, state: Origin, past: ResidualPool) -> NextDay:
         return state.own.filter.next_day(state.own.state, replace(past, state=state.own.before))
 
     @override
-    def plain_variances(self, state: Any, days: Days) -> np.ndarray:
+    def plain_variances(self, state: Any, days: Observations) -> np.ndarray:
         return self.first.own.filter.plain_variances(self.first.own.before, days)
 
 
@@ -131,7 +133,7 @@ class Trainer:
     doubtful: int = 0
     _previous: list[tuple[Any, list[Any], Estimate]] = field(default_factory=list)
 
-    def train(self, model: Any, days: Days) -> History:
+    def train(self, model: Any, days: Observations) -> History:
         """Estimate any model."""
         # The days remember what was fitted to them, for an average that holds the same model.
         fitted = days.keep(self.train, list[tuple[Any, History]])
@@ -141,7 +143,7 @@ class Trainer:
         fitted.append((model, self._train(model, days)))
         return fitted[-1][1]
 
-    def _train(self, model: Any, days: Days) -> History:
+    def _train(self, model: Any, days: Observations) -> History:
         history = as_family(model).train(days, self)
         if history.filter.pure:
             return history
@@ -150,7 +152,7 @@ class Trainer:
         )
         return History(own, (days,), own.first)
 
-    def infer(self, model: Any, days: Days) -> History:
+    def infer(self, model: Any, days: Observations) -> History:
         """Estimate a model by its likelihood."""
         if self.posterior is not None:
             posterior = model.sample(days, **self.posterior)

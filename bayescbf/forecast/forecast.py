@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.core.covariance import CovarianceForecast
+from bayescbf.core.filter import History
 from bayescbf.data.array import MATRIX, abridge, format_label
 from bayescbf.data.continuation import require_later
-from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import History
-from bayescbf.families.contract.outlook import Outlook
-from bayescbf.families.contract.paths import Paths
+from bayescbf.data.observations import Observations
 from bayescbf.forecast.means import probabilities
 from bayescbf.forecast.predictor import METHODS, Predictor
 from bayescbf.forecast.returns import Resampling, ReturnForecast
 from bayescbf.io.inputs import take_new, take_scenario
+from bayescbf.statistics.paths import Paths
 from bayescbf.support.errors import (
     DataWarning,
     InputError,
@@ -161,7 +161,9 @@ class Forecast(ReturnForecast):
         if weights is not None and of != "volatility":
             raise InputError('weights describe a portfolio: pass of="volatility" with them.')
         own = self._require_predictor()
-        own.doubt(levels, own.count if own.half_life is None or self._steps > 1 else None)
+        own.warn_if_unreliable(
+            levels, own.count if own.half_life is None or self._steps > 1 else None
+        )
         dims: tuple[str, ...]
         if of == "volatility":
             w = self._weights(weights)
@@ -181,7 +183,7 @@ class Forecast(ReturnForecast):
         result = self._label(values, ("quantile", "horizon", *dims), quantile=levels).rename(of)
         return result if np.ndim(q) else result[0]
 
-    def _doubt_mean(self, upper: np.ndarray) -> None:
+    def _warn_if_mean_outside(self, upper: np.ndarray) -> None:
         upper = upper if upper.ndim == 2 else upper.diagonal(axis1=1, axis2=2)
         above = (self.variances.to_numpy() > upper).any(axis=0)
         if above.any() and self._require_predictor().count >= 100:
@@ -217,7 +219,7 @@ class Forecast(ReturnForecast):
         require_probability("prob", prob)
         bounds = self.quantile([(1 - prob) / 2, (1 + prob) / 2], of, weights)
         if prob >= 0.9 and of in ("covariance", "variance"):
-            self._doubt_mean(bounds[1].to_numpy())
+            self._warn_if_mean_outside(bounds[1].to_numpy())
         return bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
 
     def cumulative(self) -> "Forecast":
@@ -320,11 +322,11 @@ class Forecast(ReturnForecast):
         return frame
 
 
-def _warn_of_flags(outlook: Outlook, last: Days) -> None:
+def _warn_of_flags(outlook: CovarianceForecast, last: Observations) -> None:
     """Name the assets whose forecasts are unlike the others', and a day that is unfinished."""
 
     def names(marks: np.ndarray) -> str:
-        return abridge([str(last.assets[i]) for i in outlook.held[marks]], 20)
+        return abridge([str(last.assets[i]) for i in outlook.active[marks]], 20)
 
     if outlook.young.any():
         warn(

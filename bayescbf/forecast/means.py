@@ -10,6 +10,7 @@ import pandas as pd
 import scipy
 import xarray as xr
 
+from bayescbf.core.covariance import CovarianceForecast
 from bayescbf.data.array import (
     MATRIX,
     abridge,
@@ -20,7 +21,6 @@ from bayescbf.data.array import (
 )
 from bayescbf.data.calendar import LONGEST_GAP
 from bayescbf.data.validation import is_definite
-from bayescbf.families.contract.outlook import Outlook
 from bayescbf.io.limits import require_room
 from bayescbf.support.errors import InputError, require_count, require_probability
 
@@ -67,7 +67,7 @@ def probabilities(name: str, given: Any) -> np.ndarray:
 class MeanForecast:
     """The part of a `Forecast` that needs no law."""
 
-    _outlook: Outlook
+    _outlook: CovarianceForecast
     _steps: int
     _universe: list[Any]
     as_of: Any = None
@@ -75,7 +75,7 @@ class MeanForecast:
 
     @cached_property
     def _assets(self) -> list[Any]:
-        return [self._universe[i] for i in self._outlook.held]
+        return [self._universe[i] for i in self._outlook.active]
 
     def _by_step(self, of_step: Callable[[int], Any]) -> np.ndarray:
         return self._over_days(np.array([[of_step(t + 1) for t in range(self._steps)]]))[0]
@@ -134,14 +134,14 @@ class MeanForecast:
         )
         if given is None or counted:
             return portfolio_weights(given, self._assets)
-        weights, held = portfolio_weights(given, self._universe), self._outlook.held
-        if len(gone := np.setdiff1d(np.flatnonzero(weights), held)):
+        weights, active = portfolio_weights(given, self._universe), self._outlook.active
+        if len(gone := np.setdiff1d(np.flatnonzero(weights), active)):
             raise InputError(
                 f"There is a weight on {abridge([str(self._universe[i]) for i in gone], 20)}, "
                 f"absent for over {LONGEST_GAP} days as of {format_label(self.as_of)}, and so "
                 "gone. Take it out of the portfolio, or add its returns with update."
             )
-        return weights[held]
+        return weights[active]
 
     def _matrix(self, horizon: int) -> np.ndarray:
         steps = range(1 if self._summed else horizon, horizon + 1)

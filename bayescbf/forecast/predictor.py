@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import History, NextDay, State
-from bayescbf.families.contract.paths import Paths
-from bayescbf.families.contract.residual_pool import ResidualPool
+from bayescbf.core.filter import History, NextDay, State
+from bayescbf.data.observations import Observations
+from bayescbf.statistics.bootstrap import ResidualPool
+from bayescbf.statistics.paths import Paths
 from bayescbf.support.errors import ModelWarning, warn
 from bayescbf.support.threads import one_thread
 
@@ -112,7 +112,7 @@ class Predictor:
             'trusted. Use method="bootstrap".'
         ) * bool(abs(shares.mean() - 0.9) > max(_PLAIN_MISS, 4 * error))
 
-    def doubt(self, levels: np.ndarray, paths: int | None) -> None:
+    def warn_if_unreliable(self, levels: np.ndarray, paths: int | None) -> None:
         """Warn if quantiles at these levels should not be trusted, from any simulated paths."""
         if self.half_life is not None:
             warn_if_thin(levels, paths, 1 / np.square(self.pool.weights).sum())
@@ -122,7 +122,7 @@ class Predictor:
         if miss:
             warn(miss, ModelWarning)
 
-    def log_score(self, days: Days) -> np.ndarray:
+    def log_score(self, days: Observations) -> np.ndarray:
         """Find the log predictive density of each coming day, given only the observed days.
 
         For the first day the only Monte Carlo error is that of the parameters.

@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.core.filter import History
 from bayescbf.data.array import abridge, as_numbers, format_label, positions, spelling
 from bayescbf.data.periods import days_per_year
 from bayescbf.data.units import PER_UNIT, checked_units, require_units
-from bayescbf.families.contract.filters import History
 from bayescbf.forecast.means import MeanForecast, probabilities
-from bayescbf.forecast.notes import warn_if_drifting, warn_if_implied
 from bayescbf.forecast.predictor import warn_if_thin
-from bayescbf.forecast.return_distribution import ReturnDistribution
-from bayescbf.forecast.risk import (
+from bayescbf.io.dates import unit_of
+from bayescbf.io.weights import read_weights
+from bayescbf.risk.distribution import ReturnDistribution
+from bayescbf.risk.figures import (
     MEASURES,
     Risk,
     implied,
@@ -28,8 +29,7 @@ from bayescbf.forecast.risk import (
     replayed,
     warn_if_impossible,
 )
-from bayescbf.io.dates import unit_of
-from bayescbf.io.weights import read_weights
+from bayescbf.risk.notes import warn_if_drifting, warn_if_implied
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
 _DATES = str, int, np.integer, datetime.date, np.datetime64
@@ -330,7 +330,7 @@ class ReturnForecast(MeanForecast):
         covariance = self._distribution.covariance(days := self._within("days", days))
         if isinstance(shocks, _DATES) and not isinstance(shocks, bool):
             past = replayed(self._distribution.pool.days, shocks, days)
-            returns = replay(past[:, self._outlook.held], covariance)
+            returns = replay(past[:, self._outlook.active], covariance)
         else:
             returns = implied(self._shocks(shocks), covariance)
         return pd.Series(returns, pd.Index(self._assets, name="asset"), name="return")

@@ -3,14 +3,14 @@
 import numpy as np
 from pymc.model.transform.conditioning import remove_value_transforms
 
-from bayescbf.compilation.functions import (
+from bayescbf.backend.compilation.functions import (
     doubles,
     numpy_function,
     with_data_as_inputs,
     without_checks,
 )
-from bayescbf.families.contract.parameters import Arrays
-from bayescbf.families.contract.specification import ModelSpecification
+from bayescbf.core.parameters import Arrays
+from bayescbf.core.specification import ModelSpecification
 
 
 def log_priors(specification: ModelSpecification, drawn: Arrays) -> Arrays:

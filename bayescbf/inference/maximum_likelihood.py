@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayescbf.families.contract.likelihood import INSIDE, BoundModel
-from bayescbf.families.contract.priors import PriorChoice
+from bayescbf.core.likelihood import INSIDE, BoundModel
+from bayescbf.distributions.priors import PriorChoice
 from bayescbf.inference.nuts import Draws, find_mode
 from bayescbf.inference.objective import Objective
 from bayescbf.support.errors import InputError

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayescbf.compilation.fallback import private
-from bayescbf.families.contract.likelihood import INSIDE, BoundModel
-from bayescbf.families.contract.parameters import Arrays
+from bayescbf.backend.compilation.fallback import private
+from bayescbf.core.likelihood import INSIDE, BoundModel
+from bayescbf.core.parameters import Arrays
 from bayescbf.inference.objective import Objective
 from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
 from bayescbf.support.lazy import pm
@@ -95,7 +95,7 @@ def _start_nutpie(objective: Objective, mode: np.ndarray, axes: np.ndarray, **se
         return nutpie.sample(model, blocking=False, **settings)
 
     def in_c() -> Any:
-        from bayescbf.compilation.callback import nutpie_model
+        from bayescbf.backend.compilation.callback import nutpie_model
 
         model = nutpie_model(objective.callback, mode, axes, initial_point)
         return nutpie.sample(model, blocking=False, **settings)

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from bayescbf.compilation.density import Density, Run, end_to_end
-from bayescbf.compilation.fallback import private
-from bayescbf.compilation.functions import (
+from bayescbf.backend.compilation.density import Density, Run, end_to_end
+from bayescbf.backend.compilation.fallback import private
+from bayescbf.backend.compilation.functions import (
     Function,
     numpy_function,
     remembered,
     with_data_as_inputs,
     without_checks,
 )
-from bayescbf.families.contract.parameters import Arrays
-from bayescbf.families.contract.specification import ModelSpecification
+from bayescbf.core.parameters import Arrays
+from bayescbf.core.specification import ModelSpecification
 from bayescbf.support.lazy import pt
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.core.likelihood import BoundModel, Estimates, coefficient_table
 from bayescbf.data.array import abridge
-from bayescbf.families.contract.likelihood import BoundModel, Estimates, coefficient_table
-from bayescbf.families.contract.priors import Priors, require_restored
+from bayescbf.distributions.priors import Priors, require_restored
 from bayescbf.inference.maximum_likelihood import ON_BOUNDARY
 from bayescbf.inference.objective import Objective
 from bayescbf.support.optimise import curvature

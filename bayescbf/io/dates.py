@@ -271,7 +271,7 @@ def numeric_dates(values: np.ndarray) -> tuple[pd.DatetimeIndex, str] | None:
     return None
 
 
-def doubt_serials(values: np.ndarray) -> str | None:
+def serial_date_note(values: np.ndarray) -> str | None:
     """Name another way to count days that fits these Excel serials better."""
     if values.max() < _SERIALS["Excel serial"][2]:
         return "Stata's or R's count of days"

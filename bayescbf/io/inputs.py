@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.alignment import doubt_returns, match_exog, match_returns
+from bayescbf.data.alignment import match_exog, match_returns, warn_if_returns_mismatch
 from bayescbf.data.array import known_names, positions
-from bayescbf.data.days import Days, is_panel
 from bayescbf.data.matrix_update import with_measured_units
+from bayescbf.data.observations import Observations, is_panel
 from bayescbf.data.panel import Panel, coerce_panel, kind_of
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.units import PER_UNIT, conversion, units_of
@@ -21,17 +21,19 @@ from bayescbf.io.reading import accept, as_matrices
 from bayescbf.support.errors import InputError
 
 
-def _joined(days: Days, returns: Any, exog: Any, earlier: Days | None = None) -> Days:
+def _joined(
+    days: Observations, returns: Any, exog: Any, earlier: Observations | None = None
+) -> Observations:
     if returns is not None:
         frame = as_frame(returns, "returns", len(days) == 1)
-        days = days.but(returns=match_returns(frame, days, earlier), units=units_of(returns))
+        days = days.replace(returns=match_returns(frame, days, earlier), units=units_of(returns))
         days = with_measured_units(days)
         if earlier is None:
-            doubt_returns(days)
+            warn_if_returns_mismatch(days)
         else:
             new_scale, scale = (PER_UNIT.get(x.units or "") for x in (days, earlier))
             factor = conversion(new_scale, scale, "the new returns")
-            days = days.but(
+            days = days.replace(
                 returns=factor * days.require_returns(), units=earlier.units or days.units
             )
     if exog is None:
@@ -46,14 +48,14 @@ def _joined(days: Days, returns: Any, exog: Any, earlier: Days | None = None) ->
     else:
         given = as_frame(exog, "exog", len(days) == 1)
     values, regressors = match_exog(given, days, earlier)
-    return days.but(exog=values, regressors=regressors)
+    return days.replace(exog=values, regressors=regressors)
 
 
-def _unjoined(Y: Any, definite: bool, copy: bool, ragged: bool) -> Days:
+def _unjoined(Y: Any, definite: bool, copy: bool, ragged: bool) -> Observations:
     if is_panel(Y):
         return Panel.of(coerce_panel(Y), copy)
-    days = Days.of(validate_ragged(as_matrices(Y)) if ragged else accept(Y, definite), copy)
-    return with_measured_units(days.but(provenance=Provenance.of(Y)))
+    days = Observations.of(validate_ragged(as_matrices(Y)) if ragged else accept(Y, definite), copy)
+    return with_measured_units(days.replace(provenance=Provenance.of(Y)))
 
 
 def take(
@@ -63,12 +65,12 @@ def take(
     returns: Any = None,
     exog: Any = None,
     ragged: bool = False,
-) -> Days:
+) -> Observations:
     """Validate the data. Days that a wrapping model hands on have been through here already.
 
     If `ragged`, matrices may lack assets.
     """
-    days = Y if isinstance(Y, Days) else _unjoined(Y, definite, copy, ragged)
+    days = Y if isinstance(Y, Observations) else _unjoined(Y, definite, copy, ragged)
     return _joined(days.without_other_returns(returns), returns, exog)
 
 
@@ -78,7 +80,7 @@ def require_suited(model: Any, Y: Any) -> None:
         kind_of(Y).require_matrices(model.name)
 
 
-def take_for(model: Any, Y: Any, returns: Any, exog: Any, copy: bool = True) -> Days:
+def take_for(model: Any, Y: Any, returns: Any, exog: Any, copy: bool = True) -> Observations:
     """Validate the data as a model needs them."""
     if exog is not None and not model.takes_exog:
         raise InputError(
@@ -93,20 +95,20 @@ def take_for(model: Any, Y: Any, returns: Any, exog: Any, copy: bool = True) -> 
         raise
 
 
-def _among(days: Days, earlier: Days) -> Days:
+def _among(days: Observations, earlier: Observations) -> Observations:
     """Put the earlier assets first, and any new ones after them."""
     if days.assets == earlier.assets:
         return days
-    days = days.but(assets=known_names(days.assets, earlier.assets))
+    days = days.replace(assets=known_names(days.assets, earlier.assets))
     assets = list(dict.fromkeys([*earlier.assets, *days.assets]))
     return days.with_order(assets, positions(assets, days.assets, "the new days"))
 
 
 def take_new(
-    Y: Any, parts: Sequence[Days], model: Any, returns: Any = None, exog: Any = None
-) -> Days:
+    Y: Any, parts: Sequence[Observations], model: Any, returns: Any = None, exog: Any = None
+) -> Observations:
     """Validate one day or several against the assets and regressors of earlier days."""
-    if isinstance(Y, Days):
+    if isinstance(Y, Observations):
         return Y
     days = parts[0].read_later(Y, model.needs_definite, model.takes_absence)
     days = with_measured_units(_among(days.without_other_returns(returns), parts[-1]))
@@ -127,7 +129,7 @@ def _coming(source: Any, seen: pd.Index) -> Any:
     return frame[pd.DatetimeIndex(frame.index).normalize() > seen[-1]]
 
 
-def take_scenario(exog: Any, earlier: Days, steps: int) -> np.ndarray:
+def take_scenario(exog: Any, earlier: Observations, steps: int) -> np.ndarray:
     """Read the regressors of the coming days. The last day needs none, as it drives no other."""
     if not earlier.regressors:
         raise InputError("The model has no regressors, so it takes no scenario. Leave out exog=.")
@@ -141,5 +143,5 @@ def take_scenario(exog: Any, earlier: Days, steps: int) -> np.ndarray:
             f"The scenario has {count} day(s) after the last one seen, and a horizon of {steps} "
             f"needs {steps - 1}: each day's value drives the day after it."
         )
-    blank = Days(np.empty((count, 0, 0)), pd.RangeIndex(count), earlier.assets)
+    blank = Observations(np.empty((count, 0, 0)), pd.RangeIndex(count), earlier.assets)
     return _joined(blank, None, exog, earlier).require_exog()

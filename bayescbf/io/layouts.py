@@ -299,7 +299,7 @@ def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
     return None
 
 
-def doubt_headers(headers: Sequence[Any]) -> list[str]:
+def header_notes(headers: Sequence[Any]) -> list[str]:
     """Question headers that name no pairs, where they suggest other numbers than covariances."""
     names = [str(header) for header in headers]
     if found := [name for name in names if CORRELATION.match(name)]:

@@ -11,19 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import format_label, label
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.data.periods import between
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.io.candidates import (
     FILLED,
     are_dates,
 )
-from bayescbf.io.dates import doubt_serials, parse_dates, period_number
+from bayescbf.io.dates import parse_dates, period_number, serial_date_note
 from bayescbf.io.formats.arrays import from_data_array, from_dataset
 from bayescbf.io.formats.objects import Array, Objects, stack_matrices
 from bayescbf.io.formats.opening import Loader
+from bayescbf.io.formats.panels import read_panel, stored_provenance
 from bayescbf.io.layouts import LAYOUTS
-from bayescbf.io.panels import read_panel, stored_provenance
 from bayescbf.io.selection import Hints, select, vectors_in
 from bayescbf.io.sheet import FALLBACK
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
@@ -74,7 +74,7 @@ def read_days(
     if index.dtype.kind == "O" and all(re.fullmatch(r"\d+", str(day)) for day in index):
         index = index.astype(np.int64)
     if parsed := parse_dates(index, dayfirst):
-        if parsed[1] == "Excel serial" and (other := doubt_serials(index.to_numpy(float))):
+        if parsed[1] == "Excel serial" and (other := serial_date_note(index.to_numpy(float))):
             notes.append(
                 f"The days were read as Excel serials, from {format_label(parsed[0][0])}. If they "
                 f"are {other}, write them as 2001-02-01."
@@ -100,7 +100,9 @@ def _in_order(Y: xr.DataArray, notes: list[str]) -> xr.DataArray:
     return Y.isel(time=time.argsort())
 
 
-def _without_empty_start(Y: xr.DataArray, notes: list[str], earlier: Days | None) -> xr.DataArray:
+def _without_empty_start(
+    Y: xr.DataArray, notes: list[str], earlier: Observations | None
+) -> xr.DataArray:
     """Drop the days with no values at the start, which a rolling window leaves.
 
     After `earlier` days they are a failed feed's, and stay. Days from before those are dropped.
@@ -209,7 +211,9 @@ def read(
     return read_after(source, None, strict, layout=layout, time=time, **chosen, **text)
 
 
-def read_after(source: Any, earlier: Days | None, strict: bool, **hints: Any) -> xr.DataArray:
+def read_after(
+    source: Any, earlier: Observations | None, strict: bool, **hints: Any
+) -> xr.DataArray:
     """Do `read`, for days that may continue earlier ones."""
     layout, time, variable, assets = map(hints.get, ("layout", "time", "variable", "assets"))
     dayfirst, decimal, start, end = map(hints.get, ("dayfirst", "decimal", "start", "end"))

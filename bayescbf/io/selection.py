@@ -26,8 +26,8 @@ from bayescbf.io.layouts import (
     Candidate,
     MisfitError,
     choose,
-    doubt_headers,
     find_pairs,
+    header_notes,
 )
 from bayescbf.io.sheet import Sheet, Text
 from bayescbf.io.table import Label, Table, from_frame, from_sheet
@@ -121,7 +121,7 @@ class Hints:
             _refuse_variances(table)
             raise
         except AmbiguityError as error:
-            if doubt_headers(header):
+            if header_notes(header):
                 raise AmbiguityError(
                     f"The columns {', '.join(map(str, header))} look like variances alone, with no "
                     f"covariances: read one at a time. If they are matrices: {error}"
@@ -134,7 +134,7 @@ class Hints:
         ):
             _refuse_variances(table)
         if found.places and not (found.stated or found.time_last or self.layout):
-            notes = [*notes, *doubt_headers(header[-found.values.shape[1] :])]
+            notes = [*notes, *header_notes(header[-found.values.shape[1] :])]
             if found.n == 1 and header and not NO_NAME.fullmatch(name := str(header[-1])):
                 found = replace(found, assets=[name])
         return replace(found, filled=None if marks is None else marks(found)), notes

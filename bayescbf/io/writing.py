@@ -13,14 +13,14 @@ import scipy
 import xarray as xr
 
 from bayescbf.data.array import assets_in, coerce, filled_in, format_label
-from bayescbf.data.days import is_panel
+from bayescbf.data.observations import is_panel
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.validation import is_asymmetric
 from bayescbf.io.candidates import FILLED
 from bayescbf.io.formats.excel import save_xlsx
+from bayescbf.io.formats.panels import write_panel
 from bayescbf.io.formats.r import save_r
 from bayescbf.io.layouts import LAYOUTS, ROW_LAYOUTS, SEPARATORS, positions
-from bayescbf.io.panels import write_panel
 from bayescbf.io.table import guard
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 from bayescbf.support.files import PathLike, atomic, write_netcdf

@@ -6,19 +6,12 @@ from typing import Any, Self, override
 
 import numpy as np
 
+from bayescbf.core.filter import History
+from bayescbf.core.likelihood import Likelihood
+from bayescbf.core.model import Family, Trainer, as_family, inputs_for, require_model, unwrapped
 from bayescbf.data.array import by_name
-from bayescbf.data.days import Days
-from bayescbf.families.contract.family import (
-    Family,
-    Trainer,
-    as_family,
-    handed,
-    require_model,
-    unwrapped,
-)
-from bayescbf.families.contract.filters import History
-from bayescbf.families.contract.likelihood import Likelihood
-from bayescbf.families.contract.priors import PriorChoice
+from bayescbf.data.observations import Observations
+from bayescbf.distributions.priors import PriorChoice
 from bayescbf.io.inputs import take_for
 from bayescbf.models.saving import Registered, registered
 from bayescbf.results.average import AverageResult, mixed, stack
@@ -34,10 +27,10 @@ def _is_result(item: Any) -> bool:
     return isinstance(unwrapped(item), Result)
 
 
-def _common_days(results: Mapping[str, Any]) -> tuple[Days, ...]:
+def _common_days(results: Mapping[str, Any]) -> tuple[Observations, ...]:
     """Give the days that all the results have seen, with whatever any has beside them."""
 
-    def extent(days: Days) -> tuple[int, ...]:
+    def extent(days: Observations) -> tuple[int, ...]:
         return len(days), days.returns is not None, days.exog is not None
 
     whole = max((own.history for own in results.values()), key=lambda own: extent(own.days))
@@ -159,7 +152,7 @@ class Average(Registered):
         return cls(keys["members"], keys.get("weights"))
 
     @override
-    def train(self, days: Days, trainer: Trainer) -> History:
+    def train(self, days: Observations, trainer: Trainer) -> History:
         weights = stack(self.models, days).iloc[-1] if self.is_stacked else self.weights
         return mixed(
             weights, [trainer.train(model, days) for model in self.models.values()], (days,)
@@ -191,7 +184,9 @@ class Average(Registered):
         days, results = take_for(self, Y, returns, exog), []
         for model in self.models.values():
             takes = priors is not None and isinstance(unwrapped(model), Likelihood)
-            results.append(model.fit(handed(model, days), **{"priors": priors} if takes else {}))
+            results.append(
+                model.fit(inputs_for(model, days), **{"priors": priors} if takes else {})
+            )
         return AverageResult.of(self, results, (days,))
 
     def sample(
@@ -226,7 +221,9 @@ class Average(Registered):
         days, rng, results = take_for(self, Y, returns, exog), generator(random_seed), []
         for model in self.models.values():
             if hasattr(unwrapped(model), "sample"):
-                results.append(model.sample(handed(model, days), *args, random_seed=rng, **options))
+                results.append(
+                    model.sample(inputs_for(model, days), *args, random_seed=rng, **options)
+                )
             else:
-                results.append(model.fit(handed(model, days)))
+                results.append(model.fit(inputs_for(model, days)))
         return AverageResult.of(self, results, (days,))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from bayescbf.families.contract.priors import PriorChoice, from_plain
+from bayescbf.distributions.priors import PriorChoice, from_plain
 from bayescbf.io.sheet import FALLBACK, to_utf8
 from bayescbf.models.registry import build_model, model_keys
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn

@@ -1,13 +1,11 @@
 """Every family by its name. Import from here, so that all of them are known."""
 
-from bayescbf.models import (  # noqa: F401
-    average,
-    baselines,
-    conditional,
-    factor,
-    log_correlation,
-    market,
-)
+import bayescbf.models.average
+import bayescbf.models.baselines.model
+import bayescbf.models.cbf.model
+import bayescbf.models.factor.model
+import bayescbf.models.log_correlation.model
+import bayescbf.models.market.model  # noqa: F401
 from bayescbf.models.saving import (
     FAMILIES,
     OtherModelError,

@@ -5,12 +5,13 @@ from typing import Any, cast
 
 import numpy as np
 
+from bayescbf.core.filter import History
 from bayescbf.data.array import assets_in
-from bayescbf.data.days import Days
-from bayescbf.families.contract.filters import History
-from bayescbf.families.contract.priors import from_saved
-from bayescbf.families.factor.structure import Structure
-from bayescbf.models.factor import Factor, FactorResult
+from bayescbf.data.observations import Observations
+from bayescbf.distributions.priors import from_saved
+from bayescbf.models.factor.model import Factor
+from bayescbf.models.factor.result import FactorResult
+from bayescbf.models.factor.structure import Structure
 from bayescbf.models.registry import OtherModelError, build_model, custom_parts
 from bayescbf.results.archive import Archive
 from bayescbf.results.average import AverageResult
@@ -22,7 +23,7 @@ from bayescbf.support.errors import InputError
 from bayescbf.support.files import PathLike
 
 
-def _estimated(model: Any, days: Days, archive: Archive) -> Result:
+def _estimated(model: Any, days: Observations, archive: Archive) -> Result:
     groups, about = archive.groups, archive.description
     if about["kind"] == "baseline":
         return model.fit(days)
@@ -63,7 +64,7 @@ def _restore(archive: Archive, customs: list[Any]) -> Any:
         return result
     arrays = (groups["factor"][name].to_numpy() for name in ("loadings", "mean", "eigenvalues"))
     structure = Structure(assets := assets_in(groups["factor"]), *arrays)
-    recent = Days(np.empty((0, len(assets), len(assets))), days.time[:0], assets)
+    recent = Observations(np.empty((0, len(assets), len(assets))), days.time[:0], assets)
     if "recent" in about:  # Format 1 kept no n x n days.
         recent = observed_days(archive.nested("recent").groups, False)
     return FactorResult(Factor(model, **about["factor"]), result, structure, (recent,))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, override
 
-from bayescbf.families.contract.family import Family, unwrapped
+from bayescbf.core.model import Family, unwrapped
 from bayescbf.support.errors import InputError, require_choice
 
 FAMILIES: dict[str, type[Family]] = {}
@@ -95,6 +95,8 @@ def build_model(keys: Mapping[str, Any], customs: list[Any] | None = None) -> An
 
 class Registered(Family):
     """A family that a saved result names, and that the registry builds again."""
+
+    _is_public = True  # What subclasses add is for users, and so is listed by dir().
 
     @override
     def saved_keys(self) -> dict[str, Any]:

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import default_assets, label
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.evaluation.runner import Block, Checkpoint, run_blocks
-from bayescbf.families.conditional.asymptotics import KINDS
-from bayescbf.families.conditional.bound import BoundConditional
-from bayescbf.families.conditional.estimates import PaperEstimates
-from bayescbf.families.conditional.user_params import Theta, assets_of, read_params
 from bayescbf.inference.maximum_likelihood import estimate
 from bayescbf.io.inputs import take
-from bayescbf.models.conditional import ConditionalModel
+from bayescbf.models.cbf.asymptotics import KINDS
+from bayescbf.models.cbf.bound import BoundConditional
+from bayescbf.models.cbf.estimates import PaperEstimates
+from bayescbf.models.cbf.model import ConditionalModel
+from bayescbf.models.cbf.user_params import Theta, assets_of, read_params
 from bayescbf.models.model_file import ModelFile, tidy
 from bayescbf.models.registry import build_model, model_keys, normalised
 from bayescbf.support.errors import InputError, require_count
@@ -100,7 +100,7 @@ def _record(fit: PaperEstimates, lags: list[int]) -> Block:
 
 def _layout(design: Design, n: int) -> BoundConditional:
     """Give a sample that serves only to name and place the parameters."""
-    return replace(design.fitted, targeting=False).bind(Days.of(label(np.eye(n)[None])))
+    return replace(design.fitted, targeting=False).bind(Observations.of(label(np.eye(n)[None])))
 
 
 def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Block:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayescbf.dynamics.bekk import BEKK
+from bayescbf.core.likelihood import Presample
 from bayescbf.evaluation.comparison import criteria_table
-from bayescbf.families.contract.likelihood import Presample
 from bayescbf.inference.maximum_likelihood import Estimate, estimate
 from bayescbf.io.inputs import take
-from bayescbf.models.conditional import CBF, ConditionalModel
-from bayescbf.models.factor import Factor
+from bayescbf.models.cbf.bekk import BEKK
+from bayescbf.models.cbf.model import CBF, ConditionalModel
+from bayescbf.models.factor.model import Factor
 from bayescbf.results.fit import as_fit
 from bayescbf.support.errors import ConvergenceWarning, InputError, require_choice, warn
 from bayescbf.support.progress import progress

@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bayescbf.core.model import unwrapped
 from bayescbf.data.array import assets_in
-from bayescbf.diagnostics.checks import LEVEL, Checks
-from bayescbf.families.contract.family import unwrapped
+from bayescbf.inference.checks import LEVEL, Checks
 from bayescbf.plots.style import (
     DATA,
     MODEL,

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from bayescbf.data.array import own_sources
 from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.io.dates import unit_of
-from bayescbf.models.factor import FactorResult
+from bayescbf.models.factor.result import FactorResult
 from bayescbf.plots.style import (
     DATA,
     MODEL,

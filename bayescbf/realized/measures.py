@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayescbf.backend.kernels.refresh import refresh_positions
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.periods import days_between, position, trading_week
-from bayescbf.kernels.refresh import refresh_positions
-from bayescbf.realized.sessions import Session
+from bayescbf.io.prices.sessions import Session
 from bayescbf.support.errors import InputError
 
 _MINUTE = 60 * 10**9

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, assets_in, format_label, label
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.data.periods import between, span
 from bayescbf.data.presence import long_runs, places
 from bayescbf.data.provenance import REMEMBERED, Provenance
@@ -19,20 +19,20 @@ from bayescbf.data.quotes import DAY, OVERNIGHT, Quotes
 from bayescbf.data.units import units_of_scale
 from bayescbf.data.validation import find_bad_days
 from bayescbf.io.limits import require_room
-from bayescbf.realized import measures
-from bayescbf.realized.measures import PERIODS, by_period
-from bayescbf.realized.options import reader_for, remembered, require_hints
-from bayescbf.realized.reader import PriceReader, with_splits
-from bayescbf.realized.sessions import (
+from bayescbf.io.prices.options import reader_for, remembered, require_hints
+from bayescbf.io.prices.reader import PriceReader, with_splits
+from bayescbf.io.prices.sessions import (
     IN_MEMORY,
     Session,
     Spool,
     TradingHours,
     closing_times,
-    doubt_clock,
     nanoseconds,
+    note_wrong_clock,
 )
-from bayescbf.realized.splits import Jump, jumps_overnight, jumps_within
+from bayescbf.io.prices.splits import Jump, jumps_overnight, jumps_within
+from bayescbf.realized import measures
+from bayescbf.realized.measures import PERIODS, by_period
 from bayescbf.support.errors import (
     DataWarning,
     InputError,
@@ -210,7 +210,7 @@ def _measure(
     with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
         spool, doubts = Spool(trading, file), dict[str, str]()
         for trades in replace(reader, splits=applied).read_all(prices, job):
-            doubt_clock(trades, trading, doubts)
+            note_wrong_clock(trades, trading, doubts)
             spool.add(trades)
             del trades  # Before the next source is read.
         if not spool.days:
@@ -282,7 +282,11 @@ def _provenance(Y: xr.DataArray, quotes: Quotes, options: Mapping[str, Any]) -> 
 
 
 def measured(
-    prices: Any, options: Mapping[str, Any], start: Any, end: Any, earlier: Days | None = None
+    prices: Any,
+    options: Mapping[str, Any],
+    start: Any,
+    end: Any,
+    earlier: Observations | None = None,
 ) -> tuple[xr.DataArray, pd.DataFrame]:
     """Do `realized_covariance`, for prices that may continue earlier days."""
     reader = reader_for(options, False, earlier)

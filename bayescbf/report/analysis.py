@@ -11,23 +11,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.days import is_panel
+from bayescbf.core.model import unwrapped
+from bayescbf.data.observations import is_panel
 from bayescbf.data.periods import days_per_year
 from bayescbf.data.units import units_of
 from bayescbf.data.validation import find_bad_days
-from bayescbf.diagnostics.checks import Checks
-from bayescbf.dynamics.bekk import HAR, WINDOWS
 from bayescbf.evaluation.backtest import backtest
 from bayescbf.evaluation.scorecard import Backtest
-from bayescbf.families.contract.family import unwrapped
 from bayescbf.forecast.forecast import Forecast
+from bayescbf.inference.checks import Checks
 from bayescbf.io.dates import unit_of
 from bayescbf.models.average import Average
-from bayescbf.models.baselines import EWMA, LedoitWolf, LogHARDRD
-from bayescbf.models.conditional import CBF
-from bayescbf.models.factor import Factor
-from bayescbf.models.log_correlation import LogCorrelation
-from bayescbf.models.market import MarketHAR
+from bayescbf.models.baselines.model import EWMA, LedoitWolf, LogHARDRD
+from bayescbf.models.cbf.bekk import HAR, WINDOWS
+from bayescbf.models.cbf.model import CBF
+from bayescbf.models.factor.model import Factor
+from bayescbf.models.log_correlation.model import LogCorrelation
+from bayescbf.models.market.model import MarketHAR
 from bayescbf.report.portfolio import Exposure, Portfolio
 from bayescbf.support.errors import ConvergenceWarning, InputError, ModelWarning
 from bayescbf.support.numerics import generator
@@ -68,7 +68,7 @@ def candidates(
 
 
 @dataclass(frozen=True)
-class Contest:
+class ModelSelection:
     """A backtest, and what follows from it.
 
     Attributes
@@ -94,7 +94,7 @@ class Contest:
         return bool(abs(self.table["coverage"][self.chosen] - 0.9) <= CALIBRATED)
 
 
-def hold_contest(
+def select_model(
     Y: Any,
     models: dict[str, Any],
     window: int,
@@ -102,7 +102,7 @@ def hold_contest(
     loss: str,
     horizon: int,
     **options: Any,
-) -> Contest:
+) -> ModelSelection:
     """Choose the least loss among the models whose intervals hold; failing any, among all."""
     further = max(1, min(horizon, (len(Y) - window) // 10))
     scores = backtest(Y, models, window, (1, further), refit_every, method="bootstrap", **options)
@@ -122,7 +122,7 @@ def hold_contest(
     holding = table[(table["coverage"] - 0.9).abs() <= CALIBRATED]
     chosen = str((holding if len(holding) else table)["loss"].idxmin())
     simple = table["loss"].filter(BASELINES)
-    return Contest(
+    return ModelSelection(
         scores,
         window,
         refit_every,
@@ -159,7 +159,7 @@ class Analysis:
     Y: xr.DataArray
     used: xr.DataArray
     portfolio: Portfolio
-    contest: Contest
+    selection: ModelSelection
     result: Any
     forecast: Forecast
     paper: Paper | None = None
@@ -283,7 +283,7 @@ def analyse(
         tested_returns = returns.iloc[span]
     has_returns = returns is not None or PAPER not in design.models
     with _quietly():
-        contest = hold_contest(
+        selection = select_model(
             used[span],
             design.models,
             design.window,
@@ -296,11 +296,11 @@ def analyse(
             workers=cores,
             random_seed=int(rng.integers(2**31)),
         )
-        result = design.models[contest.chosen].fit(used, returns=returns)
-        method = contest.table["method"][contest.chosen]
+        result = design.models[selection.chosen].fit(used, returns=returns)
+        method = selection.table["method"][selection.chosen]
         forecast = result.forecast(horizon, method=method, random_seed=rng)
         forecast.volatility(portfolio.weights)  # It refuses a position that is gone.
     paper = (
         _paper(design.models[PAPER], used, draws, rng, cores) if PAPER in design.models else None
     )
-    return Analysis(Y, used, portfolio, contest, result, forecast, paper, design.factor_reason)
+    return Analysis(Y, used, portfolio, selection, result, forecast, paper, design.factor_reason)

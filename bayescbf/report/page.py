@@ -62,7 +62,7 @@ def _forecast(found: Analysis) -> Iterator[str]:
         hours = " With daily prices, a day realizes only the size of one return, so bands are wide."
     yield text(
         f"These are the annualised volatilities of single {unit}s, {units}.{hours} The bands hold "
-        f"50% and 90%, from {INTERVALS[found.contest.table['method'][found.contest.chosen]]}."
+        f"50% and 90%, from {INTERVALS[found.selection.table['method'][found.selection.chosen]]}."
     )
     yield from (
         text(note, "bad")
@@ -101,12 +101,12 @@ def _without_returns(found: Analysis) -> Iterator[str]:
 
 
 def _contest(found: Analysis) -> Iterator[str]:
-    contest, unit = found.contest, found.unit
-    scores, origins = contest.scores, contest.scores.losses.indexes["origin"]
+    selection, unit = found.selection, found.unit
+    scores, origins = selection.scores, selection.scores.losses.indexes["origin"]
     yield text(
         f"From {format_label(origins[0])} to {format_label(origins[-1])}, each model forecast from "
-        f"the {unit}s before alone. It was fitted to {contest.window} of them, anew every "
-        f"{contest.refit_every}. The choice is the least {LOSS_NAMES[contest.loss]} one {unit} "
+        f"the {unit}s before alone. It was fitted to {selection.window} of them, anew every "
+        f"{selection.refit_every}. The choice is the least {LOSS_NAMES[selection.loss]} one {unit} "
         f"ahead among the models whose 90% intervals held 85% to 95%. The same {unit}s chose the "
         "winner and measure it, so its figures are somewhat flattered."
     )
@@ -119,14 +119,14 @@ def _contest(found: Analysis) -> Iterator[str]:
         yield picture(plots.eigenvalue_ratios(found.paper.fit))
     yield heading("Point forecasts: lower is better")
     others = ("frobenius",) if found.paper else ("risk", "bias")
-    tables, losses = scores.tables, list(dict.fromkeys((contest.loss, *others)))
-    cells = tables.marked(losses, contest.chosen, latex=False).drop(columns="count", level=0)
+    tables, losses = scores.tables, list(dict.fromkeys((selection.loss, *others)))
+    cells = tables.marked(losses, selection.chosen, latex=False).drop(columns="count", level=0)
     last = int(scores.losses["horizon"][-1])
     ahead = {f"{last}-step": f"{unit} {last} alone", "1-step": f"next {unit}"}
     yield table(cells.rename(columns=ahead | LOSS_NAMES))
     yield text(" ".join(_KEYS[loss] for loss in losses), "small")
     yield text(
-        f"A mark says that a model did worse than {contest.chosen} by more than chance: † at the "
+        f"A mark says that a model did worse than {selection.chosen} by more than chance: † at the "
         "10% level, * at 5% and ⋄ at 1%, by the Diebold-Mariano test. A mark in brackets says that "
         "it did better." + " None stands for singular forecasts." * ("none" in cells.to_string()),
         "small",
@@ -135,18 +135,20 @@ def _contest(found: Analysis) -> Iterator[str]:
         text(f"{name} failed {len(own)} time(s), first with {own['message'].iloc[0]}", "bad")
         for name, own in scores.failures.groupby("model")
     )
-    if len(contest.table) > 1:
+    if len(selection.table) > 1:
         best = (
-            contest.table["loss"].nsmallest(5 if found.paper else 2).index.union([contest.chosen])
+            selection.table["loss"]
+            .nsmallest(5 if found.paper else 2)
+            .index.union([selection.chosen])
         )
         close = replace(scores, losses=scores.losses.sel(model=best))
-        yield picture(plots.loss_differences(close, contest.loss, reference=contest.chosen))
+        yield picture(plots.loss_differences(close, selection.loss, reference=selection.chosen))
     yield heading("Distributions")
     yield text(
         "A higher log score is better. The shares are of the variances inside their 90% intervals, "
         f"one {unit} ahead unless it says otherwise. The baselines have no law of their own."
     )
-    shares = contest.table[["log score", "own law", "bootstrap"]].copy()
+    shares = selection.table[["log score", "own law", "bootstrap"]].copy()
     if scores.coverage is not None and found.paper and last > 1:
         shares[f"bootstrap, {unit} {last}"] = scores.coverage[:, -1].mean("origin").to_series()
     yield table(shares, formats=dict.fromkeys(shares.columns[1:], ".1%") | {"log score": ".2f"})
@@ -159,7 +161,7 @@ def _paper(found: Analysis, own: Paper) -> Iterator[str]:
         "This section examines CBF-HAR under its own matrix-F law, for readers of the paper. "
         + (
             "The forecasts above come from it."
-            if (found.contest.chosen, found.contest.table["method"].get(PAPER))
+            if (found.selection.chosen, found.selection.table["method"].get(PAPER))
             == (PAPER, "simulation")
             else "The intervals and the risk above do not rest on that law, so a check that fails "
             "here says nothing against them. The contest judges those."
@@ -245,7 +247,7 @@ def _sections(found: Analysis) -> dict[str, Iterator[str]]:
         sections["Breaches"] = risk_sections.record(found, own)
         sections["Stress"] = risk_sections.stress(found, own)
         sections["Doubtful data"] = risk_sections.problems(found, own)
-    sections |= {"Forecast": _forecast(found), "Contest": _contest(found)}
+    sections |= {"Forecast": _forecast(found), "ModelSelection": _contest(found)}
     sections |= {"The paper's model": _paper(found, found.paper)} if found.paper else {}
     return sections | {"Data": _data(found)}
 
@@ -254,7 +256,7 @@ def render(found: Analysis, title: str) -> str:
     """Write the page."""
     with warnings.catch_warnings(), narrow():  # The page gives the coverage that was measured.
         warnings.simplefilter("ignore", ModelWarning)
-        sections, kind = _sections(found), "good" if found.contest.calibrated else "bad"
+        sections, kind = _sections(found), "good" if found.selection.calibrated else "bad"
         leads = [
             f'<p class="{kind}"><strong>{escape(first)}</strong> {escape(" ".join(rest))}</p>'
             for first, *rest in verdict(found)

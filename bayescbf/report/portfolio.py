@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import format_label, portfolio_weights
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.data.units import PER_UNIT
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.forecast.returns import LARGEST_WEIGHT
-from bayescbf.forecast.risk import Risk
+from bayescbf.risk.figures import Risk
 from bayescbf.support.errors import InputError
 
 LEVEL = 0.01
@@ -85,7 +85,7 @@ class Exposure:
 
     portfolio: Portfolio
     forecast: Forecast
-    days: Days
+    days: Observations
 
     @cached_property
     def risks(self) -> list[Risk]:

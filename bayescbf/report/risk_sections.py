@@ -79,7 +79,7 @@ def portfolio(found: Analysis, own: Exposure) -> Iterator[str]:
 
 def record(found: Analysis, own: Exposure) -> Iterator[str]:
     """Say how the value at risk has done out of sample."""
-    scores, chosen, unit = found.contest.scores, found.contest.chosen, found.unit
+    scores, chosen, unit = found.selection.scores, found.selection.chosen, found.unit
     light = scores.traffic_light().loc[LEVEL, chosen]
     yield text(
         f"These positions lost more than their 1% value at risk on {light['breaches']} of the last "

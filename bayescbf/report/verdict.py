@@ -14,20 +14,20 @@ _NAMES = {
 
 
 def _against_baseline(found: Analysis) -> str:
-    contest = found.contest
-    table, loss = contest.table, LOSS_NAMES[contest.loss]
-    if contest.baseline is None:
+    selection = found.selection
+    table, loss = selection.table, LOSS_NAMES[selection.loss]
+    if selection.baseline is None:
         return "No baseline could be fitted to compare it with."
-    if contest.chosen == contest.baseline:
+    if selection.chosen == selection.baseline:
         return f"That is a simple baseline: no model whose intervals held had a lower {loss}."
-    own, other = table["loss"][[contest.chosen, contest.baseline]]
-    size = f"{abs(own - other):.3f}" if contest.loss == "qlike" else f"{abs(own / other - 1):.1%}"
+    own, other = table["loss"][[selection.chosen, selection.baseline]]
+    size = f"{abs(own - other):.3f}" if selection.loss == "qlike" else f"{abs(own / other - 1):.1%}"
     gap = f"{size} {'below' if own < other else 'above'}"
-    text = f"Its {loss} was {gap} that of the best baseline, {contest.baseline}"
-    if contest.scores.losses.sizes["origin"] < 14:
+    text = f"Its {loss} was {gap} that of the best baseline, {selection.baseline}"
+    if selection.scores.losses.sizes["origin"] < 14:
         return f"{text}."
-    pvalue = contest.scores.diebold_mariano(contest.loss, contest.baseline)["pvalue"][
-        contest.chosen, 1
+    pvalue = selection.scores.diebold_mariano(selection.loss, selection.baseline)["pvalue"][
+        selection.chosen, 1
     ]
     odds = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.2g}"
     return f"{text}, which is {'more than chance' if pvalue < 0.05 else 'within chance'} ({odds})."
@@ -40,16 +40,16 @@ def _name(found: Analysis, model: str) -> str:
 
 def _passed_over(found: Analysis) -> list[str]:
     """Name a model with clearly better point forecasts, which lost on its intervals."""
-    table, chosen = found.contest.table, found.contest.chosen
+    table, chosen = found.selection.table, found.selection.chosen
     best = str(table["loss"].idxmin())
-    absolute = found.contest.loss == "qlike"  # It has no zero, so its ratios mean nothing.
+    absolute = found.selection.loss == "qlike"  # It has no zero, so its ratios mean nothing.
     gain = (table["loss"][chosen] - table["loss"][best]) / (absolute or table["loss"][chosen])
     if gain < _CLEAR_GAIN:
         return []
     size = format(gain, ".3f" if absolute else ".1%")
     return [
         f"For point forecasts alone, take {_name(found, best)}: its "
-        f"{LOSS_NAMES[found.contest.loss]} was {size} lower, but its intervals held "
+        f"{LOSS_NAMES[found.selection.loss]} was {size} lower, but its intervals held "
         f"{table['coverage'][best]:.1%}."
     ]
 
@@ -82,12 +82,12 @@ def headline(found: Analysis) -> list[str]:
 
 def choice(found: Analysis) -> list[str]:
     """Say which model to use, and how far it can be trusted."""
-    contest, unit = found.contest, found.unit
-    row, count = contest.table.loc[contest.chosen], contest.scores.losses.sizes["origin"]
-    chosen = f"{_name(found, contest.chosen)}, with {INTERVALS[row['method']]}"
+    selection, unit = found.selection, found.unit
+    row, count = selection.table.loc[selection.chosen], selection.scores.losses.sizes["origin"]
+    chosen = f"{_name(found, selection.chosen)}, with {INTERVALS[row['method']]}"
     opening = (
         f"Use {chosen}."
-        if contest.calibrated
+        if selection.calibrated
         else f"No model's intervals are calibrated on these data, so trust none of them. "
         f"The best point forecasts are those of {chosen}."
     )

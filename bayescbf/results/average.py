@@ -10,10 +10,10 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from bayescbf.data.days import Days
-from bayescbf.families.contract.family import as_family, handed, history_of, refitted
-from bayescbf.families.contract.filters import NEXT_DAY, Filter, History
-from bayescbf.families.contract.mixture import Mixture
+from bayescbf.core.filter import NEXT_DAY, Filter, History
+from bayescbf.core.model import as_family, history_of, inputs_for, refitted
+from bayescbf.data.observations import Observations
+from bayescbf.inference.mixture import Mixture
 from bayescbf.results.archive import Archive, archive_of
 from bayescbf.results.inferred import Checked
 from bayescbf.results.summary import Summary, describe_sample
@@ -27,10 +27,10 @@ _FEWEST_DAYS = 10
 _POINTS = 31
 
 
-def _forecasts(model: Any, days: Days, first: int, at: np.ndarray) -> np.ndarray:
+def _forecasts(model: Any, days: Observations, first: int, at: np.ndarray) -> np.ndarray:
     """Fit to the days before `first`, and forecast some assets on each later day."""
     with warnings.catch_warnings(action="ignore"):  # The fit to all the days voices any doubt.
-        history = history_of(model.fit(handed(model, days[:first])), days[:first])
+        history = history_of(model.fit(inputs_for(model, days[:first])), days[:first])
     own, state, found = history.filter, history.state, []
     for part in batches(len(days) - first, days.n**2 if own.pure else 2**30):
         coming = days[first + part.start : first + part.stop]
@@ -59,7 +59,7 @@ def _best(forecasts: np.ndarray, actual: np.ndarray, masses: np.ndarray) -> np.n
     return np.asarray(scipy.special.softmax(found.x))
 
 
-def _scored(models: Mapping[str, Any], days: Days, first: int) -> tuple[np.ndarray, ...]:
+def _scored(models: Mapping[str, Any], days: Observations, first: int) -> tuple[np.ndarray, ...]:
     """Give the forecasts, the matrices, and which days count. An absent asset is a constant."""
     counts, sizes = days.present[first:].sum(axis=0), np.nansum(days.variances[first:], axis=0)
     at = np.lexsort((sizes, -counts))[: max(_MOST_ASSETS, (counts == counts.max()).sum())]
@@ -87,7 +87,7 @@ def _scored(models: Mapping[str, Any], days: Days, first: int) -> tuple[np.ndarr
     )
 
 
-def stack(models: Mapping[str, Any], days: Days, points: int = 1) -> pd.DataFrame:
+def stack(models: Mapping[str, Any], days: Observations, points: int = 1) -> pd.DataFrame:
     """Give the weights after each of so many days, the last day among them.
 
     The members are fitted to the first half, and forecast up to 750 later days one step ahead. A
@@ -112,7 +112,7 @@ def stack(models: Mapping[str, Any], days: Days, points: int = 1) -> pd.DataFram
     return pd.DataFrame(rows, days.time[first - 1 + ends], list(models))
 
 
-def mixed(weights: Any, histories: Sequence[History], parts: tuple[Days, ...]) -> History:
+def mixed(weights: Any, histories: Sequence[History], parts: tuple[Observations, ...]) -> History:
     """Put the members' histories together."""
     mixture = Mixture([history.filter for history in histories], weights)
     return History(mixture, parts, [history.state for history in histories])
@@ -143,7 +143,7 @@ class AverageResult(Checked):
         cls,
         model: Any,
         results: Sequence[Any],
-        parts: tuple[Days, ...],
+        parts: tuple[Observations, ...],
         learned: pd.DataFrame | None = None,
     ) -> Self:
         """Put together the members' results, which have seen these days. Learn any weights."""
@@ -170,24 +170,24 @@ class AverageResult(Checked):
         return all(getattr(result, "converged", True) for result in self.members.values())
 
     @override
-    def _extended(self, new: Days) -> Self:
+    def _extended(self, new: Observations) -> Self:
         if lacking := [name for name, own in self.members.items() if not hasattr(own, "update")]:
             raise InputError(f"The result of {lacking[0]} has no update. Give refit=True.")
         pairs = zip(self.model.models.values(), self.members.values(), strict=True)
-        results = [result.update(handed(model, new)) for model, result in pairs]
+        results = [result.update(inputs_for(model, new)) for model, result in pairs]
         return self.of(self.model, results, (*self.history.parts, new), self.weights_by_day)
 
     @override
-    def with_sample(self, days: Days) -> Self:
+    def with_sample(self, days: Observations) -> Self:
         results = []
         for name, result in self.members.items():
             if not hasattr(result, "with_sample"):
                 raise InputError(f"{name} cannot replace a day that it has seen. Give refit=True.")
-            results.append(result.with_sample(handed(self.model.models[name], days)))
+            results.append(result.with_sample(inputs_for(self.model.models[name], days)))
         return self.of(self.model, results, (days,), self.weights_by_day)
 
     @override
-    def _again(self, days: Days, seed: Seed) -> Self:
+    def _again(self, days: Observations, seed: Seed) -> Self:
         pairs, rng = (
             zip(self.model.models.values(), self.members.values(), strict=True),
             generator(seed),

@@ -8,23 +8,23 @@ from typing import Any, Self, cast, override
 import numpy as np
 import xarray as xr
 
+from bayescbf.core.filter import History
 from bayescbf.data.array import positions, spelling
 from bayescbf.data.continuation import Continuation
-from bayescbf.data.days import Days, Regressor
+from bayescbf.data.observations import Observations, Regressor
 from bayescbf.data.units import units_of
-from bayescbf.families.contract.filters import History
 from bayescbf.forecast.forecast import Forecast, forecast_from
-from bayescbf.forecast.notes import about_returns
 from bayescbf.io.inputs import take
 from bayescbf.results.archive import Archive
 from bayescbf.results.summary import Summary, describe_sample
 from bayescbf.results.updating import continuation
+from bayescbf.risk.notes import about_returns
 from bayescbf.support.errors import require_choice, require_count
 from bayescbf.support.files import PathLike, locked
 from bayescbf.support.numerics import Seed
 
 
-def observed_groups(days: Days) -> dict[str, xr.Dataset]:
+def observed_groups(days: Observations) -> dict[str, xr.Dataset]:
     """Give the matrices as ArviZ's group, and any returns and regressors as another."""
     groups, beside = {"observed_data": days.labelled.to_dataset(name="Y")}, xr.Dataset()
     if days.returns is not None and not days.holds_returns:
@@ -37,7 +37,9 @@ def observed_groups(days: Days) -> dict[str, xr.Dataset]:
     return groups | ({"daily_data": beside.assign_coords(labels)} if beside else {})
 
 
-def observed_days(groups: dict[str, xr.Dataset], definite: bool, ragged: bool = False) -> Days:
+def observed_days(
+    groups: dict[str, xr.Dataset], definite: bool, ragged: bool = False
+) -> Observations:
     """Undo `observed_groups`."""
     days, beside = (
         take(groups["observed_data"]["Y"], definite, ragged=ragged),
@@ -51,7 +53,7 @@ def observed_days(groups: dict[str, xr.Dataset], definite: bool, ragged: bool = 
     if "exog" in beside:
         about = (beside[name].to_numpy().tolist() for name in ("regressor", "by_asset"))
         arrays["regressors"] = tuple(map(Regressor, *about))
-    return days.but(**arrays)
+    return days.replace(**arrays)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,14 +105,14 @@ class Result(ABC):
         )
 
     @abstractmethod
-    def _again(self, days: Days, seed: Seed) -> Any:
+    def _again(self, days: Observations, seed: Seed) -> Any:
         """Estimate in the same way on other days."""
 
-    def _extended(self, new: Days) -> Self:
+    def _extended(self, new: Observations) -> Self:
         return replace(self, history=self.history.followed_by(new))
 
     @abstractmethod
-    def with_sample(self, days: Days) -> Self:
+    def with_sample(self, days: Observations) -> Self:
         """Keep the estimates, for a sample whose last days have been completed."""
 
     def _continued(self, change: Continuation) -> Self:
@@ -118,7 +120,9 @@ class Result(ABC):
         parts, (kept, later) = self.history.parts, change
         stored, provenance = parts[-1].provenance, later.provenance
         if kept < sum(map(len, parts)) or provenance.calendar != stored.calendar:
-            whole = Days.join([self.history.days[:kept], later]).but(provenance=provenance)
+            whole = Observations.join([self.history.days[:kept], later]).replace(
+                provenance=provenance
+            )
             sample, later = whole[: len(parts[0])], whole[len(parts[0]) :]
             result = self.with_sample(sample.with_first_assets(parts[0].n))
             return result._extended(later) if len(later) else result  # noqa: SLF001
@@ -166,16 +170,18 @@ class Result(ABC):
         240
         """
         parts = self.history.parts
-        if isinstance(Y, Days):  # A wrapping result has read and checked them.
+        if isinstance(Y, Observations):  # A wrapping result has read and checked them.
             change = Continuation(0 if refit else sum(map(len, parts)), Y)
         else:
             change = continuation(Y, parts, self.model, returns, exog, refit)
         if not refit:
             return self._continued(change)
-        whole = Days.join([self.history.days[: change.kept], change.days])
+        whole = Observations.join([self.history.days[: change.kept], change.days])
         if whole.equals(parts[0]):
             return self._continued(Continuation(len(whole), change.days[:0]))
-        return cast(Self, self._again(whole.but(provenance=change.days.provenance), random_seed))
+        return cast(
+            Self, self._again(whole.replace(provenance=change.days.provenance), random_seed)
+        )
 
     def forecast(
         self,
@@ -339,11 +345,11 @@ class BaselineFit(Result):
         return Summary(self.model.name, facts | describe_sample(days), tables, notes)
 
     @override
-    def _again(self, days: Days, seed: Seed) -> Any:
+    def _again(self, days: Observations, seed: Seed) -> Any:
         return self.model.fit(days)
 
     @override
-    def with_sample(self, days: Days) -> Any:
+    def with_sample(self, days: Observations) -> Any:
         return self.model.fit(days)
 
     @override

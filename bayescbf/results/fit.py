@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.core.likelihood import BoundModel, Estimates
 from bayescbf.data.array import symmetric
-from bayescbf.data.days import Days
-from bayescbf.families.contract.likelihood import BoundModel, Estimates
-from bayescbf.families.contract.priors import Priors, require_restored, to_saved
-from bayescbf.forecast.notes import about_returns
+from bayescbf.data.observations import Observations
+from bayescbf.distributions.priors import Priors, require_restored, to_saved
 from bayescbf.inference.standard_errors import HessianEstimates
 from bayescbf.results.archive import Archive
 from bayescbf.results.inferred import Inferred, begin
 from bayescbf.results.summary import Summary
+from bayescbf.risk.notes import about_returns
 from bayescbf.support.errors import InputError, ModelWarning, warn
 from bayescbf.support.numerics import Batched, Seed, power
 
@@ -222,7 +222,7 @@ class Fit(Inferred):
         )
 
     @override
-    def _again(self, days: Days, seed: Seed) -> Any:
+    def _again(self, days: Observations, seed: Seed) -> Any:
         require_restored(self.priors or Priors())
         options = {"presample": self.bound.given, "sandwich": self._sandwich}
         priors = self.priors or ("flat" if self.estimated else None)

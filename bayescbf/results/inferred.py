@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.core.filter import Filter, History
+from bayescbf.core.likelihood import BoundModel
 from bayescbf.data.array import DIMS, portfolio_weights
-from bayescbf.data.days import Days
-from bayescbf.diagnostics.checks import Checks, run_checks
-from bayescbf.families.contract.filters import Filter, History
-from bayescbf.families.contract.likelihood import BoundModel
+from bayescbf.data.observations import Observations
+from bayescbf.inference.checks import Checks, run_checks
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import Result
 from bayescbf.results.summary import describe_sample
@@ -126,7 +126,7 @@ class Checked(Result):
         )
 
 
-def label_draws(days: Days, values: np.ndarray) -> xr.Dataset:
+def label_draws(days: Observations, values: np.ndarray) -> xr.Dataset:
     """Label whole series drawn by (chain, draw)."""
     coords = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
     dims = ("chain", "draw", *DIMS[: values.ndim - 2])
@@ -166,7 +166,7 @@ class Inferred(Checked):
         return own.fitted(own.start, self.history.days)
 
     @override
-    def with_sample(self, days: Days) -> Self:
+    def with_sample(self, days: Observations) -> Self:
         leading = ("chain", "draw")[: len(self._values.leading)]
         stored = self.bound.label(self._values, leading)
         bound = self.model.restore(days, self.bound.constants, stored)

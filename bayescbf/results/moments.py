@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayescbf.families.contract.likelihood import BoundModel
+from bayescbf.core.likelihood import BoundModel
 from bayescbf.support.errors import InputError, ModelWarning, warn
 from bayescbf.support.numerics import Batched
 from bayescbf.support.progress import progress

@@ -9,26 +9,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.days import Days
-from bayescbf.diagnostics.cross_validation import (
+from bayescbf.core.likelihood import BoundModel
+from bayescbf.core.parameters import Arrays, Axes
+from bayescbf.core.specification import ModelSpecification
+from bayescbf.data.observations import Observations
+from bayescbf.distributions import priors as prior_tools
+from bayescbf.distributions.priors import Priors
+from bayescbf.inference.cross_validation import (
     LeaveFutureOut,
     first_scored,
     leave_future_out,
     smooth,
     trusted_k,
 )
-from bayescbf.families.contract import priors as prior_tools
-from bayescbf.families.contract.likelihood import BoundModel
-from bayescbf.families.contract.parameters import Arrays, Axes
-from bayescbf.families.contract.priors import Priors
-from bayescbf.families.contract.specification import ModelSpecification
-from bayescbf.forecast.notes import about_returns
 from bayescbf.inference.nuts import Draws, sampler_settings
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import observed_groups
 from bayescbf.results.inferred import Inferred, begin, label_draws
 from bayescbf.results.moments import MomentsByDraw
 from bayescbf.results.summary import Summary
+from bayescbf.risk.notes import about_returns
 from bayescbf.support.errors import (
     ConvergenceWarning,
     InputError,
@@ -357,19 +357,19 @@ class Posterior(Inferred):
                 require_choice("argument of leave_future_out:", name, sorted(known))
         rng, days = generator(random_seed), self.history.days
 
-        def refit(past: Days) -> tuple[BoundModel[Any], Batched]:
+        def refit(past: Observations) -> tuple[BoundModel[Any], Batched]:
             posterior: Posterior = self._sampled(past, rng, **sampler)
             return posterior.bound, posterior.draws
 
         return leave_future_out(days, refit, first_scored(days, start), threshold)
 
-    def _sampled(self, days: Days, seed: Seed, **sampler: Any) -> "Posterior":
+    def _sampled(self, days: Observations, seed: Seed, **sampler: Any) -> "Posterior":
         method = self.model.sample if self.pareto_k is None else self.model.laplace
         options = {"priors": self.priors, "presample": self.bound.given, "random_seed": seed}
         return method(days, **options, **sampler)
 
     @override
-    def _again(self, days: Days, seed: Seed) -> "Posterior":
+    def _again(self, days: Observations, seed: Seed) -> "Posterior":
         prior_tools.require_restored(self.priors)
         chains, draws = self._values.leading
         return self._sampled(

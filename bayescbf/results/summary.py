@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import format_label
-from bayescbf.data.days import Days
+from bayescbf.data.observations import Observations
 from bayescbf.support.progress import printable
 
 _WIDTH = 78
 
 
-def describe_sample(days: Days) -> dict[str, str]:
+def describe_sample(days: Observations) -> dict[str, str]:
     """Give the facts about the data that every summary holds."""
     time = days.time
     filled = (

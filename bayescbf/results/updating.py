@@ -13,8 +13,8 @@ import xarray as xr
 from bayescbf.data.array import assets_in, format_label, from_pandas, known_names, positions
 from bayescbf.data.calendar import day_numbers
 from bayescbf.data.continuation import Continuation, following, merged, tail
-from bayescbf.data.days import Days
 from bayescbf.data.matrix_update import continue_matrices, with_later_nights
+from bayescbf.data.observations import Observations
 from bayescbf.data.panel import Panel, coerce_panel
 from bayescbf.data.panel_days import quotes_of
 from bayescbf.data.panel_update import continue_panel
@@ -22,12 +22,12 @@ from bayescbf.data.periods import between, days_per_year, is_dated, span
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import DAY, Quotes
 from bayescbf.data.units import PER_UNIT, conversion, plain_units, units_of
+from bayescbf.io import return_tables
 from bayescbf.io.inputs import take_new
-from bayescbf.realized import return_tables
-from bayescbf.realized.options import HINTS, Increment
-from bayescbf.realized.panel import read_calendar, read_quotes, without_codes
+from bayescbf.io.panel import read_calendar, read_quotes, without_codes
+from bayescbf.io.prices.options import HINTS, Increment
+from bayescbf.io.prices.splits import detected, jumps_overnight, read_splits
 from bayescbf.realized.series import measured
-from bayescbf.realized.splits import detected, jumps_overnight, read_splits
 from bayescbf.support.errors import DataWarning, InputError, by_kind, warn
 
 _OF_LAYOUT = (*HINTS, "columns")
@@ -42,7 +42,9 @@ def _as_increment(source: Any) -> Increment:
     return source if isinstance(source, Increment) else Increment(source)
 
 
-def _with_options[T](read: Callable[[dict[str, Any]], T], new: Increment, earlier: Days) -> T:
+def _with_options[T](
+    read: Callable[[dict[str, Any]], T], new: Increment, earlier: Observations
+) -> T:
     """Read under the result's options. Those on a file's layout may not suit this source."""
     options = {**earlier.provenance.options, **new.options}
     kept = {k: x for k, x in options.items() if k not in _OF_LAYOUT or k in new.options}
@@ -57,7 +59,7 @@ def _with_options[T](read: Callable[[dict[str, Any]], T], new: Increment, earlie
             raise error from None
 
 
-def _holds_returns(new: Increment, earlier: Days) -> bool:
+def _holds_returns(new: Increment, earlier: Observations) -> bool:
     """Tell returns from prices, by what the result has seen if the numbers do not show it."""
     if "of" in new.options or earlier.closes is not None:
         return bool(new.options.get("of") == "returns")
@@ -71,7 +73,7 @@ def _holds_returns(new: Increment, earlier: Days) -> bool:
     return earlier.units is None and np.nanmedian(values) < 10 * typical
 
 
-def _scale(earlier: Days) -> float:
+def _scale(earlier: Observations) -> float:
     if earlier.provenance.scale is not None:
         return earlier.provenance.scale
     variances = pd.DataFrame(earlier.require_returns() ** 2).mean().dropna().to_numpy()
@@ -96,7 +98,7 @@ def _warn(notes: list[str]) -> None:
         warn(note, DataWarning)
 
 
-def read_for_panel(source: Any, earlier: Days) -> xr.DataArray | tuple[Quotes, Provenance]:
+def read_for_panel(source: Any, earlier: Observations) -> xr.DataArray | tuple[Quotes, Provenance]:
     """Read returns as an array, or prices as quotes. No calendar is applied to either."""
     new = _as_increment(source)
     start, end = new.options.get("start"), new.options.get("end")
@@ -144,7 +146,7 @@ def are_prices(source: Any) -> bool:
     return is_row or isinstance(source, Increment | str | os.PathLike | Mapping)
 
 
-def read_for_matrices(source: Any, earlier: Days) -> tuple[xr.DataArray, pd.DataFrame]:
+def read_for_matrices(source: Any, earlier: Observations) -> tuple[xr.DataArray, pd.DataFrame]:
     """Make matrices and returns as the result's were made."""
     if "method" not in earlier.provenance.options:
         raise InputError(
@@ -180,7 +182,7 @@ def find_splits(options: Mapping[str, Any], moves: pd.DataFrame, since: np.ndarr
     return logs
 
 
-def _as_quotes(data: xr.DataArray, recent: Days) -> tuple[Quotes, Provenance]:
+def _as_quotes(data: xr.DataArray, recent: Observations) -> tuple[Quotes, Provenance]:
     """Undo a panel's calendar as far as it can be, and give it the result's units."""
     days = Panel.of(coerce_panel(data))
     if len(days) == 1 and recent.closes is not None:  # One row cannot show its own units.
@@ -193,7 +195,7 @@ def _as_quotes(data: xr.DataArray, recent: Days) -> tuple[Quotes, Provenance]:
     return quotes_of(days).scaled(factor), replace(days.provenance, scale=scale)
 
 
-def _of_panel(Y: Any, parts: Sequence[Days], model: Any, refit: bool) -> Continuation:
+def _of_panel(Y: Any, parts: Sequence[Observations], model: Any, refit: bool) -> Continuation:
     recent = tail(parts, _RECENT)
     if not is_dated(recent.time) or any(part.time.dtype.kind != "M" for part in parts):
         return _by_label(parts, take_new(Y, parts, model), refit)
@@ -208,19 +210,19 @@ def _of_panel(Y: Any, parts: Sequence[Days], model: Any, refit: bool) -> Continu
     return continue_panel(parts, quotes, made, refit, finder)
 
 
-def _by_label(parts: Sequence[Days], new: Days, refit: bool) -> Continuation:
+def _by_label(parts: Sequence[Observations], new: Observations, refit: bool) -> Continuation:
     """Match the days by their labels or their values, with no look at any closes."""
     if not len(new):
         return Continuation(sum(map(len, parts)), new)
     if refit:
-        return Continuation(0, merged(parts, new).but(provenance=new.provenance))
+        return Continuation(0, merged(parts, new).replace(provenance=new.provenance))
     later = following(parts, new)
-    return Continuation(sum(map(len, parts)), later.but(provenance=new.provenance))
+    return Continuation(sum(map(len, parts)), later.replace(provenance=new.provenance))
 
 
 def new_matrices(
-    Y: Any, parts: Sequence[Days], model: Any, returns: Any, exog: Any
-) -> tuple[int, Days]:
+    Y: Any, parts: Sequence[Observations], model: Any, returns: Any, exog: Any
+) -> tuple[int, Observations]:
     """Validate matrices, or make them of prices. Also count the days seen that stand."""
     if are_prices(Y):
         Y, daily_returns = read_for_matrices(Y, parts[-1])
@@ -229,9 +231,11 @@ def new_matrices(
     return continue_matrices(parts, take_new(Y, parts, model, returns, exog))
 
 
-def _of_matrices(parts: Sequence[Days], kept: int, new: Days, refit: bool) -> Continuation:
+def _of_matrices(
+    parts: Sequence[Observations], kept: int, new: Observations, refit: bool
+) -> Continuation:
     stored = parts[-1].provenance
-    standing = parts if kept == sum(map(len, parts)) else [Days.join(parts)[:kept]]
+    standing = parts if kept == sum(map(len, parts)) else [Observations.join(parts)[:kept]]
     kept, days = _by_label(standing, new, refit)
     if len(days) and days.provenance.unfinished(days.time[-1]):
         warn(days.provenance.unfinished(days.time[-1]), DataWarning)
@@ -239,7 +243,7 @@ def _of_matrices(parts: Sequence[Days], kept: int, new: Days, refit: bool) -> Co
 
 
 def continuation(
-    Y: Any, parts: Sequence[Days], model: Any, returns: Any, exog: Any, refit: bool
+    Y: Any, parts: Sequence[Observations], model: Any, returns: Any, exog: Any, refit: bool
 ) -> Continuation:
     """Read an update's data, and set them against the days seen. Refuse what cannot follow them."""
     parts[0].without_other_returns(returns)

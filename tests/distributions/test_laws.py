@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import bayescbf as cbf
+from bayescbf.backend.kernels.likelihood import log_density
+from bayescbf.backend.kernels.packing import pack, unpack
 from bayescbf.distributions.laws import law_named
-from bayescbf.kernels.likelihood import log_density
-from bayescbf.kernels.packing import pack, unpack
 from tests import reference
 from tests.reference import OMEGA
 

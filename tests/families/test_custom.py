@@ -238,12 +238,12 @@ def test_the_public_interfaces_alone_give_the_same_numbers(simulated, tmp_path):
 
 @pytest.mark.parametrize("fault", ["missing", "wrong"])
 def test_a_changed_private_part_gives_one_warning(simulated, fit, monkeypatch, fault):
-    monkeypatch.setattr("bayescbf.compilation.functions._made", {})
-    monkeypatch.setattr("bayescbf.compilation.fallback.failures", [])
+    monkeypatch.setattr("bayescbf.backend.compilation.functions._made", {})
+    monkeypatch.setattr("bayescbf.backend.compilation.fallback.failures", [])
     if fault == "missing":
-        monkeypatch.delattr("bayescbf.compilation.linkers.fgraph_to_python")
+        monkeypatch.delattr("bayescbf.backend.compilation.linkers.fgraph_to_python")
     else:
-        monkeypatch.setattr("bayescbf.compilation.tape.Player.run", lambda self, x: x[:1])
+        monkeypatch.setattr("bayescbf.backend.compilation.tape.Player.run", lambda self, x: x[:1])
     with pytest.warns(RuntimeWarning, match="public interfaces") as said:
         assert fit.model.fit(simulated).loglik == pytest.approx(fit.loglik, abs=1e-6)
     assert len(said) == 1

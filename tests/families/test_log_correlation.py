@@ -7,11 +7,11 @@ from scipy import integrate, linalg, special, stats
 
 import bayescbf as cbf
 from bayescbf.distributions.bessel import log_bessel_k
-from bayescbf.families.log_correlation import coordinates
-from bayescbf.families.log_correlation.components import Shocks
-from bayescbf.families.log_correlation.parameters import Layout
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take
+from bayescbf.models.log_correlation import coordinates
+from bayescbf.models.log_correlation.components import Shocks
+from bayescbf.models.log_correlation.parameters import Layout
 from tests import reference
 
 MODEL = cbf.LogCorrelation((1, 5))

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 
 import bayescbf as cbf
 from bayescbf import BEKK, CBF, HAR
-from bayescbf.families.contract import filters
-from bayescbf.families.contract import residual_pool as rescaling
-from bayescbf.families.law_filter import LawFilter
-from bayescbf.families.log_correlation.components import weigh, window_means
-from bayescbf.families.log_correlation.coordinates import by_eigenvalues, correlations
-from bayescbf.families.log_correlation.paths import paths_last
-from bayescbf.kernels.simulation import bootstrap as log_correlation
+from bayescbf.backend.kernels import simulation as log_correlation
+from bayescbf.core import filter as filters
+from bayescbf.models.distribution_filter import LawFilter
+from bayescbf.models.log_correlation.components import weigh, window_means
+from bayescbf.models.log_correlation.coordinates import by_eigenvalues, correlations
+from bayescbf.models.log_correlation.paths import paths_last
+from bayescbf.statistics import bootstrap as rescaling
 from bayescbf.support.numerics import quantiles, ranks
 
 seeds = st.integers(0, 10**6)

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayescbf.families.contract.outlook import Covariance
-from bayescbf.families.contract.replicas import Regressions, Replicas, pairwise_correlations
-from bayescbf.families.market.correlations import Correlations
-from bayescbf.families.market.drivers import decays
-from bayescbf.forecast.past_returns import Standardized
-from bayescbf.forecast.serial import SerialCorrelation
+from bayescbf.core.covariance import Covariance
+from bayescbf.models.market.correlations import Correlations
+from bayescbf.models.market.drivers import decays
+from bayescbf.risk.past_returns import Standardized
+from bayescbf.risk.serial import SerialCorrelation
+from bayescbf.statistics.replicas import Regressions, Replicas, pairwise_correlations
 
 
 def correlations(seed, n):

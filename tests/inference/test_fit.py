@@ -259,6 +259,6 @@ def test_bad_input_names_the_remedy(simulated, call, message):
 
 
 def test_a_fit_large_enough_for_threads_gives_the_same_answer(simulated, fit, monkeypatch):
-    monkeypatch.setattr("bayescbf.kernels.likelihood._WORK_FOR_A_THREAD", 1000)
-    monkeypatch.setattr("bayescbf.kernels.likelihood.kernel_threads", lambda: 3)
+    monkeypatch.setattr("bayescbf.backend.kernels.likelihood._WORK_FOR_A_THREAD", 1000)
+    monkeypatch.setattr("bayescbf.backend.kernels.likelihood.kernel_threads", lambda: 3)
     assert fit.model.fit(simulated).loglik == fit.loglik

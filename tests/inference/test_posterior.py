@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import bayescbf as cbf
 from bayescbf import BEKK, CAW, CBF, HAR, Prior
-from bayescbf.compilation.callback import callbacks
+from bayescbf.backend.compilation.callback import callbacks
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take
 from tests import reference

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayescbf as cbf
 from bayescbf import BEKK, CBF, HAR, Prior
-from bayescbf.diagnostics.cross_validation import trusted_k
+from bayescbf.inference.cross_validation import trusted_k
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayescbf.ConvergenceWarning")
 PYTHON = {"mode": "FAST_COMPILE"}
@@ -126,7 +126,7 @@ def test_an_interrupt_under_pymcs_sampler_gives_no_posterior(simulated, stop):
 @each_family
 def test_single_precision_changes_nothing(model, simulated, monkeypatch):
     expected = model.fit(simulated).loglik
-    monkeypatch.setattr("bayescbf.compilation.functions._made", {})
+    monkeypatch.setattr("bayescbf.backend.compilation.functions._made", {})
     with pytensor.config.change_flags(floatX="float32"):
         assert model.fit(simulated).loglik == pytest.approx(expected)
 

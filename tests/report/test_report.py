@@ -113,10 +113,10 @@ def test_a_report_says_first_that_nothing_is_calibrated(simulated, monkeypatch):
     found = analyse(simulated[:120], 2, 100, None, 0, cores=1)
     assert choice(found)[0].startswith("No model's intervals are calibrated")
     assert not any("point forecasts alone" in sentence for sentence in choice(found))
-    table = found.contest.table.assign(loss=1.0, coverage=0.9)
+    table = found.selection.table.assign(loss=1.0, coverage=0.9)
     table.loc["CBF-HAR", ["loss", "coverage"]] = 0.9, 0.7
-    contest = replace(found.contest, table=table, chosen="log-correlation")
-    assert choice(replace(found, contest=contest))[3].endswith(
+    selection = replace(found.selection, table=table, chosen="log-correlation")
+    assert choice(replace(found, selection=selection))[3].endswith(
         "CBF-HAR model: its Stein loss was 10.0% lower, but its intervals held 70.0%."
     )
 

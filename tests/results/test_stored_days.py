@@ -16,7 +16,7 @@ from hypothesis import settings, stateful
 from hypothesis import strategies as st
 
 import bayescbf as cbf
-from bayescbf.dynamics.linear import Term
+from bayescbf.models.cbf.linear import Term
 from tests.reference import random_series
 
 quiet = pytest.mark.filterwarnings("ignore::bayescbf.DataWarning")

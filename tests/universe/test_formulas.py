@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayescbf as cbf
+from bayescbf.core.covariance import Covariance
 from bayescbf.data.panel import Panel
 from bayescbf.data.presence import Presence
 from bayescbf.evaluation.scorer import measure
-from bayescbf.families.contract.outlook import Covariance
-from bayescbf.families.market.drivers import Memory, Settings, track
-from bayescbf.families.market.means import design, forecast
-from bayescbf.families.universe.filter import RatioLaw
 from bayescbf.forecast.means import long_only, minimum_variance
+from bayescbf.models.market.drivers import Memory, Settings, track
+from bayescbf.models.market.means import design, forecast
+from bayescbf.models.ragged_filter import RatioLaw
 
 
 def ew(frame, half_life):

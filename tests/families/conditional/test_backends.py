@@ -14,12 +14,12 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import bayescbf as cbf
-from bayescbf.compilation.ops import TopEigenpair
-from bayescbf.dynamics.parameter_arrays import Parameters
-from bayescbf.families.conditional.user_params import to_dataset
+from bayescbf.backend.compilation.ops import TopEigenpair
+from bayescbf.backend.kernels import likelihood
 from bayescbf.inference.objective import Objective
 from bayescbf.io.inputs import take
-from bayescbf.kernels import likelihood
+from bayescbf.models.cbf.parameter_arrays import Parameters
+from bayescbf.models.cbf.user_params import to_dataset
 from bayescbf.support.threads import alone
 from tests import reference
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 from bayescbf import BEKK, CAW, CBF, ModelWarning
-from bayescbf.families.conditional.asymptotics import Asymptotics
+from bayescbf.models.cbf.asymptotics import Asymptotics
 from tests import reference
 from tests.reference import OMEGA, TRUTH, numerical_gradient
 

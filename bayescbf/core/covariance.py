@@ -1,0 +1,211 @@
+"""The means of the coming days, in whatever form is cheapest for the model that made them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import override
+
+import numpy as np
+import scipy
+
+from bayescbf.data.presence import Presence
+from bayescbf.statistics.replicas import Regressions, Replicas
+
+_NUMBERS_KEPT = 2**22
+_DAYS_BEHIND = 100  # What a singular matrix is taken to be worth, when parents are chosen from it.
+_LEAST_PIVOT = 1e-10  # As a share of its variance: less is rounding error.
+
+
+class Covariance:
+    """A matrix B + δ11′, with δ given as a multiple of B's least variance. B is factorised once."""
+
+    def __init__(self, base: np.ndarray, excess: float = 0.0, delta: float | None = None) -> None:
+        self.base, self._excess, self._delta = base, excess, delta
+        self._subsets: dict[bytes, Covariance] = {}
+
+    @cached_property
+    def root(self) -> np.ndarray | None:
+        """B's Cholesky factor, in the lower triangle; None if B is not definite."""
+        root, failed = scipy.linalg.lapack.dpotrf(self.base.T, lower=True, clean=False)
+        definite = not failed and (root.diagonal() ** 2 > _LEAST_PIVOT * self.base.diagonal()).all()
+        return root if definite else None
+
+    def _solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return np.asarray(scipy.linalg.lapack.dtrtrs(self.root, right, True, transposed)[0])
+
+    @cached_property
+    def _ones(self) -> np.ndarray:
+        return self._solve(np.ones(len(self.base)))
+
+    @cached_property
+    def least(self) -> float:
+        """The least variance under B of weights that sum to one."""
+        return float(1 / (self._ones @ self._ones))
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Those weights, which δ does not change."""
+        return self._solve(self._ones, True) * self.least
+
+    @cached_property
+    def delta(self) -> float:
+        """What is added to every entry."""
+        if self._delta is not None:
+            return self._delta
+        return self._excess * self.least if self._excess and self.root is not None else 0.0
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The whole of it."""
+        return self.base + self.delta
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        """Give Σw, for each w along the last axis."""
+        return np.asarray(weights @ self.base + self.delta * weights.sum(axis=-1, keepdims=True))
+
+    def variance(self, weights: np.ndarray) -> np.ndarray:
+        """Give w′Σw likewise."""
+        return np.asarray(np.vecdot(self.times(weights), weights))
+
+    def among(self, marks: np.ndarray) -> "Covariance":
+        """Keep the marked assets."""
+        if marks.all():
+            return self
+        if (key := marks.tobytes()) not in self._subsets:
+            self._subsets[key] = Covariance(self.base[marks][:, marks], delta=self.delta)
+        return self._subsets[key]
+
+    def inverse_correlations(self, rows: np.ndarray) -> np.ndarray:
+        """Give some rows of the inverse of B's correlations; without one, those of a sparse fit."""
+        spreads = np.sqrt(np.abs(self.base.diagonal()).clip(1e-300))
+        if self.root is None:
+            C = self.base / np.outer(spreads, spreads)
+            return np.asarray(Regressions.select(C, _DAYS_BEHIND, spreads).precision()[rows])
+        columns = np.zeros((len(spreads), len(rows)))
+        columns[rows, np.arange(len(rows))] = spreads[rows]
+        return np.asarray(self._solve(self._solve(columns), True).T * spreads)
+
+    def forms(self, X: np.ndarray) -> tuple[float, float]:
+        """Give ln det Σ and tr(Σ⁻¹X′X)."""
+        white, ratio = self._solve(X.T), 1 + self.delta / self.least
+        trace = np.square(white).sum() - self.delta / ratio * np.square(self._ones @ white).sum()
+        return 2 * np.log(np.asarray(self.root).diagonal()).sum() + np.log(ratio), trace
+
+
+class CovarianceForecast(ABC):
+    """What a filter expects from one state. Steps count from 1, and all is of the `active` assets.
+
+    Attributes
+    ----------
+    active
+        The positions of the assets that have a forecast.
+    young
+        Marks those of them that are forecast as the typical asset, for lack of days.
+    presence
+        What is known of their absences, if they can have any.
+    replicas
+        Those that are forecast through others.
+    """
+
+    replicas = Replicas()
+
+    def __init__(
+        self,
+        active: np.ndarray,
+        young: np.ndarray | None = None,
+        presence: Presence | None = None,
+    ) -> None:
+        self.active = active
+        self.young = np.zeros(len(active), bool) if young is None else young
+        self.presence = presence
+        self._kept: dict[int, Covariance] = {}
+
+    @abstractmethod
+    def make(self, step: int) -> Covariance:
+        """Make a day's matrix."""
+
+    @property
+    def status(self) -> np.ndarray:
+        """Whether each is ``open``, ``shut`` or ``halted``."""
+        return np.full(len(self.active), "open") if self.presence is None else self.presence.status
+
+    def carried(self, step: int) -> np.ndarray:
+        """Count the other dates whose moves each one's return at a step will hold."""
+        return np.zeros(len(self.active)) if self.presence is None else self.presence.carried(step)
+
+    def covariance(self, step: int) -> Covariance:
+        """Give the matrix of a step's returns. Two assets share the dates that both carry."""
+        day, carried = self.one_day(step), self.carried(step)
+        if not carried.any():
+            return day
+        return Covariance(
+            day.base + np.minimum.outer(carried, carried) * day.matrix, delta=day.delta
+        )
+
+    def one_day(self, step: int) -> Covariance:
+        """Give a day's matrix. The first is kept, and the others while they are small."""
+        if (found := self._kept.get(step)) is None:
+            found = self.make(step)
+            if step == 1 or len(self._kept) * found.base.size < _NUMBERS_KEPT:
+                self._kept[step] = found
+        return found
+
+    def variances(self, step: int) -> np.ndarray:
+        """Give its diagonal."""
+        own = self.covariance(step)
+        return own.base.diagonal() + own.delta
+
+    @cached_property
+    def volatilities(self) -> np.ndarray:
+        """Those of the next day alone."""
+        day = self.one_day(1)
+        return np.asarray(np.sqrt(np.abs(day.base.diagonal() + day.delta).clip(1e-300)))
+
+    def shares(self, weights: np.ndarray) -> np.ndarray:
+        """Say how far a portfolio is like the market, and like one asset: a Herfindahl index."""
+        sizes = np.abs(weights) * np.sqrt(self.variances(1))
+        alone = np.vecdot(sizes, sizes) / np.maximum(sizes.sum(axis=-1) ** 2, 1e-300)
+        return np.array([1 - alone, alone])
+
+    def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
+        """Give the probability of smaller variances; NaN without a law."""
+        return np.full(len(variances), np.nan)
+
+    def log_score(self, step: int, returns: np.ndarray) -> float:
+        """Give the log density of the returns that are not NaN; NaN without a law."""
+        return np.nan
+
+
+class DenseForecast(CovarianceForecast):
+    """Means that are held as matrices: of every step from the first, or of some."""
+
+    def __init__(self, means: np.ndarray, steps: Sequence[int] | None = None) -> None:
+        super().__init__(np.arange(means.shape[-1]))
+        self.means = dict(zip(steps or range(1, len(means) + 1), means, strict=True))
+
+    @override
+    def make(self, step: int) -> Covariance:
+        return Covariance(self.means[step])
+
+
+class MixedForecast(CovarianceForecast):
+    """The weighted mean of outlooks on the same assets."""
+
+    def __init__(self, members: Sequence[CovarianceForecast], weights: np.ndarray) -> None:
+        first, young = members[0], np.any([member.young for member in members], axis=0)
+        super().__init__(first.active, young, first.presence)
+        self.members, self.weights = members, weights
+
+    @override
+    def make(self, step: int) -> Covariance:
+        each = zip(self.weights, self.members, strict=True)
+        return Covariance(np.asarray(sum(w * own.one_day(step).matrix for w, own in each)))
+
+    @override
+    def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
+        return np.asarray(self.weights @ [own.pit(step, variances) for own in self.members])
+
+    @override
+    def log_score(self, step: int, returns: np.ndarray) -> float:
+        each = [own.log_score(step, returns) for own in self.members]
+        return float(scipy.special.logsumexp(each, b=self.weights))

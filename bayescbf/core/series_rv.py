@@ -1,0 +1,118 @@
+"""The random variable that carries a family's graph."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp, _logprob
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import (
+    get_numba_type,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
+from pytensor.tensor.random.op import RNGConsumerOp
+
+from bayescbf.core.parameters import Graph
+from bayescbf.support.lazy import Tensor
+
+type Kinds = tuple[tuple[str, str, int], ...]  # The name, type and rank of each prepared array.
+
+
+class Prepare(Op):
+    """`Graph.prepare` inside a graph. It works again only when its inputs have changed."""
+
+    __props__ = ("graph", "names", "kinds")
+
+    def __init__(self, graph: Graph, names: tuple[str, ...], kinds: Kinds) -> None:
+        self.graph, self.names, self.kinds = graph, names, kinds
+        self._last: tuple[list[np.ndarray], list[np.ndarray]] = [], []
+
+    def __str__(self) -> str:
+        return "Prepare"
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        """Declare the outputs."""
+        outputs = [pt.tensor(dtype=dtype, shape=(None,) * ndim) for _, dtype, ndim in self.kinds]
+        return Apply(self, list(map(pt.as_tensor, inputs)), outputs)
+
+    def compute(self, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+        """Give the prepared arrays. Vectors are copied, since later Ops may work in place."""
+        seen, found = self._last
+        if not (seen and all(map(np.array_equal, inputs, seen))):
+            seen = [np.array(value) for value in inputs]
+            made = self.graph.prepare(seen[0], dict(zip(self.names, seen[1:], strict=True)))
+            found = [np.require(made[name], dtype, ["C", "W"]) for name, dtype, _ in self.kinds]
+            self._last = seen, found
+        return tuple(array.copy() if array.ndim == 1 else array for array in found)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Evaluate outside Numba."""
+        for storage, array in zip(outputs, self.compute(inputs), strict=True):
+            storage[0] = array
+
+
+@register_funcify_and_cache_key(Prepare)
+def _compile_prepare(op: Prepare, node: Apply, **_: Any) -> tuple[Any, None]:
+    """Call back into Python, as PyTensor would, but without its warning that this is slow."""
+    kinds = numba.types.Tuple([get_numba_type(x.type, layout="C") for x in node.outputs])
+    compute = op.compute
+
+    @numba_njit
+    def prepare(*inputs: np.ndarray) -> Any:
+        with numba.objmode(arrays=kinds):
+            arrays = compute(inputs)
+        return arrays  # noqa: RET504  Numba needs the assignment.
+
+    return prepare, None
+
+
+class SeriesRV(MeasurableOp, RNGConsumerOp, Op):
+    """The whole series as one random variable: its draws run the recursion.
+
+    The inputs are a generator, the number of days, the parameters, and the data with these `names`.
+    Its log density has a term for each day, given the days before.
+    """
+
+    __props__ = ("graph", "names", "kinds", "frozen")
+    name = "series"
+    ndim_supp = 2
+    default_output = 1
+    _print_name = ("Series", "\\operatorname{Series}")
+
+    def __init__(self, graph: Graph, names: tuple[str, ...], kinds: Kinds, frozen: bool) -> None:
+        self.graph, self.names, self.kinds, self.frozen = graph, names, kinds, frozen
+
+    def make_node(self, rng: Any, *inputs: Tensor) -> Apply:
+        """Declare the outputs."""
+        return Apply(self, [rng, *map(pt.as_tensor, inputs)], [rng.type(), pt.dtensor3()])
+
+    def split(self, inputs: Sequence[Any]) -> tuple[Sequence[Any], dict[str, Any]]:
+        """Pick the parameters and the data out of the inputs."""
+        first = len(inputs) - len(self.names)
+        return inputs[2:first], dict(zip(self.names, inputs[first:], strict=True))
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        """Simulate one series."""
+        rng = np.random.Generator(inputs[0].bit_generator.jumped(0))
+        outputs[0][0], outputs[1][0] = (
+            rng,
+            self.graph.draw(int(inputs[1]), rng, *self.split(inputs)),
+        )
+
+    def update(self, node: Apply) -> dict[Any, Any]:
+        """Say how the generator advances."""
+        return {node.inputs[0]: node.outputs[0]}
+
+
+@_logprob.register(SeriesRV)
+def _series_logp(op: SeriesRV, values: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    (Y,), (parameters, data) = values, op.split(inputs)
+    if op.frozen:
+        return op.graph.total(Y, parameters, data)[None]
+    if op.kinds:
+        prepared = Prepare(op.graph, op.names, op.kinds)(Y, *data.values())
+        data |= {name: array for (name, *_), array in zip(op.kinds, prepared, strict=True)}
+    return op.graph.logp(Y, parameters, data)

@@ -1,1 +1,0 @@
-"""Checks of a fitted model: predictive checks and cross-validation."""

@@ -1,1 +1,0 @@
-"""The recursions for the conditional mean Σ in the paper's family."""

@@ -1,1 +1,0 @@
-"""The contract that every model meets, and a folder or module for each family."""

@@ -1,1 +1,0 @@
-"""What a family must answer, on plain arrays. Everything later is written against this."""

@@ -1,1 +1,0 @@
-"""What the filters share whose assets come and go."""

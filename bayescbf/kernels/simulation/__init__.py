@@ -1,1 +1,0 @@
-"""Kernels for simulated paths, with eight paths to a vector."""

@@ -1,0 +1,5 @@
+"""Simple forecasters to beat."""
+
+from bayescbf.models.baselines.model import Baseline
+
+__all__ = ["Baseline"]

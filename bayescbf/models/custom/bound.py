@@ -1,0 +1,174 @@
+"""A model of a user's own on one sample."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, override
+
+import numpy as np
+import xarray as xr
+
+from bayescbf.core import parameters as layout
+from bayescbf.core.filter import Rng
+from bayescbf.core.likelihood import BoundModel, Params, require_names
+from bayescbf.core.parameters import Arrays, Axes, Flat
+from bayescbf.core.specification import BACKENDS, ModelSpecification
+from bayescbf.data.array import asset_coords, assets_in, label
+from bayescbf.data.observations import Observations
+from bayescbf.distributions.priors import Declared, PriorChoice, resolve
+from bayescbf.models.custom.declaration import Declaration
+from bayescbf.models.custom.filter import Context, CustomFilter
+from bayescbf.models.custom.graph import CustomGraph
+from bayescbf.models.custom.steps import Day, Steps, is_traced, regressors_of
+from bayescbf.support.errors import InputError, require_choice
+
+
+class BoundCustom(BoundModel[Flat]):
+    """The constants that ``parameters`` returns are the days' own, unless some are `stated`."""
+
+    def __init__(
+        self, model: Any, days: Observations, stated: Mapping[Any, Any] | None = None
+    ) -> None:
+        self.model, self.days, self.declaration = model, days, Declaration.of(model, days, {}, {})
+        own, self._initial = self.declaration, self.declaration.at(self.declaration.starts)
+        self._numbers = {
+            k: np.array(x, dtype=float) for k, x in own.constants.items() if is_traced(x)
+        }
+        self._constant_axes = own.axes(self._numbers)
+        for name in self._numbers.keys() & set(stated or ()):
+            given = (stated or {})[name]
+            self._numbers[name] = layout.read_value(name, given, self._constant_axes[name])
+        day = Day(*(x if x is None else x[0] for x in (days.Y, days.returns, regressors_of(days))))
+        moving = {name: self._initial[name].astype(float) for name in own.moving}
+        if not moving:
+            raise InputError(f"{model.name}.parameters returns nothing that depends on a variable.")
+        self.steps = Steps(model, moving, own.constants | self._numbers, day)
+
+    @cached_property
+    @override
+    def axes(self) -> Axes:
+        return self.declaration.axes(self._initial)
+
+    @property
+    @override
+    def targeted(self) -> int:
+        """Count the distinct numbers among the constants that change with the data."""
+        other = Declaration.of(
+            self.model, self.days.replace(values=self.days.Y[::-1] * 1.1), {}, {}
+        ).constants
+        own = self.declaration.constants
+        return sum(len(np.unique(np.asarray(own[k])[other[k] != own[k]])) for k in self._numbers)
+
+    @cached_property
+    def _around(self) -> Context:
+        days, scale = self.days, np.ones(self.days.n)
+        if days.returns is not None:
+            scale = np.sqrt(days.mean(days.returns**2) / days.mean(days.Y.diagonal(0, 1, 2)))
+        exog = np.empty(0) if days.exog is None else days.exog[0]
+        return Context(list(self._numbers.values()), scale, exog)
+
+    def _filter(self, moving: list[np.ndarray]) -> CustomFilter:
+        return CustomFilter(self.steps, moving, self._around)
+
+    @override
+    def filter(self, draws: Flat) -> CustomFilter:
+        values = layout.split(self.axes, draws.vector)
+        return self._filter([values[name] for name in self.steps.moving])
+
+    @override
+    def require_enough_days(self) -> None:
+        super().require_enough_days()
+        self.filter(self.unlabel(self._initial).flattened()).require_admissible(
+            self.days, "At the initial point", "Mend that, or give the variables an initval."
+        )
+
+    @override
+    def specification(self, priors: PriorChoice, backend: str = "numba") -> ModelSpecification:
+        require_choice("backend", backend, BACKENDS)
+        own, days = self.declaration, self.days
+        chosen = resolve(priors, own.starts, {"default": own.prior})
+        if not all(isinstance(prior, Declared) for prior in chosen.values()):
+            own = Declaration.of(self.model, days, chosen, own.renamed)
+        beside = {"day_returns": days.returns, "day_exog": regressors_of(days)}
+        arrays = {k: x for k, x in beside.items() if x is not None} | {
+            "day_weights": 1.0 * days.observed
+        }
+        arrays |= {f"constant_{name}": value for name, value in self._numbers.items()}
+        graph = CustomGraph(
+            self.declaration, own.key, self.steps, chosen, backend, arrays, self._filter
+        )
+        prepared = {} if backend == "graph" else graph.prepare(days.Y, {})
+        coords = {"time": days.time, **asset_coords(days.assets)}
+        shapes = [value.shape for value in self._initial.values()]
+        return ModelSpecification(
+            graph, days.Y, arrays, prepared, coords, {}, chosen, own.starts, shapes, ("day_logdet",)
+        )
+
+    @override
+    def daily_loglik(self, draws: Flat, days: Observations) -> np.ndarray:
+        own = self.filter(draws)
+        return own.log_densities(own.start, days)
+
+    def read(self, params: Params) -> Flat:
+        """Check a user's parameters. What is not given follows from the variables that are."""
+        own = self.declaration
+        require_names(params, (), [*self.axes, *own.constants])
+        given = {
+            k: layout.read_value(k, params[k], dims) for k, dims in self.axes.items() if k in params
+        }
+        lacking = [k for k in own.moving if k not in given and own.variables_behind(k) - set(given)]
+        require_names(given, lacking, self.axes)
+        found = own.at(own.starts | given)
+        unknown = {k: np.nan * x for k, x in found.items() if own.variables_behind(k) - set(given)}
+        parameters = self.unlabel(found | unknown | given)
+        self.filter(parameters.flattened()).require_admissible(
+            self.days, "Under these parameters", "Give others."
+        )
+        return parameters
+
+    @property
+    @override
+    def distribution(self) -> str:
+        return self.steps.law.title
+
+    @property
+    @override
+    def constants(self) -> xr.Dataset:
+        return layout.labelled(self._constant_axes, self._numbers)
+
+    @override
+    def probe(self, parameters: Flat) -> list[float]:
+        own = self.filter(parameters.flattened()[:1])
+        return [float(own.log_density(own.start, self.days).sum())]
+
+    @override
+    def label(self, parameters: Flat, leading: tuple[str, ...] = ()) -> xr.Dataset:
+        own = super().label(parameters, leading)
+        if leading:
+            return own
+        return own[[name for name, x in own.items() if x.notnull().all()]].merge(self.constants)
+
+    @override
+    def unlabel(self, dataset: Mapping[Any, Any]) -> Flat:
+        """Undo `label`. Fixed parameters may leave variables unknown, which then drive nothing."""
+        unknown = {k: np.nan * x for k, x in self._initial.items() if k not in self.steps.moving}
+        return super().unlabel(unknown | dict(dataset))
+
+    @override
+    def estimated(self, parameters: Flat) -> Arrays:
+        """Leave out the matrices that only follow from the variables."""
+        kept = {k for k, dims in self.axes.items() if len(dims) < 2 or k in self.declaration.starts}
+        named = super().estimated(parameters).items()
+        return {k: x for k, x in named if k.partition("[")[0] in kept and not np.isnan(x).any()}
+
+
+def simulate(model: Any, params: Params, steps: int, rng: Rng) -> xr.DataArray:
+    """Simulate without data, from all that the dictionary of ``parameters`` would hold."""
+    require_names(params, (), [str(name) for name in params])
+    values = {str(name): np.asarray(value) for name, value in params.items()}
+    moving = {name: value for name, value in values.items() if is_traced(value)}
+    traced = Steps(model, moving, {k: x for k, x in values.items() if k not in moving}, Day(None))
+    around = Context([], np.ones(traced.n), np.empty(0))
+    own = CustomFilter(traced, [value[None] for value in moving.values()], around)
+    named = isinstance(params, xr.Dataset) and "asset" in params.coords
+    assets = assets_in(params) if named else None  # type: ignore[arg-type]
+    return label(own.simulate(own.start, steps, 1, rng).matrices()[0], assets=assets)

@@ -1,0 +1,89 @@
+"""Parameters and constants as users write and read them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayescbf.core.likelihood import require_names
+from bayescbf.core.parameters import joined, read_value, shape_of
+from bayescbf.data.array import MATRIX, asset_coords
+from bayescbf.data.validation import is_definite
+from bayescbf.models.log_correlation.components import Constants
+from bayescbf.models.log_correlation.coordinates import hollow, pairs
+from bayescbf.models.log_correlation.parameters import BOUNDS, COMPONENTS, Layout, Parameters
+from bayescbf.support.errors import InputError
+
+ESTIMATED = ("phi", "beta", "scale", "shape", "skew", "sigma", "nu")
+CONSTANTS = {
+    "x_mean": ("asset",),
+    "gamma_mean": MATRIX,
+    "driver_mean": ("driver", "asset"),
+    "return_scale": ("asset",),
+    "regressor_scale": ("regressor",),
+    "C0": ("shock", "shock_aux"),
+}
+NAMES = (*ESTIMATED, *CONSTANTS, "S")
+
+
+def axes(layout: Layout) -> dict[str, dict[str, list[Any]]]:
+    """Give each estimated parameter's dimensions and their labels."""
+    found: dict[str, dict[str, list[Any]]] = {
+        "phi": {"stream": layout.components, "window": list(layout.windows)},
+        **({"beta": {"effect": layout.effects}} if layout.effects else {}),
+        "scale": {},
+        "shape": {},
+        "skew": {"block": ["variance", "correlation"][: 1 + (layout.n > 1)]},
+    }
+    return found | ({"sigma": {}, "nu": {}} if layout.p else {})
+
+
+def label_constants(constants: Constants, assets: list[Any]) -> xr.Dataset:
+    """Label the constants that the model uses."""
+    layout, shocks = constants.layout, constants.layout.shocks(assets)
+    values = vars(constants) | {"gamma_mean": hollow(constants.gamma_mean, layout.n)}
+    coords = {"driver": [*map(str, layout.windows), *layout.extras], **asset_coords(assets)}
+    coords |= {"shock": shocks, "shock_aux": shocks}
+    if layout.regressors:
+        coords["regressor"] = [name for name, _ in layout.regressors]
+    unused = {"return_scale": not layout.leverage, "regressor_scale": not layout.regressors}
+    return xr.Dataset(
+        {k: (dims, values[k]) for k, dims in CONSTANTS.items() if not unused.get(k)}, coords
+    )
+
+
+def read_parameters(layout: Layout, params: Any) -> Parameters:
+    """Check a user's parameters. Those of components that so few assets lack are passed over."""
+    require_names(params, needed := axes(layout), NAMES)
+    if "beta" in params and "beta" not in needed:
+        raise InputError("params holds beta, which needs leverage=True or regressors in exog.")
+    values = {}
+    for name, dims in needed.items():
+        if np.shape(given := params[name])[:1] == ({"phi": len(COMPONENTS), "skew": 2}.get(name),):
+            given = given[: shape_of(dims)[0]]
+        values[name] = read_value(name, given, dims)
+        lower, upper = BOUNDS.get(name, (-np.inf, np.inf))
+        if not ((lower < values[name]) & (values[name] <= upper)).all():
+            raise InputError(
+                f"{name} must be finite above {lower:g} and at most {upper:g}, not {given}."
+            )
+    return layout.parameters(joined(needed, values))
+
+
+def read_constants(own: Constants, params: Mapping[Any, Any], assets: list[Any]) -> Constants:
+    """Replace those constants that the parameters hold."""
+    layout, changes = own.layout, dict[str, Any]()
+    wanted = label_constants(own, assets).indexes
+    for name in CONSTANTS.keys() & params.keys():
+        value = read_value(
+            name, params[name], {dim: wanted.get(dim, ()) for dim in CONSTANTS[name]}
+        )
+        changes[name] = value[pairs(layout.n)] if name == "gamma_mean" else value
+    found = replace(own, **changes)
+    if not (np.allclose(found.C0, found.C0.T) and is_definite(found.C0)):
+        raise InputError("C0 must be a symmetric positive definite matrix.")
+    if min(found.return_scale.min(), found.regressor_scale.min(initial=1)) <= 0:
+        raise InputError("return_scale and regressor_scale must be positive.")
+    return found

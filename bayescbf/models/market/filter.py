@@ -1,0 +1,370 @@
+"""MarketHAR under given parameters: Σ = m ββ′ + DRD + δ11′."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, Self, override
+
+import numpy as np
+
+from bayescbf.backend.kernels.market import MATURE
+from bayescbf.core.covariance import Covariance, CovarianceForecast
+from bayescbf.core.filter import CheckStatistics, Rng
+from bayescbf.data.calendar import LONGEST_GAP
+from bayescbf.data.observations import Observations
+from bayescbf.data.presence import Presence
+from bayescbf.models.market import records as law
+from bayescbf.models.market.correlations import Correlations
+from bayescbf.models.market.drivers import Drivers, Memory, Track, decays, track
+from bayescbf.models.market.means import Means
+from bayescbf.models.market.records import (
+    MinimumVarianceBias,
+    ResidualDistribution,
+    ScaleCorrection,
+    shocks_of,
+)
+from bayescbf.models.ragged_filter import BURN_IN, RaggedFilter, ScaledPaths
+from bayescbf.statistics.bootstrap import ResidualPool
+from bayescbf.statistics.paths import Paths
+from bayescbf.statistics.replicas import REFRESH, WINDOW, Replicas
+from bayescbf.support.progress import progress
+from bayescbf.support.threads import one_thread
+
+_RECORD = 250  # δ is learned from so many of the estimation days, and from all later ones.
+_REFIT = 40  # Days, after which the laws are estimated anew.
+_REMEMBERED = 500  # Days, for the laws.
+_CHECKED = 20
+
+
+class Recent(NamedTuple):
+    """Some days' returns, and the forecasts of their variances, as `Replicas` takes them."""
+
+    X: np.ndarray
+    forecasts: np.ndarray
+
+    @classmethod
+    def join(cls, parts: tuple["Recent", ...]) -> Self:
+        """Keep the last days of successive parts, which may differ in intervals and assets."""
+        _, intervals, n = np.max([part.X.shape for part in parts], axis=0)
+        ends = np.cumsum([0, *(len(part.X) for part in parts)])
+        X = np.zeros((ends[-1], intervals, n))
+        forecasts = np.full((ends[-1], n), np.nan)
+        for part, (start, stop) in zip(parts, pairwise(ends), strict=True):
+            X[start:stop, : part.X.shape[1], : part.X.shape[2]] = part.X
+            forecasts[start:stop, : part.X.shape[2]] = part.forecasts
+        return cls(X[-WINDOW:], forecasts[-WINDOW:])
+
+
+@dataclass(frozen=True, eq=False)
+class MarketState:
+    """All that is known after `day` days. Inside a `walk`, it has no `memory` to go on from."""
+
+    means: Means
+    day: int = 0
+    drivers: Any = None
+    parts: Any = None  # Those of the next day, from `Means.parts`.
+    memory: Any = Memory()  # noqa: RUF009
+    presence: Presence = Presence()  # noqa: RUF009
+    correlations: Correlations = Correlations()  # noqa: RUF009
+    replicas: Replicas = Replicas()  # noqa: RUF009
+    recent: tuple[Recent, ...] = ()
+    level: ScaleCorrection = ScaleCorrection()  # noqa: RUF009
+    bias: MinimumVarianceBias = MinimumVarianceBias()  # noqa: RUF009
+    distances: tuple[tuple[int, float], ...] = ()
+    shocks: tuple[np.ndarray, ...] = ()
+    distributions: ResidualDistribution = ResidualDistribution()  # noqa: RUF009
+
+    @cached_property
+    def outlook(self) -> "MarketForecast":
+        """What follows from it."""
+        return MarketForecast(replace(self))  # A copy, so that the two form no cycle.
+
+
+class MarketForecast(CovarianceForecast):
+    """The matrices of the coming days, each made on demand."""
+
+    def __init__(self, state: MarketState) -> None:
+        presence = state.presence
+        young = presence.ages[presence.active] < MATURE
+        super().__init__(presence.active, young, presence)
+        self.state, self.means = state, state.means
+        self.replicas = state.replicas.among(self.active)
+
+    @override
+    def make(self, step: int) -> Covariance:
+        own, at = self.state, self.active
+        drivers = self.means.later(own.drivers, step, own.presence.calendar)
+        spreads, loadings = own.parts if step == 1 else self.means.parts(drivers, step)
+        spreads = spreads * own.level.factor(step) ** 0.5
+        base = own.correlations.covariance(at, spreads[at], loadings[at])
+        return Covariance(self.replicas.at_step(at, step).substitute(base), own.bias.excess(step))
+
+    @override
+    def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
+        of_asset = self.state.distributions.laws[1]
+        return of_asset.pit(variances / self.variances(step), self.means.spread(step))
+
+    @override
+    def shares(self, weights: np.ndarray) -> np.ndarray:
+        """Add the long-short book, for what the market does not explain, and the least variance."""
+        (spread, alone), own = super().shares(weights), self.covariance(1)
+        variance = np.maximum(own.variance(weights), 1e-300)
+        market = np.minimum(1, (weights @ self.state.parts[1][self.active]) ** 2 / variance)
+        least = 0 if own.root is None else own.least + own.delta
+        least = (least * weights.sum(axis=-1) ** 2 / variance) ** 2
+        rest = np.array([spread * market, alone, spread * (1 - market)])
+        return np.array([*(1 - least) * rest, least])
+
+    @override
+    def log_score(self, step: int, returns: np.ndarray) -> float:
+        if not (known := np.isfinite(returns)).any():
+            return np.nan
+        logdet, distance = self.covariance(step).among(known).forms(returns[None, known])
+        nu = self.state.distributions.tail
+        return float(law.log_student(int(known.sum()), distance, nu) - logdet / 2)
+
+
+class MarketFilter(RaggedFilter):
+    """The estimation days give the start of δ's record."""
+
+    has_draws = finds_replicas = True
+
+    def __init__(self, means: Means) -> None:
+        self.equations, self.settings, self.count = means, means.settings, len(means.days)
+        self.has_density = means.days.holds_returns
+        self._decays = decays(self.settings.correlation_half_lives)
+        self.start = MarketState(means)
+
+    def alpha(self, n: int) -> float:
+        """Give the weight on the correlations of so many assets, after the estimation days."""
+        around = self.count, self._decays, self.equations.per_day
+        return Correlations().retargeted(np.arange(n), *around).target.alpha
+
+    def _passed(
+        self, state: MarketState, seen: Track, days: Observations, a: int, b: int, **changes: Any
+    ) -> MarketState:
+        """Take in the days from `a` to `b`, with any other changes that are known."""
+        changes |= {"drivers": seen.drivers.at(b), "day": state.day + b - a}
+        changes["parts"] = changes.get("parts") or self.equations.parts(changes["drivers"], 1)
+        changes["memory"] = seen.memory if b == len(days) else None
+        is_ordinary = seen.counted[a:b] & (seen.spans[a:b] == 1)
+        changes |= self._correlated(state, seen, days, a, is_ordinary)
+        first = max(a, b - WINDOW)
+        forecasts = self.equations.variances(seen.drivers.at(slice(first, b)))
+        is_known = is_ordinary[first - a :] & days.observed[first:b, None]
+        new = Recent(days.intervals[first:b], np.where(is_known, forecasts, np.nan))
+        recent = (*state.recent, new)
+        active = changes["presence"].active
+        if changes["day"] % REFRESH and state.replicas.among(active) is state.replicas:
+            return replace(state, recent=recent, replicas=state.replicas.after(*new), **changes)
+        window = Recent.join(recent)
+        replicas = Replicas.find(*window, active, self.equations.per_day)
+        return replace(state, recent=(window,), replicas=replicas, **changes)
+
+    def _correlated(
+        self,
+        state: MarketState,
+        seen: Track,
+        days: Observations,
+        first: int,
+        is_ordinary: np.ndarray,
+    ) -> dict[str, Any]:
+        """Give the presence and the correlations after some days, from the `first` on.
+
+        The target is due every 20 days. One that no gap and no forecast would use is left out.
+        """
+        correlations, presence, count = state.correlations, state.presence, len(is_ordinary)
+        due = range(REFRESH - state.day % REFRESH, count + 1, REFRESH)
+        if len(due) > 1:
+            missed = presence.missed_before(days[first : first + count])
+            has_gap = ((missed >= 0) & (missed <= LONGEST_GAP + REFRESH) & ~is_ordinary).any(axis=1)
+        needed = [t for t in due if t == due[-1] or has_gap[t : t + REFRESH].any()]
+        for start, stop in pairwise(sorted({0, *needed, count})):
+            span = slice(first + start, first + stop)
+            presence = presence.after(days[span])
+            marks = is_ordinary[start:stop].copy()
+            marks[REFRESH - (state.day + start) % REFRESH :] = True  # That target has lapsed.
+            correlations = correlations.after(seen.Z[span], seen.counted[span], marks, self._decays)
+            if stop in needed:
+                assets = presence.active[presence.ages[presence.active] > MATURE]
+                correlations = correlations.retargeted(
+                    assets, state.day + stop, self._decays, self.equations.per_day
+                )
+        return {"presence": presence, "correlations": correlations}
+
+    def _learned(
+        self, state: MarketState, seen: Track, days: Observations, t: int
+    ) -> dict[str, Any]:
+        """Score a day's forecast, and give the changes to δ and the tail of the returns."""
+        changes: dict[str, Any] = {}
+        active = state.outlook.active
+        if (marks := days.present[t, active]).any() and days.observed[t]:
+            forecast, at = state.outlook.one_day(1).among(marks), active[marks]
+            roots = np.sqrt(seen.spans[t])
+            if forecast.root is not None:
+                changes["bias"] = state.bias.after(forecast, at, days.intervals[t] / roots)
+                trace = forecast.forms(X := days.intervals[t][:, at] / roots[at])[1]
+                changes["level"] = state.level.after(trace, len(at), self.settings.daily)
+                new = shocks_of(forecast, X, state.day)
+                changes["shocks"] = (*state.shocks[1 - _REMEMBERED :], new)
+                if self.has_density:
+                    returns = days.require_returns()[t, at] / roots[at]
+                    distance = trace if len(X) == 1 else forecast.forms(returns[None])[1]
+                    changes["distances"] = (*state.distances[-_RECORD:], (len(at), distance))
+        later = state.day + 1 - self.count
+        if later <= 0 or later % _REFIT == 0:
+            shocks, distances = (changes.get(k, getattr(state, k)) for k in ("shocks", "distances"))
+            changes["distributions"] = ResidualDistribution(shocks, self.settings.daily, distances)
+        return changes
+
+    def _unscored(self, state: MarketState, days: Observations) -> int:
+        """Count the days, before the records start, that can be taken in at once.
+
+        They end on a day when the replicas are found anew, so that no earlier ones matter.
+        """
+        last = min(self.count - _RECORD, state.day + len(days))
+        return max(0, last - last % REFRESH - state.day)
+
+    def _walk(self, state: MarketState, days: Observations, skipped: int) -> Iterator[MarketState]:
+        seen, first = track(self.settings, state.memory, days), max(BURN_IN, self.count - _RECORD)
+        state = self._passed(state, seen, days, 0, skipped) if skipped else state
+        yield state
+        each = zip(*self.equations.parts(seen.drivers.at(slice(skipped + 1, None)), 1), strict=True)
+        for t, parts in enumerate(each, skipped):
+            learned = self._learned(state, seen, days, t) if state.day >= first else {}
+            yield (state := self._passed(state, seen, days, t, t + 1, parts=parts, **learned))
+
+    @override
+    def walk(self, state: MarketState, days: Observations) -> Iterator[MarketState]:
+        return self._walk(state, days, 0)
+
+    @override
+    def advance(self, state: MarketState, days: Observations) -> MarketState:
+        skipped = self._unscored(state, days)
+        with one_thread(), progress("Running the filter", len(days) - skipped) as job:
+            for job.done, state in enumerate(self._walk(state, days, skipped)):  # noqa: B007, B020
+                pass
+        return state
+
+    @override
+    def expect(self, state: MarketState) -> CovarianceForecast:
+        return state.outlook
+
+    def _drivers(self, state: MarketState, days: Observations) -> Drivers:
+        return track(self.settings, state.memory, days).drivers.at(slice(-1))
+
+    @override
+    def market(self, state: MarketState, days: Observations) -> tuple[np.ndarray, np.ndarray]:
+        variances = track(self.settings, state.memory, days).market[:, 0]
+        return variances, self.equations.market(self._drivers(state, days))
+
+    @override
+    def plain_variances(self, state: MarketState, days: Observations) -> np.ndarray:
+        spans = track(self.settings, state.memory, days).spans
+        variances = self.equations.variances(self._drivers(state, days))
+        return np.where(days.present, spans * variances, np.nan)
+
+    @override
+    def reopened(self, state: MarketState, active: np.ndarray) -> MarketState:
+        return replace(state, presence=state.presence.reopened(active))
+
+    @override
+    def pools(self, state: MarketState, past: ResidualPool, usable: np.ndarray) -> list[np.ndarray]:
+        return state.distributions.pools[1:]
+
+    @override
+    def fitted_variances(self, state: MarketState, days: Observations) -> np.ndarray:
+        variances, first = self.plain_variances(state, days), self._unscored(state, days)
+        with one_thread():
+            for t, own in zip(
+                range(first, len(days)), self._walk(state, days, first), strict=False
+            ):
+                if len(active := own.outlook.active):
+                    variances[t, active] = own.outlook.variances(1)
+        return np.where(days.present, variances, np.nan)
+
+    def _levels(self, count: int, steps: int, rng: Rng) -> np.ndarray:
+        """Draw the revisions that a path's variances undergo, as a lognormal random walk."""
+        squares = np.array([self.equations.spread(step) ** 2 for step in range(1, steps + 1)])
+        moves = rng.standard_normal((count, steps)) * np.sqrt(np.diff(squares, prepend=0).clip(0))
+        return np.asarray(np.exp(moves.cumsum(axis=1) - squares / 2))
+
+    @override
+    def replay(self, state: MarketState, past: ResidualPool, chosen: np.ndarray) -> ScaledPaths:
+        paths = super().replay(state, past, chosen)
+        levels = self._levels(len(chosen), chosen.shape[1], np.random.default_rng(paths.seed))
+        return replace(paths, ratios=paths.ratios * levels, levels=levels)
+
+    @override
+    def simulate(self, state: MarketState, steps: int, count: int, rng: Rng) -> Paths:
+        laws, levels = state.distributions.laws, self._levels(count, steps, rng)
+        seed, scores = int(rng.integers(2**63)), rng.standard_normal(levels.shape)
+        ratios = levels * np.array([kind.at_scores(scores) for kind in laws])
+        return ScaledPaths(state.outlook, ratios, lambda: laws[1], seed, levels)
+
+    @override
+    def log_density(self, state: MarketState, days: Observations) -> np.ndarray:
+        pairs = zip(days.require_returns(), self.walk(state, days), strict=False)
+        return np.array([own.outlook.log_score(1, r[own.outlook.active]) for r, own in pairs])
+
+    @override
+    def log_score(
+        self, state: MarketState, days: Observations, steps: int, count: int, rng: Rng
+    ) -> np.ndarray:
+        returns = days.require_returns()[:, state.outlook.active]
+        return np.array([state.outlook.log_score(t + 1, r) for t, r in enumerate(returns)])
+
+    @override
+    def pit(
+        self, state: MarketState, days: Observations, weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Give the transforms; NaN for an absent asset. A portfolio is of those present."""
+        if weights is None:
+            return self.equations.law.pit(days.variances / self.plain_variances(state, days))
+        ratios = np.full(len(days), np.nan)
+        with one_thread():
+            for t, own in zip(range(len(days)), self.walk(state, days), strict=False):
+                if (w := (weights * days.present[t])[active := own.outlook.active]).any():
+                    realized = np.square(days.intervals[t][:, active] @ w).sum()
+                    ratios[t] = realized / own.outlook.covariance(1).variance(w)
+        return self.equations.law.pit(ratios)
+
+    @override
+    def checked(self, days: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """Choose the assets with the most days, and the days on which all of them count."""
+        counted = track(self.settings, Memory(), days).counted
+        ages, size = counted.sum(axis=0), np.nansum(days.variances, axis=0)
+        most = np.flatnonzero(ages >= 0.95 * ages.max())
+        most = most[np.argsort(size[most])]
+        assets = np.sort(most[np.unique(np.linspace(0, len(most) - 1, _CHECKED).astype(int))])
+        return counted[:, assets].all(axis=1) & days.observed & (
+            np.arange(len(days)) >= BURN_IN
+        ), assets
+
+    def _seen(self, days: Observations, weights: np.ndarray) -> tuple[np.ndarray, CheckStatistics]:
+        def measure() -> tuple[np.ndarray, CheckStatistics]:
+            assets = self.checked(days)[1]
+            means = self.plain_variances(self.start, days)[:, assets]
+            ratios, of_portfolio = (
+                days.variances[:, assets] / means,
+                self.pit(self.start, days, weights),
+            )
+            return means, law.statistics(
+                self.equations.law, means, ratios, np.nan_to_num(of_portfolio, nan=0.5)
+            )
+
+        return days.keep((self, weights.tobytes()), measure)
+
+    @override
+    def statistics(self, days: Observations, weights: np.ndarray) -> CheckStatistics:
+        return self._seen(days, weights)[1]
+
+    @override
+    def replications(
+        self, days: Observations, weights: np.ndarray, count: int, rng: Rng
+    ) -> Iterator[CheckStatistics]:
+        means, seen = self._seen(days, weights)
+        return law.replications(
+            self.equations.law, means, seen.pit[self.checked(days)[0]], count, rng
+        )

@@ -1,0 +1,1 @@
+"""From a forecast of matrices to the distribution of returns, and the risk of portfolios."""

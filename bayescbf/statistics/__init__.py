@@ -1,0 +1,1 @@
+"""Methods that know no model: simulated paths, the bootstrap, and sparse regressions."""
