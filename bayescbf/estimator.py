@@ -91,7 +91,8 @@ class CovarianceEstimator(BaseCovariance):
         values = validate_data(self, X, reset=seen is None, **options)
         if active_mask is not None:
             values = np.where(_aligned(active_mask, X, values.shape), values, np.nan)
-        time, first = getattr(X, "index", None), 0 if seen is None else len(seen)
+        time = getattr(X, "index", None)
+        first = 0 if seen is None else len(seen)
         if isinstance(time, pd.Index) and time.dtype.kind == "O":  # Text, dates or periods.
             time = (parse_dates(time, None) or [time])[0]
         if isinstance(time, pd.DatetimeIndex) and (seen is None or seen.dtype.kind == "M"):
@@ -106,7 +107,8 @@ class CovarianceEstimator(BaseCovariance):
         return coerce_panel(label_panel(values[:, None], time, names))
 
     def _estimate(self, data: Any) -> Any:
-        model, self._estimated = self.model or MarketHAR(), len(data)
+        model = self.model or MarketHAR()
+        self._estimated = len(data)
         require_model("model", model, "MarketHAR()")
         if self.model is None and len(data) < _FEWEST_DAYS:
             warn(
@@ -180,7 +182,8 @@ class CovarianceEstimator(BaseCovariance):
         if not hasattr(self, "result_"):
             return self.fit(X, active_mask=active_mask)
         data = self._panel(X, active_mask, self._time)
-        result, time = self.result_.update(data), self._time.union(data.indexes["time"])
+        result = self.result_.update(data)
+        time = self._time.union(data.indexes["time"])
         due = min(require_count("refit_every", self.refit_every), self._estimated)
         if len(time) - self._estimated >= due or self._estimated < _FEWEST_DAYS <= len(time):
             result = self._estimate(result.Y)

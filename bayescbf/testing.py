@@ -23,7 +23,8 @@ from bayescbf.support.errors import ConvergenceWarning, ModelWarning, require_ch
 
 __all__ = ["check_model"]
 
-_SAMPLE, _ASSETS = 300, list("XYZ")
+_SAMPLE = 300
+_ASSETS = list("XYZ")
 CHECKS: dict[str, Callable[["_Case"], None]] = {}
 
 
@@ -32,7 +33,8 @@ def _simulated() -> tuple[xr.DataArray, pd.DataFrame, pd.DataFrame]:
     S = [[0.5, 0.2, 0.3], [0.2, 0.5, 0.25], [0.3, 0.25, 0.5]]
     params = {"nu1": 20, "nu2": 16, "A": [0.4, 0.55, 0.5], "B": [0.8, 0.7, 0.75], "S": S}
     Y = CBF(BEKK()).simulate(params, _SAMPLE + 20, burn=100, random_seed=5).to_numpy()
-    time, rng = pd.bdate_range("2020-01-01", periods=len(Y)), np.random.default_rng(0)
+    time = pd.bdate_range("2020-01-01", periods=len(Y))
+    rng = np.random.default_rng(0)
     returns = pd.DataFrame(
         np.matvec(np.linalg.cholesky(Y), rng.normal(size=(len(Y), 3))), time, _ASSETS
     )
@@ -59,7 +61,8 @@ class _Case:
 
     def reloaded(self, result: Any) -> Any:
         with tempfile.TemporaryDirectory() as folder:
-            result.save(path := Path(folder, "result.nc"))
+            path = Path(folder, "result.nc")
+            result.save(path)
             return load(path, model=self.model)
 
 
@@ -87,14 +90,14 @@ def _assert_near(found: np.ndarray, mean: np.ndarray, variances: float, covarian
 def _units_and_order(case: _Case) -> None:
     """Every model follows a common change of units; an equivariant one, each asset's too."""
     scales = np.array([0.01, 30, 1]) if case.model.equivariant else np.full(3, 0.01)
-    factor, order = np.outer(scales, scales), {"asset": list("ZXY"), "asset_aux": list("ZXY")}
-    expected, scaled = (
-        _mean(case.fit()),
-        case.fit(case.Y * factor, returns=case.beside["returns"] * scales),
-    )
+    factor = np.outer(scales, scales)
+    order = {"asset": list("ZXY"), "asset_aux": list("ZXY")}
+    expected = _mean(case.fit())
+    scaled = case.fit(case.Y * factor, returns=case.beside["returns"] * scales)
     assert_allclose(_mean(scaled) / factor, expected, 1e-4)
     if case.model.equivariant:
-        found, turned = _mean(case.fit(case.Y.sel(order))), expected.sel(order)
+        found = _mean(case.fit(case.Y.sel(order)))
+        turned = expected.sel(order)
         assert_allclose(found[0], turned[0], 1e-4)
         assert_allclose(found, turned, 0.02)  # Later means may be simulated.
 
@@ -102,10 +105,13 @@ def _units_and_order(case: _Case) -> None:
 @_check
 def _update(case: _Case) -> None:
     """Updating equals filtering the longer series, whether by the day or at once."""
-    Y, early = case.Y, case.fit(case.Y[:_SAMPLE])
-    later, stepwise = case.update(early, Y[_SAMPLE:]), early
+    Y = case.Y
+    early = case.fit(case.Y[:_SAMPLE])
+    later = case.update(early, Y[_SAMPLE:])
+    stepwise = early
     for day in range(_SAMPLE, len(Y)):
-        last, stepwise = stepwise, case.update(stepwise, Y[day : day + 1])
+        last = stepwise
+        stepwise = case.update(stepwise, Y[day : day + 1])
     assert_allclose(_mean(stepwise), _mean(later), 1e-10)
     assert_allclose(later.conditional_mean[[_SAMPLE, -1]], [_mean(early)[0], _mean(last)[0]], 1e-10)
 
@@ -113,7 +119,8 @@ def _update(case: _Case) -> None:
 @_check
 def _saving(case: _Case) -> None:
     """A saved result loses nothing."""
-    loaded = case.reloaded(result := case.update(case.fit(case.Y[:_SAMPLE]), case.Y[_SAMPLE:-1]))
+    result = case.update(case.fit(case.Y[:_SAMPLE]), case.Y[_SAMPLE:-1])
+    loaded = case.reloaded(result)
     said = [(own.model, repr(own), str(own.summary())) for own in (loaded, result)]
     assert_equal(said[0], said[1])
     pair = [case.update(own, case.Y[-1:]) for own in (loaded, result)]
@@ -150,14 +157,17 @@ def _seeds(case: _Case) -> None:
 @_check
 def _backtest(case: _Case) -> None:
     """A backtest equals fits and updates by hand."""
-    run, Y = case.backtest(case.Y), case.Y
+    run = case.backtest(case.Y)
+    Y = case.Y
     for first, since in ((0, 0), (0, 7), (8, 3)):
-        seen, result = first + _SAMPLE + since, case.fit(Y[first : first + _SAMPLE])
+        seen = first + _SAMPLE + since
+        result = case.fit(Y[first : first + _SAMPLE])
         forecast = case.update(result, Y[seen - since - 1 : seen]).forecast(3)
         at = {"model": 0, "origin": first + since}
         assert_allclose(run.forecasts[at], forecast.mean[::2], 2e-4)
         assert_allclose(run.risk["value_at_risk"][at][-1], forecast.value_at_risk(0.05)[0], 1e-3)
-        if np.isfinite(score := float(run.density["log_score"][at])):
+        score = float(run.density["log_score"][at])
+        if np.isfinite(score):
             assert_allclose(score, forecast.log_score(Y[seen]), 0, 1e-3)
 
 
@@ -218,7 +228,8 @@ def check_model(model: Any, skip: Collection[str] = ()) -> None:
     """
     for name in skip:
         require_choice("check", name, CHECKS)
-    (Y, returns, exog), failures = _simulated(), []
+    Y, returns, exog = _simulated()
+    failures = []
     case = _Case(model, Y, {"returns": returns} | ({"exog": exog} if model.takes_exog else {}))
     with warnings.catch_warnings():
         for category in (ConvergenceWarning, ModelWarning):  # The data need not suit the model.

@@ -60,7 +60,8 @@ def simulate(
     from bayescbf.models.registry import build_model
 
     file = ModelFile.read(design)
-    model, presample = build_model(file.keys), file.keys.get("presample")
+    model = build_model(file.keys)
+    presample = file.keys.get("presample")
     if not hasattr(model, "simulate"):
         raise InputError(f"{model.name} has no law to simulate from. Choose another family.")
     save_series(
@@ -166,8 +167,10 @@ def backtest(
     from bayescbf.models.registry import build_model, model_keys
     from bayescbf.support.files import write_netcdf
 
-    of_panel = is_panel(Y := hints.read(data))
-    file = ModelFile.read(plan := plan or ("universe" if of_panel else "backtest"))
+    Y = hints.read(data)
+    of_panel = is_panel(Y)
+    plan = plan or ("universe" if of_panel else "backtest")
+    file = ModelFile.read(plan)
     names = (losses or "").replace(",", " ").split() or None
     known = (
         *LOSSES,
@@ -180,7 +183,8 @@ def backtest(
     )
     for name in names or ():
         require_choice("loss", re.sub(r"(?<=_loss)_0\.\d+$", "", name), dict.fromkeys(known))
-    if not isinstance(tables := file.keys.get("models"), dict):
+    tables = file.keys.get("models")
+    if not isinstance(tables, dict):
         raise InputError(f"{plan} lists no models. Add a table [models.NAME] for each.")
     models = {k: build_model(tidy(v, model_keys(), f"[models.{k}]")) for k, v in tables.items()}
     flags = [

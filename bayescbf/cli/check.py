@@ -39,7 +39,8 @@ def obtain(
     from bayescbf.results.archive import is_archive
 
     if not is_archive(source):
-        Y, data = hints.read(source), beside.read(hints)
+        Y = hints.read(source)
+        data = beside.read(hints)
         if posterior or given(vars(sampler)):
             return sampler.run(choice, Y, seed, **data)
         return choice.fit(Y, needs, **data)
@@ -70,7 +71,8 @@ def check(
         raise InputError(
             f"{result.model.name} has no law of its own to check. Use bayescbf backtest."
         )
-    checks, coverage = result.check(random_seed=seed), result.coverage()
+    checks = result.check(random_seed=seed)
+    coverage = result.coverage()
     if plots is not None:
         draw = headless_plots()
         plots.mkdir(parents=True, exist_ok=True)
@@ -119,5 +121,6 @@ def compare(
         emit(as_json, side, table=side.table)
     else:
         first = int(start) if start and start.isdigit() else start
-        save_table(table := comparison.compare(loaded, first, random_seed=seed), output)
+        table = comparison.compare(loaded, first, random_seed=seed)
+        save_table(table, output)
         emit(as_json, tabulate(table), table=table)

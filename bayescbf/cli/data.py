@@ -18,14 +18,16 @@ def _inspect_prices(data: Path, hints: Hints, as_json: bool) -> None:
     from bayescbf.data.inspection import describe_calendar, presence
     from bayescbf.io.prices.survey import survey
 
-    own, many = price_hints(hints, hints.column), data.is_dir() or "*" in str(data)
+    own = price_hints(hints, hints.column)
+    many = data.is_dir() or "*" in str(data)
     used = {*own, "column", *hints.of_prices} - {"start", "end"}
     refuse(
         {k: v for k, v in vars(hints).items() if k not in used},
         f"{data} holds prices",
     )
     facts, roles, _ = survey(data, own)
-    tables, record = [roles.to_string()], {"columns": roles}
+    tables = [roles.to_string()]
+    record = {"columns": roles}
     try:
         with warnings.catch_warnings(action=None if many else "ignore"):
             days = Measure(**hints.of_prices).panel(data, hints)
@@ -33,7 +35,8 @@ def _inspect_prices(data: Path, hints: Hints, as_json: bool) -> None:
         if hints.of_prices.keys() - {"column"}:
             raise
     else:
-        facts["Calendar"], record["presence"] = describe_calendar(days), presence(days)
+        facts["Calendar"] = describe_calendar(days)
+        record["presence"] = presence(days)
         tables.append(tabulate(record["presence"]))
     lines = [f"{name + ':':10}{value}" for name, value in facts.items()]
     lines += [f"\n{table}" for table in tables]
@@ -58,12 +61,15 @@ def inspect(
     if prices or (not told and holds_prices(data, price_hints(hints, hints.column))):
         _inspect_prices(data, hints, as_json)
         return
-    if is_panel(Y := hints.read(data, announce=False)):
-        facts, table = inspection.facts(Y), inspection.presence(Y)
+    Y = hints.read(data, announce=False)
+    if is_panel(Y):
+        facts = inspection.facts(Y)
+        table = inspection.presence(Y)
         lines = [f"{name + ':':10}{value}" for name, value in facts.items()]
         emit(as_json, "\n".join([*lines, "", tabulate(table)]), **facts, presence=table)
         return
-    facts, (bad, faults) = inspection.facts(Y), inspection.bad_days(Y, _LISTED)
+    facts = inspection.facts(Y)
+    bad, faults = inspection.bad_days(Y, _LISTED)
     lines = [
         f"{name + ':':10}{value}"
         for name, value in (facts | {"Bad days": len(bad) or "none"}).items()
@@ -91,7 +97,8 @@ def convert(
     from bayescbf.io.writing import write
     from bayescbf.support.errors import DataWarning, warn
 
-    write(Y := hints.read(data), output, layout=to_layout)
+    Y = hints.read(data)
+    write(Y, output, layout=to_layout)
     count = len(bad_days(Y, 0)[0])
     if count:
         warn(f"{count} bad day(s) were copied as they are. See bayescbf inspect.", DataWarning)

@@ -30,7 +30,8 @@ def _matrices(output: Path, draws: int, seed: int | None) -> Path:
     wrote(output / "posterior.nc")
     save_table(found.forecast.to_frame(), output / "forecast.csv")
     save_figure(headless_plots().fan(found.forecast, Y, of="volatility"), output / "fan.png")
-    said = write_report(found, "S&P 500, NASDAQ and WTI, monthly", page := output / "report.html")
+    page = output / "report.html"
+    said = write_report(found, "S&P 500, NASDAQ and WTI, monthly", page)
     print(f"\n{said}")
     return page
 
@@ -52,7 +53,8 @@ def _stocks(output: Path, seed: int | None) -> Path:
     book = Portfolio.of(positions, list(prices), True, "percent")
     found = analyse(panel(prices), 10, 0, None, seed, portfolio=book, cores=1)
     print(found.forecast.risk(positions, days=10), flush=True)
-    print(f"\n{write_report(found, 'twenty US stocks, daily', page := output / 'risk.html')}")
+    page = output / "risk.html"
+    print(f"\n{write_report(found, 'twenty US stocks, daily', page)}")
     return page
 
 

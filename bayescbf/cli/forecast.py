@@ -71,7 +71,8 @@ def updated(
     """Take in files, which may come in any order if they have dates."""
     from bayescbf.data.continuation import RevisedError
 
-    data, seen = beside.read(hints), result.history.parts[-1]
+    data = beside.read(hints)
+    seen = result.history.parts[-1]
     only = seen.assets if chosen else None
     if _are_prices(paths, hints, seen):
         return result.update(hints.increment(paths, only), **data, **last)
@@ -115,12 +116,15 @@ def update(
     if not refit:
         refuse({"seed": seed}, "Without --refit nothing is drawn")
     with locked(output or result):
-        old, chosen = load(result), has_chosen_assets(result)
+        old = load(result)
+        chosen = has_chosen_assets(result)
         new = updated(old, data, hints, beside, chosen, refit=refit, random_seed=seed)
         inner = [unwrapped(own).history for own in (old, new)]
-        if (changed := inner[0] is not inner[1]) or output:
+        changed = inner[0] is not inner[1]
+        if changed or output:
             save_result(new, output or result, chosen, tables=False)
-    (before, _), (after, as_of) = _seen(old), _seen(new)
+    before, _ = _seen(old)
+    after, as_of = _seen(new)
     refitted = refit and changed
     done = f"Added {after - before} day(s){' and estimated again' * refitted}"
     if after == before and not refitted:
@@ -210,10 +214,8 @@ def forecast(
             f"{result.model.name} has only a bootstrap's intervals",
         )
     coming, as_of = coming.cumulative() if cumulative else coming, format_label(coming.as_of)
-    prob, w = (
-        0.9 if prob is None else prob,
-        portfolio(weights, result.history.parts[-1].assets, hints.decimal),
-    )
+    prob = 0.9 if prob is None else prob
+    w = portfolio(weights, result.history.parts[-1].assets, hints.decimal)
     texts = {f"Variance forecasts as of {as_of}": _variance_table(coming, prob)}
     stamp = {"as_of": as_of} | ({"cumulative": True} if cumulative else {})
     record = {"model": result.model.name, "prob": prob} | stamp

@@ -45,7 +45,8 @@ def _is_destination(annotation: Any) -> bool:
 def _spare_inputs(values: dict[str, Any], written: list[str]) -> None:
     """Refuse to write a file twice, or over one that is read, unless a result replaces a result."""
     files = [values[name].resolve() for name in written if values[name]]
-    if twice := [path for path in files if files.count(path) > 1 and not is_stream(path)]:
+    twice = [path for path in files if files.count(path) > 1 and not is_stream(path)]
+    if twice:
         raise InputError(f"{twice[0].name} would be written twice. Give each output its own file.")
     given = [x for k, x in values.items() if k not in written]
     read = [x for own in given for x in (own if isinstance(own, list) else [own])]
@@ -96,7 +97,8 @@ def destination(text: str, *flags: str, suffixes: tuple[str, ...] = ()) -> Any:
 
 def refuse(flags: dict[str, Any], reason: str) -> None:
     """Refuse flags that would have no effect."""
-    if names := [name for name, value in flags.items() if value is not None and value is not False]:
+    names = [name for name, value in flags.items() if value is not None and value is not False]
+    if names:
         spelt = ", ".join(f"--{name.replace('_', '-')}" for name in names)
         raise InputError(f"{reason}, so {spelt} would have no effect. Leave that out.")
 
@@ -127,7 +129,8 @@ def portfolio(text: str | None, assets: Any, decimal: str | None = None) -> Any:
 
     if text is None:
         return None
-    return portfolio_weights(read_weights(text, assets := list(assets), decimal), assets)
+    assets = list(assets)
+    return portfolio_weights(read_weights(text, assets, decimal), assets)
 
 
 def given(values: dict[str, Any]) -> dict[str, Any]:
@@ -202,7 +205,8 @@ class Form:
         from bayescbf.core.model import unwrapped
         from bayescbf.models.registry import build_model
 
-        flags, keys = given(asdict(self)), dict(self.file().keys)
+        flags = given(asdict(self))
+        keys = dict(self.file().keys)
         flags.pop("order", None)  # It needs the data.
         if "windows" in flags:
             flags["windows"] = integers(flags["windows"], "--windows")
@@ -254,7 +258,8 @@ class ModelOptions(Form):
             refuse({"order": self.order}, f"{model.name} takes no order of the assets")
         if self.order in (None, "best"):
             return model.best_order(Y, returns=returns) if self.order else model
-        for name in (wanted := [name.strip() for name in str(self.order).split(",")]):
+        wanted = [name.strip() for name in str(self.order).split(",")]
+        for name in wanted:
             require_choice("asset", name, names)
         return replace(model, order=[names.index(name) for name in wanted])
 
@@ -287,10 +292,8 @@ class Sampler:
         self, choice: ModelOptions, Y: Any, seed: int | None, laplace: bool = False, **data: Any
     ) -> Any:
         """Sample the model."""
-        file, model = (
-            choice.file(),
-            choice.suited_to(Y, "laplace" if laplace else "sample", data.get("returns")),
-        )
+        file = choice.file()
+        model = choice.suited_to(Y, "laplace" if laplace else "sample", data.get("returns"))
         stated = {"priors": file.priors, "presample": file.keys.get("presample")}
         options = stated | file.table("sample", asdict(self)) | given(asdict(self))
         if laplace:

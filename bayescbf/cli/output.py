@@ -108,7 +108,8 @@ def show_result(result: Any, save: Path | None, as_json: bool, chosen: bool) -> 
 
     if save is not None:
         save_result(result, save, chosen)
-    summary, record = result.summary(), {}
+    summary = result.summary()
+    record = {}
     if as_json and hasattr(result, "params"):
         names: tuple[str, ...] = ("loglik", "aic", "bic", "params", "std_err", "persistence")
         names = tuple(

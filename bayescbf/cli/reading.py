@@ -107,7 +107,8 @@ class Hints(PriceOptions, TextHints):
         if not self.only:
             return Y
         names = [name.strip() for name in self.only.split(",")]
-        if (kept := positions(names, Y.indexes["asset"], "the data")).min() < 0:
+        kept = positions(names, Y.indexes["asset"], "the data")
+        if kept.min() < 0:
             require_choice("asset", names[kept.argmin()], map(str, Y.indexes["asset"]))
         return Y.isel({dim: kept for dim in ("asset", "asset_aux") if dim in Y.dims})
 
@@ -229,7 +230,8 @@ class Beside:
         if self.returns is None:
             refuse({"returns_columns": self.returns_columns}, "There is no --returns")
         elif text := self.returns_columns:
-            if not (chosen := frames["returns"].rename(columns=str).filter(like=text)).size:
+            chosen = frames["returns"].rename(columns=str).filter(like=text)
+            if not chosen.size:
                 raise InputError(f"No header in {self.returns} holds {text!r}. Check its spelling.")
             frames["returns"] = chosen.rename(columns=lambda x: x.replace(text, "").strip(" _.-:"))
         return frames | {k: hints.with_units(x) for k, x in frames.items() if k == "returns"}
@@ -291,10 +293,8 @@ class Measure(PriceOptions):
         """Make a panel."""
         from bayescbf.io.panel import panel
 
-        options, unused = (
-            self.options(hints),
-            ("overnight", "first_bar", "grids", "debias", "threshold", "bandwidth"),
-        )
+        options = self.options(hints)
+        unused = ("overnight", "first_bar", "grids", "debias", "threshold", "bandwidth")
         refuse({name: options.pop(name, None) for name in unused}, "A panel holds returns")
         return panel(prices, of, **options)
 

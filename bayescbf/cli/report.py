@@ -108,14 +108,13 @@ def report(
     from bayescbf.report.portfolio import Portfolio
 
     Y, returns = _data(data, method, measure, hints, beside)
-    w, units = (
-        portfolio(weights, assets_in(Y), hints.decimal),
-        units_of(Y if returns is None else returns),
-    )
+    w = portfolio(weights, assets_in(Y), hints.decimal)
+    units = units_of(Y if returns is None else returns)
     book = Portfolio.of(w, assets_in(Y), money, units)
     found = analyse(Y, horizon, draws, rank, seed, returns, book, cores)
     name = data.resolve().parent if set(data.name) & set("*?[") else data.resolve()
-    said = write_report(found, name.name, page := output or Path(f"{name.stem}-report.html"))
+    page = output or Path(f"{name.stem}-report.html")
+    said = write_report(found, name.name, page)
     selection, paper = found.selection, found.paper
     record = {
         "model": found.result.model.name,

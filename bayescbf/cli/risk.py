@@ -28,7 +28,8 @@ _POSITIONS = "A file of weights or of money, with a column for each portfolio; o
 def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Any]:
     from bayescbf.io.weights import read_weights
 
-    if bare := [text for text in shocks if "=" not in text or "%" in text]:
+    bare = [text for text in shocks if "=" not in text or "%" in text]
+    if bare:
         raise InputError(
             f"--shock takes returns by name, in their units, as in SPY=-10, not {bare[0]!r}."
         )
@@ -43,7 +44,8 @@ def _name_the_absent(result: Any, returns: Any, date: str, days: int, held: Any)
 
     seen = result.history.days
     known = dict(zip(seen.assets, replayed(seen, date, days).sum(axis=0), strict=True))
-    if absent := [f"{name} ({returns[name]:.3g})" for name in held if isnan(known[name])]:
+    absent = [f"{name} ({returns[name]:.3g})" for name in held if isnan(known[name])]
+    if absent:
         warn(
             f"From {date}, these positions lack a return, and move as the others imply: "
             f"{abridge(absent, 20)}.",
@@ -55,7 +57,9 @@ def _table(found: Any) -> Any:
     """Give a row for each portfolio, and after it one for each of its positions."""
     import pandas as pd
 
-    totals, parts, each = found.to_frame(), found.contributions, {}
+    totals = found.to_frame()
+    parts = found.contributions
+    each = {}
     for name, total in totals.iterrows():
         own = parts.xs(name, axis=1, level=1) if parts.columns.nlevels > 1 else parts
         own = own[own["weight"] != 0].sort_values("expected_shortfall", ascending=False)
@@ -106,17 +110,21 @@ def risk(
     stresses = _stresses(shock or [], replay or [], days)
     reading = replace(hints, units=None) if is_archive(source) else hints
     result = obtain(source, choice, sampler, posterior, seed, reading, beside)
-    text, assets = positions or weights, result.history.parts[-1].assets
+    text = positions or weights
+    assets = result.history.parts[-1].assets
     books = None if text is None else read_weights(text, assets, hints.decimal, several=True)
     coming = result.forecast(days, random_seed=seed, **given({"half_life": half_life}))
     found = coming.risk(books, level, days, money=money, units=hints.units)
     about = {"units": found.units, "level": level, "days": days, "as_of": format_label(found.as_of)}
-    table, shown = _table(found), f"{found}"
+    table = _table(found)
+    shown = f"{found}"
     record = {"risk": found.to_frame(), "contributions": table.drop("(total)", level="asset")}
     if stresses:
-        gains, held = {}, record["contributions"].index.unique("asset")
+        gains = {}
+        held = record["contributions"].index.unique("asset")
         for name, own in stresses.items():
-            gains[name] = found.gains(returns := coming.stress(own, days))
+            returns = coming.stress(own, days)
+            gains[name] = found.gains(returns)
             if isinstance(own, str):
                 _name_the_absent(result, returns, own, days, held)
         record["stress"] = pd.DataFrame(gains).T.rename_axis("stress")

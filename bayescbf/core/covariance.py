@@ -71,7 +71,8 @@ class Covariance:
         """Keep the marked assets."""
         if marks.all():
             return self
-        if (key := marks.tobytes()) not in self._subsets:
+        key = marks.tobytes()
+        if key not in self._subsets:
             self._subsets[key] = Covariance(self.base[marks][:, marks], delta=self.delta)
         return self._subsets[key]
 
@@ -87,7 +88,8 @@ class Covariance:
 
     def forms(self, X: np.ndarray) -> tuple[float, float]:
         """Give ln det Σ and tr(Σ⁻¹X′X)."""
-        white, ratio = self._solve(X.T), 1 + self.delta / self.least
+        white = self._solve(X.T)
+        ratio = 1 + self.delta / self.least
         trace = np.square(white).sum() - self.delta / ratio * np.square(self._ones @ white).sum()
         return 2 * np.log(np.asarray(self.root).diagonal()).sum() + np.log(ratio), trace
 
@@ -135,7 +137,8 @@ class CovarianceForecast(ABC):
 
     def covariance(self, step: int) -> Covariance:
         """Give the matrix of a step's returns. Two assets share the dates that both carry."""
-        day, carried = self.one_day(step), self.carried(step)
+        day = self.one_day(step)
+        carried = self.carried(step)
         if not carried.any():
             return day
         return Covariance(
@@ -144,7 +147,8 @@ class CovarianceForecast(ABC):
 
     def one_day(self, step: int) -> Covariance:
         """Give a day's matrix. The first is kept, and the others while they are small."""
-        if (found := self._kept.get(step)) is None:
+        found = self._kept.get(step)
+        if found is None:
             found = self.make(step)
             if step == 1 or len(self._kept) * found.base.size < _NUMBERS_KEPT:
                 self._kept[step] = found
@@ -192,7 +196,8 @@ class MixedForecast(CovarianceForecast):
     """The weighted mean of outlooks on the same assets."""
 
     def __init__(self, members: Sequence[CovarianceForecast], weights: np.ndarray) -> None:
-        first, young = members[0], np.any([member.young for member in members], axis=0)
+        first = members[0]
+        young = np.any([member.young for member in members], axis=0)
         super().__init__(first.active, young, first.presence)
         self.members, self.weights = members, weights
 

@@ -110,7 +110,8 @@ class Filter(ABC):
         """Yield the state before the days, and that after each. Only the last can be advanced."""
         yield state
         for t in range(len(days)):
-            yield (state := self.advance(state, days[t : t + 1]))
+            state = self.advance(state, days[t : t + 1])
+            yield state
 
     def outlook(self, state: State, days: Observations, steps: int) -> CovarianceForecast:
         """Forecast from the state alone. The days only show the assets."""
@@ -152,7 +153,9 @@ class Filter(ABC):
 
     def standardise(self, state: State, days: Observations) -> Any:
         """Give what the bootstrap resamples of each day."""
-        if len(bad := np.flatnonzero(~is_definite(means := self.fitted(state, days)))):
+        means = self.fitted(state, days)
+        bad = np.flatnonzero(~is_definite(means))
+        if len(bad):
             warn(
                 f"{len(bad)} of the conditional means are not positive definite. The bootstrap "
                 "takes their absolute eigenvalues; a model with definite means needs no such "
@@ -225,7 +228,9 @@ def _no_law() -> NoReturn:
 
 def rescaled_day(mean: np.ndarray, owner: Filter, past: ResidualPool) -> NextDay:
     """Give a bootstrap's next day about this mean."""
-    (shocks, centre), P, at = recentred(past, owner), root(mean), past.index
+    shocks, centre = recentred(past, owner)
+    P = root(mean)
+    at = past.index
     return NextDay(Rescaled(P @ centre, shocks.Delta[at]), past.positions[:, None], past.weights)
 
 
@@ -270,10 +275,12 @@ class Recursion(Filter):
 
     @override
     def responses(self, days: Observations, steps: int) -> np.ndarray:
-        (state, covariances), n = self.surprises(days), days.n
+        state, covariances = self.surprises(days)
+        n = days.n
         impulses = covariances / np.sqrt(np.einsum("iii->i", covariances))[:, None, None]
         Y = self.expect(state, 1)[:, 0] + np.concatenate([impulses, np.zeros((1, n, n))])
-        states, spreads = self.spread(state, n + 1), np.sqrt(np.abs(Y.diagonal(0, 1, 2)))
+        states = self.spread(state, n + 1)
+        spreads = np.sqrt(np.abs(Y.diagonal(0, 1, 2)))
         signs = (0,) if days.returns is None else (1, -1)  # Prices rise or fall with equal odds.
         means = np.mean([self.expect(self.follow(states, Y, x * spreads), steps) for x in signs], 0)
         variances = np.hstack([Y[:, None], means]).diagonal(0, 2, 3)
@@ -315,9 +322,11 @@ class Recursion(Filter):
                 own, steps, lambda t, V: rescale(V, shocks, centre, chosen[part, t])
             )
 
-        steps, linear = chosen.shape[1], None
+        steps = chosen.shape[1]
+        linear = None
         if self.entrywise and steps > 1:
-            linear = (means := self.expect(state, steps)), self._unit_responses(state, means[0])
+            means = self.expect(state, steps)
+            linear = means, self._unit_responses(state, means[0])
         size = centre.size * steps + sum(x[0].size for x in state) * (steps > 1)
         return join([run(part) for part in batches(len(chosen), 4 * size)])
 
@@ -338,7 +347,8 @@ class Recursion(Filter):
         yield state
         for t in range(len(days)):
             beside = [x if x is None else x[t : t + 1] for x in (days.returns, days.exog)]
-            yield (state := self.follow(state, days.Y[t : t + 1], *beside))
+            state = self.follow(state, days.Y[t : t + 1], *beside)
+            yield state
 
     @override
     def advance(self, state: State, days: Observations) -> State:
@@ -348,7 +358,8 @@ class Recursion(Filter):
 
     @override
     def means(self, state: State, days: Observations, horizons: np.ndarray) -> np.ndarray:
-        walk, steps = self.walk(state, days), int(horizons[-1])
+        walk = self.walk(state, days)
+        steps = int(horizons[-1])
         means = np.empty((len(days) + 1, len(horizons), days.n, days.n))
         for part in batches(
             len(means), sum(x.size for x in state) + len(state[0]) * steps * days.n**2

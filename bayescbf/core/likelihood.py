@@ -90,7 +90,8 @@ def require_names(params: Any, needed: Iterable[str], allowed: Iterable[str]) ->
         raise InputError(f"params must be a mapping or a fit's .params, not {type(params)}.")
     for key in params:
         require_choice("parameter", key, allowed)
-    if missing := [name for name in needed if name not in params]:
+    missing = [name for name in needed if name not in params]
+    if missing:
         raise InputError(f"params lacks {', '.join(missing)}. This model needs {list(needed)}.")
 
 
@@ -148,7 +149,8 @@ class BoundModel[P: Batched](ABC):
 
     def require_enough_days(self) -> None:
         """Refuse to estimate from fewer than `least_days`."""
-        if (days := self.days.observed.sum()) < self.least_days:
+        days = self.days.observed.sum()
+        if days < self.least_days:
             raise InputError(
                 f"Too few days: {self.model.name} needs at least {self.least_days} and the data "
                 f"have {days}. Use a longer sample, or a model with fewer and shorter lags."
@@ -334,6 +336,7 @@ def coefficient_table(
     table = pd.DataFrame({"coef": point}, names)
     if errors is None:
         return table
-    z, margin = point / errors, scipy.special.ndtri(0.975) * errors
+    z = point / errors
+    margin = scipy.special.ndtri(0.975) * errors
     columns = {"std err": errors, "t": z, "P>|t|": (2 * scipy.special.ndtr(-abs(z))).round(4)}
     return table.assign(**columns, **{"2.5%": point - margin, "97.5%": point + margin})

@@ -122,7 +122,8 @@ def mean_of(forecast: Any, horizon: int, n: int) -> np.ndarray:
     """Take a forecaster's output, which is a `Forecast` or a plain (horizon, n, n) array."""
     mean = forecast if callable(getattr(forecast, "mean", len)) else forecast.mean
     mean = np.asarray(mean, dtype=float)
-    if mean.shape != (expected := (horizon, n, n)):
+    expected = (horizon, n, n)
+    if mean.shape != expected:
         raise InputError(f"forecast({horizon}) must give shape {expected}, not {mean.shape}.")
     return mean
 

@@ -45,7 +45,8 @@ def joined(axes: Axes, values: Mapping[Any, Any]) -> np.ndarray:
     parts = []
     for name, dims in axes.items():
         own = np.asarray(values[name], dtype=float)
-        if own.shape[(leading := own.ndim - len(dims)) :] != shape_of(dims):
+        leading = own.ndim - len(dims)
+        if own.shape[leading:] != shape_of(dims):
             raise ValueError("the parameters do not match the model")
         parts.append(own.reshape((*own.shape[:leading], prod(shape_of(dims)))))
     return np.concatenate(parts, axis=-1)
@@ -71,10 +72,12 @@ def read_value(name: str, given: Any, dims: Mapping[str, Any]) -> np.ndarray:
     if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
         given = given.transpose(*dims)
         for dim, own in given.indexes.items():
-            if (at := arrangement(list(own), list(dims[dim]), name)) is None:
+            at = arrangement(list(own), list(dims[dim]), name)
+            if at is None:
                 raise InputError(f"{name} has the {dim} {list(own)}, not {list(dims[dim])}.")
             given = given.isel({dim: at})
-    value, shape = as_numbers(given, name), shape_of(dims)
+    value = as_numbers(given, name)
+    shape = shape_of(dims)
     if value.shape != shape and value.size != 1:
         raise InputError(f"{name} has shape {value.shape}, but this model needs {shape}.")
     if not np.isfinite(value).all():

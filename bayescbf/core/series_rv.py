@@ -97,10 +97,8 @@ class SeriesRV(MeasurableOp, RNGConsumerOp, Op):
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         """Simulate one series."""
         rng = np.random.Generator(inputs[0].bit_generator.jumped(0))
-        outputs[0][0], outputs[1][0] = (
-            rng,
-            self.graph.draw(int(inputs[1]), rng, *self.split(inputs)),
-        )
+        outputs[0][0] = rng
+        outputs[1][0] = self.graph.draw(int(inputs[1]), rng, *self.split(inputs))
 
     def update(self, node: Apply) -> dict[Any, Any]:
         """Say how the generator advances."""
@@ -109,7 +107,8 @@ class SeriesRV(MeasurableOp, RNGConsumerOp, Op):
 
 @_logprob.register(SeriesRV)
 def _series_logp(op: SeriesRV, values: Any, *inputs: Tensor, **_: Any) -> Tensor:
-    (Y,), (parameters, data) = values, op.split(inputs)
+    (Y,) = values
+    parameters, data = op.split(inputs)
     if op.frozen:
         return op.graph.total(Y, parameters, data)[None]
     if op.kinds:

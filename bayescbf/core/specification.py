@@ -98,7 +98,8 @@ class ModelSpecification:
         from bayescbf.core.series_rv import SeriesRV
         from bayescbf.distributions.restricted import Region, restricted
 
-        arrays, coords = self.containers(frozen), dict(self.coords)
+        arrays = self.containers(frozen)
+        coords = dict(self.coords)
         for name in self.priors:
             coords |= self.axes.get(name, {})
         with doubles(), pm.Model(coords=coords) as built:
@@ -125,7 +126,8 @@ class ModelSpecification:
                 return Built(built, parameters)
             names = (*self.graph.reads(), *(self.prepared if frozen else ()))
             kinds = tuple((k, self.data[k].dtype.name, v.ndim) for k, v in self.prepared.items())
-            rng, days = normalize_rng_param(None), built.dim_lengths["time"]
+            rng = normalize_rng_param(None)
+            days = built.dim_lengths["time"]
             op = SeriesRV(self.graph, names, kinds, frozen)
             series = op(rng, days, *parameters, *(data[name] for name in names))
             built.register_rv(series, "Y", observed=data.get("days", self.Y), dims=DIMS)
@@ -134,9 +136,8 @@ class ModelSpecification:
 
 def _container(name: str, value: np.ndarray) -> Tensor:
     if value.dtype == np.float32:
-        pm.modelcontext(None).register_data_var(
-            container := pytensor.shared(value, name, borrow=True)
-        )
+        container = pytensor.shared(value, name, borrow=True)
+        pm.modelcontext(None).register_data_var(container)
         return container
     container = pm.Data(name, value)
     container.set_value(value, borrow=True)  # A copy would lose the alignment of the drivers.

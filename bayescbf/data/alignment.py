@@ -22,7 +22,8 @@ _RUNS = (1, 2, 3, 5, 10)
 
 def missing_codes(values: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
     """Mark vendors' codes for a missing return, where they are too large to be that asset's own."""
-    if not (coded := np.isin(values.round(8), _CODES)).any():
+    coded = np.isin(values.round(8), _CODES)
+    if not coded.any():
         return coded
     others = pd.concat([pd.DataFrame(earlier), pd.DataFrame(values).mask(coded)])
     return coded & ~(np.abs(values) < 4 * others.abs().quantile(0.9).to_numpy())
@@ -32,12 +33,14 @@ def refuse_levels(seen: np.ndarray, assets: list[object]) -> None:
     """Refuse prices, constants and sums of returns."""
     if len(seen) < _ENOUGH_TO_JUDGE:
         return
-    if len(positive := np.flatnonzero((seen > 0).all(axis=0))):
+    positive = np.flatnonzero((seen > 0).all(axis=0))
+    if len(positive):
         raise InputError(
             f"The returns of {assets[positive[0]]} are all positive, so they look like "
             "prices or gross returns. Pass their changes: 100 * np.log(prices).diff()."
         )
-    if len(flat := np.flatnonzero(np.ptp(seen, axis=0) == 0)):
+    flat = np.flatnonzero(np.ptp(seen, axis=0) == 0)
+    if len(flat):
         raise InputError(f"The returns of {assets[flat[0]]} never change. Check them.")
     ratios = np.diff(seen, axis=0).var(axis=0) / seen.var(axis=0)  # Two, if days are independent.
     if len(seen) >= 3 * _ENOUGH_TO_JUDGE and len(slow := np.flatnonzero(ratios < 0.3)):
@@ -49,17 +52,20 @@ def refuse_levels(seen: np.ndarray, assets: list[object]) -> None:
 
 def _squares(days: Observations) -> np.ndarray:
     """Divide the squared returns by their variances; NaN where that says nothing."""
-    variances, squares = days.variances, days.require_returns() ** 2
+    variances = days.variances
+    squares = days.require_returns() ** 2
     telling = days.observed[:, None] & (variances > 0) & (squares > 0)
     return np.divide(squares, variances, out=np.full(squares.shape, np.nan), where=telling)
 
 
 def first_odd_run(squares: np.ndarray, first: int) -> tuple[int, float] | None:
     """Find the first run of days, from `first` on, whose squares are too far from one."""
-    chance, found = min(1e-5, 1e-4 / (len(squares) - first)), []
+    chance = min(1e-5, 1e-4 / (len(squares) - first))
+    found = []
     for length in (x for x in _RUNS if x <= len(squares)):
         runs = sliding_window_view(squares[max(0, first - length + 1) :], length, axis=0)
-        counts, sums = np.isfinite(runs).sum(axis=(1, 2)), np.nansum(runs, axis=(1, 2))
+        counts = np.isfinite(runs).sum(axis=(1, 2))
+        sums = np.nansum(runs, axis=(1, 2))
         tiny = (sums < counts / _OTHER_UNITS**2) & (scipy.special.chdtr(counts, sums) < chance)
         huge = (runs > _OTHER_UNITS**2).sum(axis=(1, 2)) > np.maximum(counts / 2, 1 - (first > 0))
         for start in np.flatnonzero(tiny | huge)[:1]:
@@ -76,7 +82,8 @@ def warn_if_return_units_change(days: Observations, first: int = 0) -> None:
     squares = squares / blocks.quantile(0.5, interpolation="lower").to_numpy()
     each = {f" of {name}": squares[:, [i]] for i, name in enumerate(days.assets[:100])}
     for whose, own in ({"": squares} | each).items():
-        if odd := first_odd_run(own, first):
+        odd = first_odd_run(own, first)
+        if odd:
             warn(
                 f"From about {format_label(days.time[odd[0]])} the returns{whose} are {odd[1]:.3g} "
                 "times their usual size, for their variances. They seem to be prices, or in other "
@@ -134,9 +141,11 @@ def _counts(labels: pd.Index) -> bool:
 
 def _by_period(frame: pd.DataFrame, days: Observations, code: str, what: str) -> pd.DataFrame:
     """Give a row for each week or month: the sum of its returns, or its last regressors."""
-    wanted, frame = pd.DatetimeIndex(days.time), frame.sort_index()
+    wanted = pd.DatetimeIndex(days.time)
+    frame = frame.sort_index()
     own = pd.DatetimeIndex(frame.index).normalize()
-    if (periods := own.to_period(code)).is_unique or own.has_duplicates:
+    periods = own.to_period(code)
+    if periods.is_unique or own.has_duplicates:
         return frame
     spans = wanted.to_period(code)
     by_start = (wanted - spans.start_time < (spans.end_time - spans.start_time) / 5).all()
@@ -145,7 +154,8 @@ def _by_period(frame: pd.DataFrame, days: Observations, code: str, what: str) ->
     groups = frame[inside].groupby(periods[inside])
     if what != "returns":
         return groups.last(skipna=False).to_timestamp()
-    totals, week = groups.sum(skipna=False), trading_week(own)
+    totals = groups.sum(skipna=False)
+    week = trading_week(own)
     first, last = periods[[0, -1]]
     if days_between(first.start_time, own[0], week) > 2:  # The returns start or end within these.
         totals = totals.drop(first, errors="ignore")
@@ -179,13 +189,15 @@ def _rows(frame: pd.DataFrame, days: Observations, what: str, code: str | None) 
     code = code if own.dtype.kind == wanted.dtype.kind == "M" and frequency(wanted) else None
     if code not in (None, "D"):
         frame = _by_period(frame, days, str(code), what)
-    given, needed = period_labels(frame.index, code), period_labels(wanted, code)
+    given = period_labels(frame.index, code)
+    needed = period_labels(wanted, code)
     if given.has_duplicates:
         raise InputError(
             f"The {what} have {given[given.duplicated()][0]} twice. Keep one row a day."
         )
     found = given.get_indexer(needed)
-    if (lacking := (found < 0) & days.observed).any():
+    lacking = (found < 0) & days.observed
+    if lacking.any():
         ends = [format_label(day) for day in (own[0], own[-1], wanted[0], wanted[-1])]
         raise InputError(
             f"The {what} lack {lacking.sum()} of the {len(wanted)} days: "
@@ -197,8 +209,10 @@ def _rows(frame: pd.DataFrame, days: Observations, what: str, code: str | None) 
 
 def _columns(frame: pd.DataFrame, names: Sequence[Any], what: str, kind: str) -> pd.DataFrame:
     """Pick columns by name; if either side has no names, by position."""
-    own, wanted = [str(name) for name in frame.columns], [str(name) for name in names]
-    if (at := arrangement(list(frame.columns), names, f"the {what}")) is not None:
+    own = [str(name) for name in frame.columns]
+    wanted = [str(name) for name in names]
+    at = arrangement(list(frame.columns), names, f"the {what}")
+    if at is not None:
         return frame.iloc[:, at]
     raise InputError(
         f"The {what} have {len(own)} column(s), {abridge(own, 6)}, but the {len(wanted)} {kind} "
@@ -209,7 +223,8 @@ def _columns(frame: pd.DataFrame, names: Sequence[Any], what: str, kind: str) ->
 def _complete(frame: pd.DataFrame, days: Observations, what: str) -> np.ndarray:
     values = frame.to_numpy(dtype=float, copy=True)
     needed = days.observed[:, None] & (days.present if what == "returns" else True)
-    if len(bad := np.argwhere(~np.isfinite(values) & needed)):
+    bad = np.argwhere(~np.isfinite(values) & needed)
+    if len(bad):
         raise InputError(
             f"The {what} have no number for {frame.columns[bad[0, 1]]} on "
             f"{format_label(days.time[bad[0, 0]])}, and {len(bad) - 1} other gap(s). Fill them in, "
@@ -222,7 +237,8 @@ def match_returns(
     frame: pd.DataFrame, days: Observations, earlier: Observations | None
 ) -> np.ndarray:
     """Give the returns by (day, asset). On a filled day, one that is missing drives nothing."""
-    own, code = _columns(frame, days.assets, "returns", "assets"), frequency((earlier or days).time)
+    own = _columns(frame, days.assets, "returns", "assets")
+    code = frequency((earlier or days).time)
     values = own.to_numpy(float)
     coded = missing_codes(values, earlier.with_assets(days.assets).returns if earlier else None)
     try:
@@ -245,7 +261,8 @@ def match_exog(
     earlier: Observations | None,
 ) -> tuple[np.ndarray, tuple[Regressor, ...]]:
     """Give the regressors by (day, regressor, asset), in the order of any earlier days'."""
-    known, code = earlier.regressors if earlier else (), frequency((earlier or days).time)
+    known = earlier.regressors if earlier else ()
+    code = frequency((earlier or days).time)
     if isinstance(given, pd.DataFrame):
         named = [str(name) for name in given.columns]
         by_asset = days.n > 1 and set(named) == set(map(str, days.assets))
@@ -266,7 +283,8 @@ def match_exog(
     for name in [own.name for own in known] or given:
         what = f"values of {name}"
         frame = _rows(given[name], days, what, code)
-        if by_asset := frame.shape[1] > 1:
+        by_asset = frame.shape[1] > 1
+        if by_asset:
             frame = _columns(frame, days.assets, what, "assets")
         held = pd.DataFrame(_complete(frame, days, what)).ffill()  # Over the filled days.
         if held.isna().any(axis=None):

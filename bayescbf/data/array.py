@@ -191,7 +191,8 @@ def arrangement(own: Sequence[Any], wanted: Sequence[Any], what: str) -> np.ndar
 
     If either side has no names, and both are as long, they are matched by position.
     """
-    if ((found := positions(wanted, own, what)) >= 0).all():
+    found = positions(wanted, own, what)
+    if (found >= 0).all():
         return found
     unnamed = is_unnamed(own) or is_unnamed(wanted)
     return np.arange(len(own)) if unnamed and len(own) == len(wanted) else None
@@ -214,18 +215,21 @@ def from_pandas(value: Any) -> Any:
         if len(rows) != value.shape[1] or (at := positions(rows, value, "a matrix")).min() < 0:
             return value
         value = value.iloc[:, at]
-    return xr.DataArray(value.to_numpy(), dict.fromkeys(dims := MATRIX[: value.ndim], rows), dims)
+    dims = MATRIX[: value.ndim]
+    return xr.DataArray(value.to_numpy(), dict.fromkeys(dims, rows), dims)
 
 
 def align_assets(value: Any, what: str, assets: Sequence[Any]) -> Any:
     """Put a labelled array's assets in the given order, whatever their dimension is called."""
-    if not isinstance(value := from_pandas(value), xr.DataArray):
+    value = from_pandas(value)
+    if not isinstance(value, xr.DataArray):
         return value
     for dim in [dim for dim in value.dims if dim in value.indexes and dim != "time"]:
         own = value.indexes[dim].tolist()
         if dim not in MATRIX and (is_unnamed(own) or positions(assets, own, what).max() < 0):
             continue
-        if (at := arrangement(own, assets, what)) is None or len(own) > len(assets):
+        at = arrangement(own, assets, what)
+        if at is None or len(own) > len(assets):
             raise InputError(_other_assets(own, assets, what))
         if own != list(assets):
             value = value.isel({dim: at}).assign_coords({dim: list(assets)})
@@ -260,8 +264,10 @@ def by_name(values: Any, names: Sequence[Any], kind: str, absent: float) -> np.n
         values = values.iloc[:, 0] if values.shape[1] == 1 else values.iloc[0]
     if not isinstance(values, Mapping | pd.Series):
         return as_numbers(values, "weights")
-    labels, numbers = list(values.keys()), as_numbers([x for _, x in values.items()], "weights")
-    if (at := positions(labels, names, f"the {kind}s")).min(initial=0) < 0:
+    labels = list(values.keys())
+    numbers = as_numbers([x for _, x in values.items()], "weights")
+    at = positions(labels, names, f"the {kind}s")
+    if at.min(initial=0) < 0:
         if isinstance(values, pd.Series) and values.index.equals(pd.RangeIndex(len(names))):
             return numbers
         require_choice(kind, spelling(labels[at.argmin()]), map(spelling, names))

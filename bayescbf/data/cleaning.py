@@ -114,9 +114,13 @@ def replace_days(Y: Any, days: Any, neighbours: int = 5) -> tuple[xr.DataArray, 
     --------
     >>> mended, changes = replace_days(Y, ["2008-10-31"])
     """
-    labelled, side = coerce(Y), require_count("neighbours", neighbours)
-    time, old = labelled.indexes["time"], labelled.to_numpy()
-    chosen, values, rows = _positions(time, days), old.copy(), []
+    labelled = coerce(Y)
+    side = require_count("neighbours", neighbours)
+    time = labelled.indexes["time"]
+    old = labelled.to_numpy()
+    chosen = _positions(time, days)
+    values = old.copy()
+    rows = []
     usable = np.setdiff1d(np.arange(len(old)), [*chosen, *find_bad_days(old, definite=False)])
     if not len(usable):
         raise InputError("No day is left to take a mean over. Replace fewer days.")
@@ -157,9 +161,13 @@ def nearest_definite(Y: Any, floor: float = 1e-3) -> tuple[xr.DataArray, pd.Data
     """
     require_probability("floor", floor)
     labelled = validate(Y, definite=False)
-    time, values, rows = labelled.indexes["time"], labelled.to_numpy().copy(), []
-    for day in (changed := find_bad_days(values)):
-        if (variances := values[day].diagonal()).min() <= 0:
+    time = labelled.indexes["time"]
+    values = labelled.to_numpy().copy()
+    rows = []
+    changed = find_bad_days(values)
+    for day in changed:
+        variances = values[day].diagonal()
+        if variances.min() <= 0:
             raise InputError(
                 f"On {format_label(time[day])} the variance of "
                 f"{assets_in(labelled)[variances.argmin()]} is {variances.min():g}, so no near "
@@ -190,8 +198,10 @@ def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarra
 
     `missing` is by (day, asset), and `earlier` marks the observed ones among any days before.
     """
-    time, assets = Y.indexes["time"], [str(name) for name in assets_in(Y)]
-    first, last = (~missing).argmax(axis=0), len(time) - 1 - (~missing)[::-1].argmax(axis=0)
+    time = Y.indexes["time"]
+    assets = [str(name) for name in assets_in(Y)]
+    first = (~missing).argmax(axis=0)
+    last = len(time) - 1 - (~missing)[::-1].argmax(axis=0)
     already = len(earlier) - 1 - np.flatnonzero(earlier).max(initial=-1)
     silent = np.where(missing.all(axis=0), already + len(time), len(time) - 1 - last)
     short = (silent > _LONGEST_END) | (missing[0] & (not len(earlier)))
@@ -205,7 +215,8 @@ def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarra
         for i in np.flatnonzero(short)
     ]
     whole = np.flatnonzero(~missing.any(axis=1))
-    others, remedies = [name for name, own in zip(assets, short, strict=True) if not own], []
+    others = [name for name, own in zip(assets, short, strict=True) if not own]
+    remedies = []
     if len(whole):
         ends = [f"--start {format_label(time[whole[0]])}"] * bool(whole[0])
         ends += [f"--end {format_label(time[whole[-1]])}"] * bool(
@@ -224,7 +235,9 @@ def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarra
 
 def complete(matrix: np.ndarray, missing: np.ndarray, V: np.ndarray) -> np.ndarray:
     """Regress the missing assets on the others under V. The result is as definite as they are."""
-    m, o, whole = np.flatnonzero(missing), np.flatnonzero(~missing), matrix.copy()
+    m = np.flatnonzero(missing)
+    o = np.flatnonzero(~missing)
+    whole = matrix.copy()
     spread = np.sqrt(V.diagonal()[o])
     inverse = np.linalg.pinv(V[np.ix_(o, o)] / spread / spread[:, None], hermitian=True)
     beta = V[np.ix_(m, o)] / spread @ inverse / spread
@@ -279,7 +292,8 @@ def fill_missing(Y: Any, decay: float = _DECAY) -> xr.DataArray:
 
 
 def _filled(labelled: xr.DataArray, decay: float, earlier: Observations) -> xr.DataArray:
-    values, time = labelled.to_numpy().copy(), labelled.indexes["time"]
+    values = labelled.to_numpy().copy()
+    time = labelled.indexes["time"]
     if np.isinf(values).any():
         bad = describe_day(labelled, int(np.isinf(values).any(axis=(1, 2)).argmax()))
         raise InputError(
@@ -291,14 +305,17 @@ def _filled(labelled: xr.DataArray, decay: float, earlier: Observations) -> xr.D
     for day, lacking in enumerate(missing):
         if lacking.any():
             values[day] = complete(values[day], lacking, symmetric(total) / weight)
-        total, weight = decay * total + values[day], decay * weight + 1
-    if (filled := missing.any(axis=1)).any():
+        total = decay * total + values[day]
+        weight = decay * weight + 1
+    filled = missing.any(axis=1)
+    if filled.any():
         warn(
             f"Filled {filled.sum()} of {len(values)} day(s), {missing.all(axis=1).sum()} of them "
             f"whole: {abridge([format_label(day) for day in time[filled]])}.",
             DataWarning,
         )
-    if (marked := filled_in(labelled)) is not None:
+    marked = filled_in(labelled)
+    if marked is not None:
         filled |= marked
     return label(values, time, assets_in(labelled), filled).assign_attrs(labelled.attrs)
 

@@ -59,7 +59,8 @@ def tail(parts: Sequence[Observations], count: int) -> Observations:
 
 def repeats(parts: Sequence[Observations], new: Observations) -> int:
     """Count back to the day on which unlabelled matrices start; zero if they are all new."""
-    total, count = sum(map(len, parts)), min(len(parts[0]), len(new), 50)
+    total = sum(map(len, parts))
+    count = min(len(parts[0]), len(new), 50)
     if count > 1 and not _differ(parts[0][:count], new[:count]).all():
         return total  # The whole growing file, in which days may have been revised.
     old = tail(parts, len(new))
@@ -132,20 +133,25 @@ class Overlap(NamedTuple):
         for at in np.flatnonzero(known.str.contains(_UNDATED))[
             -_MOST_UNDATED:
         ]:  # Known by their values.
-            if len(same := np.flatnonzero((found < 0) & ~_differ(old[at : at + 1], new))):
+            same = np.flatnonzero((found < 0) & ~_differ(old[at : at + 1], new))
+            if len(same):
                 found[same[0]] = at
         if alike and old.time.dtype.kind != "O" and old.time.is_monotonic_increasing:
             place = old.time.searchsorted(new.time)
         else:
             place = _places_of_text(known, given, found)
-        if len(kept := np.flatnonzero((found >= 0) | (place > 0))):
-            new, found, place = new.take(kept), found[kept], place[kept]
+        kept = np.flatnonzero((found >= 0) | (place > 0))
+        if len(kept):
+            new = new.take(kept)
+            found = found[kept]
+            place = place[kept]
         return cls(old, new, found, np.where(found < 0, place, found))
 
     def changes(self) -> dict[str, np.ndarray]:
         """Mark, for each kind of data, the new days that revise it."""
         again = np.flatnonzero(self.found >= 0)
-        old, new = self.old.take(self.found[again]), self.new.take(again)
+        old = self.old.take(self.found[again])
+        new = self.new.take(again)
         differs = {"matrix": old.differs(new)}
         for t in np.flatnonzero(differs["matrix"] & ~old.observed & ~new.observed):
             earlier = self.old[: self.found[again[t]]]
@@ -155,7 +161,8 @@ class Overlap(NamedTuple):
             )
         differs["matrix"] |= new.observed & ~old.observed
         for what, name in (("returns", "returns"), ("regressors", "exog")):
-            before, after = getattr(old, name), getattr(new, name)
+            before = getattr(old, name)
+            after = getattr(new, name)
             if before is not None and after is not None and len(old) and not old.is_panel:
                 same = np.isclose(before, after, _EQUAL, _EQUAL * np.nanmax(np.abs(before)), True)
                 differs[what] = ~same.reshape(len(old), -1).all(axis=1)
@@ -163,11 +170,13 @@ class Overlap(NamedTuple):
 
     def without_backfill(self) -> Self:
         """Blank, with a warning, an asset's returns from before the result first saw it."""
-        again, new = self.found >= 0, self.new
+        again = self.found >= 0
+        new = self.new
         first = np.where(
             self.old.present.any(axis=0), self.old.present.argmax(axis=0), len(self.old)
         )
-        if not (early := again[:, None] & (self.found[:, None] < first) & new.present).any():
+        early = again[:, None] & (self.found[:, None] < first) & new.present
+        if not early.any():
             return self
         warn_of_backfill([new.assets[i] for i in np.flatnonzero(early.any(axis=0))])
         blank = early[:, None] if new.is_panel else early[:, None] | early[..., None]
@@ -178,20 +187,24 @@ class Overlap(NamedTuple):
 
     def require_same(self) -> None:
         """Refuse a revision, and a day that belongs among those already seen."""
-        (old, new, found, place), changes = self, self.changes()
-        if len(late := np.flatnonzero((found < 0) & (place < len(old)))):
+        old, new, found, place = self
+        changes = self.changes()
+        late = np.flatnonzero((found < 0) & (place < len(old)))
+        if len(late):
             raise RevisedError(
                 f"The result already runs to {format_label(old.time[-1])}, and has not seen these "
                 f"earlier days: {abridge([format_label(day) for day in new.time[late]], 3)}. To "
                 "take them in, estimate again with refit=True."
             )
-        if not len(revised := np.flatnonzero(np.any(list(changes.values()), axis=0))):
+        revised = np.flatnonzero(np.any(list(changes.values()), axis=0))
+        if not len(revised):
             return
         first = revised[0]
         what = next(what for what, changed in changes.items() if changed[first])
         with np.errstate(all="ignore"):
             ratios = new.variances[first] / old.variances[found[first]]
-        seen, again = format_label(old.time[found[first]]), format_label(new.time[first])
+        seen = format_label(old.time[found[first]])
+        again = format_label(new.time[first])
         remedy = "If the revision is right, estimate again with refit=True."
         if what == "matrix" and np.allclose(ratios, ratios[0], 1e-4) and abs(np.log(ratios[0])) > 2:
             remedy = (
@@ -206,7 +219,8 @@ class Overlap(NamedTuple):
 
 
 def _agree(old: np.ndarray, new: np.ndarray, observed: np.ndarray) -> bool:
-    spread, among = np.sqrt(old.diagonal()[observed]), np.ix_(observed, observed)
+    spread = np.sqrt(old.diagonal()[observed])
+    among = np.ix_(observed, observed)
     return bool((np.abs(old - new)[among] <= _EQUAL * np.outer(spread, spread)).all())
 
 
@@ -237,7 +251,8 @@ def _recent_time(parts: Sequence[Observations]) -> pd.Index:
 
 def _wholly_later(parts: Sequence[Observations], new: Observations) -> Observations | None:
     """Label the new days if it is plain, without a look at the whole past, that all come later."""
-    last, added = _recent_time(parts), new.time
+    last = _recent_time(parts)
+    added = new.time
     if added.equals(pd.RangeIndex(len(added))):
         return None if repeats(parts, new) else new.replace(time=continued(last, len(new)))
     if not (last.dtype.kind == added.dtype.kind != "O" and added.min() > last[-1]):
@@ -261,7 +276,8 @@ def unseen(parts: Sequence[Observations], new: Observations, strict: bool = Fals
     If `strict`, the earlier history of a new asset is a revision like any other.
     """
     _require_same_kinds(parts[0], new)
-    if (later := _wholly_later(parts, new)) is None:
+    later = _wholly_later(parts, new)
+    if later is None:
         overlap = Overlap.of(parts, new)
         (overlap if strict else overlap.without_backfill()).require_same()
         later = overlap.new.take(np.flatnonzero(overlap.found < 0))
@@ -278,7 +294,8 @@ def warn_if_discontinuous(parts: Sequence[Observations], new: Observations) -> N
 
 def following(parts: Sequence[Observations], new: Observations) -> Observations:
     """Give the `unseen` days, and voice any doubt about them."""
-    warn_if_discontinuous(parts, later := unseen(parts, new))
+    later = unseen(parts, new)
+    warn_if_discontinuous(parts, later)
     return later
 
 
@@ -287,7 +304,8 @@ def _mistyped(overlap: Overlap) -> np.ndarray:
     time = overlap.old.time
     if time.dtype.kind != "M" or not (real := (time < pd.Timestamp.now() + _LEAP / 50).sum()):
         return np.arange(0)
-    future, arrived = np.arange(real, len(time)), (overlap.found < 0) & (overlap.place == real)
+    future = np.arange(real, len(time))
+    arrived = (overlap.found < 0) & (overlap.place == real)
     if not 0 < len(future) <= arrived.sum() or time[real] - overlap.new.time[-1] < _LEAP:
         return np.arange(0)
     days = abridge([format_label(day) for day in time[future]])
@@ -298,7 +316,8 @@ def _mistyped(overlap: Overlap) -> np.ndarray:
 def merged(parts: Sequence[Observations], new: Observations) -> Observations:
     """Give the whole series: each new day replaces the one that it revises, or is put in."""
     try:
-        warn_if_discontinuous(parts, later := unseen(parts, new, strict=True))
+        later = unseen(parts, new, strict=True)
+        warn_if_discontinuous(parts, later)
         return Observations.join([*parts, later])
     except RevisedError:
         old, new, found, place = overlap = Overlap.of(parts, new)

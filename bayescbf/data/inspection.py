@@ -18,7 +18,8 @@ from bayescbf.data.validation import explain_fault, find_bad_days
 
 def describe_calendar(panel: xr.DataArray) -> str:
     """Say by what rule a panel's days were chosen, and on which weekdays they fall."""
-    provenance, time = Provenance.of(panel), pd.DatetimeIndex(panel.indexes["time"])
+    provenance = Provenance.of(panel)
+    time = pd.DatetimeIndex(panel.indexes["time"])
     counts = np.bincount(time.day_of_week, minlength=7)
     weekdays = [f"{name} {count}" for name, count in zip(day_abbr, counts, strict=True) if count]
     text = f"{provenance.calendar} ({', '.join(weekdays)})"
@@ -43,10 +44,8 @@ def describe_layout(Y: xr.DataArray) -> str:
 
 def facts(Y: xr.DataArray) -> dict[str, str]:
     """Describe how the data were read, and their assets, days and scale."""
-    time, variances = (
-        Y.indexes["time"],
-        kind_of(Y).of(Y, copy=False).variances,
-    )
+    time = Y.indexes["time"]
+    variances = kind_of(Y).of(Y, copy=False).variances
     described = {
         key.capitalize(): str(Y.attrs[key])
         for key in ("format", "variable", "layout")
@@ -65,7 +64,8 @@ def facts(Y: xr.DataArray) -> dict[str, str]:
         described["Present"] = (
             f"{counts.min()} to {counts.max()} a day, and {counts[-1]} on the last"
         )
-    if len(usable := variances[np.isfinite(variances)]):
+    usable = variances[np.isfinite(variances)]
+    if len(usable):
         low, middle, high = np.quantile(usable, [0, 0.5, 1])
         described["Scale"] = f"median variance {middle:.3g}, from {low:.3g} to {high:.3g}"
     return described
@@ -82,12 +82,11 @@ def bad_days(Y: xr.DataArray, most: int) -> tuple[np.ndarray, pd.DataFrame]:
 
 def presence(panel: xr.DataArray) -> pd.DataFrame:
     """Give each asset's first and last day, its days present and absent, and its status."""
-    present, time = panel.notnull().any("interval").to_numpy(), panel.indexes["time"]
-    first, last, days = (
-        present.argmax(axis=0),
-        len(time) - 1 - present[::-1].argmax(axis=0),
-        present.sum(axis=0),
-    )
+    present = panel.notnull().any("interval").to_numpy()
+    time = panel.indexes["time"]
+    first = present.argmax(axis=0)
+    last = len(time) - 1 - present[::-1].argmax(axis=0)
+    days = present.sum(axis=0)
     ends = {
         name: [
             format_label(day) if count else "never"

@@ -45,7 +45,8 @@ def _with_overnight(
     before, during = np.nan_to_num(prices.returns[0])
     after = np.log(prices.closes[0] / previous_closes) - during
     after = np.where(np.isnan(after), before, after)
-    values, returns = days.values.copy(), days.returns
+    values = days.values.copy()
+    returns = days.returns
     if days.provenance.options["overnight"]:
         scale = days.provenance.scale or 1.0
         values[row] += scale**2 * (np.outer(after, after) - np.outer(before, before))
@@ -89,7 +90,8 @@ def _from_earlier_close(
     last_seen: Observations, new: Observations, stored: Quotes | None, is_seen: bool
 ) -> Observations:
     """Give the first new day its overnight return, or leave it out if it was seen with one."""
-    made, date = new.provenance, new.time[0]
+    made = new.provenance
+    date = new.time[0]
     if made.first is None or not made.starts_at(date):
         return new
     first = made.first.reindexed(made.first.dates, new.assets)
@@ -128,14 +130,16 @@ def _joint(stored: Provenance, made: Provenance, assets: list[object]) -> Proven
 
 def continue_matrices(parts: Sequence[Observations], new: Observations) -> tuple[int, Observations]:
     """Count the days that stand, which are all but an unfinished one, and ready the new ones."""
-    total, last_seen = sum(map(len, parts)), tail(parts, 1)
+    total = sum(map(len, parts))
+    last_seen = tail(parts, 1)
     stored, made = last_seen.provenance, new.provenance
     if made.last is None or not (new.time.dtype.kind == last_seen.time.dtype.kind == "M"):
         return total, new.replace(provenance=stored)
     factor = conversion(made.scale, stored.scale, "the new matrices")
     made = replace(made, scale=stored.scale or made.scale)
     new = new.replace(values=factor**2 * new.values, provenance=made)
-    day, old = last_seen.time[-1], Observations.join(parts)
+    day = last_seen.time[-1]
+    old = Observations.join(parts)
     known = stored.last
     if known is not None and made.first is not None:
         known = known[known.dates <= day] if day in known.dates else None

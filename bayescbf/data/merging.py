@@ -170,7 +170,8 @@ class Overlay:
 
     def merged(self) -> Quotes:
         """Let every return run from the close that now precedes it."""
-        old, merged = self.old, self._chosen()
+        old = self.old
+        merged = self._chosen()
         merged = replace(merged, ranges=np.where(self._blanked, np.nan, self._ranges(merged)))
         if not self.has_closes:
             return merged

@@ -94,7 +94,8 @@ class Observations:
     @classmethod
     def join(cls, parts: Sequence["Observations"]) -> "Observations":
         """Put runs of days end to end. Labels of different kinds all become text."""
-        if len(parts := [part for part in parts if len(part)] or parts[:1]) == 1:
+        parts = [part for part in parts if len(part)] or parts[:1]
+        if len(parts) == 1:
             return parts[0]
         widest = max(parts, key=lambda part: part.n).assets
         parts = [part.with_assets(widest) for part in parts]
@@ -123,7 +124,8 @@ class Observations:
     @classmethod
     def concat(cls, parts: Sequence["Observations"]) -> "Observations":
         """Join runs of days that outlive the result, and so can keep what is `derived`."""
-        if (whole := cls.join(parts)) not in parts and all(x.n == whole.n for x in parts):
+        whole = cls.join(parts)
+        if whole not in parts and all(x.n == whole.n for x in parts):
             whole.keep(_PARTS, lambda: tuple(parts))
         return whole
 
@@ -142,7 +144,8 @@ class Observations:
         start, stop, _ = span.indices(len(self))
         if stop - start == len(self):
             return self
-        whole, offset = self if self._whole is None else self._whole, self._offset + start
+        whole = self if self._whole is None else self._whole
+        offset = self._offset + start
         return replace(self, **self._rows(span), _whole=whole, _offset=offset, _kept={})
 
     def take(self, positions: np.ndarray) -> Self:
@@ -151,7 +154,8 @@ class Observations:
 
     def with_assets(self, assets: list[Any]) -> Self:
         """Add absent assets after these, to make up the given ones."""
-        if (n := len(assets)) == self.n:
+        n = len(assets)
+        if n == self.n:
             return self
         beside = {k: _padded(x, n, -1) for k in BY_ASSET if (x := getattr(self, k)) is not None}
         values = _padded(self.values, n, -1)
@@ -350,7 +354,8 @@ class Observations:
     def derived(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Apply a function of single matrices, once to each day however many windows hold it."""
         whole = self if self._whole is None else self._whole
-        if parts := self.parts:  # Each has found its own.
+        parts = self.parts
+        if parts:  # Each has found its own.
             return self.keep(
                 (function, _PARTS), lambda: np.concatenate([x.derived(function) for x in parts])
             )

@@ -59,7 +59,8 @@ def coerce_panel(data: xr.DataArray) -> xr.DataArray:
     ranges, closes = (_by_day(data, name) for name in (RANGE, CLOSE))
     values = as_numbers(data.to_numpy(), "A panel")
     found = label_panel(values, time, assets, intervals, ranges, closes)
-    if len(bad := np.argwhere(np.isinf(found.to_numpy()))):
+    bad = np.argwhere(np.isinf(found.to_numpy()))
+    if len(bad):
         raise InputError(
             f"The return of {assets_in(found)[bad[0, 2]]} on "
             f"{format_label(found.indexes['time'][bad[0, 0]])} is infinite. Correct it, or "
@@ -113,7 +114,8 @@ class Panel(Observations):
         """Take the units from the closes. Arithmetic changes the returns, and nothing else."""
         if self.closes is None:
             return self
-        closes, provenance = self.closes[-_RECENT:], self.provenance
+        closes = self.closes[-_RECENT:]
+        provenance = self.provenance
         before = previous(closes, ~np.isnan(closes))
         before[0] = earlier_closes if len(self) <= _RECENT else np.nan
         declared = provenance.scale or PER_UNIT[self.units or "percent"]
@@ -240,8 +242,10 @@ class Panel(Observations):
 
     @override
     def revised_by(self, new: Self) -> Self:
-        both, kept = Observations.join([self, new]), new.counts() < self.counts()
-        old, later = both[: len(self)], both[len(self) :]
+        both = Observations.join([self, new])
+        kept = new.counts() < self.counts()
+        old = both[: len(self)]
+        later = both[len(self) :]
         arrays = {"values": np.where(kept[:, None], old.values, later.values)}
         for name in ("returns", "ranges") if both.ranges is not None else ("returns",):
             arrays[name] = np.where(kept, getattr(old, name), getattr(later, name))

@@ -53,7 +53,8 @@ class Dated(NamedTuple):
 
         They are those of a first day that `has_base` alone, and of dates that are no days.
         """
-        quotes, day_rows = self.quotes, self.is_day.cumsum() - self.is_day
+        quotes = self.quotes
+        day_rows = self.is_day.cumsum() - self.is_day
         is_early = (has_base <= day_rows) & (day_rows < min(len(days), LONGEST_GAP))
         is_first = quotes.quoted & (previous_rows(quotes.quoted) < 0)
         is_first &= (is_early & ~self.is_day)[:, None]
@@ -98,7 +99,8 @@ class Dated(NamedTuple):
     def remembered(self, provenance: Provenance, days: Quotes) -> Provenance:
         """Note what later prices will need, in order to continue these days."""
         is_last = last_marked(days.quoted)
-        rows, columns = is_last.argmax(axis=0), np.arange(len(days.assets))
+        rows = is_last.argmax(axis=0)
+        columns = np.arange(len(days.assets))
         last = {
             name: getattr(days, name)[rows, columns][None]
             for name in ("closes", "lows", "starts", "ends")

@@ -170,7 +170,8 @@ def _require_no_revision(comparison: Comparison, seen: pd.Index) -> None:
     if not revised.any():
         return
     row, column = np.argwhere(revised)[0]
-    old, new = before.totals[row, column], after.totals[row, column]
+    old = before.totals[row, column]
+    new = after.totals[row, column]
     remedy = "If the revision is right, estimate again with refit=True."
     with np.errstate(all="ignore"):
         ratios = np.square(after.totals / before.totals)[revised]
@@ -262,7 +263,8 @@ def continue_panel(
 
     `made` says how they were read.
     """
-    total, recent = sum(map(len, parts)), _recent(parts, new)
+    total = sum(map(len, parts))
+    recent = _recent(parts, new)
     stored = recent.provenance
     _check_future(recent.time[-3:], new.dates)
     old, new, grid = _on_one_grid(quotes_of(recent), new, stored.grid, made.grid)
@@ -275,7 +277,8 @@ def continue_panel(
     labels = pd.DatetimeIndex(old.dates.union(new.dates)), assets, common_intervals(old, new, grid)
     given = np.outer(labels[0].isin(new.dates), pd.Index(assets).isin(new.assets))
     scale = stored.scale or made.scale
-    old, new = old.reindexed(*labels), new.reindexed(*labels)
+    old = old.reindexed(*labels)
+    new = new.reindexed(*labels)
     overlay = Overlay(old, new, given, scale or 1, grid, refit, stored.ends_at(recent.time[-1]))
     merged = _with_splits(overlay, overlay.merged(), find_splits)
     _require_earlier_closes(overlay, merged)

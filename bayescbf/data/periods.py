@@ -28,9 +28,11 @@ def frequency(time: pd.Index) -> str | None:
         or not (recent := time[-_RECENT:].normalize()).is_unique
     ):
         return None
-    if len(steps := np.diff(recent) / pd.Timedelta(days=1)) < 2:
+    steps = np.diff(recent) / pd.Timedelta(days=1)
+    if len(steps) < 2:
         return "D"
-    usual, code = np.sort(steps)[len(steps) // 2], "D"
+    usual = np.sort(steps)[len(steps) // 2]
+    code = "D"
     if 6 <= usual <= 8:
         code = _WEEKS[np.bincount(recent.day_of_week).argmax()]
     elif 27 <= usual <= 35 and (steps != 28).any():
@@ -63,7 +65,8 @@ def days_between(first: pd.Timestamp, last: pd.Timestamp, week: str) -> int:
 
 def days_per_year(time: pd.Index) -> int:
     """Count a year's periods, by the usual convention; 252 for labels that are no dates."""
-    if (code := frequency(time)) == "D":
+    code = frequency(time)
+    if code == "D":
         return 365 if trading_week(pd.DatetimeIndex(time)) == "1111111" else 252
     return {None: 252, "M": 12, "Q": 4}.get(code, 52)
 

@@ -45,11 +45,13 @@ def warn_if_gap(old: pd.Index, added: pd.Index, strict: bool = False) -> None:
     days = stamps.to_numpy().astype("M8[D]")
     week = "1111111" if (old.day_of_week >= 5).mean() > 0.1 else "1111100"
     steps = np.busday_count(days[:-1], days[1:], week)
-    past, coming = np.sort(steps[: len(old) - 1]), steps[len(old) - 1 :]
+    past = np.sort(steps[: len(old) - 1])
+    coming = steps[len(old) - 1 :]
     # The third longest, since a closure such as that of September 2001 sets no precedent.
     holidays = not (strict and len(past) > _QUARTER and past[-1] <= 1)
     usual = max(1 + holidays, 1.5 * np.median(past), past[-3:][0])
-    if len(long := np.flatnonzero(coming > usual)):
+    long = np.flatnonzero(coming > usual)
+    if len(long):
         before, after = map(format_label, stamps[len(old) - 1 + long[0] :][:2])
         warn(
             f"There is a gap: {after} comes long after {before}, {coming[long[0]]} days on where "
@@ -108,9 +110,8 @@ def _warn_if_one_jumps(new: Observations, jumps: np.ndarray) -> None:
     for i in np.flatnonzero((np.abs(jumps) > np.log(_JUMP)).any(axis=0)):
         others = pd.DataFrame(np.delete(jumps, i, axis=1))
         alone = jumps[:, i] - others.median(axis=1).fillna(0).to_numpy()
-        if len(
-            days := np.flatnonzero((np.abs(alone) > np.log(_ALONE)) & (alone * jumps[:, i] > 0))
-        ):
+        days = np.flatnonzero((np.abs(alone) > np.log(_ALONE)) & (alone * jumps[:, i] > 0))
+        if len(days):
             ratio = np.exp(jumps[days[0], i])
             warn(
                 f"On {format_label(new.time[days[0]])} the variances of {new.assets[i]} jump to "
@@ -127,7 +128,8 @@ def _warn_if_returns_rescaled(old: Observations, new: Observations) -> None:
     with np.errstate(all="ignore"):
         squares = pd.DataFrame(new.variances / usual).replace([0, np.inf], np.nan)
     typical = squares.median(axis=1).to_numpy()
-    if odd := first_odd_run(squares.to_numpy(), 0):
+    odd = first_odd_run(squares.to_numpy(), 0)
+    if odd:
         warn(
             f"From about {format_label(new.time[odd[0]])} the returns are {odd[1]:.3g} times their "
             "usual size, so their units seem to differ. If so, rescale them, and pass them again "

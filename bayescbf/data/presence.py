@@ -73,7 +73,9 @@ def missed_days(
     if not with_gaps.any():
         return counts, trades_after
     is_day = present.any(axis=1, keepdims=True)
-    present, earlier, weekend = present[:, with_gaps], earlier[with_gaps], weekend[:, None]
+    present = present[:, with_gaps]
+    earlier = earlier[with_gaps]
+    weekend = weekend[:, None]
     traded = np.logical_or.accumulate(present & weekend, axis=0) | trades_weekends[with_gaps]
     missed = ~present & is_day & (traded | ~weekend)
     totals = np.vstack([np.zeros_like(earlier), missed]).cumsum(axis=0)
@@ -195,7 +197,8 @@ class Presence(NamedTuple):
     @property
     def status(self) -> np.ndarray:
         """Theirs. An absence is a holiday if the asset has come back from as long a one."""
-        missed, longest = self.missed[self.active], self.longest[self.active]
+        missed = self.missed[self.active]
+        longest = self.longest[self.active]
         return np.where(missed == 0, "open", np.where(missed <= longest, "shut", "halted"))
 
     def carried(self, step: int) -> np.ndarray:
@@ -205,6 +208,7 @@ class Presence(NamedTuple):
         if len(self.seven_day):
             earlier = later = np.array(self.date)
             for _ in range(step):
-                earlier, later = later, self.calendar.following(later, _WORKING_DAYS)
+                earlier = later
+                later = self.calendar.following(later, _WORKING_DAYS)
             counts = counts + _dates_between(earlier, later) * np.isin(active, self.seven_day)
         return np.asarray(counts * self.spans_gaps)

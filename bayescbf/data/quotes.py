@@ -199,10 +199,13 @@ class Quotes:
     def on_days(self, is_day: np.ndarray) -> Self:
         """Keep the marked dates. A move on any other joins the first interval of the next day."""
         days = self[is_day]
-        returns, closes, ends = days.returns.copy(), days.closes.copy(), days.ends.copy()
+        returns = days.returns.copy()
+        closes = days.closes.copy()
+        ends = days.ends.copy()
         next_days = is_day.cumsum()
         for row in np.flatnonzero(~is_day & (next_days < len(days))):
-            day, traded = next_days[row], self.quoted[row] & ~self.unchanged[row]
+            day = next_days[row]
+            traded = self.quoted[row] & ~self.unchanged[row]
             returns[day, 0] = add_known(returns[day, 0], np.where(traded, self.totals[row], np.nan))
             latest = traded & ~days.quoted[day]
             closes[day, latest] = self.closes[row, latest]

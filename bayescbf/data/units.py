@@ -68,7 +68,8 @@ def checked_units(
 
     `given` are a user's, and `known` the data's own, which are certain if they were `measured`.
     """
-    by_size, typical = plain_units(yearly_volatilities), np.median(yearly_volatilities)
+    by_size = plain_units(yearly_volatilities)
+    typical = np.median(yearly_volatilities)
     if given and known and given != known and (measured or by_size != given):
         raise InputError(f"The returns are in {known}, not {given}. Leave out units=.")
     units = given or known or by_size

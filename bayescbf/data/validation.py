@@ -67,7 +67,8 @@ def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
             f"entry ({assets[i]}, {assets[j]}) is {kind}{whose}",
             "Use fill_missing, or drop the day.",
         )
-    if (asymmetric := is_asymmetric(matrix)).any():
+    asymmetric = is_asymmetric(matrix)
+    if asymmetric.any():
         i, j = np.argwhere(asymmetric)[0]
         return (
             f"the matrix is not symmetric: ({assets[i]}, {assets[j]}) is {matrix[i, j]:.8g} "
@@ -88,8 +89,10 @@ def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
 
 def _refuse_absence(Y: xr.DataArray, suspects: np.ndarray) -> None:
     """Name the assets that start late or end early, whether NaN marks that or a run of zeros."""
-    variances, time = Y.to_numpy().diagonal(axis1=1, axis2=2), Y.indexes["time"]
-    present, lives = np.nan_to_num(variances) != 0, []
+    variances = Y.to_numpy().diagonal(axis1=1, axis2=2)
+    time = Y.indexes["time"]
+    present = np.nan_to_num(variances) != 0
+    lives = []
     for i in suspects[present[:, suspects].any(axis=0)]:
         first, last = np.flatnonzero(present[:, i])[[0, -1]]
         if max(first, len(time) - 1 - last) >= _ABSENT_DAYS:
@@ -110,7 +113,8 @@ def validate(Y: Any, definite: bool = True) -> xr.DataArray:
     values = labelled.to_numpy()
     ends = np.nan_to_num(values[[0, -1]].diagonal(axis1=1, axis2=2))
     _refuse_absence(labelled, np.flatnonzero((ends == 0).any(axis=0)))
-    if len(bad := find_bad_days(values, definite)):
+    bad = find_bad_days(values, definite)
+    if len(bad):
         fault, remedy = explain_fault(values[bad[0]], assets_in(labelled))
         others = [format_label(day) for day in labelled.indexes["time"][bad[1:]]]
         also = f" Other bad days: {abridge(others)}." if others else ""
@@ -120,7 +124,8 @@ def validate(Y: Any, definite: bool = True) -> xr.DataArray:
 
 def validate_ragged(Y: Any) -> xr.DataArray:
     """Label matrices in which an absent asset has a row of NaN, and which may be singular."""
-    values = (labelled := coerce(Y)).to_numpy()
+    labelled = coerce(Y)
+    values = labelled.to_numpy()
     absent = np.isnan(values.diagonal(axis1=1, axis2=2))
     outside = absent[:, None] | absent[..., None]
     validate(labelled.copy(data=np.where(outside, np.eye(values.shape[1]), values)), definite=False)
@@ -129,7 +134,8 @@ def validate_ragged(Y: Any) -> xr.DataArray:
 
 def as_stack(new: Any) -> Any:
     """Give a single matrix an axis of days."""
-    if np.ndim(new := from_pandas(new)) != 2:
+    new = from_pandas(new)
+    if np.ndim(new) != 2:
         return new
     return new.expand_dims("time") if isinstance(new, xr.DataArray) else np.asarray(new)[None]
 
@@ -141,13 +147,15 @@ def validate_new_days(new: Any, assets: Sequence[Any], definite: bool = True) ->
 
 def validate_matrices(values: Any, what: str, assets: Sequence[Any]) -> np.ndarray:
     """Check one definite n x n matrix, or a stack of them, that a user gave as a setting."""
-    matrices, n = as_numbers(align_assets(values, what, assets), what), len(assets)
+    matrices = as_numbers(align_assets(values, what, assets), what)
+    n = len(assets)
     if matrices.ndim == 0 and n == 1:
         matrices = matrices.reshape(1, 1)
     if matrices.ndim not in (2, 3) or matrices.shape[-2:] != (n, n):
         raise InputError(f"{what} must be {n} x {n}, but its shape is {matrices.shape}.")
     stack = matrices.reshape(-1, n, n)
-    if len(bad := find_bad_days(stack)):
+    bad = find_bad_days(stack)
+    if len(bad):
         fault, _ = explain_fault(stack[bad[0]], assets)
         raise InputError(f"In {what}, {fault}. Give a symmetric positive definite matrix.")
     return symmetric(matrices)

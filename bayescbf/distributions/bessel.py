@@ -9,9 +9,11 @@ def log_bessel_k(order: float, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     It climbs from order 0 or 1/2 on the ratios K(v + 1) / K(v), which is the stable direction.
     """
     if order % 1:
-        value, ratio = np.sqrt(np.pi / 2 / z), 1 + 1 / z
+        value = np.sqrt(np.pi / 2 / z)
+        ratio = 1 + 1 / z
     else:  # The integrals of exp(z) K(0) and exp(z) K(1), by the trapezoid rule in arsinh(20 s).
-        value, ratio = np.zeros_like(z), np.zeros_like(z)
+        value = np.zeros_like(z)
+        ratio = np.zeros_like(z)
         for node in range(38):
             square = (np.sinh(0.15 * node) / 20) ** 2
             weight = np.exp(-square) * np.cosh(0.15 * node) * (0.015 if node else 0.0075)
@@ -19,7 +21,8 @@ def log_bessel_k(order: float, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             value += term
             ratio += square * term
         ratio = 1 + ratio / (z * value)
-    logarithm, inverse = -z, 2 / z
+    logarithm = -z
+    inverse = 2 / z
     for step in range(1, int(order) + 1):
         value *= ratio
         ratio = 1 / ratio + (order % 1 + step) * inverse

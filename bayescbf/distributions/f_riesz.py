@@ -108,9 +108,11 @@ class FRieszInnovation(RieszLaw):
 
     @override
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        k, tails = nu[..., self.positions(n)], nu[..., n + self.positions(n)]
+        k = nu[..., self.positions(n)]
+        tails = nu[..., n + self.positions(n)]
         degrees = tails - np.arange(n)[::-1]
-        above, below = bartlett(k - np.arange(n), size, rng), bartlett(degrees, size, rng)
+        above = bartlett(k - np.arange(n), size, rng)
+        below = bartlett(degrees, size, rng)
         root = divide(np.ascontiguousarray(above.mT), below).mT
         return np.ascontiguousarray(root / np.sqrt(_means(np, k, degrees))[..., None, :])
 

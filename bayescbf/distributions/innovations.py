@@ -152,7 +152,8 @@ class PaperLaw(Isotropic):
 def bartlett(degrees: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Draw upper triangular matrices: normal, with the roots of χ² variables on the diagonal."""
     n = degrees.shape[-1]
-    root, (rows, columns) = np.zeros((size, n, n)), np.triu_indices(n, 1)
+    root = np.zeros((size, n, n))
+    rows, columns = np.triu_indices(n, 1)
     root[:, rows, columns] = rng.standard_normal((size, len(rows)))
     root[:, range(n), range(n)] = np.sqrt(rng.chisquare(degrees, (size, n)))
     return root
@@ -198,7 +199,8 @@ class MatrixFInnovation(PaperLaw):
 
     @override
     def variance_factors(self, nu: np.ndarray, n: int) -> tuple[float, float]:
-        nu1, excess = nu[0], nu[1] - n
+        nu1 = nu[0]
+        excess = nu[1] - n
         common = (excess - 1) / (nu1 * excess * (excess - 3))
         return common * (nu1 * (excess - 2) + 2) - 1, common * (nu1 + excess - 1)
 
@@ -232,7 +234,8 @@ class WishartInnovation(PaperLaw):
 
     @override
     def logp(self, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
-        n, half = Y.shape[-1], nu[0] / 2
+        n = Y.shape[-1]
+        half = nu[0] / 2
         solved = pt.linalg.cho_solve((pt.linalg.cholesky(Sigma), True), Y, b_ndim=2)
         exponent = n * pt.log(half) - log_determinant(Sigma) - diagonal(solved).sum(axis=-1)
         density = (

@@ -22,7 +22,8 @@ def law_named(name: str, order: tuple[int, ...] = ()) -> Innovation:
 def law_of(variable: Tensor) -> tuple[Innovation, Tensor, Tensor] | None:
     """Take apart a ``.dist()`` of one of these laws into the law, its mean and its vector ν."""
     op = getattr(getattr(variable, "owner", None), "op", None)
-    if (name := str(getattr(op, "name", "")).replace("_", "-")) not in LAWS:
+    name = str(getattr(op, "name", "")).replace("_", "-")
+    if name not in LAWS:
         return None
     nu1, nu2, matrix = op.dist_params(variable.owner)  # type: ignore[union-attr]
     if name == "matrix-f":  # It holds its scale.

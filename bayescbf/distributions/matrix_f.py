@@ -40,11 +40,13 @@ class MatrixFRV(SymbolicRandomVariable):
         cls, nu1: Tensor, nu2: Tensor, scale: Tensor, *, size: Any = None, rng: Any = None
     ) -> TensorVariable:
         """Build the random variable."""
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         given = [pt.as_tensor(value) for value in (nu1, nu2, scale)]
         nu1, nu2, scale = inner = [value.type() for value in given]
         implied = implicit_size_from_params(*inner, ndims_params=[0, 0, 2])
-        batch, n = tuple(implied if rv_size_is_none(size) else size), scale.shape[-1]
+        batch = tuple(implied if rv_size_is_none(size) else size)
+        n = scale.shape[-1]
         next_rng, numerator = bartlett(nu1[..., None] - pt.arange(n), batch, rng)
         next_rng, denominator = bartlett(nu2[..., None] - pt.arange(n), batch, next_rng)
         root = pt.linalg.solve_triangular(
@@ -128,7 +130,8 @@ class MatrixF(Continuous):
 
     def logp(value: Any, nu1: Tensor, nu2: Tensor, scale: Tensor) -> TensorVariable:
         """Give the log density, which is -inf outside the positive definite cone."""
-        n, both = scale.shape[-1], (nu1 + nu2) / 2
+        n = scale.shape[-1]
+        both = (nu1 + nu2) / 2
         density = (
             log_multigamma(both, n)
             - log_multigamma(nu1 / 2, n)

@@ -145,7 +145,8 @@ def from_saved(saved: Mapping[str, Any]) -> Priors:
 
 def require_restored(priors: Priors) -> None:
     """Refuse to go on from priors that were saved as text."""
-    if lost := [name for name, prior in priors.items() if isinstance(prior, str)]:
+    lost = [name for name, prior in priors.items() if isinstance(prior, str)]
+    if lost:
         raise InputError(
             f"The saved file could not hold the prior of {', '.join(lost)}, so the model cannot "
             "be sampled again. Estimate it anew, with the prior as a bayescbf.Prior."

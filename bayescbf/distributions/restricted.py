@@ -42,7 +42,9 @@ class ExchangeableRV(SymbolicRandomVariable):
         cls, a: Tensor, spread: Tensor, like: Tensor, *, size: Any = None, rng: Any = None
     ) -> TensorVariable:
         """Build the random variable, with the shape of `like`."""
-        rng, size, given = normalize_rng_param(rng), normalize_size_param(size), (a, spread, like)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
+        given = (a, spread, like)
         a, spread, like = inner = [value.type() for value in given]
         own, common = pt.random.dirichlet(a, rng=rng, return_next_rng=True)
         own, z = pt.random.normal(size=(like.shape[0], a.shape[0]), rng=own, return_next_rng=True)
@@ -72,7 +74,8 @@ def _exchangeable_logp(
     op: ExchangeableRV, values: Any, *inputs: Tensor, **_: Any
 ) -> TensorVariable:
     """Give the log density, less a constant that depends on `a` and `spread`."""
-    (value,), (a, spread) = values, inputs[2:4]
+    (value,) = values
+    a, spread = inputs[2:4]
     logs = pt.log(value if value.ndim == 2 else pt.stack([value, 1 - value], axis=1))
     n, k = (size.astype("float64") for size in logs.shape)
     centre = logs.sum(axis=0) / n

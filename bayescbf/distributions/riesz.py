@@ -62,7 +62,8 @@ class MeanRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, *parameters: Tensor, size: Any = None, rng: Any = None) -> TensorVariable:
         """Build the random variable."""
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         given = [pt.as_tensor(value) for value in parameters]
         nu1, nu2, mean = inner = [value.type() for value in given]
         implied = implicit_size_from_params(*inner, ndims_params=cls.ranks)
@@ -125,11 +126,13 @@ class RieszLaw(Innovation):
     @override
     def logp(self, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
         n = Y.shape[-1]
-        nu1, nu2 = nu[:n], nu[n:] if "nu2" in self.by_asset else nu[n]
+        nu1 = nu[:n]
+        nu2 = nu[n:] if "nu2" in self.by_asset else nu[n]
         if self.order:
             at = np.array(self.order)
             Y, Sigma = (x[..., at[:, None], at] for x in (Y, Sigma))
-            nu1, nu2 = nu1[at], nu2[at] if nu2.ndim else nu2
+            nu1 = nu1[at]
+            nu2 = nu2[at] if nu2.ndim else nu2
         return pm.logp(self.distribution.dist(nu1, nu2, Sigma), Y, warn_rvs=False)
 
     @override
@@ -137,7 +140,9 @@ class RieszLaw(Innovation):
         self, ratios: np.ndarray, Sigma: np.ndarray, weights: np.ndarray, nu: np.ndarray
     ) -> np.ndarray:
         """Rank each ratio among simulated ones. A few days share the draws, which take no seed."""
-        n, rng, found = Sigma.shape[-1], np.random.default_rng(0), np.empty(ratios.shape)
+        n = Sigma.shape[-1]
+        rng = np.random.default_rng(0)
+        found = np.empty(ratios.shape)
         directions = weights @ self.factor(Sigma)
         directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
         shared = _DAYS_THAT_SHARE_THEM if nu.ndim == 1 else 1

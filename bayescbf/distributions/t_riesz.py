@@ -47,8 +47,10 @@ class TRieszRV(MeanRV):
 
 def log_t_riesz(value: Tensor, k: Tensor, nu: Tensor, mean: Tensor) -> TensorVariable:
     """Build the log density, which is -inf outside the positive definite cone."""
-    n, s = mean.shape[-1], k.sum(axis=-1)
-    outer, own = pt.linalg.cholesky(mean), pt.linalg.cholesky(value)
+    n = mean.shape[-1]
+    s = k.sum(axis=-1)
+    outer = pt.linalg.cholesky(mean)
+    own = pt.linalg.cholesky(value)
     Z = (pt.linalg.solve_triangular(outer, own, lower=True, b_ndim=2) ** 2).sum(axis=-1)
     each = k * (pt.log(k) - log_pivots(outer)) + (k - n - 1) * log_pivots(own)
     density = (
@@ -88,7 +90,8 @@ class TRiesz(ByMean):
 
 def draw_roots(k: np.ndarray, nu: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Draw R such that R′R is t-Riesz with the identity as its mean."""
-    root, nu = bartlett(k - np.arange(k.shape[-1]), size, rng), nu[..., None, None]
+    root = bartlett(k - np.arange(k.shape[-1]), size, rng)
+    nu = nu[..., None, None]
     return np.asarray(root * np.sqrt((nu - 2) / rng.chisquare(nu, (size, 1, 1)) / k[..., None, :]))
 
 
@@ -122,6 +125,7 @@ class TRieszInnovation(RieszLaw):
 
     @override
     def residuals(self, values: np.ndarray, vectors: np.ndarray, nu: np.ndarray) -> np.ndarray:
-        n, Delta = values.shape[-1], with_eigenvalues(vectors, values)
+        n = values.shape[-1]
+        Delta = with_eigenvalues(vectors, values)
         q = Delta.diagonal(axis1=1, axis2=2) @ nu[self.positions(n)]
         return Delta * (nu.sum() / (nu[n] - 2 + q))[:, None, None] - np.eye(n)

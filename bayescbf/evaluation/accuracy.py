@@ -75,13 +75,16 @@ def confidence_set(losses: np.ndarray, horizon: int, rng: np.random.Generator) -
     A pair's t statistic rises with the cosine between its transforms and the first axis. Under the
     null any other direction would do as well, so random directions give the law of the largest.
     """
-    transforms, count = _transforms(losses, horizon).T, losses.shape[1]
+    transforms = _transforms(losses, horizon).T
+    count = losses.shape[1]
     twins = [next(j for j in range(count) if are_tied(own, losses[:, j])) for own in losses.T]
     for i, j in enumerate(twins):
         twins[i] = twins[j]
     directions = rng.standard_normal((transforms.shape[1], _ROTATIONS))
     directions /= np.linalg.norm(directions, axis=0)
-    left, pvalues, least = sorted(set(twins)), np.ones(count), 0.0
+    left = sorted(set(twins))
+    pvalues = np.ones(count)
+    least = 0.0
     while len(left) > 1:
         gaps = transforms[left, None] - transforms[left]
         gaps /= np.linalg.norm(gaps, axis=-1, keepdims=True).clip(1e-300)
@@ -107,7 +110,8 @@ def _log_splits(total: np.ndarray, runs: np.ndarray) -> np.ndarray:
 
 def kupiec(breaches: np.ndarray, level: float) -> float:
     """Give the exact p-value of Kupiec's (1995) likelihood ratio, for the number of breaches."""
-    days, counts = len(breaches), np.arange(len(breaches) + 1)
+    days = len(breaches)
+    counts = np.arange(len(breaches) + 1)
     ratio = _log_bernoulli(counts, days - counts) - _log_bernoulli(counts, days - counts, level)
     as_far = ratio >= ratio[int(breaches.sum())] - _TIE
     return min(1.0, float(scipy.stats.binom.pmf(counts[as_far], days, level).sum()))
@@ -119,12 +123,15 @@ def christoffersen(breaches: np.ndarray, level: float) -> float:
     The statistic depends only on the number of breaches, of their runs, and on the first and the
     last day, so its law is a sum over those. The χ² limit is poor when breaches are this few.
     """
-    days, hits = len(breaches), breaches.astype(int)
+    days = len(breaches)
+    hits = breaches.astype(int)
 
     def statistic(
         count: np.ndarray, runs: np.ndarray, first: np.ndarray, last: np.ndarray
     ) -> np.ndarray:
-        stay, enter, leave = count - runs, runs - first, runs - last
+        stay = count - runs
+        enter = runs - first
+        leave = runs - last
         calm = days - 1 - stay - enter - leave
         free = _log_bernoulli(enter, calm) + _log_bernoulli(stay, leave)
         return np.asarray(free - _log_bernoulli(enter + stay, calm + leave, level))
@@ -148,7 +155,8 @@ def acerbi_szekely(
     from each day's forecast. Here the losses beyond the bound are exponential, with the forecast's
     mean, so that the law is a binomial mixture of gamma laws.
     """
-    total, counts = (losses / shortfalls)[losses > bounds].sum(), np.arange(1, len(losses) + 1)
+    total = (losses / shortfalls)[losses > bounds].sum()
+    counts = np.arange(1, len(losses) + 1)
     least = min(float(np.mean(bounds / shortfalls)), 1 - _TIE)
     beyond = scipy.special.gammaincc(counts, ((total - counts * least) / (1 - least)).clip(0))
     pvalue = scipy.stats.binom.pmf(counts, len(losses), level) @ beyond if total > 0 else 1.0
@@ -157,7 +165,8 @@ def acerbi_szekely(
 
 def risk_losses(risk: xr.Dataset) -> xr.Dataset:
     """Give the quantile loss, and Fissler and Ziegel's (2016) joint loss in its form FZ0."""
-    bound, level = risk["value_at_risk"], risk["level"]
+    bound = risk["value_at_risk"]
+    level = risk["level"]
     shortfall = risk["expected_shortfall"].where(risk["expected_shortfall"] > 0)
     excess = -risk["return"] - bound
     joint = (excess.clip(0) / level + bound) / shortfall + np.log(shortfall) - 1
@@ -214,7 +223,8 @@ def traffic_light(risk: xr.Dataset) -> pd.DataFrame:
     """Give the Basel Committee's (1996) zone for the last 250 origins, by (level, model)."""
 
     def row(own: xr.Dataset, level: float) -> tuple[Any, ...]:
-        days, breaches = own.sizes["origin"], int(own["breach"].sum())
+        days = own.sizes["origin"]
+        breaches = int(own["breach"].sum())
         chance = float(scipy.stats.binom.cdf(breaches, days, level)) if breaches else 0.0
         zone = "green" if chance < 0.95 else "yellow" if chance < 0.9999 else "red"
         return days, breaches, days * level, zone

@@ -57,7 +57,8 @@ def run_block(plan: Plan, job: tuple[list[str], range]) -> Block:
 
     A failure takes the origins up to the next fit with it.
     """
-    (names, origins), trainer = job, Trainer(plan.expanding, plan.horizons[-1], plan.posterior)
+    names, origins = job
+    trainer = Trainer(plan.expanding, plan.horizons[-1], plan.posterior)
     size = len(names), len(origins)
     block = {
         key: np.full((*size, *shape), np.nan)
@@ -70,7 +71,8 @@ def run_block(plan: Plan, job: tuple[list[str], range]) -> Block:
             trainer.posterior = {"cores": 1, **plan.posterior, "random_seed": seed}
         window = RefitWindow(plan, origins[first : first + plan.refit_every])
         for i, name in enumerate(names):
-            (scored, message), row = _run(plan, trainer, window, plan.models[name]), first
+            scored, message = _run(plan, trainer, window, plan.models[name])
+            row = first
             for scores in scored:
                 for key, values in scores.items():
                     block[key][i, row : row + len(values)] = values
@@ -140,9 +142,11 @@ def _returns(plan: Plan, origins: range) -> np.ndarray:
 
 
 def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]) -> xr.Dataset:
-    gains, dims = _returns(plan, origins), ("model", "horizon", "origin", "level")
+    gains = _returns(plan, origins)
+    dims = ("model", "horizon", "origin", "level")
     bounds, shortfalls = values.transpose(2, 0, 4, 1, 3)
-    breach, known = -gains[..., None] > bounds, np.isfinite(gains[..., None] + bounds)
+    breach = -gains[..., None] > bounds
+    known = np.isfinite(gains[..., None] + bounds)
     variables = {
         "value_at_risk": (dims, bounds),
         "expected_shortfall": (dims, shortfalls),
@@ -156,14 +160,16 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
     def gather(key: str) -> np.ndarray:
         return np.array([np.concatenate([b[key] for b in own]) for own in blocks.values()])
 
-    time, observed = plan.days.time[origins], plan.days.observed
+    time = plan.days.time[origins]
+    observed = plan.days.observed
     coords = {"model": list(blocks), "horizon": plan.horizons, "origin": time.rename("origin")}
     scorer = scorer_for(plan.days)
     names = [*scorer.losses, *plan.losses, *plan.risk.scores, "inside"]
     values = {key: gather(key) for key in names}
     for name, weights in scorer.turnovers.items():
         values[name] = np.abs(np.diff(gather(weights), axis=1, prepend=np.nan)).sum(axis=-1)
-    dims, ahead = ("model", "horizon", "origin"), np.add.outer(plan.horizons, origins)
+    dims = ("model", "horizon", "origin")
+    ahead = np.add.outer(plan.horizons, origins)
     both = universe.eligible(plan.days, plan.min_age)[origins] & plan.days.present[ahead]
     scored = observed[ahead] & both.any(axis=-1)
     arrays = {key: (dims, np.where(scored, x.swapaxes(1, 2), np.nan)) for key, x in values.items()}
@@ -176,7 +182,8 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
     losses.attrs |= scorer.attrs(plan.days)
     messages = gather("message")
     rows = [(list(blocks)[m], time[t], str(messages[m, t])) for m, t in np.argwhere(messages != "")]
-    failures, forecasts = pd.DataFrame(rows, columns=["model", "origin", "message"]), None
+    failures = pd.DataFrame(rows, columns=["model", "origin", "message"])
+    forecasts = None
     if plan.keep_forecasts:
         labels = coords | asset_coords(plan.days.assets)
         forecasts = xr.DataArray(gather("forecasts").swapaxes(1, 2), labels, (*dims, *MATRIX), "Y")
@@ -222,9 +229,11 @@ def _risk_settings(
 
 
 def _own_losses(losses: Mapping[str, Loss] | None, days: Observations) -> dict[str, Loss]:
-    if not isinstance(losses := losses or {}, Mapping):
+    losses = losses or {}
+    if not isinstance(losses, Mapping):
         raise InputError('Give your losses by name, as in {"mine": lambda forecast, actual: ...}.')
-    n, scorer = days.n, scorer_for(days)
+    n = days.n
+    scorer = scorer_for(days)
     taken = (
         *LOSSES,
         *scorer.losses,
@@ -340,10 +349,8 @@ def backtest(
         )
     for family in families:
         require_suited(family, Y)
-    definite, ragged = (
-        any(x.needs_definite for x in families),
-        all(x.takes_absence for x in families),
-    )
+    definite = any(x.needs_definite for x in families)
+    ragged = all(x.takes_absence for x in families)
     days = take(Y, definite, False, returns, exog, ragged)
     scorer = scorer_for(days)
     scorer.require_suited(require_count("min_age", min_age))
@@ -367,7 +374,8 @@ def backtest(
             f"A window of {window} days and horizons {plan.horizons} leave nothing to forecast in "
             f"{len(days)} days. Shorten the window."
         )
-    if twice := set(plan.losses) & set(plan.risk.scores):
+    twice = set(plan.losses) & set(plan.risk.scores)
+    if twice:
         raise InputError(f"{twice.pop()} is both a score and a loss of yours. Rename yours.")
     if plan.risk.weights is not None:
         universe.warn_if_absent(plan.risk.weights, days, min_age, origins)

@@ -45,7 +45,8 @@ def of_same_data(results: Mapping[str, Any]) -> dict[str, Any]:
 
 def _members(item: Any) -> list[Any]:
     """List the fits and posteriors inside any averages."""
-    if isinstance(item := unwrapped(item), AverageResult):
+    item = unwrapped(item)
+    if isinstance(item, AverageResult):
         return [own for member in item.members.values() for own in _members(member)]
     return [item]
 
@@ -54,7 +55,9 @@ class _Scorer:
     """Scores results on the days from `start` on, each once however many averages hold it."""
 
     def __init__(self, start: Any, seed: Seed, options: dict[str, Any]) -> None:
-        self.start, self.rng, self.options = start, generator(seed), options
+        self.start = start
+        self.rng = generator(seed)
+        self.options = options
         self._known: list[tuple[Any, LeaveFutureOut]] = []
 
     def __call__(self, item: Any) -> LeaveFutureOut:
@@ -69,7 +72,8 @@ class _Scorer:
             return item
         if isinstance(item, Posterior):
             return item.leave_future_out(self.start, random_seed=self.rng, **self.options)
-        first = first_scored(days := item.history.days, self.start)
+        days = item.history.days
+        first = first_scored(days, self.start)
         if isinstance(item, Fit):
             own = item.update(days[:first], refit=True).history
             elpd = own.filter.log_density(own.state, days[first:])
@@ -214,7 +218,9 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
                 else "Rank them with compare or backtest."
             )
         )
-    (df, boundary), statistic, notes = found, 2 * (large.loglik - small.loglik), []
+    df, boundary = found
+    statistic = 2 * (large.loglik - small.loglik)
+    notes = []
     if statistic < -0.1 or not (small.converged and large.converged):
         warn(
             "A fit did not reach its maximum, so the test is not to be trusted. Raise "

@@ -42,7 +42,9 @@ class DenseScorer(Scorer):
 
     def _score_together(self, state: State, origins: range) -> Block:
         """Score successive origins together, from the state at the first."""
-        plan, own, steps = self.plan, self.filter, np.array(self.plan.horizons)
+        plan = self.plan
+        own = self.filter
+        steps = np.array(self.plan.horizons)
         between, coming = (
             self.window.days(origins.start + 1, origins.stop + last) for last in (0, 1)
         )
@@ -51,7 +53,8 @@ class DenseScorer(Scorer):
         ):  # Too large to keep for another model, or at fault.
             between = plan.days[origins.start + 1 : origins.stop]
         made = steps if plan.days.returns is None else np.array(plan.risk_steps)
-        if not np.isfinite(every := shared_means(own, state, between, made)).all():
+        every = shared_means(own, state, between, made)
+        if not np.isfinite(every).all():
             raise InputError("The forecast is not finite.")
         means = every[:, -len(steps) :]
         scores = measure(symmetric(means), plan.days.Y[np.add.outer(origins, steps)], plan.losses)
@@ -59,7 +62,8 @@ class DenseScorer(Scorer):
             scores["log_score"] = own.log_density(state, coming)
             scores["coverage"] = scores["own_coverage"] = inside(own.pit(state, coming))
         if plan.risk.method or plan.days.returns is not None:
-            seen, each = self.window.days(self.window.first, origins.stop), []
+            seen = self.window.days(self.window.first, origins.stop)
+            each = []
             past = ResidualPool(self.history.before, seen, 0, plan.risk.half_life or own.half_life)
             for t, mean, at in zip(origins, every, own.walk(state, between), strict=True):
                 rng = np.random.default_rng([plan.seed, t])

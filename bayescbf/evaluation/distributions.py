@@ -48,7 +48,8 @@ def energy(draws: np.ndarray, actual: np.ndarray) -> float:
 
 
 def _correlations(matrices: np.ndarray) -> np.ndarray:
-    (i, j), variances = np.tril_indices(matrices.shape[-1], -1), matrices.diagonal(0, -2, -1)
+    i, j = np.tril_indices(matrices.shape[-1], -1)
+    variances = matrices.diagonal(0, -2, -1)
     return np.asarray(matrices[..., i, j] / np.sqrt(np.abs(variances[..., i] * variances[..., j])))
 
 
@@ -61,14 +62,13 @@ def score_paths(
     actual: np.ndarray,
 ) -> dict[str, float]:
     """Score one step of the paths against the matrix of the marked assets."""
-    found, at = {}, np.flatnonzero(marks)
+    found = {}
+    at = np.flatnonzero(marks)
     if "crps" in names:
         found["crps"] = crps(paths.diagonal(at)[:, step - 1], actual.diagonal()).mean()
     if {"portfolio_crps", "portfolio_coverage"} & set(names) and weights[at].any():
-        draws, variance = (
-            paths.portfolio(weights * marks)[:, step - 1],
-            actual @ weights[at] @ weights[at],
-        )
+        draws = paths.portfolio(weights * marks)[:, step - 1]
+        variance = actual @ weights[at] @ weights[at]
         found["portfolio_crps"] = crps(draws, variance)
         found["portfolio_coverage"] = ranked_inside(draws[:, None], variance)
     if {"energy", "correlation_coverage"} & set(names) and paths.has_matrices:
@@ -138,8 +138,11 @@ def score_distribution(
 ) -> Block:
     """Score what a filter can give, against the matrices `ahead`. `means` are by step."""
     weights = portfolio(settings, np.ones(past.days.n, bool))
-    scores, each, steps = dict[str, Any](), np.arange(past.days.n), int(horizons[-1])
-    actual, has_returns = ahead[:, each, each], past.days.returns is not None
+    scores = dict[str, Any]()
+    each = np.arange(past.days.n)
+    steps = int(horizons[-1])
+    actual = ahead[:, each, each]
+    has_returns = past.days.returns is not None
     resampled = settings.method == "bootstrap" and own.resamples
     if has_returns and own.resamples:
         outlook = DenseForecast(np.array(list(means.values())), list(means))

@@ -30,7 +30,8 @@ def _number(value: float) -> str:
 
 def _symbol(label: str) -> str:
     """Write a parameter's label as mathematics: nu1 and A[1, IBM] get their usual forms."""
-    if not (parts := re.fullmatch(r"([A-Za-z]+)(\d?)(?:\[(.*)\])?", label)):
+    parts = re.fullmatch(r"([A-Za-z]+)(\d?)(?:\[(.*)\])?", label)
+    if not parts:
         return escape(label)
     name, digit, entry = parts.groups()
     if not (name in _GREEK or len(name) == 1):
@@ -79,13 +80,16 @@ class SideBySide:
         return "" if np.isnan(error) else f"({self._spell(error)})"
 
     def _cells(self) -> pd.DataFrame:
-        estimates, names, rows = self.table.xs("estimate", axis=1, level=1), [], []
+        estimates = self.table.xs("estimate", axis=1, level=1)
+        names = []
+        rows = []
         for i, name in enumerate(self.table.index):
             pattern = {"parameters": "{:.0f}"}.get(name, "{:.1f}")
             spell = pattern.format if name in _CRITERIA else self._spell
             names.append(name)
             rows.append(["" if np.isnan(x) else spell(x) for x in estimates.iloc[i]])
-            if any(below := [self._below(self.table.iloc[i][model]) for model in estimates]):
+            below = [self._below(self.table.iloc[i][model]) for model in estimates]
+            if any(below):
                 names.append("")
                 rows.append(below)
         return pd.DataFrame(rows, names, estimates.columns)
@@ -128,7 +132,8 @@ class SideBySide:
         --------
         >>> cbf.side_by_side({"CBF": fit}).write("estimates.tex")
         """
-        if (suffix := Path(path).suffix.lower()) in (".tex", ".txt"):
+        suffix = Path(path).suffix.lower()
+        if suffix in (".tex", ".txt"):
             write_text(path, self.to_latex() if suffix == ".tex" else f"{self._text()}\n")
         else:
             flat = self.table.set_axis([" ".join(x) for x in self.table.columns], axis=1)
@@ -137,20 +142,24 @@ class SideBySide:
 
 def _spillover_table(shares: xr.DataArray) -> SideBySide:
     """Lay out shares as Diebold and Yilmaz do, in percent, with sums of those off the diagonal."""
-    names, values = (
-        list(map(str, shares.indexes["asset"])),
-        100 * shares.transpose(..., "asset", "source").to_numpy(),
-    )
-    values = values.reshape(-1, n := len(names), n)
-    others, full = values * (1 - np.eye(n)), np.full((len(values), n + 2, n + 1), np.nan)
-    full[:, :n, :n], full[:, :n, n], full[:, n, :n] = values, others.sum(2), others.sum(1)
-    full[:, n, n], full[:, n + 1, :n] = others.sum((1, 2)) / n, others.sum(1) - others.sum(2)
+    names = list(map(str, shares.indexes["asset"]))
+    values = 100 * shares.transpose(..., "asset", "source").to_numpy()
+    n = len(names)
+    values = values.reshape(-1, n, n)
+    others = values * (1 - np.eye(n))
+    full = np.full((len(values), n + 2, n + 1), np.nan)
+    full[:, :n, :n] = values
+    full[:, :n, n] = others.sum(2)
+    full[:, n, :n] = others.sum(1)
+    full[:, n, n] = others.sum((1, 2)) / n
+    full[:, n + 1, :n] = others.sum(1) - others.sum(2)
     parts = {"estimate": full.mean(axis=0)}
     if len(full) > 1:
         parts |= dict(zip(("lower", "upper"), np.quantile(full, _INTERVAL, axis=0), strict=True))
     columns = pd.MultiIndex.from_product([[*names, "from others"], parts])
     cells = np.stack(list(parts.values()), axis=-1).reshape(n + 2, -1)
-    table = pd.DataFrame(cells, [*names, *(footer := ("to others", "net"))], columns)
+    footer = ("to others", "net")
+    table = pd.DataFrame(cells, [*names, *footer], columns)
     return SideBySide(
         table, "{:.1f}".format, escape, footer, "Percent, from the column to the row."
     )

@@ -26,12 +26,16 @@ def measure(
 
     Turnover compares successive origins, so the minimum-variance ``weights`` come in its place.
     """
-    n, stack = actual.shape[-1], actual.shape[:-2]
-    forecasts, actual = forecasts.reshape(-1, n, n), actual.reshape(-1, n, n)
-    errors, definite = forecasts - actual, is_definite(forecasts)
+    n = actual.shape[-1]
+    stack = actual.shape[:-2]
+    forecasts = forecasts.reshape(-1, n, n)
+    actual = actual.reshape(-1, n, n)
+    errors = forecasts - actual
+    definite = is_definite(forecasts)
     squared = (errors**2).sum(axis=(1, 2))
     usable = np.where(definite[:, None, None], forecasts, np.eye(n))
-    inverse, blank = np.linalg.inv(usable), np.where(definite, 0.0, np.nan)
+    inverse = np.linalg.inv(usable)
+    blank = np.where(definite, 0.0, np.nan)
     weights = inverse.sum(axis=2) / inverse.sum(axis=(1, 2))[:, None] + blank[:, None]
     qlike = np.linalg.slogdet(usable).logabsdet + (inverse * actual).sum(axis=(1, 2)) + blank
     least = np.where(is_definite(actual), np.linalg.slogdet(actual).logabsdet + n, np.nan)

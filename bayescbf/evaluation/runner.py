@@ -51,7 +51,8 @@ class Checkpoint:
                 found = dict(json.loads(manifest.read_text(encoding="utf-8")))
             except (TypeError, ValueError):
                 found = {}
-            if changed := sorted(k for k in wanted | found if wanted.get(k) != found.get(k)):
+            changed = sorted(k for k in wanted | found if wanted.get(k) != found.get(k))
+            if changed:
                 raise InputError(
                     f"The checkpoint {folder} is from another run; it differs in: "
                     f"{', '.join(changed)}. Choose another folder, or delete it to start anew."
@@ -64,7 +65,8 @@ class Checkpoint:
 
     def load(self, key: str) -> Block | None:
         """Read a block, if it was finished."""
-        if not (path := self.folder / f"{key}.npz").exists():
+        path = self.folder / f"{key}.npz"
+        if not path.exists():
             return None
         try:
             with path.open("rb") as file:
@@ -123,7 +125,8 @@ def _in_one_pool(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int)
 
 def _in_processes(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int) -> Finished:
     """Start again when a worker dies, as a cluster would, for as long as blocks get finished."""
-    pending, fruitless = dict(jobs), 0
+    pending = dict(jobs)
+    fruitless = 0
     while pending:
         try:
             with closing(_in_one_pool(task, shared, dict(pending), workers)) as finished:
@@ -132,7 +135,8 @@ def _in_processes(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int
                     fruitless = 0
                     yield key, block
         except TerminatedWorkerError:
-            if (fruitless := fruitless + 1) == _ATTEMPTS:
+            fruitless = fruitless + 1
+            if fruitless == _ATTEMPTS:
                 raise InputError(
                     f"A worker died {_ATTEMPTS} times in a row, perhaps for lack of memory. Use "
                     "fewer workers; a checkpoint keeps the finished blocks."

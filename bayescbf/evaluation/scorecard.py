@@ -179,11 +179,13 @@ class Backtest:
         return {title: table for title, table in tables.items() if len(table)}
 
     def _tests(self, loss: str, reference: str | None) -> pd.DataFrame:
-        reference, rows = self.tables.reference(reference, loss), {}
+        reference = self.tables.reference(reference, loss)
+        rows = {}
         for horizon in self.tables.horizons(loss):
             shared = self.tables.shared(loss, horizon)
             for name in shared.columns.drop(reference) if reference in shared else ():
-                own, other = shared[name].to_numpy(), shared[reference].to_numpy()
+                own = shared[name].to_numpy()
+                other = shared[reference].to_numpy()
                 test = accuracy.diebold_mariano(own, other, horizon)
                 rows[name, horizon] = *test, (own - other).mean(), len(own)
         index = pd.MultiIndex.from_tuples(list(rows), names=["model", "horizon"])

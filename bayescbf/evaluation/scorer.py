@@ -59,7 +59,8 @@ class Hedges(NamedTuple):
         at = np.flatnonzero(is_eligible & (recent.present.mean(axis=0) > 0.5))
         if len(at) < 2:
             return cls(at[:0], at[:0], np.zeros(0))
-        X, present = recent.intervals[..., at], recent.present[:, at]
+        X = recent.intervals[..., at]
+        present = recent.present[:, at]
         closeness = np.abs(pairwise_correlations(X, 1.0 * present))
         np.fill_diagonal(closeness, -1)
         assets = np.argsort(-closeness.max(axis=1))[: max(_FEWEST, len(at) // 10)]
@@ -72,7 +73,9 @@ class Hedges(NamedTuple):
         """Give their mean of realized over forecast variance. Both are of the assets `at`."""
         is_scored = np.isin(self.assets, at) & np.isin(self.others, at)
         assets, others, slopes = (field[is_scored] for field in self)
-        i, j, B = at.searchsorted(assets), at.searchsorted(others), forecast.base
+        i = at.searchsorted(assets)
+        j = at.searchsorted(others)
+        B = forecast.base
         variances = B[i, i] - 2 * slopes * B[i, j] + slopes**2 * B[j, j]
         variances += forecast.delta * (1 - slopes) ** 2
         realized = np.square(X[:, i] - slopes * X[:, j]).sum(axis=0)
@@ -115,7 +118,9 @@ def measure(
     forecast: Covariance, X: np.ndarray, free: np.ndarray, own: Mapping[str, Loss]
 ) -> dict[str, float | np.ndarray]:
     """Score a forecast of X′X, without making that. `free` guesses the long-only book's assets."""
-    B, delta, n = forecast.base, forecast.delta, X.shape[1]
+    B = forecast.base
+    delta = forecast.delta
+    n = X.shape[1]
     size = np.vdot(B, B) + (2 * delta * B.sum() + (delta * n) ** 2 if delta else 0)
     cross = np.vdot(X @ B, X) + delta * np.square(X.sum(axis=1)).sum()
     squared = max(size - 2 * cross + np.square(X @ X.T).sum(), 0)
@@ -172,7 +177,8 @@ class Scorer:
     @classmethod
     def shapes(cls, plan: Plan) -> dict[str, tuple[int, ...]]:
         """Give the shape of each thing that is recorded at an origin."""
-        n, horizons = plan.days.n, len(plan.horizons)
+        n = plan.days.n
+        horizons = len(plan.horizons)
         by_horizon = *cls.losses, *plan.losses, *plan.risk.scores, "inside"
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(by_horizon, (horizons,))
         shapes |= dict.fromkeys(cls.turnovers.values(), (horizons, n))
@@ -198,9 +204,11 @@ class Scorer:
     def _means(self, outlook: CovarianceForecast, t: int, scores: Block) -> None:
         days, active = self.days, outlook.active
         for h, step in enumerate(self.plan.horizons):
-            if not (marks := (self.eligible[t] & days.present[t + step])[active]).any():
+            marks = (self.eligible[t] & days.present[t + step])[active]
+            if not marks.any():
                 continue
-            whole, at = outlook.one_day(step), active[marks]
+            whole = outlook.one_day(step)
+            at = active[marks]
             found = measure(
                 whole.among(marks),
                 self._per_day.intervals[t + step][:, at],
@@ -231,9 +239,8 @@ class Scorer:
         self, state: State, outlook: CovarianceForecast, past: ResidualPool, t: int, scores: Block
     ) -> None:
         days, active, risk = self.days, outlook.active, self.plan.risk
-        if (
-            marks := (self.eligible[t] & days.present[t + 1])[active]
-        ).any() and self.filter.has_draws:
+        marks = (self.eligible[t] & days.present[t + 1])[active]
+        if marks.any() and self.filter.has_draws:
             pit = outlook.pit(1, days.variances[t + 1, active])[marks]
             scores["coverage"][...] = scores["own_coverage"][...] = inside(pit)
             if self.filter.has_density:
@@ -260,14 +267,14 @@ class Scorer:
         self, state: State, active: np.ndarray, past: ResidualPool, t: int, scores: Block
     ) -> None:
         days, risk, horizons = self.days, self.plan.risk, self.plan.horizons
-        rng, weights = (
-            np.random.default_rng([self.plan.seed, t]),
-            portfolio(risk, self.eligible[t])[active],
-        )
-        if (paths := draw_paths(risk, self.filter, state, past, horizons[-1], rng)) is None:
+        rng = np.random.default_rng([self.plan.seed, t])
+        weights = portfolio(risk, self.eligible[t])[active]
+        paths = draw_paths(risk, self.filter, state, past, horizons[-1], rng)
+        if paths is None:
             return
         for h, step in enumerate(horizons):
-            if (marks := (self.eligible[t] & days.present[t + step])[active]).any():
+            marks = (self.eligible[t] & days.present[t + step])[active]
+            if marks.any():
                 X = days.intervals[t + step][:, active[marks]]
                 if np.isnan(scores["inside"][h]):
                     draws = paths.diagonal(np.flatnonzero(marks))[:, step - 1]

@@ -73,7 +73,8 @@ class LossTables:
                 f"{loss} should be near its target, and not low, so it ranks no models. Read it "
                 "in the table, and test a loss such as qlike or crps."
             )
-        if (shared := self.shared(loss, horizon)).columns.empty:
+        shared = self.shared(loss, horizon)
+        if shared.columns.empty:
             raise InputError(f"No model has a {loss}. Choose another loss, or method='bootstrap'.")
         return shared
 
@@ -89,7 +90,8 @@ class LossTables:
         usable = list(self.shared("frobenius", self.losses.indexes["horizon"][0]))
         each = [self.shared(loss, horizon) for horizon, loss in self.columns(losses)]
         first = next((name for name in usable if all(name in own for own in each)), usable[0])
-        require_choice("reference model", reference := reference or first, usable)
+        reference = reference or first
+        require_choice("reference model", reference, usable)
         return reference
 
     def columns(self, losses: Losses) -> list[tuple[int, str]]:
@@ -121,10 +123,12 @@ class LossTables:
 
     def marked(self, losses: Losses, reference: str | None, latex: bool) -> pd.DataFrame:
         """Write the means as text, marking those that differ from the reference's."""
-        numbers, reference = self.means(losses), self.reference(reference, losses)
+        numbers = self.means(losses)
+        reference = self.reference(reference, losses)
         cells = numbers.astype(str)
         for horizon, loss in self.columns(losses):
-            shared, column = self.shared(loss, horizon), (f"{horizon}-step", loss)
+            shared = self.shared(loss, horizon)
+            column = (f"{horizon}-step", loss)
             size = numbers[column].abs().min()
             places = 4 - int(np.floor(np.log10(size))) if size > 0 else 4
             pattern = f".{max(places, 0)}f" if places < 9 else ".4e"

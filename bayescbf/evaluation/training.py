@@ -46,7 +46,9 @@ class DayByDay(Filter):
     def __init__(
         self, refit: Callable[[Observations], History], expanding: bool, steps: int, first: History
     ) -> None:
-        self.refit, self.expanding, self.steps = refit, expanding, np.arange(1, steps + 1)
+        self.refit = refit
+        self.expanding = expanding
+        self.steps = np.arange(1, steps + 1)
         self.first = self._stop(first)
         for name in ("has_draws", "has_density", "resamples"):
             setattr(
@@ -68,7 +70,8 @@ class DayByDay(Filter):
                     window = Observations.join([state.history.days, days[t : t + 1]])
                     history = self.refit(window if self.expanding else window[1:])
                 state.following = self._stop(history)
-            yield (state := state.following)
+            state = state.following
+            yield state
 
     @override
     def advance(self, state: Origin, days: Observations) -> Origin:
@@ -158,7 +161,8 @@ class Trainer:
             posterior = model.sample(days, **self.posterior)
             self.doubtful += not posterior.converged
             return posterior.history
-        (bound := model.bind(days)).require_enough_days()
+        bound = model.bind(days)
+        bound.require_enough_days()
         same = [x for x in self._previous if x[0] is model and x[1] == days.assets]
         found = reestimate(bound, same[0][2]) if same else estimate(bound)
         if not found.converged:

@@ -99,7 +99,8 @@ class Forecast(ReturnForecast):
     @property
     def idata(self) -> xr.DataTree:
         """The result's DataTree, with the paths added as its ``predictions`` group."""
-        groups, draws = self._groups(), self.draws
+        groups = self._groups()
+        draws = self.draws
         sizes = groups["posterior"].sizes if "posterior" in groups else {"chain": 1, "draw": 0}
         chains = sizes["chain"] if sizes["chain"] * sizes["draw"] == len(draws) else 1
         values = draws.to_numpy().reshape(chains, -1, *draws.shape[1:])
@@ -157,7 +158,8 @@ class Forecast(ReturnForecast):
         ('quantile', 'horizon')
         """
         require_choice("quantity", of, QUANTITIES)
-        levels, n = probabilities("q", q), len(self._assets)
+        levels = probabilities("q", q)
+        n = len(self._assets)
         if weights is not None and of != "volatility":
             raise InputError('weights describe a portfolio: pass of="volatility" with them.')
         own = self._require_predictor()
@@ -176,7 +178,8 @@ class Forecast(ReturnForecast):
             dims = ("asset",)
         else:
             rows, columns = np.tril_indices(n)
-            values, dims = np.empty((len(levels), self._steps, n, n)), MATRIX
+            values = np.empty((len(levels), self._steps, n, n))
+            dims = MATRIX
             values[..., rows, columns] = values[..., columns, rows] = self._entry_quantiles(
                 levels, rows, columns, of == "correlation"
             )
@@ -310,7 +313,8 @@ class Forecast(ReturnForecast):
         elif self.predictor:
             columns["lower"], columns["upper"] = self.interval(prob)
         first, second = np.triu_indices(len(self._assets))
-        names, steps = np.array(self._assets, dtype=object), self._steps
+        names = np.array(self._assets, dtype=object)
+        steps = self._steps
         index = pd.MultiIndex.from_arrays(
             [np.repeat(range(1, steps + 1), len(first))]
             + [np.tile(names[side], steps) for side in (first, second)],
@@ -363,7 +367,9 @@ def forecast_from(
     groups: Callable[[], dict[str, xr.Dataset]] = dict,
 ) -> Forecast:
     """Forecast the days after the last one that a filter has seen."""
-    own, steps, last = history.filter, require_count("horizon", horizon), history.parts[-1]
+    own = history.filter
+    steps = require_count("horizon", horizon)
+    last = history.parts[-1]
     count = require_count("draws", own.paths if draws is None else draws)
     require_choice("method", method, METHODS)
     if half_life is not None:
@@ -380,6 +386,7 @@ def forecast_from(
     law = replace(bootstrap, half_life=None) if own.has_draws else None
     outlook = own.outlook(bootstrap.state, last, steps)
     _warn_of_flags(outlook, last)
-    chosen, as_of = bootstrap if method == "bootstrap" else law, next(iter(last.time[-1:]), None)
+    chosen = bootstrap if method == "bootstrap" else law
+    as_of = next(iter(last.time[-1:]), None)
     returns = Resampling(history, half_life, draws, seed)
     return Forecast(outlook, steps, last.assets, as_of, False, returns, chosen, groups)

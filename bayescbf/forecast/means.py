@@ -46,7 +46,9 @@ def long_only(covariance: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """Find the same for a definite matrix, by block pivoting from a guess at the assets held."""
     free = guess if guess.any() else covariance.diagonal() <= np.median(covariance.diagonal())
     for _ in range(_MOST_PIVOTS):
-        rows, weights = covariance.take(at := np.flatnonzero(free), 0), np.zeros(len(free))
+        at = np.flatnonzero(free)
+        rows = covariance.take(at, 0)
+        weights = np.zeros(len(free))
         weights[at] = own = scipy.linalg.lapack.dposv(rows.take(at, 1).T, np.ones(len(at)), 1, 1)[1]
         wrong = np.where(free, weights < 0, own @ rows < 1 - 1e-10)
         if not wrong.any():
@@ -134,8 +136,10 @@ class MeanForecast:
         )
         if given is None or counted:
             return portfolio_weights(given, self._assets)
-        weights, active = portfolio_weights(given, self._universe), self._outlook.active
-        if len(gone := np.setdiff1d(np.flatnonzero(weights), active)):
+        weights = portfolio_weights(given, self._universe)
+        active = self._outlook.active
+        gone = np.setdiff1d(np.flatnonzero(weights), active)
+        if len(gone):
             raise InputError(
                 f"There is a weight on {abridge([str(self._universe[i]) for i in gone], 20)}, "
                 f"absent for over {LONGEST_GAP} days as of {format_label(self.as_of)}, and so "

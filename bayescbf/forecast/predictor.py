@@ -66,7 +66,8 @@ class Predictor:
     @cached_property
     def paths(self) -> Paths:
         """The simulated paths."""
-        own, rng = self.history.filter, np.random.default_rng(self.seed)
+        own = self.history.filter
+        rng = np.random.default_rng(self.seed)
         if self.half_life is None:
             return own.simulate(self.state, self.horizon, self.count, rng)
         with one_thread():
@@ -103,7 +104,8 @@ class Predictor:
         if days.observed.sum() < 50:
             return ""
         pit = own.filter.pit(own.before, days)[days.observed]
-        pit = pit[(known := np.isfinite(pit).sum(axis=1)) > 0]
+        known = np.isfinite(pit).sum(axis=1)
+        pit = pit[known > 0]
         shares = (np.abs(pit - 0.5) < 0.45).sum(axis=1) / known[known > 0]
         error = max(shares.var(), 0.09 / days.n) ** 0.5 / np.sqrt(len(shares))
         return (

@@ -64,7 +64,8 @@ class ReturnForecast(MeanForecast):
         return replace(next_day, horizon=self._steps, draws=draws, seed=seed)
 
     def _tail_levels(self, level: Any, steps: int) -> np.ndarray:
-        if (levels := probabilities("level", level)).max() > 0.5:
+        levels = probabilities("level", level)
+        if levels.max() > 0.5:
             raise InputError(
                 f"level is the tail's probability, such as 0.01, not {levels.max():g}."
             )
@@ -73,7 +74,8 @@ class ReturnForecast(MeanForecast):
         return levels
 
     def _tail(self, which: int, level: Any, weights: Any) -> xr.DataArray:
-        w, levels = self._weights(weights), self._tail_levels(level, self._steps)
+        w = self._weights(weights)
+        levels = self._tail_levels(level, self._steps)
         values = self._distribution.tails(w, levels, range(1, self._steps + 1), self._summed)[which]
         positions = pd.DataFrame(w, self._assets)
         days = self._steps if self._summed else 1
@@ -255,7 +257,8 @@ class ReturnForecast(MeanForecast):
             len(weights) > 1 or positions(weights, self._universe, "the assets").max(initial=-1) < 0
         )
         books = self._books(weights) if several else pd.DataFrame(self._weights(weights))
-        self._tail_levels(level, days := self._within("days", days))
+        days = self._within("days", days)
+        self._tail_levels(level, days)
         large = books.abs().max()
         if money is None and (money := large.max() > LARGEST_WEIGHT) and large.min() <= 1:
             raise InputError(
@@ -289,11 +292,13 @@ class ReturnForecast(MeanForecast):
         if values.ndim != 1:
             raise InputError("Give one return for each name, as in {'SPY': -10}.")
         names = [name for name, x in zip(shocks.keys(), values, strict=True) if not np.isnan(x)]
-        if (unknown := positions(names, self._universe, "the assets") < 0).any():
+        unknown = positions(names, self._universe, "the assets") < 0
+        if unknown.any():
             require_choice("asset", spelling(names[unknown.argmax()]), map(spelling, self._assets))
         if np.isinf(values).any():
             raise InputError("A shock is infinite. Give a finite return.")
-        if (gone := positions(names, self._assets, "the assets") < 0).any():
+        gone = positions(names, self._assets, "the assets") < 0
+        if gone.any():
             warn(
                 f"{abridge([str(names[i]) for i in np.flatnonzero(gone)], 20)}: absent as of "
                 f"{format_label(self.as_of)}, so these shocks were left out.",
@@ -327,7 +332,8 @@ class ReturnForecast(MeanForecast):
         >>> round(float(forecast.stress("2008-10")["SP500"]))
         -19
         """
-        covariance = self._distribution.covariance(days := self._within("days", days))
+        days = self._within("days", days)
+        covariance = self._distribution.covariance(days)
         if isinstance(shocks, _DATES) and not isinstance(shocks, bool):
             past = replayed(self._distribution.pool.days, shocks, days)
             returns = replay(past[:, self._outlook.active], covariance)

@@ -106,7 +106,8 @@ def _features(statistics: CheckStatistics, observed: np.ndarray) -> dict[str, An
     statistics = CheckStatistics(*(values[observed] for values in statistics))
     days, n = statistics.variances.shape
     products = inner_products(statistics.residuals, _LAGS).sum(axis=0)
-    inside, lags = np.abs(statistics.pit - 0.5) < 0.45, min(100, days // 4)
+    inside = np.abs(statistics.pit - 0.5) < 0.45
+    lags = min(100, days // 4)
     memory = autocorrelations(np.log(statistics.variances), lags)
     largest = np.quantile(statistics.extremes[:, 1], _PROBABILITIES)
     smallest = np.quantile(statistics.extremes[:, 0], 1 - _PROBABILITIES)
@@ -128,17 +129,20 @@ def _features(statistics: CheckStatistics, observed: np.ndarray) -> dict[str, An
 def _verdict(
     name: str, extreme: str, observed: np.ndarray, replicated: np.ndarray
 ) -> dict[str, Any]:
-    count, wording, value = len(replicated), _CHECKS[name], observed.mean()
+    count = len(replicated)
+    wording = _CHECKS[name]
+    value = observed.mean()
     others = np.sort(replicated - observed + value)
-    sides, beyond = 1 + bool(wording.too_low), np.sum(others >= value)
+    sides = 1 + bool(wording.too_low)
+    beyond = np.sum(others >= value)
     if wording.too_low:
         beyond = min(beyond, np.sum(others <= value))
-    pvalue, needed = (
-        min(1.0, sides * (1 + beyond) / (1 + count)),
-        ceil(LEVEL / sides * (1 + count)) - 1,
-    )
-    low, high = others[needed - 1] if wording.too_low else 0.0, others[-needed]
-    passed, trials = bool(beyond >= needed), (count, LEVEL / sides)
+    pvalue = min(1.0, sides * (1 + beyond) / (1 + count))
+    needed = ceil(LEVEL / sides * (1 + count)) - 1
+    low = others[needed - 1] if wording.too_low else 0.0
+    high = others[-needed]
+    passed = bool(beyond >= needed)
+    trials = (count, LEVEL / sides)
     chance = min(scipy.special.bdtr(beyond, *trials), scipy.special.bdtrc(beyond - 1, *trials))
     far = not beyond and min(abs(value - low), abs(value - high)) > (high - low) / 2
     certain = bool(far or chance < 0.01)
@@ -184,7 +188,8 @@ def run_checks(
 ) -> Checks:
     """Compare the data with series replicated under each of a few filters, such as draws."""
     counted, assets = runs[0].checked(days)
-    if (count := counted.sum()) < 8 * _LAGS:
+    count = counted.sum()
+    if count < 8 * _LAGS:
         raise InputError(f"The checks need at least {8 * _LAGS} days, and there are {count}.")
     observed: list[dict[str, Any]] = []
     replicated: list[dict[str, Any]] = []
@@ -203,19 +208,19 @@ def run_checks(
         return features
 
     groups = len(runs) * ceil(_LEAST_GROUPS / len(runs))  # Each simulates its series together.
-    seed, title = int(rng.integers(2**63)), "Replicating the data"
+    seed = int(rng.integers(2**63))
+    title = "Replicating the data"
     with one_thread(), progress(title, replications) as job:
-        seen, shares = [_features(run.statistics(days, weights), counted) for run in runs], None
+        seen = [_features(run.statistics(days, weights), counted) for run in runs]
+        shares = None
         if days.n > 1 and runs[0].has_density and not days.is_ragged:
             some = days[: max(_FEWEST_RANKED, 2**24 // days.n**3)]  # A matrix costs n³ to draw.
             shares = _correlations_inside(runs, some, seed)[:, counted[: len(some)]]
             seen = [own | {"correlation coverage": shares[0].mean()} for own in seen]
         for turn, times in enumerate(_ROUNDS):  # While a verdict could change with the seed.
             at_once = times * ceil(replications / groups)
-            job.total, numbers = (
-                len(replicated) + groups * at_once,
-                range(turn * groups, (turn + 1) * groups),
-            )
+            job.total = len(replicated) + groups * at_once
+            numbers = range(turn * groups, (turn + 1) * groups)
             for number, features in zip(numbers, in_threads(replicate, numbers), strict=True):
                 observed += [seen[number % len(runs)]] * at_once
                 replicated += features

@@ -63,7 +63,8 @@ class LeaveFutureOut:
         return _error_of_sum(self.pointwise["elpd"].to_numpy())
 
     def __repr__(self) -> str:
-        days, fits = self.pointwise.sizes["time"], int(self.pointwise["refit"].sum())
+        days = self.pointwise.sizes["time"]
+        fits = int(self.pointwise["refit"].sum())
         return f"elpd {self.elpd:.1f} (se {self.se:.1f}) over {days} days, from {fits} fit(s)"
 
 
@@ -90,7 +91,8 @@ def leave_future_out(
     with progress("Leave-future-out", days - start) as job:
         for job.done, day in enumerate(range(start, days)):
             weights, k = (None, np.inf) if log_ratios is None else smooth(log_ratios)
-            if again := not k <= limit:
+            again = not k <= limit
+            if again:
                 # The later days are filtered with the constants of this fit.
                 bound, draws = refit(data[:day])
                 loglik = bound.daily_loglik(draws, data)

@@ -19,11 +19,10 @@ def log_priors(specification: ModelSpecification, drawn: Arrays) -> Arrays:
         model = remove_value_transforms(specification.build(frozen=True).model)
         terms = [term.sum() for term in model.logp(model.free_RVs, sum=False)]
     terms, inputs = with_data_as_inputs(without_checks(terms), list(specification.data))
-    function, names = (
-        numpy_function([*model.value_vars, *inputs], terms),
-        [x.name for x in model.free_RVs],
-    )
-    data, shape = [specification.data[x.name] for x in inputs], drawn[names[0]].shape[:2]
+    function = numpy_function([*model.value_vars, *inputs], terms)
+    names = [x.name for x in model.free_RVs]
+    data = [specification.data[x.name] for x in inputs]
+    shape = drawn[names[0]].shape[:2]
     values = np.array(
         [function(*(drawn[name][at] for name in names), *data) for at in np.ndindex(shape)]
     )

@@ -92,10 +92,8 @@ def estimate(
     """
     if known is not None and bound.model in known:
         return known[bound.model]
-    priors, shared = (
-        bound.model.fit_priors if priors is None else priors,
-        {} if known is None else known,
-    )
+    priors = bound.model.fit_priors if priors is None else priors
+    shared = {} if known is None else known
     with one_thread():
         nested = bound.nested() if priors == "flat" else ()
         smaller = {own.model: estimate(own, max_iterations, shared, compiled) for own in nested}
@@ -121,7 +119,8 @@ def reestimate(bound: BoundModel[Any], previous: Estimate) -> Estimate:
     """Maximise the likelihood from an estimate on similar data; start afresh if that fails."""
     with one_thread():
         search = _Search(bound, bound.model.fit_priors, MAX_ITERATIONS, compiled=False)
-        if on_boundary := bound.on_boundary(previous.parameters):
+        on_boundary = bound.on_boundary(previous.parameters)
+        if on_boundary:
             search.climb(previous.parameters, INSIDE)  # That is the test from inside.
         else:
             search.climb(previous.parameters, INSIDE / 10, previous.axes)
@@ -140,7 +139,8 @@ def run_laplace(
     mode = find_mode(objective, bound).x
     with one_thread():
         axes = whitening(curvature(objective, mode))
-        z, lp = rng.standard_normal((count, len(mode))), np.empty(count)
+        z = rng.standard_normal((count, len(mode)))
+        lp = np.empty(count)
         for job.done, own in enumerate(z):
             for _ in range(_TRIES):
                 lp[job.done] = objective(mode + axes @ own)[0]

@@ -43,8 +43,10 @@ class Mixture(Filter):
     """Filters with weights. Its state is a list of theirs."""
 
     def __init__(self, members: Sequence[Filter], weights: Sequence[float]) -> None:
-        self.members, self.weights = members, np.array(weights)
-        self.start, self.paths = [member.start for member in members], max(m.paths for m in members)
+        self.members = members
+        self.weights = np.array(weights)
+        self.start = [member.start for member in members]
+        self.paths = max(m.paths for m in members)
         for name in ("has_draws", "has_density", "resamples", "recentres", "pure", "tracks_level"):
             setattr(self, name, all(getattr(member, name) for member in members))
         self.half_life = min(member.half_life for member in members)
@@ -115,7 +117,8 @@ class Mixture(Filter):
 
     @override
     def redraw(self, state: State, days: Observations, rng: Rng) -> np.ndarray:
-        owners, Y = rng.choice(len(self.members), len(days), p=self.weights), np.empty_like(days.Y)
+        owners = rng.choice(len(self.members), len(days), p=self.weights)
+        Y = np.empty_like(days.Y)
         for i in np.unique(owners):
             Y[owners == i] = self.members[i].redraw(state[i], days, rng)[owners == i]
         return Y
@@ -139,7 +142,8 @@ class Mixture(Filter):
 
     def _measure(self, days: Observations, scores: np.ndarray) -> CheckStatistics:
         """Measure each variance's normal score. A mixture has no recursion that could replicate."""
-        ratios, variances = np.exp(scores[:, :-1]), days.variances[:, self.checked(days)[1]]
+        ratios = np.exp(scores[:, :-1])
+        variances = days.variances[:, self.checked(days)[1]]
         extremes = np.column_stack([ratios.min(axis=1), ratios.max(axis=1)])
         return CheckStatistics(
             variances.clip(1e-300), ratios, ndtr(scores), extremes, scores[:, :-1]
@@ -248,7 +252,8 @@ class Ensemble(Mixture):
 
     @override
     def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> Paths:
-        shocks, shares = recentred(past, self), self._shares(len(chosen))
+        shocks = recentred(past, self)
+        shares = self._shares(len(chosen))
         return join(
             [self.members[i].replay_shocks(state[i], *shocks, chosen[x]) for i, x in shares]
         )

@@ -134,7 +134,8 @@ def _by_nutpie(
 
 
 def _by_pymc(objective: Objective, mode: np.ndarray, seed: int, options: dict[str, Any]) -> Phases:
-    model, starts = objective.specification.build(True).model, objective.expand(mode)[1]
+    model = objective.specification.build(True).model
+    starts = objective.expand(mode)[1]
     defaults = {
         "init": "jitter+adapt_full",
         "compute_convergence_checks": False,
@@ -183,8 +184,10 @@ def run_nuts(
         )
     options["cores"] = require_count("cores", options.get("cores") or cpu_count())
 
-    mode, seed = find_mode(objective, bound).x, int(rng.integers(2**31))
-    job.title, job.total = "Sampling", chains * (draws + tune)
+    mode = find_mode(objective, bound).x
+    seed = int(rng.integers(2**31))
+    job.title = "Sampling"
+    job.total = chains * (draws + tune)
     with one_thread():
         if nuts_sampler == "nutpie":
             phases = _by_nutpie(objective, mode, seed, job, options)

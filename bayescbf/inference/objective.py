@@ -40,7 +40,8 @@ class _Program:
 def _compile(specification: ModelSpecification, jacobian: bool) -> _Program:
     from pymc.initial_point import make_initial_point_expression
 
-    (model, parameters), names = specification.build(frozen=True), list(specification.data)
+    model, parameters = specification.build(frozen=True)
+    names = list(specification.data)
     free, values = model.free_RVs, model.value_vars
     starts = make_initial_point_expression(
         free_rvs=free,
@@ -94,7 +95,8 @@ class Objective:
 
     def _in_one_call(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         callback, self.callback, x = self.callback, None, self.start
-        function, expected = callback.function(len(x)), self._run(x)[: 1 + len(x)]
+        function = callback.function(len(x))
+        expected = self._run(x)[: 1 + len(x)]
         if np.isfinite(expected).all() and not np.allclose(
             np.r_[function(x)], expected, 1e-6, 1e-6
         ):
@@ -131,7 +133,9 @@ class Objective:
 
     def expand(self, x: np.ndarray) -> tuple[list[np.ndarray], Arrays]:
         """Give the graph's parameters and the model's variables at vectors (..., size)."""
-        starts, names, run = self.specification.starts, self._code.variables, self._bind(False)[0]
+        starts = self.specification.starts
+        names = self._code.variables
+        run = self._bind(False)[0]
         shapes = [
             starts.get(name, part).shape for name, part in zip(names, self._parts, strict=True)
         ]

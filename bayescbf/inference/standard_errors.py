@@ -74,7 +74,8 @@ class HessianEstimates(Estimates):
     def _directions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give R with RR′ the covariance of x, and the flat and the singular directions."""
         with one_thread():
-            hessian, bounded = curvature(self._objective, self._x), self._objective.transformed
+            hessian = curvature(self._objective, self._x)
+            bounded = self._objective.transformed
             values, vectors = np.linalg.eigh(hessian)
             flat = (np.abs(values) < _FLAT) & (np.square(vectors[bounded]).sum(axis=0) > 0.5)
             singular = ~flat & (values < _SINGULAR * (np.abs(hessian.diagonal()) @ vectors**2))
@@ -91,12 +92,14 @@ class HessianEstimates(Estimates):
         return [np.linalg.norm(jacobian @ x, axis=1) > 0.05 * sizes for x in self._directions[1:]]
 
     def _root(self, function: Callable[[Any], Any]) -> np.ndarray:
-        unknown = np.any(self._meaningless(jacobian := self._jacobian(function)), axis=0)
+        jacobian = self._jacobian(function)
+        unknown = np.any(self._meaningless(jacobian), axis=0)
         return np.where(unknown[:, None], np.nan, jacobian @ self._directions[0])
 
     @override
     def hessian(self) -> pd.DataFrame:
-        rows, kept = self._jacobian(self._theta), list[int]()
+        rows = self._jacobian(self._theta)
+        kept = list[int]()
         for i, row in enumerate(rows):  # Leave out the numbers that follow from earlier ones.
             unit = rows[[*kept, i]] / np.linalg.norm(rows[[*kept, i]], axis=1)[:, None].clip(1e-300)
             kept += [i] * bool(row.any() and np.linalg.matrix_rank(unit, 1e-7) > len(kept))

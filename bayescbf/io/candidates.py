@@ -122,7 +122,8 @@ def _long(table: Table) -> Candidate | None:
     """Read rows of (day, asset, asset, value)."""
     if table.values.shape[1] != 1 or not (twins := _twins(table)):
         return None
-    (i, j), columns = twins, [_filled(label.values) for label in table.labels]
+    i, j = twins
+    columns = [_filled(label.values) for label in table.labels]
     days = _days([Label(x.name, columns[k]) for k, x in enumerate(table.labels) if k not in (i, j)])
     assert days is not None
     day_codes, day_names = pd.factorize(days)
@@ -130,8 +131,10 @@ def _long(table: Table) -> Candidate | None:
     if set(columns[i].unique()) != set(columns[j].unique()):
         listed = one_spelling(listed)
     codes, names = pd.factorize(listed)
-    require_shape(len(day_names), n := len(names))
-    assets = in_order(given := _names(names))
+    n = len(names)
+    require_shape(len(day_names), n)
+    given = _names(names)
+    assets = in_order(given)
     rows, others = (
         pd.Index(assets, dtype=object)
         .get_indexer(pd.Index(given, dtype=object))[codes]
@@ -140,7 +143,8 @@ def _long(table: Table) -> Candidate | None:
     )
     Budget(table.values.nbytes).require(8 * len(day_names) * n * n)
     place = (day_codes * n + rows) * n + others
-    if (repeated := pd.Index(place).duplicated()).any():
+    repeated = pd.Index(place).duplicated()
+    if repeated.any():
         at = int(repeated.argmax())
         raise InputError(
             f"The pair ({columns[i][at]}, {columns[j][at]}) is repeated on "
@@ -169,7 +173,9 @@ def _stacked(table: Table) -> Candidate | None:
     if (n < 2 and len(table.labels) < 2) or rows % n:
         return None
     table = _day_by_day(table)
-    blocks, days, stated = table.values.reshape(-1, n, n), [], False
+    blocks = table.values.reshape(-1, n, n)
+    days = []
+    stated = False
     assets = list(table.headers[-1]) if table.headers else None
     for label in table.labels:
         cells = _filled(label.values).to_numpy().reshape(-1, n)
@@ -183,7 +189,8 @@ def _stacked(table: Table) -> Candidate | None:
             # A column of names: put each block's rows in the order of the header.
             position = np.argsort(order)[:, np.argsort(np.argsort(wanted))]
             blocks = np.take_along_axis(blocks, position[:, :, None], axis=1)
-            assets, stated = assets or _names(cells[0]), label.values.dtype.kind not in "iuf"
+            assets = assets or _names(cells[0])
+            stated = label.values.dtype.kind not in "iuf"
         elif (cells == cells[:, :1]).all():
             days.append(Label(label.name, pd.Series(cells[:, 0])))
         elif label.values.dtype.kind not in "iuf" and are_dates(label.values):
@@ -203,15 +210,18 @@ def _by_day(values: np.ndarray, pairs: Pairs | None, **labels: Any) -> Iterator[
 
 
 def _of_table(table: Table) -> Iterator[Candidate]:
-    if long := _long(table):
+    long = _long(table)
+    if long:
         yield long
     header = table.headers[-1] if table.headers else None
-    days, days_across = _days(table.labels), header is not None and are_dates(header)
+    days = _days(table.labels)
+    days_across = header is not None and are_dates(header)
     days_down = days is not None and are_dates(days)
     if days_down or not days_across:
         if days_down or days is None or not find_pairs([days.tolist()[: 10**5]]) or len(days) == 1:
             yield from _by_day(table.values, find_pairs(table.headers), days=days)
-        if stacked := _stacked(table):
+        stacked = _stacked(table)
+        if stacked:
             yield stacked
     if not days_down and len(table.values) <= MOST_ASSETS**2:
         rows = [
@@ -231,7 +241,8 @@ def without_marks(table: Table) -> tuple[Table, Callable[[Candidate], np.ndarray
         or not np.isin(table.values[:, at := header.index(FILLED)], (0, 1)).all()
     ):
         return table, None
-    marks, rest = table.values[:, at] == 1, replace(table.peeled(at), labels=table.labels)
+    marks = table.values[:, at] == 1
+    rest = replace(table.peeled(at), labels=table.labels)
 
     def by_day(found: Candidate) -> np.ndarray:
         if len(found.values) == len(marks):
@@ -260,7 +271,8 @@ def without_strangers(table: Table) -> Table:
         for i in others
         if (i < kept[0] and _could_be_labels(table.values[:, i:])) or are_dates(table.values[:, i])
     ]
-    if names := [str(table.headers[0][i]) for i in others if i not in labels]:
+    names = [str(table.headers[0][i]) for i in others if i not in labels]
+    if names:
         note = f"These columns name no pair of assets, and were left out: {abridge(names)}."
         return replace(table.only(labels + kept), notes=[*table.notes, note])
     return table

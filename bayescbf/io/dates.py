@@ -92,7 +92,8 @@ def has_clock(text: str) -> bool:
 
 def is_date(text: str) -> bool:
     """Tell whether a cell could be a date, with or without a time."""
-    day, clock = _parts(text := text.strip()[:60])
+    text = text.strip()[:60]
+    day, clock = _parts(text)
     if ":" in day or (clock and (text.isdigit() or not re.fullmatch(CLOCK, clock))):
         return False
     return any(_read_day(day, order) for order in _ORDERS.values())
@@ -110,7 +111,8 @@ def read_clock(texts: Any) -> tuple[np.ndarray, np.ndarray | None]:
         return np.asarray(pc.cast(padded, pa.int64()))
 
     hour, minute, second = map(number, ("hour", "minute", "second"))
-    if (wrong := np.asarray(found.is_null()) | (hour > 24) | (minute > 59) | (second > 60)).any():
+    wrong = np.asarray(found.is_null()) | (hour > 24) | (minute > 59) | (second > 60)
+    if wrong.any():
         raise InputError(f"{distinct[wrong.argmax()]!r} is no time of day. Write it as 09:30:00.")
     half, zone, sign = (
         np.asarray(pc.utf8_lower(found.field(x)).to_pandas()) for x in ("half", "zone", "sign")
@@ -118,11 +120,10 @@ def read_clock(texts: Any) -> tuple[np.ndarray, np.ndarray | None]:
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
     clock = ((60 * hour + minute) * 60 + second) * 10**9 + number("fraction", 9)
     east = np.where(sign == "-", -1, 1) * (60 * number("east") + number("past")) * 60 * 10**9
-    names, offset = (
-        np.asarray(found.field("name").to_pandas(), object),
-        (zone != "") & (zone != " "),
-    )
-    if (named := (names != "") & ~offset).any():
+    names = np.asarray(found.field("name").to_pandas(), object)
+    offset = (zone != "") & (zone != " ")
+    named = (names != "") & ~offset
+    if named.any():
         return clock[codes], np.where(named, names, np.where(offset, east.astype(object), ""))[
             codes
         ]
@@ -136,7 +137,8 @@ def _is_sorted(days: list[Any]) -> bool:
 def _read_days(texts: list[str], dayfirst: bool | None) -> list[Any]:
     orders = _ORDERS.values() if dayfirst is None else [_ORDERS[dayfirst]]
     readings = [[_read_day(text, order) for text in texts] for order in orders]
-    if not (whole := [days for days in readings if None not in days]):
+    whole = [days for days in readings if None not in days]
+    if not whole:
         wrong = texts[min(readings, key=lambda days: days.count(None)).index(None)]
         raise InputError(
             f"{wrong!r} stands among the dates, but is not a date in the way that the others are. "
@@ -148,7 +150,8 @@ def _read_days(texts: list[str], dayfirst: bool | None) -> list[Any]:
             return year_first
     if len(whole) == 1 or whole[0] == whole[1] or all("." in text for text in texts):
         return whole[0]  # Dates with points have the day first.
-    if len(ordered := [days for days in whole if _is_sorted(days)]) == 1:
+    ordered = [days for days in whole if _is_sorted(days)]
+    if len(ordered) == 1:
         return ordered[0]
     text, day = next((t, a) for t, a, b in zip(texts, *whole, strict=True) if a != b and a)
     raise InputError(
@@ -165,7 +168,8 @@ def _cut(column: pd.Series, sample: list[str]) -> tuple[pd.Series, pd.Series]:
     }
     if len(places) == 1:
         end, start = places.pop()
-        days, gaps = column.str[:end], column.str[end:start]
+        days = column.str[:end]
+        gaps = column.str[end:start]
         if (
             gaps.nunique() == 1
             and start > end
@@ -198,7 +202,8 @@ def _from_text(column: pd.Series, dayfirst: bool | None) -> tuple[pd.DatetimeInd
 
 def _part(values: Any) -> pd.Series:
     """Give whole numbers, or those of months' names; NaN for anything else."""
-    if (column := pd.Series(values)).dtype.kind in "iuf":
+    column = pd.Series(values)
+    if column.dtype.kind in "iuf":
         return column.where(column % 1 == 0)
     return column.astype(str).str[:3].str.lower().map(dict(zip(_MONTHS, range(1, 13), strict=True)))
 
@@ -211,7 +216,8 @@ def joined_parts(names: list[str], column: Callable[[int], Any]) -> tuple[list[i
         for part, words in _PARTS.items()
         if name.strip().lower() in words.split() and _part(column(i)).notna().mean() > 0.9
     }
-    if not (dated := {"year", "month", "day"} <= set(found)):
+    dated = {"year", "month", "day"} <= set(found)
+    if not dated:
         found = {part: found[part] for part in list(_PARTS)[3:] if part in found}
     if not (dated or {"hour", "minute"} <= set(found)):
         return None
@@ -220,7 +226,8 @@ def joined_parts(names: list[str], column: Callable[[int], Any]) -> tuple[list[i
         parts = pd.DataFrame({k: _part(values[i]) for k, i in found.items()})
         parts = parts if dated else parts.assign(year=1970, month=1, day=1)
         parts["year"] += (parts["year"] < 100) * np.where(parts["year"] >= 69, 1900, 2000)
-        if (stamps := pd.to_datetime(parts, errors="coerce")).hasnans:
+        stamps = pd.to_datetime(parts, errors="coerce")
+        if stamps.hasnans:
             raise InputError(f"The date of row {stamps.isna().argmax() + 1} is none. Correct it.")
         return stamps if dated else stamps - pd.Timestamp(0)
 
@@ -239,23 +246,23 @@ def numeric_dates(values: np.ndarray) -> tuple[pd.DatetimeIndex, str] | None:
     """Read yyyymmdd, Excel serials or MATLAB datenums, and say which they were."""
     if not len(values) or not np.isfinite(values).all():
         return None
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if 18_000_101 <= low <= high <= 22_001_231 and (values % 1 == 0).all():
         codes, numbers = pd.factorize(values.astype(np.int64))
         return pd.DatetimeIndex(_read_days(list(map(str, numbers)), None))[codes], "yyyymmdd"
     if 100_101 <= low <= high <= int(f"{date.today():%y}1231") and (values % 1 == 0).all():
         with suppress(InputError):
-            return (found := numeric_dates(values + 20_000_000)) and (found[0], "yymmdd")
+            found = numeric_dates(values + 20_000_000)
+            return found and (found[0], "yymmdd")
     if low > 1.9e16:  # Milliseconds follow, which a double of this size cannot hold.
         values = np.round(values / 1000)
     for digits in (4, 6):  # yyyymmddHHMM and yyyymmddHHMMSS
         days, clock = np.divmod(values, 10**digits)
         if 19_000_101 <= days.min() <= days.max() <= 22_001_231 and (values % 1 == 0).all():
             codes, numbers = pd.factorize(days.astype(np.int64))
-            dates, seconds = (
-                [_read_day(str(x), "ymd") for x in numbers],
-                from_hhmmss(clock * 10 ** (6 - digits)),
-            )
+            dates = [_read_day(str(x), "ymd") for x in numbers]
+            seconds = from_hhmmss(clock * 10 ** (6 - digits))
             if None not in dates and seconds is not None:
                 return pd.DatetimeIndex(dates)[codes] + pd.to_timedelta(
                     seconds, "s"
@@ -290,7 +297,8 @@ def unix_times(values: np.ndarray) -> pd.DatetimeIndex | None:
 
 def period_number(text: str) -> int | None:
     """Give a number that orders labels such as 2006-01, 2004m12, Dec 2004 or 12/2004."""
-    if match := _PERIOD.fullmatch(text):
+    match = _PERIOD.fullmatch(text)
+    if match:
         return 100 * int(match[1]) + int(match[2])
     day = _read_day(f"1 {text}", "dmy")
     return 100 * day.year + day.month if day else None

@@ -32,7 +32,8 @@ def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
     names = [str(name) for name in table.headers[-1]] if table.headers else []
     parts = joined_parts(names, table.values.T.__getitem__)
     if parts and (days := parts[1](table.values.T)).dtype.kind == "M":
-        kept, labels = np.setdiff1d(range(len(names)), parts[0]), [Label("date", days)]
+        kept = np.setdiff1d(range(len(names)), parts[0])
+        labels = [Label("date", days)]
         table = Table(table.values[:, kept], [[names[i] for i in kept]], labels + table.labels)
     first = table.values[:, :1].ravel()
     name = str(table.headers[-1][0]).strip() if table.headers and first.size else ""
@@ -42,7 +43,8 @@ def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
         table = table.peeled()
     texts = [x.values for x in table.labels if not _are_flags(x.values)]
     dated = next((own for own in texts if are_dates(own.to_numpy())), texts[0] if texts else None)
-    index = read_days(dated, dayfirst, {}, notes := list(table.notes))
+    notes = list(table.notes)
+    index = read_days(dated, dayfirst, {}, notes)
     for note in notes:
         warn(note, DataWarning)
     columns = table.headers[-1] if table.headers else None
@@ -96,6 +98,7 @@ def as_frame(source: Any, what: str, one_day: bool = False) -> pd.DataFrame:
                 source.set_axis(plain_index(source.index)) if source.index.nlevels == 1 else source
             )
         return _frame(to_table(source, None), None)
-    if (values := as_numbers(source, what)).ndim > 2 or not values.size:
+    values = as_numbers(source, what)
+    if values.ndim > 2 or not values.size:
         raise InputError(f"{what} must have a row for each day, not the shape {values.shape}.")
     return pd.DataFrame(values.reshape(1, -1) if one_day and values.ndim < 2 else np.c_[values])

@@ -138,7 +138,8 @@ def take_scenario(exog: Any, earlier: Observations, steps: int) -> np.ndarray:
     else:
         exog = _coming(exog, earlier.time)
     first = next(iter(exog.values()), ()) if isinstance(exog, Mapping) else exog
-    if (count := len(first) if np.ndim(first) else 1) < max(1, steps - 1):
+    count = len(first) if np.ndim(first) else 1
+    if count < max(1, steps - 1):
         raise InputError(
             f"The scenario has {count} day(s) after the last one seen, and a horizon of {steps} "
             f"needs {steps - 1}: each day's value drives the day after it."

@@ -177,7 +177,8 @@ def choose(candidates: list[Candidate], trusted: bool) -> Candidate:
         return candidates[0]
     counts = [candidate.misfits() for candidate in candidates]
     shares = [bad / total if total else 1.0 for bad, total in counts]
-    if (best := min(shares)) > 0.5:
+    best = min(shares)
+    if best > 0.5:
         options = " or ".join(_hint(own, candidates) for own in candidates if own.is_sensible())
         raise MisfitError(
             "Most of its matrices are not symmetric and positive definite in any layout of that "
@@ -207,7 +208,8 @@ def in_order(names: list[Any]) -> list[Any]:
 def index_pairs(firsts: Sequence[Any], seconds: Sequence[Any]) -> Pairs | None:
     """Place explicit pairs, if they make up exactly one triangle or the whole matrix."""
     assets = in_order([a for a, b in zip(firsts, seconds, strict=True) if a == b])
-    position, n = {name: i for i, name in enumerate(assets)}, len(assets)
+    position = {name: i for i, name in enumerate(assets)}
+    n = len(assets)
     if not {*firsts, *seconds} <= position.keys() or len(position) < n:
         return None
     rows, columns = (np.array([position[name] for name in side]) for side in (firsts, seconds))
@@ -252,10 +254,8 @@ def _split(headers: list[str], separator: str) -> Pairs | None:
 
 def _in_one_spelling(headers: list[str]) -> list[str]:
     """Give each word of the headers its most frequent spelling."""
-    texts, word = (
-        [unicodedata.normalize("NFC", header) for header in headers],
-        re.compile(r"[^\W_]+"),
-    )
+    texts = [unicodedata.normalize("NFC", header) for header in headers]
+    word = re.compile(r"[^\W_]+")
     spelling = commonest(Counter(word.findall(" ".join(texts))).items())
     return [word.sub(lambda found: spelling[found[0]], text) for text in texts]
 
@@ -294,7 +294,8 @@ def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
         for bare in _unwrapped(spelling):
             if bare not in tried:
                 tried.append(bare)
-                if pairs := next(filter(None, (_split(bare, s) for s in SEPARATORS)), None):
+                pairs = next(filter(None, (_split(bare, s) for s in SEPARATORS)), None)
+                if pairs:
                     return pairs
     return None
 
@@ -302,12 +303,14 @@ def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
 def header_notes(headers: Sequence[Any]) -> list[str]:
     """Question headers that name no pairs, where they suggest other numbers than covariances."""
     names = [str(header) for header in headers]
-    if found := [name for name in names if CORRELATION.match(name)]:
+    found = [name for name in names if CORRELATION.match(name)]
+    if found:
         raise InputError(
             f"The column {found[0]!r} seems to hold a correlation. Multiply it by the two standard "
             "deviations; if it is a covariance, give layout=."
         )
-    stems, mixed = {re.sub(r"[\W\d_]", "", x) for x in names}, "cov" in " ".join(names).lower()
+    stems = {re.sub(r"[\W\d_]", "", x) for x in names}
+    mixed = "cov" in " ".join(names).lower()
     if mixed and (found := [name for name in names if DEVIATION.match(name)]):
         raise InputError(
             f"The column {found[0]!r} seems to hold a standard deviation. Square it; if it is a "

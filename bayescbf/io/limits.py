@@ -55,7 +55,8 @@ def require_shape(days: int, assets: int) -> None:
 def require_room(days: int, assets: int) -> None:
     """Refuse to make more matrices than are supported."""
     require_shape(days, assets)
-    if (size := 8 * days * assets**2) > MOST_BYTES:
+    size = 8 * days * assets**2
+    if size > MOST_BYTES:
         raise InputError(
             f"{days} day(s) of {assets} assets would take {size / 2**30:.0f} GB, past the limit of "
             f"{MOST_BYTES // 2**30} GB. Use fewer assets, or a part of the days."
@@ -65,7 +66,8 @@ def require_room(days: int, assets: int) -> None:
 def require_panel(days: int, intervals: int, assets: int) -> None:
     """Refuse a larger panel than is supported."""
     require_shape(days, assets)
-    if (size := 8 * days * intervals * assets) > MOST_BYTES // 2:
+    size = 8 * days * intervals * assets
+    if size > MOST_BYTES // 2:
         raise InputError(
             f"{days} day(s) of {intervals} interval(s) and {assets} assets would take "
             f"{size / 2**30:.0f} GB, past the limit of {MOST_BYTES // 2**31} GB. Use a longer "

@@ -133,7 +133,8 @@ def without_codes(
 
 def _with_ranges(data: xr.DataArray, ranges: Any, hints: dict[str, Any]) -> xr.DataArray:
     table = return_tables.read_table(ranges, hints)
-    time, assets = data.indexes["time"], assets_in(data)
+    time = data.indexes["time"]
+    assets = assets_in(data)
     code = frequency(time)
     rows = period_labels(table.index, code).get_indexer(period_labels(time, code))
     columns = arrangement(list(table), assets, "the ranges")
@@ -196,7 +197,8 @@ def _on_calendar(
     quotes: Quotes, made: Provenance, starts_with_closes: bool, notes: list[str]
 ) -> xr.DataArray:
     """Make days of the dates. If it `starts_with_closes`, the first day only gives those."""
-    calendar, needed = made.calendar, 1 + starts_with_closes
+    calendar = made.calendar
+    needed = 1 + starts_with_closes
     dated = Dated.of(quotes, calendar)
     if dated.is_day.sum() < needed and calendar == Calendar():  # An update will judge them.
         dated = Dated(quotes, np.ones(len(quotes), bool), np.zeros_like(dated.carried))
@@ -353,7 +355,8 @@ def panel(
         data = _without_calendar(coerce_panel(data), calendar, notes)[int(starts_with_closes) :]
     elif calendar is not None or ATTRIBUTE not in attrs:
         days = Panel.of(coerce_panel(data), copy=False)
-        quotes, made = quotes_of(days), replace(days.provenance, calendar=chosen)
+        quotes = quotes_of(days)
+        made = replace(days.provenance, calendar=chosen)
         starts_with_closes |= quotes.dates[0] < days.time[0]
         data = _on_calendar(quotes[span(quotes.dates, None, end)], made, starts_with_closes, notes)
         attrs.pop(ATTRIBUTE, None)

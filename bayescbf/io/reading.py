@@ -31,7 +31,8 @@ from bayescbf.support.errors import DataWarning, InputError, require_choice, war
 
 def companions(others: Objects, shape: tuple[int, ...], days: Any, assets: Any) -> tuple[Any, Any]:
     """Complete the labels of so many days and assets from a file's vectors, where just one fits."""
-    vectors, (count, n) = vectors_in(others), shape
+    vectors = vectors_in(others)
+    count, n = shape
     dated = [v for v in vectors if len(v) == count and are_dates(v)]
     texts = [v for v in vectors if v.dtype.kind in "US" and not are_dates(v)]
     names = [v.astype(str) for v in texts if len(v) == n]
@@ -73,7 +74,8 @@ def read_days(
     index = pd.Index(days)
     if index.dtype.kind == "O" and all(re.fullmatch(r"\d+", str(day)) for day in index):
         index = index.astype(np.int64)
-    if parsed := parse_dates(index, dayfirst):
+    parsed = parse_dates(index, dayfirst)
+    if parsed:
         if parsed[1] == "Excel serial" and (other := serial_date_note(index.to_numpy(float))):
             notes.append(
                 f"The days were read as Excel serials, from {format_label(parsed[0][0])}. If they "
@@ -123,7 +125,8 @@ def _without_empty_start(
 
 def _check(Y: xr.DataArray, notes: list[str]) -> None:
     """Refuse bad days, unless most are singular or indefinite: those are MarketHAR's data."""
-    if not len(bad := find_bad_days(Y.to_numpy())):
+    bad = find_bad_days(Y.to_numpy())
+    if not len(bad):
         return
     try:
         validate(Y, definite=2 * len(bad) <= len(Y) or Y.shape[1] < 3)
@@ -147,7 +150,8 @@ def _in_memory(source: Any) -> Objects:
     if frames or isinstance(source, dict):  # Matrices by day.
         matrices, days = (source, None) if frames else (source.values(), list(source))
         items = [Array(np.asarray(x), list(getattr(x, "axes", [None, None]))) for x in matrices]
-        return {"matrices": stacked} if (stacked := stack_matrices(items, days)) else {}
+        stacked = stack_matrices(items, days)
+        return {"matrices": stacked} if stacked else {}
     try:
         return {"array": Array.plain(np.ma.filled(np.ma.asarray(source), np.nan))}
     except (TypeError, ValueError) as error:
@@ -221,9 +225,8 @@ def read_after(
         require_choice("layout", layout, LAYOUTS)
     if time is not None:
         require_choice("axis of time", time, ("first", "last"))
-    if (is_path := isinstance(source, str | os.PathLike)) and (
-        own := read_panel(source)
-    ) is not None:
+    is_path = isinstance(source, str | os.PathLike)
+    if is_path and (own := read_panel(source)) is not None:
         return between(own, start, end)
     loader = Loader(hints.get("encoding"), hints.get("delimiter"))
     try:

@@ -35,7 +35,8 @@ def _from_file(path: Path, variable: str | None) -> xr.DataArray | None:
         raise InputError(f"{path} holds these arrays: {abridge(cubes)}. Give variable=.")
     if not cubes:
         return None
-    values, (days, _, names) = as_numbers(arrays[cubes[0]].values, cubes[0]), arrays[cubes[0]].axes
+    values = as_numbers(arrays[cubes[0]].values, cubes[0])
+    days, _, names = arrays[cubes[0]].axes
     days, names = companions(objects, values.shape[::2], days, names)
     nights = [
         x.values
@@ -55,7 +56,8 @@ def holds_array(path: Path) -> bool:
 def three_way(source: Any, variable: str | None) -> xr.DataArray | None:
     """Label a source that is, or holds, an array of (time, interval, asset); else give None."""
     if isinstance(source, str | os.PathLike):
-        if (own := read_panel(source)) is not None:
+        own = read_panel(source)
+        if own is not None:
             return own
         path = Path(source).expanduser()
         return (
@@ -155,12 +157,15 @@ def wanders_like_prices(path: Path, hints: dict[str, Any]) -> bool:
 
 def table_returns(frame: pd.DataFrame) -> xr.DataArray:
     """Make a day of the rows that share a date, with an interval for each time of day."""
-    time, assets = frame.index, None if isinstance(frame.columns, pd.RangeIndex) else frame.columns
+    time = frame.index
+    assets = None if isinstance(frame.columns, pd.RangeIndex) else frame.columns
     require_panel(len(frame), 1, frame.shape[1])
     if isinstance(time, pd.DatetimeIndex):
-        time = pd.DatetimeIndex((frame := frame.sort_index(kind="stable")).index)
+        frame = frame.sort_index(kind="stable")
+        time = pd.DatetimeIndex(frame.index)
         if time.is_unique and not (dates := time.normalize()).is_unique:
-            (rows, days), (columns, clock) = dates.factorize(), (time - dates).factorize(sort=True)
+            rows, days = dates.factorize()
+            columns, clock = (time - dates).factorize(sort=True)
             require_panel(len(days), len(clock), frame.shape[1])
             values = np.full((len(days), len(clock), frame.shape[1]), np.nan)
             values[rows, columns] = frame.to_numpy(float)

@@ -94,7 +94,9 @@ class Hints:
         else:
             table, marks = without_marks(to_table(item, self.decimal))
             table = table if self.layout in ROW_LAYOUTS else without_strangers(table)
-            shape, notes, candidates = table.values.shape, table.notes, table_candidates(table)
+            shape = table.values.shape
+            notes = table.notes
+            candidates = table_candidates(table)
             header = table.headers[-1] if table.headers else []
         if not candidates:
             _refuse_variances(table)
@@ -179,7 +181,8 @@ def _square(item: Any, decimal: str | None) -> Any:
 
 def _by_day(objects: Objects, decimal: str | None) -> Objects:
     """Stack objects that each hold one day's matrix, and whose names differ only in the day."""
-    groups, found = dict[str, list[str]](), dict(objects)
+    groups = dict[str, list[str]]()
+    found = dict(objects)
     for name in objects:
         groups.setdefault(_OF_A_DAY.sub("#", name), []).append(name)
     for pattern, names in groups.items():
@@ -190,7 +193,8 @@ def _by_day(objects: Objects, decimal: str | None) -> Objects:
                 order = np.argsort([int(day) for day in days])
                 days, names = ([own[i] for i in order] for own in (days, names))
             with suppress(InputError):
-                if stacked := stack_matrices([_square(objects[x], decimal) for x in names], days):
+                stacked = stack_matrices([_square(objects[x], decimal) for x in names], days)
+                if stacked:
                     found = {k: v for k, v in found.items() if _OF_A_DAY.sub("#", k) != pattern}
                     found[pattern] = stacked
     return found
@@ -202,7 +206,8 @@ def _unfolded(objects: Objects, variable: str | None, decimal: str | None) -> Ob
         return objects if variable in objects else _by_day(objects, decimal)
     for name, item in objects.items():
         if not isinstance(item, Array):
-            return measures(table := to_table(item, decimal)) or {name: table}
+            table = to_table(item, decimal)
+            return measures(table) or {name: table}
     return objects
 
 
@@ -210,7 +215,8 @@ def select(
     objects: Objects, variable: str | None, hints: Hints
 ) -> tuple[str, Candidate, list[str]]:
     """Take the named object, or the only one that can be the data."""
-    if not (objects := _unfolded(objects, variable, hints.decimal)):
+    objects = _unfolded(objects, variable, hints.decimal)
+    if not objects:
         raise InputError("It holds no array, table or list of matrices. Save the data as one.")
     if variable is not None:
         require_choice("variable", variable, objects)

@@ -71,7 +71,8 @@ def to_utf8(raw: bytes, encoding: str | None = None) -> tuple[bytes, bool]:
             if _LONE_RETURN.search(text)
             else text.replace(b"\r", b"")
         )
-    if b"\0" in (text := text.rstrip(b"\x1a")):
+    text = text.rstrip(b"\x1a")
+    if b"\0" in text:
         raise InputError(
             "It holds zero bytes, so it is damaged text or a kind of file that cannot be read. "
             "Save it again, as CSV."
@@ -172,11 +173,14 @@ def _offsets(strings: pa.Array) -> np.ndarray:
 
 def _cut(text: Any, start: int, stop: int, mark: str, most: float = np.inf) -> pa.Array:
     """Cut bytes after each newline and `mark`. A copy would cost more than the parsing."""
-    codes, ends, count = np.frombuffer(text, np.uint8)[:stop], [np.array([start])], 0
+    codes = np.frombuffer(text, np.uint8)[:stop]
+    ends = [np.array([start])]
+    count = 0
     for at in range(start, stop, _BYTES_AT_ONCE):
         part = codes[at : at + _BYTES_AT_ONCE]
         ends.append(np.flatnonzero((part == ord("\n")) | (part == ord(mark))) + (at + 1))
-        if (count := count + len(ends[-1])) > most:
+        count = count + len(ends[-1])
+        if count > most:
             raise InputError("It has too many lines, or too many empty ones. Save a part of it.")
     offsets = pa.py_buffer(np.concatenate(ends, dtype=np.int64))
     return pa.LargeStringArray.from_buffers(count, offsets, pa.py_buffer(text))
@@ -197,8 +201,10 @@ class Text:
 
 def split_text(text: bytes, delimiter: str | None = None) -> Sheet:
     """Cut UTF-8 text into cells, leaving out comments and empty lines."""
-    if declared := re.match(rb'(?i)"?sep=(.)"?[ \t]*(?=\n)', text):
-        delimiter, text = delimiter or declared[1].decode(), text[declared.end() :]
+    declared = re.match(rb'(?i)"?sep=(.)"?[ \t]*(?=\n)', text)
+    if declared:
+        delimiter = delimiter or declared[1].decode()
+        text = text[declared.end() :]
     text += b"" if text.endswith(b"\n") else b"\n"
     most = min(_MOST_LINES, 10**5 + len(text) // 4)
     lines = _join_broken_quotes(_cut(text, 0, len(text), "\n", most))
@@ -228,7 +234,8 @@ def split_text(text: bytes, delimiter: str | None = None) -> Sheet:
 
 def _plainly_delimited(lines: pa.Array, delimiter: str) -> tuple[pa.Array, str]:
     """Resolve quotes and runs of spaces, so that one byte ends every cell; give that byte."""
-    separator, hard = r"\s" if delimiter == _WHITESPACE else re.escape(delimiter), []
+    separator = r"\s" if delimiter == _WHITESPACE else re.escape(delimiter)
+    hard = []
     quoted = pc.match_substring_regex(lines, '"')  # Far quicker than match_substring.
     if pc.any(quoted).as_py():  # Arrow will do, unless quotes hide a delimiter or a quote.
         simple = rf'^(?:[^"]|"[^"{separator}]+"[^"]|""[^"])*$'
@@ -242,7 +249,8 @@ def _plainly_delimited(lines: pa.Array, delimiter: str) -> tuple[pa.Array, str]:
             if pc.any(pc.match_substring_regex(lines, pattern)).as_py():
                 lines = pc.replace_substring_regex(lines, pattern, plain)
     if hard or not delimiter.isascii():
-        lines, delimiter = pc.replace_substring(lines, delimiter, _INTERNAL), _INTERNAL
+        lines = pc.replace_substring(lines, delimiter, _INTERNAL)
+        delimiter = _INTERNAL
     if hard:
         joined = pa.array([f"{_INTERNAL.join(cells)}\n" for cells in hard], lines.type)
         lines = pc.replace_with_mask(lines, needs_csv, joined)

@@ -53,7 +53,8 @@ class Body(NamedTuple):
 def _survey(sheet: Sheet, decimal: str | None) -> Body:
     typical = int(np.median(np.diff(sheet.starts)))
     rows = [sheet.row(i) for i in spread(len(sheet.lines), max(5, min(60, 20_000 // typical)))]
-    if not (rows := [row for row in rows if any(map(is_number, row[:50]))]):
+    rows = [row for row in rows if any(map(is_number, row[:50]))]
+    if not rows:
         if len(sheet.lines) == 1 < typical:
             raise EmptyError("It holds no numbers below its header. Check that it was saved whole.")
         raise InputError("It holds no numbers. If it is a table, give its delimiter=.")
@@ -139,7 +140,8 @@ def _is_footer(row: list[str], body: Body) -> bool:
 
 def _body_rows(sheet: Sheet, first: int, body: Body, notes: list[str]) -> tuple[np.ndarray, Any]:
     """Find the rows of data, and each one's caption if blocks are headed by their dates."""
-    count, widths = len(sheet.lines), np.diff(sheet.starts)
+    count = len(sheet.lines)
+    widths = np.diff(sheet.starts)
     while count - 1 > first and _is_footer(last := sheet.row(count - 1), body):
         count -= 1
         notes.append(f"Line {sheet.lines[count]} holds no data and was left out: {last[0][:40]!r}.")
@@ -147,16 +149,19 @@ def _body_rows(sheet: Sheet, first: int, body: Body, notes: list[str]) -> tuple[
     header = sheet.row(first - 1) if first else []
     lead = sheet.cells(rows, np.array([body.width - 1])).to_pandas().str.strip()
     suspects = (widths[rows] < body.width) | (lead == (header or [""])[-1]).to_numpy()
-    if (longer := rows[widths[rows] > body.width]).size:
+    longer = rows[widths[rows] > body.width]
+    if longer.size:
         extra = sheet.cells(longer, np.arange(body.width, min(widths.max(), body.width + 20)))
         filled = (extra.to_pandas().str.strip() != "").to_numpy().reshape(len(longer), -1)
         suspects[longer[filled.any(axis=1)] - first] = True
 
-    captions, dropped = pd.Series(None, range(len(rows)), dtype=object), np.zeros(len(rows), bool)
+    captions = pd.Series(None, range(len(rows)), dtype=object)
+    dropped = np.zeros(len(rows), bool)
     for at in np.flatnonzero(suspects):
         row = sheet.row(rows[at])
         if row == header or (len(row) == 1 < body.width and not body.dated and is_date(row[0])):
-            dropped[at], captions[at] = True, None if row == header else row[0]
+            dropped[at] = True
+            captions[at] = None if row == header else row[0]
         elif not len(row) <= body.width <= widths[rows[at]]:
             raise InputError(
                 f"Line {sheet.lines[rows[at]]} has {len(row)} cells where the others have "
@@ -191,9 +196,11 @@ def _of_blank_days(sheet: Sheet) -> Outline | None:
 
 def outline(sheet: Sheet, decimal: str | None) -> Outline:
     """Find the table in a sheet."""
-    if blank := _of_blank_days(sheet):
+    blank = _of_blank_days(sheet)
+    if blank:
         return blank
-    body, notes = _survey(sheet, decimal), list[str]()
+    body = _survey(sheet, decimal)
+    notes = list[str]()
     candidates = range(min(len(sheet.lines), 200))
     first = next((i for i in candidates if _is_data(sheet.row(i), body)), None)
     if first is None:
@@ -204,7 +211,8 @@ def outline(sheet: Sheet, decimal: str | None) -> Outline:
         body = body._replace(width=named)  # The last columns have a header but no values.
     headers = _find_headers(sheet, first, body)
     for column in body.numeric[:4] if headers else ():  # Tickers may be digits, such as 0700.
-        if (role := meaning(headers[-1][column]).role) in ("symbol", None):
+        role = meaning(headers[-1][column]).role
+        if role in ("symbol", None):
             rows = first + spread(len(sheet.lines) - first, 2000)
             cells = sheet.cells(rows, np.array([column])).to_pandas().str.strip()
             if cells.nunique() < len(cells) / 2 and any(
@@ -277,7 +285,8 @@ def from_frame(frame: pd.DataFrame) -> Table:
 
 def parse_cells(sheet: Sheet, rows: np.ndarray, columns: np.ndarray, decimal: str) -> np.ndarray:
     """Convert cells to numbers in pieces that fit the cache, on as many threads as Arrow has."""
-    values, step = np.empty((len(rows), len(columns))), max(1, _CELLS_AT_ONCE // len(columns))
+    values = np.empty((len(rows), len(columns)))
+    step = max(1, _CELLS_AT_ONCE // len(columns))
 
     def convert(start: int) -> None:
         part = rows[start : start + step]
@@ -328,8 +337,10 @@ def from_sheet(sheet: Sheet, decimal: str | None = None) -> Table:
             cells = cells.map(unguard)
         labels.append(Label(headers[-1][column] if headers else "", cells))
     empty = np.flatnonzero(np.isnan(values[:1]).all(axis=0))
-    if 0 < len(empty := empty[np.isnan(values[:, empty]).all(axis=0)]) < len(columns):
+    empty = empty[np.isnan(values[:, empty]).all(axis=0)]
+    if 0 < len(empty) < len(columns):
         places = abridge([headers[-1][i] if headers else str(i + 1) for i in columns[empty]])
         notes.append(f"These columns hold no values, and were left out: {places}.")
-        values, columns = np.delete(values, empty, axis=1), np.delete(columns, empty)
+        values = np.delete(values, empty, axis=1)
+        columns = np.delete(columns, empty)
     return Table(values, [[row[i] for i in columns] for row in headers], labels, notes)

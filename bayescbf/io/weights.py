@@ -30,9 +30,11 @@ _DATED = re.compile(r"(?i)date|time|as.?of:?")
 
 def _bare(cell: str) -> tuple[str, float]:
     """Take off a currency, an accountant's brackets and a per cent sign; give their factor."""
-    text, factor = _CURRENCY.sub(r"\1\2", " ".join(cell.split())), 1.0
+    text = _CURRENCY.sub(r"\1\2", " ".join(cell.split()))
+    factor = 1.0
     if re.fullmatch(r"\([^-−+].*\)%?", text):
-        text, factor = re.sub(r"[()]", "", text), -1.0
+        text = re.sub(r"[()]", "", text)
+        factor = -1.0
     return (text[:-1].strip(), factor / 100) if text.endswith("%") else (text, factor)
 
 
@@ -122,11 +124,9 @@ def _from_cells(
     ):  # The names run along a row.
         cells, known = cells.T, known.T
     column = int(known.sum(axis=0).argmax())
-    names, rest, first = (
-        cells[:, column],
-        np.delete(cells, column, axis=1),
-        known[:, column].argmax(),
-    )
+    names = cells[:, column]
+    rest = np.delete(cells, column, axis=1)
+    first = known[:, column].argmax()
     # Above the first asset, a row is a title or a header unless it has a name and a number.
     while first and names[first - 1] and not all(_is_word(x) or not x for x in rest[first - 1]):
         if _DATED.fullmatch(names[first - 1]):
@@ -134,8 +134,10 @@ def _from_cells(
         first -= 1
     headers = rest[first - 1] if first else np.full(rest.shape[1], "")
     kept = known[first:, column] | [not _TOTAL.fullmatch(name) for name in names[first:]]
-    names, rest = names[first:][kept], rest[first:][kept]
-    chosen, signs = _columns(headers, rest, several), _signs(rest)
+    names = names[first:][kept]
+    rest = rest[first:][kept]
+    chosen = _columns(headers, rest, several)
+    signs = _signs(rest)
     books = {
         headers[j] or str(j + 1): _numbers(
             [x or "0" for x in rest[:, j]] if len(chosen) > 1 else rest[:, j], names, decimal
@@ -153,7 +155,8 @@ def _columns(headers: np.ndarray, rest: np.ndarray, several: bool) -> list[int]:
     """Choose the column of the weights, or one for each of several portfolios."""
     numeric = [j for j in range(rest.shape[1]) if any(map(_is_weight, rest[:, j]))] or [0]
     numeric = [j for j in numeric if rest[:, j].tolist() != _counted(len(rest))] or numeric
-    if not (sums := [j for j in numeric if not _COUNTED.search(headers[j])]) or all(
+    sums = [j for j in numeric if not _COUNTED.search(headers[j])]
+    if not sums or all(
         _NO_BOOK.search(headers[j]) and not _WEIGHT.search(headers[j]) for j in sums
     ):
         raise InputError(
@@ -163,7 +166,8 @@ def _columns(headers: np.ndarray, rest: np.ndarray, several: bool) -> list[int]:
     plain = [j for j in sums if not _NO_BOOK.search(headers[j])]
     named = [j for j in plain or sums if _WEIGHT.search(headers[j])]
     named = [j for j in named if not re.search("(?i)position|holding", headers[j])] or named
-    if len(chosen := named or sums) > 1 and not (several and chosen == numeric == plain):
+    chosen = named or sums
+    if len(chosen) > 1 and not (several and chosen == numeric == plain):
         raise InputError(f"It has {len(chosen)} numbers for each asset. Keep the weights alone.")
     return chosen
 
@@ -187,7 +191,8 @@ def read_weights(
     """
     if Path(source).is_file():
         try:
-            if len(objects := Loader(None, None).open(Path(source))) != 1:
+            objects = Loader(None, None).open(Path(source))
+            if len(objects) != 1:
                 raise InputError(f"It holds {abridge(list(objects)) or 'nothing'}. Keep one table.")
             return _from_cells(_cells(*objects.values()), assets, decimal, several)
         except InputError as error:

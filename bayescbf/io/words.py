@@ -80,7 +80,8 @@ def detect_decimal(cells: Iterable[str], given: str | None = None) -> str:
 
     A `given` mark holds unless every cell that tells has the other: it may be for another file.
     """
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes = {".": 0, ",": 0}
+    doubtful = None
     for cell in filter(is_number, map(str.strip, cells)):
         marks = [character for character in cell if character in votes]
         if len(set(marks)) == 1 and re.fullmatch(r"[+\-−]?[1-9]\d{0,2}([.,]\d{3})+", cell):
@@ -129,7 +130,8 @@ def parse_numbers(cells: pa.Array, decimal: str, place: Callable[[int], str]) ->
         pass
     missing = pc.match_substring_regex(pc.utf8_trim_whitespace(cells), _MISSING)
     tidy = pc.if_else(missing, pa.scalar(None, cells.type), _tidied(cells, decimal))
-    if (wrong := pc.index(pc.match_substring_regex(tidy, _PLAIN), False).as_py()) >= 0:
+    wrong = pc.index(pc.match_substring_regex(tidy, _PLAIN), False).as_py()
+    if wrong >= 0:
         raise InputError(
             f"{place(wrong)} holds {cells[wrong].as_py()[:40]!r}, which is not a number with the "
             f"decimal mark {decimal!r}. Correct it, or leave it empty."
@@ -191,5 +193,6 @@ def spelling_key(name: Any) -> str:
 
 def commonest(counts: Iterable[tuple[Any, int]]) -> dict[Any, Any]:
     """Map each name to the most frequent of its spellings."""
-    tally, best = Counter(dict(counts)), dict[str, Any]()
+    tally = Counter(dict(counts))
+    best = dict[str, Any]()
     return {name: best.setdefault(spelling_key(name), name) for name, _ in tally.most_common()}

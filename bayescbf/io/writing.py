@@ -81,7 +81,8 @@ def to_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     """Write a frame's columns atomically, in the format that the suffix names."""
     name = Path(path)
-    require_choice("kind of table file", suffix := name.suffix.lower(), REPORT_SUFFIXES)
+    suffix = name.suffix.lower()
+    require_choice("kind of table file", suffix, REPORT_SUFFIXES)
     with atomic(path) as file:
         if suffix == ".tex":
             cells = frame.map(lambda x: f"{x:.5g}" if isinstance(x, float) else format_label(x))
@@ -119,16 +120,20 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
 def to_frame(Y: xr.DataArray, layout: str = ROW_LAYOUTS[0]) -> pd.DataFrame:
     """Lay the matrices out as a table whose headers or labels name the pairs."""
     frame = _laid_out(Y, layout)
-    if (marks := filled_in(Y)) is not None:
+    marks = filled_in(Y)
+    if marks is not None:
         frame[FILLED] = marks.repeat(len(frame) // len(Y)).astype(float)
     return frame
 
 
 def _laid_out(Y: xr.DataArray, layout: str) -> pd.DataFrame:
-    values, time, n = Y.to_numpy(), Y.indexes["time"], Y.shape[1]
+    values = Y.to_numpy()
+    time = Y.indexes["time"]
+    n = Y.shape[1]
     names = np.array([str(name) for name in assets_in(Y)], dtype=object)
     if layout == "stacked":
-        if taken := sorted({"time", "asset", FILLED} & set(names)):
+        taken = sorted({"time", "asset", FILLED} & set(names))
+        if taken:
             raise InputError(f"The stacked layout has a column {taken[0]} of its own. Use another.")
         frame = pd.DataFrame(values.reshape(-1, n), columns=names)
         frame.insert(0, "asset", np.tile(names, len(time)))
@@ -149,9 +154,11 @@ def _write_array(Y: xr.DataArray, path: PathLike, suffix: str) -> None:
     if suffix == ".nc":
         write_netcdf(path, Y, {"Y": {"fletcher32": True}})
         return
-    time, assets = Y.indexes["time"], np.array(assets_in(Y))
+    time = Y.indexes["time"]
+    assets = np.array(assets_in(Y))
     days = time.to_numpy() if time.dtype.kind in "iuf" else np.array(list(map(format_label, time)))
-    marks: Any = {} if (filled := filled_in(Y)) is None else {FILLED: filled.astype(np.uint8)}
+    filled = filled_in(Y)
+    marks: Any = {} if filled is None else {FILLED: filled.astype(np.uint8)}
     with atomic(path) as file:
         if suffix == ".npy":
             if filled is not None and filled.any():
@@ -186,14 +193,16 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
     if is_panel(Y):
         write_panel(Y, path)
         return
-    labelled, suffix = coerce(Y), Path(path).suffix.lower()
+    labelled = coerce(Y)
+    suffix = Path(path).suffix.lower()
     require_choice("kind of file", suffix, (*TABLE_SUFFIXES, *_ARRAY_SUFFIXES))
     if suffix in _ARRAY_SUFFIXES:
         if layout not in (None, "array"):
             raise InputError(f"A {suffix} file holds a three-way array. Leave out the layout.")
         _write_array(labelled.assign_attrs(Provenance.of(Y).attrs), path, suffix)
         return
-    require_choice("layout", layout := layout or ROW_LAYOUTS[0], LAYOUTS)
+    layout = layout or ROW_LAYOUTS[0]
+    require_choice("layout", layout, LAYOUTS)
     if layout == "array":
         raise InputError(f"A {suffix} file holds a table. For an array, write a .nc or .npz file.")
     layout = ROW_LAYOUTS[0] if layout == "pairs" else layout  # Its headers name the pairs.

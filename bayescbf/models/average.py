@@ -35,7 +35,8 @@ def _common_days(results: Mapping[str, Any]) -> tuple[Observations, ...]:
 
     whole = max((own.history for own in results.values()), key=lambda own: extent(own.days))
     for name, result in results.items():
-        own, count = result.history.days, len(unwrapped(result).history.days)
+        own = result.history.days
+        count = len(unwrapped(result).history.days)
         same = np.array_equal(own.values, whole.days.values[-len(own) :], equal_nan=True)
         if not (same and own.assets == whole.days.assets and count == len(whole.days)):
             raise InputError(f"{name} has seen other days or assets. Use the same for all.")
@@ -91,7 +92,8 @@ class Average(Registered):
             raise InputError("Give the models as a list, as in [CBF(HAR()), LogCorrelation()].")
         if any(map(_is_result, models.values() if isinstance(models, Mapping) else models)):
             raise InputError("Give either models or results. Fit the other models first.")
-        if stacked := isinstance(weights, str):
+        stacked = isinstance(weights, str)
+        if stacked:
             require_choice("way to learn weights", weights, ["stacking"])
         if not isinstance(models, Mapping):
             names = [as_family(model).name for model in models]
@@ -181,7 +183,8 @@ class Average(Registered):
         >>> list(Average({"slow": cbf.EWMA(0.9), "fast": cbf.EWMA(0.5)}).fit(Y).members)
         ['slow', 'fast']
         """
-        days, results = take_for(self, Y, returns, exog), []
+        days = take_for(self, Y, returns, exog)
+        results = []
         for model in self.models.values():
             takes = priors is not None and isinstance(unwrapped(model), Likelihood)
             results.append(
@@ -218,7 +221,9 @@ class Average(Registered):
         --------
         >>> both = Average([model, cbf.EWMA()]).sample(Y, 200, random_seed=1)
         """
-        days, rng, results = take_for(self, Y, returns, exog), generator(random_seed), []
+        days = take_for(self, Y, returns, exog)
+        rng = generator(random_seed)
+        results = []
         for model in self.models.values():
             if hasattr(unwrapped(model), "sample"):
                 results.append(

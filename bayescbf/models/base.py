@@ -262,10 +262,8 @@ class Model(Likelihood, Registered):
         >>> model.sample(Y, 200, chains=2, random_seed=1).idata.posterior["nu2"].shape
         (2, 200)
         """
-        bound, rng = (
-            self._enough(take_for(self, Y, returns, exog), presample),
-            generator(random_seed),
-        )
+        bound = self._enough(take_for(self, Y, returns, exog), presample)
+        rng = generator(random_seed)
         specification = bound.specification(priors)
         by_nutpie = nuts_sampler == "nutpie"
         tune = (250 if by_nutpie else 500) if tune is None else tune
@@ -304,10 +302,8 @@ class Model(Likelihood, Registered):
         >>> model.laplace(Y, 500, random_seed=1).idata.posterior.sizes["draw"]
         500
         """
-        bound, rng = (
-            self._enough(take_for(self, Y, returns, exog), presample),
-            generator(random_seed),
-        )
+        bound = self._enough(take_for(self, Y, returns, exog), presample)
+        rng = generator(random_seed)
         specification = bound.specification(priors)
         with progress("Laplace approximation", require_count("draws", draws, 100)) as job:
             result = run_laplace(Objective(specification, jacobian=True), bound, draws, rng, job)
@@ -346,11 +342,10 @@ class Model(Likelihood, Registered):
         >>> model.sample_prior(Y, paths=5, random_seed=1).prior_predictive.sizes["draw"]
         5
         """
-        bound, rng = (
-            self.bind(take_for(self, Y, returns, exog), presample),
-            generator(random_seed),
-        )
-        specification, paths = bound.specification(priors), require_count("paths", paths)
+        bound = self.bind(take_for(self, Y, returns, exog), presample)
+        rng = generator(random_seed)
+        specification = bound.specification(priors)
+        paths = require_count("paths", paths)
         if any(
             getattr(prior, "distribution", "") == "Flat" for prior in specification.priors.values()
         ):
@@ -360,9 +355,11 @@ class Model(Likelihood, Registered):
             result = run_nuts(
                 objective, bound, rng, job, draws=draws, tune=500, chains=1, target_accept=0.9
             )
-        values, days = bound.parameters(result.outputs), bound.days
+        values = bound.parameters(result.outputs)
+        days = bound.days
+        prior = label_parameters(bound, values)
         groups = {
-            "prior": (prior := label_parameters(bound, values)),
+            "prior": prior,
             "latent": label_variables(result.variables, specification.axes, prior),
         }
         if not bound.is_composite:

@@ -19,7 +19,8 @@ from bayescbf.statistics.paths import DensePaths, Paths
 from bayescbf.support.errors import InputError
 from bayescbf.support.numerics import batches, power
 
-_RATIOS, _SHARING = np.exp(np.sinh(np.linspace(-3, 3, 1500))), 6
+_RATIOS = np.exp(np.sinh(np.linspace(-3, 3, 1500)))
+_SHARING = 6
 _SHOCK_DRAWS = 4000  # For a covariance that has no formula.
 
 
@@ -75,7 +76,8 @@ class LawFilter(Recursion):
 
     def run_roots(self, state: State, roots: np.ndarray, nu: np.ndarray, rng: Rng) -> Drawn:
         """Run on under roots and ν by (path, step). Where ν varies, the later ones are replaced."""
-        (count, steps), states = roots.shape[:2], self.spread(state, len(roots))
+        count, steps = roots.shape[:2]
+        states = self.spread(state, len(roots))
         paths = Drawn(np.full(roots.shape, np.nan), np.empty(roots.shape), nu, roots)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             for t in range(steps):
@@ -84,7 +86,8 @@ class LawFilter(Recursion):
                 if t and self.nu_varies:
                     roots[:, t] = self.law.draw_roots(nu[:, t], self.n, count, rng)
                 half = self.law.factor(Sigma) @ roots[:, t].mT
-                paths.Y[:, t], paths.Sigma[:, t] = half @ half.mT, Sigma
+                paths.Y[:, t] = half @ half.mT
+                paths.Sigma[:, t] = Sigma
         return paths
 
     def _first_nu(self, state: State, count: int, steps: int) -> np.ndarray:
@@ -92,7 +95,8 @@ class LawFilter(Recursion):
         return np.repeat(nu[np.arange(count) * len(nu) // count, None], steps, axis=1)
 
     def _finite(self, paths: Drawn) -> Drawn:
-        if not (finite := np.isfinite(paths.Y).all(axis=(0, 2, 3))).all():
+        finite = np.isfinite(paths.Y).all(axis=(0, 2, 3))
+        if not finite.all():
             raise InputError(
                 f"The simulated matrices overflow or turn singular at step "
                 f"{finite.argmin() + 1}; {self.advice}"
@@ -104,7 +108,8 @@ class LawFilter(Recursion):
         size = sum(x[0].size for x in state) + steps * self.n**2
         for part in batches(count, size):
             own = state if len(state[0]) == 1 else self.spread(state, count, part)
-            nu = self._first_nu(own, paths := part.stop - part.start, steps)
+            paths = part.stop - part.start
+            nu = self._first_nu(own, paths, steps)
             flat = _one_if_equal(nu.reshape(paths * steps, -1))
             roots = self.law.draw_roots(flat, self.n, paths * steps, rng)
             yield self._finite(
@@ -113,7 +118,8 @@ class LawFilter(Recursion):
 
     def densities(self, Y: np.ndarray, Sigma: np.ndarray, nu: np.ndarray) -> np.ndarray:
         """Give the log density of each matrix in a stack, under one ν or under one for each."""
-        nu, order = np.broadcast_to(nu, (len(Y), nu.shape[-1])), self.law.positions(Y.shape[-1])
+        nu = np.broadcast_to(nu, (len(Y), nu.shape[-1]))
+        order = self.law.positions(Y.shape[-1])
         edges = [0, *np.flatnonzero((nu[1:] != nu[:-1]).any(axis=1)) + 1, len(Y)]
         return np.concatenate(
             [
@@ -128,8 +134,10 @@ class LawFilter(Recursion):
 
     @override
     def surprises(self, days: Observations) -> tuple[State, np.ndarray]:
-        (S,), (nu,) = self.next_law(state := self.typical_state())
-        if reason := self.law.missing_moment(nu, self.n, 2):
+        state = self.typical_state()
+        (S,), (nu,) = self.next_law(state)
+        reason = self.law.missing_moment(nu, self.n, 2)
+        if reason:
             raise InputError(
                 f"A shock has no standard deviation, since {reason}. Mend any wild days, or use "
                 "LogCorrelation."
@@ -168,7 +176,8 @@ class LawFilter(Recursion):
 
     @override
     def redraw(self, state: State, days: Observations, rng: Rng) -> np.ndarray:
-        if (count := len(state[0])) > 1:
+        count = len(state[0])
+        if count > 1:
             state = self.spread(state, count, rng.integers(count, size=1))
         (Sigma,), (nu,) = self.laws(state, days, 1)
         half = self.law.factor(Sigma) @ self.law.draw_roots(nu, days.n, len(days), rng).mT
@@ -187,7 +196,8 @@ class LawFilter(Recursion):
         self, paths: Drawn, spectra: tuple[np.ndarray, ...], weights: np.ndarray, below: Any = None
     ) -> CheckStatistics:
         """Measure one series. `below` may stand in for the law's distribution function."""
-        (Y, Sigma, nu, _), rows = paths, np.vstack([np.eye(self.n), weights])
+        Y, Sigma, nu, _ = paths
+        rows = np.vstack([np.eye(self.n), weights])
         both = [
             np.c_[x.diagonal(0, 1, 2), x.reshape(len(x), -1) @ np.outer(weights, weights).ravel()]
             for x in (Y, Sigma)
@@ -217,7 +227,8 @@ class LawFilter(Recursion):
                         own, self._spectra(own.roots.mT @ own.roots, own.nu), weights
                     )
             return
-        nu, below = self.next_law(start)[1][0], None
+        nu = self.next_law(start)[1][0]
+        below = None
         if isinstance(self.law, Isotropic):
             below = partial(np.interp, xp=_RATIOS, fp=self.law.portfolio_cdf(_RATIOS, nu, self.n))
         for part in batches(count, len(days) * self.n**2 // 2):

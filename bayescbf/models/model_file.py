@@ -27,7 +27,8 @@ def tidy(table: Any, allowed: Iterable[str], where: str) -> dict[str, Any]:
     """Match a table's keys to the allowed ones, whatever their case; refuse any other."""
     if not isinstance(table, Mapping):
         raise InputError(f"{where} must be a table of keys and values, not {table!r}.")
-    spelling, result = {name.lower(): name for name in allowed}, dict[str, Any]()
+    spelling = {name.lower(): name for name in allowed}
+    result = dict[str, Any]()
     for key, value in table.items():
         name = spelling.get(key.strip().lower().replace("-", "_"), str(key))
         require_choice(f"key in {where}:", name, spelling.values())
@@ -47,7 +48,8 @@ class ModelFile:
     @classmethod
     def read(cls, source: PathLike) -> Self:
         """Read a file, or one of those that come with the package by its name."""
-        path, shipped = Path(source), _shipped()
+        path = Path(source)
+        shipped = _shipped()
         if not path.is_file():
             require_choice("model file", str(source).removesuffix(".toml"), shipped)
             path = shipped[str(source).removesuffix(".toml")]

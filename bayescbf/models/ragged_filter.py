@@ -38,10 +38,12 @@ class RatioLaw:
     @classmethod
     def of(cls, ratios: np.ndarray, daily: bool, unbiased: bool = True) -> Self:
         """Find the law that puts the quantiles of past ratios nearest to their probabilities."""
-        if not (ratios := ratios[np.isfinite(ratios)]).any():
+        ratios = ratios[np.isfinite(ratios)]
+        if not ratios.any():
             return cls(1, 6.0)
         nu1 = np.unique(np.geomspace(1, 1 if daily else 400, 30).round())[:, None, None]
-        nu2, seen = TAILS[:, None], np.quantile(ratios, _PROBABILITIES)
+        nu2 = TAILS[:, None]
+        seen = np.quantile(ratios, _PROBABILITIES)
         means = np.ones((len(nu1), len(nu2), 1))
         if not unbiased and len(ratios) >= _ENOUGH and seen[2] > 0:
             means = seen[2] / scipy.special.fdtri(nu1, nu2, 0.5) / (1 - 2 / nu2)
@@ -86,7 +88,8 @@ def _places(size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 def evenly(ranked: np.ndarray, count: int) -> np.ndarray:
     """Give so many evenly spread quantiles of sorted values."""
     shares, below = _places(len(ranked), count)
-    low = ranked.take(at := below.astype(int))
+    at = below.astype(int)
+    low = ranked.take(at)
     return np.asarray(low + shares * (ranked.take(at + 1, mode="clip") - low))
 
 
@@ -121,10 +124,12 @@ class ScaledPaths(Paths):
     def _matrices(self) -> np.ndarray:
         if not self.has_matrices:
             raise InputError(
-                f"Whole matrices of {len(self.outlook.active)} assets are too large to draw. Ask for "
-                'of="variance", or of="volatility" with weights; or for fewer draws.'
+                f"Whole matrices of {len(self.outlook.active)} assets are too large to draw. Ask "
+                'for of="variance", or of="volatility" with weights; or for fewer draws.'
             )
-        law, rng, count = self.law(), np.random.default_rng(self.seed), self.ratios.shape[1]
+        law = self.law()
+        rng = np.random.default_rng(self.seed)
+        count = self.ratios.shape[1]
         each = [law.matrices(self.outlook.covariance(t).matrix, count, rng) for t in self._steps]
         return np.asarray(np.stack(each, axis=1) * np.asarray(self.levels)[..., None, None])
 
@@ -224,7 +229,8 @@ class RaggedFilter(Filter):
     @override
     def next_day(self, state: State, past: ResidualPool) -> NextDay:
         marks = self._usable(past)
-        usable, weights = past.positions[marks], past.weights[marks]
+        usable = past.positions[marks]
+        weights = past.weights[marks]
         paths = self._paths(state, past, usable, np.arange(len(usable))[:, None])
         return NextDay(paths, usable[:, None], weights / weights.sum())
 

@@ -48,8 +48,10 @@ def _estimated(model: Any, days: Observations, archive: Archive) -> Result:
 
 def _restore(archive: Archive, customs: list[Any]) -> Any:
     groups, about = archive.groups, archive.description
-    model, count = build_model(about["model"], customs), about["estimation_days"]
-    days, result = observed_days(groups, model.needs_definite, model.takes_absence), cast(Any, None)
+    model = build_model(about["model"], customs)
+    count = about["estimation_days"]
+    days = observed_days(groups, model.needs_definite, model.takes_absence)
+    result = cast(Any, None)
     first = days[:count].with_first_assets(about.get("estimation_assets", days.n))
     parts = (first, days[count:]) if count < len(days) else (days,)
     if about["kind"] == "average":
@@ -63,7 +65,8 @@ def _restore(archive: Archive, customs: list[Any]) -> Any:
     if "factor" not in about:
         return result
     arrays = (groups["factor"][name].to_numpy() for name in ("loadings", "mean", "eigenvalues"))
-    structure = Structure(assets := assets_in(groups["factor"]), *arrays)
+    assets = assets_in(groups["factor"])
+    structure = Structure(assets, *arrays)
     recent = Observations(np.empty((0, len(assets), len(assets))), days.time[:0], assets)
     if "recent" in about:  # Format 1 kept no n x n days.
         recent = observed_days(archive.nested("recent").groups, False)

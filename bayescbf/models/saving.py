@@ -56,7 +56,8 @@ def custom_parts(model: Any) -> list[Any]:
 
 def _custom(name: str | None, given: list[Any]) -> Any:
     """Take the next of a user's models with this name. A file never names code to run."""
-    if not (same := [own for own in given if type(own).__name__ == name]):
+    same = [own for own in given if type(own).__name__ == name]
+    if not same:
         raise OtherModelError(
             f"It holds a model of your own. In Python, use load(path, model={name or 'Mine'}())."
         )
@@ -80,7 +81,8 @@ def build_model(keys: Mapping[str, Any], customs: list[Any] | None = None) -> An
     """Make a model; by default a diagonal VT-CBF(1,1). A ``rank`` makes it a factor model."""
     rest = normalised(keys)
     factor = {key: rest.pop(key) for key in _OF_FACTOR if key in rest}
-    if (family := rest.pop("family", "cbf")) == "custom":
+    family = rest.pop("family", "cbf")
+    if family == "custom":
         model = _custom(keys.get("class"), customs or [])
     else:
         require_choice("family", family, FAMILIES)
@@ -102,7 +104,8 @@ class Registered(Family):
     def saved_keys(self) -> dict[str, Any]:
 
         try:
-            if build_model(keys := self.to_keys(), custom_parts(self)) == self:
+            keys = self.to_keys()
+            if build_model(keys, custom_parts(self)) == self:
                 return keys
         except (InputError, TypeError):
             pass

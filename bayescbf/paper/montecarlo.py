@@ -45,7 +45,8 @@ class Design:
     def read(cls, file: ModelFile) -> Self:
         """Read a model file that has [params], [study] and perhaps [[cases]]."""
         names = ("days", "burn", "lags", "replications", "seed", "fit")
-        study, params = file.table("study", names, required=True), file.params
+        study = file.table("study", names, required=True)
+        params = file.params
         cases = {}
         for number, table in enumerate(file.keys.get("cases", [{}]), 1):
             changes = tidy(table, ("name", *params), f"[[cases]] of {file.name}")
@@ -105,17 +106,17 @@ def _layout(design: Design, n: int) -> BoundConditional:
 
 def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Block:
     (design, compiled), (case, days, replications) = shared, job
-    params, shape = design.cases[case], (len(replications), len(ESTIMATORS))
-    size, tests = (
-        Theta(_layout(design, len(assets_of(params)))).size,
-        (len(KINDS), len(design.lags)),
-    )
+    params = design.cases[case]
+    shape = (len(replications), len(ESTIMATORS))
+    size = Theta(_layout(design, len(assets_of(params)))).size
+    tests = (len(KINDS), len(design.lags))
     sizes = {"estimate": (size,), "error": (size,), "pvalue": tests, "fallback": tests}
     block = {name: np.full((*shape, *extent), np.nan) for name, extent in sizes.items()}
     block["failed"] = np.ones(shape, dtype=bool)
     for row, replication in enumerate(replications):
         key = (list(design.cases).index(case), days, replication)
-        seed, known = np.random.SeedSequence(design.seed, spawn_key=key), dict[Any, Any]()
+        seed = np.random.SeedSequence(design.seed, spawn_key=key)
+        known = dict[Any, Any]()
         try:
             Y = design.truth.simulate(
                 params, days, burn=design.burn, presample=design.presample, random_seed=seed
@@ -124,7 +125,8 @@ def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Bloc
             data.require_enough_days()
             for column, targeting in enumerate(ESTIMATORS.values()):
                 sample = data.under(replace(design.fitted, targeting=targeting))
-                if (found := estimate(sample, known=known, compiled=compiled)).converged:
+                found = estimate(sample, known=known, compiled=compiled)
+                if found.converged:
                     for name, values in _record(
                         sample.theory(found.parameters, False), design.lags
                     ).items():
@@ -138,10 +140,9 @@ def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Bloc
 def _true_values(design: Design, params: dict[str, Any]) -> pd.Series:
     """Give the truth in the fitted model's parameters; NaN if that model is another kind."""
     n = len(assets_of(params))
-    theta, truth = (
-        Theta(layout := _layout(design, n)),
-        read_params(design.truth, params, default_assets(n), None)[0],
-    )
+    layout = _layout(design, n)
+    theta = Theta(layout)
+    truth = read_params(design.truth, params, default_assets(n), None)[0]
     if design.truth.innovation != design.fitted.innovation or (
         truth.full and design.fitted.dynamics.structure != "full"
     ):
@@ -225,7 +226,8 @@ def montecarlo(
                 name: np.concatenate([block[name][:, column] for block in own])[~failed]
                 for name in ("estimate", "error", "pvalue", "fallback")
             }
-            key, truth = (case, days, estimator), _true_values(design, design.cases[case])
+            key = (case, days, estimator)
+            truth = _true_values(design, design.cases[case])
             tables["estimates"][key] = _estimate_table(truth, runs).assign(failed=failed.sum())
             if design.lags:
                 tables["tests"][key] = _test_table(design.lags, runs).assign(failed=failed.sum())

@@ -68,7 +68,8 @@ def select(
     """
     require_choice("criterion", criterion, ("bic", "aic"))
     if isinstance(model, Factor):
-        structure, factors = model.reduce(days := take(Y, False, False, returns))
+        days = take(Y, False, False, returns)
+        structure, factors = model.reduce(days)
         options: Any = {"p": p, "q": q, "k": k, "criterion": criterion, "presample": presample}
         table, best = select(factors, model.model, **options)
         return Selection(table, replace(model, model=best.model).wrap(best, structure, days))
@@ -84,19 +85,19 @@ def select(
         x: replace(model, dynamics=replace(model.dynamics, p=x[0], q=x[1], k=x[2]))
         for x in product(*grids)
     }
-    data, known = (
-        models[max(models)].bind(take(Y, True, returns=returns), presample),
-        dict[Any, Estimate](),
-    )
+    data = models[max(models)].bind(take(Y, True, returns=returns), presample)
+    known = dict[Any, Estimate]()
     data.require_enough_days()
 
     fits = {}
     with progress("Fitting each order", len(models)) as job:
         for job.done, (orders, candidate) in enumerate(models.items()):
-            found = estimate(bound := data.under(candidate), known=known)
+            bound = data.under(candidate)
+            found = estimate(bound, known=known)
             fits[orders] = as_fit(bound, found.parameters, found.converged)
     table = criteria_table(fits).rename_axis(["p", "q", "k"]).sort_values(criterion, kind="stable")
-    if failed := table.index[~table["converged"]].tolist():
+    failed = table.index[~table["converged"]].tolist()
+    if failed:
         warn(
             f"The fits of orders {failed} did not converge, so their criteria may be too high. "
             "Try fewer orders or a simpler structure.",

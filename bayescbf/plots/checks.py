@@ -52,7 +52,8 @@ def autocorrelation(checks: Checks, assets: Sequence[Any] | None = None) -> Figu
     >>> figure = cbf.plots.autocorrelation(fit.check())
     """
     curves = _curves(checks)
-    names, lags = assets_in(curves), curves["lag"].to_numpy()
+    names = assets_in(curves)
+    lags = curves["lag"].to_numpy()
     chosen = choose_assets(names, assets)
     heading = "Autocorrelation of log variances" + of_total(len(chosen), len(names))
     figure, grid = panels([names[i] for i in chosen], heading)
@@ -84,7 +85,8 @@ def tails(checks: Checks) -> Figure:
     --------
     >>> figure = cbf.plots.tails(fit.check())
     """
-    curves, kinds = _curves(checks), ("largest", "smallest")
+    curves = _curves(checks)
+    kinds = ("largest", "smallest")
     beyond = 1 - curves["probability"].to_numpy()
     figure, grid = panels(
         [f"{kind} {curves.attrs['extreme']}" for kind in kinds],
@@ -126,7 +128,8 @@ def pit(result: Any, weights: Any = None, assets: Sequence[Any] | None = None) -
     if not hasattr(result, "pit"):
         raise InputError("PIT values need one model's law. Pass a fit, a posterior or a member.")
     own = result.pit()
-    names, days = assets_in(own), len(own)
+    names = assets_in(own)
+    days = len(own)
     chosen = choose_assets(names, assets)[: 11 if assets is None else None]
     columns = [(names[i], own[:, i]) for i in chosen]
     if len(names) > 1:
@@ -137,7 +140,8 @@ def pit(result: Any, weights: Any = None, assets: Sequence[Any] | None = None) -
     figure, grid = panels([name for name, _ in columns], heading, height=2.0)
     bins = 20 if days >= 500 else 10
     for axes, (_, values) in zip(grid, columns, strict=True):
-        counts, edges = np.histogram(known := values[np.isfinite(values)], bins, (0, 1))
+        known = values[np.isfinite(values)]
+        counts, edges = np.histogram(known, bins, (0, 1))
         count = max(1, len(known))  # An asset may be absent on some days.
         heights = counts * bins / count
         band = scipy.stats.binom(count, 1 / bins).ppf(_BAND) * bins / count
@@ -180,7 +184,8 @@ def prior_posterior(
     trees = prior["prior"], result.idata["posterior"]
     both = [bound.unlabel(tree.to_dataset()).flattened() for tree in trees]
     lasting = [bound.persistence(draws, ("draw",)).to_pandas() for draws in both]
-    names, degrees = list(lasting[0]), list(bound.tails(both[0]))
+    names = list(lasting[0])
+    degrees = list(bound.tails(both[0]))
     chosen = choose_assets(names, assets)[: 10 if assets is None else None]
     titles = [*degrees, *(f"persistence of {names[i]}" for i in chosen)]
     # On these scales a narrow posterior stays visible beside a wide prior.

@@ -83,12 +83,14 @@ def loss_differences(
     """
     tables = backtest.tables
     steps = tables.horizons(loss)[0] if horizon is None else horizon
-    shared, reference = tables.ranked(loss, steps), tables.reference(reference, loss)
+    shared = tables.ranked(loss, steps)
+    reference = tables.reference(reference, loss)
     if reference not in shared or shared.shape[1] < 2:
         raise InputError(f"There is no {loss} of {reference} and another model to compare.")
     heading = f"Cumulative {steps}-step loss ({literal(loss)}), less that of {literal(reference)}"
     figure, (axes,) = panels([""], heading, height=3.2)
-    x, entries = time_axis(axes, shared.index), []
+    x = time_axis(axes, shared.index)
+    entries = []
     for name in shared.columns.drop(reference):
         entries.append((axes.plot(x, (shared[name] - shared[reference]).cumsum(), lw=1.3)[0], name))
     axes.axhline(0, color=DATA, lw=0.8)
@@ -119,24 +121,23 @@ def value_at_risk(
     --------
     >>> figure = cbf.plots.value_at_risk(scores, "CBF", 0.05)
     """
-    if (risk := backtest.risk) is None:
+    risk = backtest.risk
+    if risk is None:
         raise InputError("This backtest has no value at risk. Run it with returns=.")
     names = list(risk["value_at_risk"].dropna("model", how="all").indexes["model"])
     levels = risk.indexes["level"]
-    require_choice("model", model := next(iter(names), "") if model is None else model, names)
-    require_choice(
-        "level", f"{(level := levels[0] if level is None else level):g}", map("{:g}".format, levels)
-    )
+    model = next(iter(names), "") if model is None else model
+    require_choice("model", model, names)
+    level = levels[0] if level is None else level
+    require_choice("level", f"{level:g}", map("{:g}".format, levels))
     return breaches(risk, model, level, 1.0, "return")
 
 
 def breaches(risk: xr.Dataset, model: str, level: float, factor: float, label: str) -> Figure:
     """Do the same, with the returns multiplied by a factor."""
     own = risk.sel(model=model).sel(level=level, method="nearest")
-    breach, count = (
-        own["breach"].to_numpy() == 1,
-        int((own["value_at_risk"] + own["return"]).count()),
-    )
+    breach = own["breach"].to_numpy() == 1
+    count = int((own["value_at_risk"] + own["return"]).count())
     heading = f"The {level * 100:g}% value at risk of {literal(model)}"
     unit = unit_of(risk.indexes["origin"])
     title = f"breached on {breach.sum()} of {count} {unit}s, or {breach.sum() / count:.1%}"
@@ -190,7 +191,8 @@ def impulse_response(
     >>> figure = cbf.plots.impulse_response(fit.impulse_response("WTI", 12))
     """
     mean, *ends = _bands(response, ("horizon", "asset"), prob, "result.impulse_response")
-    names, steps = list(response.indexes["asset"]), response["horizon"]
+    names = list(response.indexes["asset"])
+    steps = response["horizon"]
     chosen = choose_assets(names, assets)
     heading = f"Variances after a shock to {literal(response['source'].item())}"
     figure, grid = panels([names[i] for i in chosen], heading + of_total(len(chosen), len(names)))
@@ -229,13 +231,15 @@ def spillovers(shares: xr.DataArray, prob: float = 0.9) -> Figure:
     if {"asset", "source"} <= set(getattr(shares, "dims", ())):
         shares = 100 * own_sources(shares)
     mean, *ends = _bands(shares, ("asset", "source"), prob, "result.spillovers")
-    names, n = list(map(literal, shares.indexes["asset"])), len(mean)
+    names = list(map(literal, shares.indexes["asset"]))
+    n = len(mean)
     title = f"{100 - mean.trace() / n:.1f}% come from other assets"
     title += f"; {prob:.0%} credible intervals" * (bool(ends) and n <= 6)
     figure, (axes,) = panels(
         [title], "Shares of the forecast errors' variance, %", height=min(5.5, 2.6 + 0.3 * n)
     )
-    figure.colorbar(axes.imshow(mean, cmap="Blues", vmin=0, vmax=(most := mean.max())), shrink=0.8)
+    most = mean.max()
+    figure.colorbar(axes.imshow(mean, cmap="Blues", vmin=0, vmax=most), shrink=0.8)
     shown = range(0, n, -(-n // 30))
     axes.set_xticks(shown, [names[i] for i in shown], rotation=90 * (n > 4))
     axes.set_yticks(shown, [names[i] for i in shown])
@@ -266,7 +270,8 @@ def weights(result: Any) -> Figure:
     >>> stacked = cbf.Average([cbf.EWMA(0.7), cbf.LogHARDRD((1, 3))], "stacking").fit(Y)
     >>> figure = cbf.plots.weights(stacked)
     """
-    if (path := getattr(result, "weights_by_day", None)) is None:
+    path = getattr(result, "weights_by_day", None)
+    if path is None:
         raise InputError('Pass the result of Average(models, weights="stacking").')
     figure, (axes,) = panels([""], "Weights learned from earlier QLIKE losses", height=3.0)
     areas = axes.stackplot(time_axis(axes, path.index), path.to_numpy().T, alpha=0.85)

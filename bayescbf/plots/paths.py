@@ -68,7 +68,8 @@ def series(Y: Any, result: Any = None, assets: Sequence[Any] | None = None) -> F
     """
     days = kind_of(Y).of(coerce_either(Y), copy=False)
     data = days.labelled_means(lambda: days.Y, lambda: _positive(days.variances))
-    names, layers = assets_in(data), [(data.to_numpy(), DATA, 0.5, "realized")]
+    names = assets_in(data)
+    layers = [(data.to_numpy(), DATA, 0.5, "realized")]
     if result is not None:
         fitted = align_assets(result.conditional_mean, "the result", names)
         if fitted.shape != data.shape:
@@ -113,7 +114,8 @@ def _coming_dates(time: pd.Index, steps: int) -> pd.Index | None:
     """Guess the dates after these from their spacing. Holidays are not known."""
     if time.dtype.kind != "M" or len(time) < 3:
         return None
-    gap, stamps = pd.Series(time).diff().median(), pd.DatetimeIndex(time)
+    gap = pd.Series(time).diff().median()
+    stamps = pd.DatetimeIndex(time)
     if gap == pd.Timedelta(days=1) and stamps.day_of_week.max() < 5:
         gap = pd.offsets.BDay()
     return pd.DatetimeIndex([stamps[-1] + gap * step for step in range(1, steps + 1)])
@@ -153,21 +155,22 @@ def fan(
         raise InputError("fan takes a forecast first, such as fit.forecast(20), and then the data.")
     require_choice("quantity", of, ("variance", "volatility"))
     power = 1.0 if of == "variance" else 0.5
-    names, mean = assets_in(forecast.variances), scale * forecast.variances.to_numpy()
-    chosen, probs = (
-        choose_assets(names, assets),
-        sorted(probs, reverse=True) if forecast.predictor else [],
-    )
+    names = assets_in(forecast.variances)
+    mean = scale * forecast.variances.to_numpy()
+    chosen = choose_assets(names, assets)
+    probs = sorted(probs, reverse=True) if forecast.predictor else []
     bands = [
         (scale * forecast.interval(prob, "variance").to_numpy().clip(0)) ** power for prob in probs
     ]
-    past, dates = np.empty((0, *mean.shape[1:])), None
+    past = np.empty((0, *mean.shape[1:]))
+    dates = None
     if history is not None:
         recent = _variances(history, slice(-max(20, 3 * len(mean)), None))
         if recent.sizes["asset"] > len(names) and set(names) <= set(assets_in(recent)):
             recent = recent.sel(asset=names)  # The others are gone.
         recent = align_assets(recent, "history", names)
-        past, dates = scale * recent.to_numpy(), _coming_dates(recent.indexes["time"], len(mean))
+        past = scale * recent.to_numpy()
+        dates = _coming_dates(recent.indexes["time"], len(mean))
     time = (
         pd.RangeIndex(1 - len(past), len(mean) + 1)
         if dates is None
@@ -219,7 +222,8 @@ def correlations(forecast: Forecast, horizon: int = 1) -> Figure:
     >>> figure = cbf.plots.correlations(forecast)
     """
     matrix = forecast.matrix(horizon)
-    spread, n = np.sqrt(np.diag(matrix)), len(matrix)
+    spread = np.sqrt(np.diag(matrix))
+    n = len(matrix)
     values = matrix.to_numpy() / spread / spread[:, None]
     heading = f"Correlations at step {horizon}, as of {literal(format_label(forecast.as_of))}"
     figure, (axes,) = panels([""], heading, height=min(4.6, 1.5 + 0.4 * n))

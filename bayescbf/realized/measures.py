@@ -47,8 +47,10 @@ def preaveraged(session: Session, window: int | None) -> np.ndarray:
     """
     at = refresh_positions(session.times, session.bounds[:-1], session.bounds[1:])
     returns = np.diff(session.log_prices[at.T])
-    count, dense = returns.shape[1], returns @ returns.T
-    if (k := min(count, int(0.8 * np.sqrt(count)) if window is None else window)) < 3:
+    count = returns.shape[1]
+    dense = returns @ returns.T
+    k = min(count, int(0.8 * np.sqrt(count)) if window is None else window)
+    if k < 3:
         return np.asarray(dense)
     tent = np.minimum(np.arange(k + 1), np.arange(k + 1)[::-1]) / k
     smooth = np.array([np.convolve(row, tent[1:-1], "valid") for row in returns])
@@ -69,11 +71,13 @@ def arvm(session: Session, step: int, grids: int, debias: bool) -> tuple[np.ndar
     """
     ticks = _shifted_ticks(session, step, grids)
     returns = np.concatenate([np.diff(session.log_prices[at], axis=0) for at in ticks])
-    matrix, failed = returns.T @ returns / grids, []
+    matrix = returns.T @ returns / grids
+    failed = []
     moves = np.mean([np.count_nonzero(np.diff(at, axis=0), axis=0) for at in ticks], axis=0)
     for i, asset in enumerate(session.assets if debias else ()):
         dense = np.diff(session.log_prices[session.own(i)])
-        if (share := moves[i] / max(len(dense), 1)) < 0.5 and matrix[i, i] > 0:
+        share = moves[i] / max(len(dense), 1)
+        if share < 0.5 and matrix[i, i] > 0:
             corrected = (matrix[i, i] - share * dense @ dense) / (1 - share)
             if corrected > 0:
                 matrix[i, i] = corrected
@@ -99,7 +103,8 @@ def noise_to_signal(session: Session) -> np.ndarray:
     signal = sum((np.diff(session.log_prices[at], axis=0) ** 2).sum(axis=0) for at in ticks)
     noise = np.zeros(len(session.assets))
     for i in range(len(noise)):
-        times, prices = session.times[session.own(i)], session.log_prices[session.own(i)]
+        times = session.times[session.own(i)]
+        prices = session.log_prices[session.own(i)]
         gap = round(2 * _MINUTE * (len(times) - 1) / max(int(np.ptp(times)), 1))
         gap = max(1, min(gap, len(times) // 2))
         returns = prices[gap:] - prices[:-gap]
@@ -115,7 +120,8 @@ def _kernel_of(session: Session, assets: np.ndarray, xi2: np.ndarray, H: int | N
         ends = (part.mean(axis=1) for part in (prices[:, :_JITTER], prices[:, -_JITTER:]))
         prices = prices[:, _JITTER - 1 : 1 - _JITTER]
         prices[:, 0], prices[:, -1] = ends
-    returns, count = np.diff(prices), prices.shape[1] - 1
+    returns = np.diff(prices)
+    count = prices.shape[1] - 1
     if not count:
         return np.zeros((len(assets), len(assets)))
     if H is None:
@@ -135,12 +141,14 @@ def kernel(session: Session, bandwidth: int | None) -> np.ndarray:
 
 def composite(session: Session, bandwidth: int | None) -> np.ndarray:
     """Take variances from each asset's own kernel, and correlations from each pair's."""
-    n, xi2 = len(session.assets), noise_to_signal(session)
+    n = len(session.assets)
+    xi2 = noise_to_signal(session)
     spread = np.sqrt([_kernel_of(session, np.array([i]), xi2, bandwidth)[0, 0] for i in range(n)])
     correlation = np.eye(n)
     for i, j in combinations(range(n), 2):
         pair = _kernel_of(session, np.array([i, j]), xi2, bandwidth)
-        if (product := pair[0, 0] * pair[1, 1]) > 0:
+        product = pair[0, 0] * pair[1, 1]
+        if product > 0:
             correlation[i, j] = correlation[j, i] = pair[0, 1] / np.sqrt(product)
     return correlation * np.outer(spread, spread)
 
@@ -153,8 +161,11 @@ def _whole_periods(
     time: pd.DatetimeIndex, code: str, end: Any, notes: list[str], continues: bool
 ) -> pd.PeriodIndex:
     """Leave out a last period that is not over, and point out a first that began long before."""
-    periods, week = time.to_period(code).unique(), trading_week(time)
-    first, last, eve = periods[0], periods[-1], periods[0].start_time - pd.Timedelta(days=1)
+    periods = time.to_period(code).unique()
+    week = trading_week(time)
+    first = periods[0]
+    last = periods[-1]
+    eve = periods[0].start_time - pd.Timedelta(days=1)
     rest = pd.bdate_range(time[-1], last.end_time, freq="C", weekmask=week, inclusive="right")
     if len(rest) and len(rest) > (_HOLIDAYS if end is not None and _reaches(end, rest) else 0):
         periods = periods[:-1]
@@ -182,12 +193,17 @@ def by_period(
 
     If it `continues` a result, the first period only gives the close that the second starts from.
     """
-    if start := int(closes.ffill().isna().any(axis=1).sum()):
+    start = int(closes.ffill().isna().any(axis=1).sum())
+    if start:
         late = abridge(list(closes.columns[closes.iloc[0].isna()]))
         notes.append(f"The first {start} day(s) were left out: {late} had no price.")
-    closes, code = closes.iloc[start:], PERIODS[method]
-    time, returns = pd.DatetimeIndex(closes.index), closes.ffill().diff().iloc[1:]
-    whole, matrices, gains = _whole_periods(time, code, end, notes, continues), [], {}
+    closes = closes.iloc[start:]
+    code = PERIODS[method]
+    time = pd.DatetimeIndex(closes.index)
+    returns = closes.ffill().diff().iloc[1:]
+    whole = _whole_periods(time, code, end, notes, continues)
+    matrices = []
+    gains = {}
     for period, group in returns.groupby(time[1:].to_period(code)):
         if period in whole:
             quoted = closes.loc[group.index].notna()

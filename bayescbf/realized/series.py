@@ -101,34 +101,34 @@ def _first_bars(spool: Spool, step: int, earlier: Quotes) -> Iterator[tuple[Sess
 
     Where bars have no open and the market has not closed, that is the day before's last price.
     """
-    times, closes = np.zeros(len(spool.assets), np.int64), np.full(len(spool.assets), np.nan)
+    times = np.zeros(len(spool.assets), np.int64)
+    closes = np.full(len(spool.assets), np.nan)
     for count, session in enumerate(spool.sessions()):
         if len(earlier) and not count:
             origin = session.origin - (session.date - earlier.dates[-1]).value
             times = origin + np.nan_to_num(earlier.ends[-1]).astype(np.int64)
             closes = np.log(earlier.closes[-1])
-        at, first, last = (
-            [spool.assets[x] for x in session.assets],
-            session.bounds[:-1],
-            session.bounds[1:] - 1,
-        )
+        at = [spool.assets[x] for x in session.assets]
+        first = session.bounds[:-1]
+        last = session.bounds[1:] - 1
         gaps = np.diff(session.times[: max(2, min(session.bounds[1], 200))])
-        bar, day = (
-            int(np.median(gaps)) if len(gaps) and gaps.min() > 0 else step,
-            session.date.value // DAY,
-        )
+        bar = int(np.median(gaps)) if len(gaps) and gaps.min() > 0 else step
+        day = session.date.value // DAY
         opens = np.array([spool.opens.get((day, i), (0, np.nan))[1] for i in at])
         unbroken = np.isnan(opens) & (session.times[first] - times[at] <= max(step, 1.5 * bar))
         starts = np.where(unbroken, times[at], session.times[first] - bar)
         yield session, session.starting_at(starts, np.where(unbroken, closes[at], opens))
-        times[at], closes[at] = session.times[last], session.log_prices[last]
+        times[at] = session.times[last]
+        closes[at] = session.log_prices[last]
 
 
 def _assemble(
     spool: Spool, estimator: _Estimator, wanted: _Wanted, job: Job
 ) -> tuple[_Measured, list[Jump]]:
     """Measure each day. Also give the returns from close to close, and any suspect jumps."""
-    assets, method, notes = pd.Index(list(spool.assets)), estimator.method, estimator.notes
+    assets = pd.Index(list(spool.assets))
+    method = estimator.method
+    notes = estimator.notes
     dates = pd.DatetimeIndex([pd.Timestamp(day * DAY) for day in sorted(spool.days)], name="time")
     count = len(dates.to_period(PERIODS[method]).unique()) if method in PERIODS else len(dates)
     require_room(count, len(assets))
@@ -136,13 +136,15 @@ def _assemble(
     earlier = wanted.earlier or Quotes.of(dates[:0], [], [])
     earlier = earlier.reindexed(earlier.dates[earlier.dates < dates[0]], list(assets))
     matrices = np.full((0 if method in PERIODS else count, len(assets), len(assets)), np.nan)
-    jumps, plain = list[Jump](), ((own, own) for own in spool.sessions())
+    jumps = list[Jump]()
+    plain = ((own, own) for own in spool.sessions())
     bars = []
     for job.done, (bare, whole) in enumerate(
         _first_bars(spool, estimator.step, earlier) if len(matrices) else plain
     ):
         session = whole if wanted.first_bar else bare
-        t, at = job.done, [spool.assets[name] for name in session.assets]
+        t = job.done
+        at = [spool.assets[name] for name in session.assets]
         opens[t, at], closes[t, at] = (
             session.log_prices[x] for x in (session.bounds[:-1], session.bounds[1:] - 1)
         )
@@ -170,7 +172,8 @@ def _assemble(
     if wanted.overnight or wanted.returns or method in PERIODS:
         jumps += jumps_overnight(gaps, spool.trading.opens)
     still = (gaps == 0).to_numpy() & (opens == closes)
-    if (frozen := long_runs(still, ~np.isnan(closes))).any():
+    frozen = long_runs(still, ~np.isnan(closes))
+    if frozen.any():
         notes.append(
             f"These prices are frozen: {places(frozen, dates, list(assets))}. Their variances are "
             "then too small: leave them out, or use bayescbf.panel, where they count as absent."
@@ -178,7 +181,8 @@ def _assemble(
     if method in PERIODS:
         matrices, gains = by_period(last, method, wanted.end, notes, len(earlier) > 0)
         return _Measured(label(matrices, gains.index, assets), gains, quotes), jumps
-    if not ((variances := matrices.diagonal(axis1=1, axis2=2)) > 0).any():
+    variances = matrices.diagonal(axis1=1, axis2=2)
+    if not (variances > 0).any():
         raise InputError(
             "No price moves within any day. For daily prices use bayescbf.panel, or "
             "method='weekly' or 'monthly'. If a column holds the time of day, "
@@ -208,7 +212,8 @@ def _measure(
     reader.notes.clear()
     reader.used.clear()
     with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
-        spool, doubts = Spool(trading, file), dict[str, str]()
+        spool = Spool(trading, file)
+        doubts = dict[str, str]()
         for trades in replace(reader, splits=applied).read_all(prices, job):
             note_wrong_clock(trades, trading, doubts)
             spool.add(trades)
@@ -217,13 +222,15 @@ def _measure(
             cause = "Check hours and timezone." if reader.used else "The files are empty."
             raise InputError(f"No price lies within the trading hours. {cause}")
         reader.notes.extend(doubts.values())
-        job.title, job.total = "Measuring the days", len(spool.days)
+        job.title = "Measuring the days"
+        job.total = len(spool.days)
         return _assemble(spool, estimator, wanted, job)
 
 
 def _faults(Y: xr.DataArray) -> Iterator[str]:
     """Say which assets are absent, and which of the other matrices are not definite."""
-    values, time = Y.to_numpy(), Y.indexes["time"]
+    values = Y.to_numpy()
+    time = Y.indexes["time"]
     absent = np.isnan(values.diagonal(axis1=1, axis2=2))
     for i in np.flatnonzero(absent.any(axis=0)):
         days = abridge([format_label(day) for day in time[absent[:, i]]], 3)
@@ -231,7 +238,8 @@ def _faults(Y: xr.DataArray) -> Iterator[str]:
             f"No trades for {assets_in(Y)[i]} on {days}. Those entries are NaN: for a halt see "
             "fill_missing, and for assets that come and go use MarketHAR."
         )
-    if len(bad := np.setdiff1d(find_bad_days(values), np.flatnonzero(absent.any(axis=1)))):
+    bad = np.setdiff1d(find_bad_days(values), np.flatnonzero(absent.any(axis=1)))
+    if len(bad):
         dates = abridge([format_label(day) for day in time[bad]])
         flat = np.flatnonzero((values.diagonal(axis1=1, axis2=2) == 0).any(axis=0))
         why = (
@@ -245,8 +253,10 @@ def _faults(Y: xr.DataArray) -> Iterator[str]:
 
 
 def _estimator(options: Mapping[str, Any], notes: list[str]) -> _Estimator:
-    method, scale = options["method"], options["scale"]
-    threshold, bandwidth = options.get("threshold"), options.get("bandwidth")
+    method = options["method"]
+    scale = options["scale"]
+    threshold = options.get("threshold")
+    bandwidth = options.get("bandwidth")
     require_choice("method", method, METHODS)
     require_positive("scale", scale)
     require_positive("threshold", threshold or 0, zero=True)
@@ -291,7 +301,8 @@ def measured(
     """Do `realized_covariance`, for prices that may continue earlier days."""
     reader = reader_for(options, False, earlier)
     estimator = _estimator(options, reader.notes)
-    method, scale = options["method"], options["scale"]
+    method = options["method"]
+    scale = options["scale"]
     hours = TradingHours.of(options.get("hours"), options.get("early_closes"))
     known = None if earlier is None else earlier.provenance.last
     if earlier is not None and known is not None and method not in PERIODS:

@@ -33,7 +33,8 @@ from bayescbf.support.errors import ConvergenceWarning, InputError, ModelWarning
 from bayescbf.support.numerics import generator
 from bayescbf.support.threads import alone
 
-PAPER, BASELINES = "CBF-HAR", ("log-HAR-DRD", "EWMA", "Ledoit-Wolf")
+PAPER = "CBF-HAR"
+BASELINES = ("log-HAR-DRD", "EWMA", "Ledoit-Wolf")
 OF_PANELS: dict[str, Any] = {
     "MarketHAR": MarketHAR(),
     "Ledoit-Wolf": LedoitWolf(),
@@ -107,7 +108,8 @@ def select_model(
     further = max(1, min(horizon, (len(Y) - window) // 10))
     scores = backtest(Y, models, window, (1, further), refit_every, method="bootstrap", **options)
     means = scores.density.mean("origin").to_pandas()
-    own, resampled = means["own_coverage"], means["coverage"]
+    own = means["own_coverage"]
+    resampled = means["coverage"]
     by_law = (own - 0.9).abs() <= np.maximum(_OWN_LAW_WILL_DO, (resampled - 0.9).abs())
     table = pd.DataFrame(
         {

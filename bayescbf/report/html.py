@@ -79,11 +79,13 @@ def table(frame: pd.DataFrame, kind: str = "", formats: Mapping[str, str] | None
 
 def picture(figure: Figure) -> str:
     """Embed a figure, and close it."""
-    buffer, width = io.BytesIO(), round(105 * figure.get_figwidth())
+    buffer = io.BytesIO()
+    width = round(105 * figure.get_figwidth())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
         figure.savefig(buffer, format="png", dpi=140)
     plt.close(figure)
-    source, caption = base64.b64encode(buffer.getvalue()).decode(), escape(figure.get_suptitle())
+    source = base64.b64encode(buffer.getvalue()).decode()
+    caption = escape(figure.get_suptitle())
     image = f'<img width="{width}" alt="{caption}" src="data:image/png;base64,{source}">'
     return f'<div class="wide">{image}</div>'

@@ -56,7 +56,9 @@ def _matrix_units(found: Analysis) -> tuple[float, str]:
 
 
 def _forecast(found: Analysis) -> Iterator[str]:
-    forecast, unit, (scale, units) = found.forecast, found.unit, _matrix_units(found)
+    forecast = found.forecast
+    unit = found.unit
+    scale, units = _matrix_units(found)
     hours = "" if found.paper is None else " They cover the matrices' hours, and so maybe no night."
     if found.Y.sizes.get("interval") == 1:
         hours = " With daily prices, a day realizes only the size of one return, so bands are wide."
@@ -102,7 +104,8 @@ def _without_returns(found: Analysis) -> Iterator[str]:
 
 def _contest(found: Analysis) -> Iterator[str]:
     selection, unit = found.selection, found.unit
-    scores, origins = selection.scores, selection.scores.losses.indexes["origin"]
+    scores = selection.scores
+    origins = selection.scores.losses.indexes["origin"]
     yield text(
         f"From {format_label(origins[0])} to {format_label(origins[-1])}, each model forecast from "
         f"the {unit}s before alone. It was fitted to {selection.window} of them, anew every "
@@ -119,7 +122,8 @@ def _contest(found: Analysis) -> Iterator[str]:
         yield picture(plots.eigenvalue_ratios(found.paper.fit))
     yield heading("Point forecasts: lower is better")
     others = ("frobenius",) if found.paper else ("risk", "bias")
-    tables, losses = scores.tables, list(dict.fromkeys((selection.loss, *others)))
+    tables = scores.tables
+    losses = list(dict.fromkeys((selection.loss, *others)))
     cells = tables.marked(losses, selection.chosen, latex=False).drop(columns="count", level=0)
     last = int(scores.losses["horizon"][-1])
     ahead = {f"{last}-step": f"{unit} {last} alone", "1-step": f"next {unit}"}
@@ -155,7 +159,9 @@ def _contest(found: Analysis) -> Iterator[str]:
 
 
 def _paper(found: Analysis, own: Paper) -> Iterator[str]:
-    point, posterior, checks = own.fit.summary(), own.posterior.summary(), own.checks.table
+    point = own.fit.summary()
+    posterior = own.posterior.summary()
+    checks = own.checks.table
     method = "NUTS" if own.posterior.pareto_k is None else "the Laplace approximation"
     yield text(
         "This section examines CBF-HAR under its own matrix-F law, for readers of the paper. "
@@ -180,7 +186,8 @@ def _paper(found: Analysis, own: Paper) -> Iterator[str]:
     yield from (text(note, "bad") for note in [*own.fit.notes, *own.posterior.notes])
     keys = ("Chains x draws", "Divergences", "Largest R-hat", "Smallest bulk ESS", "Pareto k")
     yield facts({key: posterior.facts[key] for key in keys if key in posterior.facts})
-    if (tests := point.tables.get("Inner-product tests")) is not None:
+    tests = point.tables.get("Inner-product tests")
+    if tests is not None:
         yield heading("Inner-product tests")
         yield text("A small p-value says that the residuals are still serially dependent.")
         yield table(
@@ -215,7 +222,8 @@ def _data(found: Analysis) -> Iterator[str]:
             for k, v in inspection.facts(found.Y).items()
         }
     )
-    if notes := made.get("notes"):
+    notes = made.get("notes")
+    if notes:
         yield text(notes, "bad" if found.paper else "small")
     if found.paper is None:
         return
@@ -229,7 +237,8 @@ def _data(found: Analysis) -> Iterator[str]:
         yield table(faults, "text")
     else:
         yield text("Every matrix is complete, symmetric and positive definite.", "good")
-    if len(outliers := flag_outliers(found.used)):
+    outliers = flag_outliers(found.used)
+    if len(outliers):
         yield text(
             f"In {len(outliers)} {unit}(s) a variance is over five robust standard deviations from "
             "those around it. They were kept. The most extreme:"
@@ -242,7 +251,8 @@ def _data(found: Analysis) -> Iterator[str]:
 
 def _sections(found: Analysis) -> dict[str, Iterator[str]]:
     sections = {"Portfolio": _without_returns(found)}
-    if own := found.exposure:
+    own = found.exposure
+    if own:
         sections["Portfolio"] = risk_sections.portfolio(found, own)
         sections["Breaches"] = risk_sections.record(found, own)
         sections["Stress"] = risk_sections.stress(found, own)
@@ -256,7 +266,8 @@ def render(found: Analysis, title: str) -> str:
     """Write the page."""
     with warnings.catch_warnings(), narrow():  # The page gives the coverage that was measured.
         warnings.simplefilter("ignore", ModelWarning)
-        sections, kind = _sections(found), "good" if found.selection.calibrated else "bad"
+        sections = _sections(found)
+        kind = "good" if found.selection.calibrated else "bad"
         leads = [
             f'<p class="{kind}"><strong>{escape(first)}</strong> {escape(" ".join(rest))}</p>'
             for first, *rest in verdict(found)

@@ -55,7 +55,8 @@ class Portfolio:
 
     def of_asset(self, value: float) -> str:
         """Write an asset's return, or its volatility."""
-        size = abs(value := self.percent * value)
+        value = self.percent * value
+        size = abs(value)
         places = max(0, 2 - int(np.floor(np.log10(size)))) if size else 0
         return f"{value:.{min(places, 9)}f}" + "%" * bool(self.units)
 
@@ -118,7 +119,8 @@ class Exposure:
 
     def replays(self) -> pd.DataFrame:
         """Replay the past days that would cost today's positions most."""
-        returns, weights = self._returns.dropna(how="all"), self.positions["weight"]
+        returns = self._returns.dropna(how="all")
+        weights = self.positions["weight"]
         rough = returns.fillna(0) @ weights + returns.mean(axis=1) * (
             1.0 * returns.isna() @ weights
         )
@@ -148,10 +150,13 @@ class Exposure:
             else scores.abs()
         )
         for name, own in returns.items():
-            if (count := own.count()) < min(_YOUNG, len(returns) // 2):
+            count = own.count()
+            if count < min(_YOUNG, len(returns) // 2):
                 found.append((name, f"has only {count} return(s), so its risk is partly assumed"))
             elif alone[name].max() > _WILD:
-                move, day = own[day := alone[name].idxmax()], format_label(day)
+                day = alone[name].idxmax()
+                move = own[day]
+                day = format_label(day)
                 split = self.portfolio.units and (
                     np.abs(abs(move) * self.portfolio.percent / 100 - _SPLITS).min() < 0.06
                 )

@@ -112,7 +112,9 @@ def record(found: Analysis, own: Exposure) -> Iterator[str]:
 
 def stress(found: Analysis, own: Exposure) -> Iterator[str]:
     """Replay the worst days, and shock the largest contributors."""
-    book, past, moves = found.portfolio, own.replays(), own.shocks()
+    book = found.portfolio
+    past = own.replays()
+    moves = own.shocks()
     yield text(f"These are the past {found.unit}s that would cost today's positions most.")
     columns = {"loss": (-past["gain"]).map(own.spell)}
     columns |= {"positions without a return": past["absent"]} if past["absent"].any() else {}
@@ -130,7 +132,8 @@ def stress(found: Analysis, own: Exposure) -> Iterator[str]:
 
 def problems(found: Analysis, own: Exposure) -> Iterator[str]:
     """List the faults in the data that bear on the positions."""
-    if (faults := own.problems()).empty:
+    faults = own.problems()
+    if faults.empty:
         yield text("No position is new, halted, or has lately moved wildly on its own.", "good")
         return
     share = faults.groupby(level=0)["share"].first()

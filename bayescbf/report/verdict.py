@@ -15,7 +15,8 @@ _NAMES = {
 
 def _against_baseline(found: Analysis) -> str:
     selection = found.selection
-    table, loss = selection.table, LOSS_NAMES[selection.loss]
+    table = selection.table
+    loss = LOSS_NAMES[selection.loss]
     if selection.baseline is None:
         return "No baseline could be fitted to compare it with."
     if selection.chosen == selection.baseline:
@@ -58,7 +59,8 @@ def headline(found: Analysis) -> list[str]:
     """Say what the portfolio risks."""
     book, unit, forecast = found.portfolio, found.unit, found.forecast
     whose = "an equal-weight portfolio" if book.weights is None else "the portfolio"
-    opening, year = f"As of {format_label(forecast.as_of)}, ", found.year**0.5
+    opening = f"As of {format_label(forecast.as_of)}, "
+    year = found.year**0.5
     units = [] if book.units and not book.money else [book.key]
     if found.exposure is None:
         low, high = year * forecast.interval(0.9, "volatility", book.weights).to_numpy()[:, 0]
@@ -83,7 +85,8 @@ def headline(found: Analysis) -> list[str]:
 def choice(found: Analysis) -> list[str]:
     """Say which model to use, and how far it can be trusted."""
     selection, unit = found.selection, found.unit
-    row, count = selection.table.loc[selection.chosen], selection.scores.losses.sizes["origin"]
+    row = selection.table.loc[selection.chosen]
+    count = selection.scores.losses.sizes["origin"]
     chosen = f"{_name(found, selection.chosen)}, with {INTERVALS[row['method']]}"
     opening = (
         f"Use {chosen}."

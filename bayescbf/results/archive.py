@@ -59,7 +59,8 @@ class Archive:
 
     def write(self, path: PathLike) -> None:
         """Write atomically, with compression and a checksum on every array of numbers."""
-        if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+        suffix = Path(path).suffix.lower()
+        if suffix in _OTHER_FORMATS:
             raise InputError(
                 f"A result is saved as netCDF, which is no {suffix} file. Name it .nc."
             )

@@ -41,12 +41,14 @@ def _forecasts(model: Any, days: Observations, first: int, at: np.ndarray) -> np
 
 def _best(forecasts: np.ndarray, actual: np.ndarray, masses: np.ndarray) -> np.ndarray:
     """Minimise the QLIKE of the weighted mean over weighted days, less the log prior."""
-    count, n = len(forecasts), actual.shape[-1]
+    count = len(forecasts)
+    n = actual.shape[-1]
 
     def loss(logits: np.ndarray) -> tuple[float, np.ndarray]:
         w = scipy.special.softmax(logits)
         mean = np.tensordot(w, forecasts, 1)
-        ratios = (inverse := np.linalg.inv(mean)) @ actual
+        inverse = np.linalg.inv(mean)
+        ratios = inverse @ actual
         value = masses @ (np.linalg.slogdet(mean).logabsdet + ratios.trace(0, 1, 2)) / n
         slopes = (
             np.tensordot(forecasts, masses[:, None, None] * (inverse - ratios @ inverse), 3) / n
@@ -54,14 +56,16 @@ def _best(forecasts: np.ndarray, actual: np.ndarray, masses: np.ndarray) -> np.n
         gradient = w * (slopes - w @ slopes) + _PRIOR * (w - 1 / count)
         return value - _PRIOR * np.log(w).mean(), gradient
 
-    start, bounds = np.zeros(count), [(-8, 8)] * count
+    start = np.zeros(count)
+    bounds = [(-8, 8)] * count
     found = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options={"ftol": 1e-13})
     return np.asarray(scipy.special.softmax(found.x))
 
 
 def _scored(models: Mapping[str, Any], days: Observations, first: int) -> tuple[np.ndarray, ...]:
     """Give the forecasts, the matrices, and which days count. An absent asset is a constant."""
-    counts, sizes = days.present[first:].sum(axis=0), np.nansum(days.variances[first:], axis=0)
+    counts = days.present[first:].sum(axis=0)
+    sizes = np.nansum(days.variances[first:], axis=0)
     at = np.lexsort((sizes, -counts))[: max(_MOST_ASSETS, (counts == counts.max()).sum())]
     at = at[np.unique(np.linspace(0, len(at) - 1, _MOST_ASSETS).astype(int))]
     forecasts = np.empty((len(models), len(days) - first, len(at), len(at)))
@@ -73,7 +77,8 @@ def _scored(models: Mapping[str, Any], days: Observations, first: int) -> tuple[
                 raise InputError(f"The result of {as_family(model).name} has no update.") from None
     actual = days[first:].matrices(at)
     known = days.present[first:, at] & np.isfinite(forecasts.diagonal(0, 2, 3)).all(axis=0)
-    pairs, unit = known[..., None] & known[:, None], np.eye(len(at))
+    pairs = known[..., None] & known[:, None]
+    unit = np.eye(len(at))
     spreads = np.sqrt(np.abs(np.where(known, forecasts.diagonal(0, 2, 3).mean(axis=0), 1)))
     forecasts, actual = (
         np.where(pairs, x / spreads[..., None] / spreads[:, None], unit)
@@ -105,7 +110,8 @@ def stack(models: Mapping[str, Any], days: Observations, points: int = 1) -> pd.
             ModelWarning,
         )
         return pd.DataFrame(1 / len(models), days.time[-1:], list(models))
-    ends, rows = np.unique(np.linspace(len(usable), 0, points).astype(int)), []
+    ends = np.unique(np.linspace(len(usable), 0, points).astype(int))
+    rows = []
     for end in ends:
         at = np.flatnonzero(usable[:end])
         rows.append(_best(forecasts[:, at], actual[at], 0.5 ** ((end - 1 - at) / _HALF_LIFE)))
@@ -171,7 +177,8 @@ class AverageResult(Checked):
 
     @override
     def _extended(self, new: Observations) -> Self:
-        if lacking := [name for name, own in self.members.items() if not hasattr(own, "update")]:
+        lacking = [name for name, own in self.members.items() if not hasattr(own, "update")]
+        if lacking:
             raise InputError(f"The result of {lacking[0]} has no update. Give refit=True.")
         pairs = zip(self.model.models.values(), self.members.values(), strict=True)
         results = [result.update(inputs_for(model, new)) for model, result in pairs]
@@ -188,10 +195,8 @@ class AverageResult(Checked):
 
     @override
     def _again(self, days: Observations, seed: Seed) -> Self:
-        pairs, rng = (
-            zip(self.model.models.values(), self.members.values(), strict=True),
-            generator(seed),
-        )
+        pairs = zip(self.model.models.values(), self.members.values(), strict=True)
+        rng = generator(seed)
         return self.of(self.model, [refitted(*pair, days, rng) for pair in pairs], (days,))
 
     @override
@@ -208,7 +213,8 @@ class AverageResult(Checked):
         """
         names = [as_family(model).name for model in self.model.models.values()]
         members = pd.DataFrame({"model": names, "weight": self.weights}, list(self.members))
-        tables, notes = {"Members": members}, []
+        tables = {"Members": members}
+        notes = []
         for name, result in self.members.items():
             if hasattr(result, "summary"):
                 own = result.summary()
@@ -220,7 +226,8 @@ class AverageResult(Checked):
     def archive(self) -> Archive:
         members = list(map(archive_of, self.members.values()))
         archive = super().archive().adding({}, kind="average")
-        if (path := self.weights_by_day) is not None:
+        path = self.weights_by_day
+        if path is not None:
             coords = {"time": path.index, "member": list(path)}
             group = xr.Dataset({"weights": (tuple(coords), path.to_numpy())}, coords)
             archive = archive.adding({"stacking": group})

@@ -26,7 +26,8 @@ from bayescbf.support.numerics import Seed
 
 def observed_groups(days: Observations) -> dict[str, xr.Dataset]:
     """Give the matrices as ArviZ's group, and any returns and regressors as another."""
-    groups, beside = {"observed_data": days.labelled.to_dataset(name="Y")}, xr.Dataset()
+    groups = {"observed_data": days.labelled.to_dataset(name="Y")}
+    beside = xr.Dataset()
     if days.returns is not None and not days.holds_returns:
         beside["returns"] = ("time", "asset"), days.returns, {"units": days.units or "unknown"}
     if days.exog is not None:
@@ -41,10 +42,8 @@ def observed_days(
     groups: dict[str, xr.Dataset], definite: bool, ragged: bool = False
 ) -> Observations:
     """Undo `observed_groups`."""
-    days, beside = (
-        take(groups["observed_data"]["Y"], definite, ragged=ragged),
-        groups.get("daily_data", xr.Dataset()),
-    )
+    days = take(groups["observed_data"]["Y"], definite, ragged=ragged)
+    beside = groups.get("daily_data", xr.Dataset())
     arrays: dict[str, Any] = {str(name): array.to_numpy() for name, array in beside.items()}
     if any((len(x), x.shape[-1]) != (len(days), days.n) for x in arrays.values()):
         raise ValueError("the returns or regressors do not match the matrices")
@@ -72,7 +71,8 @@ class Result(ABC):
         return observed_groups(self.history.days)
 
     def __repr__(self) -> str:
-        days, n = sum(map(len, self.history.parts)), self.history.parts[-1].n
+        days = sum(map(len, self.history.parts))
+        n = self.history.parts[-1].n
         return f"<{type(self).__name__}: {self.model.name}, {n} asset(s), {days} days>"
 
     def _repr_html_(self) -> str | None:
@@ -118,12 +118,14 @@ class Result(ABC):
     def _continued(self, change: Continuation) -> Self:
         """Take in days at the same parameters. If any replace old ones, the filter starts again."""
         parts, (kept, later) = self.history.parts, change
-        stored, provenance = parts[-1].provenance, later.provenance
+        stored = parts[-1].provenance
+        provenance = later.provenance
         if kept < sum(map(len, parts)) or provenance.calendar != stored.calendar:
             whole = Observations.join([self.history.days[:kept], later]).replace(
                 provenance=provenance
             )
-            sample, later = whole[: len(parts[0])], whole[len(parts[0]) :]
+            sample = whole[: len(parts[0])]
+            later = whole[len(parts[0]) :]
             result = self.with_sample(sample.with_first_assets(parts[0].n))
             return result._extended(later) if len(later) else result  # noqa: SLF001
         if len(later):
@@ -228,7 +230,8 @@ class Result(ABC):
         return self.history.filter.responses(self.history.parts[0], steps), ()
 
     def _labelled_responses(self, steps: int) -> xr.DataArray:
-        (values, leading), assets = self._responses(steps), self.history.parts[0].assets
+        values, leading = self._responses(steps)
+        assets = self.history.parts[0].assets
         coords = {dim: np.arange(size) for dim, size in zip(leading, values.shape, strict=False)}
         labels = {"source": assets, "horizon": np.arange(steps + 1), "asset": assets}
         return xr.DataArray(values, coords | labels, (*leading, *labels), "response")
@@ -259,7 +262,8 @@ class Result(ABC):
         (13, 3)
         """
         assets = self.history.parts[0].assets
-        if (at := positions([asset], assets, "the assets")[0]) < 0:
+        at = positions([asset], assets, "the assets")[0]
+        if at < 0:
             require_choice("asset", spelling(asset), map(spelling, assets))
         return self._labelled_responses(require_count("steps", steps)).isel(source=at)
 
@@ -338,7 +342,8 @@ class BaselineFit(Result):
         --------
         >>> text = str(cbf.EWMA().fit(Y).summary())
         """
-        days, settings = self.history.parts[0], self.model.to_keys()
+        days = self.history.parts[0]
+        settings = self.model.to_keys()
         facts = {key.capitalize(): str(value) for key, value in settings.items()}
         tables = self.history.filter.tables(days.assets)
         notes = about_returns(self.history)

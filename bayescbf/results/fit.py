@@ -160,7 +160,8 @@ class Fit(Inferred):
         """The paper's residuals Σ^(-1/2) Y Σ^(-1/2) - I, with the symmetric root."""
         if self.bound.is_composite:
             raise InputError(f"{self.model.name} has no residual matrices. Use result.pit().")
-        days, root = self.history.days, power(self._fitted, -0.5)
+        days = self.history.days
+        root = power(self._fitted, -0.5)
         values = symmetric(root @ days.Y @ root) - np.eye(days.n)
         return self.Y.copy(data=values).rename("residuals")
 

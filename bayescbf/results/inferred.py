@@ -84,7 +84,8 @@ class Checked(Result):
         >>> fit.coverage([0.5, 0.9]).size
         8
         """
-        assets, probs = self.history.days.assets, np.atleast_1d(probs).tolist()
+        assets = self.history.days.assets
+        probs = np.atleast_1d(probs).tolist()
         for prob in probs:
             require_probability("Each of probs", prob)
         values = np.column_stack([self.pit(), self.pit(portfolio_weights(weights, assets))])
@@ -224,11 +225,14 @@ class Inferred(Checked):
         (1, 20, 240, 3, 3)
         """
         require_choice("kind", kind, ("one-step", "path"))
-        rng, count, days = generator(random_seed), require_count("draws", draws), self.history.days
+        rng = generator(random_seed)
+        count = require_count("draws", draws)
+        days = self.history.days
         if self.bound.is_composite:
             raise InputError(f"{self.model.name} draws no past days. Use result.check().")
         values = np.empty((1, count, *days.Y.shape))
-        for i, draw in enumerate(self.draws[chosen := np.arange(count) * len(self.draws) // count]):
+        chosen = np.arange(count) * len(self.draws) // count
+        for i, draw in enumerate(self.draws[chosen]):
             if kind == "path":
                 values[0, i] = replicate(self.bound, draw, len(days), rng)
             else:

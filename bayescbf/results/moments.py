@@ -19,11 +19,14 @@ class MomentsByDraw:
     """
 
     def __init__(self, bound: BoundModel[Any], values: Batched) -> None:
-        self._bound, self._values, self._draws = bound, values, values.flattened()
+        self._bound = bound
+        self._values = values
+        self._draws = values.flattened()
         self._of(self._draws[0])
 
     def _of(self, draw: Batched) -> Any:
-        if (theory := self._bound.theory(draw, False)) is None:
+        theory = self._bound.theory(draw, False)
+        if theory is None:
             raise InputError(
                 f"{self._bound.model.name} has no formulas for its moments. Use persistence, or "
                 "impulse_response."

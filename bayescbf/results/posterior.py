@@ -101,7 +101,8 @@ class Posterior(Inferred):
 
     @override
     def _beside_predictive(self, chosen: np.ndarray) -> dict[str, xr.Dataset]:
-        groups, days = self._groups(), self.history.days
+        groups = self._groups()
+        days = self.history.days
         chains, draws = (
             xr.DataArray(x[None], dims=SAMPLE_DIMS) for x in divmod(chosen, self._values.leading[1])
         )
@@ -191,7 +192,8 @@ class Posterior(Inferred):
     def _table(self) -> pd.DataFrame:
         from arviz_stats.base import array_stats
 
-        names, values = list(self._estimated), np.array(list(self._estimated.values()))
+        names = list(self._estimated)
+        values = np.array(list(self._estimated.values()))
         low, high = np.quantile(values, [0.025, 0.975], axis=(1, 2))
         columns = {"mean": values.mean(axis=(1, 2)), "sd": values.std(axis=(1, 2))}
         columns |= {"2.5%": low, "97.5%": high}
@@ -228,10 +230,13 @@ class Posterior(Inferred):
     @property
     def notes(self) -> list[str]:
         """What is wrong with the draws, if anything, and the remedy."""
-        if (k := self.pareto_k) is not None:
+        k = self.pareto_k
+        if k is not None:
             poor = f"The Laplace approximation is poor: its Pareto k is {k:.2f}. Use model.sample."
             return [] if k <= trusted_k(len(self.draws)) else [poor]
-        table, notes, chains = self._table, [], len(self._values)
+        table = self._table
+        notes = []
+        chains = len(self._values)
         if "r_hat" not in table:
             return ["There are too few draws to judge convergence. Take more draws."]
         if self.divergences:
@@ -306,7 +311,8 @@ class Posterior(Inferred):
         from bayescbf.inference.log_prior import log_priors
 
         values = self.bound.daily_loglik(self.draws, self.bound.days)
-        days, groups = self.bound.days, self._groups()
+        days = self.bound.days
+        groups = self._groups()
         own = {"log_likelihood": label_draws(days, values.reshape(*self._values.leading, -1))}
         for name, group in (own | observed_groups(days)).items():
             groups[name] = group.isel(time=days.observed)
@@ -355,7 +361,8 @@ class Posterior(Inferred):
         for name in sampler:
             if self.pareto_k is not None or name not in sampler_settings():
                 require_choice("argument of leave_future_out:", name, sorted(known))
-        rng, days = generator(random_seed), self.history.days
+        rng = generator(random_seed)
+        days = self.history.days
 
         def refit(past: Observations) -> tuple[BoundModel[Any], Batched]:
             posterior: Posterior = self._sampled(past, rng, **sampler)

@@ -52,7 +52,8 @@ class Summary:
             for name, table in self.tables.items()
         }
         width = max([_WIDTH, *(len(block.split("\n")[0]) for block in blocks.values())])
-        half, items = (width - 4) // 2, list(self.facts.items())
+        half = (width - 4) // 2
+        items = list(self.facts.items())
         cells = [f"{name}: {value:>{half - len(name) - 2}}" for name, value in items]
         middle = (len(cells) + 1) // 2
         lines = [self.title.center(width).rstrip(), "=" * width]

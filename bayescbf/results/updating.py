@@ -101,7 +101,8 @@ def _warn(notes: list[str]) -> None:
 def read_for_panel(source: Any, earlier: Observations) -> xr.DataArray | tuple[Quotes, Provenance]:
     """Read returns as an array, or prices as quotes. No calendar is applied to either."""
     new = _as_increment(source)
-    start, end = new.options.get("start"), new.options.get("end")
+    start = new.options.get("start")
+    end = new.options.get("end")
     data = return_tables.three_way(new.source, new.options.get("variable"))
     if data is None and _holds_returns(new, earlier):
         table = return_tables.read_table(new.source, dict(new.options))
@@ -156,7 +157,8 @@ def read_for_matrices(source: Any, earlier: Observations) -> tuple[xr.DataArray,
     new = _as_increment(source)
 
     def read(options: dict[str, Any]) -> tuple[xr.DataArray, pd.DataFrame]:
-        start, end = options.pop("start", None), options.pop("end", None)
+        start = options.pop("start", None)
+        end = options.pop("end", None)
         options["returns"] = earlier.returns is not None
         return measured(new.source, options, start, end, earlier)
 
@@ -171,7 +173,9 @@ def find_splits(options: Mapping[str, Any], moves: pd.DataFrame, since: np.ndarr
     splits = (
         detected(jumps_overnight(moves, 0)) if given == "detected" else read_splits(given, None)
     )
-    logs, dates, notes = np.zeros(moves.shape), day_numbers(moves.index), []
+    logs = np.zeros(moves.shape)
+    dates = day_numbers(moves.index)
+    notes = []
     for split in splits:
         column = positions([split.asset], moves.columns, "the assets")[0]
         inside = (since[:, column] < split.clock // DAY) & (split.clock // DAY <= dates)

@@ -76,9 +76,11 @@ class Risk:
         >>> gains = forecast.risk(level=0.05).gains(forecast.stress({"SP500": -10}))
         """
         weights = pd.DataFrame(self.contributions["weight"]).set_axis(self.to_frame().index, axis=1)
-        held, returns = weights[weights.any(axis=1)], pd.Series(returns, dtype=float)
+        held = weights[weights.any(axis=1)]
+        returns = pd.Series(returns, dtype=float)
         own = np.append(returns, np.nan)[positions(held.index, returns.index, "the returns")]
-        if len(absent := held.index[np.isnan(own)]):
+        absent = held.index[np.isnan(own)]
+        if len(absent):
             raise InputError(
                 f"{abridge(list(map(str, absent)))}: there is a position, but no return. "
                 "Forecast.stress fills in those that are missing."

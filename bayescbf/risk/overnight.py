@@ -61,7 +61,8 @@ def to_returns(
     of_returns = kept * of_returns + (1 - kept) * returns_target
     realized = kept * realized + (1 - kept) * realized_target
 
-    half, inverse = power(realized, 0.5), power(realized, -0.5)
+    half = power(realized, 0.5)
+    inverse = power(realized, -0.5)
     A = inverse @ power(half @ of_returns @ half, 0.5) @ inverse  # The one that moves least.
     return np.asarray(A * np.sqrt(realized_target[0, 0]) if corrects_level else A)
 

@@ -117,7 +117,8 @@ class Shocks(NamedTuple):
 
 def capped(Delta: np.ndarray) -> np.ndarray:
     """Bound the eigenvalues, so that one bad price cannot set the mean of all the shocks."""
-    bound = LARGEST_SHOCK + (n := Delta.shape[-1])
+    n = Delta.shape[-1]
+    bound = LARGEST_SHOCK + n
     wild = np.flatnonzero(np.square(Delta).sum(axis=(1, 2)) > bound**2)
     values, vectors = np.linalg.eigh(Delta[wild].reshape(-1, n, n))
     Delta[wild] = with_eigenvalues(vectors, values.clip(-bound, bound))
@@ -138,7 +139,8 @@ def recentred(past: ResidualPool, owner: Any) -> tuple[Shocks, np.ndarray]:
 
 
 def _centre(past: ResidualPool, shocks: Shocks, recentres: bool) -> np.ndarray:
-    if not is_definite(mean := past.average(shocks.Delta)):
+    mean = past.average(shocks.Delta)
+    if not is_definite(mean):
         raise InputError("The past matrices are singular together. Use MarketHAR.")
     if not recentres:
         return np.eye(len(mean))
@@ -152,9 +154,11 @@ def resampled(
     means: np.ndarray, responses: np.ndarray, shocks: Shocks, centre: np.ndarray, chosen: np.ndarray
 ) -> DensePaths | None:
     """Run `bootstrap.resample`; None where it does not pay, or a mean is not clearly definite."""
-    if (n := len(centre)) > _MOST_FOR_LANES:
+    n = len(centre)
+    if n > _MOST_FOR_LANES:
         return None
-    Y, returns = np.empty((*chosen.shape, n, n)), np.empty((*chosen.shape, n))
+    Y = np.empty((*chosen.shape, n, n))
+    returns = np.empty((*chosen.shape, n))
     z = np.empty((0, n)) if shocks.z is None else shocks.z
     arrays = (
         np.require(x, requirements=["C", "W"])
@@ -171,5 +175,6 @@ def rescale(
     if len(V) > 1 and (day := resampled(V[:, None], V[:0], shocks, centre, chosen[:, None])):
         return day.Y[:, 0], None if day.returns is None else day.returns[:, 0]
     P = root(V)
-    Y = (outer := P @ centre) @ shocks.Delta[chosen] @ outer.mT
+    outer = P @ centre
+    Y = outer @ shocks.Delta[chosen] @ outer.mT
     return (Y + Y.mT) / 2, None if shocks.z is None else np.matvec(P, shocks.z[chosen])

@@ -104,7 +104,8 @@ def join(parts: Sequence[Paths]) -> Paths:
     """Put paths together, leaving each in its own form."""
     if len(parts) == 1:
         return parts[0]
-    if len(whole := [part for part in parts if isinstance(part, DensePaths)]) < len(parts):
+    whole = [part for part in parts if isinstance(part, DensePaths)]
+    if len(whole) < len(parts):
         return _Joined(parts)
     returns = [part.returns for part in whole if part.returns is not None]
     Y = np.concatenate([part.Y for part in whole])

@@ -24,7 +24,8 @@ _ABANDONED_SECONDS = 600
 
 def is_stream(path: PathLike) -> bool:
     """Tell a pipe or a device from a file."""
-    return (given := Path(path)).exists() and not (given.is_file() or given.is_dir())
+    given = Path(path)
+    return given.exists() and not (given.is_file() or given.is_dir())
 
 
 def require_writable(path: PathLike) -> None:
@@ -71,7 +72,8 @@ def _sweep(target: Path) -> None:
 def _replacing(target: Path) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name[-200:]}")
     old = target.stat() if target.exists() else None
-    unnamed = _open_unnamed(target.parent, mode := 0o600 if old else 0o666)
+    mode = 0o600 if old else 0o666
+    unnamed = _open_unnamed(target.parent, mode)
     try:
         if not unnamed:
             temporary.touch(mode, exist_ok=False)
@@ -102,7 +104,8 @@ def atomic(path: PathLike) -> Iterator[BinaryIO]:
     require_writable(path)
     try:
         if is_stream(path):
-            yield (buffer := io.BytesIO())
+            buffer = io.BytesIO()
+            yield buffer
             Path(path).write_bytes(buffer.getvalue())
         else:
             with _replacing(Path(path).resolve()) as file:

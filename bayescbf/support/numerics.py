@@ -54,7 +54,8 @@ class Batched:
 
     def flattened(self) -> Self:
         """Merge the leading dimensions into one, or add one."""
-        count, axes = prod(self.leading), len(self.leading)
+        count = prod(self.leading)
+        axes = len(self.leading)
         return type(self)(*(array.reshape(count, *array.shape[axes:]) for array in self.arrays))
 
     def thinned(self, count: int) -> Self:
@@ -78,7 +79,8 @@ def inverse_root(hessian: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.
     block = hessian[np.ix_(free, free)]
     scale = np.sqrt(np.abs(block.diagonal()) + np.finfo(float).tiny)
     values, vectors = np.linalg.eigh(block / scale / scale[:, None])
-    kept, tangled = values > _SINGULAR, np.zeros(len(hessian), dtype=bool)
+    kept = values > _SINGULAR
+    tangled = np.zeros(len(hessian), dtype=bool)
     root = np.zeros((kept.sum(), len(hessian)))
     root[:, free] = (vectors[:, kept] / np.sqrt(values[kept])).T / scale
     tangled[free] = (vectors[:, ~kept] ** 2).sum(axis=1) > 1e-3
@@ -97,16 +99,21 @@ def quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray | None
         return np.quantile(np.ascontiguousarray(np.moveaxis(values, 0, -1)), levels, axis=-1)
     if values.ndim > 1:
         return np.apply_along_axis(quantiles, 0, values, levels, weights)
-    own, one = weights.take(order := values.argsort()), weights @ weights
+    order = values.argsort()
+    own = weights.take(order)
+    one = weights @ weights
     return np.interp(levels, (own.cumsum() - (own - one) / 2) / (1 + one), values.take(order))
 
 
 def ranks(values: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Give the level at which each column's weighted `quantiles` reach a number, with no sort."""
     gaps = np.subtract(values.T, actual[:, None], order="C")
-    below, one, each = gaps < 0, weights @ weights, np.arange(len(actual))
+    below = gaps < 0
+    one = weights @ weights
+    each = np.arange(len(actual))
     nearness = 1 / (gaps + 1e-300)  # Its extremes are the neighbours below and above.
-    low, high = nearness.argmin(1), nearness.argmax(1)
+    low = nearness.argmin(1)
+    high = nearness.argmax(1)
     share = gaps[each, low] / (gaps[each, low] - gaps[each, high] - 1e-300)
     inner = below @ weights + (share * (weights[low] + weights[high]) - weights[low]) / 2
     return np.where(below.all(1), 1, np.where(below.any(1), (inner + one / 2) / (1 + one), 0))
@@ -167,6 +174,7 @@ def product_variance(Z: np.ndarray) -> float:
     The sample value of tr(C²) is too large by about tr(C)²/T, which more than doubles it for thirty
     assets over 315 weeks, so that is taken off. For three assets over 1000 days it is 0.5%.
     """
-    days, flat = len(Z), Z.reshape(len(Z), -1)
+    days = len(Z)
+    flat = Z.reshape(len(Z), -1)
     gram = (flat @ flat.T if days < flat.shape[1] else flat.T @ flat) / days
     return float(((gram**2).sum() - np.trace(gram) ** 2 / days) * days / (days - 1))

@@ -55,12 +55,15 @@ def whitening(hessian: np.ndarray, flattest: float = _FLATTEST) -> np.ndarray:
 
 def _along(density: Density, at: _Point, step: np.ndarray) -> _Point | None:
     """Find a higher point along a step. Towards a boundary the gradient fades slowly, so go on."""
-    gradient, longest, best = at.gradient @ step, _LONGEST / np.abs(step).max(), None
+    gradient = at.gradient @ step
+    longest = _LONGEST / np.abs(step).max()
+    best = None
     length = min(1.0, longest)
     for _ in range(_TRIALS):
         x = at.x + length * step
         tried = _Point(x, *density(x))
-        gain, left = tried.value - at.value, tried.gradient @ step
+        gain = tried.value - at.value
+        left = tried.gradient @ step
         # Near the top a gain is lost in rounding, and only the gradient tells.
         higher = gain > 1e-4 * length * gradient or (
             gain > -1e-12 * abs(at.value) and abs(left) < gradient / 2
@@ -76,7 +79,8 @@ def _along(density: Density, at: _Point, step: np.ndarray) -> _Point | None:
             continue
         if left < 0.3 * gradient or length >= longest:
             return tried
-        best, length = tried, min(3 * length, longest)
+        best = tried
+        length = min(3 * length, longest)
     return best
 
 
@@ -88,8 +92,11 @@ def _ascend(density: Density, at: _Point, axes: np.ndarray, iterations: int) -> 
             new := _along(density, at, step)
         ):
             return at, max(used, 1)
-        moved, turned, at = new.x - at.x, at.gradient - new.gradient, new
-        if (bend := moved @ turned) > 0:
+        moved = new.x - at.x
+        turned = at.gradient - new.gradient
+        at = new
+        bend = moved @ turned
+        if bend > 0:
             pulled = inverse @ turned
             half = (
                 np.multiply.outer(moved, (0.5 + turned @ pulled / (2 * bend)) * moved - pulled)
@@ -107,20 +114,23 @@ def maximise(
     That is free of units, and unlike the optimiser's own verdict it is not fooled by small steps.
     `axes` from a similar problem save the first Hessian.
     """
-    at, used, gain, fresh = _Point(x, *density(x)), 0, np.inf, axes is None
+    at = _Point(x, *density(x))
+    used = 0
+    gain = np.inf
+    fresh = axes is None
     if not np.isfinite(at.value + at.gradient.sum()):
         return Optimum(x, -np.inf, False, 0, np.eye(len(x)))
     while True:
         if axes is None:
-            axes, fresh = whitening(curvature(density, at.x, at.gradient)), True
+            axes = whitening(curvature(density, at.x, at.gradient))
+            fresh = True
         promise = np.square(at.gradient @ axes).sum() / 2
         stalled = fresh and gain < _ACCEPT / 100
         if promise < 10 * _AIM or stalled or used >= max_iterations:
             return Optimum(at.x, at.value, bool(promise < _ACCEPT), used, axes)
-        previous, (at, taken) = (
-            at.value,
-            _ascend(density, at, axes, min(_ROUND + len(x), max_iterations - used)),
-        )
-        used, gain = used + taken, at.value - previous
+        previous = at.value
+        at, taken = _ascend(density, at, axes, min(_ROUND + len(x), max_iterations - used))
+        used = used + taken
+        gain = at.value - previous
         if taken > len(x) or np.square(at.gradient @ axes).sum() > 2 * _AIM:
             axes = None  # After a short and clean climb, the curvature is still good.

@@ -45,7 +45,8 @@ def kernel_threads() -> int:
 
 def in_threads[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """Map a function that spends its time outside the GIL over the free cores, in order."""
-    if len(items := list(items)) < 2 or kernel_threads() == 1:
+    items = list(items)
+    if len(items) < 2 or kernel_threads() == 1:
         yield from map(function, items)
         return
     pool = ThreadPoolExecutor(min(kernel_threads(), _MOST_THREADS))

@@ -76,7 +76,8 @@ class Callback(NamedTuple):
     def function(self, size: int) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """Give the C function to Python too, for which one call is quicker than three."""
         kept = self.table(np.zeros(size), np.eye(size))
-        density, address = _FROM_PYTHON(callbacks(self.signature)[0].address), kept[0].ctypes.data
+        density = _FROM_PYTHON(callbacks(self.signature)[0].address)
+        address = kept[0].ctypes.data
 
         def call(x: np.ndarray, _: Any = kept) -> tuple[float, np.ndarray]:
             numbers = np.empty(2 * size + 1)
@@ -111,14 +112,16 @@ def _call(_: Any, signature: Any, table: Any, gathered: Any) -> Any:
     taken, returned = _types(signature.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        rows, arrays = context.make_array(table)(context, builder, args[1]).data, []
+        rows = context.make_array(table)(context, builder, args[1]).data
+        arrays = []
         base = context.make_array(gathered)(context, builder, args[2]).data
 
         def cell(row: int, column: int) -> Any:
             return builder.load(cgutils.gep(builder, rows, 4 * (_OWN_ROWS + row) + column))
 
         for i, kind in enumerate(taken):
-            address, array = cell(i, 0), context.make_array(kind)(context, builder)
+            address = cell(i, 0)
+            array = context.make_array(kind)(context, builder)
             if i < len(returned) - 2:
                 address = builder.add(address, builder.ptrtoint(base, address.type))
             shape = [cell(i, 1 + axis) for axis in range(kind.ndim)]
@@ -150,8 +153,10 @@ def _matrix(row: np.ndarray, dtype: Any) -> np.ndarray:
 @helper
 def _before(z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Play the first tape; give the buffer, and the likelihood's arguments that lie in it."""
-    centre, axes = _vector(table[0], np.float64), _matrix(table[1], np.float64)
-    buffer, places = _vector(table[2], np.float64).copy(), _vector(table[8], np.int64)
+    centre = _vector(table[0], np.float64)
+    axes = _matrix(table[1], np.float64)
+    buffer = _vector(table[2], np.float64).copy()
+    places = _vector(table[8], np.int64)
     for i in range(len(z)):
         total = centre[i]
         for j in range(len(z)):
@@ -166,11 +171,14 @@ def _before(z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @helper
 def _after(buffer: np.ndarray, found: Any, gradient: np.ndarray, table: np.ndarray) -> float:
-    axes, output = _matrix(table[1], np.float64), _vector(table[6], np.int64)
-    targets, k = _vector(table[7], np.int64), 0
+    axes = _matrix(table[1], np.float64)
+    output = _vector(table[6], np.int64)
+    targets = _vector(table[7], np.int64)
+    k = 0
     buffer[targets[0]] = found[0]
     for part in literal_unroll(found[1:-1]):
-        values, k = part.ravel(), k + 1
+        values = part.ravel()
+        k = k + 1
         for i in range(len(values) if targets[k] >= 0 else 0):
             buffer[targets[k] + i] = values[i]
     play(buffer, _matrix(table[4], np.int64), _vector(table[5], np.uint32))
@@ -192,7 +200,8 @@ def callbacks(signature: str) -> tuple[Any, Any]:
     """Compile the density, and the function that stores a draw, with nutpie's signatures."""
 
     def evaluate(size: int, z: Any, gradient: Any, value: Any, address: Any) -> int:
-        gradients, table = carray(gradient, (size,)), carray(address, (_OWN_ROWS, 4), np.int64)
+        gradients = carray(gradient, (size,))
+        table = carray(address, (_OWN_ROWS, 4), np.int64)
         try:
             buffer, gathered = _before(carray(z, (size,)), table)
             total = value[0] = _after(buffer, _call(signature, table, gathered), gradients, table)
@@ -211,7 +220,8 @@ def nutpie_model(callback: Callback, centre: np.ndarray, axes: np.ndarray, start
     """Hand nutpie the density of z, where x = centre + axes z, as a C function."""
     from nutpie.compile_pymc import CompiledPyMCModel
 
-    (table, arrays), (logp, store) = callback.table(centre, axes), callbacks(callback.signature)
+    table, arrays = callback.table(centre, axes)
+    logp, store = callbacks(callback.signature)
     return CompiledPyMCModel(
         dims={},
         compiled_logp_func=logp,

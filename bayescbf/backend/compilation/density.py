@@ -72,7 +72,8 @@ class Density:
             function = self._public
         else:
             player = self._tape.bind(parts, data, threads)
-            if (calls := len(player.calls) - 1) <= _MOST_CALLS or not (threads and may_compile):
+            calls = len(player.calls) - 1
+            if calls <= _MOST_CALLS or not (threads and may_compile):
                 run = np.errstate(all="ignore")(player.run) if calls > 1 else player.run
                 return run, private(player.callback, lambda: None) if threads else None
             function = self._compiled

@@ -33,7 +33,8 @@ def remembered[T](key: Hashable, make: Callable[[], T]) -> T:
 
 def digest(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> str:
     """Give a key that is equal for graphs that compute the same, down to their constants."""
-    seen, lines = {x: i for i, x in enumerate(inputs)}, [str(x.type) for x in inputs]
+    seen = {x: i for i, x in enumerate(inputs)}
+    lines = [str(x.type) for x in inputs]
 
     def number(x: Tensor) -> int:
         if x not in seen:
@@ -78,7 +79,8 @@ def public_function(
     """Use ``pytensor.function``, which threads must call in turn."""
     options = {"on_unused_input": "ignore", "allow_input_downcast": True, "accept_inplace": True}
     with doubles():
-        function, turn = pytensor.function(inputs, outputs, mode, **options), threading.Lock()
+        function = pytensor.function(inputs, outputs, mode, **options)
+        turn = threading.Lock()
 
     def call(*values: np.ndarray) -> Sequence[np.ndarray]:
         with turn, np.errstate(all="ignore"):
@@ -112,6 +114,7 @@ def numba_function(inputs: list[Tensor], outputs: list[Tensor]) -> Function:
 
 def evaluated(outputs: list[Tensor], given: dict[Tensor, Any] | None = None) -> list[np.ndarray]:
     """Evaluate a graph once. The same graph, built again, reuses the function."""
-    inputs, outputs = list(given or {}), with_data_as_inputs(outputs)[0]
+    inputs = list(given or {})
+    outputs = with_data_as_inputs(outputs)[0]
     function = remembered(digest(inputs, outputs), lambda: numpy_function(inputs, outputs))
     return [np.array(value) for value in function(*map(np.asarray, (given or {}).values()))]

@@ -35,7 +35,8 @@ def _apply(code: int, x: float, y: float) -> float:
 
 @helper
 def _top_eigenpair(matrix: np.ndarray, out: np.ndarray) -> None:
-    n, total = len(matrix), 0.0
+    n = len(matrix)
+    total = 0.0
     for i in range(n):
         for j in range(n):
             total += matrix[i, j]
@@ -51,7 +52,8 @@ def _top_eigenpair(matrix: np.ndarray, out: np.ndarray) -> None:
 def _gathered(
     buffer: np.ndarray, places: np.ndarray, first: int, rows: int, width: int
 ) -> np.ndarray:
-    matrix, own = np.empty(rows * width), places[first:]
+    matrix = np.empty(rows * width)
+    own = places[first:]
     for e in range(len(matrix)):
         matrix[e] = buffer[own[e]]
     return matrix.reshape((rows, width))
@@ -73,9 +75,13 @@ def play(buffer: np.ndarray, instructions: np.ndarray, places: np.ndarray) -> No
     """Carry out the instructions."""
     for row in range(len(instructions)):
         # Field by field, since a view of the row would cost as much as a small instruction.
-        code, target, count = instructions[row, 0], instructions[row, 1], instructions[row, 2]
-        width, first = instructions[row, 3], instructions[row, 4]
-        second, third = instructions[row, 5], instructions[row, 6]
+        code = instructions[row, 0]
+        target = instructions[row, 1]
+        count = instructions[row, 2]
+        width = instructions[row, 3]
+        first = instructions[row, 4]
+        second = instructions[row, 5]
+        third = instructions[row, 6]
         if code == DOT:
             for i in range(count):
                 total = 0.0

@@ -46,7 +46,8 @@ class _UnlockedLinker(NumbaLinker):
         function, key = fn_and_cache
         # Skip PyTensor's outer wrapper: each level optimises the whole graph again.
         graph = function.py_func.__globals__.get("jitable_func", function).py_func
-        if cache := key is not None:
+        cache = key is not None
+        if cache:
             CACHED_SRC_FUNCTIONS[graph] = f"{key}_unlocked"
             # Numba names the cache after the source file, which is a new temporary one each time.
             graph.__code__ = graph.__code__.replace(co_filename="<string>")
@@ -162,7 +163,8 @@ def _(op: Subtensor | AdvancedSubtensor, node: Any) -> Function:
 
 
 def _split(x: np.ndarray, sizes: np.ndarray, axis: int) -> list[np.ndarray]:
-    before, ends = (slice(None),) * axis, accumulate(sizes.tolist(), initial=0)
+    before = (slice(None),) * axis
+    ends = accumulate(sizes.tolist(), initial=0)
     return [x[*before, start:stop] for start, stop in pairwise(ends)]
 
 

@@ -25,7 +25,8 @@ def emit_call(
 ) -> Any:
     """Call a compiled function with a tuple, and pass on any exception."""
     # Read-only arrays have the same representation, and the kernel writes to no input.
-    values, convention = cgutils.unpack_tuple(builder, given, len(arguments)), context.call_conv
+    values = cgutils.unpack_tuple(builder, given, len(arguments))
+    convention = context.call_conv
     status, result = convention.call_function(builder, callee, returned, arguments, values)
     with cgutils.if_unlikely(builder, status.is_error):
         convention.return_status_propagate(builder, status)

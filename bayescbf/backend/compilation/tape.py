@@ -60,7 +60,9 @@ class Recorder:
     """
 
     def __init__(self, values: dict[Any, Any]) -> None:
-        self.values, self.initial, self.size = values, [np.array([0.0, 1.0])], 2
+        self.values = values
+        self.initial = [np.array([0.0, 1.0])]
+        self.size = 2
         self.places: dict[Any, np.ndarray] = {}
         self.known: set[Any] = set()
         self.calls: list[Call] = []
@@ -101,7 +103,8 @@ class Recorder:
         return self._write(tape.DOT, left.shape[:-1], left.shape[-1], left, right)
 
     def _elementwise(self, node: Any) -> np.ndarray | None:
-        kind, x = type(node.op.scalar_op), [self.place(own) for own in node.inputs]
+        kind = type(node.op.scalar_op)
+        x = [self.place(own) for own in node.inputs]
         dtype = node.outputs[0].dtype
         if kind in (scalar.Second, scalar.Identity) or (
             kind is scalar.Cast and (dtype == "float64" or node.inputs[0].dtype == "bool")
@@ -109,7 +112,8 @@ class Recorder:
             return np.broadcast_arrays(*x)[-1]
         if kind in (scalar.AND, scalar.OR, scalar.Invert) and dtype != "bool":
             return None
-        if (code := _CODES.get(kind)) is not None:
+        code = _CODES.get(kind)
+        if code is not None:
             return (
                 reduce(lambda a, b: self._each(code, a, b), x)
                 if node.op.scalar_op.nin == -1
@@ -137,7 +141,8 @@ class Recorder:
         )
 
     def _update(self, node: Any) -> np.ndarray:
-        x, y = self.place(node.inputs[0]).copy(), self.place(node.inputs[1])
+        x = self.place(node.inputs[0]).copy()
+        y = self.place(node.inputs[1])
         index = subtensor.unflatten_index_variables(
             [self.values[own] for own in node.inputs[2:]], node.op.idx_list
         )
@@ -165,7 +170,8 @@ class Recorder:
         if isinstance(op, math.Sum) or (isinstance(op, math.All) and inputs[0].dtype == "bool"):
             return self._reduction(node)
         if isinstance(op, math.Dot):
-            left, right = self.place(inputs[0]), self.place(inputs[1]).T
+            left = self.place(inputs[0])
+            right = self.place(inputs[1]).T
             if left.size * len(right) < 100:
                 return self._dot(left[:, None], right)
             found = self._write(tape.MATMUL, (len(left), len(right)), left.shape[1], left, right)
@@ -208,7 +214,8 @@ class Recorder:
         given = [self.values[x] for x in node.inputs]
         if hasattr(node.op, "direct"):
             given = [np.require(value, requirements=["C", "W"]) for value in given]
-        found, single = function(*given), len(node.outputs) == 1
+        found = function(*given)
+        single = len(node.outputs) == 1
         for x, value in zip(node.outputs, [found] if single else found, strict=True):
             self.values[x] = np.float64(value) if type(value) is float else value  # From a kernel.
         if self.known.issuperset(node.inputs) or isinstance(node.op, Shape | Shape_i):
@@ -242,8 +249,11 @@ class Tape:
 
     def __init__(self, free: list[Any], data: list[Any], output: Any) -> None:
         graph = simplified([*free, *data], [output])
-        self.free, moving = graph.inputs[: len(free)], set(graph.inputs[: len(free)])
-        self.nodes, self.output, self.clients = [], graph.outputs[0], graph.clients
+        self.free = graph.inputs[: len(free)]
+        moving = set(graph.inputs[: len(free)])
+        self.nodes = []
+        self.output = graph.outputs[0]
+        self.clients = graph.clients
         for node in graph.toposort():
             if moving.intersection(node.inputs):
                 self.nodes.append((node, translate(node.op, node)))
@@ -282,10 +292,8 @@ class Tape:
                 own = node.op.direct(among_threads) if hasattr(node.op, "direct") else function
                 recorder.add(node, own, lambda x: bool(self.clients[x]))
         recorder.flush()
-        recorder.initial, recorder.pool = (
-            [np.concatenate(recorder.initial)],
-            [np.concatenate(recorder.pool).astype(np.uint32)],
-        )
+        recorder.initial = [np.concatenate(recorder.initial)]
+        recorder.pool = [np.concatenate(recorder.pool).astype(np.uint32)]
         recorder.values = {x: recorder.values[x] for x in recorder.known}
         return recorder
 
@@ -309,12 +317,16 @@ class Tape:
             self.recorded[key] = self._record(
                 [np.array(x, order="C") for x in parts], fixed, among_threads
             )
-        recorder, output = self.recorded[key], self.output
-        start, (pool,), places = recorder.initial[0].copy(), recorder.pool, recorder.places
+        recorder = self.recorded[key]
+        output = self.output
+        start = recorder.initial[0].copy()
+        (pool,) = recorder.pool
+        places = recorder.places
         for variable in self.fixed:
             if variable in places:
                 start[places[variable]] = fixed[variable]
-        size, outside = sum(part.size for part in parts), recorder.values | fixed
+        size = sum(part.size for part in parts)
+        outside = recorder.values | fixed
         return Player(start, size, pool, recorder.calls, outside, places.get(output, output))
 
 
@@ -339,7 +351,8 @@ class Player:
 
     def run(self, x: np.ndarray) -> np.ndarray:
         """Play the tape."""
-        buffer, values = self.start.copy(), self.outside
+        buffer = self.start.copy()
+        values = self.outside
         buffer[2 : 2 + self.size] = x
         for instructions, function, arguments, results in self.calls:
             play(buffer, instructions, self.pool)
@@ -360,8 +373,10 @@ class Player:
         """Lay the tape out for C, if its only call is a compiled likelihood; else None."""
         from bayescbf.backend.compilation.callback import Callback
 
-        (before, function, arguments, results), after = self.calls[0], self.calls[-1].instructions
-        in_buffer, count = [dtype is not None for _, dtype in arguments], len(results) - 2
+        before, function, arguments, results = self.calls[0]
+        after = self.calls[-1].instructions
+        in_buffer = [dtype is not None for _, dtype in arguments]
+        count = len(results) - 2
         if not (
             len(self.calls) == 2
             and hasattr(function, "compile")

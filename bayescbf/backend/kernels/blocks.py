@@ -39,7 +39,8 @@ _PAIR = 2 * LANES
 @helper
 def log_multigamma(a: float, n: int) -> tuple[float, float]:
     """Find ln Γₙ(a) and its derivative."""
-    value, gradient = n * (n - 1) / 4 * math.log(math.pi), 0.0
+    value = n * (n - 1) / 4 * math.log(math.pi)
+    gradient = 0.0
     for i in range(n):
         x = a - i / 2
         value += math.lgamma(x)
@@ -115,7 +116,8 @@ def log(mantissa: Lanes, power: Lanes) -> Lanes:
     """Take the logarithm of mantissa x 2^power, to double precision, by the series of artanh."""
     mantissa, extra = frexp(mantissa)
     z = (mantissa - 1.0) / (mantissa + 1.0)
-    square, series = z * z, splat(0.0)
+    square = z * z
+    series = splat(0.0)
     for odd in range(21, 0, -2):
         series = series * square + 2.0 / odd
     return series * z + (power + extra) * math.log(2.0)
@@ -124,7 +126,8 @@ def log(mantissa: Lanes, power: Lanes) -> Lanes:
 @borrower
 def trace_of_product(left: np.ndarray, right: np.ndarray, n: int) -> Lanes:
     """Find tr(left @ right) for symmetric matrices."""
-    total, at = splat(0.0), 0
+    total = splat(0.0)
+    at = 0
     for i in range(n):
         row = splat(0.0)
         for _ in range(i):
@@ -153,17 +156,21 @@ def multiply_tile(
 ) -> None:
     """Find the 2 x 2 tile at (i, j) of left @ right′, from the first `count` columns of each."""
     origin, down, along = view
-    row, column = origin + i * down, origin + j * down
+    row = origin + i * down
+    column = origin + j * down
     at = row + j * along
     a = b = c = d = splat(0.0)  # Such a tile needs one load for each multiplication.
     for _ in range(count):
-        upper, below = load(left, row), load(left, row + down)
-        first, second = load(right, column), load(right, column + down)
+        upper = load(left, row)
+        below = load(left, row + down)
+        first = load(right, column)
+        second = load(right, column + down)
         a += upper * first
         b += upper * second
         c += below * first
         d += below * second
-        row, column = row + along, column + along
+        row = row + along
+        column = column + along
     store(out, at, a)
     store(out, at + along, b)
     store(out, at + down, c)
@@ -180,7 +187,8 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray, side: int, lo
 
 @borrower
 def _less(tile: Lanes, upper: Lanes, below: Lanes, panel: np.ndarray, k: int) -> Lanes:
-    left, right = load(panel, k * _PAIR), load(panel, k * _PAIR + LANES)
+    left = load(panel, k * _PAIR)
+    right = load(panel, k * _PAIR + LANES)
     a, b, c, d = tile
     return a - upper * left, b - upper * right, c - below * left, d - below * right
 
@@ -194,21 +202,30 @@ def _put(block: np.ndarray, at: int, value: Lanes, beside: Lanes) -> None:
 @borrower
 def factorise(block: np.ndarray, n: int, panel: np.ndarray) -> tuple[bool, Lanes, Lanes]:
     """Leave LD below the diagonal, and D⁻¹ on it."""
-    definite, mantissa, power = True, splat(1.0), splat(0.0)
+    definite = True
+    mantissa = splat(1.0)
+    power = splat(0.0)
     if n % 2:
         mantissa = load(block, 0)
         definite = all_positive(mantissa)
         store(block, 0, 1.0 / mantissa)
     for j in range(n % 2, n, 2):
-        top, low, column = row_start(j), row_start(j + 1), j * LANES
-        d0, m = load(block, top + column), load(block, low + column)
+        top = row_start(j)
+        low = row_start(j + 1)
+        column = j * LANES
+        d0 = load(block, top + column)
+        m = load(block, low + column)
         d1 = load(block, low + column + LANES)
         for k in range(j):
-            upper, below = load(block, top + k * LANES), load(block, low + k * LANES)
+            upper = load(block, top + k * LANES)
+            below = load(block, low + k * LANES)
             scale = load(block, row_start(k + 1) - LANES)
-            left, right = upper * scale, below * scale
+            left = upper * scale
+            right = below * scale
             _put(panel, k * _PAIR, left, right)
-            d0, m, d1 = d0 - upper * left, m - below * left, d1 - below * right
+            d0 = d0 - upper * left
+            m = m - below * left
+            d1 = d1 - below * right
         scale = 1.0 / d0
         link = m * scale
         d1 -= link * m
@@ -218,11 +235,14 @@ def factorise(block: np.ndarray, n: int, panel: np.ndarray) -> tuple[bool, Lanes
         mantissa, extra = frexp(mantissa * (d0 * d1))
         power += extra
         for i in range(j + 2, n, 2):
-            top, low = row_start(i), row_start(i + 1)
-            a, b = load(block, top + column), load(block, top + column + LANES)
+            top = row_start(i)
+            low = row_start(i + 1)
+            a = load(block, top + column)
+            b = load(block, top + column + LANES)
             tile = a, b, load(block, low + column), load(block, low + column + LANES)
             for k in range(j):
-                upper, below = load(block, top + k * LANES), load(block, low + k * LANES)
+                upper = load(block, top + k * LANES)
+                below = load(block, low + k * LANES)
                 tile = _less(tile, upper, below, panel, k)
             _put(block, top + column, tile[0], tile[1] - tile[0] * link)
             _put(block, low + column, tile[2], tile[3] - tile[2] * link)
@@ -233,7 +253,8 @@ def factorise(block: np.ndarray, n: int, panel: np.ndarray) -> tuple[bool, Lanes
 def _rows_by_panel(block: np.ndarray, i: int, first: int, n: int, panel: np.ndarray) -> Lanes:
     """Multiply two rows of a symmetric matrix, from column `first` on, by minus the panel."""
     tile = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
-    top, low = row_start(i), row_start(i + 1)
+    top = row_start(i)
+    low = row_start(i + 1)
     for k in range(first, i + 1):
         tile = _less(tile, load(block, top + k * LANES), load(block, low + k * LANES), panel, k)
     at = low + i * LANES
@@ -256,11 +277,15 @@ def invert(
     definite, mantissa, power
         Whether all were definite, and the determinants in a form that cannot overflow.
     """
-    found, fetched = factorise(block, n, panel), 0
+    found = factorise(block, n, panel)
+    fetched = 0
     for j in range(n - 2, -1, -2):
-        top, low = row_start(j) + j * LANES, row_start(j + 1) + j * LANES
-        x00, x11 = load(block, top), load(block, low + LANES)
-        link, corner = load(block, low) * x00, (x00, splat(0.0), splat(0.0), x11)
+        top = row_start(j) + j * LANES
+        low = row_start(j + 1) + j * LANES
+        x00 = load(block, top)
+        x11 = load(block, low + LANES)
+        link = load(block, low) * x00
+        corner = (x00, splat(0.0), splat(0.0), x11)
         for k in range(j + 2, n):
             at = row_start(k) + j * LANES
             _put(panel, k * _PAIR, load(block, at) * x00, load(block, at + LANES) * x11)
@@ -269,7 +294,8 @@ def invert(
                 fetch(ahead, fetched, day)
                 fetched += 1
             a, b, c, d = _rows_by_panel(block, i, j + 2, n, panel)
-            a, c = a - b * link, c - d * link
+            a = a - b * link
+            c = c - d * link
             _put(block, row_start(i) + j * LANES, a, b)
             _put(block, row_start(i + 1) + j * LANES, c, d)
             corner = _less(_less(corner, a, b, panel, i), c, d, panel, i + 1)

@@ -101,7 +101,8 @@ def feed_back(
     for t in range(first, first + days * step, step):
         for strip in range(len(series)):
             at = (strip * series.shape[1] + t) * LANES
-            value, other = load(series, at), splat(0.0)
+            value = load(series, at)
+            other = splat(0.0)
             for term in range(terms):
                 day = t - step * lags[term]
                 for f in range(entries):

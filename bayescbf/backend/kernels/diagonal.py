@@ -31,7 +31,8 @@ def pull_back(coefficients: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     for term in range(terms):
         for i in range(n):
             for j in range(n):
-                high, low = max(i, j), min(i, j)
+                high = max(i, j)
+                low = min(i, j)
                 result[term, i] += (
                     2.0 * gradient[term, high * (high + 1) // 2 + low] * coefficients[term, j]
                 )
@@ -75,15 +76,20 @@ def advance(
     lags: np.ndarray,
 ) -> None:
     """Run one strip through the days. The first term of B is always lag 1."""
-    at, source = (strip * sigma.shape[1] + first) * LANES, strip * drivers.shape[1] * LANES
-    base, a, b = load(constant, strip * LANES), _nearest(on_A, strip), _nearest(on_B, strip)
-    previous, ahead = load(sigma, at - LANES) if len(lags) else base, offsets[0] * LANES
+    at = (strip * sigma.shape[1] + first) * LANES
+    source = strip * drivers.shape[1] * LANES
+    base = load(constant, strip * LANES)
+    a = _nearest(on_A, strip)
+    b = _nearest(on_B, strip)
+    previous = load(sigma, at - LANES) if len(lags) else base
+    ahead = offsets[0] * LANES
     for _ in range(days):
         value = base + a * load(drivers, source + ahead)
         value = _farther(value, on_A, strip, drivers, source, offsets, LANES)
         previous = _farther(value, on_B, strip, sigma, at, lags, -LANES) + b * previous
         store(sigma, at, previous)
-        at, source = at + LANES, source + LANES
+        at = at + LANES
+        source = source + LANES
 
 
 @borrower
@@ -101,13 +107,15 @@ def retreat(
 
     On the way it sums the gradients in the constant and in the first terms of A and of B.
     """
-    half, back = work.size // 2, LANES if len(lags) else 0
+    half = work.size // 2
+    back = LANES if len(lags) else 0
     at = (strip * work.shape[2] + first + days) * LANES
     source = (strip * drivers.shape[1] + offset + days) * LANES
     b = _nearest(on_B, strip)
     adjoint = total = in_A = in_B = splat(0.0)
     for _ in range(days):
-        at, source = at - LANES, source - LANES
+        at = at - LANES
+        source = source - LANES
         value = _farther(load(work, half + at), on_B, strip, work, half + at, lags, LANES)
         adjoint = value + b * adjoint
         store(work, half + at, adjoint)

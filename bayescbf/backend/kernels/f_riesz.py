@@ -29,11 +29,19 @@ def density(
     order: np.ndarray,
 ) -> np.ndarray:
     """Evaluate the F-Riesz density whose mean is Σ = LDL′, from P = D/m + L⁻¹YL⁻ᵀ."""
-    n, days = len(order), len(logdet)
-    k, tail, m, in_k, in_tail = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    constant, earlier = -n * (n - 1) / 4 * math.log(math.pi), 0.0
+    n = len(order)
+    days = len(logdet)
+    k = np.empty(n)
+    tail = np.empty(n)
+    m = np.empty(n)
+    in_k = np.empty(n)
+    in_tail = np.empty(n)
+    constant = -n * (n - 1) / 4 * math.log(math.pi)
+    earlier = 0.0
     for i in range(n):
-        k[i], tail[i], later = nu[order[i]], nu[n + order[i]], n - 1 - i
+        k[i] = nu[order[i]]
+        tail[i] = nu[n + order[i]]
+        later = n - 1 - i
         if not (i < k[i] < math.inf and later + 2 < tail[i] < math.inf):
             return impossible(2 * n + 1, days)
         m[i] = (k[i] + earlier) / (tail[i] - later - 2)
@@ -42,15 +50,25 @@ def density(
         gamma1, digamma1 = log_multigamma((k[i] - i) / 2, 1)
         gamma2, digamma2 = log_multigamma((tail[i] - later) / 2, 1)
         constant += gamma - gamma1 - gamma2 - tail[i] / 2 * math.log(m[i])
-        in_k[i], in_tail[i] = digamma - digamma1, digamma - digamma2 - math.log(m[i])
+        in_k[i] = digamma - digamma1
+        in_tail[i] = digamma - digamma2 - math.log(m[i])
 
-    side, size = n + n % 2, work.shape[1] * TILE
-    area, row, width = side * side * LANES, n * LANES, days + LANES
+    side = n + n % 2
+    size = work.shape[1] * TILE
+    area = side * side * LANES
+    row = n * LANES
+    width = days + LANES
     space = blank(3 * area + 6 * row + size + max(area, size))
-    P, U, V = space, space[area:], space[2 * area :]
-    D, E, F = space[3 * area :], space[3 * area + 2 * row :], space[3 * area + 4 * row :]
-    block, scratch = space[3 * area + 6 * row :], space[3 * area + 6 * row + size :]
-    daily, over_m = np.empty((2 * n + 1, width)), np.empty(n)
+    P = space
+    U = space[area:]
+    V = space[2 * area :]
+    D = space[3 * area :]
+    E = space[3 * area + 2 * row :]
+    F = space[3 * area + 4 * row :]
+    block = space[3 * area + 6 * row :]
+    scratch = space[3 * area + 6 * row + size :]
+    daily = np.empty((2 * n + 1, width))
+    over_m = np.empty(n)
     for i in range(n):
         over_m[i] = 1.0 / m[i]
     for t in range(0, days, LANES):
@@ -63,7 +81,8 @@ def density(
         invert(block, D, n, scratch, U)
         whiten(U, P, n, scratch)
         for i in range(n):
-            at, own = i * LANES, side * i * LANES
+            at = i * LANES
+            own = side * i * LANES
             store(E, at, over_m[i] / load(D, at))  # Of Y's pivots, only the logarithms are needed.
             for j in range(0, at, LANES):
                 store(block, row_start(i) + j, load(P, own + j))
@@ -75,10 +94,14 @@ def density(
             store(F, i * LANES, load(F, i * LANES) * ((k[i] + tail[i]) / 2))
         weighted_gram(V, F, n, scratch, P)  # The gradient of the last determinant in P.
 
-        value, through_later = splat(constant), splat(0.0)
+        value = splat(constant)
+        through_later = splat(0.0)
         for i in range(n - 1, -1, -1):
-            at, own = i * LANES, side * i * LANES
-            log_D, log_E, log_F = load(D, row + at), load(E, row + at), load(F, row + at)
+            at = i * LANES
+            own = side * i * LANES
+            log_D = load(D, row + at)
+            log_E = load(E, row + at)
+            log_F = load(F, row + at)
             value += ((k[i] - n - 1) * log_E + tail[i] * log_D - (k[i] + tail[i]) * log_F) * 0.5
             in_m = (load(P, own + at) * load(E, at) - tail[i] / 2) * over_m[i]
             pull = (in_m + through_later) * (1.0 / (tail[i] - n + i - 1))

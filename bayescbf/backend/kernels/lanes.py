@@ -162,7 +162,8 @@ def frexp(_: Any, value: Any) -> _Intrinsic:
     pair = types.UniTuple(_lanes, 2)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        root_half, fraction_bits = _WORDS([0x3FE6A09E667F3BCD] * LANES), _WORDS([52] * LANES)
+        root_half = _WORDS([0x3FE6A09E667F3BCD] * LANES)
+        fraction_bits = _WORDS([52] * LANES)
         bits = builder.bitcast(args[0], _WORDS)
         power = builder.ashr(builder.sub(bits, root_half), fraction_bits)
         mantissa = builder.bitcast(builder.sub(bits, builder.shl(power, fraction_bits)), _DOUBLES)

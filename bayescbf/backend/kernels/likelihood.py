@@ -53,7 +53,8 @@ def log_density(
     law: ModuleType, Y: np.ndarray, Sigma: np.ndarray, nu: np.ndarray, order: np.ndarray
 ) -> np.ndarray:
     """Find the log density of each matrix in a stack, given a stack of means."""
-    days, means = pack_with_filler(Y), pack_with_filler(Sigma)
+    days = pack_with_filler(Y)
+    means = pack_with_filler(Sigma)
     logdet = np.linalg.slogdet(Y).logabsdet
     daily = law.density(np.array([means, means]), 0, days, np.int32(0), logdet, nu, order)
     return daily[0, : len(Y)]
@@ -82,7 +83,8 @@ def compose(law: Any) -> Callable[..., ValueAndGradients]:
         logdet: np.ndarray,
         weights: np.ndarray,
     ) -> ValueAndGradients:
-        first, days = initial.shape[1], len(logdet)
+        first = initial.shape[1]
+        days = len(logdet)
         work = forward(Omega, A, B, drivers, offsets, lags, initial, days)
         daily = law.density(work, first, drivers, offsets[-1], logdet, nu, order)
         weigh(daily, work[1], first, weights[:days])
@@ -110,7 +112,9 @@ def compose_density(law: Any) -> Callable[..., tuple[float, np.ndarray, np.ndarr
         logdet: np.ndarray,
         weights: np.ndarray,
     ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        days, n, in_Sigma = len(logdet), len(order), np.zeros(Sigma.shape)
+        days = len(logdet)
+        n = len(order)
+        in_Sigma = np.zeros(Sigma.shape)
         work = blank(2 * packed.size).reshape((2, len(packed), packed.shape[1], LANES))
         for i in range(n):
             for j in range(i + 1):

@@ -56,12 +56,14 @@ def _tamed(a: np.ndarray, X: np.ndarray, spreads: np.ndarray) -> np.ndarray:
 
 @borrower
 def _drivers(series: np.ndarray, i: int, out: np.ndarray) -> None:
-    reference, of_ranges = series[i, 0, _REFERENCE], series[i, 0, _RANGE_REFERENCE]
+    reference = series[i, 0, _REFERENCE]
+    of_ranges = series[i, 0, _RANGE_REFERENCE]
     out[:] = 0.0
     if reference > 0:
         for j in range(5):
             out[j] = math.log((series[i, 0, j] / reference + 0.1) / 1.1)
-        out[5], out[6] = series[i, 0, _Z], series[i, 0, _Z + 1]
+        out[5] = series[i, 0, _Z]
+        out[6] = series[i, 0, _Z + 1]
         for j in range(len(out) - 7 if of_ranges > 0 else 0):
             out[7 + j] = math.log((series[i, 0, _RANGE + j] / of_ranges + 0.1) / 1.1) - out[j]
 
@@ -73,15 +75,18 @@ def _variance_drivers(memory: Any, origins: Any, t: int) -> None:
         memory,
         origins,
     )
-    n, size = len(before), common.shape[1]
-    whole, logs = np.empty((n, size)), np.log(series[1:, 0, _REFERENCE])
+    n = len(before)
+    size = common.shape[1]
+    whole = np.empty((n, size))
+    logs = np.log(series[1:, 0, _REFERENCE])
     _drivers(series, 0, market[t])
     market_reference[t] = series[0, 0, _REFERENCE]
     mature = (ages[1:] >= MATURE) & (logs > -np.inf)
     among = mature & before
     if not among.any():
         among = mature if mature.any() else logs > -np.inf
-    typical, count = 0.0, among.sum()
+    typical = 0.0
+    count = among.sum()
     for i in range(n):
         _drivers(series, i + 1, whole[i])
         if among[i]:
@@ -101,7 +106,8 @@ def _variance_drivers(memory: Any, origins: Any, t: int) -> None:
 def _betas(memory: Any, spreads: np.ndarray, k: float, centre: np.ndarray) -> np.ndarray:
     """Write the centres, and give the gaps."""
     assets, _, ages, before = memory
-    typical, gaps = (_market_weights(spreads, before) * spreads).sum(), np.zeros((3, len(before)))
+    typical = (_market_weights(spreads, before) * spreads).sum()
+    gaps = np.zeros((3, len(before)))
     for i in range(len(before)):
         centre[i] = math.sqrt(spreads[i] / typical) if spreads[i] > 0 and typical > 0 else 1.0
         for j in range(3):
@@ -115,15 +121,18 @@ def _betas(memory: Any, spreads: np.ndarray, k: float, centre: np.ndarray) -> np
 def _learn_series(memory: Any, rows: np.ndarray, day: np.ndarray, decays: np.ndarray) -> None:
     """Take in the variance, the return and the squared range of some rows of `series`."""
     _, series, ages, _ = memory
-    ratios, count = np.empty(len(rows)), 0
+    ratios = np.empty(len(rows))
+    count = 0
     for i in rows:
         if ages[i] >= MATURE and series[i, 0, _RAW] > 0:
             ratios[count] = day[0, i] / series[i, 0, _RAW]
             count += 1
     cap = _CAP * (max(1.0, np.median(ratios[:count])) if count else 1.0)
     for i in rows:
-        v, squared = day[0, i], day[2, i]
-        usual, usual_range = series[i, 0, _RAW], series[i, 0, _RANGE + _MONTH]
+        v = day[0, i]
+        squared = day[2, i]
+        usual = series[i, 0, _RAW]
+        usual_range = series[i, 0, _RANGE + _MONTH]
         scale = series[i, 0, _MONTH] + v / 4
         z = min(3.0, max(-3.0, day[1, i] / math.sqrt(scale))) if scale > 0 else 0.0
         capped = min(v, cap * usual) if ages[i] >= MATURE and usual > 0 else v
@@ -142,40 +151,43 @@ def _day(memory: Any, data: Any, found: Any, t: int, a: np.ndarray, betas: Any, 
     (variances, market, Z, grams), (centre, gaps) = found, betas
     decays, asset_decays, _, kappa, precision = given
     intervals, n = X.shape[1:]
-    f, day, row = np.zeros(intervals), np.zeros((3, n + 1)), np.empty(4)
+    f = np.zeros(intervals)
+    day = np.zeros((3, n + 1))
+    row = np.empty(4)
     for k in range(intervals):
         for i in range(n):
             f[k] += a[i] * X[t, k, i]
     with_range = np.isfinite(ranges[t]) * a
-    v_f, r_f, usual = (f * f).sum(), (a * returns[t]).sum(), series[0, 0, _RAW]
+    v_f = (f * f).sum()
+    r_f = (a * returns[t]).sum()
+    usual = series[0, 0, _RAW]
     day[0, 0], day[1, 0] = market[t, 0], market[t, 1] = v_f, r_f
     day[2, 0] = np.nansum(with_range * ranges[t] ** 2) / with_range.sum()
     crash = max(1.0, v_f / usual) if usual > 0 else 1.0
     rows: Any = np.flatnonzero(present[t])
     for i in rows:
-        beta, mature = (
-            centre[i] + 0.3 * (gaps[0, i] + gaps[1, i] + gaps[2, i]),
-            ages[i + 1] >= MATURE,
-        )
-        v, cross, v_e = 0.0, 0.0, _FLOOR * v_f
+        beta = centre[i] + 0.3 * (gaps[0, i] + gaps[1, i] + gaps[2, i])
+        mature = ages[i + 1] >= MATURE
+        v = 0.0
+        cross = 0.0
+        v_e = _FLOOR * v_f
         for k in range(intervals):
             Z[t, k, i] = X[t, k, i] - beta * f[k]
             v += X[t, k, i] ** 2
             cross += X[t, k, i] * f[k]
             v_e += Z[t, k, i] ** 2
         variances[t, i] = day[0, i + 1] = v_e
-        day[1, i + 1], day[2, i + 1] = returns[t, i] - beta * r_f, ranges[t, i] ** 2
+        day[1, i + 1] = returns[t, i] - beta * r_f
+        day[2, i + 1] = ranges[t, i] ** 2
         scale = kappa * series[i + 1, 0, _RAW] + (1 - kappa) * v_e
         for k in range(intervals):
             Z[t, k, i] *= 1 / math.sqrt(scale) if mature and scale > 0 else 0.0
         if mature and v_f > 0:
             own = precision * v_f / (series[i + 1, 0, _RAW] + v_e / 3)
-            row[0], row[1], row[2], row[3] = (
-                cross / v_f - centre[i],
-                gaps[0, i],
-                gaps[1, i],
-                gaps[2, i],
-            )
+            row[0] = cross / v_f - centre[i]
+            row[1] = gaps[0, i]
+            row[2] = gaps[1, i]
+            row[3] = gaps[2, i]
             for j in range(16):
                 grams[t, j] += own * row[j // 4] * row[j % 4]
         news = v / assets[i, 0, 1] / crash if mature and assets[i, 0, 1] > 0 else 1.0
@@ -191,7 +203,9 @@ def _day(memory: Any, data: Any, found: Any, t: int, a: np.ndarray, betas: Any, 
 @kernel
 def run(memory: Any, data: Any, given: Any, origins: Any, found: Any) -> None:
     """Fill the arrays by origin and by day, which start at zero, and move the memory on."""
-    (assets, _, ages, before), present, in_market = memory, data[1], data[4]
+    assets, _, ages, before = memory
+    present = data[1]
+    in_market = data[4]
     for t in range(len(present) + 1):
         spreads = np.sqrt(assets[:, 0, 0]) * (ages[1:] >= MATURE)
         _variance_drivers(memory, origins, t)
@@ -234,23 +248,31 @@ def log_likelihood(
     `ratios` are the variances over their references by (day, asset), or zero if they do not count.
     `sums` holds each day's count of them, and the sum of their logarithms.
     """
-    (days, size, n), half, c = own.shape, (nu[0] + nu[1]) / 2, nu[0] / (nu[1] - 2)
-    by_own, by_shared, by_nu = np.zeros(size), np.zeros(len(of_shared)), np.zeros(2)
-    (both, psi), first, second = (
-        log_multigamma(half, 1),
-        log_multigamma(nu[0] / 2, 1),
-        log_multigamma(nu[1] / 2, 1),
-    )
-    width, daily = -(-n // _FOLDS), np.zeros(days)
-    eta, terms, products = np.empty(n), np.ones(_FOLDS * width), np.empty(width)
+    days, size, n = own.shape
+    half = (nu[0] + nu[1]) / 2
+    c = nu[0] / (nu[1] - 2)
+    by_own = np.zeros(size)
+    by_shared = np.zeros(len(of_shared))
+    by_nu = np.zeros(2)
+    both, psi = log_multigamma(half, 1)
+    first = log_multigamma(nu[0] / 2, 1)
+    second = log_multigamma(nu[1] / 2, 1)
+    width = -(-n // _FOLDS)
+    daily = np.zeros(days)
+    eta = np.empty(n)
+    terms = np.ones(_FOLDS * width)
+    products = np.empty(width)
     for t in range(days):
-        level, y, count = 0.0, ratios[t], sums[t, 0]
+        level = 0.0
+        y = ratios[t]
+        count = sums[t, 0]
         for j in range(len(of_shared)):
             level += of_shared[j] * shared[t, j]
         for i in range(n):
             eta[i] = level
         for j in range(size):
-            driver, slope = own[t, j], of_own[j]
+            driver = own[t, j]
+            slope = of_own[j]
             for i in range(n):
                 eta[i] += slope * driver[i]
         etas = shares = logs = 0.0
@@ -260,7 +282,8 @@ def log_likelihood(
         for i in range(n):
             terms[i] = 1 + c * y[i] * _exp(-eta[i])
         for i in range(n):
-            counted, share = 1.0 if y[i] > 0 else 0.0, 1 - 1 / terms[i]
+            counted = 1.0 if y[i] > 0 else 0.0
+            share = 1 - 1 / terms[i]
             etas += counted * eta[i]
             shares += share
             eta[i] = half * share - counted * nu[0] / 2  # From here on, the gradient in it.
@@ -281,7 +304,8 @@ def log_likelihood(
         for j in range(len(of_shared)):
             by_shared[j] += slope * shared[t, j]
         for j in range(size):
-            driver, total = own[t, j], 0.0
+            driver = own[t, j]
+            total = 0.0
             for i in range(n):
                 total += eta[i] * driver[i]
             by_own[j] += weights[t] * total
@@ -293,7 +317,9 @@ def add_outer(old: np.ndarray, decay: float, z: np.ndarray) -> np.ndarray:
     """Give decay old + zz′, in one pass."""
     new = np.empty_like(old)
     for i in range(len(z)):
-        row, before, own = new[i], old[i], z[i]
+        row = new[i]
+        before = old[i]
+        own = z[i]
         for j in range(len(z)):
             row[j] = decay * before[j] + own * z[j]
     return new
@@ -314,13 +340,21 @@ def assemble(
     It is of the assets `at` some positions in the sums and in T.
     """
     n = len(spreads)
-    matrix, first, second = np.empty((n, n)), np.empty(n), np.empty(n)
+    matrix = np.empty((n, n))
+    first = np.empty(n)
+    second = np.empty(n)
     for i in range(n):
         first[i] = spreads[i] * math.sqrt(alpha * FAST_SHARE / fast[at[i], at[i]])
         second[i] = spreads[i] * math.sqrt(alpha * (1 - FAST_SHARE) / slow[at[i], at[i]])
     for i in range(n):
-        a, b, c, d = first[i], second[i], loadings[i], (1 - alpha) * spreads[i]
-        row, x, y, z = matrix[i], fast[at[i]], slow[at[i]], T[at[i]]
+        a = first[i]
+        b = second[i]
+        c = loadings[i]
+        d = (1 - alpha) * spreads[i]
+        row = matrix[i]
+        x = fast[at[i]]
+        y = slow[at[i]]
+        z = T[at[i]]
         for j in range(n):
             sample = a * first[j] * x[at[j]] + b * second[j] * y[at[j]]
             row[j] = sample + d * spreads[j] * z[at[j]] + c * loadings[j]

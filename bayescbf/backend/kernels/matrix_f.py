@@ -31,19 +31,29 @@ def density(
     order: np.ndarray,
 ) -> np.ndarray:
     """Evaluate the matrix-F density whose mean is Σ."""
-    nu1, nu2, days, n = nu[0], nu[1], len(logdet), len(order)
+    nu1 = nu[0]
+    nu2 = nu[1]
+    days = len(logdet)
+    n = len(order)
     if not (n - 1 < nu1 < math.inf and n + 1 < nu2 < math.inf):
         return impossible(3, days)
-    c, both = (nu2 - n - 1) / nu1, (nu1 + nu2) / 2
+    c = (nu2 - n - 1) / nu1
+    both = (nu1 + nu2) / 2
     gamma, digamma = log_multigamma(both, n)
     gamma1, digamma1 = log_multigamma(nu1 / 2, n)
     gamma2, digamma2 = log_multigamma(nu2 / 2, n)
-    constant, log_c = gamma - gamma1 - gamma2, n * math.log(c)
+    constant = gamma - gamma1 - gamma2
+    log_c = n * math.log(c)
 
-    sigma, gradient, size = work[0], work[1], work.shape[1] * TILE
+    sigma = work[0]
+    gradient = work[1]
+    size = work.shape[1] * TILE
     sigma_and_gradient = work.reshape((2 * len(sigma), work.shape[2], LANES))
     space = aligned(3 * size + 2 * n * LANES)
-    P, Q, Y, panel = space[:size], space[size:], space[2 * size :], space[3 * size :]
+    P = space[:size]
+    Q = space[size:]
+    Y = space[2 * size :]
+    panel = space[3 * size :]
     width = days + LANES
     daily = np.empty((3, width))
     for t in range(0, days, LANES):

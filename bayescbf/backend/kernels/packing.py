@@ -79,7 +79,8 @@ def pack(matrices: np.ndarray) -> np.ndarray:
 def unpack(packed: np.ndarray, n: int) -> np.ndarray:
     """Turn (strip, day, 8) into (day, n, n)."""
     rows, columns = np.indices((n, n))
-    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+    high = np.maximum(rows, columns)
+    low = np.minimum(rows, columns)
     flat = packed.swapaxes(0, 1).reshape(packed.shape[1], packed.shape[0] * LANES)
     return flat.take(high * (high + 1) // 2 + low, axis=1)
 
@@ -112,7 +113,8 @@ def prepare(
         means /= width
     offsets = [starts[far - near + 1] + len(past_Y) - far for near, far in windows]
     if extra is not None:
-        drivers[:, :first], offsets = pack(extra), [*offsets, 0]
+        drivers[:, :first] = pack(extra)
+        offsets = [*offsets, 0]
     return Series(
         drivers,
         np.array([*offsets, starts[1] + len(past_Y)], dtype=np.int32),

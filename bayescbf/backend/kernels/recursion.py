@@ -33,7 +33,8 @@ def forward(
         Σ, whose first day follows the pre-sample rows, and room of the same shape for the gradient
         of the log density in Σ. One allocation is reused by malloc; two would be paged in anew.
     """
-    n, first = len(Omega), initial.shape[1]
+    n = len(Omega)
+    first = initial.shape[1]
     rows = 2 * first + days + LANES
     work = aligned(2 * strips(n) * rows * LANES).reshape((2, strips(n), rows, LANES))
     sigma = work[0]
@@ -47,7 +48,8 @@ def forward(
                 sigma[strip, row, lane] = initial[strip, row, lane]
 
     if A.ndim == 2:
-        on_A, on_B = diagonal.weights(A), diagonal.weights(B)
+        on_A = diagonal.weights(A)
+        on_B = diagonal.weights(B)
         for strip in range(len(sigma)):
             diagonal.advance(
                 sigma, strip, first, days, constant, on_A, on_B, drivers, offsets, lags
@@ -87,9 +89,11 @@ def backward(
     days: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Turn each day's gradient in Σ into those in Ω, A and B, and overwrite it."""
-    sigma, adjoint = work[0], work[1]
+    sigma = work[0]
+    adjoint = work[1]
     count, rows, _ = adjoint.shape
-    n, last = A.shape[1], first + days - 1
+    n = A.shape[1]
+    last = first + days - 1
     for strip in range(count):
         for row in range(first + days, rows):
             store(adjoint, (strip * rows + row) * LANES, splat(0.0))
@@ -97,7 +101,8 @@ def backward(
     total = np.empty(count * LANES)
     if A.ndim == 2:
         on_B = diagonal.weights(B)
-        in_A, in_B = np.empty((len(A), count * LANES)), np.empty((len(B), count * LANES))
+        in_A = np.empty((len(A), count * LANES))
+        in_B = np.empty((len(B), count * LANES))
         for strip in range(count):
             sums = diagonal.retreat(work, strip, first, days, on_B, drivers, offsets[0], lags)
             store(total, strip * LANES, sums[0])
@@ -110,19 +115,22 @@ def backward(
             for term in range(1, len(B)):
                 lagged = first - lags[term]
                 diagonal.correlate(in_B, term, adjoint, strip, first, days, sigma, lagged)
-        gradient_A, gradient_B = diagonal.pull_back(A, in_A), diagonal.pull_back(B, in_B)
+        gradient_A = diagonal.pull_back(A, in_A)
+        gradient_B = diagonal.pull_back(B, in_B)
     else:
         if len(lags):
             dense.feed_back(adjoint, last, days, -1, dense.adjoint_weights(B), lags)
         for strip in range(count):
             _add_up(total, adjoint, strip, first, days)
         shape = (count * LANES, count * LANES)
-        in_A, in_B = np.empty((len(A), *shape)), np.empty((len(B), *shape))
+        in_A = np.empty((len(A), *shape))
+        in_B = np.empty((len(B), *shape))
         for term in range(len(A)):
             dense.correlate(in_A, term, adjoint, first, days, drivers, offsets[term])
         for term in range(len(B)):
             dense.correlate(in_B, term, adjoint, first, days, sigma, first - lags[term])
-        gradient_A, gradient_B = dense.pull_back(A, in_A), dense.pull_back(B, in_B)
+        gradient_A = dense.pull_back(A, in_A)
+        gradient_B = dense.pull_back(B, in_B)
 
     gradient_Omega = np.empty((n, n))
     for i in range(n):
@@ -150,7 +158,8 @@ def _add_term(total: np.ndarray, coefficient: np.ndarray, X: np.ndarray, AX: np.
 
 @helper
 def _average(mean: np.ndarray, Y: np.ndarray, start: int, stop: int) -> None:
-    flat, days = mean.reshape(mean.size), Y.reshape((len(Y), mean.size))
+    flat = mean.reshape(mean.size)
+    days = Y.reshape((len(Y), mean.size))
     for e in range(len(flat)):
         flat[e] = 0.0
     for t in range(stop - 1, start - 1, -1):
@@ -190,7 +199,9 @@ def _bound(
     K: np.ndarray, Y: np.ndarray, Sigma: np.ndarray, bound: np.ndarray, L: np.ndarray, W: np.ndarray
 ) -> None:
     """Set K to γ Σ(Σ + cY)⁻¹Y, which is γ/c (Σ - WW′) for W = ΣL⁻ᵀ and LL′ = Σ + cY."""
-    n, c, gamma = len(Y), bound[0], bound[1]
+    n = len(Y)
+    c = bound[0]
+    gamma = bound[1]
     for i in range(n):
         for j in range(i):
             L[i, j] = (Sigma[i, j] + c * Y[i, j] - _dot(L, i, L, j, j)) * L[j, j]
@@ -226,12 +237,15 @@ def extend(
     `fallen` at first, and then Y ∘ dd′ for the d in `falls`, by (path, step).
     """
     n = len(Omega)
-    first, second = np.empty((n, n)), np.empty((n, n))
+    first = np.empty((n, n))
+    second = np.empty((n, n))
     K = np.empty((n, n))
     for path in range(len(paths_Y)):
-        Y, Sigma = paths_Y[path], paths_Sigma[path]
+        Y = paths_Y[path]
+        Sigma = paths_Sigma[path]
         for step in range(steps):
-            t, s = len(Y) - steps + step, len(Sigma) - steps + step
+            t = len(Y) - steps + step
+            s = len(Sigma) - steps + step
             for term in range(len(A)):
                 if term == len(windows):
                     for i in range(n):

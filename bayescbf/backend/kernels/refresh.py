@@ -11,10 +11,12 @@ def refresh_positions(times: np.ndarray, starts: np.ndarray, stops: np.ndarray) 
 
     Asset i's increasing time stamps are ``times[starts[i]:stops[i]]``.
     """
-    n, most = len(starts), len(times)
+    n = len(starts)
+    most = len(times)
     for i in range(n):
         most = min(most, stops[i] - starts[i])
-    positions, ahead = np.empty((most, n), np.int64), starts.copy()
+    positions = np.empty((most, n), np.int64)
+    ahead = starts.copy()
     for count in range(most):
         moment = times[ahead[0]] if ahead[0] < stops[0] else 0
         for i in range(n):

@@ -65,7 +65,9 @@ def _solve(Q: np.ndarray, Y: np.ndarray, R: np.ndarray) -> None:
         inverse = 1.0 / Q[k, k]
         for i in range(n):
             if i != k:
-                ratio, at, on = Q[i, k] * inverse, i * width, k * width
+                ratio = Q[i, k] * inverse
+                at = i * width
+                on = k * width
                 for j in range(k & -LANES, width, LANES):
                     store(Q, at + j, load(Q, at + j) - ratio * load(Q, on + j))
                 for j in range(0, width, LANES):
@@ -97,17 +99,17 @@ def scores(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the packed K, from that of the day before the first, and each day's R."""
     n = len(Omega)
-    c, gamma = nu[0] / (nu[1] - n - 1), (nu[0] + nu[1]) / (nu[1] - n - 1)
-    space, R = _zeros(7, n), _zeros(days, n)
-    V, K, Y, Q, on_A, on_B, constant = (
-        space[0],
-        space[1],
-        space[2],
-        space[3],
-        space[4],
-        space[5],
-        space[6],
-    )
+    c = nu[0] / (nu[1] - n - 1)
+    gamma = (nu[0] + nu[1]) / (nu[1] - n - 1)
+    space = _zeros(7, n)
+    R = _zeros(days, n)
+    V = space[0]
+    K = space[1]
+    Y = space[2]
+    Q = space[3]
+    on_A = space[4]
+    on_B = space[5]
+    constant = space[6]
     _outer(A, on_A)
     _outer(B, on_B)
     for i in range(n):
@@ -146,17 +148,17 @@ def _pull_back(
     A change moves K by γ R′(c dΣ - Σ dc)R + K dγ/γ.
     """
     n = A.shape[1]
-    excess, space = nu[1] - n - 1, _zeros(7, n)
-    c, gamma = nu[0] / excess, (nu[0] + nu[1]) / excess
-    total, in_K, X, turned, half, on_A, on_B = (
-        space[0],
-        space[1],
-        space[2],
-        space[3],
-        space[4],
-        space[5],
-        space[6],
-    )
+    excess = nu[1] - n - 1
+    space = _zeros(7, n)
+    c = nu[0] / excess
+    gamma = (nu[0] + nu[1]) / excess
+    total = space[0]
+    in_K = space[1]
+    X = space[2]
+    turned = space[3]
+    half = space[4]
+    on_A = space[5]
+    on_B = space[6]
     _outer(A, on_A)
     _outer(B, on_B)
     in_c = in_log_gamma = splat(0.0)
@@ -199,9 +201,11 @@ def log_likelihood(
     weights: np.ndarray,
 ) -> ValueAndGradients:
     """Do what `likelihood.compose` does for a linear recursion."""
-    days, at_start = len(logdet), np.zeros(1, np.int32)
+    days = len(logdet)
+    at_start = np.zeros(1, np.int32)
     K, R = scores(Omega, A, B, nu, drivers, offsets, initial, days)
-    work, first = forward(Omega, A, B, K, at_start, lags, initial, days), initial.shape[1]
+    work = forward(Omega, A, B, K, at_start, lags, initial, days)
+    first = initial.shape[1]
     daily = matrix_f.density(work, first, drivers, offsets[-1], logdet, nu, order)
     weigh(daily, work[1], first, weights[:days])
     totals = add_up(daily, days)

@@ -35,7 +35,8 @@ def squares(count: int, side: int) -> np.ndarray:
 @borrower
 def exp(x: Lanes) -> Lanes:
     """Exponentiate to 13 digits, as a short series that is then squared ten times."""
-    x, series = x * (1 / 1024), splat(1.0)
+    x = x * (1 / 1024)
+    series = splat(1.0)
     for k in range(8, 0, -1):
         series = series * x * (1.0 / k) + 1.0
     for _ in range(10):
@@ -87,7 +88,11 @@ def product(left: np.ndarray, right: np.ndarray, out: np.ndarray, side: int) -> 
 @routine
 def exponential(X: np.ndarray, side: int, work: np.ndarray) -> None:
     """Replace X by its exponential: 13 terms in Paterson and Stockmeyer's order, then squarings."""
-    X2, X3, X4, total, spare = work[0], work[1], work[2], work[3], work[4]
+    X2 = work[0]
+    X3 = work[1]
+    X4 = work[2]
+    total = work[3]
+    spare = work[4]
     halvings = work[5]
     store(spare, 0, sum_of_squares(X))
     most = 0
@@ -95,7 +100,8 @@ def exponential(X: np.ndarray, side: int, work: np.ndarray) -> None:
         halvings[lane] = 0.0
         while spare[lane] > 0.25 * 4 ** halvings[lane] and halvings[lane] < 12:
             halvings[lane] += 1
-        most, spare[lane] = max(most, int(halvings[lane])), 0.5 ** halvings[lane]
+        most = max(most, int(halvings[lane]))
+        spare[lane] = 0.5 ** halvings[lane]
     for at in range(0, len(X), LANES):
         store(X, at, load(X, at) * load(spare, 0))
     product(X, X, X2, side)
@@ -105,7 +111,9 @@ def exponential(X: np.ndarray, side: int, work: np.ndarray) -> None:
         if k < 8:
             product(total, X4, spare, side)
         higher, factor = (X4, _TAYLOR[12]) if k == 8 else (spare, 1.0)
-        a, b, c = _TAYLOR[k + 1], _TAYLOR[k + 2], _TAYLOR[k + 3]
+        a = _TAYLOR[k + 1]
+        b = _TAYLOR[k + 2]
+        c = _TAYLOR[k + 3]
         for at in range(0, len(X), LANES):
             low = a * load(X, at) + b * load(X2, at) + c * load(X3, at)
             store(total, at, low + factor * load(higher, at))
@@ -127,7 +135,10 @@ def square_root(X: np.ndarray, side: int, work: np.ndarray) -> bool:
 
     It does not for a matrix that is indefinite, or nearly singular.
     """
-    Y, Z, T, spare = work[0], work[1], work[2], work[3]
+    Y = work[0]
+    Z = work[1]
+    T = work[2]
+    spare = work[3]
     scale = exp(0.25 * ln(0.25 * sum_of_squares(X)))  # Then no eigenvalue is above two.
     for at in range(0, len(X), LANES):
         store(Y, at, load(X, at) / (scale * scale))
@@ -171,11 +182,19 @@ def resample(
     That mean is `means`, by (path or all, step), plus each earlier day's surprise times the
     `responses` at its lag, entry by entry. Tell whether every root was found.
     """
-    (count, steps), n = chosen.shape, len(centre)
+    count, steps = chosen.shape
+    n = len(centre)
     side = n + n % 2
-    space, work, surprises = squares(5, side), squares(4, side), squares(steps, side)
-    P, K, shock, outer, half = space[0], space[1], space[2], space[3], space[4]
-    spreads, vector = blank(n * LANES), blank((n + 1) * LANES)
+    space = squares(5, side)
+    work = squares(4, side)
+    surprises = squares(steps, side)
+    P = space[0]
+    K = space[1]
+    shock = space[2]
+    outer = space[3]
+    half = space[4]
+    spreads = blank(n * LANES)
+    vector = blank((n + 1) * LANES)
     for i in range(n):
         for j in range(n):
             store(K, (side * i + j) * LANES, splat(centre[j, i]))
@@ -184,7 +203,8 @@ def resample(
             V = surprises[t]
             for lane in range(LANES):
                 path = min(first + lane, count - 1)
-                past, mean = chosen[path, t], means[path % len(means), t]
+                past = chosen[path, t]
+                mean = means[path % len(means), t]
                 for i in range(n):
                     vector[i * LANES + lane] = z[past, i] if len(z) else 0.0
                     for j in range(i + 1):
@@ -192,7 +212,8 @@ def resample(
                         shock[(side * i + j) * LANES + lane] = Delta[past, i, j]
             for i in range(n):
                 for j in range(i + 1):
-                    at, mirror = (side * i + j) * LANES, (side * j + i) * LANES
+                    at = (side * i + j) * LANES
+                    mirror = (side * j + i) * LANES
                     total = load(V, at)
                     for s in range(t):
                         total += responses[t - s - 1, i, j] * load(surprises, s * len(V) + at)
@@ -202,10 +223,8 @@ def resample(
                     return False
                 store(spreads, i * LANES, exp(0.5 * ln(total)))
                 for j in range(i + 1):
-                    at, both = (
-                        (side * i + j) * LANES,
-                        load(spreads, i * LANES) * load(spreads, j * LANES),
-                    )
+                    at = (side * i + j) * LANES
+                    both = load(spreads, i * LANES) * load(spreads, j * LANES)
                     store(P, at, load(V, at) / both)
                     store(P, (side * j + i) * LANES, load(P, at))
             store(P, len(P) - LANES, splat(1.0))  # The last variance, or the padding.
@@ -248,11 +267,18 @@ def variances(
     (path or all, common or own, window), and the `levels` by (path or all, asset) are added too.
     The paths of `pushes` and `out` fill whole vectors.
     """
-    (steps, n, count), k, failed = out.shape, len(windows), -1
+    steps, n, count = out.shape
+    k = len(windows)
+    failed = -1
     assert count % LANES == 0
     size = n * LANES
-    sums, path, logs, last = blank(k * size), blank(steps * size), blank(size), blank(size)
-    weights, level, start = blank(2 * k * LANES), blank(size), np.zeros((k, n))
+    sums = blank(k * size)
+    path = blank(steps * size)
+    logs = blank(size)
+    last = blank(size)
+    weights = blank(2 * k * LANES)
+    level = blank(size)
+    start = np.zeros((k, n))
     for j in range(k):
         for t in range(len(past) - windows[j], len(past)):
             for i in range(n):
@@ -268,12 +294,16 @@ def variances(
             for i in range(n):
                 store(sums, j * size + i * LANES, broadcast(start, j * n + i))
         for t in range(steps):
-            common, finite, row = splat(0.0), True, t * n * count + first
+            common = splat(0.0)
+            finite = True
+            row = t * n * count + first
             for i in range(n):
                 store(logs, i * LANES, load(level, i * LANES) + load(pushes, row + i * count))
                 prefetch(pushes, row + i * count + LANES)
             for j in range(k):
-                slope, total, share = load(weights, (k + j) * LANES), splat(0.0), 1 / windows[j]
+                slope = load(weights, (k + j) * LANES)
+                total = splat(0.0)
+                share = 1 / windows[j]
                 known = t > 0 and windows[j] == 1
                 for at in range(0, size, LANES):
                     driver = load(last, at) if known else ln(load(sums, j * size + at) * share)
@@ -291,7 +321,8 @@ def variances(
             for j in range(k):
                 lag = t - windows[j]
                 for i in range(n):
-                    at, value = j * size + i * LANES, load(path, t * size + i * LANES)
+                    at = j * size + i * LANES
+                    value = load(path, t * size + i * LANES)
                     if lag >= 0:
                         old = load(path, lag * size + i * LANES)
                     else:
@@ -305,20 +336,22 @@ def correlations(gamma: np.ndarray, x: np.ndarray, tolerance: float, R: np.ndarr
     """Do the iteration of `coordinates.correlations`, from `x`. Mark those that it settles."""
     count, n = x.shape
     side = n + n % 2
-    space, work, settled = squares(2, side), squares(6, side), np.zeros(count, np.bool_)
-    G, E = space[0], space[1]
+    space = squares(2, side)
+    work = squares(6, side)
+    settled = np.zeros(count, np.bool_)
+    G = space[0]
+    E = space[1]
     vectors = blank(6 * n * LANES).reshape((6, n * LANES))
-    now, miss, plain, last_miss, last_plain = (
-        vectors[0],
-        vectors[1],
-        vectors[2],
-        vectors[3],
-        vectors[4],
-    )
+    now = vectors[0]
+    miss = vectors[1]
+    plain = vectors[2]
+    last_miss = vectors[3]
+    last_plain = vectors[4]
     scales = vectors[5]
     for first in range(0, count, LANES):
         for lane in range(LANES):
-            own, e = min(first + lane, count - 1), 0
+            own = min(first + lane, count - 1)
+            e = 0
             for i in range(n):
                 now[i * LANES + lane] = x[own, i]
                 for j in range(i):
@@ -333,7 +366,9 @@ def correlations(gamma: np.ndarray, x: np.ndarray, tolerance: float, R: np.ndarr
             for i in range(n):
                 store(E, (side + 1) * i * LANES, load(now, i * LANES))
             exponential(E, side, work)
-            mean, along, length = splat(0.0), splat(0.0), splat(1e-300)
+            mean = splat(0.0)
+            along = splat(0.0)
+            length = splat(1e-300)
             for i in range(n):
                 store(miss, i * LANES, ln(load(E, (side + 1) * i * LANES)))
                 mean += load(miss, i * LANES) * (1.0 / n)
@@ -341,25 +376,29 @@ def correlations(gamma: np.ndarray, x: np.ndarray, tolerance: float, R: np.ndarr
                 store(miss, at, load(miss, at) - mean)
                 store(plain, at, load(now, at) - load(miss, at))
                 change = load(miss, at) - load(last_miss, at)
-                along, length = along + change * load(miss, at), length + change * change
+                along = along + change * load(miss, at)
+                length = length + change * change
             for at in range(0, n * LANES, LANES):
                 step = along / length * (load(plain, at) - load(last_plain, at))
                 store(now, at, load(plain, at) - step if turn else load(plain, at))
                 store(last_miss, at, load(miss, at))
                 store(last_plain, at, load(plain, at))
             for lane in range(min(LANES, count - first)):
-                own, close = first + lane, not settled[first + lane]
+                own = first + lane
+                close = not settled[first + lane]
                 for i in range(n):
                     close = close and abs(miss[i * LANES + lane]) <= tolerance
                     close = close and 0 < E[(side + 1) * i * LANES + lane] < math.inf
                 for i in range(n if close else 0):
-                    x[own, i], R[own, i, i] = now[i * LANES + lane], 1.0
+                    x[own, i] = now[i * LANES + lane]
+                    R[own, i, i] = 1.0
                     scales[i] = 1 / math.sqrt(E[(side + 1) * i * LANES + lane])
                     for j in range(i):
                         R[own, i, j] = R[own, j, i] = (
                             E[(side * i + j) * LANES + lane] * scales[i] * scales[j]
                         )
-                settled[own], left = settled[own] or close, left - close
+                settled[own] = settled[own] or close
+                left = left - close
             if not left:
                 break
     return settled

@@ -22,8 +22,12 @@ def density(
     order: np.ndarray,
 ) -> np.ndarray:
     """Evaluate the t-Riesz density whose mean is Σ = LDL′, from W = L⁻¹YL⁻ᵀ."""
-    n, days = len(order), len(logdet)
-    k, in_k, tail, s = np.empty(n), np.empty(n), nu[n], 0.0
+    n = len(order)
+    days = len(logdet)
+    k = np.empty(n)
+    in_k = np.empty(n)
+    tail = nu[n]
+    s = 0.0
     constant = -n * (n - 1) / 4 * math.log(math.pi)
     for i in range(n):
         k[i] = nu[order[i]]
@@ -38,11 +42,18 @@ def density(
     gamma2, digamma2 = log_multigamma(tail / 2, 1)
     constant += gamma - gamma2
 
-    side, size = n + n % 2, work.shape[1] * TILE
-    area, row, width = side * side * LANES, n * LANES, days + LANES
+    side = n + n % 2
+    size = work.shape[1] * TILE
+    area = side * side * LANES
+    row = n * LANES
+    width = days + LANES
     space = blank(2 * area + 4 * row + size + max(area, size))
-    W, U, D, E = space, space[area:], space[2 * area :], space[2 * area + 2 * row :]
-    block, scratch = space[2 * area + 4 * row :], space[2 * area + 4 * row + size :]
+    W = space
+    U = space[area:]
+    D = space[2 * area :]
+    E = space[2 * area + 2 * row :]
+    block = space[2 * area + 4 * row :]
+    scratch = space[2 * area + 4 * row + size :]
     daily = np.empty((n + 2, width))
     for t in range(0, days, LANES):
         read(drivers, start + t, order, scratch, block)
@@ -54,13 +65,18 @@ def density(
         invert(block, D, n, scratch, U)
         whiten(U, W, n, scratch)
 
-        q, value = splat(0.0), splat(constant)
+        q = splat(0.0)
+        value = splat(constant)
         for i in range(n):
             q += k[i] * load(W, (side * i + i) * LANES) * load(D, i * LANES)
-        spread, c = log(1.0 + q / (tail - 2), splat(0.0)), both / (tail - 2 + q)
+        spread = log(1.0 + q / (tail - 2), splat(0.0))
+        c = both / (tail - 2 + q)
         for i in range(n):
-            at, own = i * LANES, side * i * LANES
-            inverse, log_D, log_E = load(D, at), load(D, row + at), load(E, row + at)
+            at = i * LANES
+            own = side * i * LANES
+            inverse = load(D, at)
+            log_D = load(D, row + at)
+            log_E = load(E, row + at)
             value += (k[i] - n - 1) / 2 * log_E - k[i] / 2 * log_D
             gradient = (in_k[i] + digamma + log_E - log_D - spread) * 0.5
             store(daily, (1 + order[i]) * width + t, gradient - c * inverse * load(W, own + at))

@@ -30,10 +30,14 @@ def density(
     order: np.ndarray,
 ) -> np.ndarray:
     """Evaluate the t-Wishart density whose mean is Σ."""
-    k, tail, days, n = nu[0], nu[1], len(logdet), len(order)
+    k = nu[0]
+    tail = nu[1]
+    days = len(logdet)
+    n = len(order)
     if not (n - 1 < k < math.inf and 2 < tail < math.inf):
         return impossible(3, days)
-    both, log_scale = (tail + n * k) / 2, n * math.log(k / (tail - 2))
+    both = (tail + n * k) / 2
+    log_scale = n * math.log(k / (tail - 2))
     gamma, digamma = log_multigamma(both, 1)
     gamma1, digamma1 = log_multigamma(k / 2, n)
     gamma2, digamma2 = log_multigamma(tail / 2, 1)
@@ -47,8 +51,10 @@ def density(
         definite, log_Sigma = read_inverse(sigma_and_gradient, first + t, n, panel, P)
         if not definite:
             return impossible(3, days)
-        trace, level = trace_of_product(P, Y, n), log_scale - log_Sigma
-        spread, c = log(1.0 + k / (tail - 2) * trace, splat(0.0)), both / (tail - 2 + k * trace)
+        trace = trace_of_product(P, Y, n)
+        level = log_scale - log_Sigma
+        spread = log(1.0 + k / (tail - 2) * trace, splat(0.0))
+        c = both / (tail - 2 + k * trace)
         store(daily, t, k / 2 * level - both * spread + (gamma - gamma1 - gamma2))
         in_k = (level + n * (1 + digamma - spread) - digamma1) * 0.5 - c * trace
         store(daily, width + t, in_k)

@@ -56,8 +56,10 @@ def invert(block: np.ndarray, D: np.ndarray, n: int, scratch: np.ndarray, U: np.
         for j in range(0, i, 2):
             a = b = splat(0.0)
             for k in range(j, i):
-                at, link = k * width + j * LANES, load(scratch, k * LANES)
-                a, b = a - link * load(U, at), b - link * load(U, at + LANES)
+                at = k * width + j * LANES
+                link = load(scratch, k * LANES)
+                a = a - link * load(U, at)
+                b = b - link * load(U, at + LANES)
             store(U, i * width + j * LANES, a)
             store(U, i * width + (j + 1) * LANES, b)
         store(U, i * width + i * LANES, splat(1.0))

@@ -27,7 +27,8 @@ from bayescbf.backend.kernels.packing import blank
 @helper
 def blank_space(size: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Make two packed blocks, the panel of `invert`, and the three squares of `sandwich`."""
-    side, panel = n + n % 2, 2 * n * LANES
+    side = n + n % 2
+    panel = 2 * n * LANES
     space = blank(2 * size + panel + 3 * side * side * LANES)
     return space[:size], space[size:], space[2 * size :], space[2 * size + panel :]
 
@@ -49,7 +50,8 @@ def sandwich(
     """Replace P = Σ⁻¹ by the gradient in Σ, which is weight x PYP - half x P."""
     side = n + n % 2
     area = side * side * LANES
-    other, product = squares[area:], squares[2 * area :]
+    other = squares[area:]
+    product = squares[2 * area :]
     unfold(P, n, squares, side)
     unfold(Y, n, other, side)
     multiply(squares, other, product, side, False)
@@ -71,7 +73,9 @@ def density(
     order: np.ndarray,
 ) -> np.ndarray:
     """Evaluate the Wishart density whose mean is Σ."""
-    half, days, n = nu[0] / 2, len(logdet), len(order)
+    half = nu[0] / 2
+    days = len(logdet)
+    n = len(order)
     if not n - 1 < nu[0] < math.inf:
         return impossible(2, days)
     gamma, digamma = log_multigamma(half, n)

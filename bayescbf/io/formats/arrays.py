@@ -55,7 +55,8 @@ def load_json(raw: bytes) -> Objects:
         value = json.loads(raw)
     except json.JSONDecodeError:
         value = [json.loads(line) for line in raw.splitlines() if line.strip()]
-    if (table := _table(value)) is None:
+    table = _table(value)
+    if table is None:
         raise InputError(
             "It is JSON that holds no table. Save a list of records, one for each bar."
         )
@@ -64,7 +65,8 @@ def load_json(raw: bytes) -> Objects:
 
 def load_npy(raw: bytes, budget: Budget) -> Objects:
     """Read one array. Nothing is ever unpickled."""
-    stream, npy = io.BytesIO(raw), np.lib.format
+    stream = io.BytesIO(raw)
+    npy = np.lib.format
     first_version = npy.read_magic(stream) == (1, 0)
     shape, fortran, dtype = (
         npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
@@ -96,11 +98,13 @@ def load_feather(raw: bytes, budget: Budget) -> Objects:
 
     if raw.startswith(b"FEA1"):  # The first version is never compressed.
         return {"table": pyarrow.feather.read_feather(io.BytesIO(raw))}
-    file, batches = pa.ipc.open_file(raw), []
+    file = pa.ipc.open_file(raw)
+    batches = []
     for i in range(file.num_record_batches):
         batches.append(file.get_batch(i))
         budget.spend(batches[-1].nbytes)
-    (table := pa.Table.from_batches(batches, file.schema)).validate(full=True)
+    table = pa.Table.from_batches(batches, file.schema)
+    table.validate(full=True)
     return {"table": table.to_pandas()}
 
 

@@ -36,13 +36,15 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 def _check_matrix(data: memoryview, order: str, budget: Budget, depth: int) -> None:
     require_depth(depth)
-    if not (parts := list(_elements(data, order))):
+    parts = list(_elements(data, order))
+    if not parts:
         return
     (flags,) = struct.unpack_from(f"{order}I", parts[0][1])
     if any(kind not in _ELEMENT_TYPES for kind, _ in parts) or len(parts[0][1]) != 8:
         raise ValueError("an element has an unknown type")
     children = [body for kind, body in parts if kind == _MATRIX]
-    if (kind := flags & 0xFF) <= _LAST_NUMERIC:
+    kind = flags & 0xFF
+    if kind <= _LAST_NUMERIC:
         count = prod(np.frombuffer(parts[1][1], f"{order}i4").tolist())
         budget.require(8 * abs(count))
         needed = {_CELL: 3 + count, _STRUCT: 5, _OBJECT: 6, _SPARSE: 6}.get(kind, 4)

@@ -57,10 +57,12 @@ def stack_matrices(items: list[Any], names: Any = None) -> Array | None:
     shapes = {array.values.shape for array in arrays}
     if not items or len(arrays) < len(items) or len(shapes) > 1:
         return None
-    if len(shape := shapes.pop()) != 2 or shape[0] != shape[1]:
+    shape = shapes.pop()
+    if len(shape) != 2 or shape[0] != shape[1]:
         return None
     labels = [[None if axis is None else list(axis) for axis in array.axes] for array in arrays]
-    if (odd := next((i for i, own in enumerate(labels) if own != labels[0]), None)) is not None:
+    odd = next((i for i, own in enumerate(labels) if own != labels[0]), None)
+    if odd is not None:
         raise InputError(
             f"Matrix {odd + 1} of the list names other assets than the first, or has them in "
             "another order. Give every matrix the same rows and columns."

@@ -133,7 +133,8 @@ class Loader:
                 self.formats[-1] = "Excel"
                 return excel.load_xlsx(raw, budget)
             names = [x for x in archive.namelist() if not x.endswith("/") and "__MACOSX" not in x]
-            if len(names := [x for x in names if not Path(x).name.startswith(".")]) > MOST_OBJECTS:
+            names = [x for x in names if not Path(x).name.startswith(".")]
+            if len(names) > MOST_OBJECTS:
                 raise InputError(
                     f"It has over {MOST_OBJECTS} members. Unpack the one with the data."
                 )

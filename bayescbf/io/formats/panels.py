@@ -28,7 +28,8 @@ def write_panel(panel: xr.DataArray, path: PathLike) -> None:
         data = panel.to_dataset().assign_attrs({_MARK: 1})
         write_netcdf(path, data, {"returns": {"fletcher32": True}})
         return
-    values, intervals = panel.to_numpy(), panel.indexes["interval"].tolist()
+    values = panel.to_numpy()
+    intervals = panel.indexes["interval"].tolist()
     by_day = [name for name in (RANGE, CLOSE) if name in panel.coords]
     values = np.hstack([values, *(panel[name].to_numpy()[:, None] for name in by_day)])
     labels = [*map(str, intervals), *by_day]
@@ -50,10 +51,13 @@ def write_panel(panel: xr.DataArray, path: PathLike) -> None:
 def _from_parquet(path: Path) -> xr.DataArray | None:
     import pyarrow.parquet as pq
 
-    if not (text := (pq.read_schema(path).metadata or {}).get(_MARK.encode())):
+    text = (pq.read_schema(path).metadata or {}).get(_MARK.encode())
+    if not text:
         return None
-    table, about = pq.read_table(path, page_checksum_verification=True), json.loads(text)
-    rows, count = len(table.column(1).unique()), len(about["intervals"])
+    table = pq.read_table(path, page_checksum_verification=True)
+    about = json.loads(text)
+    rows = len(table.column(1).unique())
+    count = len(about["intervals"])
     values = np.column_stack(table.columns[2:]).reshape(-1, rows, len(about["assets"]))
     time = pd.Index(table.column(0).to_pandas()[::rows])
     by_day = dict(
@@ -84,7 +88,8 @@ def stored_provenance(path: PathLike) -> dict[str, str]:
 
 def read_panel(source: PathLike) -> xr.DataArray | None:
     """Read a file that `write_panel` wrote; give None for any other."""
-    if not (path := Path(source).expanduser()).is_file():
+    path = Path(source).expanduser()
+    if not path.is_file():
         return None
     with path.open("rb") as file:
         start = file.read(4)

@@ -41,7 +41,8 @@ def _vector(node: Any) -> Any:
         return None
     if kind == "STR":
         return np.array([_text(item) for item in node.value], dtype=str)
-    values, attributes = np.ma.filled(node.value.astype(float), np.nan), _pairlist(node.attributes)
+    values = np.ma.filled(node.value.astype(float), np.nan)
+    attributes = _pairlist(node.attributes)
     classes = _classes(attributes)
     if "factor" in classes:
         return np.append(_vector(attributes["levels"]), "")[np.nan_to_num(values).astype(int) - 1]
@@ -64,7 +65,8 @@ def _classes(attributes: dict[str, Any]) -> list[str]:
 
 
 def _array(node: Any, attributes: dict[str, Any]) -> Array | None:
-    if (values := _vector(node)) is None:
+    values = _vector(node)
+    if values is None:
         return None
     if isinstance(values, pd.DatetimeIndex):
         values = values.tz_localize(None).to_numpy()
@@ -73,7 +75,8 @@ def _array(node: Any, attributes: dict[str, Any]) -> Array | None:
         values = values.reshape(_vector(attributes["dim"]).astype(int), order="F")
         given = attributes.get("dimnames")
         axes = [_vector(axis) for axis in given.value] if given else [None] * values.ndim
-    if index := attributes.get("index"):  # The rows of zoo and xts; xts counts in seconds.
+    index = attributes.get("index")
+    if index:  # The rows of zoo and xts; xts counts in seconds.
         axes[0] = _vector(index)
         if "xts" in _classes(attributes) and isinstance(axes[0], np.ndarray):
             axes[0] = _stamps(axes[0], attributes | _pairlist(index.attributes))
@@ -82,9 +85,11 @@ def _array(node: Any, attributes: dict[str, Any]) -> Array | None:
 
 def _gather(name: str, node: Any, depth: int) -> Objects:
     require_depth(depth)
-    attributes = _pairlist((node := _resolved(node)).attributes)
+    node = _resolved(node)
+    attributes = _pairlist(node.attributes)
     if node.info.type.name != "VEC":
-        return {name: array} if (array := _array(node, attributes)) else {}
+        array = _array(node, attributes)
+        return {name: array} if array else {}
     names = _vector(attributes.get("names"))
     if "data.frame" in _classes(attributes):
         columns = {i: _vector(column) for i, column in enumerate(node.value)}

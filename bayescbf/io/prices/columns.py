@@ -41,7 +41,8 @@ OWN_HEADER = re.compile(r"[,;\t]\"?(?:(.+):\1|asset_aux|as_of)\"?(?:[,;\t\r]|$)"
 _DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[012])([0-3]\d)?)?")
 _PERIOD = re.compile(r"(\w+=)?((19|20)\d\d([-_]?\d\d){0,2}|\d\d)")
 type Loaded = dict[int, pd.Series]
-_SAMPLE_ROWS, _SAMPLE_BYTES = 2000, 2**17
+_SAMPLE_ROWS = 2000
+_SAMPLE_BYTES = 2**17
 _USUAL_GAPS = ("", ".", "-", "--", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
 
 
@@ -70,11 +71,8 @@ def _files(source: Any) -> list[Path]:
         found = list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207  It may be absolute.
     else:
         return [path]
-    if not (
-        found := sorted(
-            (x for x in found if x.is_file() and not _is_ours(x)), key=lambda x: x.parts
-        )
-    ):
+    found = sorted((x for x in found if x.is_file() and not _is_ours(x)), key=lambda x: x.parts)
+    if not found:
         raise InputError(
             f"{source}: There is no file there. Check the name and the working folder."
         )
@@ -109,16 +107,19 @@ def _shorten(names: set[str]) -> dict[str, list[str]]:
 
 def _place(path: Path, resolved: Any) -> tuple[Path, str]:
     """Give the nearest folder that is no period, and the stem unless it is a month or a day."""
-    folder, stem = resolved(path.parent), re.sub(_SUFFIXES, "", path.name)
+    folder = resolved(path.parent)
+    stem = re.sub(_SUFFIXES, "", path.name)
     while _PERIOD.fullmatch(folder.name):
-        folder, stem = folder.parent, "" if re.fullmatch(r"\d\d?", stem) else stem
+        folder = folder.parent
+        stem = "" if re.fullmatch(r"\d\d?", stem) else stem
     return folder, stem
 
 
 def asset_names(paths: Sequence[Path]) -> list[str]:
     """Name each file's asset by what sets its name apart, or else its folder's name."""
     resolved = cache(Path.resolve)
-    places, stems = [_place(path, resolved) for path in paths], dict[Path, set[str]]()
+    places = [_place(path, resolved) for path in paths]
+    stems = dict[Path, set[str]]()
     for folder, stem in places:
         stems.setdefault(folder, set()).add(stem)
     by_file = {folder: _shorten(own) for folder, own in stems.items()}
@@ -138,7 +139,8 @@ def sources(prices: Any) -> Iterator[tuple[Any, str]]:
         for name, own in prices.items():
             yield from ((source, str(name)) for source, _ in sources(own))
         return
-    single = isinstance(prices := from_arrow(prices), str | os.PathLike | pd.DataFrame | pd.Series)
+    prices = from_arrow(prices)
+    single = isinstance(prices, str | os.PathLike | pd.DataFrame | pd.Series)
     if not single and (isinstance(prices, np.ndarray) or not hasattr(prices, "__iter__")):
         raise InputError("prices must be a DataFrame or a path, or several of them.")
     paths: list[Path] = []
@@ -207,7 +209,8 @@ def _typed(column: pd.Series, decimal: str | None = None) -> pd.Series:
 
 def _of_frame(frame: pd.DataFrame) -> Columns:
     require_shape(0, frame.shape[1] // 8)
-    counts, depth = isinstance(frame.columns, pd.RangeIndex), frame.columns.nlevels
+    counts = isinstance(frame.columns, pd.RangeIndex)
+    depth = frame.columns.nlevels
     headers = [() if counts else tuple(map(str, x if depth > 1 else [x])) for x in frame.columns]
     columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
     if not isinstance(frame.index, pd.RangeIndex):
@@ -242,7 +245,8 @@ def _from_cells(sheet: Sheet, found: Outline, labels: list[int], numbers: list[i
 def _of_sheet(
     sheet: Sheet, found: Outline, load: Callable[..., Loaded], notes: list[str]
 ) -> Columns:
-    width, rows = found.body.width, found.rows[_runs(len(found.rows))]
+    width = found.body.width
+    rows = found.rows[_runs(len(found.rows))]
     require_shape(0, width if width > 8 * MOST_ASSETS else 0)
     for header in found.headers if width > MOST_ASSETS else ():  # Before any column is converted.
         require_shape(0, len({meaning(name).owner for name in header} - {""}))
@@ -267,14 +271,17 @@ def _lean_type(sample: pd.Series) -> pa.DataType:
 
 def _of_long_text(text: Text, decimal: str | None) -> Columns:
     """Judge a long file by pieces of it, and let Arrow read just the columns that are needed."""
-    raw, notes = text.raw, list[str]()
+    raw = text.raw
+    notes = list[str]()
     size = max(_SAMPLE_BYTES // 4, 30 * (len(raw) - raw.rfind(b"\n", 0, -2)))
     starts = [raw.rfind(b"\n", 0, at) + 1 for at in spread(len(raw) - 4 * size, 4)]
     pieces = [raw[at : raw.rfind(b"\n", at, at + size) + 1] for at in starts]
-    found = outline(sheet := split_text(b"".join(pieces), text.delimiter), decimal)
+    sheet = split_text(b"".join(pieces), text.delimiter)
+    found = outline(sheet, decimal)
 
     def by_arrow(kinds: dict[int, pa.DataType]) -> Loaded:
-        skipped, types = int(sheet.lines[found.rows[0]]) - 1, {f"f{i}": x for i, x in kinds.items()}
+        skipped = int(sheet.lines[found.rows[0]]) - 1
+        types = {f"f{i}": x for i, x in kinds.items()}
         table = pyarrow.csv.read_csv(
             pa.py_buffer(raw),
             pyarrow.csv.ReadOptions(
@@ -308,12 +315,16 @@ def columns_of(item: Any, decimal: str | None) -> Columns:
     """Take a frame, a sheet, a text or an array. A date in several columns moves to the first."""
     table = _plain_columns(item, decimal)
     names = [own[-1] if own else "" for own in table.headers]
-    if not (found := joined_parts(names, table.sample.__getitem__)):
+    found = joined_parts(names, table.sample.__getitem__)
+    if not found:
         return table
-    (places, join), headers, sample = found, list(table.headers), list(table.sample)
+    places, join = found
+    headers = list(table.headers)
+    sample = list(table.sample)
     for i in places:
         headers[i] = ("flag",) * len(headers[i])
-    headers[places[0]], sample[places[0]] = ("time",) * len(headers[places[0]]), join(sample)
+    headers[places[0]] = ("time",) * len(headers[places[0]])
+    sample[places[0]] = join(sample)
     counted = {i for i in places if table.sample[i].dtype.kind == "f"}
 
     def load(labels: list[int], numbers: list[int]) -> Loaded:
@@ -329,7 +340,8 @@ def _plain_columns(item: Any, decimal: str | None) -> Columns:
     ):
         return _of_long_text(item, decimal)
     if isinstance(item, Sheet | Text):
-        found = outline(sheet := item.sheet if isinstance(item, Text) else item, decimal)
+        sheet = item.sheet if isinstance(item, Text) else item
+        found = outline(sheet, decimal)
         return _of_sheet(sheet, found, partial(_from_cells, sheet, found), found.notes)
     if not isinstance(item, pd.DataFrame):
         table = to_table(item, decimal)

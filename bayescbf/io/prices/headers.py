@@ -28,10 +28,8 @@ def choose_when(
     forced = [i for i, role in hinted.items() if role in WHEN]
     kinds: dict[int, str | None] = {}
     for i, column in enumerate(table.sample):
-        named, bare = (
-            each.get(i) in WHEN,
-            not "".join(table.headers[i]) or plain_role(table.headers[i][-1]) == "index",
-        )
+        named = each.get(i) in WHEN
+        bare = not "".join(table.headers[i]) or plain_role(table.headers[i][-1]) == "index"
         after_date = bare and kinds.get(i - 1) == "date" and _is_clock(column)
         if i in hinted and not named:
             continue
@@ -109,9 +107,11 @@ def by_header(table: Columns) -> list[Meaning]:
 
 def by_hint(table: Columns, hints: Mapping[str, Any] | None) -> dict[int, str]:
     """Give the roles that a user has named."""
-    if not isinstance(hints := hints or {}, Mapping):
+    hints = hints or {}
+    if not isinstance(hints, Mapping):
         raise InputError("columns must map roles to columns, as in {'close': 'Last', 'time': 1}.")
-    found, names = dict[int, str](), [" ".join(own).strip() for own in table.headers]
+    found = dict[int, str]()
+    names = [" ".join(own).strip() for own in table.headers]
     for word, given in hints.items():
         role = word if word in ROLES else plain_role(word)
         require_choice("role", role or word, ROLES)

@@ -21,7 +21,8 @@ def _moves(values: pd.Series, same: np.ndarray) -> np.ndarray:
 
 def is_price(values: pd.Series, same: np.ndarray) -> bool:
     """Tell a series that wanders in small steps from a size, a code or a count."""
-    moves, steps = _moves(values, same), np.diff(values)[same]
+    moves = _moves(values, same)
+    steps = np.diff(values)[same]
     counts = (
         (values % 1 == 0).all() and len(steps) > 10 and ((steps >= 0).all() or (steps <= 0).all())
     )
@@ -39,7 +40,8 @@ def _bar(four: pd.DataFrame, same: np.ndarray) -> tuple[float, dict[int, str]] |
     for top in four.columns[high > _NEARLY_ALL]:
         for bottom in four.columns[low > _NEARLY_ALL].drop(top, errors="ignore"):
             first, last = four.columns.drop([top, bottom])
-            gap, span = logs[first] - logs[last], (logs[top] - logs[bottom]).mean()
+            gap = logs[first] - logs[last]
+            span = (logs[top] - logs[bottom]).mean()
             moves = np.nanmean(_moves(four[last], same)) if same.any() else span
             if gap.min() <= 0 <= gap.max() and span < min(0.2, _WIDEST * moves):
                 a, b = (logs[x].to_numpy() for x in (first, last))
@@ -54,7 +56,8 @@ def find_bar(numbers: pd.DataFrame, same: np.ndarray) -> dict[int, str]:
     """Find four neighbours that make a bar, and any close that differs by a factor in steps."""
     prices = [i for i in numbers if is_price(numbers[i], same) or not same.any()]
     bars = (_bar(numbers[prices[at : at + 4]], same) for at in range(len(prices) - 3))
-    if not (found := min(filter(None, bars), key=lambda bar: bar[0], default=(0, {}))[1]):
+    found = min(filter(None, bars), key=lambda bar: bar[0], default=(0, {}))[1]
+    if not found:
         return {}
     return found | find_adjusted(
         numbers[[i for i in prices if i not in found]], numbers[list(found)[-1]], same
@@ -67,7 +70,9 @@ def find_adjusted(numbers: pd.DataFrame, close: pd.Series, same: np.ndarray) -> 
     The large steps must take jumps out of the close, and the small ones add dividends to it.
     """
     for i in numbers if same.any() else ():
-        steps, moves = _changes(factor := numbers[i] / close, same), _changes(close, same)
+        factor = numbers[i] / close
+        steps = _changes(factor, same)
+        moves = _changes(close, same)
         near = factor.min() + 0.002 < factor.max() < 1.001 or (
             factor.max() > 1.002 and abs(factor.dropna().iloc[[0, -1]] - 1).min() < 0.001
         )
@@ -110,7 +115,8 @@ def by_values(numbers: pd.DataFrame, same: np.ndarray, long: bool) -> dict[int, 
 
     `same` marks the rows, from the second on, that have the asset of the one before.
     """
-    if bar := find_bar(numbers, same):
+    bar = find_bar(numbers, same)
+    if bar:
         return bar
     prices = [i for i in numbers if is_price(numbers[i], same)]
     others = [i for i in numbers if i not in prices]

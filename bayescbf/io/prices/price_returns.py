@@ -104,11 +104,13 @@ def _intraday(
     The times in `wide` become those that really passed, which differ when the clocks change.
     """
     previous_closes = previous(wide["close"], ~np.isnan(wide["close"]))
-    measured, n = [], previous_closes.shape[1]
+    measured = []
+    n = previous_closes.shape[1]
     with progress("Measuring the days", len(spool.days)) as job:
         for job.done, session in enumerate(spool.sessions()):
             jumps += splits.jumps_within(session)
-            t, grid = days.searchsorted(session.date.value // DAY), session.grid(step)
+            t = days.searchsorted(session.date.value // DAY)
+            grid = session.grid(step)
             require_panel(len(days), len(grid), n)
             columns = [spool.assets[name] for name in session.assets]
             prices = session.log_prices[session.previous_ticks(grid)]
@@ -134,9 +136,13 @@ def price_returns(
     """
     is_daily = every is not None and str(every).lower() in _DAILY
     step = None if is_daily or every is None else nanoseconds(every)
-    tables, lone_prices, steps, jumps = [], [], [], list[splits.Jump]()
+    tables = []
+    lone_prices = []
+    steps = []
+    jumps = list[splits.Jump]()
     with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
-        spool, doubts = Spool(hours, file), dict[str, str]()
+        spool = Spool(hours, file)
+        doubts = dict[str, str]()
         for trades in reader.read_all(source, job):
             note_wrong_clock(trades, hours, doubts)
             table, usual_step = _by_day(trades, hours, bool(earlier.closing_times))
@@ -155,7 +161,8 @@ def price_returns(
         table = _one_row_each(tables, assets)
         days = np.unique(table["day"])
         require_panel(len(days), 1, len(assets))
-        dates, wide = pd.to_datetime(days * DAY), _wide(table, days, len(assets))
+        dates = pd.to_datetime(days * DAY)
+        wide = _wide(table, days, len(assets))
         has_times = bool((table["end"] < DAY).any())
         times = closing_times(dates, wide["end"]) if has_times else {}
         intervals: list[Any]
@@ -165,10 +172,12 @@ def price_returns(
                 spool.add(trades)
             grid = Grid(step or max(_USUAL_STEP, min(steps)), hours.opens)
             values, numbers = _intraday(spool, grid.step, days, wide, jumps)
-            made, intervals = Provenance(grid=grid, closing_times=times), grid.labels(numbers)
+            made = Provenance(grid=grid, closing_times=times)
+            intervals = grid.labels(numbers)
         else:
             values = (wide["close"] - previous(wide["close"], ~np.isnan(wide["close"])))[:, None]
-            made, intervals = Provenance(closing_times=times), [0]
+            made = Provenance(closing_times=times)
+            intervals = [0]
     jumps += splits.jumps_overnight(pd.DataFrame(values[:, 0], dates, assets), hours.opens)
     quotes = Quotes.of(
         dates,

@@ -26,7 +26,9 @@ from bayescbf.io.words import spelling_key
 from bayescbf.support.errors import EmptyError, InputError, require_choice
 from bayescbf.support.progress import Job
 
-_MANY_FILES, _SMALL_FILE, _BYTES_AT_ONCE = 40, 2**16, 2**22
+_MANY_FILES = 40
+_SMALL_FILE = 2**16
+_BYTES_AT_ONCE = 2**22
 
 
 def _joined(paths: list[Path]) -> tuple[Any, list[int]]:
@@ -48,7 +50,8 @@ def _joined(paths: list[Path]) -> tuple[Any, list[int]]:
 
 def _runs(listed: list[tuple[Any, str]]) -> Iterator[list[tuple[Any, str]]]:
     """Gather successive small files, if there are many."""
-    run, total = list[tuple[Any, str]](), 0
+    run = list[tuple[Any, str]]()
+    total = 0
     for source, asset in listed:
         small = (
             len(listed) > _MANY_FILES
@@ -60,7 +63,8 @@ def _runs(listed: list[tuple[Any, str]]) -> Iterator[list[tuple[Any, str]]]:
         if run and (total + size > _BYTES_AT_ONCE or source.suffix != run[0][0].suffix):
             yield run
             run, total = [], 0
-        run, total = [*run, (source, asset)], total + max(size, 1)
+        run = [*run, (source, asset)]
+        total = total + max(size, 1)
     yield from filter(None, [run])
 
 
@@ -72,7 +76,9 @@ class PriceReader(TradeMaker):
         self, source: Any, asset: str, by_file: bool = False
     ) -> Iterator[tuple[Columns, Roles, list[str], str]]:
         """Yield a source's tables with their roles, the names that may date them, and an asset."""
-        items, places, assets = [source], [list[str]()], [asset]
+        items = [source]
+        places = [list[str]()]
+        assets = [asset]
         if isinstance(source, Path):
             loader = Loader(self.hints.get("encoding"), self.hints.get("delimiter"))
             with warnings.catch_warnings():
@@ -83,14 +89,16 @@ class PriceReader(TradeMaker):
                 self.notes.append(
                     f"Text was read as {FALLBACK}. If names look wrong, give encoding=."
                 )
-            if (variable := self.hints.get("variable")) is not None:
+            variable = self.hints.get("variable")
+            if variable is not None:
                 require_choice("variable", variable, objects)
                 objects = {variable: objects[variable]}
             if len(objects) != 1 and not (objects and loader.formats[0] in ("zip", "Excel")):
                 raise InputError(
                     f"It holds these objects: {abridge(list(objects))}. Give variable=."
                 )
-            items, places = list(objects.values()), [[x, *source.parts[:-3:-1]] for x in objects]
+            items = list(objects.values())
+            places = [[x, *source.parts[:-3:-1]] for x in objects]
             assets = assets if len(items) == 1 else asset_names(list(map(Path, objects)))
         for item, names, own in zip(items, places, assets, strict=True):
             try:
@@ -123,7 +131,8 @@ class PriceReader(TradeMaker):
 
     def _together(self, run: list[tuple[Any, str]], named: int) -> Trades | None:
         """Read many files at the cost of one; None at any doubt, so that each is read alone."""
-        (paths, assets), quiet = map(list, zip(*run, strict=True)), replace(self, notes=[], used=[])
+        paths, assets = map(list, zip(*run, strict=True))
+        quiet = replace(self, notes=[], used=[])
         try:
             ((first, roles, _, _),) = quiet.tables(paths[0], assets[0], named > 1)
             item, counts = _joined(paths)
@@ -153,8 +162,11 @@ class PriceReader(TradeMaker):
     def read_all(self, prices: Any, job: Job | None = None) -> Iterator[Trades]:
         """Read one source or many, a few at a time."""
         listed = list(sources(prices)) if not isinstance(prices, Iterator) else []  # It may stream.
-        named, job, seen = len({asset for _, asset in listed}), job or Job("", None), set[str]()
-        job.total, named = len(listed) or None, max(named, 2 * isinstance(prices, Mapping))
+        named = len({asset for _, asset in listed})
+        job = job or Job("", None)
+        seen = set[str]()
+        job.total = len(listed) or None
+        named = max(named, 2 * isinstance(prices, Mapping))
         for run in _runs(listed) if listed else ([own] for own in sources(prices)):
             together = self._together(run, named) if len(run) > 1 else None
             for trades in (
@@ -167,7 +179,8 @@ class PriceReader(TradeMaker):
                 del trades  # Before the next source is read.
             job.done += len(run)
         seen.update(spelling_key(str(name)) for name in self.known_assets)
-        if unknown := [own.asset for own in self.splits if spelling_key(own.asset) not in seen]:
+        unknown = [own.asset for own in self.splits if spelling_key(own.asset) not in seen]
+        if unknown:
             self.notes.append(
                 f"No prices are of {abridge(unknown)}, so those splits were not applied. Check "
                 "the names."

@@ -124,7 +124,8 @@ def _symbols(
         varied = [i for i in named if table.sample[i].nunique() > 1]
         if by_file:  # Under a header, one text throughout may be the market or the currency.
             named = [i for i in named if not any(table.headers[i])]
-        if len(named := varied or named[:1]) > 1:
+        named = varied or named[:1]
+        if len(named) > 1:
             raise InputError(
                 f"Several columns hold text: {abridge([table.name(i) for i in named])}. Name the "
                 "one with the assets, as in columns={'symbol': 1}, or those without under 'other'."
@@ -154,7 +155,8 @@ def _sources(
         for word in _OFFICIAL if len(own.get("close", ())) > 1 else ():
             closes = [i for i in own["close"] if re.search(word, " ".join(table.headers[i]), re.I)]
             own["close"] = closes or own["close"]
-        if roles := next((x for x in SOURCES if set(x) <= set(own)), None):
+        roles = next((x for x in SOURCES if set(x) <= set(own)), None)
+        if roles:
             found.append(
                 (owner, [i for role in roles for i in own[role]], len(own) > 1, len(roles))
             )
@@ -248,7 +250,8 @@ def _second_look(
         numbers = pd.DataFrame(
             {i: pd.to_numeric(table.sample[i], "coerce") for i in (at["close"], *others)}
         ).iloc[rows]
-        each |= (found := find_adjusted(numbers[others], numbers[at["close"]], same))
+        found = find_adjusted(numbers[others], numbers[at["close"]], same)
+        each |= found
         return [
             f"Column {table.name(i)} moves as an adjusted close, and was used. If it is none, "
             f"give columns={{'close': {at['close'] + 1}}}."
@@ -348,7 +351,8 @@ def find_roles(
 
     If `by_file`, the files' names tell the assets apart.
     """
-    read, hinted = by_header(table), by_hint(table, hints)
+    read = by_header(table)
+    hinted = by_hint(table, hints)
     if not hinted:
         hinted = dict.fromkeys(_of_known_assets(table, known_assets), "asset")
     each = {i: x.role for i, x in enumerate(read) if x.role and x.role not in hinted.values()}
@@ -386,7 +390,8 @@ def find_roles(
     ]
     free = [i for i in numeric if i not in when and i not in counting and i not in hinted]
 
-    notes, bare = list[str](), [i for i in free if i not in each]
+    notes = list[str]()
+    bare = [i for i in free if i not in each]
     if not hinted and len(numeric) + len(when) >= len(table.sample):  # No column names an asset.
         order = partial(_in_time_order, table, days, clock, [], dayfirst)
         notes = _second_look(table, each, read, bare, order)
@@ -417,7 +422,8 @@ def find_roles(
             and (bar := find_bar(numbers, same))
             and _may_be_bar(table, bar, numbers)
         ):
-            each, guessed = {i: x for i, x in each.items() if x not in OF_PRICES} | bar, True
+            each = {i: x for i, x in each.items() if x not in OF_PRICES} | bar
+            guessed = True
             read = [Meaning(own.role, "") for own in read]
         else:
             sizes = _sizes(table, each, read, numbers, same)

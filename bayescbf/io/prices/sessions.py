@@ -53,7 +53,8 @@ class Session:
 
     def starting_at(self, times: np.ndarray, log_prices: np.ndarray) -> Self:
         """Put a trade before each asset's first, where its price is not NaN."""
-        at = self.bounds[:-1][known := np.isfinite(log_prices)]
+        known = np.isfinite(log_prices)
+        at = self.bounds[:-1][known]
         return replace(
             self,
             times=np.insert(self.times, at, times[known]),
@@ -139,16 +140,11 @@ class TradingHours:
         days = days if order is None else days[order]
         edges = [0, *np.flatnonzero(days[1:] != days[:-1]) + 1, len(days)] if len(days) else []
         for start, stop in pairwise(edges):
-            day, chosen = (
-                int(days[start]),
-                np.arange(start, stop) if order is None else order[start:stop],
-            )
+            day = int(days[start])
+            chosen = np.arange(start, stop) if order is None else order[start:stop]
             moment = trades.clock[chosen] - day * DAY
-            if len(
-                chosen := chosen[
-                    (self.opens <= moment) & (moment <= self.early.get(day, self.closes))
-                ]
-            ):
+            chosen = chosen[(self.opens <= moment) & (moment <= self.early.get(day, self.closes))]
+            if len(chosen):
                 first = chosen[trades.instant[chosen].argmin()]
                 yield (
                     day,
@@ -167,7 +163,8 @@ def _remedy(trades: Trades, zone: str) -> str:
 
 def _midnights(trades: Trades) -> Iterator[tuple[str, str]]:
     """Notice daily prices on Sunday evenings, which is Monday's midnight further east."""
-    weekdays, moments = _weekdays(trades.clock), trades.clock % DAY
+    weekdays = _weekdays(trades.clock)
+    moments = trades.clock % DAY
     early = (weekdays == 6) & (moments >= 10 * _HOUR)
     early &= ~np.isin(trades.asset, trades.asset[weekdays == 5])
     if early.any():
@@ -198,7 +195,8 @@ def _hours(trades: Trades, trading: TradingHours, clock: np.ndarray) -> Iterator
     )
     if trading.is_given:
         inside = (trading.opens <= moments[0]) & (moments[0] <= trading.closes)
-        lost, kept = 1 - moments[1][inside].sum() / len(clock), moments[0][inside]
+        lost = 1 - moments[1][inside].sum() / len(clock)
+        kept = moments[0][inside]
         unfilled = len(kept) and np.ptp(kept) < 0.7 * (trading.closes - trading.opens)
         if (trades.in_utc and lost > 0.02) or (unfilled and lost > 0.2) or _shifted(clock, trading):
             fact = (
@@ -212,7 +210,8 @@ def _hours(trades: Trades, trading: TradingHours, clock: np.ndarray) -> Iterator
                 ),
             )
     elif len(moments[0]) > 3:
-        gaps, at_midnight = np.diff(moments[0]), DAY - np.ptp(moments[0])
+        gaps = np.diff(moments[0])
+        at_midnight = DAY - np.ptp(moments[0])
         if gaps.max() >= max(3 * _HOUR, 2.5 * at_midnight, 2.5 * np.median(gaps)):
             yield (
                 "midnight",
@@ -230,7 +229,8 @@ def _repeated_hour(trades: Trades) -> Iterator[tuple[str, str]]:
     if not night.any():
         return
     order = np.argsort(trades.asset, kind="stable")
-    steps, same = np.diff(trades.clock[order]), np.diff(trades.asset[order]) == 0
+    steps = np.diff(trades.clock[order])
+    same = np.diff(trades.asset[order]) == 0
     for odd in (same & (steps < 0), same & (steps == 0) & (np.diff(trades.log_price[order]) != 0)):
         if odd.any() and night[order][1:][odd].all():
             day = pd.Timestamp(trades.clock[order][1:][odd][0])
@@ -292,10 +292,8 @@ class Spool:
             if trades.log_open is not None:
                 order = np.argsort(arrays[1], kind="stable")
                 for at in order[np.unique(arrays[0][order], return_index=True)[1]]:
-                    key, own = (
-                        (day, int(arrays[0][at])),
-                        (arrays[1][at], trades.log_open[chosen[at]]),
-                    )
+                    key = (day, int(arrays[0][at]))
+                    own = (arrays[1][at], trades.log_open[chosen[at]])
                     self.opens[key] = min(self.opens.get(key, own), own)
             for array, kind in zip(arrays, _KINDS, strict=True):
                 self.file.write(array.astype(kind, copy=False).data)
@@ -329,17 +327,20 @@ class Spool:
         """Yield the days in order. Of an asset's trades with one stamp, the last counts."""
         names = list(self.assets)
         for day, pieces in sorted(self.days.items()):
-            date, parts = pd.Timestamp(day * DAY), list(map(self._read, pieces))
+            date = pd.Timestamp(day * DAY)
+            parts = list(map(self._read, pieces))
             if len(parts) > 1:
                 self._refuse_clashes(date, pieces, parts)
             asset, times, prices = map(np.concatenate, zip(*parts, strict=True))
             order = np.argsort(asset, kind="stable")
             if ((np.diff(times[order]) < 0) & (np.diff(asset[order]) == 0)).any():
                 order = np.lexsort((times, asset))
-            asset, times = asset[order], times[order]
+            asset = asset[order]
+            times = times[order]
             last = np.append((np.diff(asset) != 0) | (np.diff(times) != 0), True)
             counts = np.bincount(asset[last])
-            bounds, present = np.append(0, counts[counts > 0].cumsum()), np.flatnonzero(counts)
+            bounds = np.append(0, counts[counts > 0].cumsum())
+            present = np.flatnonzero(counts)
             yield Session(
                 date,
                 [names[i] for i in present],

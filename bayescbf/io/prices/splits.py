@@ -18,10 +18,8 @@ from bayescbf.io.words import is_missing, meaning
 from bayescbf.support.errors import InputError
 
 _ALWAYS = np.log(1.45)
-_FORWARD, _REVERSE = (
-    (2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100),
-    (2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100),
-)
+_FORWARD = (2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100)
+_REVERSE = (2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100)
 # New shares, old shares, and how far a day's own move may take the jump from their ratio.
 _USUAL = np.array(
     [
@@ -89,14 +87,15 @@ def _suspects(jumps: list[Jump]) -> list[Jump]:
 
 def jumps_within(session: Any) -> list[Jump]:
     """Find each asset's first such jump in a day. One that the day takes back is no split."""
-    steps, jumps = np.diff(session.log_prices), dict[int, Jump]()
+    steps = np.diff(session.log_prices)
+    jumps = dict[int, Jump]()
     steps[session.bounds[1:-1] - 1] = 0.0
     for at in np.flatnonzero(np.abs(steps) > 0.21)[::-1]:
-        own = session.log_prices[
-            session.own(i := int(session.bounds.searchsorted(at, "right")) - 1)
-        ]
+        i = int(session.bounds.searchsorted(at, "right")) - 1
+        own = session.log_prices[session.own(i)]
         lasting = steps[at] * (abs(own[-1] - own[0] - steps[at]) < abs(steps[at]) / 2)
-        clock, when = int(session.times[at + 1]) + session.east, f"on {session.date:%Y-%m-%d}"
+        clock = int(session.times[at + 1]) + session.east
+        when = f"on {session.date:%Y-%m-%d}"
         for found in _suspects([Jump(session.assets[i], clock, when, steps[at], lasting)]):
             jumps[i] = found
     return [jumps[i] for i in sorted(jumps)]
@@ -104,11 +103,13 @@ def jumps_within(session: Any) -> list[Jump]:
 
 def jumps_overnight(gaps: pd.DataFrame, opens: int) -> list[Jump]:
     """Find such jumps among those into each day, by (day, asset). A day starts at `opens`."""
-    values, jumps = gaps.to_numpy(), []
+    values = gaps.to_numpy()
+    jumps = []
     for t, i in np.argwhere(np.abs(values) > 0.21):
         known = values[t][np.isfinite(values[t])]
         market = np.median(known) if len(known) > 4 and abs(values[t, i]) < _ALWAYS else 0.0
-        clock, when = gaps.index[t].value + min(opens, 0), f"into {gaps.index[t]:%Y-%m-%d}"
+        clock = gaps.index[t].value + min(opens, 0)
+        when = f"into {gaps.index[t]:%Y-%m-%d}"
         jumps.append(Jump(str(gaps.columns[i]), clock, when, values[t, i], values[t, i] - market))
     return _suspects(jumps)
 
@@ -170,10 +171,12 @@ def by_factor(header: str, factors: np.ndarray, logs: np.ndarray) -> np.ndarray:
     A factor may run on or mark single days, it may divide or multiply, and a vendor may have
     applied a split already. Where the header does not say, the jumps in the price do.
     """
-    moves, divides = np.diff(logs, prepend=logs[0]), DIVISOR.search(header)
+    moves = np.diff(logs, prepend=logs[0])
+    divides = DIVISOR.search(header)
     extra = bool(re.search(r"(?i)facpr$", header)) and not divides  # CRSP's count of added shares.
     values = pd.Series(np.log(np.where(factors + extra > 0, factors + extra, np.nan)))
-    marks, running = values.fillna(0).to_numpy(), values.ffill().bfill().fillna(0).to_numpy()
+    marks = values.fillna(0).to_numpy()
+    running = values.ffill().bfill().fillna(0).to_numpy()
     if divides:
         return -running
     steps = marks * (np.diff(marks, prepend=0) != 0)
@@ -183,6 +186,7 @@ def by_factor(header: str, factors: np.ndarray, logs: np.ndarray) -> np.ndarray:
     if named or not (marks[[0, -1]].any() or (marks[:-1] * steps[1:]).any()):
         steps = np.where((abs(steps) > 0.2) & (moves * steps > 0), -steps, steps)
         return np.cumsum(steps * (np.abs(moves + steps) < np.abs(moves)))
-    if np.count_nonzero(steps := np.diff(running, prepend=running[0])) > max(5, len(steps) / 2):
+    steps = np.diff(running, prepend=running[0])
+    if np.count_nonzero(steps) > max(5, len(steps) / 2):
         return np.zeros(len(steps))  # What moves on most days is another kind of factor.
     return np.asarray(min((0, 1, -1), key=lambda k: np.square(moves + k * steps).sum()) * running)

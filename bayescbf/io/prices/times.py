@@ -66,9 +66,11 @@ def zone_in(text: str) -> str | None:
 def localised(stamps: pd.DatetimeIndex, zone: str, assets: np.ndarray) -> pd.DatetimeIndex:
     """Put times in a zone. In the repeated hour, each asset's second pass is in standard time."""
     first, second = (stamps.tz_localize(zone, np.full(len(stamps), x)) for x in (True, False))
-    if not len(at := np.flatnonzero(first != second)):
+    at = np.flatnonzero(first != second)
+    if not len(at):
         return first
-    at, later = at[:: 1 if stamps[0] <= stamps[-1] else -1], np.zeros(len(stamps), bool)
+    at = at[:: 1 if stamps[0] <= stamps[-1] else -1]
+    later = np.zeros(len(stamps), bool)
     keys = [np.broadcast_to(assets, len(stamps))[at], stamps[at].normalize()]
     for _, own in pd.Series(stamps[at], at).groupby(keys):
         back = own.diff() < pd.Timedelta(0)  # A table that was sorted has each stamp twice instead.
@@ -82,12 +84,15 @@ def offsets(
     stamps: pd.DatetimeIndex, marks: np.ndarray, source: str | None, assets: np.ndarray
 ) -> np.ndarray:
     """Turn each stamp's offset or zone into nanoseconds east of UTC."""
-    (codes, distinct), east = pd.factorize(marks), np.zeros(len(marks), np.int64)
+    codes, distinct = pd.factorize(marks)
+    east = np.zeros(len(marks), np.int64)
     for code, mark in enumerate(distinct):
         if not isinstance(mark, str):
             east[codes == code] = mark
             continue
-        zone, own = _zone(mark), stamps[rows := codes == code]
+        zone = _zone(mark)
+        rows = codes == code
+        own = stamps[rows]
         pair = _ABBREVIATIONS.get(zone or "", "").split()[:2]
         told = mark in pair and len(set(pair) & set(distinct)) == 2
         if zone is None or (mark in _AMBIGUOUS and not told):
@@ -116,7 +121,8 @@ class Times(NamedTuple):
 
 
 def _kind_of_numbers(values: np.ndarray, named: bool) -> str | None:
-    if not len(values := values[np.isfinite(values)]):
+    values = values[np.isfinite(values)]
+    if not len(values):
         return None
     try:
         found = numeric_dates(values)
@@ -129,7 +135,8 @@ def _kind_of_numbers(values: np.ndarray, named: bool) -> str | None:
             return "clock"
     if found:
         return "date" if found[0].is_normalized else "stamp"
-    if (times := unix_times(values)) is not None:  # Unless they number the trades.
+    times = unix_times(values)
+    if times is not None:  # Unless they number the trades.
         counts = len(values) > 9 and np.median(np.abs(np.diff(values))) == 1
         if named or not (counts or times.max().year > date.today().year + 1):
             return "unix"
@@ -229,7 +236,8 @@ def read_times(
         if days.dtype.kind in "iuf" and days.notna().all()
         else None
     )
-    if not (found := read_stamps(days, dayfirst) if unix is None else (unix, None, "")):
+    found = read_stamps(days, dayfirst) if unix is None else (unix, None, "")
+    if not found:
         raise InputError("Its time column cannot be read. Write times as 2001-02-01 09:30:00.")
     (stamps, east, _), (exchange, source, named) = found, zones
     if clock is not None:

@@ -53,7 +53,8 @@ def refuse_other_shapes(table: Columns, roles: Roles) -> None:
             )
     if roles.days is None:
         return
-    places, first = [own[0] for _, own in roles.prices], table.sample[roles.days]
+    places = [own[0] for _, own in roles.prices]
+    first = table.sample[roles.days]
     for i in set(range(min(places), max(places))) - set(places):
         column = table.sample[i]
         dated = roles.each.get(i) != "other" and kind_of(column.dropna(), False)
@@ -86,7 +87,8 @@ def mixed_assets(
     if len(gaps) < max(3, 0.2 * len(rows)) or np.median(gaps) < _FAR_APART:
         return []
     fact = "Many rows share a time, with prices far apart, as if they were of several assets."
-    prices, symbols = table.sample[roles.prices[-1][1][0]], [table.sample[i] for i in roles.symbols]
+    prices = table.sample[roles.prices[-1][1][0]]
+    symbols = [table.sample[i] for i in roles.symbols]
     if len(roles.prices) > 1:
         prices = next((x for x in table.sample if x.dtype.kind == "f" and (x % 1).any()), prices)
     found = [
@@ -159,7 +161,8 @@ def read_symbols(columns: list[pd.Series]) -> tuple[np.ndarray, list[str]]:
 def mid_quotes(sides: list[pd.Series], codes: Any, clock: np.ndarray) -> pd.Series:
     """Average the bid and the ask. Where a row leaves one blank, that day's latest stands."""
     quotes = pd.concat(sides, axis=1)
-    if (one_sided := quotes.isna().sum(axis=1) == 1).any():
+    one_sided = quotes.isna().sum(axis=1) == 1
+    if one_sided.any():
         days = quotes.groupby(clock // DAY * 2**16 + codes)
         quotes = quotes.mask(one_sided, days.ffill() if clock[0] <= clock[-1] else days.bfill())
     return quotes.where(quotes > 0).mean(axis=1, skipna=False)
@@ -181,7 +184,8 @@ def price_change_notes(prices: np.ndarray, codes: np.ndarray, assets: list[str])
     negative, counts = (
         np.bincount(codes, own, len(assets)) for own in (prices < 0, np.isfinite(prices))
     )
-    if len(odd := np.flatnonzero((negative > 0.2 * counts) & (negative > 2))):
+    odd = np.flatnonzero((negative > 0.2 * counts) & (negative > 2))
+    if len(odd):
         percent = bool(np.nanmedian(np.abs(prices)) > 0.1)
         raise InputError(
             f"Many values of {abridge([assets[i] for i in odd])} are negative, so they look like "
@@ -191,7 +195,8 @@ def price_change_notes(prices: np.ndarray, codes: np.ndarray, assets: list[str])
             "Keep such files out of a folder of prices."
         )
     own = pd.Series(prices[:5000][codes[:5000] == codes[0]])
-    own /= (base := 100 if own.median() > 10 else 1)
+    base = 100 if own.median() > 10 else 1
+    own /= base
     centred = len(own) > 20 and abs(np.nanmedian(prices[:5000]) / base - 1) < own.std()
     if not (centred and own.diff().var() > 1.3 * own.var()):
         return []
@@ -266,14 +271,16 @@ class TradeMaker:
 
     def _usable(self, source: str, prices: np.ndarray, at: Trades, roles: Roles) -> Any:
         """Mark the prices that are positive. The rest are gaps, or an error."""
-        if not (bad := ~((prices > 0) & (prices < np.inf))).any():
+        bad = ~((prices > 0) & (prices < np.inf))
+        if not bad.any():
             return slice(None)
         gaps = np.isnan(prices) & (self.for_panel or not roles.symbols)
         for kind, fatal in ((bad & ~gaps, not self.drop_bad_prices), (gaps, False)):
             if kind.any() and not (kind is gaps and self.for_panel):
                 i = int(kind.argmax())
                 value = "missing" if np.isnan(prices[i]) else f"{prices[i]:g}"
-                moment, row = format_label(pd.Timestamp(at.clock[i])), i // len(roles.prices) + 1
+                moment = format_label(pd.Timestamp(at.clock[i]))
+                row = i // len(roles.prices) + 1
                 place = f"price of {at.assets[at.asset[i]]} at {moment} (row {row}) is {value}"
                 if fatal:
                     raise InputError(f"The {place}. Correct it, or give drop_bad_prices=True.")
@@ -287,14 +294,17 @@ class TradeMaker:
         """Give what splits add to the log prices, and say which were applied."""
         if factors is None and not self.splits:
             return 0.0
-        shifts, said = np.zeros(len(trades.clock)), []
+        shifts = np.zeros(len(trades.clock))
+        said = []
         order = np.lexsort((trades.instant, trades.asset))
         for at in np.split(order, np.flatnonzero(np.diff(trades.asset[order])) + 1):
-            name = trades.assets[code := trades.asset[at[0]]]
+            code = trades.asset[at[0]]
+            name = trades.assets[code]
             if factors is not None:
                 header = headers[code % len(headers)]
                 shifts[at] = by_factor(header, factors[at], trades.log_price[at])
-                if len(changes := np.flatnonzero(np.diff(shifts[at]))):
+                changes = np.flatnonzero(np.diff(shifts[at]))
+                if len(changes):
                     since = format_label(pd.Timestamp(trades.clock[at[changes[0] + 1]]).normalize())
                     said.append(
                         f"{name} was adjusted by column {header}, {len(changes)} time(s) from "
@@ -311,10 +321,12 @@ class TradeMaker:
     def trades(self, source: str, table: Columns, roles: Roles, rows: Rows) -> Trades:
         """Convert a table whose columns have these roles."""
         when = [i for i in (roles.days, roles.clock) if i is not None]
-        numbers, factors = [i for _, own in roles.prices for i in own], roles.beside["factor"]
+        numbers = [i for _, own in roles.prices for i in own]
+        factors = roles.beside["factor"]
         sides = [roles.beside[x] for x in (("high", "low") if self.for_panel else ("open",))]
         sides = sides if np.min(sides) >= 0 or not self.for_panel else []
-        either = when + (adjusting := [i for i in factors if i >= 0])
+        adjusting = [i for i in factors if i >= 0]
+        either = when + adjusting
         counted = [i for i in either if table.sample[i].dtype.kind == "f"]
         loaded = table.load(
             [i for i in either if i not in counted] + roles.symbols,
@@ -330,10 +342,12 @@ class TradeMaker:
                 f"{found}. If not, give columns=."
             )
 
-        count, width = len(loaded[numbers[0]]), len(roles.prices)
+        count = len(loaded[numbers[0]])
+        width = len(roles.prices)
         if rows.counts and sum(rows.counts) != count:
             raise InputError("Some lines hold no prices.")
-        codes, assets = np.zeros(1, np.int16), [spelling(name) for name, _ in roles.prices]
+        codes = np.zeros(1, np.int16)
+        assets = [spelling(name) for name, _ in roles.prices]
         if roles.symbols:
             codes, assets = read_symbols([loaded[i] for i in roles.symbols])
         elif width == 1 and not assets[0]:
@@ -341,7 +355,8 @@ class TradeMaker:
             own, names = pd.factorize(
                 pd.Index([spelling(name or fallback) for name in rows.assets])
             )
-            codes, assets = rows.each(own.astype(np.int16), count), list(names)
+            codes = rows.each(own.astype(np.int16), count)
+            assets = list(names)
         else:
             assets = [name or spelling(rows.assets[0]) or "asset_0" for name in assets]
         if len(set(assets)) < len(assets):
@@ -364,9 +379,8 @@ class TradeMaker:
             clock, instant = (np.repeat(x, width) for x in (clock, instant))
             codes = np.tile(np.arange(width, dtype=np.int16), count)
         crsp = any(map(_CRSP.fullmatch, table.headers[numbers[0]]))
-        if (marked := prices <= 0).any() and (
-            crsp or (not self.drop_bad_prices and marks_quotes(prices, codes))
-        ):
+        marked = prices <= 0
+        if marked.any() and (crsp or (not self.drop_bad_prices and marks_quotes(prices, codes))):
             prices = np.where(prices == 0, np.nan, np.abs(prices))
             self.notes.append(
                 f"{source}: {marked.sum()} price(s) have CRSP's codes. A minus was read as the "

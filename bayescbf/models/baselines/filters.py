@@ -34,17 +34,24 @@ class Regression(NamedTuple):
     @classmethod
     def of(cls, series: np.ndarray, windows: tuple[int, ...], pooled: bool = False) -> Self:
         """Fit each column by least squares; `pooled` gives all the same slopes."""
-        longest, days = windows[-1], len(series)
-        if days < (needed := longest + 5 * (len(windows) + 1)):
+        longest = windows[-1]
+        days = len(series)
+        needed = longest + 5 * (len(windows) + 1)
+        if days < needed:
             raise InputError(f"Too few days: the regression needs {needed}, and there are {days}.")
         sums = np.concatenate([np.zeros((1, series.shape[1])), (series - series.mean(0)).cumsum(0)])
         X = np.stack([(sums[longest:-1] - sums[longest - w : -1 - w]) / w for w in windows], -1)
-        X, y = (X + series.mean(axis=0)[:, None]).transpose(1, 0, 2), series[longest:].T
-        X_mean, y_mean = X.mean(axis=1), y.mean(axis=1)
-        X, y = X - X_mean[:, None], (y - y_mean[:, None])[..., None]
-        gram, moment = X.mT @ X, X.mT @ y
+        X = (X + series.mean(axis=0)[:, None]).transpose(1, 0, 2)
+        y = series[longest:].T
+        X_mean = X.mean(axis=1)
+        y_mean = y.mean(axis=1)
+        X = X - X_mean[:, None]
+        y = (y - y_mean[:, None])[..., None]
+        gram = X.mT @ X
+        moment = X.mT @ y
         if pooled:
-            gram, moment = gram.sum(axis=0), moment.sum(axis=0)
+            gram = gram.sum(axis=0)
+            moment = moment.sum(axis=0)
         slopes = np.broadcast_to(
             (np.linalg.pinv(gram, hermitian=True) @ moment)[..., 0], X_mean.shape
         )
@@ -56,7 +63,8 @@ class Regression(NamedTuple):
     def run(self, recent: np.ndarray, steps: int) -> np.ndarray:
         """Iterate the regressions from recent days, by (state, day, series)."""
         path = np.empty((len(recent), steps, recent.shape[2]))
-        widths, lags = np.array(self.windows), np.arange(recent.shape[1], 0, -1)[:, None]
+        widths = np.array(self.windows)
+        lags = np.arange(recent.shape[1], 0, -1)[:, None]
         band = ((lags <= widths) / widths).T
         for t in range(steps):
             before = np.hstack([recent[:, t:], path[:, :t]])[:, -len(lags) :] if t else recent
@@ -65,7 +73,8 @@ class Regression(NamedTuple):
 
 
 def _from_triangle(entries: np.ndarray, n: int, offset: int) -> np.ndarray:
-    matrices, (rows, columns) = np.ones((*entries.shape[:-1], n, n)), _triangle(n, offset)
+    matrices = np.ones((*entries.shape[:-1], n, n))
+    rows, columns = _triangle(n, offset)
     matrices[..., rows, columns] = matrices[..., columns, rows] = entries
     return matrices
 
@@ -77,7 +86,8 @@ class EntryHAR(Recursion):
 
     def __init__(self, days: Observations, windows: tuple[int, ...]) -> None:
         self.check(days)
-        series, self.n = self.numbers(days.Y), days.n
+        series = self.numbers(days.Y)
+        self.n = days.n
         self.regression = self.regress(series, windows)
         self.start = (np.tile(series.mean(axis=0), (1, windows[-1], 1)),)
 
@@ -95,7 +105,8 @@ class EntryHAR(Recursion):
 
     @override
     def tables(self, assets: list[Any]) -> dict[str, pd.DataFrame]:
-        rows, windows = self._rows(assets), self.regression.windows
+        rows = self._rows(assets)
+        windows = self.regression.windows
         slopes = self.regression.slopes[list(rows.values())]
         table = pd.DataFrame(slopes, list(rows), [f"window {w}" for w in windows])
         return {"Least-squares slopes": table.assign(persistence=slopes.sum(axis=1))}
@@ -113,7 +124,8 @@ class EntryHAR(Recursion):
     @override
     def means(self, state: State, days: Observations, horizons: np.ndarray) -> np.ndarray:
         self.check(days)
-        (recent,), steps = state[0], int(horizons[-1])
+        (recent,) = state[0]
+        steps = int(horizons[-1])
         states = sliding_window_view(
             np.vstack([recent, self.numbers(days.Y)]), len(recent), axis=0
         ).mT
@@ -132,7 +144,8 @@ class SplitHAR(EntryHAR):
 
     @override
     def check(self, days: Observations) -> None:
-        if len(bad := np.argwhere(days.Y.diagonal(axis1=1, axis2=2) <= 0)):
+        bad = np.argwhere(days.Y.diagonal(axis1=1, axis2=2) <= 0)
+        if len(bad):
             raise InputError(
                 f"On {describe_day(days.labelled, int(bad[0, 0]))} the variance of "
                 f"{days.assets[bad[0, 1]]} is not positive, so it has no logarithm. "
@@ -141,7 +154,8 @@ class SplitHAR(EntryHAR):
 
     @override
     def numbers(self, Y: np.ndarray) -> np.ndarray:
-        variances, (i, j) = Y.diagonal(axis1=1, axis2=2), _triangle(Y.shape[1], -1)
+        variances = Y.diagonal(axis1=1, axis2=2)
+        i, j = _triangle(Y.shape[1], -1)
         correlations = Y[:, i, j] / np.sqrt(variances[:, i] * variances[:, j])
         return np.hstack([np.log(variances), correlations])
 
@@ -186,7 +200,8 @@ class Smoother(Recursion):
     @override
     def advance(self, state: State, days: Observations) -> State:
         weights = self.decay ** np.arange(len(days))[::-1]
-        total = (past := self.decay ** len(days) * state[1]) + weights.sum()
+        past = self.decay ** len(days) * state[1]
+        total = past + weights.sum()
         return (past * state[0] + np.tensordot(weights, days.Y, 1)) / total, total
 
     @override
@@ -198,7 +213,8 @@ class _Flat(CovarianceForecast):
     """One matrix at every step. A young asset has the typical one's variance and covariances."""
 
     def __init__(self, presence: Presence, matrix: Callable[[np.ndarray], np.ndarray]) -> None:
-        young = presence.ages[active := presence.active] < _MATURE
+        active = presence.active
+        young = presence.ages[active] < _MATURE
         super().__init__(active, young & ~young.all(), presence)
         self._matrix = matrix
 
@@ -224,7 +240,8 @@ class _Average(RaggedFilter):
 
     @override
     def expect(self, state: State) -> CovarianceForecast:
-        if (last := self._last) is None or last[0] is not state:
+        last = self._last
+        if last is None or last[0] is not state:
             last = self._last = state, _Flat(state[0], partial(self.matrix, state))
         return last[1]
 
@@ -266,7 +283,8 @@ class PanelSmoother(_Average):
 
     @override
     def advance(self, state: State, days: Observations) -> State:
-        weights, past = self.decay ** np.arange(len(days))[::-1], self.decay ** len(days)
+        weights = self.decay ** np.arange(len(days))[::-1]
+        past = self.decay ** len(days)
         X = (state[0].per_day(days).intervals * np.sqrt(weights)[:, None, None]).reshape(-1, days.n)
         sums = past * widened(state[1], days.n, (0, 1)) + X.T @ X
         return (
@@ -300,11 +318,14 @@ class Shrunk(_Average):
 
     @override
     def matrix(self, state: State, at: np.ndarray) -> np.ndarray:
-        days, n = state[1], len(at)
+        days = state[1]
+        n = len(at)
         counts = days.present[:, at].sum(axis=0).clip(1)
         X = days.intervals.take(at, axis=-1) / np.sqrt(counts)
-        S = (rows := X.reshape(-1, n)).T @ rows
-        mean, size = S.trace() / n, np.vdot(S, S)
+        rows = X.reshape(-1, n)
+        S = rows.T @ rows
+        mean = S.trace() / n
+        size = np.vdot(S, S)
         noise = np.square(X @ X.mT).sum() - size / days.present[:, at].any(axis=1).sum()
         share = np.clip(noise / max(size - n * mean**2, 1e-300), 0, 1)
         S *= 1 - share

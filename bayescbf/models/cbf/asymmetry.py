@@ -81,7 +81,8 @@ class AsymmetricTerm(Reparametrisation):
         return among_fallen(both_fall(self.S), self.scale)
 
     def _moved(self, parameters: Parameters, factor: float, sign: int) -> Parameters:
-        A, axis = parameters.A.copy(), len(parameters.leading)
+        A = parameters.A.copy()
+        axis = len(parameters.leading)
         G = np.moveaxis(np.moveaxis(A, axis, 0)[-1:], 0, axis)
         reparametrised = G * factor if sign < 0 else G
         floor = parameters.carry(reparametrised, self.S - self._kappa * self.N)

@@ -75,7 +75,8 @@ class Residuals:
         self.innovation, self.nu, self._intact = innovation, nu, observed
         variances, self._axes = np.linalg.eigh(Sigma)
         self._spreads = np.sqrt(variances)
-        self._root_times_Y = (root := with_eigenvalues(self._axes, 1 / self._spreads)) @ Y
+        root = with_eigenvalues(self._axes, 1 / self._spreads)
+        self._root_times_Y = root @ Y
         Delta = self._root_times_Y @ root
         self.standardised = (Delta + Delta.mT) / 2
 
@@ -93,12 +94,16 @@ class Residuals:
 
     def lagged_gradients(self, kind: str, lags: int) -> list[np.ndarray]:
         """For each lag j, find the gradient in Σₜ of ⟨Zₜ₋ⱼ, Zₜ⟩, zero for t < j."""
-        Z, axes, s = self.values(kind), self._axes, self._spreads
-        left, right = axes.mT, self._root_times_Y @ axes * self._intact
+        Z = self.values(kind)
+        axes = self._axes
+        s = self._spreads
+        left = axes.mT
+        right = self._root_times_Y @ axes * self._intact
         if kind == "score":
             values, vectors = self._spectrum
             M = with_eigenvalues(vectors, self.innovation.score_damping(values, self.nu))
-            left, right = left @ M, M @ right
+            left = left @ M
+            right = M @ right
         # In Σ's eigenbasis, the derivative of Σ^(-1/2) is an entrywise product with this.
         divided = -1 / (s[:, :, None] * s[:, None, :] * (s[:, :, None] + s[:, None, :]))
         gradients = []
@@ -117,7 +122,8 @@ class Asymptotics:
 
     def __init__(self, observations: Sample, parameters: Parameters, sandwich: bool) -> None:
         self.observations, self.parameters, self.sandwich = observations, parameters, sandwich
-        self.model, self.theta = observations.model, Theta(observations)
+        self.model = observations.model
+        self.theta = Theta(observations)
         self.point = self.theta.pack(parameters, observations.mean)
         self.steps = _STEP * self.theta.scales(parameters)
         self.boundary = Boundary.of(observations, parameters)
@@ -176,7 +182,8 @@ class Asymptotics:
     @cached_property
     def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
         """Give R with R′R the inverse Hessian, and mark the parameters that it cannot separate."""
-        hessian, tangled = self.hessian, np.zeros(self.theta.size, dtype=bool)
+        hessian = self.hessian
+        tangled = np.zeros(self.theta.size, dtype=bool)
         with one_thread():
             free = ~self._on_boundary[self.theta.optimised]
             root, tangled[self.theta.optimised] = inverse_root(hessian, free)
@@ -211,18 +218,24 @@ class Asymptotics:
 
         Each gets an error in S that goes with its own offset, and the pull of that on the others.
         """
-        theta, S, root = self.theta, self.observations.mean, self._inverse[0]
-        points, on_S = theta.pack(draws, S), self._factor[:, theta.matrix]
+        theta = self.theta
+        S = self.observations.mean
+        root = self._inverse[0]
+        points = theta.pack(draws, S)
+        on_S = self._factor[:, theta.matrix]
         offsets = (points - self.point)[:, theta.optimised] @ self.hessian
         by_draw, by_day = (polar(own @ root.T)[0] for own in (offsets, self.scores))
-        errors, explained = np.zeros(points.shape), by_day.T @ on_S
+        errors = np.zeros(points.shape)
+        explained = by_day.T @ on_S
         errors[:, theta.matrix] = len(draws) ** 0.5 * by_draw @ explained
         errors[:, theta.matrix] += rng.normal(size=(len(draws), len(on_S))) @ (
             on_S - by_day @ explained
         )
         pulls = errors[:, theta.matrix] @ self.curvature[:, theta.matrix].T @ self.inverse_hessian
         errors[:, theta.coefficients] = -pulls[:, : theta.nu.start - theta.matrix.stop]
-        half, inverse, moved = power(S, 0.5), power(S, -0.5), []
+        half = power(S, 0.5)
+        inverse = power(S, -0.5)
+        moved = []
         for draw, pulled, error in zip(
             draws, theta.split(points + errors), theta.split(errors).Omega, strict=True
         ):
@@ -258,7 +271,8 @@ class Asymptotics:
         no_mean = edge.unit_root or self.model.recursion.asymmetric
         if not self.model.targeting and not no_mean:
             S = parameters.mean
-        matrix, persistence = np.zeros((n, n)), np.zeros(n)
+        matrix = np.zeros((n, n))
+        persistence = np.zeros(n)
         count = max(1, _ROWS_AT_ONCE // terms.size // n)
         for start in range(0, len(self._factor), count):
             change = self.theta.split(self._factor[start : start + count])
@@ -282,7 +296,8 @@ class Asymptotics:
         """Say which parameters have no standard error, and why."""
         theta, edge, notes = self.theta, self.boundary, []
         names = np.array(theta.names)
-        if len(zero := names[theta.coefficients][self._on_boundary[theta.coefficients]]):
+        zero = names[theta.coefficients][self._on_boundary[theta.coefficients]]
+        if len(zero):
             notes.append(
                 f"On the boundary at zero, so without a standard error: {abridge(list(zero), 8)}. "
                 "A model with fewer terms may do as well."
@@ -312,7 +327,8 @@ class Asymptotics:
                 f"{name} is on its lower boundary, with no standard error. The tails are heavier "
                 "than the model allows: look for outlying days."
             )
-        if len(tangled := names[self._inverse[1]]):
+        tangled = names[self._inverse[1]]
+        if len(tangled):
             notes.append(
                 f"The Hessian is singular or indefinite along {abridge(list(tangled), 8)}: the "
                 "data do not identify these separately, so they have no standard errors."

@@ -62,7 +62,8 @@ def default_prior(
     """Give one variable's prior, from the shapes of the variables and the sample mean."""
     if pooled and len(starts.get("persistence", ())) < 2:
         raise InputError('Pooled priors need structure="diagonal" and at least two assets.')
-    n, concentration = len(S), Prior("LogNormal", mu=3.0, sigma=1.5)
+    n = len(S)
+    concentration = Prior("LogNormal", mu=3.0, sigma=1.5)
     alike = model.targeting and len(starts.get("persistence", ())) > 1 and not pooled
     match name:
         case "persistence" if alike:
@@ -126,10 +127,8 @@ class BoundConditional(Sample, BoundModel[Parameters]):
             k: partial(default_prior, model, starts, S, k == "pooled")
             for k in ("default", "pooled")
         }
-        law, data = (
-            model.innovation,
-            model.parametrisation.constants(S) | self.reparametrisation.constants(),
-        )
+        law = model.innovation
+        data = model.parametrisation.constants(S) | self.reparametrisation.constants()
         data |= {
             f"{k}_least": np.array(x)
             for k, x in law.split(law.lower_bounds(days.n), days.n).items()
@@ -139,10 +138,8 @@ class BoundConditional(Sample, BoundModel[Parameters]):
         beside = {} if days.observed.all() else {"observed": 1.0 * days.observed}
         if model.dynamics.asymmetric:
             beside["fell"] = 1.0 * (days.require_returns() < 0)
-        matrix, by_asset = (
-            asset_coords(days.assets),
-            {k: {"asset": days.assets} for k in law.by_asset},
-        )
+        matrix = asset_coords(days.assets)
+        by_asset = {k: {"asset": days.assets} for k in law.by_asset}
         return ModelSpecification(
             ConditionalGraph(model, backend, self.reparametrisation, tuple(beside)),
             days.Y,
@@ -180,7 +177,8 @@ class BoundConditional(Sample, BoundModel[Parameters]):
             )
 
         on_Sigma = 0.6 if dynamics.terms_B else 0.0
-        A, B = spread(0.9 - on_Sigma, dynamics.terms_A), spread(on_Sigma, dynamics.terms_B)
+        A = spread(0.9 - on_Sigma, dynamics.terms_A)
+        B = spread(on_Sigma, dynamics.terms_B)
         nu = self.model.innovation.lower_bounds(n) + 10.0 + 2 * n
         return self.reparametrisation.stated(Parameters(S, A, B, nu).targeting(S))
 
@@ -209,7 +207,8 @@ class BoundConditional(Sample, BoundModel[Parameters]):
     @override
     def nested(self) -> Iterator["BoundConditional"]:
         model, dynamics = self.model, self.model.dynamics
-        if level := STRUCTURES.index(dynamics.structure):
+        level = STRUCTURES.index(dynamics.structure)
+        if level:
             yield self.under(
                 replace(model, dynamics=dynamics.with_structure(STRUCTURES[level - 1]))
             )
@@ -232,7 +231,8 @@ class BoundConditional(Sample, BoundModel[Parameters]):
             return widened
 
         A = widen(parameters.A, small.terms_A, large.terms_A)
-        B, n = widen(parameters.B, small.terms_B, large.terms_B), parameters.n
+        B = widen(parameters.B, small.terms_B, large.terms_B)
+        n = parameters.n
         nu = smaller.innovation.split(parameters.nu, n)
         return Parameters(parameters.Omega, A, B, self.model.innovation.join(nu, n))
 
@@ -279,7 +279,8 @@ class BoundConditional(Sample, BoundModel[Parameters]):
         for name, past in self.presample._asdict().items():
             if len(past):
                 constants[f"presample_{name}"] = ((f"past_{name}", *MATRIX), past)
-        if isinstance(own := self.reparametrisation, AsymmetricTerm):
+        own = self.reparametrisation
+        if isinstance(own, AsymmetricTerm):
             constants["falls_means"] = (("of_all_or_falls", *MATRIX), np.array([own.S, own.N]))
         return constants
 
@@ -292,7 +293,8 @@ class BoundConditional(Sample, BoundModel[Parameters]):
 
     @override
     def label(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.Dataset:
-        S, reparametrised = self.S, self.reparametrisation.reparametrised(parameters)
+        S = self.S
+        reparametrised = self.reparametrisation.reparametrised(parameters)
         if not self.stated and self.model.targeting:
             S = self.mean
         elif not self.stated and (leading or reparametrised.radius < 1):

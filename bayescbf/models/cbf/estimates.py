@@ -32,7 +32,8 @@ def _mean_gradients(residuals: Residuals, kind: str, lags: int, at: Asymptotics)
         [pack(gradient).ravel() for gradient in residuals.lagged_gradients(kind, lags)]
     )
     columns = [in_Sigma @ change.ravel() for change in at.sensitivities()]
-    Z, nu = residuals.values(kind), residuals.nu
+    Z = residuals.values(kind)
+    nu = residuals.nu
     for step in np.diag(at.steps[at.theta.nu]):
         change = residuals.values(kind, nu + step) - residuals.values(kind, nu - step)
         columns.append(inner_products(Z, lags, change).sum(axis=0) / (2 * step.sum()))
@@ -49,7 +50,9 @@ def inner_product_test(
     require_choice("kind of residuals", kind, KINDS)
     lags = [require_count("A lag", lag) for lag in (lags if isinstance(lags, Iterable) else [lags])]
     Z = residuals.values(kind)
-    days, most, caveats = len(Z), max(lags, default=0), []
+    days = len(Z)
+    most = max(lags, default=0)
+    caveats = []
     if not 0 < most <= days // 2:
         raise InputError(f"Give lags between 1 and {days // 2}, half of the {days} days.")
     missing = residuals.innovation.missing_moment(residuals.nu, Z.shape[-1], 4)
@@ -59,7 +62,8 @@ def inner_product_test(
             'Rely on residuals="score", which are bounded.'
         )
 
-    products, V = inner_products(Z, most), product_variance(Z) * np.eye(most)
+    products = inner_products(Z, most)
+    V = product_variance(Z) * np.eye(most)
     if at is not None:
         D = _mean_gradients(residuals, kind, most, at)
         effect = days * at.inverse_hessian @ D.T
@@ -67,10 +71,13 @@ def inner_product_test(
 
     rows = []
     for lag in lags:
-        mean, variance, form = products[lag:, :lag].sum(axis=0) / days, V[:lag, :lag], "asymptotic"
+        mean = products[lag:, :lag].sum(axis=0) / days
+        variance = V[:lag, :lag]
+        form = "asymptotic"
         if at is not None and np.linalg.eigvalsh(variance)[0] <= 0:
             corrected = (products + at.scores @ effect)[lag:, :lag]
-            variance, form = np.atleast_2d(np.cov(corrected, rowvar=False)), "sample"
+            variance = np.atleast_2d(np.cov(corrected, rowvar=False))
+            form = "sample"
             caveats.append(
                 f"At lag {lag} the asymptotic variance of the test on {kind} residuals is not "
                 "positive definite, so the sample variance was used."
@@ -83,7 +90,8 @@ def inner_product_test(
 
 def order_table(bound: Sample) -> dict[str, pd.DataFrame]:
     """Show the assets' order, under a law that depends on it."""
-    if not (law := bound.model.innovation).by_asset:
+    law = bound.model.innovation
+    if not law.by_asset:
         return {}
     places = pd.DataFrame({"place": law.positions(bound.days.n).argsort() + 1}, bound.days.assets)
     return {f"The {law.title} law depends on this order; see best_order": places}
@@ -118,10 +126,8 @@ class PaperEstimates(Estimates):
 
     @override
     def errors(self) -> xr.Dataset:
-        errors, other = (
-            self.theta.split(self.asymptotics.errors),
-            self.asymptotics.derived_errors[0],
-        )
+        errors = self.theta.split(self.asymptotics.errors)
+        other = self.asymptotics.derived_errors[0]
         Omega, S = (other, errors.Omega) if self.model.targeting else (errors.Omega, other)
         return to_dataset(self.model, replace(errors, Omega=Omega), S, self.bound.days.assets)
 
@@ -162,7 +168,9 @@ class PaperEstimates(Estimates):
         Where sample moments stand in for parameters they are not all one (Foutz and Srivastava,
         1977).
         """
-        theta, small, bound = self.theta, smaller.asymptotics, cast(Any, self.bound)
+        theta = self.theta
+        small = smaller.asymptotics
+        bound = cast(Any, self.bound)
 
         def embedded(point: np.ndarray) -> np.ndarray:
             wider = bound.embed(smaller.theta.unpack(point), smaller.model)
@@ -189,14 +197,16 @@ class PaperEstimates(Estimates):
     @cached_property
     def _residuals(self) -> Residuals:
         Sigma = self.bound.conditional_mean(self.parameters)
-        days, law = self.bound.days, cast(PaperLaw, self.model.innovation)
+        days = self.bound.days
+        law = cast(PaperLaw, self.model.innovation)
         return Residuals(days.Y, Sigma, law, self.parameters.nu, days.observed[:, None, None])
 
     @override
     def serial_test(
         self, lags: int | Iterable[int], kind: str, estimated: bool
     ) -> tuple[pd.DataFrame, list[str]]:
-        if beyond := self.model.beyond_paper():
+        beyond = self.model.beyond_paper()
+        if beyond:
             self._lacks(
                 f"inner-product test, which has not been derived for {beyond}",
                 "result.check() tests its residuals by simulation.",

@@ -25,7 +25,8 @@ class ConditionalFilter(LawFilter):
 
     def __init__(self, model: Specification, parameters: Parameters, presample: State) -> None:
         self.model, self.dynamics, self.law = model, model.recursion, model.innovation
-        self.parameters, self.start = parameters, (presample.Y[None], presample.Sigma[None])
+        self.parameters = parameters
+        self.start = (presample.Y[None], presample.Sigma[None])
         self.n, self.recentres = parameters.n, self.dynamics.linear
         self.entrywise = self.dynamics.linear and not (parameters.full or self.dynamics.asymmetric)
 
@@ -99,7 +100,8 @@ class AsymmetricFilter(ConditionalFilter):
         self, model: Specification, parameters: Parameters, presample: State, falls: AsymmetricTerm
     ) -> None:
         super().__init__(model, parameters, presample)
-        self.falls, self.start = falls, (*self.start, falls.N[None])
+        self.falls = falls
+        self.start = (*self.start, falls.N[None])
         self._sign_root = np.linalg.cholesky(falls.S)
 
     @override

@@ -46,15 +46,17 @@ class ConditionalGraph(Graph):
     def build(self, declare: Declare, data: Tensors, frozen: bool) -> list[Tensor]:
         from bayescbf.distributions.restricted import Between
 
-        model, length = self.model, pm.modelcontext(None).dim_lengths["term"]
+        model = self.model
+        length = pm.modelcontext(None).dim_lengths["term"]
         Omega, terms, S = model.parametrisation.build(declare, data)
-        A, B = terms[: data["terms_in_A"]], terms[data["terms_in_A"] :]
-        if (
-            asymmetric := model.recursion.asymmetric
-        ):  # The variables are those of the reparametrised model.
+        A = terms[: data["terms_in_A"]]
+        B = terms[data["terms_in_A"] :]
+        asymmetric = model.recursion.asymmetric
+        if asymmetric:  # The variables are those of the reparametrised model.
             Omega = Omega + congruence(A[-1], data["falls_floor"])
             A = pt.concatenate([A[:-1], data["falls_gain"] * A[-1:]])
-        most, names = np.float64(LARGEST_NU), model.innovation.names
+        most = np.float64(LARGEST_NU)
+        names = model.innovation.names
         nu = pt.concatenate(
             [declare(k, Between(), data[f"{k}_least"], most).ravel() for k in names]
         )
@@ -83,10 +85,8 @@ class ConditionalGraph(Graph):
         if Y.shape[1:] != presample.Y.shape[1:] or any(len(data[k]) != len(Y) for k in self.beside):
             raise InputError(f"The new days, {Y.shape}, do not fit this model. Build another.")
         falls = _falls(np, Y, data) if "fell" in data else None
-        series, order = (
-            self.model.recursion.prepare(Y, presample, falls),
-            self.model.innovation.positions(Y.shape[1]),
-        )
+        series = self.model.recursion.prepare(Y, presample, falls)
+        order = self.model.innovation.positions(Y.shape[1])
         return series._replace(order=order, weights=data.get("observed", series.weights))._asdict()
 
     def _kernel(self, parameters: Sequence[Tensor], data: Tensors) -> Any:
@@ -97,7 +97,8 @@ class ConditionalGraph(Graph):
     def logp(self, Y: Tensor, parameters: Sequence[Tensor], data: Tensors) -> Tensor:
         if self.backend != "graph":
             return self._kernel(parameters, data)[-1]
-        (Omega, A, B, nu), presample = parameters, (data["presample_Y"], data["presample_Sigma"])
+        Omega, A, B, nu = parameters
+        presample = (data["presample_Y"], data["presample_Sigma"])
         dynamics, law = self.model.recursion, self.model.innovation
         if dynamics.asymmetric:
             Omega = Omega + congruence(A[-1], _falls(pt, Y, data)[:-1])
@@ -126,7 +127,8 @@ def _falls(xp: Any, Y: Tensor, data: Any) -> Tensor:
 
 def _named(name: str, terms: Tensor, length: Tensor) -> Tensor:
     """Record coefficients as matrices, along any ``term`` axis, and read them back from there."""
-    count, n = terms.shape[0], terms.shape[1]
+    count = terms.shape[0]
+    n = terms.shape[1]
     matrices = terms if terms.ndim == 3 else terms[:, :, None] * pt.eye(n)
     if length is None:
         named = pm.Deterministic(name, matrices[0], dims=MATRIX)[None]

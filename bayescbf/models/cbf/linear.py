@@ -125,7 +125,8 @@ class Dynamics(ABC):
             require_choice("pre-sample value", name, State._fields)
         parts = []
         for name, count in zip(State._fields, self.memory, strict=True):
-            what, given = f"the pre-sample {name}", presample.get(name)
+            what = f"the pre-sample {name}"
+            given = presample.get(name)
             if given is None and S is None and count:
                 raise InputError(f"The model has no unconditional mean to start from: give {what}.")
             if not count:
@@ -160,7 +161,8 @@ class Dynamics(ABC):
 
     def final_state(self, parameters: Parameters, series: Series) -> State:
         """Find the state after the last day."""
-        (past_Y, past_Sigma), days = self.memory, len(series.logdet)
+        past_Y, past_Sigma = self.memory
+        days = len(series.logdet)
         end = series.offsets[-1] + days
         Sigma = self._forward(parameters, series)[0] if past_Sigma else series.initial
         parts = series.drivers[:, end - past_Y : end], Sigma[:, days : days + past_Sigma]
@@ -170,7 +172,9 @@ class Dynamics(ABC):
         self, innovation: Innovation, parameters: Parameters, series: Series
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Find each day's log density, and its gradients in ν (ν, day) and in Σ (packed)."""
-        work, first, days = self._forward(parameters, series), self.memory[1], len(series.logdet)
+        work = self._forward(parameters, series)
+        first = self.memory[1]
+        days = len(series.logdet)
         data = series.drivers, series.offsets[-1], series.logdet
         daily = innovation.kernel.density(work, first, *data, parameters.nu, series.order)
         weigh(daily, work[1], first, series.weights)
@@ -206,7 +210,8 @@ class Dynamics(ABC):
 
     def expect(self, parameters: Parameters, state: State, steps: int) -> np.ndarray:
         """Find the conditional mean of the next days, from one state or from a stack of them."""
-        stack, shape = state.Y.shape[:-3], state.Y.shape[-2:]
+        stack = state.Y.shape[:-3]
+        shape = state.Y.shape[-2:]
         no_roots = np.empty((*(stack or (1,)), 0, *shape))
         means = self._extend(parameters, state, steps, no_roots, np.empty(0, np.int32)).Y
         return means if stack else means[0]
@@ -228,10 +233,8 @@ class Dynamics(ABC):
         (Omega, A, B, _), (windows, lags) = parameters.arrays, self._reach
         Y, Sigma = (np.zeros((len(roots), x.shape[-3] + steps, *x.shape[-2:])) for x in state)
         Y[:, :-steps], Sigma[:, :-steps] = state
-        bound, A = (
-            self.bound(parameters) if roots.shape[1] else np.empty(0),
-            A[: len(windows) + bool(falls)],
-        )
+        bound = self.bound(parameters) if roots.shape[1] else np.empty(0)
+        A = A[: len(windows) + bool(falls)]
         beside = bound, *(falls or (np.empty((0, 0)), np.empty((0, 0, 0))))
         paths.extend(Omega, A, B, windows, lags, Y, Sigma, roots, order, steps, *beside)
         return State(Y[:, -steps:], Sigma[:, -steps:])
@@ -275,7 +278,8 @@ class Dynamics(ABC):
             )
         labelled = validate(Y)
         values = symmetric(labelled.to_numpy())
-        S, ones = values.mean(axis=0), np.ones(values.shape[-1])
+        S = values.mean(axis=0)
+        ones = np.ones(values.shape[-1])
         tensors, carried = [], 0
         for name, given, terms in (("A", A, self.terms_A), ("B", B, self.terms_B)):
             tensor = pt.as_tensor(np.zeros(0) if given is None else given)
@@ -298,7 +302,8 @@ class Dynamics(ABC):
 
         Ω may differ by day, and so carry the term `ASYMMETRIC`.
         """
-        (past_Y, past_Sigma), days = self.memory, Y.shape[0]
+        past_Y, past_Sigma = self.memory
+        days = Y.shape[0]
         history = pt.concatenate([presample[0], Y])
         # Terms in Y do not depend on Σ, so they need no loop.
         driven = Omega
@@ -310,7 +315,8 @@ class Dynamics(ABC):
             return driven
 
         def step(today: Tensor, *rest: Tensor) -> Tensor:
-            earlier, coefficients = rest[:past_Sigma], rest[past_Sigma:]
+            earlier = rest[:past_Sigma]
+            coefficients = rest[past_Sigma:]
             for coefficient, term in zip(coefficients, self.terms_B, strict=True):
                 today = today + congruence(coefficient, earlier[-term.far])
             return today

@@ -84,9 +84,8 @@ class Conditional(Specification, Likelihood):
 
     @override
     def generate(self, params: Params, steps: int, presample: Presample, rng: Rng) -> xr.DataArray:
-        parameters, S, reparametrisation = read_params(
-            self, params, assets := assets_of(params), None
-        )
+        assets = assets_of(params)
+        parameters, S, reparametrisation = read_params(self, params, assets, None)
         if S is None:
             problem = f"The model is not stationary: its radius is {parameters.radius:.4g}"
             if presample is None:
@@ -127,10 +126,8 @@ def _best_fit(
     bound: Sample, parameters: Parameters, law: Innovation, x: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """Maximise over the logarithms x of each degree of freedom's excess, holding Σ."""
-    series, lower = (
-        bound.series._replace(order=law.positions(parameters.n)),
-        law.lower_bounds(parameters.n),
-    )
+    series = bound.series._replace(order=law.positions(parameters.n))
+    lower = law.lower_bounds(parameters.n)
     scale = np.sqrt(len(bound.days))  # About one over a standard error.
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -155,7 +152,8 @@ def search_order(bound: Sample, parameters: Parameters) -> tuple[int, ...]:
         for _ in range(_ROUNDS):
             before = best
             for asset in range(n):
-                at, others = order.index(asset), [other for other in order if other != asset]
+                at = order.index(asset)
+                others = [other for other in order if other != asset]
                 places = {
                     *np.linspace(0, n - 1, _PLACES).round().astype(int).tolist(),
                     at - 1,
@@ -195,9 +193,8 @@ class ConditionalModel(Conditional, Model):
         >>> round(float(model.moments(params).radius), 2)
         0.89
         """
-        parameters, _, reparametrisation = read_params(
-            self, self.among(params), assets := assets_of(params), None
-        )
+        assets = assets_of(params)
+        parameters, _, reparametrisation = read_params(self, self.among(params), assets, None)
         return Moments(self, parameters, assets, reparametrisation)
 
 

@@ -36,11 +36,10 @@ class Moments:
         reparametrisation: Reparametrisation,
     ) -> None:
         self._model, self._dynamics = model, model.recursion
-        self._parameters, self._persistence = (
-            reparametrisation.reparametrised(parameters),
-            reparametrisation.persistence(parameters),
-        )
-        self._coords, self._n = asset_coords(assets), parameters.n
+        self._parameters = reparametrisation.reparametrised(parameters)
+        self._persistence = reparametrisation.persistence(parameters)
+        self._coords = asset_coords(assets)
+        self._n = parameters.n
         self._rows, self._columns = np.tril_indices(self._n)
         self._entry = np.zeros((self._n, self._n), dtype=int)
         self._entry[self._rows, self._columns] = np.arange(len(self._rows))
@@ -89,7 +88,8 @@ class Moments:
 
         In a diagonal BEKK(1,1) it is ln ½ over the logarithm of the `persistence`.
         """
-        S, steps = self.mean.to_numpy(), 64
+        S = self.mean.to_numpy()
+        steps = 64
         quiet = replace(self._parameters, Omega=np.zeros_like(S))
         while steps * S.size <= _MOST_NUMBERS:
             path = self._dynamics.expect(quiet, self._dynamics.steady_state(S), steps)
@@ -112,7 +112,8 @@ class Moments:
     def _responses(self) -> np.ndarray:
         """Find Φ₁, Φ₂, …: (step, entry) if they are diagonal, and else (step, entry, shock)."""
         parameters, dynamics, n = self._parameters, self._dynamics, self._n
-        scale, entries = self._scale, np.arange(len(self._rows))
+        scale = self._scale
+        entries = np.arange(len(self._rows))
         quiet = replace(parameters, Omega=np.zeros((n, n)))
         # Diagonal coefficients keep entries apart, so one shock to all of them will do.
         shocks = np.eye(len(entries)) if parameters.full else np.ones((1, len(entries)))
@@ -145,7 +146,9 @@ class Moments:
     def _surprise(self, second: np.ndarray) -> np.ndarray:
         """Turn the second moment of Σ into the covariance of the surprises."""
         u, v = self._innovation.variance_factors(self._parameters.nu, self._n)
-        i, j, entry = self._rows[:, None], self._columns[:, None], self._entry
+        i = self._rows[:, None]
+        j = self._columns[:, None]
+        entry = self._entry
         k, m = self._rows, self._columns
         return u * second + v * (
             second[entry[i, k], entry[j, m]] + second[entry[i, m], entry[j, k]]
@@ -200,14 +203,17 @@ class Moments:
         """Give cov(Yᵢⱼ, Yₖₗ), by (asset, asset_aux, other, other_aux)."""
         surprise = self._surprise_covariance
         total = (surprise + self._spread(surprise)) * np.outer(self._scale, self._scale)
-        names, dims = self._coords["asset"], (*MATRIX, "other", "other_aux")
+        names = self._coords["asset"]
+        dims = (*MATRIX, "other", "other_aux")
         values = total[self._entry[:, :, None, None], self._entry]
         return xr.DataArray(values, dict.fromkeys(dims, names), dims, "covariance")
 
     def autocorrelation(self, lags: int = 100) -> xr.DataArray:
         """Give each entry's autocorrelation at lags 0 to `lags`, by (lag, asset, asset_aux)."""
         lags = require_count("lags", lags, 0)
-        surprise, Phi, size = self._surprise_covariance, self._responses, len(self._rows)
+        surprise = self._surprise_covariance
+        Phi = self._responses
+        size = len(self._rows)
         now = np.eye(size) if self._parameters.full else np.ones(size)
         Phi = np.concatenate([now[None], Phi, np.zeros((lags, *now.shape))])
         weighted = Phi @ surprise if self._parameters.full else Phi * surprise.diagonal()

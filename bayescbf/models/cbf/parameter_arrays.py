@@ -54,7 +54,8 @@ class Parameters(Batched):
         system = np.eye(self.n**2) - self._kronecker_sum()
         if system.ndim == 2:  # One factorisation serves any number of X.
             return np.linalg.solve(system, X.reshape(-1, self.n**2).T).T.reshape(X.shape)
-        systems, sides = system.reshape(-1, *system.shape[-2:]), X.reshape(-1, self.n**2, 1)
+        systems = system.reshape(-1, *system.shape[-2:])
+        sides = X.reshape(-1, self.n**2, 1)
         return np.linalg.solve(systems, sides).reshape(X.shape)
 
     def _kronecker_sum(self) -> np.ndarray:

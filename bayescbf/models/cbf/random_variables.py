@@ -101,11 +101,13 @@ class Diagonal(Parametrisation):
 
     @override
     def constants(self, S: np.ndarray) -> Arrays:
-        n, arrays = len(S), super().constants(S)
+        n = len(S)
+        arrays = super().constants(S)
         arrays["group"] = np.arange(n) % self._groups(n)
         if self._copies.any():
             lags = self._lag_of_term
-            arrays["lag_of_term"], arrays["same_lag"] = lags, 1.0 * (lags[:, None] == lags)
+            arrays["lag_of_term"] = lags
+            arrays["same_lag"] = 1.0 * (lags[:, None] == lags)
             arrays["untilted"] = np.outer(self._copies == 0, np.ones(self._groups(n)))
             arrays["tilt_rows"], arrays["tilt_columns"] = self._tilted(n)
         return arrays
@@ -142,7 +144,8 @@ class Diagonal(Parametrisation):
         """Find the coefficients at unit persistence, with NumPy or PyTensor as `xp`."""
         directions = xp.sqrt(shares).T
         if tilt is not None:
-            spread, place = data["untilted"].copy(), (data["tilt_rows"], data["tilt_columns"])
+            spread = data["untilted"].copy()
+            place = (data["tilt_rows"], data["tilt_columns"])
             if xp is np:
                 spread[place] = tilt
             else:
@@ -166,7 +169,8 @@ class Diagonal(Parametrisation):
 
         shares = declare("shares", Simplex())
         tilt = declare("tilt", Everywhere()) if self._copies.any() else None
-        directions, S = self._directions(pt, shares, tilt, data), data["sample_mean"]
+        directions = self._directions(pt, shares, tilt, data)
+        S = data["sample_mean"]
         if self.targeting:
             context = directions, data["group"], S, data["whitener"]
             persistence = declare("persistence", BelowEdge(), *context)
@@ -194,7 +198,8 @@ class Full(Parametrisation):
 
     @override
     def constants(self, S: np.ndarray) -> Arrays:
-        n, arrays = len(S), super().constants(S)
+        n = len(S)
+        arrays = super().constants(S)
         mask = self._unrestricted(n)
         arrays["template"] = np.zeros(mask.shape)
         arrays["rows"], arrays["columns"] = np.nonzero(mask)
@@ -218,7 +223,8 @@ class Full(Parametrisation):
 
     @override
     def coordinates(self, assets: list[Any]) -> dict[str, dict[str, list[Any]]]:
-        n, names = len(assets), self._term_names()
+        n = len(assets)
+        names = self._term_names()
         places = zip(*np.nonzero(self._unrestricted(n)), strict=True)
         labels = [f"{names[j // n]} {assets[i]} {assets[j % n]}" for i, j in places]
         return {"coefficients": {"coefficient": labels}}
@@ -233,11 +239,14 @@ class Full(Parametrisation):
         n = wide.shape[0]
         remainder = pt.eye(n) - wide @ wide.T
         if self.targeting:
-            root, whitener, S = data["root"], data["whitener"], data["sample_mean"]
+            root = data["root"]
+            whitener = data["whitener"]
+            S = data["sample_mean"]
             Omega = root @ remainder @ root.T
         else:
             Omega = self._declare_Omega(declare, data)
-            outer, inner = pt.linalg.cholesky(Omega), pt.linalg.cholesky(remainder)
+            outer = pt.linalg.cholesky(Omega)
+            inner = pt.linalg.cholesky(remainder)
             root = pt.linalg.solve_triangular(inner.T, outer.T, lower=False).T
             whitener = pt.linalg.solve_triangular(root, pt.eye(n), lower=True)
             S = root @ root.T

@@ -100,8 +100,10 @@ class ScoreDriven(Dynamics):
 
     @override
     def final_state(self, parameters: Parameters, series: Series) -> State:
-        driven, days = self._driven(parameters, series), len(series.logdet)
-        Sigma, last = super()._forward(parameters, driven)[0], driven.offsets[0] + days
+        driven = self._driven(parameters, series)
+        days = len(series.logdet)
+        Sigma = super()._forward(parameters, driven)[0]
+        last = driven.offsets[0] + days
         parts = driven.drivers[:, last : last + 1], Sigma[:, days : days + 1]
         return State(*(packing.unpack(part, parameters.n) for part in parts))
 

@@ -120,7 +120,8 @@ class Sample:
 
         This is Theorem 5.2, in a form that needs only that Y and its driver have the mean Σ.
         """
-        Sigma, days = self.conditional_mean(parameters), self.days
+        Sigma = self.conditional_mean(parameters)
+        days = self.days
         driven = self.model.recursion.driver(parameters, days.Y, Sigma) - Sigma
         terms = days.Y - Sigma + parameters.accumulate(parameters.carry(parameters.A, driven))
         return np.asarray(terms * days.observed[:, None, None] / days.observed.sum())

@@ -64,7 +64,8 @@ class Theta:
         matrix = "S" if self.model.targeting else "Omega"
         pairs = zip(self.rows, self.columns, strict=True)
         names = [f"{matrix}[{assets[i]}, {assets[j]}]" for i, j in pairs]
-        terms, in_A = dynamics.terms, len(dynamics.terms_A)
+        terms = dynamics.terms
+        in_A = len(dynamics.terms_A)
         for term, *place in zip(*self._entries, strict=True):
             owners = [] if dynamics.structure == "scalar" else [assets[i] for i in place]
             letter = "G" if terms[term] == ASYMMETRIC else "A" if term < in_A else "B"
@@ -94,19 +95,25 @@ class Theta:
 
     def unpack(self, theta: np.ndarray) -> Parameters:
         """Read θ as parameters."""
-        given, reparametrisation = self.split(theta), self.observations.reparametrisation
+        given = self.split(theta)
+        reparametrisation = self.observations.reparametrisation
         return reparametrisation.targeting(given, given.Omega) if self.model.targeting else given
 
     def gradient(self, theta: np.ndarray) -> np.ndarray:
         """Find the log-likelihood's gradient in θ, with the pre-sample values held fixed."""
-        given, parameters, model = self.split(theta), self.unpack(theta), self.model
+        given = self.split(theta)
+        parameters = self.unpack(theta)
+        model = self.model
         _, in_matrix, in_A, in_B, in_nu, _ = model.recursion.log_likelihood(
             model.innovation, parameters, self.observations.series
         )
-        in_terms, terms, S = np.concatenate([in_A, in_B]), given.coefficients, given.Omega
+        in_terms = np.concatenate([in_A, in_B])
+        terms = given.coefficients
+        S = given.Omega
         if model.targeting:  # Pull the gradient in Ω = S - Σ C S C′ back to C and S.
             means = np.repeat(S[None], len(terms), axis=0)
-            if isinstance(falls := self.observations.reparametrisation, AsymmetricTerm):
+            falls = self.observations.reparametrisation
+            if isinstance(falls, AsymmetricTerm):
                 means[len(in_A) - 1] = falls.N
             in_terms -= 2 * (
                 in_matrix @ terms @ means if given.full else np.matvec(in_matrix * means, terms)
@@ -145,7 +152,8 @@ def to_dataset(
     if G.size:
         variables["G"] = ((*leading, *MATRIX), parameters.matrices(G)[..., 0, :, :].copy())
     for name, terms in (("A", A), ("B", parameters.B)):
-        if count := terms.shape[len(leading)]:
+        count = terms.shape[len(leading)]
+        if count:
             padded = np.zeros((*parameters.nu.shape[:-1], len(labels), len(assets), len(assets)))
             matrices = padded[..., :count, :, :]
             if parameters.full:
@@ -163,7 +171,8 @@ def to_dataset(
 
 def from_dataset(model: Specification, dataset: xr.Dataset) -> Parameters:
     """Undo `to_dataset`, with no checks."""
-    dynamics, Omega = model.dynamics, dataset["Omega"].to_numpy()
+    dynamics = model.dynamics
+    Omega = dataset["Omega"].to_numpy()
 
     def terms(name: str, count: int) -> np.ndarray:
         matrices = dataset[name if count else "A"].to_numpy()
@@ -172,7 +181,8 @@ def from_dataset(model: Specification, dataset: xr.Dataset) -> Parameters:
         return np.array(matrices if full else matrices.diagonal(axis1=-2, axis2=-1), order="C")
 
     nu = model.innovation.join(dataset, Omega.shape[-1])
-    A, B = terms("A", len(dynamics.lagged)), terms("B", len(dynamics.terms_B))
+    A = terms("A", len(dynamics.lagged))
+    B = terms("B", len(dynamics.terms_B))
     if dynamics.asymmetric:
         A = np.concatenate([A, terms("G", 1)], axis=Omega.ndim - 2)
     return Parameters(np.array(Omega, order="C"), A, B, nu)
@@ -258,14 +268,16 @@ def read_params(
     """
     if not isinstance(params, Mapping):
         raise InputError(f"params must be a mapping or a fit's .params, not {type(params)}.")
-    dynamics, n = model.dynamics, len(assets)
+    dynamics = model.dynamics
+    n = len(assets)
     counts = {"A": len(dynamics.lagged), "G": int(dynamics.asymmetric), "B": len(dynamics.terms_B)}
     required = [*model.innovation.names, *(name for name, count in counts.items() if count)]
     for key in params:
         require_choice(
             f"parameter of {model.name}", key, [*required, "Omega", "S", *"N" * dynamics.asymmetric]
         )
-    if missing := [name for name in required if name not in params]:
+    missing = [name for name in required if name not in params]
+    if missing:
         raise InputError(f"params lacks {', '.join(missing)}. {model.name} needs {required}.")
     values = {name: align_assets(params[name], name, assets) for name in map(str, params)}
 
@@ -273,7 +285,8 @@ def read_params(
         _read_terms(values.get(name, np.zeros(0)), name, count, n, dynamics.structure)
         for name, count in counts.items()
     )
-    A, reparametrisation = np.concatenate([A, G]), Reparametrisation()
+    A = np.concatenate([A, G])
+    reparametrisation = Reparametrisation()
     if dynamics.asymmetric:
         reparametrisation = _read_reparametrisation(
             values, assets, bound.reparametrisation if bound else None

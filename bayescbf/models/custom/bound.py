@@ -28,8 +28,11 @@ class BoundCustom(BoundModel[Flat]):
     def __init__(
         self, model: Any, days: Observations, stated: Mapping[Any, Any] | None = None
     ) -> None:
-        self.model, self.days, self.declaration = model, days, Declaration.of(model, days, {}, {})
-        own, self._initial = self.declaration, self.declaration.at(self.declaration.starts)
+        self.model = model
+        self.days = days
+        self.declaration = Declaration.of(model, days, {}, {})
+        own = self.declaration
+        self._initial = self.declaration.at(self.declaration.starts)
         self._numbers = {
             k: np.array(x, dtype=float) for k, x in own.constants.items() if is_traced(x)
         }
@@ -60,7 +63,8 @@ class BoundCustom(BoundModel[Flat]):
 
     @cached_property
     def _around(self) -> Context:
-        days, scale = self.days, np.ones(self.days.n)
+        days = self.days
+        scale = np.ones(self.days.n)
         if days.returns is not None:
             scale = np.sqrt(days.mean(days.returns**2) / days.mean(days.Y.diagonal(0, 1, 2)))
         exog = np.empty(0) if days.exog is None else days.exog[0]

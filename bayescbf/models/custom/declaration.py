@@ -30,10 +30,13 @@ class _Revising(pm.Model):
 
     def __init__(self, priors: Mapping[str, Any], names: Mapping[str, str], frozen: bool) -> None:
         super().__init__()
-        self.replaced, self.renamed, self.frozen = dict(priors), names, frozen
+        self.replaced = dict(priors)
+        self.renamed = names
+        self.frozen = frozen
 
     def register_rv(self, rv_var: Tensor, name: str, **options: Any) -> Tensor:
-        prior = self.replaced.pop(name := self.renamed.get(name, name), Declared(""))
+        name = self.renamed.get(name, name)
+        prior = self.replaced.pop(name, Declared(""))
         flat = isinstance(prior, Prior) and prior.distribution == "Flat"
         if not (flat or isinstance(prior, Declared)):
             numbers = dict(prior_tools.numbers(name, prior))
@@ -48,7 +51,8 @@ class _Revising(pm.Model):
 
 def _call_parameters(model: Any, days: Observations) -> dict[str, Any]:
     """Call ``parameters``, with the returns and regressors if it names them."""
-    taken, beside = inspect.signature(model.parameters).parameters, {}
+    taken = inspect.signature(model.parameters).parameters
+    beside = {}
     for name, values in (("returns", days.returns), ("exog", regressors_of(days))):
         if name in taken:
             beside[name] = None if values is None else values.copy()
@@ -85,9 +89,11 @@ class Declaration:
             _Revising(priors, renamed, False),
         ):
             p = _call_parameters(owner, days)
-        if clashes := [x.name for x in model.free_RVs if p.get(x.name, x) is not x]:
+        clashes = [x.name for x in model.free_RVs if p.get(x.name, x) is not x]
+        if clashes:
             return cls.of(owner, days, priors, renamed | {name: f"{name}_raw" for name in clashes})
-        if taken := [name for name in _TAKEN if name in p or name in model.named_vars]:
+        taken = [name for name in _TAKEN if name in p or name in model.named_vars]
+        if taken:
             raise InputError(f"{owner.name}.parameters uses the name {taken[0]}. Choose another.")
         if not model.free_RVs or model.discrete_value_vars:
             raise InputError(f"{owner.name}.parameters must declare variables, all continuous.")
@@ -163,7 +169,8 @@ class Declaration:
         """Label arrays by the model's dims. Without those, an n x n matrix is by asset."""
         found: Axes = {}
         for name, value in values.items():
-            shape, dims = np.shape(value), self.model.named_vars_to_dims.get(name, ())
+            shape = np.shape(value)
+            dims = self.model.named_vars_to_dims.get(name, ())
             if not dims and shape == (self.days.n,) * 2:
                 dims = tuple(asset_coords(()))
             dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(dims or [""] * len(shape))]

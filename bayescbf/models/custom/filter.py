@@ -45,7 +45,9 @@ class CustomFilter(LawFilter):
 
     def __init__(self, steps: Steps, draws: Sequence[np.ndarray], around: Context) -> None:
         self.steps, self.around, self.law, self.n = steps, around, steps.law, steps.n
-        self.nu_varies, self._count, count = steps.nu_varies, len(draws), len(draws[0])
+        self.nu_varies = steps.nu_varies
+        self._count = len(draws)
+        count = len(draws[0])
         exog = np.broadcast_to(around.exog, (count, 1, *around.exog.shape))
         self.start = (*draws, *steps.run("start", around.constants, draws), exog)
         self.paths = count if count > 1 else self.paths
@@ -69,7 +71,9 @@ class CustomFilter(LawFilter):
         exog: np.ndarray | None = None,
     ) -> State:
         """Take a step. Without regressors of its own, a day takes the next of those to come."""
-        day, coming, seen = [Y], states[-1], self.steps.day
+        day = [Y]
+        coming = states[-1]
+        seen = self.steps.day
         if seen.returns is not None:
             day.append(np.zeros(Y.shape[:2]) if returns is None else returns)
         if seen.exog is not None:
@@ -104,7 +108,8 @@ class CustomFilter(LawFilter):
         return state if len(state[0]) <= most else self.spread(state, most)
 
     def _unchecked_laws(self, state: State, days: Observations) -> list[np.ndarray]:
-        walk, found = self.walk(state, days), []
+        walk = self.walk(state, days)
+        found = []
         for part in batches(len(days), sum(x.size for x in state)):
             states = [own[:-1] for own in islice(walk, part.stop - part.start)]
             stacks = [np.concatenate(arrays) for arrays in zip(*states, strict=True)]
@@ -120,13 +125,16 @@ class CustomFilter(LawFilter):
     def require_admissible(self, days: Observations, where: str, remedy: str) -> None:
         """Refuse parameters under which some day's law does not exist."""
         (means,), (nu,) = self._unchecked_laws(self.start, days)
-        name, bounds = self.steps.model.name, self.law.lower_bounds(self.n)
-        if len(low := np.flatnonzero(~(nu > bounds).all(axis=1))):
+        name = self.steps.model.name
+        bounds = self.law.lower_bounds(self.n)
+        low = np.flatnonzero(~(nu > bounds).all(axis=1))
+        if len(low):
             raise InputError(
                 f"{where}, {name}.law has the degrees of freedom {nu[low[0]]}, which must exceed "
                 f"{bounds}. {remedy}"
             )
-        if len(bad := find_bad_days(means)):
+        bad = find_bad_days(means)
+        if len(bad):
             raise InputError(
                 f"{where}, the mean of {name}.law is not symmetric and positive definite on "
                 f"{describe_day(days.labelled, int(bad[0]))}, from the state that "
@@ -135,7 +143,8 @@ class CustomFilter(LawFilter):
 
     def log_densities(self, state: State, days: Observations) -> np.ndarray:
         """Give the log density by (draw, day)."""
-        count, found = len(state[0]), list[np.ndarray]()
+        count = len(state[0])
+        found = list[np.ndarray]()
         for part in batches(count, len(days) * self.n**2 // 4):
             means, nu = self.laws(self.spread(state, count, part), days, count)
             found += [self.densities(days.Y, *own) for own in zip(means, nu, strict=True)]
@@ -149,8 +158,10 @@ class CustomFilter(LawFilter):
     @cached_property
     def _is_linear(self) -> bool:
         """Tell whether a step from the mean of two states and days gives the mean of the two."""
-        first, rng = self._thinned(self.start, 1), np.random.default_rng(0)
-        states, own = list(self.spread(first, 3 * 16)), slice(self._count, -1)
+        first = self._thinned(self.start, 1)
+        rng = np.random.default_rng(0)
+        states = list(self.spread(first, 3 * 16))
+        own = slice(self._count, -1)
 
         def scattered(value: np.ndarray) -> np.ndarray:
             ends = value[:32] + (value[:32] == 0) * 0.1 * rng.uniform(size=value[:32].shape)
@@ -173,7 +184,8 @@ class CustomFilter(LawFilter):
 
     def _simulated_means(self, states: State, steps: int, paths: int) -> np.ndarray:
         """Average over fixed paths. Each day's draws are moved to have exactly its mean."""
-        count, means = len(states[0]), []
+        count = len(states[0])
+        means = []
         states = self.spread(states, count * paths)
 
         def matched(draws: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -181,7 +193,8 @@ class CustomFilter(LawFilter):
 
         for t in range(steps):
             Sigma, nu = (x.reshape(count, paths, *x.shape[1:]) for x in self.next_law(states))
-            means.append(mean := Sigma.mean(axis=1, keepdims=True))
+            mean = Sigma.mean(axis=1, keepdims=True)
+            means.append(mean)
             if t == steps - 1:
                 break
             each = {own.tobytes(): own for own in nu.mean(axis=1)}
@@ -189,7 +202,8 @@ class CustomFilter(LawFilter):
                 each[key] = self.law.draw_roots(own, self.n, paths, np.random.default_rng(t))
             half = self.law.factor(Sigma) @ np.array([each[own.tobytes()] for own in nu.mean(1)]).mT
             half = matched(half @ half.mT, mean) @ half
-            Y, returns = half @ half.mT, None
+            Y = half @ half.mT
+            returns = None
             if self.steps.uses_returns:
                 r = self._returns(Y, np.random.default_rng([t, 1]).standard_normal((paths, self.n)))
                 r -= r.mean(axis=1, keepdims=True)

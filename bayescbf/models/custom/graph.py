@@ -51,11 +51,9 @@ class Scan:
     """
 
     def __init__(self, steps: Steps, p: Sequence[Tensor], days: Day) -> None:
-        self.steps, self.p, self._inputs = (
-            steps,
-            list(p),
-            [*steps.moving.values(), *steps.fixed.values()],
-        )
+        self.steps = steps
+        self.p = list(p)
+        self._inputs = [*steps.moving.values(), *steps.fixed.values()]
         self._day = {x: own for x, own in zip(steps.day, days, strict=True) if x is not None}
         self.first = _replaced(steps.start, self._inputs, p)
         later = self._scan(steps.next, self._day, dict(zip(steps.state, self.first, strict=True)))
@@ -87,12 +85,13 @@ class Scan:
         ) if mean.ndim == 2 else mean, nu
 
     def gradients(self, total: Tensor, held: list[Tensor]) -> list[Tensor]:
-        """Differentiate a function of the `active` states in the moving parameters, through the scan.
+        """Differentiate a function of the `held` states in the moving parameters, through the scan.
 
         Only the states' gradients are carried back day by day. The parameters' follow for all the
         days at once, which is several times as fast as PyTensor's gradient of a scan.
         """
-        steps, moving = self.steps, self.p[: len(self.steps.moving)]
+        steps = self.steps
+        moving = self.p[: len(self.steps.moving)]
         real = [i for i, x in enumerate(steps.state) if x.dtype == "float64"]
         state, after, own, first = (
             [x[i] for i in real] for x in (steps.state, steps.next, held, self.first)
@@ -109,10 +108,8 @@ class Scan:
             x[::-1] for x in self._scan(back, {k: x[::-1] for k, x in by_day.items()}, carried)
         ]
         ahead = [pt.concatenate([x[1:], pt.zeros_like(x[:1])]) for x in adjoints]
-        outputs, weights = (
-            [*self._at_once(after, held), *first],
-            [*ahead, *(x[0] for x in adjoints)],
-        )
+        outputs = [*self._at_once(after, held), *first]
+        weights = [*ahead, *(x[0] for x in adjoints)]
         through = _gradients(outputs, weights, moving)
         return [x + y for x, y in zip(direct[len(real) :], through, strict=True)]
 
@@ -124,7 +121,9 @@ def _scan(steps: Steps, p: Sequence[Tensor], data: Tensors) -> Scan:
 
 def _daily(scan: Scan, states: list[Tensor], data: Tensors, kernel: bool) -> Tensor:
     """Build each day's log density, under the law of all the days at once."""
-    steps, Y, weights = scan.steps, data["day_matrices"], data["day_weights"]
+    steps = scan.steps
+    Y = data["day_matrices"]
+    weights = data["day_weights"]
     mean, nu = scan.laws(states)
     if kernel and not steps.nu_varies:
         days = data["day_packed"], steps.law.positions(steps.n), data["day_logdet"], weights
@@ -141,7 +140,8 @@ class _Compiled(ValueAndGradients):
     __props__ = ("key",)
 
     def __init__(self, steps: Steps, data: Tensors) -> None:
-        self.steps, self.count = steps, len(steps.moving)
+        self.steps = steps
+        self.count = len(steps.moving)
         self.kinds = {
             name: pt.tensor(shape=(None,) * x.ndim, dtype="float64") for name, x in data.items()
         }

@@ -74,11 +74,13 @@ class Steps:
     """
 
     def __init__(self, model: Any, moving: Arrays, constants: Mapping[str, Any], day: Day) -> None:
-        self.model, numbers = model, {k: x for k, x in constants.items() if is_traced(x)}
+        self.model = model
+        numbers = {k: x for k, x in constants.items() if is_traced(x)}
         self.moving, self.fixed = (
             {k: _like(x, k) for k, x in own.items()} for own in (moving, numbers)
         )
-        p, inputs = {**constants, **self.moving, **self.fixed}, self.moving | self.fixed
+        p = {**constants, **self.moving, **self.fixed}
+        inputs = self.moving | self.fixed
         self._values = {inputs[name]: x for name, x in (moving | numbers).items()}
         with doubles():
             first = call(model, "start", p)
@@ -107,7 +109,8 @@ class Steps:
         self.nu_varies = bool(set(self.state).intersection(ancestors([self.nu], shapes)))
 
     def _input(self, value: np.ndarray) -> Tensor:
-        self._values[variable := _like(value)] = value
+        variable = _like(value)
+        self._values[variable] = value
         return variable
 
     def _tensors(self, method: str, state: Any) -> list[Tensor]:
@@ -135,7 +138,8 @@ class Steps:
             ) from error
 
     def _trace_law(self, distribution: Any, Y: np.ndarray | None) -> None:
-        if (found := law_of(distribution)) is None:
+        found = law_of(distribution)
+        if found is None:
             raise InputError(
                 f"{self.model.name}.law must return MatrixF.dist, TWishart.dist, TRiesz.dist or "
                 f"FRiesz.dist, not {distribution!r}."
@@ -148,10 +152,8 @@ class Steps:
                 f"{self.model.name}.law has a mean of shape {mean.shape} and {nu.size} degrees of "
                 f"freedom. For {n} assets it needs {(n, n)} and {len(self.law.lower_bounds(n))}."
             )
-        self.mean, self.nu = (
-            pt.specify_shape(self.mean, (n, n)),
-            pt.specify_shape(self.nu, nu.shape),
-        )
+        self.mean = pt.specify_shape(self.mean, (n, n))
+        self.nu = pt.specify_shape(self.nu, nu.shape)
 
     def _require_like(self, before: list[np.ndarray], after: list[np.ndarray]) -> None:
         shapes = [[x.shape for x in state] for state in (before, after)]

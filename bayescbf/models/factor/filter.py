@@ -58,17 +58,21 @@ class FactorPaths(Paths):
     @override
     def matrices(self) -> np.ndarray:
         n = self.past.days.n
-        Y, (rows, columns) = np.empty((*self.chosen.shape, n, n)), np.tril_indices(n)
+        Y = np.empty((*self.chosen.shape, n, n))
+        rows, columns = np.tril_indices(n)
         Y[..., rows, columns] = Y[..., columns, rows] = self.entries(rows, columns)
         return Y
 
     @override
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        past, values = self.past, self.past.days.Y[:, rows, columns][self.chosen]
+        past = self.past
+        values = self.past.days.Y[:, rows, columns][self.chosen]
         sides = past.YF[:, rows], past.YF[:, columns]
         for part in batches(len(values), 8 * values[0].size * past.G.shape[1]):
-            days, moves = self.chosen[part], self._moves[part]
-            left, right = past.G[rows] @ moves, past.G[columns] @ moves
+            days = self.chosen[part]
+            moves = self._moves[part]
+            left = past.G[rows] @ moves
+            right = past.G[columns] @ moves
             values[part] += np.vecdot(left, sides[1][days])
             values[part] += np.vecdot(right, sides[0][days] + left @ past.X[days])
         return values
@@ -85,7 +89,9 @@ class FactorFilter(Filter):
     """Its state is the inner filter's. The n x n matrices have no density."""
 
     def __init__(self, inner: Filter, structure: Structure, form: str) -> None:
-        self.inner, self.structure, self.lift = inner, structure, structure.lift(form)
+        self.inner = inner
+        self.structure = structure
+        self.lift = structure.lift(form)
         self.start, self.has_draws = inner.start, inner.has_draws
         self.paths, self.pure, self.resamples = inner.paths, inner.pure, inner.resamples
 
@@ -107,7 +113,8 @@ class FactorFilter(Filter):
 
     @override
     def fitted_variances(self, state: State, days: Observations) -> np.ndarray:
-        fitted, each = self.inner.fitted(state, self.structure.project(days)), np.arange(days.n)
+        fitted = self.inner.fitted(state, self.structure.project(days))
+        each = np.arange(days.n)
         return Lifted(DensePaths(fitted), self.lift).diagonal(each)
 
     @override
@@ -119,9 +126,11 @@ class FactorFilter(Filter):
         self, state: State, days: Observations, weights: np.ndarray | None = None
     ) -> np.ndarray:
         """Rank each day among a few draws of it."""
-        factors, rng = self.structure.project(days), np.random.default_rng(0)
+        factors = self.structure.project(days)
+        rng = np.random.default_rng(0)
         drawn = [self.inner.redraw(state, factors, rng) for _ in range(_REDRAWS)]
-        paths, each = Lifted(DensePaths(np.array(drawn)), self.lift), np.arange(days.n)
+        paths = Lifted(DensePaths(np.array(drawn)), self.lift)
+        each = np.arange(days.n)
         if weights is None:
             below = paths.entries(each, each) < days.Y[:, each, each]
         else:

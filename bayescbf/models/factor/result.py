@@ -142,7 +142,8 @@ class FactorResult(Wrapper):
             raise InputError("A forecaster of your own has no bootstrap. Use one of the package's.")
         # A user's own forecaster takes options of its own.
         inner = self.factors.forecast(require_count("horizon", horizon), **options)
-        if own := getattr(inner, "predictor", None):
+        own = getattr(inner, "predictor", None)
+        if own:
             own = replace(own, history=self._lift(own.history))
         mean = self._structure.lift(self.model.form)(mean_of(inner, horizon, self.rank))
         return Forecast(
@@ -236,7 +237,8 @@ class FactorResult(Wrapper):
         --------
         >>> text = str(cbf.Factor(model, 2).fit(Y).summary())
         """
-        inner, values = self.factors.summary(), self._structure.eigenvalues
+        inner = self.factors.summary()
+        values = self._structure.eigenvalues
         chosen = "given" if self.model.rank else "from the ratios"
         facts = {
             "Assets": str(len(self._structure.assets)),
@@ -248,7 +250,8 @@ class FactorResult(Wrapper):
 
     def archive(self) -> Archive:
         """Gather what `save` writes."""
-        inner, structure = archive_of(self.factors), self._structure
+        inner = archive_of(self.factors)
+        structure = self._structure
         self.model.saved_keys()
         arrays = {"mean": (MATRIX, structure.mean), "eigenvalues": ("order", structure.eigenvalues)}
         group = xr.Dataset({"loadings": self.loadings, **arrays})

@@ -45,7 +45,8 @@ class Lifted(Paths):
 
     @override
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        X, G = self.factors.matrices(), self.lift.G
+        X = self.factors.matrices()
+        G = self.lift.G
         weights = (G[rows, :, None] * G[columns, None, :]).reshape(len(rows), -1)
         return X.reshape(*X.shape[:-2], -1) @ weights.T + self.lift.C[rows, columns]
 
@@ -72,10 +73,12 @@ class Structure:
     @classmethod
     def of(cls, days: Observations, rank: int | None) -> Self:
         """Estimate, holding only a few days' deviations at a time."""
-        values, n = days.Y if days.observed.all() else days.Y[days.observed], days.n
+        values = days.Y if days.observed.all() else days.Y[days.observed]
+        n = days.n
         if rank is not None and rank > n:
             raise InputError(f"rank is {rank}, but there are only {n} assets. Lower it.")
-        mean, squares = symmetric(values.mean(axis=0)), np.zeros((n, n))
+        mean = symmetric(values.mean(axis=0))
+        squares = np.zeros((n, n))
         for part in chunks(values):
             deviations = (values[part] - mean).reshape(-1, n)
             squares += deviations.T @ deviations
@@ -100,7 +103,8 @@ class Structure:
         projected = np.empty((len(days), len(self.names), len(self.names)))
         for part in chunks(days.Y):
             projected[part] = symmetric(self.F.T @ days.Y[part] @ self.F)
-        if len(bad := find_bad_days(projected)):
+        bad = find_bad_days(projected)
+        if len(bad):
             raise InputError(
                 f"On {describe_day(days.labelled, int(bad[0]))}, and {len(bad) - 1} other day(s), "
                 f"the {len(self.names)} x {len(self.names)} factor matrix is not positive "

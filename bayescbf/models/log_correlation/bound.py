@@ -37,7 +37,8 @@ _PRIORS = {
 
 def least_squares(own: Track, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Regress x and r on their drivers; give the coefficients and the residuals."""
-    values, drivers = own.design[observed, 0], own.design[observed, 1:]
+    values = own.design[observed, 0]
+    drivers = own.design[observed, 1:]
     flat = drivers.mT.reshape(values.size, -1)
     coefficients = np.linalg.lstsq(flat.T @ flat, values.ravel() @ flat)[0]
     return coefficients, values - coefficients @ drivers
@@ -59,15 +60,18 @@ def shrunk(residuals: np.ndarray, n: int) -> np.ndarray:
 
 def constants_of(layout: Layout, days: Observations, presample: np.ndarray) -> Constants:
     """Take the constants from the days."""
-    variances, n = days.Y.diagonal(axis1=1, axis2=2), days.n
-    return_scale, regressor_scale = np.ones(n), np.ones(0)
+    variances = days.Y.diagonal(axis1=1, axis2=2)
+    n = days.n
+    return_scale = np.ones(n)
+    regressor_scale = np.ones(0)
     driver_mean = np.zeros((len(layout.windows) + len(layout.extras), n))
     if layout.leverage:
         return_scale = (days.require_returns() / np.sqrt(variances))[days.observed].std(axis=0)
     if layout.regressors:
         exog = days.require_exog()
         regressor_scale = np.sqrt(exog.var(axis=0).mean(axis=1))
-        if len(flat := np.flatnonzero(np.ptp(exog, axis=0).max(axis=1) == 0)):
+        flat = np.flatnonzero(np.ptp(exog, axis=0).max(axis=1) == 0)
+        if len(flat):
             raise InputError(
                 f"The regressor {layout.regressors[flat[0]][0]} never changes. Drop it."
             )
@@ -88,7 +92,8 @@ def constants_of(layout: Layout, days: Observations, presample: np.ndarray) -> C
 
 def explosive(layout: Layout, parameters: Parameters) -> str:
     """Say which component's shocks grow, if any."""
-    worst = int((roots := radius(parameters.phi, layout.windows)).argmax())
+    roots = radius(parameters.phi, layout.windows)
+    worst = int(roots.argmax())
     return (
         f"The component '{layout.components[worst]}' is explosive: its persistence is "
         f"{parameters.phi[worst].sum():.4g} and its largest root {roots[worst]:.4g}, so forecasts "
@@ -158,7 +163,8 @@ class BoundLogCorrelation(BoundModel[Parameters]):
         require_choice("backend", backend, BACKENDS)
         layout, days = self.layout, self.days
         graph = LogCorrelationGraph(self.fixed, self._start, days, backend)
-        starts, axes = self.variables_at(self._least_squares, INSIDE), self.axes
+        starts = self.variables_at(self._least_squares, INSIDE)
+        axes = self.axes
         axes["persistence"] = {"stream": layout.components}
         axes["contrast"] = axes["persistence"] | {"against": list(layout.windows[1:])}
         prepared = graph.lay_out(days, graph.fixed(), np.zeros(len(days)))
@@ -185,28 +191,33 @@ class BoundLogCorrelation(BoundModel[Parameters]):
 
     @cached_property
     def _least_squares(self) -> Parameters:
-        layout, (coefficients, _) = self.layout, least_squares(self.track, self.days.observed)
+        layout = self.layout
+        coefficients, _ = least_squares(self.track, self.days.observed)
         phi, beta = np.split(coefficients, [len(coefficients) - len(layout.effects)])
         law = [1.0, 5.0, 0.0, 0.0]
         if layout.p:
             gram = self.days.mean(self.track.gram_of_u)
             of_u = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
-            if (variance := (gram[0, 0] - of_u @ gram[1:, 0]) / layout.p) < 1e-16:
+            variance = (gram[0, 0] - of_u @ gram[1:, 0]) / layout.p
+            if variance < 1e-16:
                 raise InputError(
                     "The correlations differ in nothing pair by pair, as in a one-factor estimate, "
                     "so they have no density. Use MarketHAR, or CBF."
                 )
-            phi, law = np.r_[phi, of_u], [*law, np.sqrt(variance), 30.0]
+            phi = np.r_[phi, of_u]
+            law = [*law, np.sqrt(variance), 30.0]
         return layout.parameters(np.r_[phi, beta, law[: len(layout.law)]])
 
     @override
     def variables_at(self, parameters: Parameters, floor: float) -> Arrays:
-        values, k = split(self.axes, parameters.vector), len(self.layout.windows)
+        values = split(self.axes, parameters.vector)
+        k = len(self.layout.windows)
         phi = values.pop("phi")
         own = {"persistence": phi.sum(axis=1)} | (
             {"contrast": phi @ contrasts(k).T} if k > 1 else {}
         )
-        for name, value in (own := own | values).items():
+        own = own | values
+        for name, value in own.items():
             lower, upper = BOUNDS.get(name, (-WIDEST / 2, WIDEST / 2))
             own[name] = np.array(
                 np.clip(value, lower + floor * lower * (lower > 0), upper * (1 - 50 * floor))
@@ -217,7 +228,8 @@ class BoundLogCorrelation(BoundModel[Parameters]):
     def restrictions(self, smaller: Any) -> tuple[int, int] | None:
         if not isinstance(smaller, BoundLogCorrelation):
             return None
-        own, other = set(entry_names(self.axes)), set(entry_names(smaller.axes))
+        own = set(entry_names(self.axes))
+        other = set(entry_names(smaller.axes))
         return (len(own - other), 0) if other <= own else None
 
     @override
@@ -231,14 +243,16 @@ class BoundLogCorrelation(BoundModel[Parameters]):
     @override
     def readings(self, draws: Parameters) -> dict[str, pd.DataFrame]:
         with np.errstate(divide="ignore"):  # The days in which each slowest mode halves.
-            rates = -np.log(radius(phi := draws.phi.mean(axis=0), self.layout.windows))
+            phi = draws.phi.mean(axis=0)
+            rates = -np.log(radius(phi, self.layout.windows))
             columns = {"persistence": phi.sum(axis=-1), "half-life": np.log(2) / rates.clip(0)}
         title = "Memory" + ", at the posterior mean" * (len(draws) > 1)
         return {title: pd.DataFrame(columns, self.layout.components)}
 
     @override
     def grouped(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        phi, law = np.prod(self.layout.shapes[0]), len(self.layout.law)
+        phi = np.prod(self.layout.shapes[0])
+        law = len(self.layout.law)
         return {
             "Shocks": table[-law:].drop(columns=["t", "P>|t|"], errors="ignore"),
             "Returns and regressors, per standard deviation": table[phi:-law],

@@ -38,8 +38,11 @@ def log_nig(
 
     The forms are (e+b)′C₀⁻¹(e+b), (e+b)′C₀⁻¹b and b′C₀⁻¹b, and `log_det` is ln|C₀|.
     """
-    scale, shape, v = law[0], law[1], (m + 1) / 2
-    chi, psi = shape + forms[0] / scale**2, shape + forms[2] / scale**2
+    scale = law[0]
+    shape = law[1]
+    v = (m + 1) / 2
+    chi = shape + forms[0] / scale**2
+    psi = shape + forms[2] / scale**2
     constant = np.log(2) + xp.log(shape) / 2 + shape - v * np.log(2 * np.pi) - m * xp.log(scale)
     bessel = v / 2 * xp.log(psi / chi) + log_k(v, xp.sqrt(chi * psi))
     return constant - log_det / 2 + forms[1] / scale**2 + bessel
@@ -47,7 +50,8 @@ def log_nig(
 
 def log_student(xp: Any, gammaln: Callable[..., Any], squares: Any, law: Any, p: Any) -> Any:
     """Find the log density of u's shock, from its squared length."""
-    nu, width = law[5], (law[5] - 2) * law[4] ** 2
+    nu = law[5]
+    width = (law[5] - 2) * law[4] ** 2
     constant = gammaln((nu + p) / 2) - gammaln(nu / 2) - p / 2 * xp.log(np.pi * width)
     return constant - (nu + p) / 2 * xp.log1p(squares / width)
 
@@ -81,8 +85,12 @@ class Shocks:
 
     def log_density(self, law: np.ndarray, e: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """Find the log density of a stack of e, and of u's shocks with these squared lengths."""
-        b, own, m, p = self.skews(law), law.T, self.layout.m, self.layout.p
-        shifted, tilt = (e + b) @ self.whitener.T, b @ self.whitener.T
+        b = self.skews(law)
+        own = law.T
+        m = self.layout.m
+        p = self.layout.p
+        shifted = (e + b) @ self.whitener.T
+        tilt = b @ self.whitener.T
         forms = np.vecdot(shifted, shifted), np.vecdot(shifted, tilt), np.vecdot(tilt, tilt)
         density = log_nig(np, lambda v, z: log_bessel_k(v, z)[0], forms, own, m, self.log_det)
         return density + (log_student(np, scipy.special.gammaln, squares, own, p) if p else 0.0)
@@ -95,7 +103,8 @@ class Shocks:
 
     def below(self, law: np.ndarray, e: np.ndarray) -> np.ndarray:
         """Find the distribution function of the variances' shocks, for one draw."""
-        (scale, shape, b), total = law[:3], np.zeros(e.shape)
+        scale, shape, b = law[:3]
+        total = np.zeros(e.shape)
         logs = np.arccosh(1 + 25 / shape) * _NODES  # The trapezoid rule in ln W.
         weights = np.exp(-logs / 2 - shape * (np.cosh(logs) - 1))
         spread = scale * np.sqrt(self.C0.diagonal()[: self.layout.n])
@@ -120,7 +129,9 @@ class Shocks:
         self, law: np.ndarray, count: int, rng: np.random.Generator, mirrored: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draw e, and give its W. If `mirrored`, the two halves have opposite normals."""
-        n, m, size = self.layout.n, self.layout.m, count // (1 + mirrored)
+        n = self.layout.n
+        m = self.layout.m
+        size = count // (1 + mirrored)
         rest = self.normals(size, rng) if n > 2 else rng.standard_normal((size, m - n))
         z = np.hstack([self.normals(size, rng), rest]) @ self._root
         W = rng.wald(1.0, np.broadcast_to(law[:, 1], count))[:, None]
@@ -129,12 +140,14 @@ class Shocks:
 
     def draw_u(self, law: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw the shock of u."""
-        n, (rows, columns) = self.layout.n, pairs(self.layout.n)
+        n = self.layout.n
+        rows, columns = pairs(self.layout.n)
         if not self.layout.p:
             return np.empty((count, 0))
         place = hollow(np.arange(len(rows)), n).astype(int)[self._ranks[rows], self._ranks[columns]]
         z = split(rng.standard_normal((count, len(rows)))[:, place], n)[1]
-        sigma, nu = law[:, 4:5], np.broadcast_to(law[:, 5:6], (count, 1))
+        sigma = law[:, 4:5]
+        nu = np.broadcast_to(law[:, 5:6], (count, 1))
         return np.asarray(z * sigma * np.sqrt((nu - 2) / rng.chisquare(nu)))
 
 
@@ -183,7 +196,8 @@ class Constants:
 
     def start(self, variances: np.ndarray) -> State:
         """Give the state before the first day: these variances, and all else at its mean."""
-        layout, days = self.layout, self.layout.windows[-1]
+        layout = self.layout
+        days = self.layout.windows[-1]
         r, u = split(np.zeros((days, len(self.gamma_mean))), layout.n)
         exog = self.driver_mean[len(self.driver_mean) - len(layout.regressors) :]
         past = np.broadcast_to(variances, (days, layout.n))
@@ -205,7 +219,8 @@ class Constants:
 def gamma_of(days: Observations) -> np.ndarray:
     """Find the log correlations, or say which day has none."""
     gamma = days.derived(log_correlations)
-    if len(bad := np.flatnonzero(np.isnan(gamma).any(axis=1))):
+    bad = np.flatnonzero(np.isnan(gamma).any(axis=1))
+    if len(bad):
         raise InputError(
             f"On {describe_day(days.labelled, int(bad[0]))}, and {len(bad) - 1} other day(s), the "
             "matrix is too near singular for its logarithm: its correlations have an eigenvalue "
@@ -217,7 +232,8 @@ def gamma_of(days: Observations) -> np.ndarray:
 
 def weigh(drivers: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Sum drivers (..., driver, entry) under coefficients (..., common or by asset, driver)."""
-    both, size = coefficients @ drivers, drivers.shape[-1]
+    both = coefficients @ drivers
+    size = drivers.shape[-1]
     common = (both[..., 0, :] - both[..., 1, :]) @ np.full((size, 1), 1 / max(size, 1))
     return np.asarray(both[..., 1, :] + common)
 
@@ -242,18 +258,22 @@ class Track:
     """A state and the days after it. What has one more row than the days is for the next day."""
 
     def __init__(self, constants: Constants, state: State, days: Observations) -> None:
-        self.constants, self.layout, self.length = constants, constants.layout, len(days)
+        self.constants = constants
+        self.layout = constants.layout
+        self.length = len(days)
         variances = days.Y.diagonal(axis1=1, axis2=2)
         r, self.u = split(gamma_of(days) - constants.gamma_mean, days.n)
         self.values = np.hstack([np.log(variances) - constants.x_mean, r])
-        z, exog = np.zeros(variances.shape), np.empty((len(days), 0, days.n))
+        z = np.zeros(variances.shape)
+        exog = np.empty((len(days), 0, days.n))
         if self.layout.leverage and len(days):
             z = days.require_returns() / np.sqrt(variances) / constants.return_scale
         if self.layout.regressors and len(days):
             exog, state = days.require_exog(), state._replace(exog=state.exog[:1])
         self.z = z.clip(-LARGEST_Z, LARGEST_Z)
         new = variances, r, self.u, self.z, exog.reshape(len(days), *state.exog.shape[1:])
-        self.past, self._sizes = State(*map(np.concatenate, zip(state, new, strict=True))), state
+        self.past = State(*map(np.concatenate, zip(state, new, strict=True)))
+        self._sizes = state
 
     def state(self, day: int) -> State:
         """Give the state after so many of the days."""
@@ -277,7 +297,8 @@ class Track:
 
     def expected_u(self, draw: Parameters) -> np.ndarray:
         """Find that of u."""
-        means, longest = np.empty((self.length + 1, self.u.shape[1])), self.layout.windows[-1]
+        means = np.empty((self.length + 1, self.u.shape[1]))
+        longest = self.layout.windows[-1]
         for part in batches(len(means), 4 * means.shape[1]):
             recent = self.past.u[part.start : part.stop + longest - 1]
             means[part] = draw.phi[-1] @ window_means(recent, self.layout.windows)
@@ -302,7 +323,8 @@ class Track:
     @cached_property
     def gram_of_u(self) -> np.ndarray:
         """Each day's products of u and its drivers, in which its squared shock is a quadratic."""
-        k, longest = len(self.layout.windows), self.layout.windows[-1]
+        k = len(self.layout.windows)
+        longest = self.layout.windows[-1]
         gram = np.empty((self.length, k + 1, k + 1))
         for part in batches(self.length, 8 * self.u.shape[1]):
             recent = self.past.u[part.start : part.stop + longest - 1]

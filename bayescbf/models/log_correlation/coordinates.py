@@ -27,7 +27,8 @@ def pairs(n: int) -> tuple[np.ndarray, ...]:
 
 def hollow(gamma: np.ndarray, n: int) -> np.ndarray:
     """Put γ in symmetric matrices with zero diagonals."""
-    G, (rows, columns) = np.zeros((*gamma.shape[:-1], n, n)), pairs(n)
+    G = np.zeros((*gamma.shape[:-1], n, n))
+    rows, columns = pairs(n)
     G[..., rows, columns] = G[..., columns, rows] = gamma
     return G
 
@@ -61,7 +62,8 @@ def correlations(
     stack = gamma.shape[:-1]
     x = np.broadcast_to(start, (*stack, n)).reshape(-1, n).astype(float)
     flat = np.require(gamma.reshape(len(x), gamma.shape[-1]), float, ["C", "W"])
-    R, left = np.empty((len(x), n, n)), np.ones(len(x), bool)
+    R = np.empty((len(x), n, n))
+    left = np.ones(len(x), bool)
     if len(x) >= LANES and n <= _MOST_FOR_LANES:
 
         def settle(part: slice) -> np.ndarray:
@@ -78,9 +80,12 @@ def by_eigenvalues(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Do the same for a plain stack, and overwrite `x`. It suits few, large or extreme matrices."""
     n = x.shape[1]
-    R, own = np.empty((len(x), n, n)), np.arange(n)
+    R = np.empty((len(x), n, n))
+    own = np.arange(n)
     for part in batches(len(x), 16 * n**2):
-        G, at, earlier = hollow(flat[part], n), np.arange(part.start, part.stop), None
+        G = hollow(flat[part], n)
+        at = np.arange(part.start, part.stop)
+        earlier = None
         for _ in range(_MOST_ROUNDS):
             G[:, own, own] = x[at]
             values, vectors = np.linalg.eigh(G)
@@ -94,7 +99,9 @@ def by_eigenvalues(
                 x[at] -= step[:, None] * (plain - earlier[1])
             going = np.abs(miss).max(axis=1) > tolerance
             R[at[~going]] = with_eigenvalues(vectors[~going], values[~going])
-            G, at, earlier = G[going], at[going], (miss[going], plain[going])
+            G = G[going]
+            at = at[going]
+            earlier = (miss[going], plain[going])
             if not len(at):
                 break
         else:
@@ -108,12 +115,14 @@ def by_eigenvalues(
 
 def log_jacobian(Y: np.ndarray) -> np.ndarray:
     """Find ln|∂ vech Y / ∂(x, γ)| for a stack of matrices, at a cost of n⁴ each."""
-    n, (values, vectors) = Y.shape[-1], _spectrum(Y)
+    n = Y.shape[-1]
+    values, vectors = _spectrum(Y)
     i, j = np.tril_indices(n)
     # The divided differences of exp, written so that equal eigenvalues need no care.
     half = (np.log(values[:, i]) - np.log(values[:, j])) / 2 + 1e-100
     xi = np.sqrt(values[:, i] * values[:, j]) * np.sinh(half) / half
-    weights, log_H = np.sqrt(xi * np.where(i == j, 1, 2)), np.empty(len(Y))
+    weights = np.sqrt(xi * np.where(i == j, 1, 2))
+    log_H = np.empty(len(Y))
     for part in batches(len(Y), 4 * n**3):
         root = vectors[part][:, :, i] * vectors[part][:, :, j] * weights[part, None]
         log_H[part] = np.linalg.slogdet(root @ root.mT).logabsdet
@@ -123,7 +132,8 @@ def log_jacobian(Y: np.ndarray) -> np.ndarray:
 
 def _whiten(values: np.ndarray) -> np.ndarray:
     """Multiply by (Z′Z)^(-1/2), where Z′Z = (n - 2)I + 11′."""
-    n, mean = values.shape[-1], values.mean(axis=-1, keepdims=True)
+    n = values.shape[-1]
+    mean = values.mean(axis=-1, keepdims=True)
     return np.asarray((values - mean) / np.sqrt(n - 2) + mean / np.sqrt(2 * n - 2))
 
 
@@ -131,7 +141,8 @@ def spread(r: np.ndarray, n: int) -> np.ndarray:
     """Give Br, the part of γ that each asset's correlation with the rest accounts for."""
     if n < 3:
         return r
-    each, (rows, columns) = _whiten(r), pairs(n)
+    each = _whiten(r)
+    rows, columns = pairs(n)
     return each[..., rows] + each[..., columns]
 
 

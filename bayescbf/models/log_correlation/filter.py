@@ -72,7 +72,9 @@ class LogCorrelationFilter(Filter):
 
     def __init__(self, constants: Constants, draws: Parameters, start: State) -> None:
         self.constants, self.layout, self.shocks = constants, constants.layout, constants.shocks
-        self.draws, self.start, self._noise = draws, start, list[tuple[np.ndarray, ...]]()
+        self.draws = draws
+        self.start = start
+        self._noise = list[tuple[np.ndarray, ...]]()
         self.paths = len(draws) if len(draws) > 1 else self.paths
 
     def _track(self, state: State, days: Observations) -> Track:
@@ -124,9 +126,11 @@ class LogCorrelationFilter(Filter):
         """Give the shocks behind every mean. A step's depend on no seed, origin or horizon."""
         n, many, few = self.layout.n, _VARIANCE_PATHS, _CORRELATION_PATHS
         for step in range(len(self._noise), steps):
-            rng, law = np.random.default_rng(step), self.draws.mean().law
+            rng = np.random.default_rng(step)
+            law = self.draws.mean().law
             e = self.shocks.draw_e(self._by_path(many).law, many, rng, mirrored=True)[0][:, :n]
-            z, r = self._draw_z(many // 2, rng), self.shocks.draw_e(law, few, rng, True)[0][:, n:]
+            z = self._draw_z(many // 2, rng)
+            r = self.shocks.draw_e(law, few, rng, True)[0][:, n:]
             u = self.shocks.draw_u(law, few // 2, rng)
             self._noise.append(
                 (e - e.mean(0), np.vstack([z, -z]), r - r.mean(0), np.vstack([u, -u]))
@@ -135,13 +139,15 @@ class LogCorrelationFilter(Filter):
 
     def _mean_variances(self, own: Track, horizons: np.ndarray) -> np.ndarray:
         """Give the first day exactly. Later days simulate all but the day's own shock."""
-        n, draws = self.layout.n, self.draws.thinned(_DRAWS_FOR_MEANS)
+        n = self.layout.n
+        draws = self.draws.thinned(_DRAWS_FOR_MEANS)
         means = np.empty((own.length + 1, len(horizons), n))
         # A few draws of a posterior may have no mean where their average has; they borrow its.
         typical = self.shocks.log_mean(self.draws.mean().law)
 
         def gain(draws: Parameters) -> np.ndarray:
-            return np.where(np.isinf(exact := self.shocks.log_mean(draws.law)), typical, exact)
+            exact = self.shocks.log_mean(draws.law)
+            return np.where(np.isinf(exact), typical, exact)
 
         if horizons[-1] > 1:
             e, z = self._fixed_noise(int(horizons[-1]))[:2]
@@ -163,10 +169,14 @@ class LogCorrelationFilter(Filter):
 
     @override
     def means(self, state: State, days: Observations, horizons: np.ndarray) -> np.ndarray:
-        if problem := no_mean(self.constants, self.draws, days.assets):
+        problem = no_mean(self.constants, self.draws, days.assets)
+        if problem:
             raise InputError(problem)
-        own, n, steps = self._track(state, days), days.n, int(horizons[-1])
-        constants, centre = self.constants, self.draws.mean()
+        own = self._track(state, days)
+        n = days.n
+        steps = int(horizons[-1])
+        constants = self.constants
+        centre = self.draws.mean()
         # The correlations are linear: a path is the central one plus a response to shocks.
         rest = np.zeros_like(state.r), np.zeros_like(state.u)
         scatter = walk_gamma(constants, *rest, centre, tuple(self._fixed_noise(steps)[2:]))
@@ -181,21 +191,26 @@ class LogCorrelationFilter(Filter):
                 gamma += constants.gamma_mean
                 start = correlations(gamma, n, 0.01)[1]
                 paths = gamma + scatter[:, None, horizons - 1]
-                R[part], job.done = correlations(paths, n, ROUGH, start)[0].mean(axis=0), part.stop
+                R[part] = correlations(paths, n, ROUGH, start)[0].mean(axis=0)
+                job.done = part.stop
         return rescaled(R, self._mean_variances(own, horizons))
 
     @override
     def responses(self, days: Observations, steps: int) -> np.ndarray:
         """Follow the log variances, to first order about their means."""
-        n, windows, draw = self.layout.n, self.layout.windows, self.draws.mean()
-        (scale, shape, skew), shocks = draw.law[0, :3], np.zeros((n, steps + 1, n))
+        n = self.layout.n
+        windows = self.layout.windows
+        draw = self.draws.mean()
+        scale, shape, skew = draw.law[0, :3]
+        shocks = np.zeros((n, steps + 1, n))
         covariance = skew**2 / shape + scale**2 * self.constants.C0[:n, :n]
         shocks[:, 0] = covariance / np.sqrt(covariance.diagonal())[:, None]
         logs = walk_linear(np.zeros((windows[-1], n)), windows, draw.components(0), shocks)
         return np.asarray(logs * np.exp(self.constants.x_mean))
 
     def _draw_u(self, seed: int, draws: Parameters, steps: int, part: slice) -> np.ndarray:
-        count, rng = part.stop - part.start, np.random.default_rng([seed, part.start])
+        count = part.stop - part.start
+        rng = np.random.default_rng([seed, part.start])
         law = draws.law if len(draws) == 1 else draws.law[part].repeat(steps, axis=0)
         u = self.shocks.draw_u(law, count * steps, rng)
         return u.reshape(count, steps, u.shape[-1])
@@ -220,8 +235,11 @@ class LogCorrelationFilter(Filter):
     def log_score(
         self, state: State, days: Observations, steps: int, count: int, rng: Rng
     ) -> np.ndarray:
-        paths, n, seen = self.simulate(state, steps, count, rng), days.n, len(days)
-        x, each = np.log(days.Y.diagonal(axis1=1, axis2=2)), []
+        paths = self.simulate(state, steps, count, rng)
+        n = days.n
+        seen = len(days)
+        x = np.log(days.Y.diagonal(axis1=1, axis2=2))
+        each = []
         for part in paths.parts():  # A day's shock, had it happened, is the path's plus their gap.
             u = paths.u(part)
             gaps = (gamma_of(days) - paths.gamma(part, u)[:, :seen]).reshape(len(u) * seen, -1)
@@ -248,11 +266,16 @@ class LogCorrelationFilter(Filter):
 
     def _portfolio_pit(self, own: Track, observed: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Simulate each day, except the shock common to all variances, which is integrated out."""
-        n, draw, count = self.layout.n, self.draws.mean(), _PORTFOLIO_DRAWS
+        n = self.layout.n
+        draw = self.draws.mean()
+        count = _PORTFOLIO_DRAWS
         level = self.shocks.blocks[0]
         towards = np.linalg.solve(self.constants.C0, level)
-        width, rng = draw.law[0, 0] / np.sqrt(towards @ level), np.random.default_rng(0)
-        means, u_means, pit = own.expected(draw[0]), own.expected_u(draw[0]), np.empty(own.length)
+        width = draw.law[0, 0] / np.sqrt(towards @ level)
+        rng = np.random.default_rng(0)
+        means = own.expected(draw[0])
+        u_means = own.expected_u(draw[0])
+        pit = np.empty(own.length)
         with progress("The portfolio's distribution on each day", own.length) as job:
             for part in batches(own.length, 16 * count * n**2):
                 size = (part.stop - part.start) * count
@@ -265,12 +288,15 @@ class LogCorrelationFilter(Filter):
                 R = correlations(centre + merge(e[..., n:], u, n), n, 0.1, start)[0]
                 held = weights * np.exp((self.constants.x_mean + means[part, :n] + e[..., :n]) / 2)
                 gaps = observed[part] - np.log(np.vecdot(held, np.matvec(R, held)))
-                pit[part], job.done = ndtr(gaps / (width * np.sqrt(W[..., 0]))).mean(0), part.stop
+                pit[part] = ndtr(gaps / (width * np.sqrt(W[..., 0]))).mean(0)
+                job.done = part.stop
         return pit
 
     @override
     def redraw(self, state: State, days: Observations, rng: Rng) -> np.ndarray:
-        own, n, constants = self._track(state, days), days.n, self.constants
+        own = self._track(state, days)
+        n = days.n
+        constants = self.constants
         draw = self.draws[rng.integers(len(self.draws))]
         values = own.expected(draw)[:-1] + self.shocks.draw_e(draw.law[None], len(days), rng)[0]
         u = own.expected_u(draw)[:-1] + self.shocks.draw_u(draw.law[None], len(days), rng)
@@ -281,7 +307,8 @@ class LogCorrelationFilter(Filter):
         self, e: np.ndarray, variances: np.ndarray, portfolio: np.ndarray
     ) -> CheckStatistics:
         """Measure the shocks of x and r. A replicated series then needs no correlation matrix."""
-        ratios = np.exp(own := e[:, : self.layout.n])
+        own = e[:, : self.layout.n]
+        ratios = np.exp(own)
         pit = np.column_stack([self.shocks.below(self.draws[0].law, own), portfolio])
         extremes = np.column_stack([ratios.min(axis=1), ratios.max(axis=1)])
         return CheckStatistics(variances, ratios, pit, extremes, e @ self.shocks.whitener.T)

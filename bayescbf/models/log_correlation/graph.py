@@ -68,14 +68,16 @@ class LogCorrelationGraph(Graph):
 
     def lay_out(self, days: Observations, data: Arrays, jacobian: np.ndarray) -> Arrays:
         """Prepare the days. The Jacobian holds no parameter, so an estimator may leave it out."""
-        own, blocks = track(self.constants, self.start, days), data["blocks"]
+        own = track(self.constants, self.start, days)
+        blocks = data["blocks"]
         arrays = {"log_jacobian": jacobian, "observed": 1.0 * days.observed}
         arrays["gram_of_u"] = own.gram_of_u.reshape(len(days), -1)
         if self.backend == "graph":
             return arrays | {"design": own.design}
         blocks = np.broadcast_to(blocks, (len(days), *blocks.shape))
         white = np.hstack([own.design, blocks]) @ data["whitener"].T
-        gram, (rows, columns) = white @ white.mT, np.tril_indices(white.shape[1])
+        gram = white @ white.mT
+        rows, columns = np.tril_indices(white.shape[1])
         packed = gram[:, rows, columns] * np.where(rows == columns, 1.0, 2.0)
         with_skews = gram[:, own.design.shape[1] :].reshape(len(days), -1)
         return arrays | {"gram": packed, "gram_with_skews": with_skews}
@@ -100,12 +102,16 @@ class LogCorrelationGraph(Graph):
 
     @override
     def logp(self, Y: Tensor, parameters: Sequence[Tensor], data: Tensors) -> Tensor:
-        (phi, beta, law), sizes, whitener = parameters, data["sizes"], data["whitener"]
-        weights, skew = pt.concatenate([[1.0], -phi[:4].ravel(), -beta]), law[2:4]
+        phi, beta, law = parameters
+        sizes = data["sizes"]
+        whitener = data["whitener"]
+        weights = pt.concatenate([[1.0], -phi[:4].ravel(), -beta])
+        skew = law[2:4]
         tilt = whitener @ (skew @ data["blocks"])
         if self.backend == "graph":
             shifted = (data["design"] * weights[:, None]).sum(axis=1) @ whitener.T + tilt
-            forms, log_k = ((shifted**2).sum(axis=1), shifted @ tilt), _plain_log_k
+            forms = ((shifted**2).sum(axis=1), shifted @ tilt)
+            log_k = _plain_log_k
         else:
             both = pt.concatenate([weights, skew])
             products = both[data["rows"]] * both[data["columns"]], (skew[:, None] * both).ravel()

@@ -42,7 +42,8 @@ def axes(layout: Layout) -> dict[str, dict[str, list[Any]]]:
 
 def label_constants(constants: Constants, assets: list[Any]) -> xr.Dataset:
     """Label the constants that the model uses."""
-    layout, shocks = constants.layout, constants.layout.shocks(assets)
+    layout = constants.layout
+    shocks = constants.layout.shocks(assets)
     values = vars(constants) | {"gamma_mean": hollow(constants.gamma_mean, layout.n)}
     coords = {"driver": [*map(str, layout.windows), *layout.extras], **asset_coords(assets)}
     coords |= {"shock": shocks, "shock_aux": shocks}
@@ -56,12 +57,14 @@ def label_constants(constants: Constants, assets: list[Any]) -> xr.Dataset:
 
 def read_parameters(layout: Layout, params: Any) -> Parameters:
     """Check a user's parameters. Those of components that so few assets lack are passed over."""
-    require_names(params, needed := axes(layout), NAMES)
+    needed = axes(layout)
+    require_names(params, needed, NAMES)
     if "beta" in params and "beta" not in needed:
         raise InputError("params holds beta, which needs leverage=True or regressors in exog.")
     values = {}
     for name, dims in needed.items():
-        if np.shape(given := params[name])[:1] == ({"phi": len(COMPONENTS), "skew": 2}.get(name),):
+        given = params[name]
+        if np.shape(given)[:1] == ({"phi": len(COMPONENTS), "skew": 2}.get(name),):
             given = given[: shape_of(dims)[0]]
         values[name] = read_value(name, given, dims)
         lower, upper = BOUNDS.get(name, (-np.inf, np.inf))
@@ -74,7 +77,8 @@ def read_parameters(layout: Layout, params: Any) -> Parameters:
 
 def read_constants(own: Constants, params: Mapping[Any, Any], assets: list[Any]) -> Constants:
     """Replace those constants that the parameters hold."""
-    layout, changes = own.layout, dict[str, Any]()
+    layout = own.layout
+    changes = dict[str, Any]()
     wanted = label_constants(own, assets).indexes
     for name in CONSTANTS.keys() & params.keys():
         value = read_value(

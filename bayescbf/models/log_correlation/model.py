@@ -32,7 +32,8 @@ def _matrix(value: Any, what: str, assets: list[Any]) -> np.ndarray | None:
 
 def _around(layout: Layout, S: np.ndarray, scale: float) -> Constants:
     """Give constants under which matrices scatter around S, with unit and independent shocks."""
-    x, n = np.log(S.diagonal()), layout.n
+    x = np.log(S.diagonal())
+    n = layout.n
     drivers = np.zeros((len(layout.windows) + len(layout.extras), n))
     # The log of a mean exceeds the mean of the logs by about half their variance.
     drivers[: len(layout.windows)] = x + scale**2 / 2 * (1 - 1 / np.c_[list(layout.windows)])
@@ -79,7 +80,8 @@ class LogCorrelationFamily(Likelihood):
     def _stated(self, bound: BoundLogCorrelation, given: Any, scale: float) -> Any:
         layout, assets = bound.layout, bound.days.assets
         own = _around(layout, np.eye(layout.n), scale)
-        if (S := _matrix(given.get("S"), "S", assets)) is not None:
+        S = _matrix(given.get("S"), "S", assets)
+        if S is not None:
             own = _around(layout, S, scale)
         elif not set(labels.label_constants(own, assets)) <= set(given):
             own = bound.fixed
@@ -96,7 +98,8 @@ class LogCorrelationFamily(Likelihood):
         named = [x for x in ("S", "x_mean") if isinstance(params, Mapping) and x in params]
         if not named:
             raise InputError("Without data, params must be a fit's, or hold a typical matrix S.")
-        if isinstance(level := params[named[0]], xr.DataArray) and "asset" in level.coords:
+        level = params[named[0]]
+        if isinstance(level, xr.DataArray) and "asset" in level.coords:
             assets = assets_in(level)
         else:
             assets = default_assets(np.atleast_1d(as_numbers(level, named[0])).shape[-1])
@@ -105,16 +108,16 @@ class LogCorrelationFamily(Likelihood):
                 "These parameters need regressors. Use fit.predictive('path') instead."
             )
         layout = Layout(self.windows, len(assets), self.leverage)
-        parameters, S = (
-            labels.read_parameters(layout, params),
-            _matrix(params.get("S"), "S", assets),
-        )
+        parameters = labels.read_parameters(layout, params)
+        S = _matrix(params.get("S"), "S", assets)
         around = _around(layout, np.eye(layout.n) if S is None else S, float(parameters.law[0]))
-        constants, first = labels.read_constants(around, params, assets), None
+        constants = labels.read_constants(around, params, assets)
+        first = None
         if "driver_mean" not in params:
             shift = constants.x_mean - around.x_mean
             constants.driver_mean[: len(self.windows)] += shift
-        if problem := explosive(layout, parameters):
+        problem = explosive(layout, parameters)
+        if problem:
             warn(problem, ModelWarning)
         first = _matrix(presample, "presample", assets)
         typical = np.exp(constants.driver_mean[len(self.windows) - 1])

@@ -30,7 +30,8 @@ def walk_linear(
 
     `past` is by (day, entry), or has a leading axis of paths.
     """
-    path, widths = shocks.swapaxes(0, 1).copy(), np.c_[list(windows)]
+    path = shocks.swapaxes(0, 1).copy()
+    widths = np.c_[list(windows)]
     sums = np.empty((len(shocks), len(windows), shocks.shape[2]))
     sums[:] = np.stack([past[..., -w:, :].sum(axis=-2) for w in windows], axis=-2)
     for t in range(len(path)):
@@ -43,7 +44,8 @@ def walk_linear(
 
 def paths_last(values: np.ndarray) -> np.ndarray:
     """Move the paths to the last axis, and repeat some to fill the kernel's last vector."""
-    if spare := -len(values) % LANES:
+    spare = -len(values) % LANES
+    if spare:
         values = np.concatenate([values, values[-1:].repeat(spare, axis=0)])
     return np.require(values.transpose(1, 2, 0), requirements=["C", "W"])
 
@@ -52,7 +54,9 @@ def walk_variances(
     constants: Constants, state: State, draws: Parameters, e: np.ndarray, z: np.ndarray
 ) -> np.ndarray:
     """Run the variances on, given shocks and scaled returns by path. The last regressors hold."""
-    layout, phi, steps = constants.layout, draws.components(0), e.shape[1]
+    layout = constants.layout
+    phi = draws.components(0)
+    steps = e.shape[1]
     levels = constants.x_mean - weigh(constants.driver_mean[: len(layout.windows)], phi)
     if layout.leverage:
         z = np.hstack([np.broadcast_to(state.z, (len(z), *state.z.shape)), z[:, :-1]])
@@ -60,10 +64,12 @@ def walk_variances(
         exog = state.exog[np.minimum(np.arange(steps), len(state.exog) - 1)]
         e = e + weigh(constants.extras(z, exog), spread_beta(layout, draws)[:, None])
 
-    variances = np.empty_like(pushes := paths_last(e))
+    pushes = paths_last(e)
+    variances = np.empty_like(pushes)
     arrays = state.variances, np.array(layout.windows), phi, levels, pushes, variances
     ready: Any = (np.require(own, requirements=["C", "W"]) for own in arrays)
-    if (failed := kernel.variances(*ready)) >= 0:
+    failed = kernel.variances(*ready)
+    if failed >= 0:
         raise InputError(
             f"The simulated variances overflow at step {failed + 1}: the dynamics are "
             "explosive. Simulate fewer days, or use coefficients that sum to less than one."
@@ -75,7 +81,8 @@ def walk_gamma(
     constants: Constants, r: np.ndarray, u: np.ndarray, draws: Parameters, shocks: tuple
 ) -> np.ndarray:
     """Run γ - γ̄ on from past r and u, given the shocks of both."""
-    windows, of_u = constants.layout.windows, draws.phi[:, [-1, -1]]
+    windows = constants.layout.windows
+    of_u = draws.phi[:, [-1, -1]]
     r = walk_linear(r, windows, draws.components(2), shocks[0])
     return merge(r, walk_linear(u, windows, of_u, shocks[1]), constants.layout.n)
 
@@ -111,7 +118,8 @@ class CoordinatePaths(Paths):
 
     def gamma(self, part: slice, u: np.ndarray) -> np.ndarray:
         """Find γ for a run of the paths, given its shocks of u."""
-        draws, constants = self.draws[part] if len(self.draws) > 1 else self.draws, self.constants
+        draws = self.draws[part] if len(self.draws) > 1 else self.draws
+        constants = self.constants
         shocks = self.e[part, :, constants.layout.n :], u
         return constants.gamma_mean + walk_gamma(constants, *self.state[1:3], draws, shocks)
 
@@ -122,7 +130,8 @@ class CoordinatePaths(Paths):
         with progress("Simulating the correlations", len(Y)) as job:
             for part in self.parts():
                 R = correlations(self.gamma(part, self.u(part)), n, _TOLERANCE)[0]
-                Y[part], job.done = rescaled(R, self.variances[part]), part.stop
+                Y[part] = rescaled(R, self.variances[part])
+                job.done = part.stop
         Y[..., range(n), range(n)] = self.variances
         return Y
 
@@ -176,5 +185,6 @@ def replay(
     def u(part: slice) -> np.ndarray:
         return own.u[chosen[part]] - past.average(own.u)
 
-    e, z = own.e[chosen] + shift, own.track.z[chosen]
+    e = own.e[chosen] + shift
+    z = own.track.z[chosen]
     return CoordinatePaths(constants, state, draws, e, z, u)

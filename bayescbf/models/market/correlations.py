@@ -141,7 +141,8 @@ class Correlations:
         gap_days = np.flatnonzero(is_unknown.any(axis=1))
         if not len(gap_days):
             return replace(self, sums=self.sums.after(Z, counted, decays))
-        Z, counted = Z.copy(), counted.copy()
+        Z = Z.copy()
+        counted = counted.copy()
         counted[:, assets] |= is_unknown
         errors = []
         for t in gap_days:

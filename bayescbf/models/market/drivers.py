@@ -165,9 +165,12 @@ def _in_market(days: Observations) -> np.ndarray:
 
 
 def _track(settings: Settings, memory: Memory, days: Observations) -> Track:
-    spans, presence = memory.presence.spans(days), memory.presence.after(days)
+    spans = memory.presence.spans(days)
+    presence = memory.presence.after(days)
     days = memory.presence.per_day(days)
-    T, n, size = len(days), days.n, len(settings.names)
+    T = len(days)
+    n = days.n
+    size = len(settings.names)
     state: Any = tuple(
         widened(x, n + extra) for x, extra in zip(memory[:4], (0, 1, 1, 0), strict=True)
     )

@@ -108,7 +108,8 @@ class MarketForecast(CovarianceForecast):
     @override
     def shares(self, weights: np.ndarray) -> np.ndarray:
         """Add the long-short book, for what the market does not explain, and the least variance."""
-        (spread, alone), own = super().shares(weights), self.covariance(1)
+        spread, alone = super().shares(weights)
+        own = self.covariance(1)
         variance = np.maximum(own.variance(weights), 1e-300)
         market = np.minimum(1, (weights @ self.state.parts[1][self.active]) ** 2 / variance)
         least = 0 if own.root is None else own.least + own.delta
@@ -118,7 +119,8 @@ class MarketForecast(CovarianceForecast):
 
     @override
     def log_score(self, step: int, returns: np.ndarray) -> float:
-        if not (known := np.isfinite(returns)).any():
+        known = np.isfinite(returns)
+        if not known.any():
             return np.nan
         logdet, distance = self.covariance(step).among(known).forms(returns[None, known])
         nu = self.state.distributions.tail
@@ -131,7 +133,9 @@ class MarketFilter(RaggedFilter):
     has_draws = finds_replicas = True
 
     def __init__(self, means: Means) -> None:
-        self.equations, self.settings, self.count = means, means.settings, len(means.days)
+        self.equations = means
+        self.settings = means.settings
+        self.count = len(means.days)
         self.has_density = means.days.holds_returns
         self._decays = decays(self.settings.correlation_half_lives)
         self.start = MarketState(means)
@@ -174,7 +178,9 @@ class MarketFilter(RaggedFilter):
 
         The target is due every 20 days. One that no gap and no forecast would use is left out.
         """
-        correlations, presence, count = state.correlations, state.presence, len(is_ordinary)
+        correlations = state.correlations
+        presence = state.presence
+        count = len(is_ordinary)
         due = range(REFRESH - state.day % REFRESH, count + 1, REFRESH)
         if len(due) > 1:
             missed = presence.missed_before(days[first : first + count])
@@ -199,12 +205,15 @@ class MarketFilter(RaggedFilter):
         """Score a day's forecast, and give the changes to δ and the tail of the returns."""
         changes: dict[str, Any] = {}
         active = state.outlook.active
-        if (marks := days.present[t, active]).any() and days.observed[t]:
-            forecast, at = state.outlook.one_day(1).among(marks), active[marks]
+        marks = days.present[t, active]
+        if marks.any() and days.observed[t]:
+            forecast = state.outlook.one_day(1).among(marks)
+            at = active[marks]
             roots = np.sqrt(seen.spans[t])
             if forecast.root is not None:
                 changes["bias"] = state.bias.after(forecast, at, days.intervals[t] / roots)
-                trace = forecast.forms(X := days.intervals[t][:, at] / roots[at])[1]
+                X = days.intervals[t][:, at] / roots[at]
+                trace = forecast.forms(X)[1]
                 changes["level"] = state.level.after(trace, len(at), self.settings.daily)
                 new = shocks_of(forecast, X, state.day)
                 changes["shocks"] = (*state.shocks[1 - _REMEMBERED :], new)
@@ -227,13 +236,15 @@ class MarketFilter(RaggedFilter):
         return max(0, last - last % REFRESH - state.day)
 
     def _walk(self, state: MarketState, days: Observations, skipped: int) -> Iterator[MarketState]:
-        seen, first = track(self.settings, state.memory, days), max(BURN_IN, self.count - _RECORD)
+        seen = track(self.settings, state.memory, days)
+        first = max(BURN_IN, self.count - _RECORD)
         state = self._passed(state, seen, days, 0, skipped) if skipped else state
         yield state
         each = zip(*self.equations.parts(seen.drivers.at(slice(skipped + 1, None)), 1), strict=True)
         for t, parts in enumerate(each, skipped):
             learned = self._learned(state, seen, days, t) if state.day >= first else {}
-            yield (state := self._passed(state, seen, days, t, t + 1, parts=parts, **learned))
+            state = self._passed(state, seen, days, t, t + 1, parts=parts, **learned)
+            yield state
 
     @override
     def walk(self, state: MarketState, days: Observations) -> Iterator[MarketState]:
@@ -275,12 +286,14 @@ class MarketFilter(RaggedFilter):
 
     @override
     def fitted_variances(self, state: MarketState, days: Observations) -> np.ndarray:
-        variances, first = self.plain_variances(state, days), self._unscored(state, days)
+        variances = self.plain_variances(state, days)
+        first = self._unscored(state, days)
         with one_thread():
             for t, own in zip(
                 range(first, len(days)), self._walk(state, days, first), strict=False
             ):
-                if len(active := own.outlook.active):
+                active = own.outlook.active
+                if len(active):
                     variances[t, active] = own.outlook.variances(1)
         return np.where(days.present, variances, np.nan)
 
@@ -298,8 +311,10 @@ class MarketFilter(RaggedFilter):
 
     @override
     def simulate(self, state: MarketState, steps: int, count: int, rng: Rng) -> Paths:
-        laws, levels = state.distributions.laws, self._levels(count, steps, rng)
-        seed, scores = int(rng.integers(2**63)), rng.standard_normal(levels.shape)
+        laws = state.distributions.laws
+        levels = self._levels(count, steps, rng)
+        seed = int(rng.integers(2**63))
+        scores = rng.standard_normal(levels.shape)
         ratios = levels * np.array([kind.at_scores(scores) for kind in laws])
         return ScaledPaths(state.outlook, ratios, lambda: laws[1], seed, levels)
 
@@ -325,7 +340,9 @@ class MarketFilter(RaggedFilter):
         ratios = np.full(len(days), np.nan)
         with one_thread():
             for t, own in zip(range(len(days)), self.walk(state, days), strict=False):
-                if (w := (weights * days.present[t])[active := own.outlook.active]).any():
+                active = own.outlook.active
+                w = (weights * days.present[t])[active]
+                if w.any():
                     realized = np.square(days.intervals[t][:, active] @ w).sum()
                     ratios[t] = realized / own.outlook.covariance(1).variance(w)
         return self.equations.law.pit(ratios)
@@ -334,7 +351,8 @@ class MarketFilter(RaggedFilter):
     def checked(self, days: Observations) -> tuple[np.ndarray, np.ndarray]:
         """Choose the assets with the most days, and the days on which all of them count."""
         counted = track(self.settings, Memory(), days).counted
-        ages, size = counted.sum(axis=0), np.nansum(days.variances, axis=0)
+        ages = counted.sum(axis=0)
+        size = np.nansum(days.variances, axis=0)
         most = np.flatnonzero(ages >= 0.95 * ages.max())
         most = most[np.argsort(size[most])]
         assets = np.sort(most[np.unique(np.linspace(0, len(most) - 1, _CHECKED).astype(int))])
@@ -346,10 +364,8 @@ class MarketFilter(RaggedFilter):
         def measure() -> tuple[np.ndarray, CheckStatistics]:
             assets = self.checked(days)[1]
             means = self.plain_variances(self.start, days)[:, assets]
-            ratios, of_portfolio = (
-                days.variances[:, assets] / means,
-                self.pit(self.start, days, weights),
-            )
+            ratios = days.variances[:, assets] / means
+            of_portfolio = self.pit(self.start, days, weights)
             return means, law.statistics(
                 self.equations.law, means, ratios, np.nan_to_num(of_portfolio, nan=0.5)
             )

@@ -40,9 +40,11 @@ def design_in(data: Mapping[str, Any], part: str) -> Design:
 
 
 def _plain(equation: Equation, data: Design) -> Tensor:
-    nu1, nu2 = equation.nu[0], equation.nu[1]
+    nu1 = equation.nu[0]
+    nu2 = equation.nu[1]
     eta = (data.shared @ equation.shared)[:, None] + (data.own * equation.own[:, None]).sum(axis=1)
-    y = pt.switch(counted := data.ratios > 0, data.ratios.astype("float64"), 1.0)
+    counted = data.ratios > 0
+    y = pt.switch(counted, data.ratios.astype("float64"), 1.0)
     x = nu1 / (nu2 - 2) * y * pt.exp(-eta)
     density = nu1 / 2 * pt.log(x) - (nu1 + nu2) / 2 * pt.log1p(x) - pt.log(y)
     return data.weights * (counted * (density - pt.special.betaln(nu1 / 2, nu2 / 2))).sum(axis=1)

@@ -71,13 +71,12 @@ def design(
 
     Each origin counts as one observation, however many assets it has.
     """
-    (first, last), counted = (
-        span,
-        track.counted.any(axis=1)[:, None] if part == "market" else track.counted,
-    )
+    first, last = span
+    counted = track.counted.any(axis=1)[:, None] if part == "market" else track.counted
     values = track.market[:, :1] if part == "market" else track.variances
     known = counted & observed[:, None]
-    origins = np.arange(0, len(values) - last + 1, stride := max(1, (last - first + 1) // 2))
+    stride = max(1, (last - first + 1) // 2)
+    origins = np.arange(0, len(values) - last + 1, stride)
     own, shared, reference = _regressors(
         part, settings, track.drivers.at(slice(0, len(origins) * stride, stride))
     )
@@ -104,7 +103,8 @@ def design(
 
 def for_span(first: Equation, data: Design, share: float) -> Equation:
     """Find the mode for later days. Their weekdays have the next day's effects."""
-    own, shared = len(first.own), len(first.shared) - _WEEKDAYS
+    own = len(first.own)
+    shared = len(first.shared) - _WEEKDAYS
     data = data._replace(shared=np.ascontiguousarray(data.shared[:, :shared]))
     centre = np.r_[share * first.own, first.shared[0], share * first.shared[1:shared], 2.0, 1.4]
     widths = np.r_[np.full(own, 0.1), 0.3, np.full(shared - 1, 0.1), 1.5, 1.0]
@@ -114,7 +114,8 @@ def for_span(first: Equation, data: Design, share: float) -> Equation:
         return Equation(x[:own], x[own:-2], np.exp(x[-2:].clip(-10, 10)) + np.array([0, 2]))
 
     def density(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, *gradients, by_nu, _ = log_likelihood(*(at := equation(z)), *data)
+        at = equation(z)
+        value, *gradients, by_nu, _ = log_likelihood(*at, *data)
         gradient = np.concatenate([*gradients, by_nu * (at.nu - np.array([0, 2]))])
         return float(value - z @ z / 2), gradient * widths - z
 
@@ -173,7 +174,8 @@ class Means:
     def parts(self, drivers: Drivers, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Give D, and the betas times the market's volatility."""
         # The weight of each estimate of a beta passes to the next slower one, as it grows stale.
-        fresh, weights = decays(self.settings.beta_half_lives)[:2] ** (step - 1), self.beta.copy()
+        fresh = decays(self.settings.beta_half_lives)[:2] ** (step - 1)
+        weights = self.beta.copy()
         for j, share in enumerate(fresh):
             weights[j : j + 2] += weights[j] * (1 - share) * np.array([-1, 1])
         betas = drivers.centre + np.einsum("k,...kn->...n", weights, drivers.gaps)

@@ -66,7 +66,8 @@ class BoundMarket(BoundModel[Flat]):
     @property
     @override
     def axes(self) -> Axes:
-        names, parts = list(self.settings.names), {"part": list(PARTS)}
+        names = list(self.settings.names)
+        parts = {"part": list(PARTS)}
         axes: dict[str, Any] = {
             "market": {"market_driver": ["intercept", *names]},
             "own": {"own_driver": ["intercept", *names, "youth"]},
@@ -97,7 +98,8 @@ class BoundMarket(BoundModel[Flat]):
 
     def _prepared(self, days: Observations) -> Arrays:
         def prepare() -> Arrays:
-            seen, arrays = track(self.settings, Memory(), days), dict[str, np.ndarray]()
+            seen = track(self.settings, Memory(), days)
+            arrays = dict[str, np.ndarray]()
             for part in PARTS:
                 data = design(part, self.settings, seen, days.observed)
                 arrays |= {f"{part}_{name}": own for name, own in data._asdict().items()}
@@ -111,7 +113,8 @@ class BoundMarket(BoundModel[Flat]):
     @override
     def specification(self, priors: PriorChoice, backend: str = "numba") -> ModelSpecification:
         require_choice("backend", backend, BACKENDS)
-        axes, prepared = self.axes, self._prepared(self.days)
+        axes = self.axes
+        prepared = self._prepared(self.days)
         starts = {
             k: np.full(shape_of(dims), self._prior(k).parameters["mu"]) for k, dims in axes.items()
         }
@@ -136,7 +139,8 @@ class BoundMarket(BoundModel[Flat]):
 
     @override
     def daily_loglik(self, draws: Flat, days: Observations) -> np.ndarray:
-        data, rows = self._prepared(days), []
+        data = self._prepared(days)
+        rows = []
         for p in (split(self.axes, vector) for vector in draws.vector):
             each = [
                 log_likelihood(*own, *design_in(data, k))[-1] for k, own in equations(np, p).items()
@@ -147,7 +151,8 @@ class BoundMarket(BoundModel[Flat]):
     @override
     def readings(self, draws: Flat) -> dict[str, pd.DataFrame]:
         own = self.filter(draws)
-        means, last = own.equations, own.equations.track.drivers.at(len(self.days))
+        means = own.equations
+        last = own.equations.track.drivers.at(len(self.days))
         active = self.days.present[self.days.present.any(axis=1)][-1]
         spreads, loadings = (x[active] for x in means.parts(last, 1))
         market = float(np.sqrt(means.market(last)))

@@ -16,9 +16,12 @@ from bayescbf.models.ragged_filter import GOLDEN, TAILS, RatioLaw
 from bayescbf.support.errors import InputError
 
 LAGS = 63
-_LEVEL_DECAY, _LEVEL_CAP = 0.5 ** (1 / 10), 5.0
+_LEVEL_DECAY = 0.5 ** (1 / 10)
+_LEVEL_CAP = 5.0
 _BOOKS, _ASSETS = 4, 16
-_DECAY, _CAP, _FIRST_DAYS = 0.5 ** (1 / 60), 25, 5.0
+_DECAY = 0.5 ** (1 / 60)
+_CAP = 25
+_FIRST_DAYS = 5.0
 
 
 def log_student(
@@ -43,7 +46,8 @@ def statistics(
     law: RatioLaw, means: np.ndarray, ratios: np.ndarray, of_portfolio: np.ndarray
 ) -> CheckStatistics:
     """Measure variances, given as ratios to their means, beside a portfolio's transform."""
-    pit, ratios = law.pit(ratios), ratios.clip(FLOOR)
+    pit = law.pit(ratios)
+    ratios = ratios.clip(FLOOR)
     extremes = np.column_stack([ratios.min(axis=1), ratios.max(axis=1)])
     return CheckStatistics(
         means * ratios, ratios, np.column_stack([pit, of_portfolio]), extremes, pit - 0.5
@@ -73,9 +77,12 @@ class MinimumVarianceBias(NamedTuple):
 
     def after(self, forecast: Covariance, at: np.ndarray, X: np.ndarray) -> Self:
         """Score a day, whose forecast is of the assets at these positions."""
-        books = np.zeros((k := min(len(self.books) + 1, LAGS), X.shape[1]))
-        books[0, at], books[1:, : self.books.shape[1]] = forecast.weights, self.books[: k - 1]
-        ratios, weights = self.ratios.copy(), self.weights.copy()
+        k = min(len(self.books) + 1, LAGS)
+        books = np.zeros((k, X.shape[1]))
+        books[0, at] = forecast.weights
+        books[1:, : self.books.shape[1]] = self.books[: k - 1]
+        ratios = self.ratios.copy()
+        weights = self.weights.copy()
         realized = np.minimum(
             np.square(books @ X.T).sum(axis=1) / forecast.least, _CAP * ratios[:k]
         )
@@ -96,7 +103,8 @@ class ScaleCorrection(NamedTuple):
 
     def after(self, trace: float, n: int, daily: bool) -> Self:
         """Take in a day's trace, which was found under the `factor`."""
-        ratio, terms = min(trace / n * self.factor(1), _LEVEL_CAP), n if daily else 5 * n
+        ratio = min(trace / n * self.factor(1), _LEVEL_CAP)
+        terms = n if daily else 5 * n
         return type(self)(ratio + _LEVEL_DECAY * (self.mean - ratio), terms / (terms + 100))
 
     def factor(self, step: int) -> float:
@@ -110,12 +118,16 @@ def shocks_of(forecast: Covariance, X: np.ndarray, day: int) -> np.ndarray:
     They are of equal weights, the least variance, long-short portfolios and assets. All are chosen
     by rank, so that the assets' order is immaterial.
     """
-    variances, n = forecast.base.diagonal() + forecast.delta, X.shape[1]
-    books, ratios = np.empty((2 + _BOOKS, n)), np.full(2 + _BOOKS + _ASSETS, np.nan)
+    variances = forecast.base.diagonal() + forecast.delta
+    n = X.shape[1]
+    books = np.empty((2 + _BOOKS, n))
+    ratios = np.full(2 + _BOOKS + _ASSETS, np.nan)
     phases = GOLDEN * np.arange(_BOOKS * day + 1, _BOOKS * (day + 1) + 1)[:, None] % 1
     turns = phases * variances.argsort().argsort() ** 2
     turns -= np.floor(turns)
-    books[0], books[1], books[2:] = 1, forecast.weights, turns - turns @ np.full((n, 1), 1 / n)
+    books[0] = 1
+    books[1] = forecast.weights
+    books[2:] = turns - turns @ np.full((n, 1), 1 / n)
     books = books[: None if n > 1 else 2]
     ratios[: len(books)] = np.square(X @ books.T).sum(axis=0) / forecast.variance(books)
     count = min(n, _ASSETS)
