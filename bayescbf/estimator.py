@@ -127,9 +127,9 @@ class CovarianceEstimator(BaseCovariance):
         state = history.filter.reopened(history.state, active)
         steps = require_count("days", self.days)
         forecast = forecast_from(replace(history, known=state), steps, random_seed=0)
-        found = forecast.return_covariance(self.days) / self.days
-        at = positions(assets, found.index, "the assets")
-        self.covariance_ = np.pad(found.to_numpy(), (0, 1), constant_values=np.nan)[np.ix_(at, at)]
+        daily = forecast.return_covariance(self.days) / self.days
+        at = positions(assets, daily.index, "the assets")
+        self.covariance_ = np.pad(daily.to_numpy(), (0, 1), constant_values=np.nan)[np.ix_(at, at)]
         self.result_, self.forecast_, self._time = result, forecast, time
         self.location_ = np.zeros(len(at))
         return self

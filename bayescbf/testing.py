@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 from bayescbf.core.model import unwrapped
 from bayescbf.data.array import label
+from bayescbf.data.types import TableLike
 from bayescbf.evaluation.backtest import backtest
 from bayescbf.models.cbf.bekk import BEKK
 from bayescbf.models.cbf.model import CBF
@@ -49,13 +50,13 @@ class _Case:
     Y: xr.DataArray
     beside: dict[str, pd.DataFrame]
 
-    def fit(self, Y: Any = None, **changes: Any) -> Any:
+    def fit(self, Y: TableLike = None, **changes: Any) -> Any:
         return self.model.fit(self.Y if Y is None else Y, **self.beside | changes)
 
-    def update(self, result: Any, Y: Any) -> Any:
+    def update(self, result: Any, Y: TableLike) -> Any:
         return result.update(Y, **self.beside)
 
-    def backtest(self, Y: Any) -> Any:
+    def backtest(self, Y: TableLike) -> Any:
         options: dict[str, Any] = {"workers": 1, "keep_forecasts": True, **self.beside}
         return backtest(Y, {"model": self.model}, _SAMPLE, (1, 3), 8, **options)
 
@@ -76,14 +77,16 @@ def _mean(result: Any) -> xr.DataArray:
 
 def _forecasts(result: Any, **options: Any) -> list[Any]:
     """Forecast in each way in which a result can draw paths."""
-    found = [result.forecast(3, method=how, **options) for how in ("simulation", "bootstrap")]
-    return [forecast for forecast in found if forecast.predictor]
+    forecasts = [result.forecast(3, method=how, **options) for how in ("simulation", "bootstrap")]
+    return [forecast for forecast in forecasts if forecast.predictor]
 
 
-def _assert_near(found: np.ndarray, mean: np.ndarray, variances: float, covariances: float) -> None:
+def _assert_near(
+    simulated: np.ndarray, mean: np.ndarray, variances: float, covariances: float
+) -> None:
     spread = np.sqrt(mean.diagonal(0, 1, 2))
-    assert_allclose(found.diagonal(0, 1, 2), spread**2, variances)
-    assert_allclose((found - mean) / spread[:, None] / spread[..., None], 0, atol=covariances)
+    assert_allclose(simulated.diagonal(0, 1, 2), spread**2, variances)
+    assert_allclose((simulated - mean) / spread[:, None] / spread[..., None], 0, atol=covariances)
 
 
 @_check
@@ -96,10 +99,10 @@ def _units_and_order(case: _Case) -> None:
     scaled = case.fit(case.Y * factor, returns=case.beside["returns"] * scales)
     assert_allclose(_mean(scaled) / factor, expected, 1e-4)
     if case.model.equivariant:
-        found = _mean(case.fit(case.Y.sel(order)))
+        reordered = _mean(case.fit(case.Y.sel(order)))
         turned = expected.sel(order)
-        assert_allclose(found[0], turned[0], 1e-4)
-        assert_allclose(found, turned, 0.02)  # Later means may be simulated.
+        assert_allclose(reordered[0], turned[0], 1e-4)
+        assert_allclose(reordered, turned, 0.02)  # Later means may be simulated.
 
 
 @_check
@@ -121,12 +124,12 @@ def _saving(case: _Case) -> None:
     """A saved result loses nothing."""
     result = case.update(case.fit(case.Y[:_SAMPLE]), case.Y[_SAMPLE:-1])
     loaded = case.reloaded(result)
-    said = [(own.model, repr(own), str(own.summary())) for own in (loaded, result)]
+    said = [(each.model, repr(each), str(each.summary())) for each in (loaded, result)]
     assert_equal(said[0], said[1])
-    pair = [case.update(own, case.Y[-1:]) for own in (loaded, result)]
+    pair = [case.update(each, case.Y[-1:]) for each in (loaded, result)]
     assert_allclose(_mean(pair[0]), _mean(pair[1]), 1e-12)
     for first, second in zip(
-        *(_forecasts(own, draws=20, random_seed=0) for own in pair), strict=True
+        *(_forecasts(each, draws=20, random_seed=0) for each in pair), strict=True
     ):
         assert_allclose(first.draws, second.draws, 1e-9)
 
@@ -150,8 +153,10 @@ def _seeds(case: _Case) -> None:
     drawn = (_forecasts(result, draws=100, random_seed=seed) for seed in (1, 1, 2))
     for first, again, other in zip(*drawn, strict=True):
         assert_array_equal(first.mean, other.mean)
-        assert_equal([first.draws.equals(own.draws) for own in (again, other)], [True, False])
-        assert_array_equal(*(own.value_at_risk(0.05) for own in (first, again)))
+        assert_equal(
+            [first.draws.equals(other_run.draws) for other_run in (again, other)], [True, False]
+        )
+        assert_array_equal(*(each.value_at_risk(0.05) for each in (first, again)))
 
 
 @_check

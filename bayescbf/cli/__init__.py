@@ -5,7 +5,7 @@ import gc
 import re
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -93,7 +93,7 @@ def _root(
     pass
 
 
-def _show_warning(message: object, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"Warning: {_in_flags(message)}", file=sys.stderr)
 
 

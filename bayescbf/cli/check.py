@@ -114,7 +114,7 @@ def compare(
         outcome = likelihood_ratio(*(loaded[str(path)] for path in results))
         emit(as_json, outcome, **vars(outcome))
     elif estimates:
-        side = side_by_side({name.removesuffix(".nc"): own for name, own in loaded.items()})
+        side = side_by_side({name.removesuffix(".nc"): result for name, result in loaded.items()})
         if output is not None:
             side.write(output)
             wrote(output)

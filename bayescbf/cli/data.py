@@ -18,14 +18,14 @@ def _inspect_prices(data: Path, hints: Hints, as_json: bool) -> None:
     from bayescbf.data.inspection import describe_calendar, presence
     from bayescbf.io.prices.survey import survey
 
-    own = price_hints(hints, hints.column)
+    reading_hints = price_hints(hints, hints.column)
     many = data.is_dir() or "*" in str(data)
-    used = {*own, "column", *hints.of_prices} - {"start", "end"}
+    used = {*reading_hints, "column", *hints.of_prices} - {"start", "end"}
     refuse(
         {k: v for k, v in vars(hints).items() if k not in used},
         f"{data} holds prices",
     )
-    facts, roles, _ = survey(data, own)
+    facts, roles, _ = survey(data, reading_hints)
     tables = [roles.to_string()]
     record = {"columns": roles}
     try:
@@ -131,7 +131,7 @@ def realize(
             raise InputError("A panel is not printed. Give --output, as .parquet or .nc.")
         save_series(measure.panel(prices, hints), output)
         return
-    found = measure.run(prices, method, hints, returns is not None)
-    save_series(found if returns is None else found[0], output)
+    made = measure.run(prices, method, hints, returns is not None)
+    save_series(made if returns is None else made[0], output)
     if returns is not None:
-        save_table(found[1], returns)
+        save_table(made[1], returns)

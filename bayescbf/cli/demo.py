@@ -23,15 +23,15 @@ def _matrices(output: Path, draws: int, seed: int | None) -> Path:
     Y, returns = example(returns=True)
     save_series(Y, output / "rcov.csv")
     save_table(returns, output / "returns.csv")
-    found = analyse(Y, 12, draws, None, seed, returns)
-    assert found.paper is not None
-    print(found.paper.fit.summary(), flush=True)
-    found.paper.posterior.save(output / "posterior.nc")
+    analysis = analyse(Y, 12, draws, None, seed, returns)
+    assert analysis.paper is not None
+    print(analysis.paper.fit.summary(), flush=True)
+    analysis.paper.posterior.save(output / "posterior.nc")
     wrote(output / "posterior.nc")
-    save_table(found.forecast.to_frame(), output / "forecast.csv")
-    save_figure(headless_plots().fan(found.forecast, Y, of="volatility"), output / "fan.png")
+    save_table(analysis.forecast.to_frame(), output / "forecast.csv")
+    save_figure(headless_plots().fan(analysis.forecast, Y, of="volatility"), output / "fan.png")
     page = output / "report.html"
-    said = write_report(found, "S&P 500, NASDAQ and WTI, monthly", page)
+    said = write_report(analysis, "S&P 500, NASDAQ and WTI, monthly", page)
     print(f"\n{said}")
     return page
 
@@ -51,10 +51,10 @@ def _stocks(output: Path, seed: int | None) -> Path:
     save_table(prices, output / "prices.csv")
     save_table(positions, output / "positions.csv")
     book = Portfolio.of(positions, list(prices), True, "percent")
-    found = analyse(panel(prices), 10, 0, None, seed, portfolio=book, cores=1)
-    print(found.forecast.risk(positions, days=10), flush=True)
+    analysis = analyse(panel(prices), 10, 0, None, seed, portfolio=book, cores=1)
+    print(analysis.forecast.risk(positions, days=10), flush=True)
     page = output / "risk.html"
-    print(f"\n{write_report(found, 'twenty US stocks, daily', page)}")
+    print(f"\n{write_report(analysis, 'twenty US stocks, daily', page)}")
     return page
 
 

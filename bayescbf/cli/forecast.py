@@ -119,7 +119,7 @@ def update(
         old = load(result)
         chosen = has_chosen_assets(result)
         new = updated(old, data, hints, beside, chosen, refit=refit, random_seed=seed)
-        inner = [unwrapped(own).history for own in (old, new)]
+        inner = [unwrapped(each).history for each in (old, new)]
         changed = inner[0] is not inner[1]
         if changed or output:
             save_result(new, output or result, chosen, tables=False)
@@ -225,7 +225,7 @@ def forecast(
         )
     if has_returns or levels or risk_output:
         both = (coming.value_at_risk, coming.expected_shortfall)
-        risk = xr.merge([own(levels or [0.01], w) for own in both]).to_dataframe()
+        risk = xr.merge([measure(levels or [0.01], w) for measure in both]).to_dataframe()
         record["risk"] = texts[f"The portfolio's risk as of {as_of}, in the returns' units"] = risk
         save_table(risk.assign(**stamp), risk_output)
     if output or as_json:

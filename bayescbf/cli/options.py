@@ -49,7 +49,7 @@ def _spare_inputs(values: dict[str, Any], written: list[str]) -> None:
     if twice:
         raise InputError(f"{twice[0].name} would be written twice. Give each output its own file.")
     given = [x for k, x in values.items() if k not in written]
-    read = [x for own in given for x in (own if isinstance(own, list) else [own])]
+    read = [x for value in given for x in (value if isinstance(value, list) else [value])]
     for path in (values[name] for name in written if values[name] and values[name].is_file()):
         if any(isinstance(x, Path) and x.is_file() and x.samefile(path) for x in read):
             from bayescbf.results.archive import is_archive
@@ -60,12 +60,16 @@ def _spare_inputs(values: dict[str, Any], written: list[str]) -> None:
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of options, whose fields become flags."""
-    own = inspect.signature(command).parameters
+    declared = inspect.signature(command).parameters
     groups: dict[str, Any] = {
-        name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)
+        name: p.annotation for name, p in declared.items() if is_dataclass(p.annotation)
     }
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
-    flat = [p for name in own for p in (members[name].values() if name in groups else [own[name]])]
+    flat = [
+        p
+        for name in declared
+        for p in (members[name].values() if name in groups else [declared[name]])
+    ]
     flat = list({p.name: p for p in flat}.values())  # Groups may share a flag.
     written = [p.name for p in flat if _is_destination(p.annotation)]
 
@@ -74,7 +78,7 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
         _spare_inputs(values, written)
         for name, group in groups.items():
             values[name] = group(**{key: values[key] for key in members[name]})
-        command(**{name: values[name] for name in own})
+        command(**{name: values[name] for name in declared})
 
     keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in flat]
     run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]

@@ -10,7 +10,7 @@ from bayescbf.support.errors import InputError
 from bayescbf.support.files import atomic
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Reduce to JSON's types; a number that is not finite becomes null."""
     import numpy as np
     import pandas as pd

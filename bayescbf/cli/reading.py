@@ -137,8 +137,8 @@ class Hints(PriceOptions, TextHints):
     @property
     def of_prices(self) -> dict[str, Any]:
         """The flags that were given and that only prices take."""
-        own = {name: getattr(self, name) for name in PriceOptions.__dataclass_fields__}
-        return {name: value for name, value in own.items() if value}
+        flags = {name: getattr(self, name) for name in PriceOptions.__dataclass_fields__}
+        return {name: value for name, value in flags.items() if value}
 
     def increment(self, paths: list[Path], only: list[Any] | None) -> Any:
         """Describe prices or returns for an update, which knows how the earlier ones were read."""
@@ -229,7 +229,8 @@ class Beside:
         frames = {name: read_frame(path, hints.dayfirst) for name, path in paths.items()}
         if self.returns is None:
             refuse({"returns_columns": self.returns_columns}, "There is no --returns")
-        elif text := self.returns_columns:
+        elif self.returns_columns:
+            text = self.returns_columns
             chosen = frames["returns"].rename(columns=str).filter(like=text)
             if not chosen.size:
                 raise InputError(f"No header in {self.returns} holds {text!r}. Check its spelling.")
@@ -241,10 +242,10 @@ def price_hints(hints: TextHints, columns: list[str] | None) -> dict[str, Any]:
     """Give the hints that a reader of prices takes."""
     roles: dict[str, list[str]] = {}
     for text in columns or []:
-        role, equals, own = text.partition("=")
+        role, equals, headers = text.partition("=")
         if not equals:
             raise InputError(f"--column takes a role and a column, as in close=5, not {text!r}.")
-        roles.setdefault(role.strip(), []).extend(x.strip() for x in own.split(","))
+        roles.setdefault(role.strip(), []).extend(x.strip() for x in headers.split(","))
     shared = {name: getattr(hints, name) for name in TextHints.__dataclass_fields__}
     return given(shared | {"columns": roles or None})
 
@@ -309,10 +310,10 @@ class Measure(PriceOptions):
             unused["overnight"] = self.overnight
         unused["calendar"] = self.calendar
         refuse(unused, f"The method is {method}")
-        found = realized_covariance(prices, method=method, returns=returns, **self.options(hints))
-        Y = found[0] if returns else found
+        made = realized_covariance(prices, method=method, returns=returns, **self.options(hints))
+        Y = made[0] if returns else made
         print(
             f"Made {len(Y)} matrices of {Y.shape[1]} asset(s) from {Y.attrs['prices']}.",
             file=sys.stderr,
         )
-        return found
+        return made

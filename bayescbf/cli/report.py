@@ -25,17 +25,17 @@ from bayescbf.support.files import write_text
 Cores = Annotated[int | None, Option(help="Processes and chains that run at once [all].")]
 
 
-def write_report(found: Any, title: str, output: Path) -> str:
+def write_report(analysis: Any, title: str, output: Path) -> str:
     """Write the page, and give its verdict."""
     headless_plots()
     from bayescbf.report.page import render
     from bayescbf.report.verdict import verdict
 
-    write_text(output, render(found, title))
+    write_text(output, render(analysis, title))
     wrote(output)
     with warnings.catch_warnings():  # The verdict gives the coverage that was measured.
         warnings.simplefilter("ignore", ModelWarning)
-        return "\n".join(sentence for paragraph in verdict(found) for sentence in paragraph)
+        return "\n".join(sentence for paragraph in verdict(analysis) for sentence in paragraph)
 
 
 def _is_daily(data: Path, measure: Measure, hints: Hints) -> bool:
@@ -61,7 +61,7 @@ def _data(
     refuse({k: getattr(hints, k) for k in ("layout", "time", "assets")}, f"{data} holds prices")
     if method == "panel" or (not method and (hints.of or _is_daily(data, measure, hints))):
         return hints.with_units(hints.cut(measure.panel(data, hints))), returns
-    Y, own = measure.run(data, method or "plain", hints, True)
+    Y, made_returns = measure.run(data, method or "plain", hints, True)
     Y = hints.cut(Y)
     if hints.missing == "fill" and len(find_bad_days(Y.to_numpy())):
         Y = fill_missing(Y)
@@ -73,7 +73,7 @@ def _data(
     Y.attrs["settings"] = " ".join(
         filter(None, [units and f"{units}.", night, said and f"Settings: {said}."])
     )
-    return Y, own if returns is None else returns
+    return Y, made_returns if returns is None else returns
 
 
 def report(
@@ -111,13 +111,13 @@ def report(
     w = portfolio(weights, assets_in(Y), hints.decimal)
     units = units_of(Y if returns is None else returns)
     book = Portfolio.of(w, assets_in(Y), money, units)
-    found = analyse(Y, horizon, draws, rank, seed, returns, book, cores)
+    analysis = analyse(Y, horizon, draws, rank, seed, returns, book, cores)
     name = data.resolve().parent if set(data.name) & set("*?[") else data.resolve()
     page = output or Path(f"{name.stem}-report.html")
-    said = write_report(found, name.name, page)
-    selection, paper = found.selection, found.paper
+    said = write_report(analysis, name.name, page)
+    selection, paper = analysis.selection, analysis.paper
     record = {
-        "model": found.result.model.name,
+        "model": analysis.result.model.name,
         "chosen": selection.chosen,
         "calibrated": selection.calibrated,
     }
@@ -126,7 +126,7 @@ def report(
     if paper is not None:
         tables["criteria"] = criteria_table({paper.fit.model.name: paper.fit})
         tables["checks"] = paper.checks.table
-    as_of = format_label(found.forecast.as_of)
+    as_of = format_label(analysis.forecast.as_of)
     emit(
         as_json,
         f"{said}\nOpen {page} in a browser.",

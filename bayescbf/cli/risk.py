@@ -53,18 +53,18 @@ def _name_the_absent(result: Any, returns: Any, date: str, days: int, held: Any)
         )
 
 
-def _table(found: Any) -> Any:
+def _table(measured: Any) -> Any:
     """Give a row for each portfolio, and after it one for each of its positions."""
     import pandas as pd
 
-    totals = found.to_frame()
-    parts = found.contributions
+    totals = measured.to_frame()
+    parts = measured.contributions
     each = {}
     for name, total in totals.iterrows():
-        own = parts.xs(name, axis=1, level=1) if parts.columns.nlevels > 1 else parts
-        own = own[own["weight"] != 0].sort_values("expected_shortfall", ascending=False)
-        whole = pd.DataFrame([{"weight": own["weight"].sum(), **total}], ["(total)"])
-        each[name] = pd.concat([whole, own])[[*own, *totals.columns[3:]]]
+        rows = parts.xs(name, axis=1, level=1) if parts.columns.nlevels > 1 else parts
+        rows = rows[rows["weight"] != 0].sort_values("expected_shortfall", ascending=False)
+        whole = pd.DataFrame([{"weight": rows["weight"].sum(), **total}], ["(total)"])
+        each[name] = pd.concat([whole, rows])[[*rows, *totals.columns[3:]]]
     return pd.concat(each, names=["portfolio", "asset"])
 
 
@@ -114,24 +114,31 @@ def risk(
     assets = result.history.parts[-1].assets
     books = None if text is None else read_weights(text, assets, hints.decimal, several=True)
     coming = result.forecast(days, random_seed=seed, **given({"half_life": half_life}))
-    found = coming.risk(books, level, days, money=money, units=hints.units)
-    about = {"units": found.units, "level": level, "days": days, "as_of": format_label(found.as_of)}
-    table = _table(found)
-    shown = f"{found}"
-    record = {"risk": found.to_frame(), "contributions": table.drop("(total)", level="asset")}
+    measured = coming.risk(books, level, days, money=money, units=hints.units)
+    about = {
+        "units": measured.units,
+        "level": level,
+        "days": days,
+        "as_of": format_label(measured.as_of),
+    }
+    table = _table(measured)
+    shown = f"{measured}"
+    record = {"risk": measured.to_frame(), "contributions": table.drop("(total)", level="asset")}
     if stresses:
         gains = {}
         held = record["contributions"].index.unique("asset")
-        for name, own in stresses.items():
-            returns = coming.stress(own, days)
-            gains[name] = found.gains(returns)
-            if isinstance(own, str):
-                _name_the_absent(result, returns, own, days, held)
+        for name, stress in stresses.items():
+            returns = coming.stress(stress, days)
+            gains[name] = measured.gains(returns)
+            if isinstance(stress, str):
+                _name_the_absent(result, returns, stress, days, held)
         record["stress"] = pd.DataFrame(gains).T.rename_axis("stress")
         bare = record["stress"].rename_axis(index=None, columns=None)
         shown += f"\n\nReturns under stress\n{bare.to_string(float_format=spell)}"
-        for name, own in record["stress"].iterrows():
-            table[f"return under {name}"] = pd.Series({(k, "(total)"): x for k, x in own.items()})
+        for name, stress in record["stress"].iterrows():
+            table[f"return under {name}"] = pd.Series(
+                {(k, "(total)"): x for k, x in stress.items()}
+            )
     save_table(table.assign(**about), output)
     record["contributions"] = record["contributions"].dropna(axis=1, how="all")
     emit(as_json, shown, model=result.model.name, **about, **record)

@@ -147,17 +147,17 @@ class CovarianceForecast(ABC):
 
     def one_day(self, step: int) -> Covariance:
         """Give a day's matrix. The first is kept, and the others while they are small."""
-        found = self._kept.get(step)
-        if found is None:
-            found = self.make(step)
-            if step == 1 or len(self._kept) * found.base.size < _NUMBERS_KEPT:
-                self._kept[step] = found
-        return found
+        covariance = self._kept.get(step)
+        if covariance is None:
+            covariance = self.make(step)
+            if step == 1 or len(self._kept) * covariance.base.size < _NUMBERS_KEPT:
+                self._kept[step] = covariance
+        return covariance
 
     def variances(self, step: int) -> np.ndarray:
         """Give its diagonal."""
-        own = self.covariance(step)
-        return own.base.diagonal() + own.delta
+        covariance = self.covariance(step)
+        return covariance.base.diagonal() + covariance.delta
 
     @cached_property
     def volatilities(self) -> np.ndarray:
@@ -204,13 +204,13 @@ class MixedForecast(CovarianceForecast):
     @override
     def make(self, step: int) -> Covariance:
         each = zip(self.weights, self.members, strict=True)
-        return Covariance(np.asarray(sum(w * own.one_day(step).matrix for w, own in each)))
+        return Covariance(np.asarray(sum(w * member.one_day(step).matrix for w, member in each)))
 
     @override
     def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
-        return np.asarray(self.weights @ [own.pit(step, variances) for own in self.members])
+        return np.asarray(self.weights @ [member.pit(step, variances) for member in self.members])
 
     @override
     def log_score(self, step: int, returns: np.ndarray) -> float:
-        each = [own.log_score(step, returns) for own in self.members]
+        each = [member.log_score(step, returns) for member in self.members]
         return float(scipy.special.logsumexp(each, b=self.weights))

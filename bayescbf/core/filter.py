@@ -12,6 +12,7 @@ import pandas as pd
 from bayescbf.core.covariance import CovarianceForecast, DenseForecast
 from bayescbf.data.observations import Observations
 from bayescbf.data.provenance import Provenance
+from bayescbf.data.types import Label
 from bayescbf.data.validation import is_definite
 from bayescbf.statistics.bootstrap import (
     HALF_LIFE,
@@ -129,7 +130,7 @@ class Filter(ABC):
         """Give each day's mean, given the days before it."""
         return self.means(state, days[:-1], NEXT_DAY)[:, 0]
 
-    def tables(self, assets: list[Any]) -> dict[str, pd.DataFrame]:
+    def tables(self, assets: list[Label]) -> dict[str, pd.DataFrame]:
         """Give what a summary shows of a model that has no likelihood."""
         return {}
 
@@ -317,9 +318,9 @@ class Recursion(Filter):
         """Do `replay`, given the answer of `recentred`."""
 
         def run(part: slice) -> DensePaths:
-            own = state if len(state[0]) == 1 else self.spread(state, len(chosen), part)
+            states = state if len(state[0]) == 1 else self.spread(state, len(chosen), part)
             return (linear and resampled(*linear, shocks, centre, chosen[part])) or self.run(
-                own, steps, lambda t, V: rescale(V, shocks, centre, chosen[part, t])
+                states, steps, lambda t, V: rescale(V, shocks, centre, chosen[part, t])
             )
 
         steps = chosen.shape[1]

@@ -171,8 +171,8 @@ class BoundModel[P: Batched](ABC):
         values = np.empty((len(draws), len(days)))
         with progress("Log-likelihood by day", len(draws)) as job:
             for job.done in range(len(draws)):
-                own = self.filter(draws[job.done : job.done + 1])
-                values[job.done] = own.log_density(own.start, days)
+                draw_filter = self.filter(draws[job.done : job.done + 1])
+                values[job.done] = draw_filter.log_density(draw_filter.start, days)
         return values
 
     # The search for a maximum. It starts from the PyMC model's initial point.

@@ -13,6 +13,7 @@ import xarray as xr
 from bayescbf.core.filter import Filter, History, State
 from bayescbf.data.array import MATRIX
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import Label
 from bayescbf.support.errors import InputError, require_choice
 
 
@@ -35,7 +36,7 @@ class Wrapper(ABC):
         """The model or the result inside."""
 
 
-def unwrapped(item: Any) -> Any:
+def unwrapped(item: object) -> Any:
     """Give what does the work of a model or of a result."""
     return item.inner if isinstance(item, Wrapper) else item
 
@@ -47,7 +48,7 @@ def _shown(kind: type, names: Iterable[str]) -> list[str]:
         for x in kind.__mro__
         if x.__module__.startswith("bayescbf.") and not hasattr(x, "_is_public")
     )
-    hidden = {name for own in inner for name in vars(own) if name[0] != "_"} - {"name"}
+    hidden = {name for base in inner for name in vars(base) if name[0] != "_"} - {"name"}
     settings = [field.name for field in fields(kind)] if is_dataclass(kind) else []
     return sorted(set(names) - (hidden - set(settings)))
 
@@ -135,7 +136,7 @@ def _beside(method: Callable[..., Any], days: Observations) -> dict[str, Any]:
     return {"returns": pd.DataFrame(days.returns, days.time, days.assets, copy=True)}
 
 
-def _is_of_some(mean: xr.DataArray, assets: list[Any]) -> bool:
+def _is_of_some(mean: xr.DataArray, assets: list[Label]) -> bool:
     """Tell whether a forecast is labelled by these assets, or by some of them."""
     return all(dim in mean.indexes and mean.indexes[dim].isin(assets).all() for dim in MATRIX)
 
@@ -183,8 +184,8 @@ def refitted(model: Any, result: Any, days: Observations, seed: Any) -> Any:
 
 def history_of(fitted: Any, days: Observations) -> History:
     """Give the history of one of our results, or make one for any other."""
-    own = getattr(fitted, "history", None)
-    return own if isinstance(own, History) else History(_ForeignFilter(), (days,), fitted)
+    history = getattr(fitted, "history", None)
+    return history if isinstance(history, History) else History(_ForeignFilter(), (days,), fitted)
 
 
 @dataclass(frozen=True, eq=False)

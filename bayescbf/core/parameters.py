@@ -44,11 +44,11 @@ def joined(axes: Axes, values: Mapping[Any, Any]) -> np.ndarray:
     """Undo `split`; raise ValueError if the shapes do not fit."""
     parts = []
     for name, dims in axes.items():
-        own = np.asarray(values[name], dtype=float)
-        leading = own.ndim - len(dims)
-        if own.shape[leading:] != shape_of(dims):
+        array = np.asarray(values[name], dtype=float)
+        leading = array.ndim - len(dims)
+        if array.shape[leading:] != shape_of(dims):
             raise ValueError("the parameters do not match the model")
-        parts.append(own.reshape((*own.shape[:leading], prod(shape_of(dims)))))
+        parts.append(array.reshape((*array.shape[:leading], prod(shape_of(dims)))))
     return np.concatenate(parts, axis=-1)
 
 
@@ -71,10 +71,10 @@ def read_value(name: str, given: Any, dims: Mapping[str, Any]) -> np.ndarray:
     """Check a value that a user gave. Labels are matched, and one number stands for all entries."""
     if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
         given = given.transpose(*dims)
-        for dim, own in given.indexes.items():
-            at = arrangement(list(own), list(dims[dim]), name)
+        for dim, labels in given.indexes.items():
+            at = arrangement(list(labels), list(dims[dim]), name)
             if at is None:
-                raise InputError(f"{name} has the {dim} {list(own)}, not {list(dims[dim])}.")
+                raise InputError(f"{name} has the {dim} {list(labels)}, not {list(dims[dim])}.")
             given = given.isel({dim: at})
     value = as_numbers(given, name)
     shape = shape_of(dims)

@@ -40,13 +40,13 @@ class Prepare(Op):
 
     def compute(self, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
         """Give the prepared arrays. Vectors are copied, since later Ops may work in place."""
-        seen, found = self._last
+        seen, cached = self._last
         if not (seen and all(map(np.array_equal, inputs, seen))):
             seen = [np.array(value) for value in inputs]
             made = self.graph.prepare(seen[0], dict(zip(self.names, seen[1:], strict=True)))
-            found = [np.require(made[name], dtype, ["C", "W"]) for name, dtype, _ in self.kinds]
-            self._last = seen, found
-        return tuple(array.copy() if array.ndim == 1 else array for array in found)
+            cached = [np.require(made[name], dtype, ["C", "W"]) for name, dtype, _ in self.kinds]
+            self._last = seen, cached
+        return tuple(array.copy() if array.ndim == 1 else array for array in cached)
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         """Evaluate outside Numba."""
@@ -55,7 +55,7 @@ class Prepare(Op):
 
 
 @register_funcify_and_cache_key(Prepare)
-def _compile_prepare(op: Prepare, node: Apply, **_: Any) -> tuple[Any, None]:
+def _compile_prepare(op: Prepare, node: Apply, **_: object) -> tuple[Any, None]:
     """Call back into Python, as PyTensor would, but without its warning that this is slow."""
     kinds = numba.types.Tuple([get_numba_type(x.type, layout="C") for x in node.outputs])
     compute = op.compute
@@ -106,7 +106,7 @@ class SeriesRV(MeasurableOp, RNGConsumerOp, Op):
 
 
 @_logprob.register(SeriesRV)
-def _series_logp(op: SeriesRV, values: Any, *inputs: Tensor, **_: Any) -> Tensor:
+def _series_logp(op: SeriesRV, values: Any, *inputs: Tensor, **_: object) -> Tensor:
     (Y,) = values
     parameters, data = op.split(inputs)
     if op.frozen:

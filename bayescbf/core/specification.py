@@ -84,8 +84,10 @@ class ModelSpecification:
         """Start each variable of a built model at its container, unless its region sees to that."""
         from bayescbf.distributions.restricted import Region
 
-        own = [x for x in model.free_RVs if not isinstance(model.rvs_to_transforms[x], Region)]
-        return {x: model[f"{x.name}_start"] for x in own if x.name in self.starts}
+        unrestricted = [
+            x for x in model.free_RVs if not isinstance(model.rvs_to_transforms[x], Region)
+        ]
+        return {x: model[f"{x.name}_start"] for x in unrestricted if x.name in self.starts}
 
     def build(self, frozen: bool = False) -> Built:
         """Build the model, which observes the container ``days`` and prepares whatever that holds.

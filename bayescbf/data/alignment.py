@@ -1,7 +1,6 @@
 """Daily returns and regressors: matched to the days and assets of the matrices, and checked."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from bayescbf.data.array import abridge, arrangement, format_label
 from bayescbf.data.observations import Observations, Regressor
 from bayescbf.data.periods import days_between, frequency, period_labels, trading_week
+from bayescbf.data.types import Label
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 # Kenneth French's library and CRSP mark a gap with these; the last is -99.99 divided by 100.
@@ -43,7 +43,8 @@ def refuse_levels(seen: np.ndarray, assets: list[object]) -> None:
     if len(flat):
         raise InputError(f"The returns of {assets[flat[0]]} never change. Check them.")
     ratios = np.diff(seen, axis=0).var(axis=0) / seen.var(axis=0)  # Two, if days are independent.
-    if len(seen) >= 3 * _ENOUGH_TO_JUDGE and len(slow := np.flatnonzero(ratios < 0.3)):
+    slow = np.flatnonzero(ratios < 0.3)
+    if len(seen) >= 3 * _ENOUGH_TO_JUDGE and len(slow):
         raise InputError(
             f"The returns of {assets[slow[0]]} wander like a level, so they look cumulative. "
             "Pass each day's own return."
@@ -81,8 +82,8 @@ def warn_if_return_units_change(days: Observations, first: int = 0) -> None:
     blocks = known.groupby(np.arange(len(known)) // 10).mean()
     squares = squares / blocks.quantile(0.5, interpolation="lower").to_numpy()
     each = {f" of {name}": squares[:, [i]] for i, name in enumerate(days.assets[:100])}
-    for whose, own in ({"": squares} | each).items():
-        odd = first_odd_run(own, first)
+    for whose, series in ({"": squares} | each).items():
+        odd = first_odd_run(series, first)
         if odd:
             warn(
                 f"From about {format_label(days.time[odd[0]])} the returns{whose} are {odd[1]:.3g} "
@@ -112,8 +113,10 @@ def _warn_if_shifted(days: Observations) -> None:
     variances = np.where(days.Y.diagonal(0, 1, 2) > 0, days.Y.diagonal(0, 1, 2), np.nan) * scale
 
     def fit(shift: int) -> np.ndarray:  # The log density of a t law with 8 degrees of freedom.
-        own = np.roll(variances, -shift, axis=0)
-        return np.asarray(-np.log(own) / 2 - 4.5 * np.log1p(days.require_returns() ** 2 / own / 8))
+        shifted = np.roll(variances, -shift, axis=0)
+        return np.asarray(
+            -np.log(shifted) / 2 - 4.5 * np.log1p(days.require_returns() ** 2 / shifted / 8)
+        )
 
     for shift, side in ((1, "next"), (-1, "previous")):
         gain = np.nan_to_num(fit(shift) - fit(0))[days.observed].mean(axis=1)
@@ -143,23 +146,23 @@ def _by_period(frame: pd.DataFrame, days: Observations, code: str, what: str) ->
     """Give a row for each week or month: the sum of its returns, or its last regressors."""
     wanted = pd.DatetimeIndex(days.time)
     frame = frame.sort_index()
-    own = pd.DatetimeIndex(frame.index).normalize()
-    periods = own.to_period(code)
-    if periods.is_unique or own.has_duplicates:
+    dates = pd.DatetimeIndex(frame.index).normalize()
+    periods = dates.to_period(code)
+    if periods.is_unique or dates.has_duplicates:
         return frame
     spans = wanted.to_period(code)
     by_start = (wanted - spans.start_time < (spans.end_time - spans.start_time) / 5).all()
     ends = pd.Series((spans.end_time if by_start else wanted).normalize(), spans)
-    inside = own <= pd.DatetimeIndex(ends.reindex(periods))
+    inside = dates <= pd.DatetimeIndex(ends.reindex(periods))
     groups = frame[inside].groupby(periods[inside])
     if what != "returns":
         return groups.last(skipna=False).to_timestamp()
     totals = groups.sum(skipna=False)
-    week = trading_week(own)
+    week = trading_week(dates)
     first, last = periods[[0, -1]]
-    if days_between(first.start_time, own[0], week) > 2:  # The returns start or end within these.
+    if days_between(first.start_time, dates[0], week) > 2:  # The returns start or end within these.
         totals = totals.drop(first, errors="ignore")
-    if last in ends and days_between(own[-1], ends[last], week) > by_start:
+    if last in ends and days_between(dates[-1], ends[last], week) > by_start:
         totals = totals.drop(last, errors="ignore")
     unit = {"W": "week", "M": "month", "Q": "quarter"}[code[0]]
     warn(
@@ -174,19 +177,19 @@ def _rows(frame: pd.DataFrame, days: Observations, what: str, code: str | None) 
 
     `code` is the `frequency` of the series to which the days belong.
     """
-    own, wanted = frame.index, days.time
-    if _counts(own) and _counts(wanted) and own.is_unique and wanted.isin(own).all():
+    labels, wanted = frame.index, days.time
+    if _counts(labels) and _counts(wanted) and labels.is_unique and wanted.isin(labels).all():
         from_zero = wanted.equals(pd.RangeIndex(len(wanted)))  # Such days have no labels.
-        if not from_zero or len(own) == len(wanted):
+        if not from_zero or len(labels) == len(wanted):
             return frame.loc[wanted]
-    if _counts(own) or _counts(wanted):
-        if len(own) != len(wanted):
+    if _counts(labels) or _counts(wanted):
+        if len(labels) != len(wanted):
             raise InputError(
-                f"There are {len(wanted)} matrices but {len(own)} rows of {what}. Give a row for "
-                "each matrix, or dates on both."
+                f"There are {len(wanted)} matrices but {len(labels)} rows of {what}. Give a row "
+                "for each matrix, or dates on both."
             )
-        return frame.sort_index() if own.dtype.kind == "M" else frame
-    code = code if own.dtype.kind == wanted.dtype.kind == "M" and frequency(wanted) else None
+        return frame.sort_index() if labels.dtype.kind == "M" else frame
+    code = code if labels.dtype.kind == wanted.dtype.kind == "M" and frequency(wanted) else None
     if code not in (None, "D"):
         frame = _by_period(frame, days, str(code), what)
     given = period_labels(frame.index, code)
@@ -195,28 +198,29 @@ def _rows(frame: pd.DataFrame, days: Observations, what: str, code: str | None) 
         raise InputError(
             f"The {what} have {given[given.duplicated()][0]} twice. Keep one row a day."
         )
-    found = given.get_indexer(needed)
-    lacking = (found < 0) & days.observed
+    rows = given.get_indexer(needed)
+    lacking = (rows < 0) & days.observed
     if lacking.any():
-        ends = [format_label(day) for day in (own[0], own[-1], wanted[0], wanted[-1])]
+        ends = [format_label(day) for day in (labels[0], labels[-1], wanted[0], wanted[-1])]
         raise InputError(
             f"The {what} lack {lacking.sum()} of the {len(wanted)} days: "
             f"{abridge(list(needed[lacking]), 3)}. They run from {ends[0]} to {ends[1]}, and the "
             f"matrices from {ends[2]} to {ends[3]}. Add those days, or cut them from the data."
         )
-    return frame.reset_index(drop=True).reindex(found)
+    return frame.reset_index(drop=True).reindex(rows)
 
 
-def _columns(frame: pd.DataFrame, names: Sequence[Any], what: str, kind: str) -> pd.DataFrame:
+def _columns(frame: pd.DataFrame, names: Sequence[Label], what: str, kind: str) -> pd.DataFrame:
     """Pick columns by name; if either side has no names, by position."""
-    own = [str(name) for name in frame.columns]
+    headers = [str(name) for name in frame.columns]
     wanted = [str(name) for name in names]
     at = arrangement(list(frame.columns), names, f"the {what}")
     if at is not None:
         return frame.iloc[:, at]
     raise InputError(
-        f"The {what} have {len(own)} column(s), {abridge(own, 6)}, but the {len(wanted)} {kind} "
-        f"are {abridge(wanted, 6)}. Give one column for each, under the same name."
+        f"The {what} have {len(headers)} column(s), {abridge(headers, 6)}, but the "
+        f"{len(wanted)} {kind} are {abridge(wanted, 6)}. Give one column for each, under the same "
+        "name."
     )
 
 
@@ -237,18 +241,18 @@ def match_returns(
     frame: pd.DataFrame, days: Observations, earlier: Observations | None
 ) -> np.ndarray:
     """Give the returns by (day, asset). On a filled day, one that is missing drives nothing."""
-    own = _columns(frame, days.assets, "returns", "assets")
+    ordered = _columns(frame, days.assets, "returns", "assets")
     code = frequency((earlier or days).time)
-    values = own.to_numpy(float)
+    values = ordered.to_numpy(float)
     coded = missing_codes(values, earlier.with_assets(days.assets).returns if earlier else None)
     try:
-        values = _complete(_rows(own.mask(coded), days, "returns", code), days, "returns")
+        values = _complete(_rows(ordered.mask(coded), days, "returns", code), days, "returns")
     except InputError as error:
         if not coded.any():
             raise
         t, i = np.argwhere(coded)[0]
         raise InputError(
-            f"{error} The return of {own.columns[i]} on {format_label(own.index[t])} is "
+            f"{error} The return of {ordered.columns[i]} on {format_label(ordered.index[t])} is "
             f"{values[t, i]:g}, a vendor's code for a missing value, and counts as a gap."
         ) from None
     refuse_levels(values[days.observed & days.present.all(axis=1)], days.assets)
@@ -266,21 +270,21 @@ def match_exog(
     if isinstance(given, pd.DataFrame):
         named = [str(name) for name in given.columns]
         by_asset = days.n > 1 and set(named) == set(map(str, days.assets))
-        if by_asset or [own.by_asset for own in known] == [True]:
+        if by_asset or [regressor.by_asset for regressor in known] == [True]:
             given = {known[0].name if known else "exog": given}
         else:
             if known:
-                named = [own.name for own in known]
+                named = [regressor.name for regressor in known]
                 given = _columns(given, named, "regressors", "regressors of the model")
             elif _counts(given.columns):
                 named = [f"exog_{name}" for name in named]
             if len(set(named)) < len(named):
                 raise InputError(f"Each regressor needs a name of its own, not {abridge(named)}.")
             given = {name: given.iloc[:, [j]] for j, name in enumerate(named)}
-    if not given or (known and set(given) != {own.name for own in known}):
+    if not given or (known and set(given) != {regressor.name for regressor in known}):
         raise InputError(f"exog holds {list(given)}. It needs {[x.name for x in known] or 'some'}.")
     values, regressors = [], []
-    for name in [own.name for own in known] or given:
+    for name in [regressor.name for regressor in known] or given:
         what = f"values of {name}"
         frame = _rows(given[name], days, what, code)
         by_asset = frame.shape[1] > 1

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayescbf.data.types import Label, TableLike, WeightsLike
 from bayescbf.support.errors import InputError, require_choice
 
 MATRIX = ("asset", "asset_aux")
@@ -16,7 +17,7 @@ DIMS = ("time", *MATRIX)
 _CHUNK_NUMBERS = 2**20
 
 
-def asset_coords(assets: Sequence[Any]) -> dict[str, list[Any]]:
+def asset_coords(assets: Sequence[Label]) -> dict[str, list[Any]]:
     """Label both axes of a matrix."""
     return {dim: list(assets) for dim in MATRIX}
 
@@ -57,7 +58,7 @@ def label(
     # Ready-made indexes skip xarray's inference, which costs as much as a tenth of a small fit.
     axes = zip(DIMS, (index, owners, owners), strict=True)
     indexes = {dim: xr.indexes.PandasIndex(labels.rename(dim), dim) for dim, labels in axes}
-    variables = {dim: own.create_variables()[dim] for dim, own in indexes.items()}
+    variables = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
     if filled is not None:
         variables["filled"] = xr.Variable("time", filled)
     return xr.DataArray(values, xr.Coordinates(variables, indexes), DIMS, name="Y")
@@ -74,7 +75,7 @@ def abridge(items: Sequence[str], most: int = 5) -> str:
     return ", ".join(items[:most]) + rest
 
 
-def format_label(value: Any) -> str:
+def format_label(value: object) -> str:
     """Write a day or name as a user would."""
     if isinstance(value, pd.Timestamp | np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
@@ -123,7 +124,7 @@ def _from_data_array(Y: xr.DataArray) -> xr.DataArray:
     return label(_as_matrices(Y.to_numpy()), time, columns if rows is None else rows, filled_in(Y))
 
 
-def _as_matrices(Y: Any) -> np.ndarray:
+def _as_matrices(Y: TableLike) -> np.ndarray:
     values = as_numbers(Y, "Y")
     if values.ndim == 3 and values.shape[1] == values.shape[2] and values.size:
         return values
@@ -136,7 +137,7 @@ def _as_matrices(Y: Any) -> np.ndarray:
     raise InputError(f"Y must have shape (days, assets, assets), not {values.shape}. {remedy}")
 
 
-def coerce(Y: Any) -> xr.DataArray:
+def coerce(Y: TableLike) -> xr.DataArray:
     """Label a DataArray or plain array in the standard way, checking only its shape."""
     if isinstance(Y, xr.DataArray) and "interval" in Y.dims:
         raise InputError("This needs a matrix for each day, and the data are a panel of returns.")
@@ -163,20 +164,22 @@ def spelling(name: Any) -> str:
 
 def positions(names: Iterable[Any], among: Iterable[Any], what: str) -> np.ndarray:
     """Find each name among the labels of `what`; -1 if it is not there."""
-    own = pd.Index([spelling(name) for name in among], dtype=object)
-    if own.has_duplicates:
-        raise InputError(f"{own[own.duplicated()][0]} is named twice in {what}. Keep one.")
-    return own.get_indexer(pd.Index([spelling(name) for name in names], dtype=object))
+    spellings = pd.Index([spelling(name) for name in among], dtype=object)
+    if spellings.has_duplicates:
+        raise InputError(
+            f"{spellings[spellings.duplicated()][0]} is named twice in {what}. Keep one."
+        )
+    return spellings.get_indexer(pd.Index([spelling(name) for name in names], dtype=object))
 
 
 def is_unnamed(labels: Iterable[Any]) -> bool:
     """Tell labels that only count, from 0 or 1, from names."""
-    own = list(labels)
-    counts = list(range(len(own) + 1))
-    return own in (counts[:-1], counts[1:], default_assets(len(own)))
+    names = list(labels)
+    counts = list(range(len(names) + 1))
+    return names in (counts[:-1], counts[1:], default_assets(len(names)))
 
 
-def known_names(names: list[Any], known: list[Any]) -> list[Any]:
+def known_names(names: list[Label], known: list[Any]) -> list[Any]:
     """Spell the assets of new days as a result does. Unnamed ones are its own, in order."""
     if is_unnamed(names) and len(names) == len(known) and set(names) != set(known):
         return known
@@ -186,22 +189,23 @@ def known_names(names: list[Any], known: list[Any]) -> list[Any]:
     return [name if at < 0 else known[at] for name, at in zip(names, places, strict=True)]
 
 
-def arrangement(own: Sequence[Any], wanted: Sequence[Any], what: str) -> np.ndarray | None:
+def arrangement(labels: Sequence[Label], wanted: Sequence[Label], what: str) -> np.ndarray | None:
     """Find each wanted label among one's own; None if any is not there.
 
     If either side has no names, and both are as long, they are matched by position.
     """
-    found = positions(wanted, own, what)
-    if (found >= 0).all():
-        return found
-    unnamed = is_unnamed(own) or is_unnamed(wanted)
-    return np.arange(len(own)) if unnamed and len(own) == len(wanted) else None
+    places = positions(wanted, labels, what)
+    if (places >= 0).all():
+        return places
+    unnamed = is_unnamed(labels) or is_unnamed(wanted)
+    return np.arange(len(labels)) if unnamed and len(labels) == len(wanted) else None
 
 
 def own_sources(shares: xr.DataArray) -> xr.DataArray:
     """Put the sources of spillovers in the order of their assets."""
     assets, sources = (list(shares.indexes[dim]) for dim in ("asset", "source"))
-    if len(assets) != len(sources) or (at := positions(assets, sources, "the sources")).min() < 0:
+    at = positions(assets, sources, "the sources")
+    if len(assets) != len(sources) or at.min() < 0:
         raise InputError("Spillovers need the same names as assets and as sources. Select both.")
     return shares.isel(source=at)
 
@@ -219,32 +223,32 @@ def from_pandas(value: Any) -> Any:
     return xr.DataArray(value.to_numpy(), dict.fromkeys(dims, rows), dims)
 
 
-def align_assets(value: Any, what: str, assets: Sequence[Any]) -> Any:
+def align_assets(value: object, what: str, assets: Sequence[Label]) -> Any:
     """Put a labelled array's assets in the given order, whatever their dimension is called."""
     value = from_pandas(value)
     if not isinstance(value, xr.DataArray):
         return value
     for dim in [dim for dim in value.dims if dim in value.indexes and dim != "time"]:
-        own = value.indexes[dim].tolist()
-        if dim not in MATRIX and (is_unnamed(own) or positions(assets, own, what).max() < 0):
+        labels = value.indexes[dim].tolist()
+        if dim not in MATRIX and (is_unnamed(labels) or positions(assets, labels, what).max() < 0):
             continue
-        at = arrangement(own, assets, what)
-        if at is None or len(own) > len(assets):
-            raise InputError(_other_assets(own, assets, what))
-        if own != list(assets):
+        at = arrangement(labels, assets, what)
+        if at is None or len(labels) > len(assets):
+            raise InputError(_other_assets(labels, assets, what))
+        if labels != list(assets):
             value = value.isel({dim: at}).assign_coords({dim: list(assets)})
     return value
 
 
-def _other_assets(own: Sequence[Any], assets: Sequence[Any], what: str) -> str:
+def _other_assets(labels: Sequence[Label], assets: Sequence[Label], what: str) -> str:
     extra, lacking = (
         [str(name) for name, at in zip(some, positions(some, others, what), strict=True) if at < 0]
-        for some, others in ((own, assets), (assets, own))
+        for some, others in ((labels, assets), (assets, labels))
     )
     facts = [f"{abridge(extra, 12)} would be new"] * bool(extra)
     facts += [f"{abridge(lacking, 12)} would be lacking"] * bool(lacking)
     return (
-        f"The assets of {what} are {abridge(list(map(str, own)), 12)}, but these are needed: "
+        f"The assets of {what} are {abridge(list(map(str, labels)), 12)}, but these are needed: "
         f"{abridge(list(map(str, assets)), 12)}. So {', and '.join(facts)}. Select the same assets "
         "with Y.sel, or fit again; a plain array of the right size is matched by position."
         + " If one was halted, use fill_missing."
@@ -252,12 +256,12 @@ def _other_assets(own: Sequence[Any], assets: Sequence[Any], what: str) -> str:
     )
 
 
-def by_name(values: Any, names: Sequence[Any], kind: str, absent: float) -> np.ndarray:
+def by_name(values: Any, names: Sequence[Label], kind: str, absent: float) -> np.ndarray:
     """Read weights: by their labels if they have any, with `absent` for names left out."""
     if isinstance(values, xr.DataArray):
         values = values.squeeze(drop=True) if values.size > 1 else values
         if values.ndim == 1 and values.dims[0] not in values.indexes and values.coords:
-            named = [own for own in values.coords.values() if own.ndim]
+            named = [coord for coord in values.coords.values() if coord.ndim]
             values = pd.Series(values, named[0].to_numpy()) if named else values
         values = values.to_pandas() if getattr(values, "indexes", None) else values
     if isinstance(values, pd.DataFrame) and 1 in values.shape:
@@ -275,12 +279,13 @@ def by_name(values: Any, names: Sequence[Any], kind: str, absent: float) -> np.n
     return np.r_[numbers, absent][at]
 
 
-def portfolio_weights(weights: Any, assets: Sequence[Any]) -> np.ndarray:
+def portfolio_weights(weights: WeightsLike | None, assets: Sequence[Label]) -> np.ndarray:
     """Read a weight for each asset, in order or by name; by default they are equal."""
     if weights is None:
         return np.full(len(assets), 1 / len(assets))
     values = by_name(weights, assets, "asset", 0.0)
-    if values.shape == (len(assets),) and not (finite := np.isfinite(values)).all():
+    finite = np.isfinite(values)
+    if values.shape == (len(assets),) and not finite.all():
         raise InputError(
             f"The weight of {assets[int(finite.argmin())]} is no finite number. Give one."
         )

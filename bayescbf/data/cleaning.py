@@ -21,6 +21,7 @@ from bayescbf.data.array import (
     symmetric,
 )
 from bayescbf.data.observations import Observations, is_panel
+from bayescbf.data.types import TableLike
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.support.errors import (
     DataWarning,
@@ -36,7 +37,7 @@ _DECAY = 0.8
 _LONGEST_END = 22  # An asset that has been silent for longer has ended, and is not halted.
 
 
-def flag_outliers(Y: Any, threshold: float = 5.0, window: int = 21) -> pd.DataFrame:
+def flag_outliers(Y: TableLike, threshold: float = 5.0, window: int = 21) -> pd.DataFrame:
     """List the days on which a variance is far from those around it. Nothing is changed.
 
     Parameters
@@ -82,16 +83,16 @@ def _positions(time: pd.Index, days: Any) -> np.ndarray:
     if isinstance(days, pd.DataFrame):
         days = days.index
     days = list(days) if isinstance(days, Iterable) and not isinstance(days, str) else [days]
-    found = pd.Index(map(format_label, time)).get_indexer(pd.Index(map(format_label, days)))
-    if (found < 0).any():
+    rows = pd.Index(map(format_label, time)).get_indexer(pd.Index(map(format_label, days)))
+    if (rows < 0).any():
         raise InputError(
-            f"The data have no day {format_label(days[found.argmin()])}. Name days by their "
+            f"The data have no day {format_label(days[rows.argmin()])}. Name days by their "
             f"labels, which run from {format_label(time[0])} to {format_label(time[-1])}."
         )
-    return np.unique(found)
+    return np.unique(rows)
 
 
-def replace_days(Y: Any, days: Any, neighbours: int = 5) -> tuple[xr.DataArray, pd.DataFrame]:
+def replace_days(Y: TableLike, days: Any, neighbours: int = 5) -> tuple[xr.DataArray, pd.DataFrame]:
     """Replace days by the mean of their neighbours, as the paper does with two flash crashes.
 
     The later neighbours look ahead, which flatters a backtest over those days.
@@ -132,7 +133,7 @@ def replace_days(Y: Any, days: Any, neighbours: int = 5) -> tuple[xr.DataArray, 
     return labelled.copy(data=values).drop_attrs(), report
 
 
-def nearest_definite(Y: Any, floor: float = 1e-3) -> tuple[xr.DataArray, pd.DataFrame]:
+def nearest_definite(Y: TableLike, floor: float = 1e-3) -> tuple[xr.DataArray, pd.DataFrame]:
     """Move each matrix that is not positive definite to a near one with the same variances.
 
     The eigenvalues of its correlation matrix are raised to `floor`, and the diagonal is restored.
@@ -215,7 +216,7 @@ def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarra
         for i in np.flatnonzero(short)
     ]
     whole = np.flatnonzero(~missing.any(axis=1))
-    others = [name for name, own in zip(assets, short, strict=True) if not own]
+    others = [name for name, is_short in zip(assets, short, strict=True) if not is_short]
     remedies = []
     if len(whole):
         ends = [f"--start {format_label(time[whole[0]])}"] * bool(whole[0])
@@ -257,10 +258,10 @@ def filled_assets(earlier: Observations, *versions: np.ndarray) -> Iterator[np.n
     total, weight = _running_sum(earlier, _DECAY)
     for matrix in versions if weight else ():
         again = (complete(matrix, one, total / weight) for one in np.eye(len(matrix), dtype=bool))
-        yield np.array([np.allclose(own, matrix, 1e-6, 0) for own in again])
+        yield np.array([np.allclose(repeated, matrix, 1e-6, 0) for repeated in again])
 
 
-def fill_missing(Y: Any, decay: float = _DECAY) -> xr.DataArray:
+def fill_missing(Y: TableLike, decay: float = _DECAY) -> xr.DataArray:
     """Complete the days on which some assets, or all, are missing. No later day is used.
 
     An asset is missing if its variance is NaN or its row is zero. Its row becomes what a running
@@ -326,7 +327,8 @@ def fill_after(Y: xr.DataArray, earlier: Observations | None) -> xr.DataArray:
         return Y
     if earlier is None:
         return fill_missing(Y)
-    if Y.shape[1] < earlier.n and (at := positions(assets_in(Y), earlier.assets, "Y")).min() >= 0:
+    at = positions(assets_in(Y), earlier.assets, "Y")
+    if Y.shape[1] < earlier.n and at.min() >= 0:
         Y = Y.assign_coords(asset_coords([earlier.assets[i] for i in at]))
         Y = Y.reindex(asset_coords(earlier.assets))
     Y, time = align_assets(Y, "the new days", earlier.assets), Y.indexes["time"]

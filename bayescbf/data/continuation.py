@@ -81,12 +81,12 @@ def _sort_key(label: str) -> tuple[float, ...]:
     return tuple(map(float, re.findall(r"\d+", label)))
 
 
-def _places_of_text(known: pd.Index, given: pd.Index, found: np.ndarray) -> np.ndarray:
+def _places_of_text(known: pd.Index, given: pd.Index, places: np.ndarray) -> np.ndarray:
     """Order labels such as 2006-52 by their numbers. Others precede the next day that is known."""
     keys, new_keys = (list(map(_sort_key, labels)) for labels in (known, given))
     if all(a < b for a, b in pairwise(keys)) and all(new_keys):
         return np.array([bisect(keys, key) for key in new_keys])
-    return pd.Series(found).where(found >= 0).bfill().fillna(len(known)).to_numpy(int)
+    return pd.Series(places).where(places >= 0).bfill().fillna(len(known)).to_numpy(int)
 
 
 class Overlap(NamedTuple):
@@ -129,23 +129,23 @@ class Overlap(NamedTuple):
                 f"The result has one matrix for each period, but the new days have several for "
                 f"{given[given.duplicated()][0]}. Make them as the earlier ones were made."
             )
-        found = known.get_indexer(given)
+        places = known.get_indexer(given)
         for at in np.flatnonzero(known.str.contains(_UNDATED))[
             -_MOST_UNDATED:
         ]:  # Known by their values.
-            same = np.flatnonzero((found < 0) & ~_differ(old[at : at + 1], new))
+            same = np.flatnonzero((places < 0) & ~_differ(old[at : at + 1], new))
             if len(same):
-                found[same[0]] = at
+                places[same[0]] = at
         if alike and old.time.dtype.kind != "O" and old.time.is_monotonic_increasing:
             place = old.time.searchsorted(new.time)
         else:
-            place = _places_of_text(known, given, found)
-        kept = np.flatnonzero((found >= 0) | (place > 0))
+            place = _places_of_text(known, given, places)
+        kept = np.flatnonzero((places >= 0) | (place > 0))
         if len(kept):
             new = new.take(kept)
-            found = found[kept]
+            places = places[kept]
             place = place[kept]
-        return cls(old, new, found, np.where(found < 0, place, found))
+        return cls(old, new, places, np.where(places < 0, place, places))
 
     def changes(self) -> dict[str, np.ndarray]:
         """Mark, for each kind of data, the new days that revise it."""
@@ -187,9 +187,9 @@ class Overlap(NamedTuple):
 
     def require_same(self) -> None:
         """Refuse a revision, and a day that belongs among those already seen."""
-        old, new, found, place = self
+        old, new, places, place = self
         changes = self.changes()
-        late = np.flatnonzero((found < 0) & (place < len(old)))
+        late = np.flatnonzero((places < 0) & (place < len(old)))
         if len(late):
             raise RevisedError(
                 f"The result already runs to {format_label(old.time[-1])}, and has not seen these "
@@ -202,8 +202,8 @@ class Overlap(NamedTuple):
         first = revised[0]
         what = next(what for what, changed in changes.items() if changed[first])
         with np.errstate(all="ignore"):
-            ratios = new.variances[first] / old.variances[found[first]]
-        seen = format_label(old.time[found[first]])
+            ratios = new.variances[first] / old.variances[places[first]]
+        seen = format_label(old.time[places[first]])
         again = format_label(new.time[first])
         remedy = "If the revision is right, estimate again with refit=True."
         if what == "matrix" and np.allclose(ratios, ratios[0], 1e-4) and abs(np.log(ratios[0])) > 2:
@@ -281,7 +281,8 @@ def unseen(parts: Sequence[Observations], new: Observations, strict: bool = Fals
         overlap = Overlap.of(parts, new)
         (overlap if strict else overlap.without_backfill()).require_same()
         later = overlap.new.take(np.flatnonzero(overlap.found < 0))
-    if len(later) and (known := _recent_time(parts)).dtype.kind == later.time.dtype.kind == "M":
+    known = _recent_time(parts)
+    if len(later) and known.dtype.kind == later.time.dtype.kind == "M":
         warn_if_gap(known, later.time)
     return later
 
@@ -302,7 +303,8 @@ def following(parts: Sequence[Observations], new: Observations) -> Observations:
 def _mistyped(overlap: Overlap) -> np.ndarray:
     """Find last days that leap into the future, once as many have come to take their place."""
     time = overlap.old.time
-    if time.dtype.kind != "M" or not (real := (time < pd.Timestamp.now() + _LEAP / 50).sum()):
+    real = (time < pd.Timestamp.now() + _LEAP / 50).sum() if time.dtype.kind == "M" else 0
+    if not real:
         return np.arange(0)
     future = np.arange(real, len(time))
     arrived = (overlap.found < 0) & (overlap.place == real)
@@ -320,12 +322,12 @@ def merged(parts: Sequence[Observations], new: Observations) -> Observations:
         warn_if_discontinuous(parts, later)
         return Observations.join([*parts, later])
     except RevisedError:
-        old, new, found, place = overlap = Overlap.of(parts, new)
-    taken = np.flatnonzero((found < 0) | np.any(list(overlap.changes().values()), axis=0))
-    kept = np.setdiff1d(np.arange(len(old)), [*found[taken], *_mistyped(overlap)])
-    again, added = (taken[side] for side in (found[taken] >= 0, found[taken] < 0))
-    revised = old.take(found[again]).revised_by(new.take(again))
-    order = np.argsort(np.r_[kept, found[again], place[added] - 0.5], kind="stable")
+        old, new, places, place = overlap = Overlap.of(parts, new)
+    taken = np.flatnonzero((places < 0) | np.any(list(overlap.changes().values()), axis=0))
+    kept = np.setdiff1d(np.arange(len(old)), [*places[taken], *_mistyped(overlap)])
+    again, added = (taken[side] for side in (places[taken] >= 0, places[taken] < 0))
+    revised = old.take(places[again]).revised_by(new.take(again))
+    order = np.argsort(np.r_[kept, places[again], place[added] - 0.5], kind="stable")
     whole = Observations.join([old.take(kept), revised, new.take(added)]).take(order)
     first, last = np.flatnonzero(order >= len(kept))[[0, -1]]
     warn_if_discontinuous([whole[: max(first, 1)]], whole[max(first, 1) : last + 4])

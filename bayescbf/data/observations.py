@@ -13,6 +13,7 @@ from bayescbf.data.array import assets_in, filled_in, format_label, label, symme
 from bayescbf.data.calendar import UNDATED, day_numbers, weekdays_of
 from bayescbf.data.periods import SATURDAY
 from bayescbf.data.provenance import Provenance
+from bayescbf.data.types import Label, TableLike
 from bayescbf.data.units import PER_UNIT
 from bayescbf.data.validation import as_stack, validate_new_days, validate_ragged
 from bayescbf.support.errors import InputError
@@ -137,8 +138,11 @@ class Observations:
     def __len__(self) -> int:
         return len(self.values)
 
+    def _arrays(self, names: Sequence[str]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
     def _rows(self, index: slice | np.ndarray) -> dict[str, Any]:
-        return {k: x[index] for k in _BY_DAY if (x := getattr(self, k)) is not None}
+        return {name: array[index] for name, array in self._arrays(_BY_DAY).items()}
 
     def __getitem__(self, span: slice) -> Self:
         start, stop, _ = span.indices(len(self))
@@ -152,22 +156,21 @@ class Observations:
         """Copy the days at these positions."""
         return self.replace(**self._rows(positions))
 
-    def with_assets(self, assets: list[Any]) -> Self:
+    def with_assets(self, assets: list[Label]) -> Self:
         """Add absent assets after these, to make up the given ones."""
         n = len(assets)
         if n == self.n:
             return self
-        beside = {k: _padded(x, n, -1) for k in BY_ASSET if (x := getattr(self, k)) is not None}
+        beside = {name: _padded(array, n, -1) for name, array in self._arrays(BY_ASSET).items()}
         values = _padded(self.values, n, -1)
         return self.replace(
             values=values if self.is_panel else _padded(values, n, 1), assets=assets, **beside
         )
 
-    def with_order(self, assets: list[Any], at: np.ndarray) -> Self:
+    def with_order(self, assets: list[Label], at: np.ndarray) -> Self:
         """Take these assets from the positions `at`. Under -1, one is absent on every day."""
         wider = self.with_assets([*self.assets, None])
-        arrays = {name: getattr(wider, name) for name in BY_ASSET}
-        beside = {name: array[:, at] for name, array in arrays.items() if array is not None}
+        beside = {name: array[:, at] for name, array in wider._arrays(BY_ASSET).items()}  # noqa: SLF001
         values = wider.values[..., at] if self.is_panel else wider.values[:, at[:, None], at]
         return self.replace(values=np.ascontiguousarray(values), assets=assets, **beside)
 
@@ -175,7 +178,7 @@ class Observations:
         """Undo `with_assets`."""
         if n == self.n:
             return self
-        beside = {k: x[:, :n] for k in BY_ASSET if (x := getattr(self, k)) is not None}
+        beside = {name: array[:, :n] for name, array in self._arrays(BY_ASSET).items()}
         values = self.values[:, : None if self.is_panel else n, :n]
         return self.replace(values=values, assets=self.assets[:n], **beside)
 
@@ -257,13 +260,13 @@ class Observations:
         """Label the days' conditional means: whole, or their diagonals if they would not fit."""
         return self.labelled.copy(deep=False, data=matrices().copy()).rename("Sigma")
 
-    def without_other_returns(self, returns: Any) -> Self:
+    def without_other_returns(self, returns: TableLike | None) -> Self:
         """Refuse returns beside days that hold their own."""
         if self.holds_returns and returns is not None:
             raise InputError("A panel holds its own returns. Leave out returns=.")
         return self
 
-    def read_later(self, Y: Any, definite: bool, ragged: bool) -> "Observations":
+    def read_later(self, Y: TableLike, definite: bool, ragged: bool) -> "Observations":
         """Validate later days, which must be of the same kind. If `ragged`, assets may differ."""
         if is_panel(Y):
             raise InputError(

@@ -58,15 +58,15 @@ def coerce_panel(data: xr.DataArray) -> xr.DataArray:
         raise InputError("The days are not in order, oldest first. Use .sortby('time').")
     ranges, closes = (_by_day(data, name) for name in (RANGE, CLOSE))
     values = as_numbers(data.to_numpy(), "A panel")
-    found = label_panel(values, time, assets, intervals, ranges, closes)
-    bad = np.argwhere(np.isinf(found.to_numpy()))
+    labelled = label_panel(values, time, assets, intervals, ranges, closes)
+    bad = np.argwhere(np.isinf(labelled.to_numpy()))
     if len(bad):
         raise InputError(
-            f"The return of {assets_in(found)[bad[0, 2]]} on "
-            f"{format_label(found.indexes['time'][bad[0, 0]])} is infinite. Correct it, or "
+            f"The return of {assets_in(labelled)[bad[0, 2]]} on "
+            f"{format_label(labelled.indexes['time'][bad[0, 0]])} is infinite. Correct it, or "
             "blank it."
         )
-    return found.assign_attrs(data.attrs)
+    return labelled.assign_attrs(data.attrs)
 
 
 @dataclass(frozen=True, eq=False)

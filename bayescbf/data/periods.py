@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import format_label
+from bayescbf.data.types import Label
 from bayescbf.support.errors import InputError
 
 _WEEKS = ("W-SUN", "W-TUE", "W-WED", "W-THU", "W-SUN", "W-SAT", "W-SUN")  # By the labels' weekday.
@@ -71,7 +72,7 @@ def days_per_year(time: pd.Index) -> int:
     return {None: 252, "M": 12, "Q": 4}.get(code, 52)
 
 
-def position(time: pd.Index, day: Any, name: str, last: bool = False) -> int:
+def position(time: pd.Index, day: Label, name: str, last: bool = False) -> int:
     """Count the days before this one; with `last`, up to it. A month or a year is taken whole."""
     key: Any = format_label(day)
     try:
@@ -89,7 +90,7 @@ def position(time: pd.Index, day: Any, name: str, last: bool = False) -> int:
         ) from None
 
 
-def span(time: pd.Index, start: Any, end: Any) -> slice:
+def span(time: pd.Index, start: Label, end: Label) -> slice:
     """Find the days from `start` to `end`, both included. None leaves that side as it is."""
     first = 0 if start is None else position(time, start, "start")
     stop = len(time) if end is None else position(time, end, "end", last=True)
@@ -101,6 +102,6 @@ def span(time: pd.Index, start: Any, end: Any) -> slice:
     return slice(first, stop)
 
 
-def between(Y: xr.DataArray, start: Any, end: Any) -> xr.DataArray:
+def between(Y: xr.DataArray, start: Label, end: Label) -> xr.DataArray:
     """Keep that `span` of the days."""
     return Y if start is None and end is None else Y[span(Y.indexes["time"], start, end)]

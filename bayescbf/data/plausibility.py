@@ -64,7 +64,9 @@ def warn_if_gap(old: pd.Index, added: pd.Index, strict: bool = False) -> None:
 def likely_factor(ratio: float) -> str:
     """Name the usual change of units that is nearest to a ratio."""
     size = abs(np.log(ratio))
-    factor = min(_FACTORS, key=lambda own: abs(np.log(own) - size) + 0.7 * (own == 100))
+    factor = min(
+        _FACTORS, key=lambda candidate: abs(np.log(candidate) - size) + 0.7 * (candidate == 100)
+    )
     if abs(np.log(factor) - size) > np.log(8):
         return f"{ratio:.2g}"
     return f"{factor:,.0f}" if ratio > 1 else f"1/{factor:,.0f}"
@@ -89,9 +91,9 @@ def _is_crash(old: Observations, day: Observations) -> bool:
 
 
 def _warn_if_all_rescaled(
-    old: Observations, new: Observations, own: np.ndarray, lasting: np.ndarray
+    old: Observations, new: Observations, jumps: np.ndarray, lasting: np.ndarray
 ) -> bool:
-    sizes = np.minimum(np.abs(own), np.abs(lasting))
+    sizes = np.minimum(np.abs(jumps), np.abs(lasting))
     for t in np.flatnonzero(sizes > np.log(_JUMP)):
         if 0 < lasting[t] < np.log(_CRASH) and _is_crash(old, new[t : t + 1]):
             return False
@@ -156,11 +158,11 @@ def warn_if_units_change(old: Observations, new: Observations) -> None:
         _warn_if_returns_rescaled(old, new)
         return
     logs = np.log(np.where(variances > 0, variances, np.nan))
-    own, lasting = (x[len(old) :] for x in _jumps(logs))
-    typical = (pd.DataFrame(x).median(axis=1).to_numpy() for x in (own, lasting))
+    jumps, lasting = (x[len(old) :] for x in _jumps(logs))
+    typical = (pd.DataFrame(x).median(axis=1).to_numpy() for x in (jumps, lasting))
     if _warn_if_all_rescaled(old, new, *typical):
         return
     if new.n > 1:
-        _warn_if_one_jumps(new, own)
+        _warn_if_one_jumps(new, jumps)
     if old.returns is not None and new.returns is not None and not new.is_panel:
         warn_if_return_units_change(Observations.join([old, new]), len(old))

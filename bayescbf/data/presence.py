@@ -1,6 +1,6 @@
 """Absence: frozen prices, moves that span several days, and who has a forecast."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from bayescbf.data.array import abridge, format_label
 from bayescbf.data.calendar import LONGEST_GAP, UNDATED, Calendar
 from bayescbf.data.observations import Observations
 from bayescbf.data.quotes import previous, previous_rows
+from bayescbf.data.types import Label
 
 _FROZEN_DAYS = 5
 FROZEN = (
@@ -43,7 +44,7 @@ def long_runs(unchanged: np.ndarray, present: np.ndarray) -> np.ndarray:
     return np.asarray(lengths > _FROZEN_DAYS)
 
 
-def places(marks: np.ndarray, time: pd.Index, assets: list[Any]) -> str:
+def places(marks: np.ndarray, time: pd.Index, assets: list[Label]) -> str:
     """Name each marked asset, with its count of days and the first."""
     each = [
         f"{assets[i]} ({marks[:, i].sum()} day(s) from {format_label(time[marks[:, i].argmax()])})"

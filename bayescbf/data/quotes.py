@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from bayescbf.data.types import Label
+
 DAY = 86_400 * 10**9  # Nanoseconds.
 OVERNIGHT = "night"
 BY_CELL = ("closes", "ranges", "lows", "starts", "ends")
@@ -157,7 +159,7 @@ class Quotes:
         return previous(self.closes, self.quoted)
 
     def reindexed(
-        self, dates: pd.DatetimeIndex, assets: list[Any], intervals: list[Any] | None = None
+        self, dates: pd.DatetimeIndex, assets: list[Label], intervals: list[Any] | None = None
     ) -> Self:
         """Arrange by other labels, with NaN for those that are new."""
         intervals = self.intervals if intervals is None else intervals

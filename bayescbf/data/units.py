@@ -19,7 +19,7 @@ def units_of(data: Any) -> str | None:
 
 def units_of_scale(scale: float) -> dict[str, str]:
     """Give the attributes of log returns that were multiplied by `scale`."""
-    names = [name for name, own in PER_UNIT.items() if own == scale]
+    names = [name for name, factor in PER_UNIT.items() if factor == scale]
     return {"units": names[0]} if names else {}
 
 

@@ -18,6 +18,7 @@ from bayescbf.data.array import (
     from_pandas,
     symmetric,
 )
+from bayescbf.data.types import Label, TableLike
 from bayescbf.support.errors import InputError
 
 _ROUNDING = 1e-6  # The largest asymmetry, in units of correlation, that is put down to rounding.
@@ -56,7 +57,7 @@ def find_bad_days(values: np.ndarray, definite: bool = True) -> np.ndarray:
     return np.flatnonzero(bad)
 
 
-def explain_fault(matrix: np.ndarray, assets: Sequence[Any]) -> tuple[str, str]:
+def explain_fault(matrix: np.ndarray, assets: Sequence[Label]) -> tuple[str, str]:
     """Say what is wrong with a bad matrix, and what to do about such a day."""
     if not np.isfinite(matrix).all():
         i, j = np.argwhere(~np.isfinite(matrix))[0]
@@ -107,7 +108,7 @@ def _refuse_absence(Y: xr.DataArray, suspects: np.ndarray) -> None:
         )
 
 
-def validate(Y: Any, definite: bool = True) -> xr.DataArray:
+def validate(Y: TableLike, definite: bool = True) -> xr.DataArray:
     """Label the data, and refuse them if any day is unusable. The result may share memory."""
     labelled = coerce(Y)
     values = labelled.to_numpy()
@@ -122,7 +123,7 @@ def validate(Y: Any, definite: bool = True) -> xr.DataArray:
     return labelled
 
 
-def validate_ragged(Y: Any) -> xr.DataArray:
+def validate_ragged(Y: TableLike) -> xr.DataArray:
     """Label matrices in which an absent asset has a row of NaN, and which may be singular."""
     labelled = coerce(Y)
     values = labelled.to_numpy()
@@ -140,12 +141,12 @@ def as_stack(new: Any) -> Any:
     return new.expand_dims("time") if isinstance(new, xr.DataArray) else np.asarray(new)[None]
 
 
-def validate_new_days(new: Any, assets: Sequence[Any], definite: bool = True) -> xr.DataArray:
+def validate_new_days(new: Any, assets: Sequence[Label], definite: bool = True) -> xr.DataArray:
     """Check one matrix, or several, against the assets of earlier days."""
     return align_assets(validate(as_stack(new), definite), "the new days", assets)
 
 
-def validate_matrices(values: Any, what: str, assets: Sequence[Any]) -> np.ndarray:
+def validate_matrices(values: Any, what: str, assets: Sequence[Label]) -> np.ndarray:
     """Check one definite n x n matrix, or a stack of them, that a user gave as a setting."""
     matrices = as_numbers(align_assets(values, what, assets), what)
     n = len(assets)

@@ -43,7 +43,7 @@ class LogBesselK(Op):
 
 
 @register_funcify_and_cache_key(LogBesselK)
-def _compile(op: LogBesselK, **_: Any) -> tuple[Any, str]:
+def _compile(op: LogBesselK, **_: object) -> tuple[Any, str]:
     inner = numba_njit(log_bessel_k, fastmath=False, error_model="numpy")
 
     @numba_njit(fastmath=False)

@@ -23,7 +23,7 @@ from bayescbf.support.lazy import Tensor
 from bayescbf.support.numerics import with_eigenvalues
 
 
-def _means(xp: Any, k: Tensor, degrees: Tensor) -> Tensor:
+def _means(xp: ModuleType, k: Tensor, degrees: Tensor) -> Tensor:
     """Solve mᵢ = (kᵢ + the earlier m) / (degreesᵢ - 2), with NumPy or PyTensor as `xp`."""
     growth = xp.cumprod(1 + 1 / (degrees - 2), axis=-1)
     sums = growth * xp.cumsum(k / (degrees - 2) / growth, axis=-1)
@@ -76,7 +76,7 @@ class FRiesz(ByMean):
     rv_op = FRieszRV.rv_op
     support_point = mean_point
 
-    def logp(value: Any, nu1: Tensor, nu2: Tensor, mean: Tensor) -> TensorVariable:
+    def logp(value: object, nu1: Tensor, nu2: Tensor, mean: Tensor) -> TensorVariable:
         """Give the log density, which is -inf outside the positive definite cone."""
         n = mean.shape[-1]
         degrees = nu2 - pt.arange(n)[::-1]

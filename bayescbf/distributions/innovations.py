@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 
 from bayescbf.backend.kernels import matrix_f, wishart
+from bayescbf.data.types import Label
 from bayescbf.distributions.cone import diagonal, log_determinant, log_multigamma
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor, pm, pt
@@ -53,7 +54,7 @@ class Innovation(ABC):
             raise InputError(f"order lists {len(self.order)} assets, but the data have {n}.")
         return np.array(self.order or range(n), dtype=np.int32)
 
-    def labels(self, assets: Sequence[Any]) -> list[str]:
+    def labels(self, assets: Sequence[Label]) -> list[str]:
         """Name each entry of `nu`."""
         each = ([f"{k}[{x}]" for x in assets] if k in self.by_asset else [k] for k in self.names)
         return [label for labels in each for label in labels]
@@ -71,8 +72,8 @@ class Innovation(ABC):
         each = [np.asarray(parts[name], dtype=float) for name in self.names]
         return np.concatenate(
             [
-                own * np.ones(n) if name in self.by_asset else own[..., None]
-                for name, own in zip(self.names, each, strict=True)
+                value * np.ones(n) if name in self.by_asset else value[..., None]
+                for name, value in zip(self.names, each, strict=True)
             ],
             axis=-1,
         )

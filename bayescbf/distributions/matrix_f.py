@@ -128,7 +128,7 @@ class MatrixF(Continuous):
             return point
         return pt.full(pt.concatenate([size, scale.shape[-2:]]), point)
 
-    def logp(value: Any, nu1: Tensor, nu2: Tensor, scale: Tensor) -> TensorVariable:
+    def logp(value: object, nu1: Tensor, nu2: Tensor, scale: Tensor) -> TensorVariable:
         """Give the log density, which is -inf outside the positive definite cone."""
         n = scale.shape[-1]
         both = (nu1 + nu2) / 2

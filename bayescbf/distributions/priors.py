@@ -135,12 +135,16 @@ def to_saved(priors: Priors) -> dict[str, Any]:
 def from_saved(saved: Mapping[str, Any]) -> Priors:
     """Undo `to_saved`."""
 
-    def read(own: Any) -> Any:
-        if isinstance(own, str):
-            return own
-        return Declared(own["declared"]) if "declared" in own else from_plain(own)
+    def read(description: Any) -> Any:
+        if isinstance(description, str):
+            return description
+        return (
+            Declared(description["declared"])
+            if "declared" in description
+            else from_plain(description)
+        )
 
-    return Priors({name: read(own) for name, own in saved.items()})
+    return Priors({name: read(entry) for name, entry in saved.items()})
 
 
 def require_restored(priors: Priors) -> None:

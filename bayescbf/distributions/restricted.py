@@ -71,7 +71,7 @@ class Exchangeable:
 
 @_logprob.register(ExchangeableRV)
 def _exchangeable_logp(
-    op: ExchangeableRV, values: Any, *inputs: Tensor, **_: Any
+    op: ExchangeableRV, values: Any, *inputs: Tensor, **_: object
 ) -> TensorVariable:
     """Give the log density, less a constant that depends on `a` and `spread`."""
     (value,) = values
@@ -218,12 +218,14 @@ class RestrictedRV(SymbolicRandomVariable):
 
 
 @_logprob.register(RestrictedRV)
-def _logp(op: RestrictedRV, values: Any, prior: Tensor, *_: Any, **__: Any) -> TensorVariable:
+def _logp(op: RestrictedRV, values: Any, prior: Tensor, *_: object, **__: object) -> TensorVariable:
     return _logprob(prior.owner.op, values, *prior.owner.inputs).sum()
 
 
 @_support_point.register(RestrictedRV)
-def _start(op: RestrictedRV, rv: Tensor, prior: Tensor, start: Tensor, *_: Any) -> TensorVariable:
+def _start(
+    op: RestrictedRV, rv: Tensor, prior: Tensor, start: Tensor, *_: object
+) -> TensorVariable:
     return start
 
 

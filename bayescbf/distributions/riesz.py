@@ -142,15 +142,15 @@ class RieszLaw(Innovation):
         """Rank each ratio among simulated ones. A few days share the draws, which take no seed."""
         n = Sigma.shape[-1]
         rng = np.random.default_rng(0)
-        found = np.empty(ratios.shape)
+        probabilities = np.empty(ratios.shape)
         directions = weights @ self.factor(Sigma)
         directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
         shared = _DAYS_THAT_SHARE_THEM if nu.ndim == 1 else 1
-        for start in range(0, len(found), shared):
+        for start in range(0, len(probabilities), shared):
             days = slice(start, start + shared)
             roots = self.draw_roots(nu if nu.ndim == 1 else nu[start], n, _DRAWS, rng)
             squares = directions[days, :, :, None] * directions[days, :, None, :]
             drawn = squares.reshape(-1, n * n) @ (roots.mT @ roots).reshape(_DRAWS, -1).T
             ranks = (drawn < ratios[days].reshape(-1, 1)).sum(axis=1).reshape(-1, len(weights))
-            found[days] = (ranks + 0.5) / (_DRAWS + 1)
-        return found
+            probabilities[days] = (ranks + 0.5) / (_DRAWS + 1)
+        return probabilities

@@ -50,9 +50,9 @@ def log_t_riesz(value: Tensor, k: Tensor, nu: Tensor, mean: Tensor) -> TensorVar
     n = mean.shape[-1]
     s = k.sum(axis=-1)
     outer = pt.linalg.cholesky(mean)
-    own = pt.linalg.cholesky(value)
-    Z = (pt.linalg.solve_triangular(outer, own, lower=True, b_ndim=2) ** 2).sum(axis=-1)
-    each = k * (pt.log(k) - log_pivots(outer)) + (k - n - 1) * log_pivots(own)
+    value_root = pt.linalg.cholesky(value)
+    Z = (pt.linalg.solve_triangular(outer, value_root, lower=True, b_ndim=2) ** 2).sum(axis=-1)
+    each = k * (pt.log(k) - log_pivots(outer)) + (k - n - 1) * log_pivots(value_root)
     density = (
         each.sum(axis=-1) / 2
         + pt.gammaln((nu + s) / 2)

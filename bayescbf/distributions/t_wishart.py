@@ -62,7 +62,7 @@ class TWishart(ByMean):
     rv_op = TWishartRV.rv_op
     support_point = mean_point
 
-    def logp(value: Any, nu1: Tensor, nu2: Tensor, mean: Tensor) -> TensorVariable:
+    def logp(value: object, nu1: Tensor, nu2: Tensor, mean: Tensor) -> TensorVariable:
         """Give the log density, which is -inf outside the positive definite cone."""
         return log_t_riesz(value, nu1[..., None] * pt.ones(mean.shape[-1]), nu2, mean)
 

@@ -77,7 +77,7 @@ def confidence_set(losses: np.ndarray, horizon: int, rng: np.random.Generator) -
     """
     transforms = _transforms(losses, horizon).T
     count = losses.shape[1]
-    twins = [next(j for j in range(count) if are_tied(own, losses[:, j])) for own in losses.T]
+    twins = [next(j for j in range(count) if are_tied(column, losses[:, j])) for column in losses.T]
     for i, j in enumerate(twins):
         twins[i] = twins[j]
     directions = rng.standard_normal((transforms.shape[1], _ROTATIONS))
@@ -197,9 +197,9 @@ def risk_table(risk: xr.Dataset, days: int = 1) -> pd.DataFrame:
     and its p-value is Bonferroni's bound, as in Diebold, Gunther and Tay (1998).
     """
 
-    def row(own: xr.Dataset, level: float) -> tuple[Any, ...]:
-        breaches = own["breach"].to_numpy()
-        tails = -own["return"].to_numpy(), *(own[name].to_numpy() for name in _TAILS)
+    def row(record: xr.Dataset, level: float) -> tuple[Any, ...]:
+        breaches = record["breach"].to_numpy()
+        tails = -record["return"].to_numpy(), *(record[name].to_numpy() for name in _TAILS)
         pvalues = [
             (
                 kupiec(breaches[i::days], level),
@@ -209,7 +209,7 @@ def risk_table(risk: xr.Dataset, days: int = 1) -> pd.DataFrame:
             for i in range(min(days, len(breaches) - days))
         ]
         rate, clusters, size = (days * np.min(pvalues or [(1, 1, 1)], axis=0)).clip(0, 1)
-        losses = (float(own[name].mean(skipna=False)) for name in RISK_LOSSES)
+        losses = (float(record[name].mean(skipna=False)) for name in RISK_LOSSES)
         z = acerbi_szekely(tails[0], tails[1], tails[2], level)[0]
         return len(breaches), breaches.mean(), rate, clusters, *losses, z, size
 
@@ -222,9 +222,9 @@ def risk_table(risk: xr.Dataset, days: int = 1) -> pd.DataFrame:
 def traffic_light(risk: xr.Dataset) -> pd.DataFrame:
     """Give the Basel Committee's (1996) zone for the last 250 origins, by (level, model)."""
 
-    def row(own: xr.Dataset, level: float) -> tuple[Any, ...]:
-        days = own.sizes["origin"]
-        breaches = int(own["breach"].sum())
+    def row(record: xr.Dataset, level: float) -> tuple[Any, ...]:
+        days = record.sizes["origin"]
+        breaches = int(record["breach"].sum())
         chance = float(scipy.stats.binom.cdf(breaches, days, level)) if breaches else 0.0
         zone = "green" if chance < 0.95 else "yellow" if chance < 0.9999 else "red"
         return days, breaches, days * level, zone

@@ -10,6 +10,7 @@ import xarray as xr
 from bayescbf.core.model import as_family, require_model
 from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label, portfolio_weights
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import RegressorsLike, TableLike, WeightsLike
 from bayescbf.evaluation import scorer as universe
 from bayescbf.evaluation.dense_scorer import DenseScorer
 from bayescbf.evaluation.distributions import SCORES, RiskSettings, portfolio
@@ -119,8 +120,8 @@ def _groups(models: Mapping[str, Any]) -> list[list[str]]:
     """Gather the names of models that have a part in common, which is then fitted once."""
     groups: list[list[str]] = []
     parts = {name: as_family(model).parts() for name, model in models.items()}
-    for name, own in parts.items():
-        linked = [g for g in groups if any(x in parts[other] for other in g for x in own)]
+    for name, model_parts in parts.items():
+        linked = [g for g in groups if any(x in parts[other] for other in g for x in model_parts)]
         groups = [g for g in groups if g not in linked] + [[*(x for g in linked for x in g), name]]
     return groups
 
@@ -158,7 +159,9 @@ def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]
 
 def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtful: int) -> Backtest:
     def gather(key: str) -> np.ndarray:
-        return np.array([np.concatenate([b[key] for b in own]) for own in blocks.values()])
+        return np.array(
+            [np.concatenate([b[key] for b in model_blocks]) for model_blocks in blocks.values()]
+        )
 
     time = plan.days.time[origins]
     observed = plan.days.observed
@@ -206,7 +209,12 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
 
 
 def _risk_settings(
-    days: Observations, method: str | None, half_life: Any, weights: Any, levels: Any, scores: Any
+    days: Observations,
+    method: str | None,
+    half_life: Any,
+    weights: WeightsLike | None,
+    levels: Any,
+    scores: Any,
 ) -> RiskSettings:
     if method is not None:
         require_choice("method", method, METHODS)
@@ -256,16 +264,16 @@ def _own_losses(losses: Mapping[str, Loss] | None, days: Observations) -> dict[s
 
 
 def backtest(
-    Y: Any,
+    Y: TableLike | Observations,
     models: Mapping[str, Forecaster],
     window: int,
     horizons: int | Iterable[int] = (1, 5, 10),
     refit_every: int = 1,
     *,
-    returns: Any = None,
-    exog: Any = None,
+    returns: TableLike | None = None,
+    exog: RegressorsLike | None = None,
     method: str | None = None,
-    weights: Any = None,
+    weights: WeightsLike | None = None,
     levels: float | Iterable[float] | None = None,
     half_life: float | None = None,
     losses: Mapping[str, Loss] | None = None,
@@ -369,7 +377,8 @@ def backtest(
         _own_losses(losses, days),
         min_age,
     )
-    if not plan.horizons or not (origins := range(window - 1, len(days) - plan.horizons[-1])):
+    origins = range(window - 1, len(days) - max(plan.horizons, default=len(days)))
+    if not origins:
         raise InputError(
             f"A window of {window} days and horizons {plan.horizons} leave nothing to forecast in "
             f"{len(days)} days. Shorten the window."

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from bayescbf.core.model import unwrapped
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import Label
 from bayescbf.inference.cross_validation import LeaveFutureOut, comparison_table, first_scored
 from bayescbf.results.average import AverageResult, stack
 from bayescbf.results.base import Result
@@ -43,24 +44,24 @@ def of_same_data(results: Mapping[str, Any]) -> dict[str, Any]:
     return inner
 
 
-def _members(item: Any) -> list[Any]:
+def _members(item: object) -> list[Any]:
     """List the fits and posteriors inside any averages."""
     item = unwrapped(item)
     if isinstance(item, AverageResult):
-        return [own for member in item.members.values() for own in _members(member)]
+        return [part for member in item.members.values() for part in _members(member)]
     return [item]
 
 
 class _Scorer:
     """Scores results on the days from `start` on, each once however many averages hold it."""
 
-    def __init__(self, start: Any, seed: Seed, options: dict[str, Any]) -> None:
+    def __init__(self, start: Label, seed: Seed, options: dict[str, Any]) -> None:
         self.start = start
         self.rng = generator(seed)
         self.options = options
         self._known: list[tuple[Any, LeaveFutureOut]] = []
 
-    def __call__(self, item: Any) -> LeaveFutureOut:
+    def __call__(self, item: object) -> LeaveFutureOut:
         for earlier, scores in self._known:
             if earlier is item:
                 return scores
@@ -75,8 +76,8 @@ class _Scorer:
         days = item.history.days
         first = first_scored(days, self.start)
         if isinstance(item, Fit):
-            own = item.update(days[:first], refit=True).history
-            elpd = own.filter.log_density(own.state, days[first:])
+            history = item.update(days[:first], refit=True).history
+            elpd = history.filter.log_density(history.state, days[first:])
             columns = {"elpd": elpd, "pareto_k": 0.0, "refit": np.arange(len(elpd)) == 0}
             frame = pd.DataFrame(columns, days.time[first:])[days.observed[first:]]
             return LeaveFutureOut(frame.to_xarray())
@@ -85,14 +86,14 @@ class _Scorer:
             if item.model.is_stacked
             else item.weights
         )
-        each = xr.concat([self(own).pointwise for own in item.members.values()], "member")
+        each = xr.concat([self(member).pointwise for member in item.members.values()], "member")
         elpd = logsumexp(each["elpd"].to_numpy(), axis=0, b=np.c_[weights])
         return LeaveFutureOut(each.max("member").assign(elpd=("time", elpd)))
 
 
 def compare(
     results: Mapping[str, Any],
-    start: Any = None,
+    start: Label = None,
     *,
     random_seed: Seed = None,
     **options: Any,
@@ -123,10 +124,10 @@ def compare(
     """
     inner = of_same_data(results)
     for name, item in inner.items():
-        for own in _members(item):
-            if isinstance(own, Fit | Posterior) and own.bound.is_composite:
+        for member in _members(item):
+            if isinstance(member, Fit | Posterior) and member.bound.is_composite:
                 raise InputError(f"{name} cannot be ranked. {COMPOSITE}")
-            if not isinstance(own, Fit | Posterior | LeaveFutureOut):
+            if not isinstance(member, Fit | Posterior | LeaveFutureOut):
                 raise InputError(f"{name} has no likelihood to rank it by. Use a backtest.")
         if isinstance(item, AverageResult) and not item.history.filter.has_density:
             raise InputError(f"{name} has a member without a density. Use a backtest.")
@@ -169,13 +170,13 @@ class LikelihoodRatio:
 
 
 def _require_same_drivers(first: Observations, second: Observations) -> None:
-    own: list[dict[str, Any]] = [
+    inputs: list[dict[str, Any]] = [
         {"returns": days.returns}
         | {f"values of {x.name}": days.require_exog()[:, j] for j, x in enumerate(days.regressors)}
         for days in (first, second)
     ]
-    for what, values in own[0].items():
-        other = own[1].get(what)
+    for what, values in inputs[0].items():
+        other = inputs[1].get(what)
         if not (values is None or other is None or np.array_equal(values, other)):
             raise InputError(f"The two fits have other {what}. Use the same for both.")
 
@@ -207,8 +208,8 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
     if not all(isinstance(fit, Fit) and fit.estimated for fit in fits):
         raise InputError("likelihood_ratio takes two results of model.fit. For others use compare.")
     _require_same_drivers(small.history.parts[0], large.history.parts[0])
-    found = large.bound.restrictions(small.bound)
-    if not found or not found[0]:
+    restrictions = large.bound.restrictions(small.bound)
+    if not restrictions or not restrictions[0]:
         swapped = (small.bound.restrictions(large.bound) or (0,))[0]
         raise InputError(
             f"{small.model.name} is not nested in {large.model.name}. "
@@ -218,7 +219,7 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
                 else "Rank them with compare or backtest."
             )
         )
-    df, boundary = found
+    df, boundary = restrictions
     statistic = 2 * (large.loglik - small.loglik)
     notes = []
     if statistic < -0.1 or not (small.converged and large.converged):

@@ -43,7 +43,7 @@ class DenseScorer(Scorer):
     def _score_together(self, state: State, origins: range) -> Block:
         """Score successive origins together, from the state at the first."""
         plan = self.plan
-        own = self.filter
+        model_filter = self.filter
         steps = np.array(self.plan.horizons)
         between, coming = (
             self.window.days(origins.start + 1, origins.stop + last) for last in (0, 1)
@@ -53,25 +53,27 @@ class DenseScorer(Scorer):
         ):  # Too large to keep for another model, or at fault.
             between = plan.days[origins.start + 1 : origins.stop]
         made = steps if plan.days.returns is None else np.array(plan.risk_steps)
-        every = shared_means(own, state, between, made)
+        every = shared_means(model_filter, state, between, made)
         if not np.isfinite(every).all():
             raise InputError("The forecast is not finite.")
         means = every[:, -len(steps) :]
         scores = measure(symmetric(means), plan.days.Y[np.add.outer(origins, steps)], plan.losses)
-        if own.has_density:
-            scores["log_score"] = own.log_density(state, coming)
-            scores["coverage"] = scores["own_coverage"] = inside(own.pit(state, coming))
+        if model_filter.has_density:
+            scores["log_score"] = model_filter.log_density(state, coming)
+            scores["coverage"] = scores["own_coverage"] = inside(model_filter.pit(state, coming))
         if plan.risk.method or plan.days.returns is not None:
             seen = self.window.days(self.window.first, origins.stop)
             each = []
-            past = ResidualPool(self.history.before, seen, 0, plan.risk.half_life or own.half_life)
-            for t, mean, at in zip(origins, every, own.walk(state, between), strict=True):
+            past = ResidualPool(
+                self.history.before, seen, 0, plan.risk.half_life or model_filter.half_life
+            )
+            for t, mean, at in zip(origins, every, model_filter.walk(state, between), strict=True):
                 rng = np.random.default_rng([plan.seed, t])
                 ahead = plan.days.Y[t + 1 : t + 1 + steps[-1]]
                 known = replace(past, end=t + 1 - self.window.first)
                 around = known, ahead, dict(zip(made.tolist(), mean, strict=True)), steps, rng
-                each.append(score_distribution(plan.risk, own, at, *around))
-            scores |= {key: np.array([found[key] for found in each]) for key in each[0]}
+                each.append(score_distribution(plan.risk, model_filter, at, *around))
+            scores |= {key: np.array([scored[key] for scored in each]) for key in each[0]}
         if steps[0] == 1 and "inside" in scores and "coverage" in scores:
             scores["inside"][:, 0] = scores["coverage"]  # It is exact.
         return scores | ({"forecasts": means} if plan.keep_forecasts else {})

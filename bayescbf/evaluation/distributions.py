@@ -62,21 +62,21 @@ def score_paths(
     actual: np.ndarray,
 ) -> dict[str, float]:
     """Score one step of the paths against the matrix of the marked assets."""
-    found = {}
+    values = {}
     at = np.flatnonzero(marks)
     if "crps" in names:
-        found["crps"] = crps(paths.diagonal(at)[:, step - 1], actual.diagonal()).mean()
+        values["crps"] = crps(paths.diagonal(at)[:, step - 1], actual.diagonal()).mean()
     if {"portfolio_crps", "portfolio_coverage"} & set(names) and weights[at].any():
         draws = paths.portfolio(weights * marks)[:, step - 1]
         variance = actual @ weights[at] @ weights[at]
-        found["portfolio_crps"] = crps(draws, variance)
-        found["portfolio_coverage"] = ranked_inside(draws[:, None], variance)
+        values["portfolio_crps"] = crps(draws, variance)
+        values["portfolio_coverage"] = ranked_inside(draws[:, None], variance)
     if {"energy", "correlation_coverage"} & set(names) and paths.has_matrices:
         draws = paths.matrices()[:, step - 1, at[:, None], at]
-        found["energy"] = energy(draws, actual)
+        values["energy"] = energy(draws, actual)
         if "correlation_coverage" in names and len(at) > 1:
-            found["correlation_coverage"] = ranked_inside(*map(_correlations, (draws, actual)))
-    return {name: float(found.get(name, np.nan)) for name in names}
+            values["correlation_coverage"] = ranked_inside(*map(_correlations, (draws, actual)))
+    return {name: float(values.get(name, np.nan)) for name in names}
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def portfolio(settings: RiskSettings, marks: np.ndarray) -> np.ndarray:
 
 def score_risk(
     settings: RiskSettings,
-    own: Filter,
+    model_filter: Filter,
     past: ResidualPool,
     outlook: CovarianceForecast,
     weights: np.ndarray,
@@ -110,25 +110,30 @@ def score_risk(
 ) -> np.ndarray:
     """Give the value at risk and the shortfall of the days up to each step: (2, level, step)."""
     pool = replace(past, half_life=settings.half_life or np.inf)
-    distribution = ReturnDistribution(own, pool, outlook, steps[-1], _RISK_PATHS)
+    distribution = ReturnDistribution(model_filter, pool, outlook, steps[-1], _RISK_PATHS)
     return distribution.tails(weights, settings.levels, steps, True)
 
 
 def draw_paths(
-    settings: RiskSettings, own: Filter, state: State, past: ResidualPool, steps: int, rng: Rng
+    settings: RiskSettings,
+    model_filter: Filter,
+    state: State,
+    past: ResidualPool,
+    steps: int,
+    rng: Rng,
 ) -> Paths | None:
     """Draw a few paths by the chosen method, if the filter has it."""
     count = _SCORED_PATHS if settings.scores else _RANKED_PATHS
-    if settings.method == "bootstrap" and own.resamples:
-        return own.replay(state, past, past.choose(count, steps, rng))
-    if settings.method == "simulation" and own.has_draws:
-        return own.simulate(state, steps, count, rng)
+    if settings.method == "bootstrap" and model_filter.resamples:
+        return model_filter.replay(state, past, past.choose(count, steps, rng))
+    if settings.method == "simulation" and model_filter.has_draws:
+        return model_filter.simulate(state, steps, count, rng)
     return None
 
 
 def score_distribution(
     settings: RiskSettings,
-    own: Filter,
+    model_filter: Filter,
     state: State,
     past: ResidualPool,
     ahead: np.ndarray,
@@ -143,21 +148,24 @@ def score_distribution(
     steps = int(horizons[-1])
     actual = ahead[:, each, each]
     has_returns = past.days.returns is not None
-    resampled = settings.method == "bootstrap" and own.resamples
-    if has_returns and own.resamples:
+    resampled = settings.method == "bootstrap" and model_filter.resamples
+    if has_returns and model_filter.resamples:
         outlook = DenseForecast(np.array(list(means.values())), list(means))
-        scores["risk"] = score_risk(settings, own, past, outlook, weights, list(means))
+        scores["risk"] = score_risk(settings, model_filter, past, outlook, weights, list(means))
     if resampled:
-        first = own.next_day(state, past)
+        first = model_filter.next_day(state, past)
         scores["coverage"] = inside(first.paths.pit(each, actual[0], first.weights))
         scores["inside"] = np.full(len(horizons), np.nan)
     needless = resampled and steps == 1 and not settings.scores
-    if needless or (paths := draw_paths(settings, own, state, past, steps, rng)) is None:
+    paths = None if needless else draw_paths(settings, model_filter, state, past, steps, rng)
+    if paths is None:
         return scores
     shares = ranked_inside(paths.diagonal(each), actual)
     scores["inside"] = shares[horizons - 1]
-    if not (resampled or own.has_density):
+    if not (resampled or model_filter.has_density):
         scores["coverage"] = shares[0]
     around = np.ones(len(each), bool), weights
-    found = [score_paths(settings.scores, paths, h, *around, ahead[h - 1]) for h in horizons]
-    return scores | {name: np.array([own[name] for own in found]) for name in settings.scores}
+    by_horizon = [score_paths(settings.scores, paths, h, *around, ahead[h - 1]) for h in horizons]
+    return scores | {
+        name: np.array([scored[name] for scored in by_horizon]) for name in settings.scores
+    }

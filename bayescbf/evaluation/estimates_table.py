@@ -73,10 +73,10 @@ class SideBySide:
         bands = "lower" in self.table.columns.get_level_values(1)
         return (self._about + " In square brackets: 95% credible intervals." * bands).strip()
 
-    def _below(self, own: pd.Series) -> str:
-        if np.isfinite(own.get("lower", np.nan)):
-            return f"[{self._spell(own['lower'])}, {self._spell(own['upper'])}]"
-        error = own.get("std err", np.nan)
+    def _below(self, estimate: pd.Series) -> str:
+        if np.isfinite(estimate.get("lower", np.nan)):
+            return f"[{self._spell(estimate['lower'])}, {self._spell(estimate['upper'])}]"
+        error = estimate.get("std err", np.nan)
         return "" if np.isnan(error) else f"({self._spell(error)})"
 
     def _cells(self) -> pd.DataFrame:
@@ -193,10 +193,12 @@ def side_by_side(results: Any) -> SideBySide:
     for name, result in of_same_data(results).items():
         if not isinstance(result, Inferred):
             raise InputError(f"{name} has no likelihood, and so no estimates with standard errors.")
-        columns[str(name)] = own = result.coefficients()
+        columns[str(name)] = coefficients = result.coefficients()
         if isinstance(result, Posterior):
-            own[["lower", "upper"]] = result.summary().tables["Posterior"][["2.5%", "97.5%"]]
-    rows = list(dict.fromkeys(row for own in columns.values() for row in own.index))
+            coefficients[["lower", "upper"]] = result.summary().tables["Posterior"][
+                ["2.5%", "97.5%"]
+            ]
+    rows = list(dict.fromkeys(row for column in columns.values() for row in column.index))
     kinds = [row.partition("[")[0] for row in rows]
     rows.sort(key=lambda row: (row.startswith("persistence"), kinds.index(row.partition("[")[0])))
     table = pd.concat(columns, axis=1).loc[rows]

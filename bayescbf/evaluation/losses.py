@@ -20,7 +20,7 @@ LOSSES = (
 
 
 def measure(
-    forecasts: np.ndarray, actual: np.ndarray, own: Mapping[str, Loss] | None = None
+    forecasts: np.ndarray, actual: np.ndarray, user_losses: Mapping[str, Loss] | None = None
 ) -> dict[str, np.ndarray]:
     """Score a stack of forecasts. What needs an inverse is NaN where a forecast is indefinite.
 
@@ -48,7 +48,7 @@ def measure(
         "portfolio_variance": np.einsum("hi,hij,hj->h", weights, actual, weights),
         "weights": weights,
     }
-    for name, loss in (own or {}).items():
+    for name, loss in (user_losses or {}).items():
         scores[name] = np.array(
             [float(loss(*pair)) for pair in zip(forecasts.copy(), actual.copy(), strict=True)]
         )

@@ -48,10 +48,10 @@ class Checkpoint:
         }
         if manifest.exists():
             try:
-                found = dict(json.loads(manifest.read_text(encoding="utf-8")))
+                stored = dict(json.loads(manifest.read_text(encoding="utf-8")))
             except (TypeError, ValueError):
-                found = {}
-            changed = sorted(k for k in wanted | found if wanted.get(k) != found.get(k))
+                stored = {}
+            changed = sorted(k for k in wanted | stored if wanted.get(k) != stored.get(k))
             if changed:
                 raise InputError(
                     f"The checkpoint {folder} is from another run; it differs in: "

@@ -184,10 +184,10 @@ class Backtest:
         for horizon in self.tables.horizons(loss):
             shared = self.tables.shared(loss, horizon)
             for name in shared.columns.drop(reference) if reference in shared else ():
-                own = shared[name].to_numpy()
+                losses = shared[name].to_numpy()
                 other = shared[reference].to_numpy()
-                test = accuracy.diebold_mariano(own, other, horizon)
-                rows[name, horizon] = *test, (own - other).mean(), len(own)
+                test = accuracy.diebold_mariano(losses, other, horizon)
+                rows[name, horizon] = *test, (losses - other).mean(), len(losses)
         index = pd.MultiIndex.from_tuples(list(rows), names=["model", "horizon"])
         return pd.DataFrame(
             list(rows.values()), index, ["statistic", "pvalue", "difference", "origins"]

@@ -115,7 +115,7 @@ def warn_if_absent(weights: np.ndarray, days: Observations, min_age: int, origin
 
 
 def measure(
-    forecast: Covariance, X: np.ndarray, free: np.ndarray, own: Mapping[str, Loss]
+    forecast: Covariance, X: np.ndarray, free: np.ndarray, user_losses: Mapping[str, Loss]
 ) -> dict[str, float | np.ndarray]:
     """Score a forecast of X′X, without making that. `free` guesses the long-only book's assets."""
     B = forecast.base
@@ -128,7 +128,7 @@ def measure(
         "frobenius": squared**0.5,
         "squared_frobenius": squared,
     }
-    scores |= {name: float(loss(forecast.matrix, X.T @ X)) for name, loss in own.items()}
+    scores |= {name: float(loss(forecast.matrix, X.T @ X)) for name, loss in user_losses.items()}
     if forecast.root is None:
         return scores
     books = {"weights": forecast.weights, "long_only_weights": long_only(B, free)}
@@ -209,13 +209,13 @@ class Scorer:
                 continue
             whole = outlook.one_day(step)
             at = active[marks]
-            found = measure(
+            measured = measure(
                 whole.among(marks),
                 self._per_day.intervals[t + step][:, at],
                 self._free[h, at],
                 self.plan.losses,
             )
-            for name, value in found.items():
+            for name, value in measured.items():
                 scores[name][h] = 0 if np.ndim(value) else value
                 if np.ndim(value):
                     scores[name][h, at] = value
@@ -247,10 +247,8 @@ class Scorer:
                 scores["log_score"][...] = outlook.log_score(
                     1, np.where(marks, days.require_returns()[t + 1, active], np.nan)
                 )
-        if (
-            days.returns is not None
-            and (weights := portfolio(risk, self.eligible[t])[active]).any()
-        ):
+        weights = portfolio(risk, self.eligible[t])[active]
+        if days.returns is not None and weights.any():
             steps = self.plan.risk_steps
             scores["risk"][:] = score_risk(risk, self.filter, past, outlook, weights, steps)
         if risk.method == "bootstrap" and marks.any():

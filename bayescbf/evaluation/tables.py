@@ -31,8 +31,8 @@ def every_loss(losses: xr.Dataset, density: xr.Dataset, risk: xr.Dataset | None)
     more = {"log_score": -density["log_score"].expand_dims(horizon=[1], axis=1)}
     for name, values in risk_losses(risk).items() if risk else ():
         by_level = {
-            f"{name}_{own['level']:g}": own.drop_vars("level")
-            for own in values.transpose("level", ...)
+            f"{name}_{at_level['level']:g}": at_level.drop_vars("level")
+            for at_level in values.transpose("level", ...)
         }
         more |= {str(name): next(iter(by_level.values())), **by_level}
     along = {dim: losses[dim] for dim in ("model", "horizon")}
@@ -89,7 +89,7 @@ class LossTables:
         """Check the reference model; by default it is the first that has all these losses."""
         usable = list(self.shared("frobenius", self.losses.indexes["horizon"][0]))
         each = [self.shared(loss, horizon) for horizon, loss in self.columns(losses)]
-        first = next((name for name in usable if all(name in own for own in each)), usable[0])
+        first = next((name for name in usable if all(name in shared for shared in each)), usable[0])
         reference = reference or first
         require_choice("reference model", reference, usable)
         return reference

@@ -150,10 +150,10 @@ class Trainer:
         history = as_family(model).train(days, self)
         if history.filter.pure:
             return history
-        own = DayByDay(
+        day_by_day = DayByDay(
             partial(as_family(model).train, trainer=self), self.expanding, self.steps, history
         )
-        return History(own, (days,), own.first)
+        return History(day_by_day, (days,), day_by_day.first)
 
     def infer(self, model: Any, days: Observations) -> History:
         """Estimate a model by its likelihood."""
@@ -164,9 +164,9 @@ class Trainer:
         bound = model.bind(days)
         bound.require_enough_days()
         same = [x for x in self._previous if x[0] is model and x[1] == days.assets]
-        found = reestimate(bound, same[0][2]) if same else estimate(bound)
-        if not found.converged:
+        fitted = reestimate(bound, same[0][2]) if same else estimate(bound)
+        if not fitted.converged:
             raise InputError("The optimiser did not converge.")
         others = [x for x in self._previous if not (same and x is same[0])]
-        self._previous = [*others, (model, days.assets, found)]
-        return History(bound.filter(found.parameters.flattened()), (days,))
+        self._previous = [*others, (model, days.assets, fitted)]
+        return History(bound.filter(fitted.parameters.flattened()), (days,))

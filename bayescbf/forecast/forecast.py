@@ -15,6 +15,7 @@ from bayescbf.core.filter import History
 from bayescbf.data.array import MATRIX, abridge, format_label
 from bayescbf.data.continuation import require_later
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import RegressorsLike, WeightsLike
 from bayescbf.forecast.means import probabilities
 from bayescbf.forecast.predictor import METHODS, Predictor
 from bayescbf.forecast.returns import Resampling, ReturnForecast
@@ -76,8 +77,8 @@ class Forecast(ReturnForecast):
     @property
     def history(self) -> History | None:
         """The filter and the days behind the paths, by which a backtest scores them."""
-        own = self.predictor or self._resampling
-        return None if own is None or self._summed else own.history
+        source = self.predictor or self._resampling
+        return None if source is None or self._summed else source.history
 
     def _require_predictor(self) -> Predictor:
         if self.predictor is None:
@@ -124,16 +125,16 @@ class Forecast(ReturnForecast):
     def _entry_quantiles(self, q: np.ndarray, rows: Any, columns: Any, scaled: bool) -> np.ndarray:
         """Find quantiles a few entries at a time, so that a factor model's paths stay small."""
         parts = batches(len(rows), self._require_predictor().count * self._steps)
-        found = [
+        by_batch = [
             self._quantiles(
                 q, partial(self._entries, rows[x], None if columns is None else columns[x], scaled)
             )
             for x in parts
         ]
-        return np.concatenate(found, axis=-1)
+        return np.concatenate(by_batch, axis=-1)
 
     def quantile(
-        self, q: float | Sequence[float], of: str = "covariance", weights: Any = None
+        self, q: float | Sequence[float], of: str = "covariance", weights: WeightsLike | None = None
     ) -> xr.DataArray:
         """Give quantiles of the simulated paths.
 
@@ -162,9 +163,9 @@ class Forecast(ReturnForecast):
         n = len(self._assets)
         if weights is not None and of != "volatility":
             raise InputError('weights describe a portfolio: pass of="volatility" with them.')
-        own = self._require_predictor()
-        own.warn_if_unreliable(
-            levels, own.count if own.half_life is None or self._steps > 1 else None
+        predictor = self._require_predictor()
+        predictor.warn_if_unreliable(
+            levels, predictor.count if predictor.half_life is None or self._steps > 1 else None
         )
         dims: tuple[str, ...]
         if of == "volatility":
@@ -199,7 +200,7 @@ class Forecast(ReturnForecast):
             )
 
     def interval(
-        self, prob: float = 0.9, of: str = "covariance", weights: Any = None
+        self, prob: float = 0.9, of: str = "covariance", weights: WeightsLike | None = None
     ) -> xr.DataArray:
         """Give equal-tailed intervals.
 
@@ -363,14 +364,14 @@ def forecast_from(
     random_seed: Seed = None,
     method: str = "simulation",
     half_life: float | None = None,
-    exog: Any = None,
+    exog: RegressorsLike | None = None,
     groups: Callable[[], dict[str, xr.Dataset]] = dict,
 ) -> Forecast:
     """Forecast the days after the last one that a filter has seen."""
-    own = history.filter
+    model_filter = history.filter
     steps = require_count("horizon", horizon)
     last = history.parts[-1]
-    count = require_count("draws", own.paths if draws is None else draws)
+    count = require_count("draws", model_filter.paths if draws is None else draws)
     require_choice("method", method, METHODS)
     if half_life is not None:
         require_positive("half_life", half_life)
@@ -382,9 +383,11 @@ def forecast_from(
             ModelWarning,
         )
     seed = int(generator(random_seed).integers(2**63))
-    bootstrap = Predictor(history, steps, count, seed, half_life or own.half_life, scenario)
-    law = replace(bootstrap, half_life=None) if own.has_draws else None
-    outlook = own.outlook(bootstrap.state, last, steps)
+    bootstrap = Predictor(
+        history, steps, count, seed, half_life or model_filter.half_life, scenario
+    )
+    law = replace(bootstrap, half_life=None) if model_filter.has_draws else None
+    outlook = model_filter.outlook(bootstrap.state, last, steps)
     _warn_of_flags(outlook, last)
     chosen = bootstrap if method == "bootstrap" else law
     as_of = next(iter(last.time[-1:]), None)

@@ -20,6 +20,7 @@ from bayescbf.data.array import (
     portfolio_weights,
 )
 from bayescbf.data.calendar import LONGEST_GAP
+from bayescbf.data.types import WeightsLike
 from bayescbf.data.validation import is_definite
 from bayescbf.io.limits import require_room
 from bayescbf.support.errors import InputError, require_count, require_probability
@@ -49,8 +50,10 @@ def long_only(covariance: np.ndarray, guess: np.ndarray) -> np.ndarray:
         at = np.flatnonzero(free)
         rows = covariance.take(at, 0)
         weights = np.zeros(len(free))
-        weights[at] = own = scipy.linalg.lapack.dposv(rows.take(at, 1).T, np.ones(len(at)), 1, 1)[1]
-        wrong = np.where(free, weights < 0, own @ rows < 1 - 1e-10)
+        weights[at] = solution = scipy.linalg.lapack.dposv(
+            rows.take(at, 1).T, np.ones(len(at)), 1, 1
+        )[1]
+        wrong = np.where(free, weights < 0, solution @ rows < 1 - 1e-10)
         if not wrong.any():
             return np.asarray(weights / weights.sum())
         free = free ^ wrong
@@ -107,7 +110,7 @@ class MeanForecast:
         """The diagonal of `mean`, by (horizon, asset), which needs no room for the matrices."""
         return self._label(self._by_step(self._outlook.variances), ("horizon", "asset"))
 
-    def volatility(self, weights: Any = None) -> xr.DataArray:
+    def volatility(self, weights: WeightsLike | None = None) -> xr.DataArray:
         """Give the root of a portfolio's mean variance.
 
         Parameters

@@ -54,8 +54,12 @@ class Predictor:
     @cached_property
     def state(self) -> State:
         """The state from which the paths start."""
-        own = self.history
-        return own.state if self.scenario is None else own.filter.assuming(own.state, self.scenario)
+        history = self.history
+        return (
+            history.state
+            if self.scenario is None
+            else history.filter.assuming(history.state, self.scenario)
+        )
 
     @cached_property
     def pool(self) -> ResidualPool:
@@ -66,12 +70,12 @@ class Predictor:
     @cached_property
     def paths(self) -> Paths:
         """The simulated paths."""
-        own = self.history.filter
+        model_filter = self.history.filter
         rng = np.random.default_rng(self.seed)
         if self.half_life is None:
-            return own.simulate(self.state, self.horizon, self.count, rng)
+            return model_filter.simulate(self.state, self.horizon, self.count, rng)
         with one_thread():
-            return own.replay(
+            return model_filter.replay(
                 self.state, self.pool, self.pool.choose(self.count, self.horizon, rng)
             )
 
@@ -100,10 +104,10 @@ class Predictor:
             yield measure(self.paths)[:, 1:], None
 
     def _miss(self) -> str:
-        own, days = self.history, self.history.days
+        history, days = self.history, self.history.days
         if days.observed.sum() < 50:
             return ""
-        pit = own.filter.pit(own.before, days)[days.observed]
+        pit = history.filter.pit(history.before, days)[days.observed]
         known = np.isfinite(pit).sum(axis=1)
         pit = pit[known > 0]
         shares = (np.abs(pit - 0.5) < 0.45).sum(axis=1) / known[known > 0]

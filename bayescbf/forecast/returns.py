@@ -14,6 +14,7 @@ import xarray as xr
 from bayescbf.core.filter import History
 from bayescbf.data.array import abridge, as_numbers, format_label, positions, spelling
 from bayescbf.data.periods import days_per_year
+from bayescbf.data.types import WeightsLike
 from bayescbf.data.units import PER_UNIT, checked_units, require_units
 from bayescbf.forecast.means import MeanForecast, probabilities
 from bayescbf.forecast.predictor import warn_if_thin
@@ -73,7 +74,7 @@ class ReturnForecast(MeanForecast):
         warn_if_thin(levels, paths, self._distribution.scenarios.effective_days)
         return levels
 
-    def _tail(self, which: int, level: Any, weights: Any) -> xr.DataArray:
+    def _tail(self, which: int, level: Any, weights: WeightsLike | None) -> xr.DataArray:
         w = self._weights(weights)
         levels = self._tail_levels(level, self._steps)
         values = self._distribution.tails(w, levels, range(1, self._steps + 1), self._summed)[which]
@@ -86,7 +87,7 @@ class ReturnForecast(MeanForecast):
         return result if np.ndim(level) else result[0]
 
     def value_at_risk(
-        self, level: float | Sequence[float] = 0.01, weights: Any = None
+        self, level: float | Sequence[float] = 0.01, weights: WeightsLike | None = None
     ) -> xr.DataArray:
         """Give the loss that a portfolio exceeds with probability `level`.
 
@@ -114,7 +115,7 @@ class ReturnForecast(MeanForecast):
         return self._tail(0, level, weights)
 
     def expected_shortfall(
-        self, level: float | Sequence[float] = 0.01, weights: Any = None
+        self, level: float | Sequence[float] = 0.01, weights: WeightsLike | None = None
     ) -> xr.DataArray:
         """Give the mean loss beyond the value at risk.
 
@@ -193,9 +194,9 @@ class ReturnForecast(MeanForecast):
         if not weights.columns.is_unique or weights.columns.empty:
             raise InputError("Each portfolio needs a column, with a name of its own.")
         books = {}
-        for name, own in weights.items():
+        for name, column in weights.items():
             try:
-                books[name] = self._weights(own.fillna(0) if weights.shape[1] > 1 else own)
+                books[name] = self._weights(column.fillna(0) if weights.shape[1] > 1 else column)
             except InputError as error:
                 raise InputError(f"In the portfolio {name}: {error}") from None
         return pd.DataFrame(books)
@@ -209,7 +210,7 @@ class ReturnForecast(MeanForecast):
 
     def risk(
         self,
-        weights: Any = None,
+        weights: WeightsLike | None = None,
         level: float = 0.01,
         days: int = 1,
         *,
@@ -260,11 +261,13 @@ class ReturnForecast(MeanForecast):
         days = self._within("days", days)
         self._tail_levels(level, days)
         large = books.abs().max()
-        if money is None and (money := large.max() > LARGEST_WEIGHT) and large.min() <= 1:
+        if money is None and large.max() > LARGEST_WEIGHT and large.min() <= 1:
             raise InputError(
                 f"{large.idxmax()} seems to be in money, and {large.idxmin()} in weights. Measure "
                 "them apart, or give money=True."
             )
+        if money is None:
+            money = bool(large.max() > LARGEST_WEIGHT)
         books = books.set_axis(pd.Index(self._assets, name="asset"))
         if money or units or self._distribution.pool.days.units:
             units = self._units(units)

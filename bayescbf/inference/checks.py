@@ -164,9 +164,9 @@ def _correlations_inside(runs: Sequence[Filter], days: Observations, seed: int) 
     """
 
     def draw(number: int) -> np.ndarray:
-        own = runs[number % len(runs)]
+        run = runs[number % len(runs)]
         Y = (
-            own.redraw(own.start, days, np.random.default_rng([seed, 1, number]))
+            run.redraw(run.start, days, np.random.default_rng([seed, 1, number]))
             if number
             else days.Y
         )
@@ -198,13 +198,13 @@ def run_checks(
         return np.array([f[name] for f in observed]), np.array([f[name] for f in replicated])
 
     def replicate(number: int) -> list[dict[str, Any]]:
-        own = np.random.default_rng([seed, number])
-        series = runs[number % len(runs)].replications(days, weights, at_once, own)
+        group_rng = np.random.default_rng([seed, number])
+        series = runs[number % len(runs)].replications(days, weights, at_once, group_rng)
         features = [_features(statistics, counted) for statistics in series]
         if shares is not None:
-            picks = own.integers(len(shares), size=(len(features), shares.shape[1]))
-            for found, picked in zip(features, np.take_along_axis(shares, picks, 0), strict=True):
-                found["correlation coverage"] = picked.mean()
+            picks = group_rng.integers(len(shares), size=(len(features), shares.shape[1]))
+            for replica, picked in zip(features, np.take_along_axis(shares, picks, 0), strict=True):
+                replica["correlation coverage"] = picked.mean()
         return features
 
     groups = len(runs) * ceil(_LEAST_GROUPS / len(runs))  # Each simulates its series together.
@@ -216,7 +216,7 @@ def run_checks(
         if days.n > 1 and runs[0].has_density and not days.is_ragged:
             some = days[: max(_FEWEST_RANKED, 2**24 // days.n**3)]  # A matrix costs n³ to draw.
             shares = _correlations_inside(runs, some, seed)[:, counted[: len(some)]]
-            seen = [own | {"correlation coverage": shares[0].mean()} for own in seen]
+            seen = [measured | {"correlation coverage": shares[0].mean()} for measured in seen]
         for turn, times in enumerate(_ROUNDS):  # While a verdict could change with the seed.
             at_once = times * ceil(replications / groups)
             job.total = len(replicated) + groups * at_once
@@ -236,9 +236,9 @@ def run_checks(
         attrs={"extreme": extreme},
     )
     for name in observed[0].keys() - _CHECKS.keys():
-        own, others = stack(name)
-        dims = ("probability",) if own.ndim == 2 else ("lag", "asset")
-        curves[name] = (dims, own.mean(axis=0))
+        in_data, others = stack(name)
+        dims = ("probability",) if in_data.ndim == 2 else ("lag", "asset")
+        curves[name] = (dims, in_data.mean(axis=0))
         curves[f"{name}_replicated"] = (("replication", *dims), others)
     curves = curves.assign_coords(lag=np.arange(1, curves.sizes["lag"] + 1))
     return Checks(table.rename_axis("check"), curves[sorted(map(str, curves))])

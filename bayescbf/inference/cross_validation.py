@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from bayescbf.core.likelihood import BoundModel
 from bayescbf.data.observations import Observations
 from bayescbf.data.periods import position
+from bayescbf.data.types import Label
 from bayescbf.support.errors import InputError, require_count
 from bayescbf.support.numerics import Batched, bartlett_weights, long_run_variance
 from bayescbf.support.progress import progress
@@ -68,7 +69,7 @@ class LeaveFutureOut:
         return f"elpd {self.elpd:.1f} (se {self.se:.1f}) over {days} days, from {fits} fit(s)"
 
 
-def first_scored(days: Observations, start: Any) -> int:
+def first_scored(days: Observations, start: Label) -> int:
     """Read how many days come before the first one scored; by default three quarters."""
     if start is None:
         start = 3 * len(days) // 4

@@ -26,4 +26,4 @@ def log_priors(specification: ModelSpecification, drawn: Arrays) -> Arrays:
     values = np.array(
         [function(*(drawn[name][at] for name in names), *data) for at in np.ndindex(shape)]
     )
-    return {name: own.reshape(shape) for name, own in zip(names, values.T, strict=True)}
+    return {name: column.reshape(shape) for name, column in zip(names, values.T, strict=True)}

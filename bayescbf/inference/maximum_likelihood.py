@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayescbf.core.likelihood import INSIDE, BoundModel
+from bayescbf.data.types import Label
 from bayescbf.distributions.priors import PriorChoice
 from bayescbf.inference.nuts import Draws, find_mode
 from bayescbf.inference.objective import Objective
@@ -43,7 +44,7 @@ class _Search:
         self.best: Optimum | None = None
         self.iterations, self._parameters = 0, None
 
-    def climb(self, start: Any, floor: float, axes: np.ndarray | None = None) -> None:
+    def climb(self, start: Label, floor: float, axes: np.ndarray | None = None) -> None:
         x = self.objective.locate({} if start is None else self.bound.variables_at(start, floor))
         optimum = maximise(self.objective, x, self.max_iterations, axes)
         self.iterations += optimum.iterations
@@ -96,7 +97,9 @@ def estimate(
     shared = {} if known is None else known
     with one_thread():
         nested = bound.nested() if priors == "flat" else ()
-        smaller = {own.model: estimate(own, max_iterations, shared, compiled) for own in nested}
+        smaller = {
+            simpler.model: estimate(simpler, max_iterations, shared, compiled) for simpler in nested
+        }
         search = _Search(bound, priors, max_iterations, compiled)
         if not smaller or bound.multimodal:
             search.climb(None, INSIDE)
@@ -141,12 +144,12 @@ def run_laplace(
         axes = whitening(curvature(objective, mode))
         z = rng.standard_normal((count, len(mode)))
         lp = np.empty(count)
-        for job.done, own in enumerate(z):
+        for job.done, draw in enumerate(z):
             for _ in range(_TRIES):
-                lp[job.done] = objective(mode + axes @ own)[0]
+                lp[job.done] = objective(mode + axes @ draw)[0]
                 if np.isfinite(lp[job.done]):
                     break
-                own[:] = rng.standard_normal(len(mode))
+                draw[:] = rng.standard_normal(len(mode))
             else:
                 raise InputError(
                     "Nearly all of the Laplace approximation lies where the priors have no mass. "

@@ -25,10 +25,12 @@ from bayescbf.support.progress import progress
 FEW_DRAWS = 50  # Enough for an average over a posterior to move by under a thousandth.
 
 
-def shared_means(own: Filter, state: State, days: Observations, horizons: np.ndarray) -> np.ndarray:
+def shared_means(
+    model_filter: Filter, state: State, days: Observations, horizons: np.ndarray
+) -> np.ndarray:
     """Give `Filter.means`, once for a model that runs both alone and in an average."""
-    key = own, horizons.tobytes()
-    return days.keep_for(key, state, lambda: own.means(state, days, horizons))
+    key = model_filter, horizons.tobytes()
+    return days.keep_for(key, state, lambda: model_filter.means(state, days, horizons))
 
 
 def normal_scores(pit: np.ndarray, days: int, count: int, rng: Rng) -> Iterator[np.ndarray]:
@@ -68,25 +70,25 @@ class Mixture(Filter):
 
     @override
     def advance(self, state: State, days: Observations) -> State:
-        return [m.advance(own, days) for m, own in zip(self.members, state, strict=True)]
+        return [m.advance(part, days) for m, part in zip(self.members, state, strict=True)]
 
     @override
     def walk(self, state: State, days: Observations) -> Iterator[State]:
-        walks = (m.walk(own, days) for m, own in zip(self.members, state, strict=True))
+        walks = (m.walk(part, days) for m, part in zip(self.members, state, strict=True))
         return map(list, zip(*walks, strict=True))
 
     @override
     def outlook(self, state: State, days: Observations, steps: int) -> CovarianceForecast:
-        each = [m.outlook(own, days, steps) for m, own in zip(self.members, state, strict=True)]
+        each = [m.outlook(part, days, steps) for m, part in zip(self.members, state, strict=True)]
         return MixedForecast(each, self.weights)
 
     @override
     def fitted_variances(self, state: State, days: Observations) -> np.ndarray:
-        return self._average(state, lambda member, own: member.fitted_variances(own, days))
+        return self._average(state, lambda member, part: member.fitted_variances(part, days))
 
     @override
     def plain_variances(self, state: State, days: Observations) -> np.ndarray:
-        return self._average(state, lambda member, own: member.plain_variances(own, days))
+        return self._average(state, lambda member, part: member.plain_variances(part, days))
 
     @override
     def reopened(self, state: State, active: np.ndarray) -> State:
@@ -94,25 +96,25 @@ class Mixture(Filter):
 
     @override
     def assuming(self, state: State, exog: np.ndarray) -> State:
-        return [m.assuming(own, exog) for m, own in zip(self.members, state, strict=True)]
+        return [m.assuming(part, exog) for m, part in zip(self.members, state, strict=True)]
 
     @override
     def means(self, state: State, days: Observations, horizons: np.ndarray) -> np.ndarray:
-        return self._average(state, lambda member, own: shared_means(member, own, days, horizons))
+        return self._average(state, lambda member, part: shared_means(member, part, days, horizons))
 
     @override
     def fitted(self, state: State, days: Observations) -> np.ndarray:
-        return self._average(state, lambda member, own: member.fitted(own, days))
+        return self._average(state, lambda member, part: member.fitted(part, days))
 
     @override
     def pit(
         self, state: State, days: Observations, weights: np.ndarray | None = None
     ) -> np.ndarray:
-        return self._average(state, lambda member, own: member.pit(own, days, weights))
+        return self._average(state, lambda member, part: member.pit(part, days, weights))
 
     @override
     def log_density(self, state: State, days: Observations) -> np.ndarray:
-        each = [m.log_density(own, days) for m, own in zip(self.members, state, strict=True)]
+        each = [m.log_density(part, days) for m, part in zip(self.members, state, strict=True)]
         return np.asarray(logsumexp(each, axis=0, b=self.weights[:, None]))
 
     @override
@@ -191,8 +193,8 @@ class Mixture(Filter):
     @override
     def next_day(self, state: State, past: ResidualPool) -> NextDay:
         each = [
-            member.next_day(own, replace(past, state=first))
-            for member, own, first in zip(self.members, state, past.state, strict=True)
+            member.next_day(part, replace(past, state=first))
+            for member, part, first in zip(self.members, state, past.state, strict=True)
         ]
         weights = np.concatenate([w * x.weights for w, x in zip(self.weights, each, strict=True)])
         return NextDay(join([x.paths for x in each]), np.vstack([x.chosen for x in each]), weights)
@@ -222,7 +224,7 @@ class Ensemble(Mixture):
 
     @override
     def means(self, state: State, days: Observations, horizons: np.ndarray) -> np.ndarray:
-        return self._average(state, lambda member, own: member.means(own, days, horizons))
+        return self._average(state, lambda member, part: member.means(part, days, horizons))
 
     @override
     def pit(
@@ -260,5 +262,5 @@ class Ensemble(Mixture):
 
     @override
     def next_day(self, state: State, past: ResidualPool) -> NextDay:
-        mean = self._average(state, lambda member, own: member.expect(own, 1)[:, 0])  # type: ignore[attr-defined]
+        mean = self._average(state, lambda member, part: member.expect(part, 1)[:, 0])  # type: ignore[attr-defined]
         return rescaled_day(mean[0], self, past)

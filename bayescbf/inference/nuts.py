@@ -44,8 +44,8 @@ def sampler_settings() -> set[str]:
     """Name the keywords of both samplers, and the usual settings of their steps."""
     import nutpie
 
-    own = (inspect.signature(function).parameters for function in (pm.sample, nutpie.sample))
-    return set(_OF_STEPS).union(*own)
+    accepted = (inspect.signature(function).parameters for function in (pm.sample, nutpie.sample))
+    return set(_OF_STEPS).union(*accepted)
 
 
 def _phases(trace: Any, values: Callable[[Any], np.ndarray]) -> Phases:
@@ -129,7 +129,9 @@ def _by_nutpie(
         raise
     phases = _phases(trace, lambda group: mode + group["z"].to_numpy() @ axes.T)
     for _, statistics in phases.values():  # ArviZ knows these by PyMC's names.
-        statistics.update({name: statistics[own] for name, own in _ARVIZ_NAMES.items()})
+        statistics.update(
+            {name: statistics[nutpie_name] for name, nutpie_name in _ARVIZ_NAMES.items()}
+        )
     return phases
 
 

@@ -86,12 +86,14 @@ class Objective:
         self._direct = self.callback and private(self._in_one_call, lambda: None)
 
     def _bind(self, with_days: bool) -> tuple[Run, Any]:
-        own, density = self.specification, self._code.density
+        specification, density = self.specification, self._code.density
         data = [
-            own.data[x.name] if with_days or x.name not in own.counters else own.data[x.name][:0]
+            specification.data[x.name]
+            if with_days or x.name not in specification.counters
+            else specification.data[x.name][:0]
             for x in density.data
         ]
-        return density.bind(self._parts, data, self._compiled, own.graph.compiles)
+        return density.bind(self._parts, data, self._compiled, specification.graph.compiles)
 
     def _in_one_call(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         callback, self.callback, x = self.callback, None, self.start

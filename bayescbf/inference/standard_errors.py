@@ -121,9 +121,9 @@ class HessianEstimates(Estimates):
     def errors(self) -> xr.Dataset:
         near = self.bound.label(self._near, ("draw",))
 
-        def of(own: xr.DataArray) -> xr.DataArray:
-            errors = np.linalg.norm(self._root(lambda _: own), axis=1)
-            return own[0].copy(data=errors.reshape(own.shape[1:]))
+        def of(values: xr.DataArray) -> xr.DataArray:
+            errors = np.linalg.norm(self._root(lambda _: values), axis=1)
+            return values[0].copy(data=errors.reshape(values.shape[1:]))
 
         return near.map(of)
 
@@ -151,4 +151,4 @@ class HessianEstimates(Estimates):
             lasting["std err"] = self.persistence_errors()
         tables = self.bound.readings(self.parameters.flattened()) | self.bound.grouped(table)
         tables["Memory"] = lasting.assign(**tables.get("Memory", pd.DataFrame()))
-        return {title: own for title, own in tables.items() if len(own)}, []
+        return {title: part for title, part in tables.items() if len(part)}, []

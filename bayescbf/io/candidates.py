@@ -86,21 +86,22 @@ def _twins(table: Table) -> tuple[int, int] | None:
 
 def measures(table: Table) -> dict[str, Table]:
     """Part a long table that has several measures, in columns or in rows; else give nothing."""
-    if not table.headers or not (twins := _twins(table)):
+    twins = _twins(table) if table.headers else None
+    if not twins:
         return {}
     if table.values.shape[1] > 1:
         header = [str(name) for name in table.headers[-1]]
         marks = [i for i, name in enumerate(header) if plain_role(name) == FILLED]
-        found = {
+        parts = {
             name: table.only([i, *marks])
             for i, name in enumerate(header)
             if plain_role(name) not in _NEVER_DATA and (table.values[:, i] % 1).any()
         }
-        others = [name for i, name in enumerate(header) if name not in found and i not in marks]
+        others = [name for i, name in enumerate(header) if name not in parts and i not in marks]
         note = f"These columns hold whole numbers, and were left out: {abridge(others)}."
-        if len(found) > 1 or not others:
-            return found if len(found) > 1 else {}
-        return {name: replace(own, notes=[*own.notes, note]) for name, own in found.items()}
+        if len(parts) > 1 or not others:
+            return parts if len(parts) > 1 else {}
+        return {name: replace(part, notes=[*part.notes, note]) for name, part in parts.items()}
     for k, (_, column) in enumerate(table.labels):
         if (
             k not in twins
@@ -120,7 +121,8 @@ def _names(column: Any) -> list[Any]:
 
 def _long(table: Table) -> Candidate | None:
     """Read rows of (day, asset, asset, value)."""
-    if table.values.shape[1] != 1 or not (twins := _twins(table)):
+    twins = _twins(table) if table.values.shape[1] == 1 else None
+    if not twins:
         return None
     i, j = twins
     columns = [_filled(label.values) for label in table.labels]
@@ -244,12 +246,12 @@ def without_marks(table: Table) -> tuple[Table, Callable[[Candidate], np.ndarray
     marks = table.values[:, at] == 1
     rest = replace(table.peeled(at), labels=table.labels)
 
-    def by_day(found: Candidate) -> np.ndarray:
-        if len(found.values) == len(marks):
+    def by_day(candidate: Candidate) -> np.ndarray:
+        if len(candidate.values) == len(marks):
             return marks
         days = rest.labels[0].values if rest.labels and are_dates(rest.labels[0].values) else None
         if days is None:
-            return np.asarray(marks.reshape(len(found.values), -1).any(axis=1))
+            return np.asarray(marks.reshape(len(candidate.values), -1).any(axis=1))
         return np.bincount(pd.factorize(_filled(days))[0], marks) > 0
 
     return rest, by_day
@@ -280,30 +282,30 @@ def without_strangers(table: Table) -> Table:
 
 def table_candidates(table: Table) -> list[Candidate]:
     """List the readings, with up to four leading columns of whole numbers taken as labels."""
-    found: list[Candidate] = []
+    readings: list[Candidate] = []
     for _ in range(5):
         if not table.values.size:
             break
         name = str(table.headers[-1][0]).strip() if table.headers else "no header"
         peelable = _could_be_labels(table.values)
         if not (peelable and (not name or plain_role(name) in _NEVER_DATA)):
-            found += _of_table(table)
+            readings += _of_table(table)
         if not peelable:
             break
         table = table.peeled()
     if table.values.shape[1] > 1 and len(table.values) and numeric_dates(table.values[:, -1]):
-        found += _of_table(table.peeled(table.values.shape[1] - 1))
-    return found
+        readings += _of_table(table.peeled(table.values.shape[1] - 1))
+    return readings
 
 
 def array_candidates(values: np.ndarray, axes: list[Any]) -> list[Candidate]:
     """List the readings of a three-way array; `axes` holds any labels of its axes."""
-    found = []
+    readings = []
     for last, (time, row, column) in ((False, (0, 1, 2)), (True, (2, 0, 1))):
         if values.shape[row] == values.shape[column]:
             names = axes[row] if axes[row] is not None else axes[column]
             candidate = Candidate("array", values.transpose(time, row, column), time_last=last)
             assets = None if names is None else list(names)
-            found.append(replace(candidate, days=axes[time], assets=assets))
+            readings.append(replace(candidate, days=axes[time], assets=assets))
     # Where T equals n, dates tell which axis is time.
-    return [c for c in found if c.days is not None and are_dates(c.days)] or found
+    return [c for c in readings if c.days is not None and are_dates(c.days)] or readings

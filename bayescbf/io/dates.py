@@ -102,25 +102,25 @@ def is_date(text: str) -> bool:
 def read_clock(texts: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """Give nanoseconds since midnight, and any offsets or zones. An empty text is midnight."""
     codes, distinct = pd.factorize(pd.Series(texts, dtype=str).fillna(""))
-    found = pc.extract_regex(pa.array(distinct.where(distinct != "", "0")), rf"^\s*{CLOCK}\s*$")
-    if isinstance(found, pa.ChunkedArray):
-        found = found.combine_chunks()
+    fields = pc.extract_regex(pa.array(distinct.where(distinct != "", "0")), rf"^\s*{CLOCK}\s*$")
+    if isinstance(fields, pa.ChunkedArray):
+        fields = fields.combine_chunks()
 
     def number(name: str, digits: int = 0) -> np.ndarray:
-        padded = pc.utf8_slice_codeunits(pc.utf8_rpad(found.field(name), digits or 1, "0"), 0, 9)
+        padded = pc.utf8_slice_codeunits(pc.utf8_rpad(fields.field(name), digits or 1, "0"), 0, 9)
         return np.asarray(pc.cast(padded, pa.int64()))
 
     hour, minute, second = map(number, ("hour", "minute", "second"))
-    wrong = np.asarray(found.is_null()) | (hour > 24) | (minute > 59) | (second > 60)
+    wrong = np.asarray(fields.is_null()) | (hour > 24) | (minute > 59) | (second > 60)
     if wrong.any():
         raise InputError(f"{distinct[wrong.argmax()]!r} is no time of day. Write it as 09:30:00.")
     half, zone, sign = (
-        np.asarray(pc.utf8_lower(found.field(x)).to_pandas()) for x in ("half", "zone", "sign")
+        np.asarray(pc.utf8_lower(fields.field(x)).to_pandas()) for x in ("half", "zone", "sign")
     )
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
     clock = ((60 * hour + minute) * 60 + second) * 10**9 + number("fraction", 9)
     east = np.where(sign == "-", -1, 1) * (60 * number("east") + number("past")) * 60 * 10**9
-    names = np.asarray(found.field("name").to_pandas(), object)
+    names = np.asarray(fields.field("name").to_pandas(), object)
     offset = (zone != "") & (zone != " ")
     named = (names != "") & ~offset
     if named.any():
@@ -210,20 +210,20 @@ def _part(values: Any) -> pd.Series:
 
 def joined_parts(names: list[str], column: Callable[[int], Any]) -> tuple[list[int], Any] | None:
     """Put together a date, or else a time of day, from columns. Give those, and what makes it."""
-    found = {
+    places = {
         part: i
         for i, name in reversed(list(enumerate(names)))
         for part, words in _PARTS.items()
         if name.strip().lower() in words.split() and _part(column(i)).notna().mean() > 0.9
     }
-    dated = {"year", "month", "day"} <= set(found)
+    dated = {"year", "month", "day"} <= set(places)
     if not dated:
-        found = {part: found[part] for part in list(_PARTS)[3:] if part in found}
-    if not (dated or {"hour", "minute"} <= set(found)):
+        places = {part: places[part] for part in list(_PARTS)[3:] if part in places}
+    if not (dated or {"hour", "minute"} <= set(places)):
         return None
 
     def join(values: Any) -> pd.Series:
-        parts = pd.DataFrame({k: _part(values[i]) for k, i in found.items()})
+        parts = pd.DataFrame({k: _part(values[i]) for k, i in places.items()})
         parts = parts if dated else parts.assign(year=1970, month=1, day=1)
         parts["year"] += (parts["year"] < 100) * np.where(parts["year"] >= 69, 1900, 2000)
         stamps = pd.to_datetime(parts, errors="coerce")
@@ -231,7 +231,7 @@ def joined_parts(names: list[str], column: Callable[[int], Any]) -> tuple[list[i
             raise InputError(f"The date of row {stamps.isna().argmax() + 1} is none. Correct it.")
         return stamps if dated else stamps - pd.Timestamp(0)
 
-    return sorted(found.values()), join
+    return sorted(places.values()), join
 
 
 def from_hhmmss(values: np.ndarray) -> np.ndarray | None:
@@ -308,8 +308,8 @@ def read_stamps(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, A
     """Read labels as dates if they are dates; also give any offsets from UTC, and their form."""
     column = pd.Series(labels)
     if column.dtype.kind in "iuf":
-        found = numeric_dates(column.to_numpy(float))
-        return found and (found[0], None, found[1])
+        dates = numeric_dates(column.to_numpy(float))
+        return dates and (dates[0], None, dates[1])
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
@@ -324,8 +324,8 @@ def read_stamps(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, A
 
 def parse_dates(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, str] | None:
     """Read labels as dates if they are dates, in their own zone, and say how they were written."""
-    found = read_stamps(labels, dayfirst)
-    return found and (found[0].tz_localize(None), found[2])
+    stamps = read_stamps(labels, dayfirst)
+    return stamps and (stamps[0].tz_localize(None), stamps[2])
 
 
 def read_dates(path: Path, dayfirst: bool | None) -> pd.DatetimeIndex:

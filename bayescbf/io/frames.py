@@ -42,14 +42,16 @@ def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
     if not table.labels and table.values.shape[1] > 1 and (counts or are_dates(first)):
         table = table.peeled()
     texts = [x.values for x in table.labels if not _are_flags(x.values)]
-    dated = next((own for own in texts if are_dates(own.to_numpy())), texts[0] if texts else None)
+    dated = next(
+        (text for text in texts if are_dates(text.to_numpy())), texts[0] if texts else None
+    )
     notes = list(table.notes)
     index = read_days(dated, dayfirst, {}, notes)
     for note in notes:
         warn(note, DataWarning)
     columns = table.headers[-1] if table.headers else None
     frame = pd.DataFrame(table.values, None if index is None else plain_index(index), columns)
-    others = [own for own in texts if own is not dated]
+    others = [text for text in texts if text is not dated]
     if len(others) == frame.shape[1] == 1 and frame.index.has_duplicates:  # A row for each asset.
         long = pd.Series(table.values[:, 0], [frame.index, others[0].to_numpy()])
         if not long.index.has_duplicates:

@@ -14,6 +14,7 @@ from bayescbf.data.matrix_update import with_measured_units
 from bayescbf.data.observations import Observations, is_panel
 from bayescbf.data.panel import Panel, coerce_panel, kind_of
 from bayescbf.data.provenance import Provenance
+from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.data.units import PER_UNIT, conversion, units_of
 from bayescbf.data.validation import validate_ragged
 from bayescbf.io.frames import as_frame
@@ -40,11 +41,13 @@ def _joined(
         return days
     if getattr(exog, "ndim", 0) == 3:
         known = earlier.regressors if earlier else ()
-        names = [own.name for own in known] or [f"exog_{j}" for j in range(exog.shape[1])]
+        names = [regressor.name for regressor in known] or [
+            f"exog_{j}" for j in range(exog.shape[1])
+        ]
         exog = dict(zip(names, np.swapaxes(np.asarray(exog), 0, 1), strict=False))
     given: Any
     if isinstance(exog, Mapping):
-        given = {str(k): as_frame(own, "exog", len(days) == 1) for k, own in exog.items()}
+        given = {str(k): as_frame(series, "exog", len(days) == 1) for k, series in exog.items()}
     else:
         given = as_frame(exog, "exog", len(days) == 1)
     values, regressors = match_exog(given, days, earlier)
@@ -59,11 +62,11 @@ def _unjoined(Y: Any, definite: bool, copy: bool, ragged: bool) -> Observations:
 
 
 def take(
-    Y: Any,
+    Y: TableLike | Observations,
     definite: bool,
     copy: bool = True,
-    returns: Any = None,
-    exog: Any = None,
+    returns: TableLike | None = None,
+    exog: RegressorsLike | None = None,
     ragged: bool = False,
 ) -> Observations:
     """Validate the data. Days that a wrapping model hands on have been through here already.
@@ -74,13 +77,19 @@ def take(
     return _joined(days.without_other_returns(returns), returns, exog)
 
 
-def require_suited(model: Any, Y: Any) -> None:
+def require_suited(model: Any, Y: TableLike | Observations) -> None:
     """Refuse a panel to a model of matrices."""
     if not model.takes_panels:
         kind_of(Y).require_matrices(model.name)
 
 
-def take_for(model: Any, Y: Any, returns: Any, exog: Any, copy: bool = True) -> Observations:
+def take_for(
+    model: Any,
+    Y: TableLike | Observations,
+    returns: TableLike | None,
+    exog: RegressorsLike | None,
+    copy: bool = True,
+) -> Observations:
     """Validate the data as a model needs them."""
     if exog is not None and not model.takes_exog:
         raise InputError(
@@ -105,7 +114,11 @@ def _among(days: Observations, earlier: Observations) -> Observations:
 
 
 def take_new(
-    Y: Any, parts: Sequence[Observations], model: Any, returns: Any = None, exog: Any = None
+    Y: TableLike | Observations,
+    parts: Sequence[Observations],
+    model: Any,
+    returns: TableLike | None = None,
+    exog: RegressorsLike | None = None,
 ) -> Observations:
     """Validate one day or several against the assets and regressors of earlier days."""
     if isinstance(Y, Observations):
@@ -129,12 +142,12 @@ def _coming(source: Any, seen: pd.Index) -> Any:
     return frame[pd.DatetimeIndex(frame.index).normalize() > seen[-1]]
 
 
-def take_scenario(exog: Any, earlier: Observations, steps: int) -> np.ndarray:
+def take_scenario(exog: RegressorsLike | None, earlier: Observations, steps: int) -> np.ndarray:
     """Read the regressors of the coming days. The last day needs none, as it drives no other."""
     if not earlier.regressors:
         raise InputError("The model has no regressors, so it takes no scenario. Leave out exog=.")
     if isinstance(exog, Mapping):
-        exog = {name: _coming(own, earlier.time) for name, own in exog.items()}
+        exog = {name: _coming(series, earlier.time) for name, series in exog.items()}
     else:
         exog = _coming(exog, earlier.time)
     first = next(iter(exog.values()), ()) if isinstance(exog, Mapping) else exog

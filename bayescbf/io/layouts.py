@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayescbf.data.types import Label
 from bayescbf.data.validation import find_bad_days, is_definite
 from bayescbf.io.limits import require_shape
 from bayescbf.io.sheet import spread
@@ -179,7 +180,9 @@ def choose(candidates: list[Candidate], trusted: bool) -> Candidate:
     shares = [bad / total if total else 1.0 for bad, total in counts]
     best = min(shares)
     if best > 0.5:
-        options = " or ".join(_hint(own, candidates) for own in candidates if own.is_sensible())
+        options = " or ".join(
+            _hint(candidate, candidates) for candidate in candidates if candidate.is_sensible()
+        )
         raise MisfitError(
             "Most of its matrices are not symmetric and positive definite in any layout of that "
             "shape. Check that it holds covariances and nothing else, with none missing."
@@ -197,7 +200,7 @@ def choose(candidates: list[Candidate], trusted: bool) -> Candidate:
     return restarts[0]
 
 
-def in_order(names: list[Any]) -> list[Any]:
+def in_order(names: list[Label]) -> list[Any]:
     """Keep names in order of appearance, but sort those that count from 0 or 1."""
     texts = [str(name) for name in names]
     if any(set(texts) == {str(i + start) for i in range(len(texts))} for start in (0, 1)):
@@ -245,10 +248,12 @@ def _split(headers: list[str], separator: str) -> Pairs | None:
     pairs = []
     for header in headers:
         cuts = ((header[: m.start()], header[m.end() :]) for m in re.finditer(joint, header))
-        found = [cut for cut in cuts if set(cut) <= names] or [(header, header)] * (header in names)
-        if len(found) != 1:
+        possible = [cut for cut in cuts if set(cut) <= names] or [(header, header)] * (
+            header in names
+        )
+        if len(possible) != 1:
             return None
-        pairs += found
+        pairs += possible
     return index_pairs(*zip(*pairs, strict=True))
 
 
@@ -257,10 +262,10 @@ def _in_one_spelling(headers: list[str]) -> list[str]:
     texts = [unicodedata.normalize("NFC", header) for header in headers]
     word = re.compile(r"[^\W_]+")
     spelling = commonest(Counter(word.findall(" ".join(texts))).items())
-    return [word.sub(lambda found: spelling[found[0]], text) for text in texts]
+    return [word.sub(lambda match: spelling[match[0]], text) for text in texts]
 
 
-def pairs_among(headers: Sequence[Any]) -> list[int]:
+def pairs_among(headers: Sequence[Label]) -> list[int]:
     """Find the columns that make up whole matrices of several assets, among unrelated ones."""
     given = _in_one_spelling([str(header).strip() for header in headers])
     for bare, separator in product(list(_unwrapped(given))[:3], SEPARATORS[:-1]):
@@ -268,9 +273,9 @@ def pairs_among(headers: Sequence[Any]) -> list[int]:
             continue
         joint = re.compile(rf"\s*{re.escape(separator)}\s*")
         cuts = [[(x[: m.start()], x[m.end() :]) for m in joint.finditer(x)] for x in bare]
-        doubled = {a for own in cuts for a, b in own if a == b}
+        doubled = {a for options in cuts for a, b in options if a == b}
         names = doubled or set(bare)
-        paired = {i: cut for i, own in enumerate(cuts) for cut in own if set(cut) <= names}
+        paired = {i: cut for i, options in enumerate(cuts) for cut in options if set(cut) <= names}
         used = {name for cut in paired.values() for name in cut}
         kept = [
             i for i, header in enumerate(bare) if i in paired or (header in used and not doubled)
@@ -300,20 +305,21 @@ def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
     return None
 
 
-def header_notes(headers: Sequence[Any]) -> list[str]:
+def header_notes(headers: Sequence[Label]) -> list[str]:
     """Question headers that name no pairs, where they suggest other numbers than covariances."""
     names = [str(header) for header in headers]
-    found = [name for name in names if CORRELATION.match(name)]
-    if found:
+    suspects = [name for name in names if CORRELATION.match(name)]
+    if suspects:
         raise InputError(
-            f"The column {found[0]!r} seems to hold a correlation. Multiply it by the two standard "
-            "deviations; if it is a covariance, give layout=."
+            f"The column {suspects[0]!r} seems to hold a correlation. Multiply it by the two "
+            "standard deviations; if it is a covariance, give layout=."
         )
     stems = {re.sub(r"[\W\d_]", "", x) for x in names}
     mixed = "cov" in " ".join(names).lower()
-    if mixed and (found := [name for name in names if DEVIATION.match(name)]):
+    suspects = [name for name in names if DEVIATION.match(name)]
+    if mixed and suspects:
         raise InputError(
-            f"The column {found[0]!r} seems to hold a standard deviation. Square it; if it is a "
+            f"The column {suspects[0]!r} seems to hold a standard deviation. Square it; if it is a "
             "variance, give layout=."
         )
     lettered = len(names) > 3 and max(map(len, names)) == 1

@@ -22,6 +22,7 @@ from bayescbf.data.plausibility import future_leap
 from bayescbf.data.presence import FROZEN, frozen, places
 from bayescbf.data.provenance import ATTRIBUTE, Provenance
 from bayescbf.data.quotes import Quotes, previous
+from bayescbf.data.types import Label
 from bayescbf.data.units import PER_UNIT, conversion, units_of, units_of_scale
 from bayescbf.io import return_tables
 from bayescbf.io.dates import read_dates
@@ -285,8 +286,8 @@ def panel(
     splits: Any = None,
     columns: Mapping[str, Any] | None = None,
     ranges: Any = None,
-    start: Any = None,
-    end: Any = None,
+    start: Label = None,
+    end: Label = None,
     **hints: Any,
 ) -> xr.DataArray:
     """Make a panel of returns, for assets that may list, halt and delist.

@@ -13,6 +13,7 @@ import xarray as xr
 from bayescbf.data.array import format_label, label
 from bayescbf.data.observations import Observations
 from bayescbf.data.periods import between
+from bayescbf.data.types import Label, TableLike
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.io.candidates import (
     FILLED,
@@ -48,7 +49,7 @@ def companions(others: Objects, shape: tuple[int, ...], days: Any, assets: Any) 
 def _marks(objects: Objects, days: int) -> np.ndarray | None:
     """Find the marks of filled days, which a file of arrays holds beside the matrices."""
     vectors = vectors_in({name: item for name, item in objects.items() if name == FILLED})
-    return next((np.array(own, dtype=bool) for own in vectors if len(own) == days), None)
+    return next((np.array(vector, dtype=bool) for vector in vectors if len(vector) == days), None)
 
 
 def _renamed(own: Any, given: Any) -> Any:
@@ -169,8 +170,8 @@ def read(
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Label = None,
+    end: Label = None,
     strict: bool = True,
 ) -> xr.DataArray:
     """Read a series of covariance matrices. Hints are needed only where an error asks for one.
@@ -226,23 +227,30 @@ def read_after(
     if time is not None:
         require_choice("axis of time", time, ("first", "last"))
     is_path = isinstance(source, str | os.PathLike)
-    if is_path and (own := read_panel(source)) is not None:
-        return between(own, start, end)
+    stored_panel = read_panel(source) if is_path else None
+    if stored_panel is not None:
+        return between(stored_panel, start, end)
     loader = Loader(hints.get("encoding"), hints.get("delimiter"))
     try:
         objects = loader.open(Path(source).expanduser()) if is_path else _in_memory(source)
-        name, found, notes = select(objects, variable, Hints(layout, time, decimal))
-        facts = {"layout": str(found)} | (
+        name, candidate, notes = select(objects, variable, Hints(layout, time, decimal))
+        facts = {"layout": str(candidate)} | (
             {"variable": name} if variable or (len(objects) > 1 and name in objects) else {}
         )
         facts |= {"format": " > ".join(dict.fromkeys(loader.formats))} if is_path else {}
         facts |= stored_provenance(source) if str(source).endswith(".nc") and is_path else {}
         others = {k: v for k, v in objects.items() if k != name}
-        days, names = companions(others, (len(found.values), found.n), found.days, found.assets)
+        days, names = companions(
+            others, (len(candidate.values), candidate.n), candidate.days, candidate.assets
+        )
         if assets is not None:
             names = _renamed(names, assets)
-        marks = found.filled if found.filled is not None else _marks(objects, len(found.values))
-        Y = label(found.matrices(), read_days(days, dayfirst, facts, notes), names, marks)
+        marks = (
+            candidate.filled
+            if candidate.filled is not None
+            else _marks(objects, len(candidate.values))
+        )
+        Y = label(candidate.matrices(), read_days(days, dayfirst, facts, notes), names, marks)
         Y = _without_empty_start(between(_in_order(Y, notes), start, end), notes, earlier)
         if loader.assumed_encoding and not "".join(map(str, Y.indexes["asset"])).isascii():
             notes.append(f"The text was read as {FALLBACK}. If names look wrong, give encoding=.")
@@ -255,13 +263,13 @@ def read_after(
     return Y.assign_attrs(facts | ({"notes": " ".join(notes)} if notes else {}))
 
 
-def as_matrices(Y: Any) -> Any:
+def as_matrices(Y: TableLike) -> Any:
     """Read a frame that a user passed as Y, and refuse a path."""
     if isinstance(Y, str | os.PathLike):
         raise InputError(f"Y is the path {Y}. Read it first, with bayescbf.read or bayescbf.panel.")
     return read(Y, strict=False) if isinstance(Y, pd.DataFrame | pd.Series) else Y
 
 
-def accept(Y: Any, definite: bool = True) -> xr.DataArray:
+def accept(Y: TableLike, definite: bool = True) -> xr.DataArray:
     """Validate what a user passed as Y."""
     return validate(as_matrices(Y), definite)

@@ -56,9 +56,9 @@ def holds_array(path: Path) -> bool:
 def three_way(source: Any, variable: str | None) -> xr.DataArray | None:
     """Label a source that is, or holds, an array of (time, interval, asset); else give None."""
     if isinstance(source, str | os.PathLike):
-        own = read_panel(source)
-        if own is not None:
-            return own
+        stored = read_panel(source)
+        if stored is not None:
+            return stored
         path = Path(source).expanduser()
         return (
             _from_file(path, variable)
@@ -134,9 +134,11 @@ def read_table(source: Any, hints: dict[str, Any]) -> pd.DataFrame:
     if isinstance(source, np.ndarray | xr.DataArray):
         return as_frame(source, "The returns")
     frames = []
-    for own, name in sources(source):
+    for part, name in sources(source):
         options = (hints.get(k) for k in ("dayfirst", "decimal", "delimiter", "encoding"))
-        frame = read_frame(own, *options) if isinstance(own, Path) else as_frame(own, "The returns")
+        frame = (
+            read_frame(part, *options) if isinstance(part, Path) else as_frame(part, "The returns")
+        )
         frames.append((frame, name))
     if len(frames) == 1:
         return frames[0][0]
@@ -144,7 +146,7 @@ def read_table(source: Any, hints: dict[str, Any]) -> pd.DataFrame:
     for frame, name in frames:
         for header, column in frame.items():
             each.setdefault(name if name and frame.shape[1] == 1 else header, []).append(column)
-    return pd.concat({name: pd.concat(own) for name, own in each.items()}, axis=1, sort=True)
+    return pd.concat({name: pd.concat(pieces) for name, pieces in each.items()}, axis=1, sort=True)
 
 
 def wanders_like_prices(path: Path, hints: dict[str, Any]) -> bool:
@@ -163,11 +165,12 @@ def table_returns(frame: pd.DataFrame) -> xr.DataArray:
     if isinstance(time, pd.DatetimeIndex):
         frame = frame.sort_index(kind="stable")
         time = pd.DatetimeIndex(frame.index)
-        if time.is_unique and not (dates := time.normalize()).is_unique:
-            rows, days = dates.factorize()
-            columns, clock = (time - dates).factorize(sort=True)
-            require_panel(len(days), len(clock), frame.shape[1])
-            values = np.full((len(days), len(clock), frame.shape[1]), np.nan)
-            values[rows, columns] = frame.to_numpy(float)
-            return label_panel(values, days, assets, [str(x)[7:] for x in clock])
+        dates = time.normalize()
+    if time.is_unique and not dates.is_unique:
+        rows, days = dates.factorize()
+        columns, clock = (time - dates).factorize(sort=True)
+        require_panel(len(days), len(clock), frame.shape[1])
+        values = np.full((len(days), len(clock), frame.shape[1]), np.nan)
+        values[rows, columns] = frame.to_numpy(float)
+        return label_panel(values, days, assets, [str(x)[7:] for x in clock])
     return label_panel(frame.to_numpy(float)[:, None], time, assets)

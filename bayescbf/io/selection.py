@@ -86,7 +86,7 @@ class Hints:
     time: str | None
     decimal: str | None
 
-    def interpret(self, item: Any) -> tuple[Candidate, list[str]]:
+    def interpret(self, item: object) -> tuple[Candidate, list[str]]:
         """Choose the reading of one object; also give notes on it."""
         if isinstance(item, Array) and item.values.ndim == 3 and item.values.dtype.kind in "iuf":
             shape, notes, header, marks, table = item.values.shape, [], [], None, None
@@ -112,13 +112,15 @@ class Hints:
             and self.time in (None, "last" if candidate.time_last else "first")
         ]
         if not allowed:
-            others = "; ".join(dict.fromkeys(str(own) for own in candidates if own.is_sensible()))
+            others = "; ".join(
+                dict.fromkeys(str(candidate) for candidate in candidates if candidate.is_sensible())
+            )
             raise InputError(
                 f"Its numbers have shape {shape}, which does not fit the hints given."
                 + f" It could be: {others}." * bool(others)
             )
         try:
-            found = choose(allowed, trusted=self.layout is not None)
+            chosen = choose(allowed, trusted=self.layout is not None)
         except MisfitError:
             _refuse_variances(table)
             raise
@@ -130,16 +132,16 @@ class Hints:
                 ) from None
             raise
         if (
-            found.layout == "stacked"
-            and not (found.stated or self.layout)
-            and not found.is_sensible()
+            chosen.layout == "stacked"
+            and not (chosen.stated or self.layout)
+            and not chosen.is_sensible()
         ):
             _refuse_variances(table)
-        if found.places and not (found.stated or found.time_last or self.layout):
-            notes = [*notes, *header_notes(header[-found.values.shape[1] :])]
-            if found.n == 1 and header and not NO_NAME.fullmatch(name := str(header[-1])):
-                found = replace(found, assets=[name])
-        return replace(found, filled=None if marks is None else marks(found)), notes
+        if chosen.places and not (chosen.stated or chosen.time_last or self.layout):
+            notes = [*notes, *header_notes(header[-chosen.values.shape[1] :])]
+            if chosen.n == 1 and header and not NO_NAME.fullmatch(name := str(header[-1])):
+                chosen = replace(chosen, assets=[name])
+        return replace(chosen, filled=None if marks is None else marks(chosen)), notes
 
 
 def vectors_in(objects: Objects) -> list[np.ndarray]:
@@ -152,26 +154,26 @@ def vectors_in(objects: Objects) -> list[np.ndarray]:
     ]
 
 
-def _promise(item: Any, hints: Hints) -> int:
+def _promise(item: object, hints: Hints) -> int:
     """Rate an object as the data: a series of matrices beats a lone matrix or a vector."""
     vectors = vectors_in({"": item})
     if vectors and (vectors[0].dtype.kind not in "iuf" or (vectors[0] % 1 == 0).all()):
         return 0  # Names, dates or counts.
     try:
-        found, _ = hints.interpret(item)
+        candidate, _ = hints.interpret(item)
     except AmbiguityError:
         return 3
     except MisfitError:  # Perhaps the data, gone wrong: a vector must not stand in for them.
         return 0 if vectors else 2
     except InputError:
         return 0
-    if found.layout == "array" or min(found.n, len(found.values)) > 1:
-        bad, total = found.misfits()
+    if candidate.layout == "array" or min(candidate.n, len(candidate.values)) > 1:
+        bad, total = candidate.misfits()
         return 2 if 2 * bad > total else 3
     return 1
 
 
-def _square(item: Any, decimal: str | None) -> Any:
+def _square(item: object, decimal: str | None) -> Any:
     """Make an array of a table that holds one day's matrix."""
     if isinstance(item, Array):
         return item
@@ -182,7 +184,7 @@ def _square(item: Any, decimal: str | None) -> Any:
 def _by_day(objects: Objects, decimal: str | None) -> Objects:
     """Stack objects that each hold one day's matrix, and whose names differ only in the day."""
     groups = dict[str, list[str]]()
-    found = dict(objects)
+    remaining = dict(objects)
     for name in objects:
         groups.setdefault(_OF_A_DAY.sub("#", name), []).append(name)
     for pattern, names in groups.items():
@@ -191,13 +193,15 @@ def _by_day(objects: Objects, decimal: str | None) -> Objects:
         if len(names) > (1 if are_dates(days) else 2):
             if all(day.isdigit() for day in days):
                 order = np.argsort([int(day) for day in days])
-                days, names = ([own[i] for i in order] for own in (days, names))
+                days, names = ([sequence[i] for i in order] for sequence in (days, names))
             with suppress(InputError):
                 stacked = stack_matrices([_square(objects[x], decimal) for x in names], days)
                 if stacked:
-                    found = {k: v for k, v in found.items() if _OF_A_DAY.sub("#", k) != pattern}
-                    found[pattern] = stacked
-    return found
+                    remaining = {
+                        k: v for k, v in remaining.items() if _OF_A_DAY.sub("#", k) != pattern
+                    }
+                    remaining[pattern] = stacked
+    return remaining
 
 
 def _unfolded(objects: Objects, variable: str | None, decimal: str | None) -> Objects:

@@ -120,10 +120,10 @@ class Sheet:
         """Gather cells row by row; those past a row's end are empty."""
         at = self.starts[rows, None] + columns
         beyond = at >= self.starts[rows + 1, None]
-        found = self.rows.values.take(
+        cells = self.rows.values.take(
             pa.array(at.ravel(), mask=beyond.ravel() if beyond.any() else None)
         )
-        return pc.ascii_rtrim(found, self.marks).fill_null("")
+        return pc.ascii_rtrim(cells, self.marks).fill_null("")
 
 
 def spread(count: int, most: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bayescbf.data.array import abridge, is_unnamed, positions, spelling
+from bayescbf.data.types import Label
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.sheet import Sheet, Text
 from bayescbf.io.table import unguard
@@ -73,7 +74,8 @@ def _numbers(cells: Any, owners: Any, decimal: str | None) -> np.ndarray:
     place = [f"The weight of {owner}" for owner in owners].__getitem__
     values = parse_numbers(pa.array(texts), _decimal(texts, decimal), place)
     shares = np.abs(factors) < 1
-    if shares.any() and len(large := np.flatnonzero(~shares & (np.abs(values) > 2))):
+    large = np.flatnonzero(~shares & (np.abs(values) > 2))
+    if shares.any() and len(large):
         raise InputError(
             f"Some weights are in per cent, but that of {owners[large[0]]} is {cells[large[0]]}. "
             "Write them all alike."
@@ -97,7 +99,7 @@ def _cells(item: Any) -> np.ndarray:
     return cells[(cells != "").any(axis=1)][:, (cells != "").any(axis=0)]
 
 
-def _by_position(cells: np.ndarray, assets: Sequence[Any], decimal: str | None) -> np.ndarray:
+def _by_position(cells: np.ndarray, assets: Sequence[Label], decimal: str | None) -> np.ndarray:
     def counts(line: np.ndarray) -> bool:
         return all(x.isdigit() for x in line) and is_unnamed(map(int, line))
 
@@ -114,7 +116,7 @@ def _by_position(cells: np.ndarray, assets: Sequence[Any], decimal: str | None) 
 
 
 def _from_cells(
-    cells: np.ndarray, assets: Sequence[Any], decimal: str | None, several: bool
+    cells: np.ndarray, assets: Sequence[Label], decimal: str | None, several: bool
 ) -> Any:
     known = (positions(cells.flat, assets, "the assets") >= 0).reshape(cells.shape)
     if 1 in cells.shape or not known.any():
@@ -175,7 +177,7 @@ def _columns(headers: np.ndarray, rest: np.ndarray, several: bool) -> list[int]:
 def _signs(rest: np.ndarray) -> list[int] | None:
     """Read a column that says long or short."""
     sides = ([_SIDES.get(cell.lower(), 0) for cell in column] for column in rest.T)
-    return next((own for own in sides if all(own) and min(own) < 0), None)
+    return next((side for side in sides if all(side) and min(side) < 0), None)
 
 
 def _counted(size: int) -> list[str]:
@@ -183,7 +185,7 @@ def _counted(size: int) -> list[str]:
 
 
 def read_weights(
-    source: str, assets: Sequence[Any], decimal: str | None = None, several: bool = False
+    source: str, assets: Sequence[Label], decimal: str | None = None, several: bool = False
 ) -> Any:
     """Read a file with a row or a column of weights, or text: 0.5,0.5 or IBM=0.5,MSFT=50%.
 

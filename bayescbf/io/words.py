@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bayescbf.data.types import Label
 from bayescbf.support.errors import InputError
 
 # What programs, spreadsheets in any language and vendors write for "not available".
@@ -171,7 +172,9 @@ def meanings(headers: Iterable[Any]) -> list[Meaning]:
     for match in filter(None, cut):
         endings.setdefault(match[1], set()).add(match[2].lower())
     # Among hundreds of tickers, O, H, L and C may all be there.
-    bars = {x for x, own in endings.items() if set("ohlc") <= own and len(texts) <= _WIDEST_BAR}
+    bars = {
+        x for x, letters in endings.items() if set("ohlc") <= letters and len(texts) <= _WIDEST_BAR
+    }
     return [
         meaning(f"{x[1]} {_LETTERS[x[2].lower()]}")
         if x and x[1] in bars and x[2].lower() in _LETTERS
@@ -186,7 +189,7 @@ def plain_role(header: Any) -> str | None:
     return role if owner in ("", "0") else None
 
 
-def spelling_key(name: Any) -> str:
+def spelling_key(name: Label) -> str:
     """Give what names share that differ only in letter case or in Unicode form."""
     return unicodedata.normalize("NFKC", str(name).strip()).casefold()
 

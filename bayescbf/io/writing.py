@@ -64,7 +64,7 @@ def tabular(cells: pd.DataFrame) -> str:
 
 
 def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
-    def protect(value: Any) -> Any:
+    def protect(value: object) -> Any:
         return guard(value) if isinstance(value, str) else value
 
     result = frame.rename(columns=protect)
@@ -92,7 +92,7 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
             frame.to_json(file, orient="records", date_format="iso", double_precision=15, indent=1)
         elif suffix == ".xlsx":
             # Its cells are typed as text, so only what reading would unguard needs a guard.
-            def protect(value: Any) -> Any:
+            def protect(value: object) -> Any:
                 return guard(value) if isinstance(value, str) and value[:1] == "'" else value
 
             save_xlsx(frame.rename(columns=protect).map(protect), file)
@@ -207,7 +207,8 @@ def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
         raise InputError(f"A {suffix} file holds a table. For an array, write a .nc or .npz file.")
     layout = ROW_LAYOUTS[0] if layout == "pairs" else layout  # Its headers name the pairs.
     values = labelled.to_numpy()
-    if layout not in ("full", "stacked") and len(uneven := np.argwhere(is_asymmetric(values))):
+    uneven = np.argwhere(is_asymmetric(values))
+    if layout not in ("full", "stacked") and len(uneven):
         raise InputError(
             f"The matrix of {format_label(labelled.indexes['time'][uneven[0, 0]])} is not "
             'symmetric, so a triangle would lose values. Mend it, or give layout="full".'

@@ -11,6 +11,7 @@ from bayescbf.core.likelihood import Likelihood
 from bayescbf.core.model import Family, Trainer, as_family, inputs_for, require_model, unwrapped
 from bayescbf.data.array import by_name
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import RegressorsLike, TableLike, WeightsLike
 from bayescbf.distributions.priors import PriorChoice
 from bayescbf.io.inputs import take_for
 from bayescbf.models.saving import Registered, registered
@@ -23,7 +24,7 @@ _OF_MEMBERS = {"needs_definite": any, "takes_exog": any}
 _OF_MEMBERS |= dict.fromkeys(("takes_panels", "takes_absence", "equivariant"), all)
 
 
-def _is_result(item: Any) -> bool:
+def _is_result(item: object) -> bool:
     return isinstance(unwrapped(item), Result)
 
 
@@ -33,12 +34,14 @@ def _common_days(results: Mapping[str, Any]) -> tuple[Observations, ...]:
     def extent(days: Observations) -> tuple[int, ...]:
         return len(days), days.returns is not None, days.exog is not None
 
-    whole = max((own.history for own in results.values()), key=lambda own: extent(own.days))
+    whole = max(
+        (result.history for result in results.values()), key=lambda result: extent(result.days)
+    )
     for name, result in results.items():
-        own = result.history.days
+        seen = result.history.days
         count = len(unwrapped(result).history.days)
-        same = np.array_equal(own.values, whole.days.values[-len(own) :], equal_nan=True)
-        if not (same and own.assets == whole.days.assets and count == len(whole.days)):
+        same = np.array_equal(seen.values, whole.days.values[-len(seen) :], equal_nan=True)
+        if not (same and seen.assets == whole.days.assets and count == len(whole.days)):
             raise InputError(f"{name} has seen other days or assets. Use the same for all.")
     return whole.parts
 
@@ -73,7 +76,7 @@ class Average(Registered):
 
     family = "average"
 
-    def __new__(cls, models: Any = (), weights: Any = None) -> Any:
+    def __new__(cls, models: Any = (), weights: WeightsLike | None = None) -> Any:
         """Make the model; or, of results, its result."""
         named = (
             models
@@ -87,7 +90,9 @@ class Average(Registered):
         results = dict(zip(model.models, named.values(), strict=True))
         return AverageResult.of(model, list(results.values()), _common_days(results))
 
-    def __init__(self, models: Sequence[Any] | Mapping[str, Any], weights: Any = None) -> None:
+    def __init__(
+        self, models: Sequence[Any] | Mapping[str, Any], weights: WeightsLike | None = None
+    ) -> None:
         if not isinstance(models, Mapping | list | tuple) or not models:
             raise InputError("Give the models as a list, as in [CBF(HAR()), LogCorrelation()].")
         if any(map(_is_result, models.values() if isinstance(models, Mapping) else models)):
@@ -161,7 +166,12 @@ class Average(Registered):
         )
 
     def fit(
-        self, Y: Any, *, returns: Any = None, exog: Any = None, priors: PriorChoice = None
+        self,
+        Y: TableLike | Observations,
+        *,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
+        priors: PriorChoice = None,
     ) -> AverageResult:
         """Fit each member. Regressors go to those that take them, and so do priors.
 
@@ -194,10 +204,10 @@ class Average(Registered):
 
     def sample(
         self,
-        Y: Any,
+        Y: TableLike | Observations,
         *args: Any,
-        returns: Any = None,
-        exog: Any = None,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
         random_seed: Seed = None,
         **options: Any,
     ) -> AverageResult:

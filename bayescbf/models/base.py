@@ -8,6 +8,7 @@ import xarray as xr
 from bayescbf.core.likelihood import BoundModel, Likelihood, Params, Presample
 from bayescbf.data.array import assets_in, label
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.distributions.priors import PriorChoice, Priors
 from bayescbf.inference.maximum_likelihood import MAX_ITERATIONS, estimate, run_laplace
 from bayescbf.inference.nuts import run_nuts
@@ -55,7 +56,12 @@ class Model(Likelihood, Registered):
         return bound
 
     def priors(
-        self, Y: Any, priors: PriorChoice = None, *, returns: Any = None, exog: Any = None
+        self,
+        Y: TableLike | Observations,
+        priors: PriorChoice = None,
+        *,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
     ) -> Priors:
         """Give the priors that `sample` would use: print them, or change some and pass them on.
 
@@ -78,12 +84,12 @@ class Model(Likelihood, Registered):
 
     def build(
         self,
-        Y: Any,
+        Y: TableLike | Observations,
         priors: PriorChoice = None,
         backend: str = "numba",
         *,
-        returns: Any = None,
-        exog: Any = None,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
         presample: Presample = None,
     ) -> Any:
         """Build the PyMC model. It observes the container ``days``.
@@ -119,11 +125,11 @@ class Model(Likelihood, Registered):
 
     def fit(
         self,
-        Y: Any,
+        Y: TableLike | Observations,
         *,
         priors: PriorChoice = None,
-        returns: Any = None,
-        exog: Any = None,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
         presample: Presample = None,
         sandwich: bool = False,
         max_iterations: int = MAX_ITERATIONS,
@@ -167,19 +173,19 @@ class Model(Likelihood, Registered):
         with progress(f"Fitting {self.name} (the first fit ever also compiles)"):
             limit = require_count("max_iterations", max_iterations)
             priors = self.fit_priors if priors is None else priors
-            found = estimate(bound, limit, compiled=compiled, priors=priors)
+            optimum = estimate(bound, limit, compiled=compiled, priors=priors)
         kept = None if priors == "flat" else bound.specification(priors).priors
-        if not found.converged:
+        if not optimum.converged:
             warn(NOT_CONVERGED, ConvergenceWarning)
-        return _with_caveats(bound, found.parameters, found.converged, sandwich, True, kept)
+        return _with_caveats(bound, optimum.parameters, optimum.converged, sandwich, True, kept)
 
     def fix(
         self,
-        Y: Any,
+        Y: TableLike | Observations,
         params: Params,
         *,
-        returns: Any = None,
-        exog: Any = None,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
         presample: Presample = None,
     ) -> Fit:
         """Filter the data with given parameters.
@@ -216,14 +222,14 @@ class Model(Likelihood, Registered):
 
     def sample(
         self,
-        Y: Any,
+        Y: TableLike | Observations,
         draws: int = 1000,
         *,
         tune: int | None = None,
         chains: int = 4,
         priors: PriorChoice = None,
-        returns: Any = None,
-        exog: Any = None,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
         presample: Presample = None,
         random_seed: Seed = None,
         nuts_sampler: str = "nutpie",
@@ -275,12 +281,12 @@ class Model(Likelihood, Registered):
 
     def laplace(
         self,
-        Y: Any,
+        Y: TableLike | Observations,
         draws: int = 4000,
         *,
         priors: PriorChoice = None,
-        returns: Any = None,
-        exog: Any = None,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
         presample: Presample = None,
         random_seed: Seed = None,
     ) -> Posterior:
@@ -311,13 +317,13 @@ class Model(Likelihood, Registered):
 
     def sample_prior(
         self,
-        Y: Any,
+        Y: TableLike | Observations,
         draws: int = 1000,
         *,
         paths: int = 100,
         priors: PriorChoice = None,
-        returns: Any = None,
-        exog: Any = None,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
         presample: Presample = None,
         random_seed: Seed = None,
     ) -> xr.DataTree:

@@ -107,13 +107,13 @@ class LawFilter(Recursion):
         """Draw continuations, as many at a time as fit in memory."""
         size = sum(x[0].size for x in state) + steps * self.n**2
         for part in batches(count, size):
-            own = state if len(state[0]) == 1 else self.spread(state, count, part)
+            states = state if len(state[0]) == 1 else self.spread(state, count, part)
             paths = part.stop - part.start
-            nu = self._first_nu(own, paths, steps)
+            nu = self._first_nu(states, paths, steps)
             flat = _one_if_equal(nu.reshape(paths * steps, -1))
             roots = self.law.draw_roots(flat, self.n, paths * steps, rng)
             yield self._finite(
-                self.run_roots(own, roots.reshape(paths, steps, self.n, self.n), nu, rng)
+                self.run_roots(states, roots.reshape(paths, steps, self.n, self.n), nu, rng)
             )
 
     def densities(self, Y: np.ndarray, Sigma: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -222,9 +222,9 @@ class LawFilter(Recursion):
         start = self.start if days.exog is None else self.assuming(self.start, days.exog)
         if self.nu_varies:
             for paths in self.draw(start, len(days), count, rng):
-                for own in map(Drawn._make, zip(*paths, strict=True)):
+                for drawn in map(Drawn._make, zip(*paths, strict=True)):
                     yield self._measure(
-                        own, self._spectra(own.roots.mT @ own.roots, own.nu), weights
+                        drawn, self._spectra(drawn.roots.mT @ drawn.roots, drawn.nu), weights
                     )
             return
         nu = self.next_law(start)[1][0]
@@ -241,5 +241,7 @@ class LawFilter(Recursion):
                 paths = self._finite(
                     self.run_roots(start, roots[chosen], np.tile(nu, (*chosen.shape, 1)), rng)
                 )
-                for at, own in zip(chosen, map(Drawn._make, zip(*paths, strict=True)), strict=True):
-                    yield self._measure(own, tuple(x[at] for x in spectra), weights, below)
+                for at, drawn in zip(
+                    chosen, map(Drawn._make, zip(*paths, strict=True)), strict=True
+                ):
+                    yield self._measure(drawn, tuple(x[at] for x in spectra), weights, below)

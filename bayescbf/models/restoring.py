@@ -56,7 +56,9 @@ def _restore(archive: Archive, customs: list[Any]) -> Any:
     parts = (first, days[count:]) if count < len(days) else (days,)
     if about["kind"] == "average":
         each = enumerate(model.models.values())
-        members = [_restore(archive.nested(f"member_{i}"), custom_parts(own)) for i, own in each]
+        members = [
+            _restore(archive.nested(f"member_{i}"), custom_parts(member)) for i, member in each
+        ]
         learned = groups["stacking"]["weights"].to_pandas() if model.is_stacked else None
         result = AverageResult.of(model, members, parts, cast(Any, learned))
     else:

@@ -30,8 +30,8 @@ def registered_for_rank[F: type[Family]](kind: F) -> F:
 
 def model_keys() -> list[str]:
     """List the keys that can describe a model."""
-    own = (key for kind in FAMILIES.values() for key in kind.known_keys())
-    return list(dict.fromkeys(["family", *own, *_OF_FACTOR]))
+    settings = (key for kind in FAMILIES.values() for key in kind.known_keys())
+    return list(dict.fromkeys(["family", *settings, *_OF_FACTOR]))
 
 
 def normalised(keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -56,7 +56,7 @@ def custom_parts(model: Any) -> list[Any]:
 
 def _custom(name: str | None, given: list[Any]) -> Any:
     """Take the next of a user's models with this name. A file never names code to run."""
-    same = [own for own in given if type(own).__name__ == name]
+    same = [model for model in given if type(model).__name__ == name]
     if not same:
         raise OtherModelError(
             f"It holds a model of your own. In Python, use load(path, model={name or 'Mine'}())."
@@ -110,11 +110,12 @@ class Registered(Family):
         except (InputError, TypeError):
             pass
         parts = [self, *vars(self).values()]
-        own = [
+        user_classes = [
             type(x) for x in parts if any(map(_is_ours, type(x).__mro__)) and not _is_ours(type(x))
         ]
+        culprit = user_classes[0].__name__ if user_classes else "a class"
         raise InputError(
-            f"{self.name} cannot be saved: it uses {own[0].__name__ if own else 'a class'} of your "
+            f"{self.name} cannot be saved: it uses {culprit} of your "
             "own, which load could not restore. Keep its params and use model.fix, or register "
             "the class as the manual's page for contributors shows."
         )

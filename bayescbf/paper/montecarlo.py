@@ -125,10 +125,10 @@ def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Bloc
             data.require_enough_days()
             for column, targeting in enumerate(ESTIMATORS.values()):
                 sample = data.under(replace(design.fitted, targeting=targeting))
-                found = estimate(sample, known=known, compiled=compiled)
-                if found.converged:
+                optimum = estimate(sample, known=known, compiled=compiled)
+                if optimum.converged:
                     for name, values in _record(
-                        sample.theory(found.parameters, False), design.lags
+                        sample.theory(optimum.parameters, False), design.lags
                     ).items():
                         block[name][row, column] = values
                     block["failed"][row, column] = False
@@ -219,11 +219,11 @@ def montecarlo(
 
     tables: dict[str, dict[Any, pd.DataFrame]] = {"estimates": {}, "tests": {}}
     for case, days in cells:
-        own = [blocks[key] for key, job in jobs.items() if job[:2] == (case, days)]
+        of_case = [blocks[key] for key, job in jobs.items() if job[:2] == (case, days)]
         for column, estimator in enumerate(ESTIMATORS):
-            failed = np.concatenate([block["failed"][:, column] for block in own])
+            failed = np.concatenate([block["failed"][:, column] for block in of_case])
             runs = {
-                name: np.concatenate([block[name][:, column] for block in own])[~failed]
+                name: np.concatenate([block[name][:, column] for block in of_case])[~failed]
                 for name in ("estimate", "error", "pvalue", "fallback")
             }
             key = (case, days, estimator)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayescbf.core.likelihood import Presample
+from bayescbf.data.types import TableLike
 from bayescbf.evaluation.comparison import criteria_table
 from bayescbf.inference.maximum_likelihood import Estimate, estimate
 from bayescbf.io.inputs import take
@@ -29,14 +30,14 @@ class Selection(NamedTuple):
 
 
 def select(
-    Y: Any,
+    Y: TableLike,
     model: Any = None,
     *,
     p: Orders = (1, 2, 3),
     q: Orders = (0, 1, 2, 3),
     k: Orders = 1,
     criterion: str = "bic",
-    returns: Any = None,
+    returns: TableLike | None = None,
     presample: Presample = None,
 ) -> Selection:
     """Fit BEKK models of every given order, and choose by an information criterion.
@@ -93,8 +94,8 @@ def select(
     with progress("Fitting each order", len(models)) as job:
         for job.done, (orders, candidate) in enumerate(models.items()):
             bound = data.under(candidate)
-            found = estimate(bound, known=known)
-            fits[orders] = as_fit(bound, found.parameters, found.converged)
+            optimum = estimate(bound, known=known)
+            fits[orders] = as_fit(bound, optimum.parameters, optimum.converged)
     table = criteria_table(fits).rename_axis(["p", "q", "k"]).sort_values(criterion, kind="stable")
     failed = table.index[~table["converged"]].tolist()
     if failed:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bayescbf.core.model import unwrapped
 from bayescbf.data.array import assets_in
+from bayescbf.data.types import WeightsLike
 from bayescbf.inference.checks import LEVEL, Checks
 from bayescbf.plots.style import (
     DATA,
@@ -105,7 +106,9 @@ def tails(checks: Checks) -> Figure:
     return figure
 
 
-def pit(result: Any, weights: Any = None, assets: Sequence[Any] | None = None) -> Figure:
+def pit(
+    result: Any, weights: WeightsLike | None = None, assets: Sequence[Any] | None = None
+) -> Figure:
     """Draw histograms of the PIT values of each variance and of a portfolio's; flat is right.
 
     Parameters
@@ -127,11 +130,11 @@ def pit(result: Any, weights: Any = None, assets: Sequence[Any] | None = None) -
     """
     if not hasattr(result, "pit"):
         raise InputError("PIT values need one model's law. Pass a fit, a posterior or a member.")
-    own = result.pit()
-    names = assets_in(own)
-    days = len(own)
+    transforms = result.pit()
+    names = assets_in(transforms)
+    days = len(transforms)
     chosen = choose_assets(names, assets)[: 11 if assets is None else None]
-    columns = [(names[i], own[:, i]) for i in chosen]
+    columns = [(names[i], transforms[:, i]) for i in chosen]
     if len(names) > 1:
         columns.append(
             ("portfolio", result.pit(np.ones(len(names)) if weights is None else weights))
@@ -191,9 +194,9 @@ def prior_posterior(
     # On these scales a narrow posterior stays visible beside a wide prior.
     columns = [
         np.log10(
-            [*bound.tails(draws).values(), *1 / np.maximum(1 - own.to_numpy().T[chosen], 1e-6)]
+            [*bound.tails(draws).values(), *1 / np.maximum(1 - marks.to_numpy().T[chosen], 1e-6)]
         ).T
-        for draws, own in zip(both, lasting, strict=True)
+        for draws, marks in zip(both, lasting, strict=True)
     ]
     figure, grid = panels(
         titles, "Prior and posterior" + of_total(len(chosen), len(names)), height=1.8

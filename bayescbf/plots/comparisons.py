@@ -135,15 +135,15 @@ def value_at_risk(
 
 def breaches(risk: xr.Dataset, model: str, level: float, factor: float, label: str) -> Figure:
     """Do the same, with the returns multiplied by a factor."""
-    own = risk.sel(model=model).sel(level=level, method="nearest")
-    breach = own["breach"].to_numpy() == 1
-    count = int((own["value_at_risk"] + own["return"]).count())
+    record = risk.sel(model=model).sel(level=level, method="nearest")
+    breach = record["breach"].to_numpy() == 1
+    count = int((record["value_at_risk"] + record["return"]).count())
     heading = f"The {level * 100:g}% value at risk of {literal(model)}"
     unit = unit_of(risk.indexes["origin"])
     title = f"breached on {breach.sum()} of {count} {unit}s, or {breach.sum() / count:.1%}"
     figure, (axes,) = panels([title], heading, height=3.0)
     x = time_axis(axes, risk.indexes["origin"])
-    gains, bounds = (factor * own[name].to_numpy() for name in ("return", "value_at_risk"))
+    gains, bounds = (factor * record[name].to_numpy() for name in ("return", "value_at_risk"))
     entries = [
         (axes.plot(x, gains, ".", color=DATA, ms=2, alpha=0.6)[0], f"the next {unit}'s return"),
         (axes.plot(x, -bounds, color=MODEL, lw=1)[0], "value at risk"),

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from bayescbf.data.array import align_assets, assets_in, format_label
 from bayescbf.data.inspection import coerce_either
 from bayescbf.data.panel import kind_of
+from bayescbf.data.types import TableLike
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.plots.style import (
     DATA,
@@ -46,7 +47,7 @@ def _entry(values: np.ndarray, i: int, j: int) -> np.ndarray:
     return first if i == j else values[:, i, j] / np.sqrt(first * second)
 
 
-def series(Y: Any, result: Any = None, assets: Sequence[Any] | None = None) -> Figure:
+def series(Y: TableLike, result: Any = None, assets: Sequence[Any] | None = None) -> Figure:
     """Draw each variance and, for up to four assets, each correlation.
 
     Parameters

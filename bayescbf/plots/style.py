@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bayescbf.data.array import format_label
+from bayescbf.data.types import Label
 from bayescbf.support.errors import InputError, require_choice
 
 DATA, MODEL, SECOND = "#555555", "#0b6fb8", "#d55e00"
@@ -36,7 +37,7 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def choose_assets(names: Sequence[Any], wanted: Sequence[Any] | str | None) -> list[int]:
+def choose_assets(names: Sequence[Label], wanted: Sequence[Any] | str | None) -> list[int]:
     """Find the positions of the assets to draw; by default the first twelve."""
     if wanted is None:
         return list(range(min(len(names), _MOST_PANELS)))
@@ -106,7 +107,7 @@ def time_axis(axes: Axes, time: pd.Index) -> np.ndarray:
     if time.dtype.kind in "iuf":
         return time.to_numpy()
 
-    def name(position: float, _: Any) -> str:
+    def name(position: float, _: object) -> str:
         return literal(format_label(time[int(position)])) if 0 <= position < len(time) else ""
 
     axes.xaxis.set_major_formatter(FuncFormatter(name))

@@ -1,7 +1,6 @@
 """The estimators of a day's integrated covariance, and of a week's or a month's."""
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from bayescbf.backend.kernels.refresh import refresh_positions
 from bayescbf.data.array import abridge, format_label
 from bayescbf.data.periods import days_between, position, trading_week
+from bayescbf.data.types import Label
 from bayescbf.io.prices.sessions import Session
 from bayescbf.support.errors import InputError
 
@@ -153,12 +153,12 @@ def composite(session: Session, bandwidth: int | None) -> np.ndarray:
     return correlation * np.outer(spread, spread)
 
 
-def _reaches(end: Any, days: pd.DatetimeIndex) -> bool:
+def _reaches(end: Label, days: pd.DatetimeIndex) -> bool:
     return position(days, end, "end", last=True) == len(days)
 
 
 def _whole_periods(
-    time: pd.DatetimeIndex, code: str, end: Any, notes: list[str], continues: bool
+    time: pd.DatetimeIndex, code: str, end: Label, notes: list[str], continues: bool
 ) -> pd.PeriodIndex:
     """Leave out a last period that is not over, and point out a first that began long before."""
     periods = time.to_period(code).unique()
@@ -187,7 +187,7 @@ def _whole_periods(
 
 
 def by_period(
-    closes: pd.DataFrame, method: str, end: Any, notes: list[str], continues: bool
+    closes: pd.DataFrame, method: str, end: Label, notes: list[str], continues: bool
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """Sum each period's products of daily log returns, and the returns. An absent asset is NaN.
 

@@ -16,6 +16,7 @@ from bayescbf.data.periods import between, span
 from bayescbf.data.presence import long_runs, places
 from bayescbf.data.provenance import REMEMBERED, Provenance
 from bayescbf.data.quotes import DAY, OVERNIGHT, Quotes
+from bayescbf.data.types import Label
 from bayescbf.data.units import units_of_scale
 from bayescbf.data.validation import find_bad_days
 from bayescbf.io.limits import require_room
@@ -137,7 +138,7 @@ def _assemble(
     earlier = earlier.reindexed(earlier.dates[earlier.dates < dates[0]], list(assets))
     matrices = np.full((0 if method in PERIODS else count, len(assets), len(assets)), np.nan)
     jumps = list[Jump]()
-    plain = ((own, own) for own in spool.sessions())
+    plain = ((session, session) for session in spool.sessions())
     bars = []
     for job.done, (bare, whole) in enumerate(
         _first_bars(spool, estimator.step, earlier) if len(matrices) else plain
@@ -294,8 +295,8 @@ def _provenance(Y: xr.DataArray, quotes: Quotes, options: Mapping[str, Any]) -> 
 def measured(
     prices: Any,
     options: Mapping[str, Any],
-    start: Any,
-    end: Any,
+    start: Label,
+    end: Label,
     earlier: Observations | None = None,
 ) -> tuple[xr.DataArray, pd.DataFrame]:
     """Do `realized_covariance`, for prices that may continue earlier days."""
@@ -347,8 +348,8 @@ def realized_covariance(
     drop_bad_prices: bool = False,
     splits: Any = None,
     columns: Mapping[str, Any] | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Label = None,
+    end: Label = None,
     returns: bool = False,
     **hints: Any,
 ) -> Any:

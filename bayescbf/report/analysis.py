@@ -90,6 +90,11 @@ class ModelSelection:
     baseline: str | None
 
     @property
+    def method(self) -> str:
+        """How the chosen model's intervals are made."""
+        return str(self.table["method"][self.chosen])
+
+    @property
     def calibrated(self) -> bool:
         """Whether the chosen intervals held about as often as they should."""
         return bool(abs(self.table["coverage"][self.chosen] - 0.9) <= CALIBRATED)
@@ -108,17 +113,17 @@ def select_model(
     further = max(1, min(horizon, (len(Y) - window) // 10))
     scores = backtest(Y, models, window, (1, further), refit_every, method="bootstrap", **options)
     means = scores.density.mean("origin").to_pandas()
-    own = means["own_coverage"]
+    by_own_law = means["own_coverage"]
     resampled = means["coverage"]
-    by_law = (own - 0.9).abs() <= np.maximum(_OWN_LAW_WILL_DO, (resampled - 0.9).abs())
+    by_law = (by_own_law - 0.9).abs() <= np.maximum(_OWN_LAW_WILL_DO, (resampled - 0.9).abs())
     table = pd.DataFrame(
         {
             "loss": scores.table(loss)["1-step", loss],
             "log score": means["log_score"],
-            "own law": own,
+            "own law": by_own_law,
             "bootstrap": resampled,
             "method": by_law.map({True: "simulation", False: "bootstrap"}),
-            "coverage": own.where(by_law, resampled),
+            "coverage": by_own_law.where(by_law, resampled),
         }
     ).dropna(subset="loss")
     holding = table[(table["coverage"] - 0.9).abs() <= CALIBRATED]
@@ -299,8 +304,7 @@ def analyse(
             random_seed=int(rng.integers(2**31)),
         )
         result = design.models[selection.chosen].fit(used, returns=returns)
-        method = selection.table["method"][selection.chosen]
-        forecast = result.forecast(horizon, method=method, random_seed=rng)
+        forecast = result.forecast(horizon, method=selection.method, random_seed=rng)
         forecast.volatility(portfolio.weights)  # It refuses a position that is gone.
     paper = (
         _paper(design.models[PAPER], used, draws, rng, cores) if PAPER in design.models else None

@@ -72,7 +72,7 @@ def _column(values: pd.Series, pattern: str | None) -> pd.Series:
 
 def table(frame: pd.DataFrame, kind: str = "", formats: Mapping[str, str] | None = None) -> str:
     """Write a table, which scrolls by itself on a narrow screen."""
-    cells = frame.apply(lambda own: _column(own, (formats or {}).get(own.name)))
+    cells = frame.apply(lambda column: _column(column, (formats or {}).get(column.name)))
     with pd.option_context("display.max_colwidth", None):
         return f'<div class="wide {kind}">{cells.to_html(border=0, index_names=False)}</div>'
 

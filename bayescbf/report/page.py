@@ -36,74 +36,76 @@ _KEYS = {
 }
 
 
-def _shown(found: Analysis, most: int) -> list[Any]:
+def _shown(analysis: Analysis, most: int) -> list[Any]:
     """Choose assets: all of a few, and else the largest contributors."""
-    names = assets_in(found.forecast.variances)
-    if len(names) <= most or found.exposure is None:
+    names = assets_in(analysis.forecast.variances)
+    if len(names) <= most or analysis.exposure is None:
         return names[:most]
-    return list(found.exposure.positions.index[:most])
+    return list(analysis.exposure.positions.index[:most])
 
 
-def _matrix_units(found: Analysis) -> tuple[float, str]:
+def _matrix_units(analysis: Analysis) -> tuple[float, str]:
     """Give the factor that annualises a variance, in percent if the units are known."""
-    known = found.portfolio.units is not None
-    if known and found.exposure is not None:  # The matrices need not have the returns' units.
-        sizes = np.diag(found.forecast.return_covariance()) / found.forecast.variances[0]
+    known = analysis.portfolio.units is not None
+    if known and analysis.exposure is not None:  # The matrices need not have the returns' units.
+        sizes = np.diag(analysis.forecast.return_covariance()) / analysis.forecast.variances[0]
         known = 0.1 < np.median(sizes) < 20
     if known:
-        return found.year * found.portfolio.percent**2, "in percent"
-    return found.year, "in the root of the data's units"
+        return analysis.year * analysis.portfolio.percent**2, "in percent"
+    return analysis.year, "in the root of the data's units"
 
 
-def _forecast(found: Analysis) -> Iterator[str]:
-    forecast = found.forecast
-    unit = found.unit
-    scale, units = _matrix_units(found)
-    hours = "" if found.paper is None else " They cover the matrices' hours, and so maybe no night."
-    if found.Y.sizes.get("interval") == 1:
+def _forecast(analysis: Analysis) -> Iterator[str]:
+    forecast = analysis.forecast
+    unit = analysis.unit
+    scale, units = _matrix_units(analysis)
+    hours = (
+        "" if analysis.paper is None else " They cover the matrices' hours, and so maybe no night."
+    )
+    if analysis.Y.sizes.get("interval") == 1:
         hours = " With daily prices, a day realizes only the size of one return, so bands are wide."
     yield text(
         f"These are the annualised volatilities of single {unit}s, {units}.{hours} The bands hold "
-        f"50% and 90%, from {INTERVALS[found.selection.table['method'][found.selection.chosen]]}."
+        f"50% and 90%, from {INTERVALS[analysis.selection.method]}."
     )
     yield from (
         text(note, "bad")
-        for note in found.result.summary().notes
+        for note in analysis.result.summary().notes
         if "explosive" in note or "converge" in note
     )
-    drawn = _shown(found, _LISTED if found.paper else 4)
-    yield picture(plots.fan(forecast, found.used, drawn, (0.5, 0.9), "volatility", scale))
+    drawn = _shown(analysis, _LISTED if analysis.paper else 4)
+    yield picture(plots.fan(forecast, analysis.used, drawn, (0.5, 0.9), "volatility", scale))
     spreads = np.sqrt(
         scale * np.array([forecast.variances, *forecast.interval(0.9, "variance").clip(0)])
     )
     steps = {0: f"next {unit}"} | {h - 1: f"{unit} {h} alone" for h in spreads.shape[1:2] if h > 1}
     columns = {
-        (when, k): own[h]
+        (when, k): bound[h]
         for h, when in steps.items()
-        for k, own in zip(_BOUNDS, spreads, strict=True)
+        for k, bound in zip(_BOUNDS, spreads, strict=True)
     }
     every = pd.DataFrame(columns, assets_in(forecast.variances))
-    yield table(every if found.paper else every.loc[_shown(found, _LISTED)])
-    if found.paper and len(every) > 1:
+    yield table(every if analysis.paper else every.loc[_shown(analysis, _LISTED)])
+    if analysis.paper and len(every) > 1:
         yield picture(plots.correlations(forecast))
 
 
-def _without_returns(found: Analysis) -> Iterator[str]:
-    book, forecast = found.portfolio, found.forecast
+def _without_returns(analysis: Analysis) -> Iterator[str]:
+    book, forecast = analysis.portfolio, analysis.forecast
     equal = "The assets have equal weights; give others with --weights. " * (book.weights is None)
     yield text(f"{equal}{book.key} They are annualised, and cover the matrices' hours.")
     summed = forecast.cumulative()
     spreads = [summed.volatility(book.weights), *summed.interval(0.9, "volatility", book.weights)]
     rows = {
-        found.span(h): np.array(spreads)[:, h - 1] * np.sqrt(found.year / h)
+        analysis.span(h): np.array(spreads)[:, h - 1] * np.sqrt(analysis.year / h)
         for h in sorted({1, len(forecast.variances)})
     }
     yield table(pd.DataFrame(rows, ["volatility", "5%", "95%"]).T.map(book.spell))
     yield text("A value at risk and its contributors need returns: give them with --returns.")
 
 
-def _contest(found: Analysis) -> Iterator[str]:
-    selection, unit = found.selection, found.unit
+def _contest(analysis: Analysis) -> Iterator[str]:
+    selection, unit = analysis.selection, analysis.unit
     scores = selection.scores
     origins = selection.scores.losses.indexes["origin"]
     yield text(
@@ -113,15 +115,15 @@ def _contest(found: Analysis) -> Iterator[str]:
         f"ahead among the models whose 90% intervals held 85% to 95%. The same {unit}s chose the "
         "winner and measure it, so its figures are somewhat flattered."
     )
-    if found.factor_reason and found.paper:
+    if analysis.factor_reason and analysis.paper:
         yield text(
-            f"Factor models are used, because {found.factor_reason}. With rank "
-            f"{found.paper.fit.rank}, they have no log score. MarketHAR is made for such data: "
+            f"Factor models are used, because {analysis.factor_reason}. With rank "
+            f"{analysis.paper.fit.rank}, they have no log score. MarketHAR is made for such data: "
             "compare it in a backtest."
         )
-        yield picture(plots.eigenvalue_ratios(found.paper.fit))
+        yield picture(plots.eigenvalue_ratios(analysis.paper.fit))
     yield heading("Point forecasts: lower is better")
-    others = ("frobenius",) if found.paper else ("risk", "bias")
+    others = ("frobenius",) if analysis.paper else ("risk", "bias")
     tables = scores.tables
     losses = list(dict.fromkeys((selection.loss, *others)))
     cells = tables.marked(losses, selection.chosen, latex=False).drop(columns="count", level=0)
@@ -136,13 +138,16 @@ def _contest(found: Analysis) -> Iterator[str]:
         "small",
     )
     yield from (
-        text(f"{name} failed {len(own)} time(s), first with {own['message'].iloc[0]}", "bad")
-        for name, own in scores.failures.groupby("model")
+        text(
+            f"{name} failed {len(failures)} time(s), first with {failures['message'].iloc[0]}",
+            "bad",
+        )
+        for name, failures in scores.failures.groupby("model")
     )
     if len(selection.table) > 1:
         best = (
             selection.table["loss"]
-            .nsmallest(5 if found.paper else 2)
+            .nsmallest(5 if analysis.paper else 2)
             .index.union([selection.chosen])
         )
         close = replace(scores, losses=scores.losses.sel(model=best))
@@ -153,37 +158,39 @@ def _contest(found: Analysis) -> Iterator[str]:
         f"one {unit} ahead unless it says otherwise. The baselines have no law of their own."
     )
     shares = selection.table[["log score", "own law", "bootstrap"]].copy()
-    if scores.coverage is not None and found.paper and last > 1:
+    if scores.coverage is not None and analysis.paper and last > 1:
         shares[f"bootstrap, {unit} {last}"] = scores.coverage[:, -1].mean("origin").to_series()
     yield table(shares, formats=dict.fromkeys(shares.columns[1:], ".1%") | {"log score": ".2f"})
 
 
-def _paper(found: Analysis, own: Paper) -> Iterator[str]:
-    point = own.fit.summary()
-    posterior = own.posterior.summary()
-    checks = own.checks.table
-    method = "NUTS" if own.posterior.pareto_k is None else "the Laplace approximation"
+def _paper(analysis: Analysis, paper: Paper) -> Iterator[str]:
+    point = paper.fit.summary()
+    posterior = paper.posterior.summary()
+    checks = paper.checks.table
+    method = "NUTS" if paper.posterior.pareto_k is None else "the Laplace approximation"
     yield text(
         "This section examines CBF-HAR under its own matrix-F law, for readers of the paper. "
         + (
             "The forecasts above come from it."
-            if (found.selection.chosen, found.selection.table["method"].get(PAPER))
+            if (analysis.selection.chosen, analysis.selection.table["method"].get(PAPER))
             == (PAPER, "simulation")
             else "The intervals and the risk above do not rest on that law, so a check that fails "
             "here says nothing against them. The contest judges those."
         )
     )
     yield text(
-        f"This is {own.fit.model.name} on all the {found.unit}s: the two-step estimate, and the "
-        f"posterior by {method}. The posterior holds the mean at its sample value and trusts the "
-        "model's tails, so it is often the narrower. A smaller nu2 means heavier tails."
+        f"This is {paper.fit.model.name} on all the {analysis.unit}s: the two-step estimate, and "
+        f"the posterior by {method}. The posterior holds the mean at its sample value and trusts "
+        "the model's tails, so it is often the narrower. A smaller nu2 means heavier tails."
     )
     drawn = posterior.tables["Posterior"][["mean", "sd", "2.5%", "97.5%"]]
-    both = pd.concat({"two-step": own.fit.coefficients(), "posterior": drawn}, axis=1, join="inner")
+    both = pd.concat(
+        {"two-step": paper.fit.coefficients(), "posterior": drawn}, axis=1, join="inner"
+    )
     tails = both.index.str.startswith("nu")
     yield table(both[tails], formats=dict.fromkeys(both, ".2f"))
     yield table(both[~tails], formats=dict.fromkeys(both, ".3f"))
-    yield from (text(note, "bad") for note in [*own.fit.notes, *own.posterior.notes])
+    yield from (text(note, "bad") for note in [*paper.fit.notes, *paper.posterior.notes])
     keys = ("Chains x draws", "Divergences", "Largest R-hat", "Smallest bulk ESS", "Pareto k")
     yield facts({key: posterior.facts[key] for key in keys if key in posterior.facts})
     tests = point.tables.get("Inner-product tests")
@@ -204,13 +211,13 @@ def _paper(found: Analysis, own: Paper) -> Iterator[str]:
     for name, row in checks.iterrows():
         outcome, kind = ("passed", "good") if row["passed"] else ("failed", "bad")
         yield text(f"{str(name).capitalize()}, {outcome}. {row['finding']}", kind)
-    yield picture(plots.tails(own.checks))
-    yield picture(plots.pit(own.posterior, assets=assets_in(own.posterior.Y)[:5]))
+    yield picture(plots.tails(paper.checks))
+    yield picture(plots.pit(paper.posterior, assets=assets_in(paper.posterior.Y)[:5]))
 
 
-def _data(found: Analysis) -> Iterator[str]:
-    unit, made = found.unit, found.Y.attrs
-    if "prices" in made and found.paper:
+def _data(analysis: Analysis) -> Iterator[str]:
+    unit, made = analysis.unit, analysis.Y.attrs
+    if "prices" in made and analysis.paper:
         grid = f" on a grid of {made['every']}" if "every" in made else ""
         yield text(
             f"The matrices were made from prices ({made['prices']}) by the {made['method']} "
@@ -219,25 +226,25 @@ def _data(found: Analysis) -> Iterator[str]:
     yield facts(
         {
             f"{unit.capitalize()}s" if k == "Days" else k: v
-            for k, v in inspection.facts(found.Y).items()
+            for k, v in inspection.facts(analysis.Y).items()
         }
     )
     notes = made.get("notes")
     if notes:
-        yield text(notes, "bad" if found.paper else "small")
-    if found.paper is None:
+        yield text(notes, "bad" if analysis.paper else "small")
+    if analysis.paper is None:
         return
-    bad, faults = inspection.bad_days(found.Y, _LISTED)
+    bad, faults = inspection.bad_days(analysis.Y, _LISTED)
     if len(bad):
         yield text(
-            f"{len(bad)} bad {unit}(s); {len(found.Y) - len(found.used)} left out of everything "
-            "above.",
+            f"{len(bad)} bad {unit}(s); {len(analysis.Y) - len(analysis.used)} left out of "
+            "everything above.",
             "bad",
         )
         yield table(faults, "text")
     else:
         yield text("Every matrix is complete, symmetric and positive definite.", "good")
-    outliers = flag_outliers(found.used)
+    outliers = flag_outliers(analysis.used)
     if len(outliers):
         yield text(
             f"In {len(outliers)} {unit}(s) a variance is over five robust standard deviations from "
@@ -246,31 +253,31 @@ def _data(found: Analysis) -> Iterator[str]:
         yield table(
             outliers.loc[outliers["score"].abs().nlargest(5).index].rename(index=format_label)
         )
-    yield picture(plots.series(found.used, found.paper.fit, assets_in(found.used)[:3]))
+    yield picture(plots.series(analysis.used, analysis.paper.fit, assets_in(analysis.used)[:3]))
 
 
-def _sections(found: Analysis) -> dict[str, Iterator[str]]:
-    sections = {"Portfolio": _without_returns(found)}
-    own = found.exposure
-    if own:
-        sections["Portfolio"] = risk_sections.portfolio(found, own)
-        sections["Breaches"] = risk_sections.record(found, own)
-        sections["Stress"] = risk_sections.stress(found, own)
-        sections["Doubtful data"] = risk_sections.problems(found, own)
-    sections |= {"Forecast": _forecast(found), "ModelSelection": _contest(found)}
-    sections |= {"The paper's model": _paper(found, found.paper)} if found.paper else {}
-    return sections | {"Data": _data(found)}
+def _sections(analysis: Analysis) -> dict[str, Iterator[str]]:
+    sections = {"Portfolio": _without_returns(analysis)}
+    exposure = analysis.exposure
+    if exposure:
+        sections["Portfolio"] = risk_sections.portfolio(analysis, exposure)
+        sections["Breaches"] = risk_sections.record(analysis, exposure)
+        sections["Stress"] = risk_sections.stress(analysis, exposure)
+        sections["Doubtful data"] = risk_sections.problems(analysis, exposure)
+    sections |= {"Forecast": _forecast(analysis), "ModelSelection": _contest(analysis)}
+    sections |= {"The paper's model": _paper(analysis, analysis.paper)} if analysis.paper else {}
+    return sections | {"Data": _data(analysis)}
 
 
-def render(found: Analysis, title: str) -> str:
+def render(analysis: Analysis, title: str) -> str:
     """Write the page."""
     with warnings.catch_warnings(), narrow():  # The page gives the coverage that was measured.
         warnings.simplefilter("ignore", ModelWarning)
-        sections = _sections(found)
-        kind = "good" if found.selection.calibrated else "bad"
+        sections = _sections(analysis)
+        kind = "good" if analysis.selection.calibrated else "bad"
         leads = [
             f'<p class="{kind}"><strong>{escape(first)}</strong> {escape(" ".join(rest))}</p>'
-            for first, *rest in verdict(found)
+            for first, *rest in verdict(analysis)
         ]
         lines = [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',
@@ -279,7 +286,7 @@ def render(found: Analysis, title: str) -> str:
             "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
             f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
             f"<style>{STYLE}</style></head>",
-            f"<body><h1>{'Covariance' if found.paper else 'Risk'} report: {escape(title)}</h1>",
+            f"<body><h1>{'Covariance' if analysis.paper else 'Risk'} report: {escape(title)}</h1>",
             *leads,
             "<nav>"
             + " ".join(f'<a href="#s{i}">{x}</a>' for i, x in enumerate(sections))
@@ -287,7 +294,7 @@ def render(found: Analysis, title: str) -> str:
         ]
         for i, (name, section) in enumerate(sections.items()):
             lines += [f'<h2 id="s{i}">{name}</h2>', *section]
-    credit = f"Made by bayescbf {__version__}." + bool(found.paper) * (
+    credit = f"Made by bayescbf {__version__}." + bool(analysis.paper) * (
         " CBF is the model of Zhou, Jiang, Zhu and Li; the log correlations are those of Archakov "
         "and Hansen."
     )

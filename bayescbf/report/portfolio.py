@@ -32,16 +32,20 @@ class Portfolio:
     @classmethod
     def of(cls, weights: Any, assets: list[Any], money: bool | None, units: str | None) -> Self:
         """Tell money from weights, and refuse money whose returns have no units."""
-        own = None if weights is None else pd.Series(portfolio_weights(weights, assets), assets)
+        positions = (
+            None if weights is None else pd.Series(portfolio_weights(weights, assets), assets)
+        )
         money = (
-            bool(own is not None and own.abs().max() > LARGEST_WEIGHT) if money is None else money
+            bool(positions is not None and positions.abs().max() > LARGEST_WEIGHT)
+            if money is None
+            else money
         )
         if money and units is None:
             raise InputError(
                 "The positions are in money, so losses need the units of the returns. Give "
                 "units='percent' or units='decimal'; or, if they are weights, --no-money."
             )
-        return cls(own, money, units)
+        return cls(positions, money, units)
 
     @property
     def percent(self) -> float:
@@ -105,9 +109,9 @@ class Exposure:
     def positions(self) -> pd.DataFrame:
         """The next step's contributions, the largest first, with their shares of the volatility."""
         risk = self.risks[0]
-        own = risk.contributions[risk.contributions["weight"] != 0]
-        own = own.assign(share=own["volatility"] / risk.volatility)
-        return own.sort_values("share", ascending=False)
+        held = risk.contributions[risk.contributions["weight"] != 0]
+        held = held.assign(share=held["volatility"] / risk.volatility)
+        return held.sort_values("share", ascending=False)
 
     @cached_property
     def _returns(self) -> pd.DataFrame:
@@ -141,7 +145,7 @@ class Exposure:
 
     def problems(self) -> pd.DataFrame:
         """List the positions whose data may distort their risk, the largest share of it first."""
-        returns, found = self._returns, []
+        returns, faults = self._returns, []
         typical = returns.abs().where(returns != 0)[-2 * _RECENT :].median() / 0.6745
         scores = returns[-_RECENT:] / typical
         alone = (
@@ -149,20 +153,22 @@ class Exposure:
             if len(typical) > 2
             else scores.abs()
         )
-        for name, own in returns.items():
-            count = own.count()
+        for name, series in returns.items():
+            count = series.count()
             if count < min(_YOUNG, len(returns) // 2):
-                found.append((name, f"has only {count} return(s), so its risk is partly assumed"))
+                faults.append((name, f"has only {count} return(s), so its risk is partly assumed"))
             elif alone[name].max() > _WILD:
                 day = alone[name].idxmax()
-                move = own[day]
+                move = series[day]
                 day = format_label(day)
                 split = self.portfolio.units and (
                     np.abs(abs(move) * self.portfolio.percent / 100 - _SPLITS).min() < 0.06
                 )
                 doubt = "looks like a split" if split else "may be news, or a bad price"
-                found.append((name, f"moved {self.portfolio.of_asset(move)} on {day}: {doubt}"))
-            if count and np.isnan(own.iloc[-1]):
-                found.append((name, f"has no return after {format_label(own.last_valid_index())}"))
-        table = pd.DataFrame(found, columns=["asset", "problem"]).set_index("asset")
+                faults.append((name, f"moved {self.portfolio.of_asset(move)} on {day}: {doubt}"))
+            if count and np.isnan(series.iloc[-1]):
+                faults.append(
+                    (name, f"has no return after {format_label(series.last_valid_index())}")
+                )
+        table = pd.DataFrame(faults, columns=["asset", "problem"]).set_index("asset")
         return table.join(self.positions["share"]).sort_values("share", key=abs, ascending=False)

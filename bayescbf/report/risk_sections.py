@@ -20,35 +20,35 @@ _RECORD = {
 }
 
 
-def _holdings(found: Analysis, own: Exposure) -> str:
-    weights = own.positions["weight"]
-    if found.portfolio.weights is None:
-        gone = found.Y.shape[2] - len(weights)
+def _holdings(analysis: Analysis, exposure: Exposure) -> str:
+    weights = exposure.positions["weight"]
+    if analysis.portfolio.weights is None:
+        gone = analysis.Y.shape[2] - len(weights)
         return (
             f"The {len(weights)} assets have equal weights; give yours with --weights."
             + bool(gone)
-            * f" {gone} more had no price on the last {found.unit}, and so no forecast."
+            * f" {gone} more had no price on the last {analysis.unit}, and so no forecast."
         )
-    pattern = ",.0f" if found.portfolio.money else ".1%"
+    pattern = ",.0f" if analysis.portfolio.money else ".1%"
     sides = (format(abs(weights[side].sum()), pattern) for side in (weights > 0, weights < 0))
     return "There are {} positions: {} long and {} short.".format(len(weights), *sides)
 
 
-def portfolio(found: Analysis, own: Exposure) -> Iterator[str]:
+def portfolio(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     """Give the totals, and who contributes them."""
-    book, unit = found.portfolio, found.unit
-    yield text(f"{_holdings(found, own)} {book.key} All run from close to close.")
+    book, unit = analysis.portfolio, analysis.unit
+    yield text(f"{_holdings(analysis, exposure)} {book.key} All run from close to close.")
     rows = {
-        found.span(risk.days): {
+        analysis.span(risk.days): {
             "volatility": risk.volatility,
-            "annualised": risk.volatility * np.sqrt(found.year / risk.days),
+            "annualised": risk.volatility * np.sqrt(analysis.year / risk.days),
             "1% value at risk": risk.value_at_risk,
             "1% expected shortfall": risk.expected_shortfall,
         }
-        for risk in own.risks
+        for risk in exposure.risks
     }
-    yield table(pd.DataFrame(rows).T.map(own.spell))
-    last = own.risks[-1]
+    yield table(pd.DataFrame(rows).T.map(exposure.spell))
+    last = exposure.risks[-1]
     error = last.standard_errors["value_at_risk"] / last.value_at_risk
     yield text(
         "The value at risk is the loss that is exceeded one time in a hundred, and the expected "
@@ -57,17 +57,17 @@ def portfolio(found: Analysis, own: Exposure) -> Iterator[str]:
         * (last.days > 1),
         "small",
     )
-    top = own.positions.loc[own.positions["share"].abs().nlargest(_LISTED).index]
+    top = exposure.positions.loc[exposure.positions["share"].abs().nlargest(_LISTED).index]
     yield heading(f"Who contributes the next {unit}'s risk")
     columns = {
         "position": top["weight"].map(("{:,.0f}" if book.money else "{:.2%}").format),
         "beta": top["beta"].map("{:.2f}".format),
-        "volatility": top["volatility"].map(own.spell),
+        "volatility": top["volatility"].map(exposure.spell),
         "share of it": top["share"].map("{:.1%}".format),
-        "expected shortfall": top["expected_shortfall"].map(own.spell),
+        "expected shortfall": top["expected_shortfall"].map(exposure.spell),
     }
     yield table(pd.DataFrame(columns))
-    rest = len(own.positions) - len(top)
+    rest = len(exposure.positions) - len(top)
     yield text(
         f"The other {rest} positions contribute {1 - top['share'].sum():.1%}. "
         * bool(rest)
@@ -77,9 +77,9 @@ def portfolio(found: Analysis, own: Exposure) -> Iterator[str]:
     )
 
 
-def record(found: Analysis, own: Exposure) -> Iterator[str]:
+def record(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     """Say how the value at risk has done out of sample."""
-    scores, chosen, unit = found.selection.scores, found.selection.chosen, found.unit
+    scores, chosen, unit = analysis.selection.scores, analysis.selection.chosen, analysis.unit
     light = scores.traffic_light().loc[LEVEL, chosen]
     yield text(
         f"These positions lost more than their 1% value at risk on {light['breaches']} of the last "
@@ -89,12 +89,12 @@ def record(found: Analysis, own: Exposure) -> Iterator[str]:
     )
     label = (
         "gain, in money"
-        if found.portfolio.money
-        else "return" + ", %" * bool(found.portfolio.units)
+        if analysis.portfolio.money
+        else "return" + ", %" * bool(analysis.portfolio.units)
     )
-    yield picture(breaches(scores.risk_over(1), chosen, LEVEL, found.portfolio.factor, label))
+    yield picture(breaches(scores.risk_over(1), chosen, LEVEL, analysis.portfolio.factor, label))
     rows = {
-        f"{100 * level:g}%, {found.span(days)}": row
+        f"{100 * level:g}%, {analysis.span(days)}": row
         for days in sorted({1, int(scores.losses["horizon"][-1])})
         for (level, model), row in scores.risk_table(days).iterrows()
         if model == chosen
@@ -110,13 +110,13 @@ def record(found: Analysis, own: Exposure) -> Iterator[str]:
     )
 
 
-def stress(found: Analysis, own: Exposure) -> Iterator[str]:
+def stress(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     """Replay the worst days, and shock the largest contributors."""
-    book = found.portfolio
-    past = own.replays()
-    moves = own.shocks()
-    yield text(f"These are the past {found.unit}s that would cost today's positions most.")
-    columns = {"loss": (-past["gain"]).map(own.spell)}
+    book = analysis.portfolio
+    past = exposure.replays()
+    moves = exposure.shocks()
+    yield text(f"These are the past {analysis.unit}s that would cost today's positions most.")
+    columns = {"loss": (-past["gain"]).map(exposure.spell)}
     columns |= {"positions without a return": past["absent"]} if past["absent"].any() else {}
     yield table(pd.DataFrame(columns).rename(index=format_label))
     yield text(
@@ -125,14 +125,14 @@ def stress(found: Analysis, own: Exposure) -> Iterator[str]:
     )
     columns = {
         "its move": moves["move"].map(book.of_asset),
-        "loss": (-moves["gain"]).map(own.spell),
+        "loss": (-moves["gain"]).map(exposure.spell),
     }
     yield table(pd.DataFrame(columns))
 
 
-def problems(found: Analysis, own: Exposure) -> Iterator[str]:
+def problems(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     """List the faults in the data that bear on the positions."""
-    faults = own.problems()
+    faults = exposure.problems()
     if faults.empty:
         yield text("No position is new, halted, or has lately moved wildly on its own.", "good")
         return

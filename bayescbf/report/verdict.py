@@ -13,17 +13,21 @@ _NAMES = {
 }
 
 
-def _against_baseline(found: Analysis) -> str:
-    selection = found.selection
+def _against_baseline(analysis: Analysis) -> str:
+    selection = analysis.selection
     table = selection.table
     loss = LOSS_NAMES[selection.loss]
     if selection.baseline is None:
         return "No baseline could be fitted to compare it with."
     if selection.chosen == selection.baseline:
         return f"That is a simple baseline: no model whose intervals held had a lower {loss}."
-    own, other = table["loss"][[selection.chosen, selection.baseline]]
-    size = f"{abs(own - other):.3f}" if selection.loss == "qlike" else f"{abs(own / other - 1):.1%}"
-    gap = f"{size} {'below' if own < other else 'above'}"
+    chosen_loss, other = table["loss"][[selection.chosen, selection.baseline]]
+    size = (
+        f"{abs(chosen_loss - other):.3f}"
+        if selection.loss == "qlike"
+        else f"{abs(chosen_loss / other - 1):.1%}"
+    )
+    gap = f"{size} {'below' if chosen_loss < other else 'above'}"
     text = f"Its {loss} was {gap} that of the best baseline, {selection.baseline}"
     if selection.scores.losses.sizes["origin"] < 14:
         return f"{text}."
@@ -34,35 +38,35 @@ def _against_baseline(found: Analysis) -> str:
     return f"{text}, which is {'more than chance' if pvalue < 0.05 else 'within chance'} ({odds})."
 
 
-def _name(found: Analysis, model: str) -> str:
-    on_factors = found.factor_reason and model not in BASELINES
+def _name(analysis: Analysis, model: str) -> str:
+    on_factors = analysis.factor_reason and model not in BASELINES
     return _NAMES.get(model, model) + " on factors" * bool(on_factors)
 
 
-def _passed_over(found: Analysis) -> list[str]:
+def _passed_over(analysis: Analysis) -> list[str]:
     """Name a model with clearly better point forecasts, which lost on its intervals."""
-    table, chosen = found.selection.table, found.selection.chosen
+    table, chosen = analysis.selection.table, analysis.selection.chosen
     best = str(table["loss"].idxmin())
-    absolute = found.selection.loss == "qlike"  # It has no zero, so its ratios mean nothing.
+    absolute = analysis.selection.loss == "qlike"  # It has no zero, so its ratios mean nothing.
     gain = (table["loss"][chosen] - table["loss"][best]) / (absolute or table["loss"][chosen])
     if gain < _CLEAR_GAIN:
         return []
     size = format(gain, ".3f" if absolute else ".1%")
     return [
-        f"For point forecasts alone, take {_name(found, best)}: its "
-        f"{LOSS_NAMES[found.selection.loss]} was {size} lower, but its intervals held "
+        f"For point forecasts alone, take {_name(analysis, best)}: its "
+        f"{LOSS_NAMES[analysis.selection.loss]} was {size} lower, but its intervals held "
         f"{table['coverage'][best]:.1%}."
     ]
 
 
-def headline(found: Analysis) -> list[str]:
+def headline(analysis: Analysis) -> list[str]:
     """Say what the portfolio risks."""
-    book, unit, forecast = found.portfolio, found.unit, found.forecast
+    book, unit, forecast = analysis.portfolio, analysis.unit, analysis.forecast
     whose = "an equal-weight portfolio" if book.weights is None else "the portfolio"
     opening = f"As of {format_label(forecast.as_of)}, "
-    year = found.year**0.5
+    year = analysis.year**0.5
     units = [] if book.units and not book.money else [book.key]
-    if found.exposure is None:
+    if analysis.exposure is None:
         low, high = year * forecast.interval(0.9, "volatility", book.weights).to_numpy()[:, 0]
         return [
             f"{opening}the next {unit}'s volatility of {whose} is "
@@ -71,7 +75,7 @@ def headline(found: Analysis) -> list[str]:
             "That covers only the hours that the matrices do, which often leave out the night.",
             *units,
         ]
-    (first, *later), spell = found.exposure.risks, found.exposure.spell
+    (first, *later), spell = analysis.exposure.risks, analysis.exposure.spell
     further = "".join(f", and {spell(x.value_at_risk)} over {x.days} {unit}s" for x in later)
     return [
         f"{opening}the 1% value at risk is {spell(first.value_at_risk)} for {whose} over the "
@@ -82,12 +86,12 @@ def headline(found: Analysis) -> list[str]:
     ]
 
 
-def choice(found: Analysis) -> list[str]:
+def choice(analysis: Analysis) -> list[str]:
     """Say which model to use, and how far it can be trusted."""
-    selection, unit = found.selection, found.unit
+    selection, unit = analysis.selection, analysis.unit
     row = selection.table.loc[selection.chosen]
     count = selection.scores.losses.sizes["origin"]
-    chosen = f"{_name(found, selection.chosen)}, with {INTERVALS[row['method']]}"
+    chosen = f"{_name(analysis, selection.chosen)}, with {INTERVALS[row['method']]}"
     opening = (
         f"Use {chosen}."
         if selection.calibrated
@@ -98,9 +102,9 @@ def choice(found: Analysis) -> list[str]:
         f"Over {count} {unit}s out of sample, its 90% intervals held {row['coverage']:.1%} of "
         f"the next {unit}'s variances."
     )
-    return [opening, held, _against_baseline(found), *_passed_over(found)]
+    return [opening, held, _against_baseline(analysis), *_passed_over(analysis)]
 
 
-def verdict(found: Analysis) -> list[list[str]]:
+def verdict(analysis: Analysis) -> list[list[str]]:
     """Give both paragraphs. For a panel the portfolio comes first."""
-    return [choice(found), headline(found)][:: 1 if found.paper else -1]
+    return [choice(analysis), headline(analysis)][:: 1 if analysis.paper else -1]

@@ -86,15 +86,15 @@ class Archive:
             raise InputError(f"There is no file {path}. Check the name and the folder.")
         try:
             with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
-                found = tree.attrs.get("bayescbf_format")
-                if found is None:
+                version = tree.attrs.get("bayescbf_format")
+                if version is None:
                     raise InputError(
                         f"{path} was not written by result.save. For data use bayescbf.read, and "
                         "for other traces arviz.from_netcdf."
                     )
-                if int(found) > FORMAT_VERSION:
+                if int(version) > FORMAT_VERSION:
                     raise InputError(
-                        f"{path} has format {found}, and this release reads up to format "
+                        f"{path} has format {version}, and this release reads up to format "
                         f"{FORMAT_VERSION}. Upgrade bayescbf to open it."
                     )
                 groups = {name: node.to_dataset().load() for name, node in tree.children.items()}

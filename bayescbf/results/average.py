@@ -31,12 +31,12 @@ def _forecasts(model: Any, days: Observations, first: int, at: np.ndarray) -> np
     """Fit to the days before `first`, and forecast some assets on each later day."""
     with warnings.catch_warnings(action="ignore"):  # The fit to all the days voices any doubt.
         history = history_of(model.fit(inputs_for(model, days[:first])), days[:first])
-    own, state, found = history.filter, history.state, []
-    for part in batches(len(days) - first, days.n**2 if own.pure else 2**30):
+    model_filter, state, forecasts = history.filter, history.state, []
+    for part in batches(len(days) - first, days.n**2 if model_filter.pure else 2**30):
         coming = days[first + part.start : first + part.stop]
-        found.append(own.means(state, coming[:-1], NEXT_DAY)[:, 0, at[:, None], at])
-        state = own.advance(state, coming)
-    return np.concatenate(found)
+        forecasts.append(model_filter.means(state, coming[:-1], NEXT_DAY)[:, 0, at[:, None], at])
+        state = model_filter.advance(state, coming)
+    return np.concatenate(forecasts)
 
 
 def _best(forecasts: np.ndarray, actual: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -58,8 +58,8 @@ def _best(forecasts: np.ndarray, actual: np.ndarray, masses: np.ndarray) -> np.n
 
     start = np.zeros(count)
     bounds = [(-8, 8)] * count
-    found = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options={"ftol": 1e-13})
-    return np.asarray(scipy.special.softmax(found.x))
+    optimum = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options={"ftol": 1e-13})
+    return np.asarray(scipy.special.softmax(optimum.x))
 
 
 def _scored(models: Mapping[str, Any], days: Observations, first: int) -> tuple[np.ndarray, ...]:
@@ -177,7 +177,7 @@ class AverageResult(Checked):
 
     @override
     def _extended(self, new: Observations) -> Self:
-        lacking = [name for name, own in self.members.items() if not hasattr(own, "update")]
+        lacking = [name for name, member in self.members.items() if not hasattr(member, "update")]
         if lacking:
             raise InputError(f"The result of {lacking[0]} has no update. Give refit=True.")
         pairs = zip(self.model.models.values(), self.members.values(), strict=True)
@@ -217,9 +217,9 @@ class AverageResult(Checked):
         notes = []
         for name, result in self.members.items():
             if hasattr(result, "summary"):
-                own = result.summary()
-                tables |= {f"{name}: {title}": table for title, table in own.tables.items()}
-                notes += [f"{name}: {note}" for note in own.notes]
+                of_member = result.summary()
+                tables |= {f"{name}: {title}": table for title, table in of_member.tables.items()}
+                notes += [f"{name}: {note}" for note in of_member.notes]
         return Summary(self.model.name, describe_sample(self.history.parts[0]), tables, notes)
 
     @override

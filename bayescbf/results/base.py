@@ -12,6 +12,7 @@ from bayescbf.core.filter import History
 from bayescbf.data.array import positions, spelling
 from bayescbf.data.continuation import Continuation
 from bayescbf.data.observations import Observations, Regressor
+from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.data.units import units_of
 from bayescbf.forecast.forecast import Forecast, forecast_from
 from bayescbf.io.inputs import take
@@ -90,8 +91,8 @@ class Result(ABC):
 
     @cached_property
     def _fitted(self) -> np.ndarray:
-        own = self.history.filter
-        return own.fitted(own.start, self.history.days)
+        model_filter = self.history.filter
+        return model_filter.fitted(model_filter.start, self.history.days)
 
     @property
     def conditional_mean(self) -> xr.DataArray:
@@ -136,10 +137,10 @@ class Result(ABC):
 
     def update(
         self,
-        Y: Any,
+        Y: TableLike | Observations,
         *,
-        returns: Any = None,
-        exog: Any = None,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
         refit: bool = False,
         random_seed: Seed = None,
     ) -> Self:
@@ -192,7 +193,7 @@ class Result(ABC):
         method: str = "simulation",
         draws: int | None = None,
         half_life: float | None = None,
-        exog: Any = None,
+        exog: RegressorsLike | None = None,
         random_seed: Seed = None,
     ) -> Forecast:
         """Forecast the days after the last one.

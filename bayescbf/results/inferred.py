@@ -14,6 +14,7 @@ from bayescbf.core.filter import Filter, History
 from bayescbf.core.likelihood import BoundModel
 from bayescbf.data.array import DIMS, portfolio_weights
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import WeightsLike
 from bayescbf.inference.checks import Checks, run_checks
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import Result
@@ -33,7 +34,7 @@ class Checked(Result):
     def _checked(self) -> tuple[Sequence[Filter], str]:
         """Give the filters that replicate the data, and name what their extremes are of."""
 
-    def pit(self, weights: Any = None) -> xr.DataArray:
+    def pit(self, weights: WeightsLike | None = None) -> xr.DataArray:
         """Give probability integral transforms, which are uniform under the model.
 
         Parameters
@@ -52,18 +53,21 @@ class Checked(Result):
         >>> fit.pit().shape
         (240, 3)
         """
-        days, own = self.history.days, self.history.filter
+        days, model_filter = self.history.days, self.history.filter
         coords: dict[str, Any] = {"time": days.time[days.observed]}
         if weights is None:
             coords["asset"] = days.assets
         else:
             weights = portfolio_weights(weights, days.assets)
         return xr.DataArray(
-            own.pit(own.start, days, weights)[days.observed], coords, list(coords), "pit"
+            model_filter.pit(model_filter.start, days, weights)[days.observed],
+            coords,
+            list(coords),
+            "pit",
         )
 
     def coverage(
-        self, probs: Sequence[float] = (0.5, 0.9, 0.99), weights: Any = None
+        self, probs: Sequence[float] = (0.5, 0.9, 0.99), weights: WeightsLike | None = None
     ) -> pd.DataFrame:
         """Give the share of days inside one-step intervals, for each variance and a portfolio.
 
@@ -94,7 +98,11 @@ class Checked(Result):
         return pd.DataFrame(shares, [*assets, "portfolio"]).rename_axis(columns="nominal")
 
     def check(
-        self, weights: Any = None, *, replications: int = 200, random_seed: Seed = None
+        self,
+        weights: WeightsLike | None = None,
+        *,
+        replications: int = 200,
+        random_seed: Seed = None,
     ) -> Checks:
         """Compare the data's tails, coverage, memory and residuals with replicated series.
 
@@ -145,8 +153,8 @@ def replicate(
     bound: BoundModel[Any], draw: Batched, days: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw a whole new series from the pre-sample values."""
-    own = bound.filter(draw.flattened())
-    return own.simulate(own.start, days, 1, rng).matrices()[0]
+    draw_filter = bound.filter(draw.flattened())
+    return draw_filter.simulate(draw_filter.start, days, 1, rng).matrices()[0]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,8 +171,8 @@ class Inferred(Checked):
 
     @cached_property
     def _fitted(self) -> np.ndarray:
-        own = self.bound.filter(self.draws.thinned(_DRAWS_FOR_MEANS))
-        return own.fitted(own.start, self.history.days)
+        draws_filter = self.bound.filter(self.draws.thinned(_DRAWS_FOR_MEANS))
+        return draws_filter.fitted(draws_filter.start, self.history.days)
 
     @override
     def with_sample(self, days: Observations) -> Self:
@@ -193,8 +201,10 @@ class Inferred(Checked):
             draws = (
                 self.bound.with_target_errors(self.draws, generator(0)) if leading else self.draws
             )
-            for job.done, own in enumerate(draws):
-                each.append(self.bound.filter(own.flattened()).responses(self.bound.days, steps))
+            for job.done, draw_values in enumerate(draws):
+                each.append(
+                    self.bound.filter(draw_values.flattened()).responses(self.bound.days, steps)
+                )
         return np.reshape(each, (*leading, *each[0].shape)), ("chain", "draw")[: len(leading)]
 
     def predictive(
@@ -236,8 +246,8 @@ class Inferred(Checked):
             if kind == "path":
                 values[0, i] = replicate(self.bound, draw, len(days), rng)
             else:
-                own = self.bound.filter(draw.flattened())
-                values[0, i] = own.redraw(own.start, days, rng)
+                draw_filter = self.bound.filter(draw.flattened())
+                values[0, i] = draw_filter.redraw(draw_filter.start, days, rng)
         added = {"posterior_predictive": label_draws(days, values)}
         return xr.DataTree.from_dict(self._beside_predictive(chosen) | added)
 

@@ -38,20 +38,20 @@ class MomentsByDraw:
         return f"<Moments by draw: the spectral radius is {low:.4f} to {high:.4f} with 95%>"
 
     def _each(self, name: str, answer: Callable[[Any], Any]) -> xr.DataArray:
-        found, errors = {}, []
+        by_draw, errors = {}, []
         with progress(f"The {name} of each draw", len(self._draws)) as job:
             for job.done, draw in enumerate(self._draws):
                 try:
-                    found[job.done] = answer(self._of(draw))
+                    by_draw[job.done] = answer(self._of(draw))
                 except InputError as error:
                     errors.append(error)
-        if not found:
+        if not by_draw:
             raise errors[0]
         if errors:
             warn(f"{len(errors)} draw(s) have NaN for the {name}. {errors[0]}", ModelWarning)
-        first = xr.DataArray(next(iter(found.values())))
+        first = xr.DataArray(next(iter(by_draw.values())))
         values = np.full((len(self._draws), *first.shape), np.nan)
-        values[list(found)] = list(map(np.asarray, found.values()))
+        values[list(by_draw)] = list(map(np.asarray, by_draw.values()))
         coords = dict(zip(("chain", "draw"), map(np.arange, self._values.leading), strict=True))
         values = values.reshape(*self._values.leading, *first.shape)
         return xr.DataArray(values, coords | dict(first.coords), (*coords, *first.dims), name)
@@ -59,27 +59,27 @@ class MomentsByDraw:
     @property
     def radius(self) -> xr.DataArray:
         """The spectral radius; a draw is stationary if it is below one."""
-        return self._each("radius", lambda own: own.radius)
+        return self._each("radius", lambda moments: moments.radius)
 
     @property
     def half_life(self) -> xr.DataArray:
         """The steps in which each variance comes halfway back to its mean."""
-        return self._each("half_life", lambda own: own.half_life)
+        return self._each("half_life", lambda moments: moments.half_life)
 
     @property
     def mean(self) -> xr.DataArray:
         """The unconditional mean S."""
-        return self._each("mean", lambda own: own.mean)
+        return self._each("mean", lambda moments: moments.mean)
 
     @property
     def second_moment_radius(self) -> xr.DataArray:
         """Second moments exist where this is below one."""
-        return self._each("second_moment_radius", lambda own: own.second_moment_radius)
+        return self._each("second_moment_radius", lambda moments: moments.second_moment_radius)
 
     def covariance(self) -> xr.DataArray:
         """Give cov(Yᵢⱼ, Yₖₗ)."""
-        return self._each("covariance", lambda own: own.covariance())
+        return self._each("covariance", lambda moments: moments.covariance())
 
     def autocorrelation(self, lags: int = 100) -> xr.DataArray:
         """Give each entry's autocorrelation at lags 0 to `lags`."""
-        return self._each("autocorrelation", lambda own: own.autocorrelation(lags))
+        return self._each("autocorrelation", lambda moments: moments.autocorrelation(lags))

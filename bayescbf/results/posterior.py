@@ -13,6 +13,7 @@ from bayescbf.core.likelihood import BoundModel
 from bayescbf.core.parameters import Arrays, Axes
 from bayescbf.core.specification import ModelSpecification
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import Label
 from bayescbf.distributions import priors as prior_tools
 from bayescbf.distributions.priors import Priors
 from bayescbf.inference.cross_validation import (
@@ -60,9 +61,9 @@ def label_variables(drawn: Arrays, axes: Axes, parameters: xr.Dataset) -> xr.Dat
     variables = {}
     for name, values in drawn.items():
         if name not in parameters:
-            own = axes.get(name) or axes.get(name.split("_")[0], {})
+            its_axes = axes.get(name) or axes.get(name.split("_")[0], {})
             # A hyperparameter has the axes of its variable, less the first.
-            coords = dict(list(own.items())[len(own) - (values.ndim - 2) :])
+            coords = dict(list(its_axes.items())[len(its_axes) - (values.ndim - 2) :])
             dims = [*coords] if len(coords) == values.ndim - 2 else [f"{name}_dim"]
             variables[name] = xr.DataArray(values, coords, (*SAMPLE_DIMS, *dims))
     return _numbered(xr.Dataset(variables))
@@ -147,14 +148,14 @@ class Posterior(Inferred):
             name, _, entry = label.removesuffix("]").partition("[")
             groups.setdefault(name, {})[entry] = values
         variables = {
-            name: (SAMPLE_DIMS, own[""])
-            if "" in own
+            name: (SAMPLE_DIMS, array[""])
+            if "" in array
             else xr.DataArray(
-                np.stack(list(own.values()), -1),
-                {f"{name}_of": list(own)},
+                np.stack(list(array.values()), -1),
+                {f"{name}_of": list(array)},
                 (*SAMPLE_DIMS, f"{name}_of"),
             )
-            for name, own in groups.items()
+            for name, array in groups.items()
         }
         posterior = _numbered(xr.Dataset(variables))
         return xr.DataTree.from_dict(
@@ -183,9 +184,11 @@ class Posterior(Inferred):
     def _estimated(self) -> dict[str, np.ndarray]:
         persistence = self.persistence.transpose(..., *SAMPLE_DIMS)
         named = self.bound.estimated(self._values)
-        for name, own in zip(persistence.indexes[persistence.dims[0]], persistence, strict=True):
-            named[f"persistence[{name}]"] = own.to_numpy()
-        moved = {name: own for name, own in named.items() if np.ptp(own)}  # Others are constants.
+        for name, draws in zip(persistence.indexes[persistence.dims[0]], persistence, strict=True):
+            named[f"persistence[{name}]"] = draws.to_numpy()
+        moved = {
+            name: draws for name, draws in named.items() if np.ptp(draws)
+        }  # Others are constants.
         return moved if len(self.draws) > 1 and moved else named
 
     @cached_property
@@ -313,8 +316,8 @@ class Posterior(Inferred):
         values = self.bound.daily_loglik(self.draws, self.bound.days)
         days = self.bound.days
         groups = self._groups()
-        own = {"log_likelihood": label_draws(days, values.reshape(*self._values.leading, -1))}
-        for name, group in (own | observed_groups(days)).items():
+        computed = {"log_likelihood": label_draws(days, values.reshape(*self._values.leading, -1))}
+        for name, group in (computed | observed_groups(days)).items():
             groups[name] = group.isel(time=days.observed)
         if self._specification:
             drawn = {str(k): v.to_numpy() for k, v in groups["posterior"].items()}
@@ -324,7 +327,7 @@ class Posterior(Inferred):
 
     def leave_future_out(
         self,
-        start: Any = None,
+        start: Label = None,
         *,
         threshold: float | None = None,
         random_seed: Seed = None,

@@ -21,6 +21,7 @@ from bayescbf.data.panel_update import continue_panel
 from bayescbf.data.periods import between, days_per_year, is_dated, span
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import DAY, Quotes
+from bayescbf.data.types import Label, RegressorsLike, TableLike
 from bayescbf.data.units import PER_UNIT, conversion, plain_units, units_of
 from bayescbf.io import return_tables
 from bayescbf.io.inputs import take_new
@@ -86,7 +87,7 @@ def _scale(earlier: Observations) -> float:
     return PER_UNIT[units]
 
 
-def _among(names: list[Any], only: list[Any] | None) -> np.ndarray:
+def _among(names: list[Label], only: list[Any] | None) -> np.ndarray:
     kept = np.ones(len(names), bool) if only is None else positions(names, only, "--only") >= 0
     if not kept.any():
         raise InputError("The new days hold none of the chosen assets.")
@@ -199,7 +200,9 @@ def _as_quotes(data: xr.DataArray, recent: Observations) -> tuple[Quotes, Proven
     return quotes_of(days).scaled(factor), replace(days.provenance, scale=scale)
 
 
-def _of_panel(Y: Any, parts: Sequence[Observations], model: Any, refit: bool) -> Continuation:
+def _of_panel(
+    Y: TableLike | Observations, parts: Sequence[Observations], model: Any, refit: bool
+) -> Continuation:
     recent = tail(parts, _RECENT)
     if not is_dated(recent.time) or any(part.time.dtype.kind != "M" for part in parts):
         return _by_label(parts, take_new(Y, parts, model), refit)
@@ -225,7 +228,11 @@ def _by_label(parts: Sequence[Observations], new: Observations, refit: bool) -> 
 
 
 def new_matrices(
-    Y: Any, parts: Sequence[Observations], model: Any, returns: Any, exog: Any
+    Y: TableLike | Observations,
+    parts: Sequence[Observations],
+    model: Any,
+    returns: TableLike | None,
+    exog: RegressorsLike | None,
 ) -> tuple[int, Observations]:
     """Validate matrices, or make them of prices. Also count the days seen that stand."""
     if are_prices(Y):
@@ -247,7 +254,12 @@ def _of_matrices(
 
 
 def continuation(
-    Y: Any, parts: Sequence[Observations], model: Any, returns: Any, exog: Any, refit: bool
+    Y: TableLike | Observations,
+    parts: Sequence[Observations],
+    model: Any,
+    returns: TableLike | None,
+    exog: RegressorsLike | None,
+    refit: bool,
 ) -> Continuation:
     """Read an update's data, and set them against the days seen. Refuse what cannot follow them."""
     parts[0].without_other_returns(returns)

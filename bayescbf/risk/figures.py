@@ -78,14 +78,16 @@ class Risk:
         weights = pd.DataFrame(self.contributions["weight"]).set_axis(self.to_frame().index, axis=1)
         held = weights[weights.any(axis=1)]
         returns = pd.Series(returns, dtype=float)
-        own = np.append(returns, np.nan)[positions(held.index, returns.index, "the returns")]
-        absent = held.index[np.isnan(own)]
+        of_positions = np.append(returns, np.nan)[
+            positions(held.index, returns.index, "the returns")
+        ]
+        absent = held.index[np.isnan(of_positions)]
         if len(absent):
             raise InputError(
                 f"{abridge(list(map(str, absent)))}: there is a position, but no return. "
                 "Forecast.stress fills in those that are missing."
             )
-        return (np.expm1(own / self._per_unit) if self._per_unit else own) @ held
+        return (np.expm1(of_positions / self._per_unit) if self._per_unit else of_positions) @ held
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the totals and their standard errors, with a row for each portfolio.
@@ -123,11 +125,11 @@ class Risk:
         return totals.rename_axis(None), top.rename_axis(None)
 
     def __repr__(self) -> str:
-        totals, top = (own.to_string(float_format=spell) for own in self._tables())
+        totals, top = (table.to_string(float_format=spell) for table in self._tables())
         return f"{self.title}\n{totals}\n\n{_TOP}\n{top}"
 
     def _repr_html_(self) -> str:
-        totals, top = (own.to_html(float_format=spell) for own in self._tables())
+        totals, top = (table.to_html(float_format=spell) for table in self._tables())
         return f"<p>{escape(self.title)}</p>{totals}<p>{_TOP}</p>{top}"
 
 

@@ -267,7 +267,7 @@ class PastReturns:
             return Replicas.find(*self._for_replicas(window), self.active), end
 
         A = self._refreshed("A", transform, REFRESH if len(self.active) > _FEW_ASSETS else 1)
-        found, end = self._refreshed("replicas", replicas)
+        at_refresh, end = self._refreshed("replicas", replicas)
         return CloseToClose(
-            matrices, A, found.after(*self._for_replicas(slice(end, self.pool.end)))
+            matrices, A, at_refresh.after(*self._for_replicas(slice(end, self.pool.end)))
         )

@@ -49,13 +49,13 @@ class ResidualPool:
         """The days that can be drawn."""
         reach = _HALF_LIVES * (HALF_LIFE if np.isinf(self.half_life) else self.half_life)
         first = int(max(0, self.end - max(reach, 10 * _FEWEST)))
-        found = first + np.flatnonzero(self.days.observed[first : self.end])
-        if len(found) < _FEWEST:
+        observed = first + np.flatnonzero(self.days.observed[first : self.end])
+        if len(observed) < _FEWEST:
             raise InputError(
-                f"The bootstrap needs at least {_FEWEST} past matrices, and has {len(found)}. Use "
-                "more days. A factor model saved in format 1 holds none: fit it again."
+                f"The bootstrap needs at least {_FEWEST} past matrices, and has {len(observed)}. "
+                "Use more days. A factor model saved in format 1 holds none: fit it again."
             )
-        return found
+        return observed
 
     @property
     def index(self) -> slice | np.ndarray:
@@ -76,8 +76,8 @@ class ResidualPool:
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """Give the mean of what is drawn from an array by day."""
-        own = values[self.index]
-        return np.asarray(self.weights @ own.reshape(len(own), -1)).reshape(own.shape[1:])
+        drawn = values[self.index]
+        return np.asarray(self.weights @ drawn.reshape(len(drawn), -1)).reshape(drawn.shape[1:])
 
     def shocks(self, owner: Any) -> Any:
         """Give a filter's standardised days, which are found once."""
@@ -172,7 +172,8 @@ def rescale(
     V: np.ndarray, shocks: Shocks, centre: np.ndarray, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Turn past shocks into matrices with the means V, and into returns."""
-    if len(V) > 1 and (day := resampled(V[:, None], V[:0], shocks, centre, chosen[:, None])):
+    day = resampled(V[:, None], V[:0], shocks, centre, chosen[:, None]) if len(V) > 1 else None
+    if day:
         return day.Y[:, 0], None if day.returns is None else day.returns[:, 0]
     P = root(V)
     outer = P @ centre

@@ -39,7 +39,7 @@ def by_kind(notes: Iterable[str]) -> list[str]:
     for note in dict.fromkeys(notes):
         fact, _, advice = note.rpartition(". ")
         facts.setdefault(advice, []).extend([f"{fact}."] * bool(fact))
-    return [" ".join([*own, advice]) for advice, own in facts.items()]
+    return [" ".join([*sentences, advice]) for advice, sentences in facts.items()]
 
 
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:

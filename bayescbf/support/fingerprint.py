@@ -65,6 +65,6 @@ def _pieces(value: Any, depth: int) -> Iterator[Any]:
         yield from _pieces(part, depth + 1)
 
 
-def fingerprint(value: Any) -> str:
+def fingerprint(value: object) -> str:
     """Digest arrays, models, priors, functions and containers of them."""
     return sha256(repr(list(_pieces(value, 0))).encode()).hexdigest()[:16]

@@ -100,9 +100,13 @@ def quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray | None
     if values.ndim > 1:
         return np.apply_along_axis(quantiles, 0, values, levels, weights)
     order = values.argsort()
-    own = weights.take(order)
+    sorted_weights = weights.take(order)
     one = weights @ weights
-    return np.interp(levels, (own.cumsum() - (own - one) / 2) / (1 + one), values.take(order))
+    return np.interp(
+        levels,
+        (sorted_weights.cumsum() - (sorted_weights - one) / 2) / (1 + one),
+        values.take(order),
+    )
 
 
 def ranks(values: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from numba.extending import intrinsic
 from bayescbf.backend.compilation.interpreter import play
 from bayescbf.backend.compilation.linking import emit_call, locate
 from bayescbf.backend.kernels.jit import c_function, helper
+from bayescbf.data.types import Label
 
 _NUMBERS = types.CPointer(types.float64)
 _OWN_ROWS = 10  # Of the table, before the likelihood's arguments.
@@ -64,13 +65,13 @@ class Callback(NamedTuple):
     def table(self, centre: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """Give a row of address and shape for each array, and the arrays, which must be kept."""
         gathered = np.concatenate([x.ravel() for x in self.places])
-        own = centre, axes, *self[1:-2], gathered
-        arrays = [np.ascontiguousarray(x) for x in (*own, *self.data)]
+        buffers = centre, axes, *self[1:-2], gathered
+        arrays = [np.ascontiguousarray(x) for x in (*buffers, *self.data)]
         rows = [(x.ctypes.data, *x.shape, 1, 1)[:4] for x in arrays]
         offsets = accumulate((8 * x.size for x in self.places), initial=0)
         moving = [(at, *x.shape, 1, 1)[:4] for at, x in zip(offsets, self.places, strict=False)]
         address = locate(self.likelihood, _types(self.signature)[0])[0]
-        rows[len(own) : len(own)] = [(address, 0, 0, 0), *moving]
+        rows[len(buffers) : len(buffers)] = [(address, 0, 0, 0), *moving]
         return np.array(rows, np.int64), arrays
 
     def function(self, size: int) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
@@ -79,7 +80,7 @@ class Callback(NamedTuple):
         density = _FROM_PYTHON(callbacks(self.signature)[0].address)
         address = kept[0].ctypes.data
 
-        def call(x: np.ndarray, _: Any = kept) -> tuple[float, np.ndarray]:
+        def call(x: np.ndarray, _: object = kept) -> tuple[float, np.ndarray]:
             numbers = np.empty(2 * size + 1)
             numbers[:size], at = x, numbers.ctypes.data
             if density(size, at, at + 8 * size, at + 16 * size, address) == _FAILED:
@@ -99,19 +100,19 @@ def _types(signature: str) -> tuple[tuple[Any, ...], Any]:
 
 
 @intrinsic
-def _pointer(_: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+def _pointer(_: object, address: Any) -> Any:
+    def emit(context: Any, builder: Any, _: object, args: Any) -> Any:
         return builder.inttoptr(args[0], context.get_value_type(types.voidptr))
 
     return types.voidptr(address), emit
 
 
 @intrinsic(prefer_literal=True)
-def _call(_: Any, signature: Any, table: Any, gathered: Any) -> Any:
+def _call(_: object, signature: Any, table: Any, gathered: Any) -> Any:
     """Call the likelihood on the table's arrays. The first lie at offsets into `gathered`."""
     taken, returned = _types(signature.literal_value)
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def emit(context: Any, builder: Any, _: object, args: Any) -> Any:
         rows = context.make_array(table)(context, builder, args[1]).data
         arrays = []
         base = context.make_array(gathered)(context, builder, args[2]).data
@@ -170,13 +171,15 @@ def _before(z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @helper
-def _after(buffer: np.ndarray, found: Any, gradient: np.ndarray, table: np.ndarray) -> float:
+def _after(
+    buffer: np.ndarray, kernel_output: Any, gradient: np.ndarray, table: np.ndarray
+) -> float:
     axes = _matrix(table[1], np.float64)
     output = _vector(table[6], np.int64)
     targets = _vector(table[7], np.int64)
     k = 0
-    buffer[targets[0]] = found[0]
-    for part in literal_unroll(found[1:-1]):
+    buffer[targets[0]] = kernel_output[0]
+    for part in literal_unroll(kernel_output[1:-1]):
         values = part.ravel()
         k = k + 1
         for i in range(len(values) if targets[k] >= 0 else 0):
@@ -207,8 +210,8 @@ def callbacks(signature: str) -> tuple[Any, Any]:
             total = value[0] = _after(buffer, _call(signature, table, gathered), gradients, table)
         except Exception:
             return _FAILED
-        for own in gradients:
-            total += own
+        for array in gradients:
+            total += array
         return 0 if math.isfinite(total) else _DIVERGED
 
     density = types.int64(types.uint64, _NUMBERS, _NUMBERS, _NUMBERS, types.voidptr)
@@ -216,7 +219,7 @@ def callbacks(signature: str) -> tuple[Any, Any]:
     return c_function(density, evaluate), c_function(copy, _copy)
 
 
-def nutpie_model(callback: Callback, centre: np.ndarray, axes: np.ndarray, start: Any) -> Any:
+def nutpie_model(callback: Callback, centre: np.ndarray, axes: np.ndarray, start: Label) -> Any:
     """Hand nutpie the density of z, where x = centre + axes z, as a C function."""
     from nutpie.compile_pymc import CompiledPyMCModel
 

@@ -53,8 +53,8 @@ class Density:
         plain = pytensor.compile.Mode("py", None)
         expected = public_function([*self.free, *self.data], [self.output], plain)(*moved, *data)[0]
         with np.errstate(all="ignore"):
-            found = tape.bind(parts, data, threads).run(np.concatenate([x.ravel() for x in moved]))
-        if np.isfinite(expected).all() and not np.allclose(found, expected, 1e-6, 1e-6):
+            taped = tape.bind(parts, data, threads).run(np.concatenate([x.ravel() for x in moved]))
+        if np.isfinite(expected).all() and not np.allclose(taped, expected, 1e-6, 1e-6):
             raise ArithmeticError("the gradient differs from PyMC's own")
         return tape
 

@@ -19,7 +19,7 @@ def private[T](fast: Callable[[], T], public: Callable[[], T]) -> T:
         raise
     except Exception as error:  # A library's insides can change in any way.
         failure = error
-    found = public()
+    answer = public()
     failures.append(failure)
     if len(failures) == 1:
         warn(
@@ -29,4 +29,4 @@ def private[T](fast: Callable[[], T], public: Callable[[], T]) -> T:
             f"known to work; {SWITCH}=1 silences this.",
             RuntimeWarning,
         )
-    return found
+    return answer

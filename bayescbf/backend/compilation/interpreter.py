@@ -53,9 +53,9 @@ def _gathered(
     buffer: np.ndarray, places: np.ndarray, first: int, rows: int, width: int
 ) -> np.ndarray:
     matrix = np.empty(rows * width)
-    own = places[first:]
+    operands = places[first:]
     for e in range(len(matrix)):
-        matrix[e] = buffer[own[e]]
+        matrix[e] = buffer[operands[e]]
     return matrix.reshape((rows, width))
 
 

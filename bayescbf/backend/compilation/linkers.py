@@ -75,7 +75,7 @@ def simplified(inputs: list[Any], outputs: list[Any]) -> FunctionGraph:
 def as_source(graph: FunctionGraph) -> Function:
     """Write one NumPy call for each node."""
 
-    def named(op: Any, node: Any, **_: Any) -> Function:
+    def named(op: Any, node: Any, **_: object) -> Function:
         function = translate(op, node)
         if function.__name__ == "<lambda>":  # The generated source calls it by its name.
             function.__name__ = "operation"

@@ -41,8 +41,8 @@ def by_name(function: Any, stem: str, arguments: tuple[Any, ...]) -> Any:
     add_symbol(name, address)
 
     @intrinsic
-    def call(_: Any, given: Any) -> Any:
-        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def call(_: object, given: Any) -> Any:
+        def emit(context: Any, builder: Any, _: object, args: Any) -> Any:
             kind = context.call_conv.get_function_type(returned, arguments)
             callee = cgutils.get_or_insert_function(builder.module, kind, name)
             return emit_call(context, builder, callee, returned, arguments, args[0])

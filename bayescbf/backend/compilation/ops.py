@@ -103,7 +103,7 @@ class LogLikelihood(ValueAndGradients):
 
 @register_canonicalize
 @node_rewriter([Sum])
-def _sum_of_days(_: Any, node: Apply) -> list[Any] | None:
+def _sum_of_days(_: object, node: Apply) -> list[Any] | None:
     """Take the total for a sum of the days, so that its gradient needs no second pass."""
     source = node.inputs[0].owner
     if source and isinstance(source.op, LogLikelihood) and node.inputs[0] is source.outputs[-1]:
@@ -123,7 +123,7 @@ def _(arrays):  # type: ignore[no-untyped-def]  # Numba wants the same signature
 
 
 @register_funcify_and_cache_key(LogLikelihood)
-def _compile_log_likelihood(op: LogLikelihood, node: Apply, **_: Any) -> tuple[Any, str]:
+def _compile_log_likelihood(op: LogLikelihood, node: Apply, **_: object) -> tuple[Any, str]:
     def linked() -> tuple[Any, str]:
         from bayescbf.backend.compilation.linking import by_name
 
@@ -179,5 +179,5 @@ class TopEigenpair(Op):
 
 
 @register_funcify_and_cache_key(TopEigenpair)
-def _compile_top_eigenpair(op: TopEigenpair, **_: Any) -> tuple[Any, str]:
+def _compile_top_eigenpair(op: TopEigenpair, **_: object) -> tuple[Any, str]:
     return numba_njit(_top_eigenpair, fastmath=False), f"top_eigenpair_{_CACHE_KEY}"

@@ -90,9 +90,9 @@ class Recorder:
             starts.append(self._pooled)
             self.pool.append(operand.ravel())
             self._pooled += operand.size
-        found = self.reserve(np.zeros(like))
-        self._rows.append((code, target, found.size, width, *(starts * 3)[:3]))
-        return found
+        slot = self.reserve(np.zeros(like))
+        self._rows.append((code, target, slot.size, width, *(starts * 3)[:3]))
+        return slot
 
     def _each(self, code: int, *operands: np.ndarray) -> np.ndarray:
         operands = np.broadcast_arrays(*operands)
@@ -104,7 +104,7 @@ class Recorder:
 
     def _elementwise(self, node: Any) -> np.ndarray | None:
         kind = type(node.op.scalar_op)
-        x = [self.place(own) for own in node.inputs]
+        x = [self.place(operand) for operand in node.inputs]
         dtype = node.outputs[0].dtype
         if kind in (scalar.Second, scalar.Identity) or (
             kind is scalar.Cast and (dtype == "float64" or node.inputs[0].dtype == "bool")
@@ -144,7 +144,7 @@ class Recorder:
         x = self.place(node.inputs[0]).copy()
         y = self.place(node.inputs[1])
         index = subtensor.unflatten_index_variables(
-            [self.values[own] for own in node.inputs[2:]], node.op.idx_list
+            [self.values[index_input] for index_input in node.inputs[2:]], node.op.idx_list
         )
         if node.op.set_instead_of_inc:
             x[index] = y
@@ -154,7 +154,7 @@ class Recorder:
             terms[at].append(place)
         width = max(map(len, terms), default=1)
         return self._dot(
-            np.array([own + [0] * (width - len(own)) for own in terms], int).reshape(
+            np.array([term + [0] * (width - len(term)) for term in terms], int).reshape(
                 (*x.shape, width)
             ),
             _ONE,
@@ -174,9 +174,9 @@ class Recorder:
             right = self.place(inputs[1]).T
             if left.size * len(right) < 100:
                 return self._dot(left[:, None], right)
-            found = self._write(tape.MATMUL, (len(left), len(right)), left.shape[1], left, right)
+            product = self._write(tape.MATMUL, (len(left), len(right)), left.shape[1], left, right)
             self._rows[-1] = (*self._rows[-1][:-1], len(left))
-            return found
+            return product
         if isinstance(op, TopEigenpair):
             matrix = self.place(inputs[0])
             both = self._write(tape.TOP, (1 + len(matrix),), len(matrix), matrix)
@@ -188,7 +188,9 @@ class Recorder:
         ) and self.known.issuperset(inputs[2:]):
             return self._update(node)
         if isinstance(op, (*_OF_FIRST, CheckAndRaise)) and self.known.issuperset(inputs[1:]):
-            return function(self.place(inputs[0]), *(self.values[own] for own in inputs[1:]))
+            return function(
+                self.place(inputs[0]), *(self.values[variable] for variable in inputs[1:])
+            )
         return None
 
     def flush(
@@ -214,9 +216,9 @@ class Recorder:
         given = [self.values[x] for x in node.inputs]
         if hasattr(node.op, "direct"):
             given = [np.require(value, requirements=["C", "W"]) for value in given]
-        found = function(*given)
+        outputs = function(*given)
         single = len(node.outputs) == 1
-        for x, value in zip(node.outputs, [found] if single else found, strict=True):
+        for x, value in zip(node.outputs, [outputs] if single else outputs, strict=True):
             self.values[x] = np.float64(value) if type(value) is float else value  # From a kernel.
         if self.known.issuperset(node.inputs) or isinstance(node.op, Shape | Shape_i):
             self.known.update(node.outputs)
@@ -224,9 +226,9 @@ class Recorder:
         made = [] if isinstance(node.op, basic.Join) else node.outputs
         small = all(np.size(self.values[x]) <= LARGEST for x in (*node.inputs, *made))
         at_hand = all(x in self.known or x in self.places for x in node.inputs)
-        if small and at_hand and (found := self._record(node, function)) is not None:
+        if small and at_hand and (outputs := self._record(node, function)) is not None:
             self.places.update(
-                zip(node.outputs, map(np.asarray, [found] if single else found), strict=True)
+                zip(node.outputs, map(np.asarray, [outputs] if single else outputs), strict=True)
             )
             return
         arguments = [
@@ -289,8 +291,8 @@ class Tape:
                 recorder.place(variable)
         with np.errstate(all="ignore"):
             for node, function in self.nodes:
-                own = node.op.direct(among_threads) if hasattr(node.op, "direct") else function
-                recorder.add(node, own, lambda x: bool(self.clients[x]))
+                direct = node.op.direct(among_threads) if hasattr(node.op, "direct") else function
+                recorder.add(node, direct, lambda x: bool(self.clients[x]))
         recorder.flush()
         recorder.initial = [np.concatenate(recorder.initial)]
         recorder.pool = [np.concatenate(recorder.pool).astype(np.uint32)]

@@ -277,7 +277,7 @@ def invert(
     definite, mantissa, power
         Whether all were definite, and the determinants in a form that cannot overflow.
     """
-    found = factorise(block, n, panel)
+    is_definite = factorise(block, n, panel)
     fetched = 0
     for j in range(n - 2, -1, -2):
         top = row_start(j) + j * LANES
@@ -313,4 +313,4 @@ def invert(
             store(block, row_start(i + 1), c)
             x00 = x00 - a * load(panel, i * _PAIR) - c * load(panel, (i + 1) * _PAIR)
         store(block, 0, x00)
-    return found
+    return is_definite

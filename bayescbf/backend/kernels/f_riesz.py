@@ -82,11 +82,11 @@ def density(
         whiten(U, P, n, scratch)
         for i in range(n):
             at = i * LANES
-            own = side * i * LANES
+            offset = side * i * LANES
             store(E, at, over_m[i] / load(D, at))  # Of Y's pivots, only the logarithms are needed.
             for j in range(0, at, LANES):
-                store(block, row_start(i) + j, load(P, own + j))
-            store(block, row_start(i) + at, load(P, own + at) + load(E, at))
+                store(block, row_start(i) + j, load(P, offset + j))
+            store(block, row_start(i) + at, load(P, offset + at) + load(E, at))
         if not factor(block, n, scratch, F):
             return impossible(2 * n + 1, days)
         invert(block, F, n, scratch, V)
@@ -98,20 +98,20 @@ def density(
         through_later = splat(0.0)
         for i in range(n - 1, -1, -1):
             at = i * LANES
-            own = side * i * LANES
+            offset = side * i * LANES
             log_D = load(D, row + at)
             log_E = load(E, row + at)
             log_F = load(F, row + at)
             value += ((k[i] - n - 1) * log_E + tail[i] * log_D - (k[i] + tail[i]) * log_F) * 0.5
-            in_m = (load(P, own + at) * load(E, at) - tail[i] / 2) * over_m[i]
+            in_m = (load(P, offset + at) * load(E, at) - tail[i] / 2) * over_m[i]
             pull = (in_m + through_later) * (1.0 / (tail[i] - n + i - 1))
             through_later += pull
             store(daily, (1 + order[i]) * width + t, (in_k[i] + log_E - log_F) * 0.5 + pull)
             gradient = (in_tail[i] + log_D - log_F) * 0.5 - pull * m[i]
             store(daily, (1 + n + order[i]) * width + t, gradient)
             for j in range(i + 1):
-                store(P, own + j * LANES, load(P, own + j * LANES) * -over_m[j])
-            store(P, own + at, load(P, own + at) + tail[i] / 2 * load(D, at))
+                store(P, offset + j * LANES, load(P, offset + j * LANES) * -over_m[j])
+            store(P, offset + at, load(P, offset + at) + tail[i] / 2 * load(D, at))
         store(daily, t, value)
         write_gradient(U, P, order, scratch, block, work[1], first + t)
     return daily

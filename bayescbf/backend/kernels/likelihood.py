@@ -152,9 +152,9 @@ def _density_in_threads(law: ModuleType, threads: int, *arguments: Any) -> np.nd
     size = LANES * -(-len(logdet) // (LANES * threads))
 
     def part(t: int) -> np.ndarray:
-        own = logdet[t : t + size]
-        return law.density(work, first + t, drivers, np.int32(start + t), own, nu, order)[
-            :, : len(own)
+        block_logdet = logdet[t : t + size]
+        return law.density(work, first + t, drivers, np.int32(start + t), block_logdet, nu, order)[
+            :, : len(block_logdet)
         ]
 
     with ThreadPoolExecutor(threads - 1) as pool:

@@ -145,10 +145,12 @@ def _learn_series(memory: Any, rows: np.ndarray, day: np.ndarray, decays: np.nda
 
 
 @helper
-def _day(memory: Any, data: Any, found: Any, t: int, a: np.ndarray, betas: Any, given: Any) -> None:
+def _day(
+    memory: Any, data: Any, by_day: Any, t: int, a: np.ndarray, betas: Any, given: Any
+) -> None:
     """Take the market with the weights `a` out of a day, and learn from it."""
     (assets, series, ages, _), (X, present, returns, ranges, _) = memory, data
-    (variances, market, Z, grams), (centre, gaps) = found, betas
+    (variances, market, Z, grams), (centre, gaps) = by_day, betas
     decays, asset_decays, _, kappa, precision = given
     intervals, n = X.shape[1:]
     f = np.zeros(intervals)
@@ -183,13 +185,13 @@ def _day(memory: Any, data: Any, found: Any, t: int, a: np.ndarray, betas: Any, 
         for k in range(intervals):
             Z[t, k, i] *= 1 / math.sqrt(scale) if mature and scale > 0 else 0.0
         if mature and v_f > 0:
-            own = precision * v_f / (series[i + 1, 0, _RAW] + v_e / 3)
+            weight = precision * v_f / (series[i + 1, 0, _RAW] + v_e / 3)
             row[0] = cross / v_f - centre[i]
             row[1] = gaps[0, i]
             row[2] = gaps[1, i]
             row[3] = gaps[2, i]
             for j in range(16):
-                grams[t, j] += own * row[j // 4] * row[j % 4]
+                grams[t, j] += weight * row[j // 4] * row[j % 4]
         news = v / assets[i, 0, 1] / crash if mature and assets[i, 0, 1] > 0 else 1.0
         w = 1 / math.sqrt((usual + v_f) * (2 + news)) if usual + v_f > 0 else 0.0
         for j in range(_SQUARE + 3):
@@ -201,7 +203,7 @@ def _day(memory: Any, data: Any, found: Any, t: int, a: np.ndarray, betas: Any, 
 
 
 @kernel
-def run(memory: Any, data: Any, given: Any, origins: Any, found: Any) -> None:
+def run(memory: Any, data: Any, given: Any, origins: Any, by_day: Any) -> None:
     """Fill the arrays by origin and by day, which start at zero, and move the memory on."""
     assets, _, ages, before = memory
     present = data[1]
@@ -215,7 +217,7 @@ def run(memory: Any, data: Any, given: Any, origins: Any, found: Any) -> None:
                 origins[6][t, j, i] = gaps[j, i] * (ages[i + 1] >= MATURE)
         if t < len(present) and present[t].any():
             a = _tamed(_market_weights(spreads, in_market[t]), data[0][t], spreads)
-            _day(memory, data, found, t, a, (origins[5][t], gaps), given)
+            _day(memory, data, by_day, t, a, (origins[5][t], gaps), given)
             for i in range(len(before)):
                 before[i] = in_market[t, i]
 
@@ -319,9 +321,9 @@ def add_outer(old: np.ndarray, decay: float, z: np.ndarray) -> np.ndarray:
     for i in range(len(z)):
         row = new[i]
         before = old[i]
-        own = z[i]
+        z_i = z[i]
         for j in range(len(z)):
-            row[j] = decay * before[j] + own * z[j]
+            row[j] = decay * before[j] + z_i * z[j]
     return new
 
 

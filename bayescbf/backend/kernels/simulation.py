@@ -350,13 +350,13 @@ def correlations(gamma: np.ndarray, x: np.ndarray, tolerance: float, R: np.ndarr
     scales = vectors[5]
     for first in range(0, count, LANES):
         for lane in range(LANES):
-            own = min(first + lane, count - 1)
+            path = min(first + lane, count - 1)
             e = 0
             for i in range(n):
-                now[i * LANES + lane] = x[own, i]
+                now[i * LANES + lane] = x[path, i]
                 for j in range(i):
                     G[(side * i + j) * LANES + lane] = G[(side * j + i) * LANES + lane] = gamma[
-                        own, e
+                        path, e
                     ]
                     e += 1
         left = min(LANES, count - first)
@@ -384,20 +384,20 @@ def correlations(gamma: np.ndarray, x: np.ndarray, tolerance: float, R: np.ndarr
                 store(last_miss, at, load(miss, at))
                 store(last_plain, at, load(plain, at))
             for lane in range(min(LANES, count - first)):
-                own = first + lane
+                path = first + lane
                 close = not settled[first + lane]
                 for i in range(n):
                     close = close and abs(miss[i * LANES + lane]) <= tolerance
                     close = close and 0 < E[(side + 1) * i * LANES + lane] < math.inf
                 for i in range(n if close else 0):
-                    x[own, i] = now[i * LANES + lane]
-                    R[own, i, i] = 1.0
+                    x[path, i] = now[i * LANES + lane]
+                    R[path, i, i] = 1.0
                     scales[i] = 1 / math.sqrt(E[(side + 1) * i * LANES + lane])
                     for j in range(i):
-                        R[own, i, j] = R[own, j, i] = (
+                        R[path, i, j] = R[path, j, i] = (
                             E[(side * i + j) * LANES + lane] * scales[i] * scales[j]
                         )
-                settled[own] = settled[own] or close
+                settled[path] = settled[path] or close
                 left = left - close
             if not left:
                 break

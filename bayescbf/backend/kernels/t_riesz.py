@@ -73,17 +73,17 @@ def density(
         c = both / (tail - 2 + q)
         for i in range(n):
             at = i * LANES
-            own = side * i * LANES
+            offset = side * i * LANES
             inverse = load(D, at)
             log_D = load(D, row + at)
             log_E = load(E, row + at)
             value += (k[i] - n - 1) / 2 * log_E - k[i] / 2 * log_D
             gradient = (in_k[i] + digamma + log_E - log_D - spread) * 0.5
-            store(daily, (1 + order[i]) * width + t, gradient - c * inverse * load(W, own + at))
+            store(daily, (1 + order[i]) * width + t, gradient - c * inverse * load(W, offset + at))
             weight = c * k[i] * inverse
             for j in range(0, at + LANES, LANES):
-                store(W, own + j, load(W, own + j) * load(D, j) * weight)
-            store(W, own + at, load(W, own + at) - k[i] / 2 * inverse)
+                store(W, offset + j, load(W, offset + j) * load(D, j) * weight)
+            store(W, offset + at, load(W, offset + at) - k[i] / 2 * inverse)
         store(daily, t, value - both * spread)
         in_tail = (digamma - digamma2 - spread) * 0.5 + (c * q - s / 2) / (tail - 2)
         store(daily, (n + 1) * width + t, in_tail)

@@ -20,7 +20,7 @@ from bayescbf.support.errors import InputError
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     if isinstance(value, timedelta):
@@ -112,7 +112,7 @@ def save_xlsx(frame: pd.DataFrame, file: BinaryIO) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("Y")
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> Any:
         if isinstance(value, float):  # openpyxl would round to 16 digits.
             value, kind = (repr(value), "n") if np.isfinite(value) else (str(value), "s")
         elif isinstance(value, str):

@@ -67,7 +67,7 @@ def _check(raw: bytes, budget: Budget) -> None:
         _check_matrix(body, order, budget, 0)
 
 
-def _gather(name: str, value: Any) -> Objects:
+def _gather(name: str, value: object) -> Objects:
     """Flatten structs (dicts) and cells (lists) into named arrays."""
     if isinstance(value, Array):
         return {name: value}
@@ -84,7 +84,7 @@ def _gather(name: str, value: Any) -> Objects:
     return {key: array for member in members for key, array in member.items()}
 
 
-def _from_scipy(value: Any) -> Any:
+def _from_scipy(value: object) -> Any:
     if type(value) is not np.ndarray:  # Sparse matrices, and classes such as table and datetime.
         return None
     if value.dtype.names and value.size == 1:

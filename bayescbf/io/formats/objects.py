@@ -61,7 +61,7 @@ def stack_matrices(items: list[Any], names: Any = None) -> Array | None:
     if len(shape) != 2 or shape[0] != shape[1]:
         return None
     labels = [[None if axis is None else list(axis) for axis in array.axes] for array in arrays]
-    odd = next((i for i, own in enumerate(labels) if own != labels[0]), None)
+    odd = next((i for i, other in enumerate(labels) if other != labels[0]), None)
     if odd is not None:
         raise InputError(
             f"Matrix {odd + 1} of the list names other assets than the first, or has them in "

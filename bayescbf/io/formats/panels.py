@@ -64,8 +64,8 @@ def _from_parquet(path: Path) -> xr.DataArray | None:
         zip(table.column(1)[count:rows].to_pylist(), values[:, count:].swapaxes(0, 1), strict=True)
     )
     labels = time, about["assets"], about["intervals"]
-    found = label_panel(values[:, :count], *labels, by_day.get(RANGE), by_day.get(CLOSE))
-    return found.assign_attrs(about["attrs"])
+    labelled = label_panel(values[:, :count], *labels, by_day.get(RANGE), by_day.get(CLOSE))
+    return labelled.assign_attrs(about["attrs"])
 
 
 def _from_netcdf(path: Path) -> xr.DataArray | None:

@@ -60,23 +60,23 @@ def _is_ours(path: Path) -> bool:
 def _files(source: Any) -> list[Path]:
     path = Path(source).expanduser()
     if path.is_dir():
-        found = [
+        files = [
             x for x in path.rglob("*") if not any(map(_NOT_DATA.search, x.parts[len(path.parts) :]))
         ]
-        tables = {x.with_suffix(".txt") for x in found if x.suffix == ".csv"}
-        found = [x for x in found if x not in tables]  # Such a text is a note on its table.
-        if any(x.suffix not in ("", ".json") for x in found):  # So is JSON among other tables.
-            found = [x for x in found if x.suffix != ".json"]
+        tables = {x.with_suffix(".txt") for x in files if x.suffix == ".csv"}
+        files = [x for x in files if x not in tables]  # Such a text is a note on its table.
+        if any(x.suffix not in ("", ".json") for x in files):  # So is JSON among other tables.
+            files = [x for x in files if x.suffix != ".json"]
     elif not path.exists() and set("*?[") & set(str(path)):
-        found = list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207  It may be absolute.
+        files = list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207  It may be absolute.
     else:
         return [path]
-    found = sorted((x for x in found if x.is_file() and not _is_ours(x)), key=lambda x: x.parts)
-    if not found:
+    files = sorted((x for x in files if x.is_file() and not _is_ours(x)), key=lambda x: x.parts)
+    if not files:
         raise InputError(
             f"{source}: There is no file there. Check the name and the working folder."
         )
-    return found
+    return files
 
 
 def _telling(words: list[str], name: str) -> set[str]:
@@ -90,17 +90,19 @@ def _telling(words: list[str], name: str) -> set[str]:
 def _shorten(names: set[str]) -> dict[str, list[str]]:
     """Cut the names of one folder's entries down to their assets, split at the underscores."""
     pieces = {name: re.findall(r"([_ ,-]*)([^_ ,-]+)", name) for name in names}
-    words = {name: [word for _, word in own] for name, own in pieces.items()}
+    words = {name: [word for _, word in parts] for name, parts in pieces.items()}
     kept = {name: _telling(words[name], name) for name in names}
     common = set.intersection(*map(set, words.values()))
-    if any(own - common for own in kept.values()):
+    if any(words - common for words in kept.values()):
         # Each entry is an asset. So where DAY or D1 is all that sets one apart, it is a ticker.
-        for name, own in kept.items():
-            if not own - common:
-                own |= {x for i, x in enumerate(words[name]) if x[0].isalpha() or not i} - common
+        for name, name_words in kept.items():
+            if not name_words - common:
+                name_words |= {
+                    x for i, x in enumerate(words[name]) if x[0].isalpha() or not i
+                } - common
     joined = {
-        name: "".join(("-" if gap == "-" else "_") + x for gap, x in own if x in kept[name])
-        for name, own in pieces.items()
+        name: "".join(("-" if gap == "-" else "_") + x for gap, x in parts if x in kept[name])
+        for name, parts in pieces.items()
     }
     return {name: text[1:].split("_") if text else [] for name, text in joined.items()}
 
@@ -122,22 +124,24 @@ def asset_names(paths: Sequence[Path]) -> list[str]:
     stems = dict[Path, set[str]]()
     for folder, stem in places:
         stems.setdefault(folder, set()).add(stem)
-    by_file = {folder: _shorten(own) for folder, own in stems.items()}
+    by_file = {folder: _shorten(in_folder) for folder, in_folder in stems.items()}
     titles = {folder: folder.name.rpartition("=")[2] for folder in stems}  # As in symbol=AAA.
     by_folder = _shorten(set(titles.values())) if stems else {}
     words = [by_file[x][stem] or by_folder[titles[x]] or ["asset", "0"] for x, stem in places]
     shared = set.intersection(*map(set, words)) if len(set(map(tuple, words))) > 1 else set()
-    own = ["_".join(word for word in each if word not in shared) for each in words]
-    if all(len(name) > 1 for name in own) or (all(own) and all(x.islower() for x in shared)):
-        return own
+    shortened = ["_".join(word for word in each if word not in shared) for each in words]
+    if all(len(name) > 1 for name in shortened) or (
+        all(shortened) and all(x.islower() for x in shared)
+    ):
+        return shortened
     return ["_".join(each) for each in words]
 
 
 def sources(prices: Any) -> Iterator[tuple[Any, str]]:
     """Yield each frame or file, with the name of its asset should it hold only one."""
     if isinstance(prices, Mapping):
-        for name, own in prices.items():
-            yield from ((source, str(name)) for source, _ in sources(own))
+        for name, item in prices.items():
+            yield from ((source, str(name)) for source, _ in sources(item))
         return
     prices = from_arrow(prices)
     single = isinstance(prices, str | os.PathLike | pd.DataFrame | pd.Series)
@@ -215,18 +219,18 @@ def _of_frame(frame: pd.DataFrame) -> Columns:
     columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
     if not isinstance(frame.index, pd.RangeIndex):
         levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
-        headers[:0] = [(str(own.name or "index"),) for own in levels]
+        headers[:0] = [(str(level.name or "index"),) for level in levels]
         columns[:0] = map(pd.Series, levels)
     columns = [column.reset_index(drop=True) for column in columns]
     if not len(frame):
         raise EmptyError("It holds no prices. Check that it was saved whole.")
 
     def load(labels: list[int], numbers: list[int]) -> Loaded:
-        found = {i: _as_numbers(columns[i], " ".join(headers[i])) for i in numbers}
-        return found | {i: columns[i] for i in labels}
+        converted = {i: _as_numbers(columns[i], " ".join(headers[i])) for i in numbers}
+        return converted | {i: columns[i] for i in labels}
 
     rows = _runs(len(frame))
-    return Columns(headers, [_typed(own.iloc[rows].infer_objects()) for own in columns], load)
+    return Columns(headers, [_typed(series.iloc[rows].infer_objects()) for series in columns], load)
 
 
 def _text(sheet: Sheet, rows: np.ndarray, column: int) -> pd.Series:
@@ -234,27 +238,27 @@ def _text(sheet: Sheet, rows: np.ndarray, column: int) -> pd.Series:
     return cells.map(unguard) if cells.str.startswith("'").any() else cells
 
 
-def _from_cells(sheet: Sheet, found: Outline, labels: list[int], numbers: list[int]) -> Loaded:
+def _from_cells(sheet: Sheet, layout: Outline, labels: list[int], numbers: list[int]) -> Loaded:
     values: Any = (
-        parse_cells(sheet, found.rows, np.array(numbers), found.body.decimal).T if numbers else []
+        parse_cells(sheet, layout.rows, np.array(numbers), layout.body.decimal).T if numbers else []
     )
     loaded = dict(zip(numbers, map(pd.Series, values), strict=True))
-    return loaded | {i: _text(sheet, found.rows, i) for i in labels}
+    return loaded | {i: _text(sheet, layout.rows, i) for i in labels}
 
 
 def _of_sheet(
-    sheet: Sheet, found: Outline, load: Callable[..., Loaded], notes: list[str]
+    sheet: Sheet, layout: Outline, load: Callable[..., Loaded], notes: list[str]
 ) -> Columns:
-    width = found.body.width
-    rows = found.rows[_runs(len(found.rows))]
+    width = layout.body.width
+    rows = layout.rows[_runs(len(layout.rows))]
     require_shape(0, width if width > 8 * MOST_ASSETS else 0)
-    for header in found.headers if width > MOST_ASSETS else ():  # Before any column is converted.
+    for header in layout.headers if width > MOST_ASSETS else ():  # Before any column is converted.
         require_shape(0, len({meaning(name).owner for name in header} - {""}))
     rows = rows[: max(20, 10**6 // width)]
-    headers = list(zip(*found.headers, strict=True)) or [()] * width
+    headers = list(zip(*layout.headers, strict=True)) or [()] * width
     return Columns(
         headers,
-        [_typed(_text(sheet, rows, i), found.body.decimal) for i in range(width)],
+        [_typed(_text(sheet, rows, i), layout.body.decimal) for i in range(width)],
         load,
         notes,
     )
@@ -277,10 +281,10 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
     starts = [raw.rfind(b"\n", 0, at) + 1 for at in spread(len(raw) - 4 * size, 4)]
     pieces = [raw[at : raw.rfind(b"\n", at, at + size) + 1] for at in starts]
     sheet = split_text(b"".join(pieces), text.delimiter)
-    found = outline(sheet, decimal)
+    layout = outline(sheet, decimal)
 
     def by_arrow(kinds: dict[int, pa.DataType]) -> Loaded:
-        skipped = int(sheet.lines[found.rows[0]]) - 1
+        skipped = int(sheet.lines[layout.rows[0]]) - 1
         types = {f"f{i}": x for i, x in kinds.items()}
         table = pyarrow.csv.read_csv(
             pa.py_buffer(raw),
@@ -291,7 +295,7 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
             pyarrow.csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
-                decimal_point=found.body.decimal,
+                decimal_point=layout.body.decimal,
                 null_values=_USUAL_GAPS,
                 check_utf8=False,
             ),
@@ -299,7 +303,7 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
         return {i: table[f"f{i}"].to_pandas() for i in kinds}
 
     def load(labels: list[int], numbers: list[int]) -> Loaded:
-        lean = {i: _lean_type(_text(sheet, found.rows, i)) for i in labels}
+        lean = {i: _lean_type(_text(sheet, layout.rows, i)) for i in labels}
         attempts = lean, dict.fromkeys(labels, pa.large_string())
         for kinds in attempts if sheet.delimiter in ",;|\t" else ():
             with suppress(pa.ArrowException):
@@ -308,17 +312,17 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
         notes.extend(whole.notes)
         return _from_cells(text.sheet, whole, labels, numbers)
 
-    return _of_sheet(sheet, found, load, notes)
+    return _of_sheet(sheet, layout, load, notes)
 
 
-def columns_of(item: Any, decimal: str | None) -> Columns:
+def columns_of(item: object, decimal: str | None) -> Columns:
     """Take a frame, a sheet, a text or an array. A date in several columns moves to the first."""
     table = _plain_columns(item, decimal)
-    names = [own[-1] if own else "" for own in table.headers]
-    found = joined_parts(names, table.sample.__getitem__)
-    if not found:
+    names = [header[-1] if header else "" for header in table.headers]
+    parts = joined_parts(names, table.sample.__getitem__)
+    if not parts:
         return table
-    places, join = found
+    places, join = parts
     headers = list(table.headers)
     sample = list(table.sample)
     for i in places:
@@ -334,17 +338,17 @@ def columns_of(item: Any, decimal: str | None) -> Columns:
     return Columns(headers, sample, load, table.notes)
 
 
-def _plain_columns(item: Any, decimal: str | None) -> Columns:
+def _plain_columns(item: object, decimal: str | None) -> Columns:
     if isinstance(item, Text) and len(item.raw) > max(
         4 * _SAMPLE_BYTES, 200 * (len(item.raw) - item.raw.rfind(b"\n", 0, -2))
     ):
         return _of_long_text(item, decimal)
     if isinstance(item, Sheet | Text):
         sheet = item.sheet if isinstance(item, Text) else item
-        found = outline(sheet, decimal)
-        return _of_sheet(sheet, found, partial(_from_cells, sheet, found), found.notes)
+        layout = outline(sheet, decimal)
+        return _of_sheet(sheet, layout, partial(_from_cells, sheet, layout), layout.notes)
     if not isinstance(item, pd.DataFrame):
         table = to_table(item, decimal)
         names = table.headers[-1] if table.headers else None
-        item = pd.DataFrame(table.values, [own.values for own in table.labels] or None, names)
+        item = pd.DataFrame(table.values, [label.values for label in table.labels] or None, names)
     return _of_frame(item)

@@ -84,7 +84,8 @@ def by_header(table: Columns) -> list[Meaning]:
     """Read the headers. Of several rows, one gives the roles and another the assets."""
     depth = max(map(len, table.headers))
     rows = [
-        [own[min(k, len(own) - 1)] if own else "" for own in table.headers] for k in range(depth)
+        [header[min(k, len(header) - 1)] if header else "" for header in table.headers]
+        for k in range(depth)
     ]
     if not rows:
         return [Meaning(None, "")] * len(table.headers)
@@ -98,7 +99,9 @@ def by_header(table: Columns) -> list[Meaning]:
     priced = [(x.role, owners[i]) for i, x in enumerate(read[best]) if x.role in OF_PRICES]
     if len(dict(priced)) == len(priced) and len({owner for _, owner in priced}) > 1:
         owners = [""] * len(owners)  # No role comes twice, so these are groups and not assets.
-    found = [Meaning(own.role, owner) for own, owner in zip(read[best], owners, strict=True)]
+    found = [
+        Meaning(meaning.role, owner) for meaning, owner in zip(read[best], owners, strict=True)
+    ]
     return [
         x if x.role else next((row[i] for row in read if row[i].role in (*WHEN, "symbol")), x)
         for i, x in enumerate(found)
@@ -110,26 +113,26 @@ def by_hint(table: Columns, hints: Mapping[str, Any] | None) -> dict[int, str]:
     hints = hints or {}
     if not isinstance(hints, Mapping):
         raise InputError("columns must map roles to columns, as in {'close': 'Last', 'time': 1}.")
-    found = dict[int, str]()
-    names = [" ".join(own).strip() for own in table.headers]
+    roles = dict[int, str]()
+    names = [" ".join(header).strip() for header in table.headers]
     for word, given in hints.items():
         role = word if word in ROLES else plain_role(word)
         require_choice("role", role or word, ROLES)
-        for own in given if isinstance(given, list | tuple) else [given]:
+        for choice in given if isinstance(given, list | tuple) else [given]:
             places = [
                 i
                 for i, x in enumerate(table.headers)
-                if str(own).lower() in map(str.lower, (*x, names[i]))
+                if str(choice).lower() in map(str.lower, (*x, names[i]))
             ]
-            if not (isinstance(own, str) and places):
-                if not (str(own).isdigit() and 1 <= int(own) <= len(names)):
+            if not (isinstance(choice, str) and places):
+                if not (str(choice).isdigit() and 1 <= int(choice) <= len(names)):
                     listed = abridge([table.name(i) for i in range(len(names))], 12)
                     raise InputError(
-                        f"It has no column {own!r}. Give a header, or a place from 1: {listed}."
+                        f"It has no column {choice!r}. Give a header, or a place from 1: {listed}."
                     )
-                places = [int(own) - 1]
-            found |= dict.fromkeys(places, str(role))
-    return found
+                places = [int(choice) - 1]
+            roles |= dict.fromkeys(places, str(role))
+    return roles
 
 
 def asset_names(table: Columns, assets: list[int]) -> list[str]:

@@ -56,11 +56,11 @@ def find_bar(numbers: pd.DataFrame, same: np.ndarray) -> dict[int, str]:
     """Find four neighbours that make a bar, and any close that differs by a factor in steps."""
     prices = [i for i in numbers if is_price(numbers[i], same) or not same.any()]
     bars = (_bar(numbers[prices[at : at + 4]], same) for at in range(len(prices) - 3))
-    found = min(filter(None, bars), key=lambda bar: bar[0], default=(0, {}))[1]
-    if not found:
+    roles = min(filter(None, bars), key=lambda bar: bar[0], default=(0, {}))[1]
+    if not roles:
         return {}
-    return found | find_adjusted(
-        numbers[[i for i in prices if i not in found]], numbers[list(found)[-1]], same
+    return roles | find_adjusted(
+        numbers[[i for i in prices if i not in roles]], numbers[list(roles)[-1]], same
     )
 
 
@@ -122,13 +122,13 @@ def by_values(numbers: pd.DataFrame, same: np.ndarray, long: bool) -> dict[int, 
     others = [i for i in numbers if i not in prices]
     for pair in pairwise(prices):
         if (len(prices) == 2 or others or long or len(prices) == 3) and (
-            found := _quote(numbers[list(pair)])
+            roles := _quote(numbers[list(pair)])
         ):
             level = numbers[list(pair)].median().mean()
             if all(i in pair or not 0.9 < numbers[i].median() / level < 1.1 for i in prices) and (
                 len(prices) == 2 or others
             ):
-                return found
+                return roles
             others = others or [-1]
     if not prices or not (others or (long and len(prices) > 1)):
         return dict.fromkeys(prices or numbers.columns, "price" if long else "asset")

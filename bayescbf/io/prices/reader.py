@@ -100,7 +100,7 @@ class PriceReader(TradeMaker):
             items = list(objects.values())
             places = [[x, *source.parts[:-3:-1]] for x in objects]
             assets = assets if len(items) == 1 else asset_names(list(map(Path, objects)))
-        for item, names, own in zip(items, places, assets, strict=True):
+        for item, names, its_assets in zip(items, places, assets, strict=True):
             try:
                 table = columns_of(item, self.hints.get("decimal"))
                 roles = find_roles(
@@ -115,15 +115,15 @@ class PriceReader(TradeMaker):
                 if len(items) == 1:
                     raise
                 raise InputError(f"{names[0]}: {error} Or choose one with variable=.") from None
-            yield table, roles, names, own
+            yield table, roles, names, its_assets
 
     def _source(self, source: Any, asset: str, named: int, alone: bool) -> Iterator[Trades]:
         name = str(source) if isinstance(source, Path) else asset or "The prices"
         try:
-            for table, roles, places, own in self.tables(source, asset, named > 1):
+            for table, roles, places, its_asset in self.tables(source, asset, named > 1):
                 if not (roles.symbols or roles.prices[0][0]):  # The files name the assets.
                     require_shape(0, named)
-                yield self.trades(name, table, roles, Rows(None, [own], [places]))
+                yield self.trades(name, table, roles, Rows(None, [its_asset], [places]))
         except InputError as error:
             if alone or not isinstance(error, EmptyError):
                 raise InputError(f"{name}: {error}") from None
@@ -144,7 +144,7 @@ class PriceReader(TradeMaker):
                 or "factor" in roles.each.values()
             ):
                 return None
-            trades = quiet._trades(f"{paths[0]} or a file after it", table, roles, rows)  # noqa: SLF001
+            trades = quiet.trades(f"{paths[0]} or a file after it", table, roles, rows)
         except (ValueError, OSError, pa.ArrowException):
             return None
         files = len(trades.clock) == sum(counts) * len(roles.prices) and np.repeat(
@@ -167,19 +167,19 @@ class PriceReader(TradeMaker):
         seen = set[str]()
         job.total = len(listed) or None
         named = max(named, 2 * isinstance(prices, Mapping))
-        for run in _runs(listed) if listed else ([own] for own in sources(prices)):
+        for run in _runs(listed) if listed else ([source] for source in sources(prices)):
             together = self._together(run, named) if len(run) > 1 else None
             for trades in (
                 [together]
                 if together
-                else (x for own in run for x in self._source(*own, named, len(listed) < 2))
+                else (x for entry in run for x in self._source(*entry, named, len(listed) < 2))
             ):
                 seen.update(map(spelling_key, trades.assets))
                 yield trades
                 del trades  # Before the next source is read.
             job.done += len(run)
         seen.update(spelling_key(str(name)) for name in self.known_assets)
-        unknown = [own.asset for own in self.splits if spelling_key(own.asset) not in seen]
+        unknown = [split.asset for split in self.splits if spelling_key(split.asset) not in seen]
         if unknown:
             self.notes.append(
                 f"No prices are of {abridge(unknown)}, so those splits were not applied. Check "
@@ -205,6 +205,7 @@ def with_splits[T](
     detect = isinstance(splits, str) and splits == "detected"
     prices = list(prices) if detect and isinstance(prices, Iterator) else prices
     made, jumps = make(prices, [] if detect or splits is None else read_splits(splits, dayfirst))
-    if detect and (found := detected(jumps)):
-        made, jumps = make(prices, found)
-    return made, [own.note for own in jumps]
+    splits_seen = detected(jumps) if detect else []
+    if splits_seen:
+        made, jumps = make(prices, splits_seen)
+    return made, [jump.note for jump in jumps]

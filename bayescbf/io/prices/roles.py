@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, default_assets, spelling
+from bayescbf.data.types import Label
 from bayescbf.io.dates import read_stamps
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices.columns import Columns
@@ -69,7 +70,7 @@ class Roles:
 
     def describe(self) -> str:
         """Say which columns give the price."""
-        used = dict.fromkeys(self.each[i] for _, own in self.prices for i in own)
+        used = dict.fromkeys(self.each[i] for _, columns in self.prices for i in columns)
         words = {"asset": "a column for each asset", "adjusted": "the adjusted close"}
         return (
             "the mid of bid and ask"
@@ -105,7 +106,9 @@ def _symbols(
         for i, role in each.items()
         if role == "symbol"
         and (
-            i in hinted or (own := table.sample[i]).dtype.kind != "f" or (long and _are_codes(own))
+            i in hinted
+            or (sample := table.sample[i]).dtype.kind != "f"
+            or (long and _are_codes(sample))
         )
     ]
     named.sort(
@@ -141,41 +144,49 @@ def _sources(
     for i, role in sorted(each.items()):
         if role in OF_PRICES:
             owners.setdefault(read[i].owner, {}).setdefault(role, []).append(i)
-    for owner, own in list(owners.items()) if "" in owners else ():
-        if owner and list(own) == [
+    for owner, its_columns in list(owners.items()) if "" in owners else ():
+        if owner and list(its_columns) == [
             "adjusted"
         ]:  # As in AdjC, the rest of its header names no asset.
             owners[""].setdefault("adjusted", owners.pop(owner)["adjusted"])
-    found = []
+    sources = []
     for owner, listed in owners.items():
         # A column that is empty, zero or constant gives way to one that moves.
         moving = {k: [i for i in x if table.sample[i].nunique() > 1] for k, x in listed.items()}
         moving = {role: places for role, places in moving.items() if places}
-        own = moving if any(set(x) <= set(moving) for x in SOURCES) else listed
-        for word in _OFFICIAL if len(own.get("close", ())) > 1 else ():
-            closes = [i for i in own["close"] if re.search(word, " ".join(table.headers[i]), re.I)]
-            own["close"] = closes or own["close"]
-        roles = next((x for x in SOURCES if set(x) <= set(own)), None)
+        its_columns = moving if any(set(x) <= set(moving) for x in SOURCES) else listed
+        for word in _OFFICIAL if len(its_columns.get("close", ())) > 1 else ():
+            closes = [
+                i for i in its_columns["close"] if re.search(word, " ".join(table.headers[i]), re.I)
+            ]
+            its_columns["close"] = closes or its_columns["close"]
+        roles = next((x for x in SOURCES if set(x) <= set(its_columns)), None)
         if roles:
-            found.append(
-                (owner, [i for role in roles for i in own[role]], len(own) > 1, len(roles))
+            sources.append(
+                (
+                    owner,
+                    [i for role in roles for i in its_columns[role]],
+                    len(its_columns) > 1,
+                    len(roles),
+                )
             )
-    if any(not owner for owner, *_ in found):
-        found = [own for own in found if not own[0]]
+    if any(not owner for owner, *_ in sources):
+        sources = [source for source in sources if not source[0]]
     doubled = [
         i
-        for _, own, _, count in found
-        for i in own
-        if len(own) > count or (long and len(found) > 1)
+        for _, columns, _, count in sources
+        for i in columns
+        if len(columns) > count or (long and len(sources) > 1)
     ]
     if doubled:
         raise InputError(
             f"Several columns could be the price: {abridge([table.name(i) for i in doubled])}. "
             f"Name one, as in columns={{'price': {doubled[0] + 1}}}."
         )
-    named = len(found) > 1 or len(table.headers[-1]) > 1
+    named = len(sources) > 1 or len(table.headers[-1]) > 1
     return [
-        (owner if not long and (named or is_bar) else "", own) for owner, own, is_bar, _ in found
+        (owner if not long and (named or is_bar) else "", columns)
+        for owner, columns, is_bar, _ in sources
     ]
 
 
@@ -250,12 +261,12 @@ def _second_look(
         numbers = pd.DataFrame(
             {i: pd.to_numeric(table.sample[i], "coerce") for i in (at["close"], *others)}
         ).iloc[rows]
-        found = find_adjusted(numbers[others], numbers[at["close"]], same)
-        each |= found
+        adjusted = find_adjusted(numbers[others], numbers[at["close"]], same)
+        each |= adjusted
         return [
             f"Column {table.name(i)} moves as an adjusted close, and was used. If it is none, "
             f"give columns={{'close': {at['close'] + 1}}}."
-            for i in found
+            for i in adjusted
         ]
     if {"price", "bid", "ask"} <= set(at) and not {"close", "adjusted"} & set(at):
         price, bid, ask = (
@@ -275,7 +286,7 @@ def _sizes(
     table: Columns, each: dict[int, str], read: list[Meaning], numbers: pd.DataFrame, same: Any
 ) -> list[int]:
     """Find what is no asset in a wide table. "Low Vol" may be one; "AAA volume" by AAA is not."""
-    titles = {own[-1] for own in table.headers if own}
+    titles = {header[-1] for header in table.headers if header}
     sizes = [
         i
         for i in numbers
@@ -312,7 +323,7 @@ def _beside(
     return beside
 
 
-def _of_known_assets(table: Columns, assets: Sequence[Any]) -> list[int]:
+def _of_known_assets(table: Columns, assets: Sequence[Label]) -> list[int]:
     """List the columns of prices, if most are headed by assets that a result has seen."""
     known = set(map(spelling, assets))
     if not known or any(len(header) > 1 for header in table.headers):
@@ -424,7 +435,7 @@ def find_roles(
         ):
             each = {i: x for i, x in each.items() if x not in OF_PRICES} | bar
             guessed = True
-            read = [Meaning(own.role, "") for own in read]
+            read = [Meaning(meaning.role, "") for meaning in read]
         else:
             sizes = _sizes(table, each, read, numbers, same)
             each |= dict.fromkeys((i for i in free if i not in sizes), "asset")

@@ -87,7 +87,7 @@ def closing_times(dates: pd.DatetimeIndex, ends: np.ndarray) -> dict[str, float]
     return {str(date): float(time) for date, time in latest.dropna().items()}
 
 
-def _time_of_day(value: Any) -> int:
+def _time_of_day(value: object) -> int:
     text = str(value.replace(tzinfo=None) if isinstance(value, time) else value).strip()
     try:
         moment = pd.Timedelta(text if text.count(":") == 2 else f"{text}:00").value
@@ -249,13 +249,13 @@ def note_wrong_clock(trades: Trades, trading: TradingHours, doubts: dict[str, st
     clock = trades.clock[:: 1 + len(trades.clock) // _MOST_ROWS]
     first = trades.clock[:_MOST_ROWS][trades.asset[:_MOST_ROWS] == trades.asset[0]]
     if len(np.unique(first // DAY)) == len(np.unique(first)):
-        found = [*_midnights(trades)] if len(first) > 1 else []
+        signs = [*_midnights(trades)] if len(first) > 1 else []
     else:
-        found = [
+        signs = [
             *_hours(trades, trading, clock),
             *(() if trades.zoned else _repeated_hour(trades)),
         ]
-    doubts |= {kind: note for kind, note in found if kind not in doubts}
+    doubts |= {kind: note for kind, note in signs if kind not in doubts}
 
 
 class _Piece(NamedTuple):
@@ -293,8 +293,8 @@ class Spool:
                 order = np.argsort(arrays[1], kind="stable")
                 for at in order[np.unique(arrays[0][order], return_index=True)[1]]:
                     key = (day, int(arrays[0][at]))
-                    own = (arrays[1][at], trades.log_open[chosen[at]])
-                    self.opens[key] = min(self.opens.get(key, own), own)
+                    openings = (arrays[1][at], trades.log_open[chosen[at]])
+                    self.opens[key] = min(self.opens.get(key, openings), openings)
             for array, kind in zip(arrays, _KINDS, strict=True):
                 self.file.write(array.astype(kind, copy=False).data)
 
@@ -312,8 +312,8 @@ class Spool:
         for k, (codes, *_) in enumerate(parts):
             for code in np.flatnonzero(np.bincount(codes)).tolist():
                 holders.setdefault(code, []).append(k)
-        for code, own in holders.items():
-            for pair in combinations(own, 2):
+        for code, held_by in holders.items():
+            for pair in combinations(held_by, 2):
                 a, b = (
                     pd.Series(x[2][x[0] == code], x[1][x[0] == code]).groupby(level=0).last()
                     for x in (parts[k] for k in pair)

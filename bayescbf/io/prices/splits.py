@@ -82,7 +82,7 @@ class Jump(NamedTuple):
 
 
 def _suspects(jumps: list[Jump]) -> list[Jump]:
-    return [own for own in jumps if abs(own.size) > _ALWAYS or own.terms]
+    return [jump for jump in jumps if abs(jump.size) > _ALWAYS or jump.terms]
 
 
 def jumps_within(session: Any) -> list[Jump]:
@@ -92,12 +92,12 @@ def jumps_within(session: Any) -> list[Jump]:
     steps[session.bounds[1:-1] - 1] = 0.0
     for at in np.flatnonzero(np.abs(steps) > 0.21)[::-1]:
         i = int(session.bounds.searchsorted(at, "right")) - 1
-        own = session.log_prices[session.own(i)]
-        lasting = steps[at] * (abs(own[-1] - own[0] - steps[at]) < abs(steps[at]) / 2)
+        logs = session.log_prices[session.own(i)]
+        lasting = steps[at] * (abs(logs[-1] - logs[0] - steps[at]) < abs(steps[at]) / 2)
         clock = int(session.times[at + 1]) + session.east
         when = f"on {session.date:%Y-%m-%d}"
-        for found in _suspects([Jump(session.assets[i], clock, when, steps[at], lasting)]):
-            jumps[i] = found
+        for jump in _suspects([Jump(session.assets[i], clock, when, steps[at], lasting)]):
+            jumps[i] = jump
     return [jumps[i] for i in sorted(jumps)]
 
 
@@ -116,10 +116,12 @@ def jumps_overnight(gaps: pd.DataFrame, opens: int) -> list[Jump]:
 
 def detected(jumps: list[Jump]) -> list[Split]:
     """Take the jumps that match a usual split."""
-    return [Split(own.asset, own.clock, own.terms[0] / own.terms[1]) for own in jumps if own.terms]
+    return [
+        Split(jump.asset, jump.clock, jump.terms[0] / jump.terms[1]) for jump in jumps if jump.terms
+    ]
 
 
-def _ratio(cell: Any, asset: str) -> float:
+def _ratio(cell: object, asset: str) -> float:
     terms = re.split(r"\s*(?::|/|-for-|for)\s*", str(cell).replace(",", ".").strip())
     values = pd.to_numeric(pd.Series([*terms, "1"][:2]), "coerce").to_numpy(float)
     if len(terms) > 2 or not (np.isfinite(values) & (values > 0)).all():
@@ -132,7 +134,7 @@ def read_splits(given: Any, dayfirst: bool | None) -> list[Split]:
     if isinstance(given, Mapping) and all(
         isinstance(x, Mapping | pd.Series) for x in given.values()
     ):
-        rows = [(asset, *pair) for asset, own in given.items() for pair in own.items()]
+        rows = [(asset, *pair) for asset, by_date in given.items() for pair in by_date.items()]
         given = pd.DataFrame(rows, columns=["asset", "date", "ratio"])
     elif isinstance(given, str | os.PathLike) and Path(given).is_file():
         given = next(iter(Loader().open(Path(given)).values()))
@@ -153,7 +155,7 @@ def read_splits(given: Any, dayfirst: bool | None) -> list[Split]:
         raise InputError("The dates of the splits cannot be read. Write them as 2020-08-31.")
     cells = table[sorted(terms, key=old.count)].astype(str).fillna("").to_numpy().tolist()
     each = zip(map(spelling, table[roles["symbol"]]), dates[0] if dates else (), cells, strict=True)
-    return [Split(asset, date.value, _ratio(":".join(own), asset)) for asset, date, own in each]
+    return [Split(asset, date.value, _ratio(":".join(terms), asset)) for asset, date, terms in each]
 
 
 def factors_in(column: pd.Series, name: str) -> np.ndarray:

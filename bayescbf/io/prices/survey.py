@@ -29,7 +29,12 @@ def survey(prices: Any, hints: dict[str, Any]) -> tuple[dict[str, str], pd.DataF
         "Assets": assets,
         "Price": roles.describe(),
     }
-    used = {roles.days, roles.clock, *roles.symbols, *(i for _, own in roles.prices for i in own)}
+    used = {
+        roles.days,
+        roles.clock,
+        *roles.symbols,
+        *(i for _, columns in roles.prices for i in columns),
+    }
     rows = [
         (" ".join(header), roles.each.get(i, "other"), i in used)
         for i, header in enumerate(table.headers)

@@ -72,10 +72,14 @@ def localised(stamps: pd.DatetimeIndex, zone: str, assets: np.ndarray) -> pd.Dat
     at = at[:: 1 if stamps[0] <= stamps[-1] else -1]
     later = np.zeros(len(stamps), bool)
     keys = [np.broadcast_to(assets, len(stamps))[at], stamps[at].normalize()]
-    for _, own in pd.Series(stamps[at], at).groupby(keys):
-        back = own.diff() < pd.Timedelta(0)  # A table that was sorted has each stamp twice instead.
-        later[own.index] = (
-            back.cummax() if back.any() else own.duplicated() & (own.nunique() * 2 == len(own))
+    for _, group in pd.Series(stamps[at], at).groupby(keys):
+        back = group.diff() < pd.Timedelta(
+            0
+        )  # A table that was sorted has each stamp twice instead.
+        later[group.index] = (
+            back.cummax()
+            if back.any()
+            else group.duplicated() & (group.nunique() * 2 == len(group))
         )
     return first.where(~later, second)
 
@@ -92,7 +96,7 @@ def offsets(
             continue
         zone = _zone(mark)
         rows = codes == code
-        own = stamps[rows]
+        local = stamps[rows]
         pair = _ABBREVIATIONS.get(zone or "", "").split()[:2]
         told = mark in pair and len(set(pair) & set(distinct)) == 2
         if zone is None or (mark in _AMBIGUOUS and not told):
@@ -105,10 +109,10 @@ def offsets(
                 )
             zone = source or zone or "UTC"
         if told:
-            found = own.tz_localize(zone, np.full(len(own), mark == pair[1]))
+            localized = local.tz_localize(zone, np.full(len(local), mark == pair[1]))
         else:
-            found = localised(own, zone, np.broadcast_to(assets, len(marks))[rows])
-        east[rows] = (own - found.tz_convert(None)).to_numpy("m8[ns]").view(np.int64)
+            localized = localised(local, zone, np.broadcast_to(assets, len(marks))[rows])
+        east[rows] = (local - localized.tz_convert(None)).to_numpy("m8[ns]").view(np.int64)
     return east
 
 
@@ -125,16 +129,16 @@ def _kind_of_numbers(values: np.ndarray, named: bool) -> str | None:
     if not len(values):
         return None
     try:
-        found = numeric_dates(values)
+        dates = numeric_dates(values)
     except InputError:  # Eight digits, but no dates.
-        found = None
+        dates = None
     # Seconds since midnight look like Excel's days, but run for decades or into the future.
-    if found and found[1] == "Excel serial":
+    if dates and dates[1] == "Excel serial":
         sparse = np.ptp(values) > 10 * len(np.unique(values.round())) and np.ptp(values) > 3650
-        if found[0].max().year > date.today().year + 1 or (sparse and (values % 1).any()):
+        if dates[0].max().year > date.today().year + 1 or (sparse and (values % 1).any()):
             return "clock"
-    if found:
-        return "date" if found[0].is_normalized else "stamp"
+    if dates:
+        return "date" if dates[0].is_normalized else "stamp"
     times = unix_times(values)
     if times is not None:  # Unless they number the trades.
         counts = len(values) > 9 and np.median(np.abs(np.diff(values))) == 1
@@ -173,18 +177,18 @@ def _clock_of_numbers(values: np.ndarray, seconds: bool) -> np.ndarray:
     unit = next((unit for unit in (1, 10**3, 10**6, 10**9) if values.max() <= 240_000 * unit), 1)
     scaled = values / unit
     if seconds:
-        found = None
+        clock = None
     elif scaled.max() <= 1:
-        found = (86_400 * scaled).round(3)
+        clock = (86_400 * scaled).round(3)
     else:
-        found = from_hhmmss(
+        clock = from_hhmmss(
             scaled * (100 if scaled.max() <= 2400 and not (scaled % 1).any() else 1)
         )
-    if found is None and scaled.max() > 86_400:
+    if clock is None and scaled.max() > 86_400:
         raise InputError(
             "Its column of times is not hhmm, hhmmss or seconds. Write them as 09:30:00."
         )
-    return np.round((scaled if found is None else found) * 1e9).astype(np.int64)
+    return np.round((scaled if clock is None else clock) * 1e9).astype(np.int64)
 
 
 def _time_of_day(column: pd.Series, seconds: bool) -> tuple[np.ndarray, np.ndarray | None]:
@@ -201,13 +205,13 @@ def _time_of_day(column: pd.Series, seconds: bool) -> tuple[np.ndarray, np.ndarr
 def date_in(names: Iterable[str]) -> pd.Timestamp | None:
     """Find the one date in the first of these names that has any."""
     for name in names:
-        found = re.findall(
+        matches = re.findall(
             r"(?<!\d)((?:19|20)\d\d)[-_.]?(0[1-9]|1[012])[-_.]?(0[1-9]|[12]\d|3[01])(?!\d)", name
         )
-        if found:
+        if matches:
             return (
-                pd.to_datetime("-".join(found[0]), errors="coerce")
-                if len(set(found)) == 1
+                pd.to_datetime("-".join(matches[0]), errors="coerce")
+                if len(set(matches)) == 1
                 else None
             )
     return None

@@ -39,7 +39,7 @@ class Rows(NamedTuple):
 
 def refuse_other_shapes(table: Columns, roles: Roles) -> None:
     """Refuse a row for each field, and assets that each have dates of their own."""
-    if OWN_HEADER.search(",".join(own[-1] for own in table.headers if own)):
+    if OWN_HEADER.search(",".join(header[-1] for header in table.headers if header)):
         raise EmptyError("It holds matrices or forecasts, not prices. Open it with read.")
     for i, column in enumerate(table.sample):
         if column.dtype.kind != "O" or roles.each.get(i) == "other":
@@ -53,7 +53,7 @@ def refuse_other_shapes(table: Columns, roles: Roles) -> None:
             )
     if roles.days is None:
         return
-    places = [own[0] for _, own in roles.prices]
+    places = [columns[0] for _, columns in roles.prices]
     first = table.sample[roles.days]
     for i in set(range(min(places), max(places))) - set(places):
         column = table.sample[i]
@@ -91,18 +91,18 @@ def mixed_assets(
     symbols = [table.sample[i] for i in roles.symbols]
     if len(roles.prices) > 1:
         prices = next((x for x in table.sample if x.dtype.kind == "f" and (x % 1).any()), prices)
-    found = [
+    suspects = [
         i
         for i, column in enumerate(table.sample)
         if i not in (roles.days, roles.clock, *roles.symbols)
         and not (column.dtype.kind == "f" and (column % 1).any())
         and _parts_assets(column, prices, symbols)
     ]
-    if not found:
+    if not suspects:
         return [f"{fact} The last of each counted. If a column names them, give columns=."]
     raise InputError(
-        f"{fact} Column {abridge([table.name(i) for i in found])} tells them apart: give "
-        f"columns={{'{'suffix' if symbols else 'symbol'}': {found[0] + 1}}}."
+        f"{fact} Column {abridge([table.name(i) for i in suspects])} tells them apart: give "
+        f"columns={{'{'suffix' if symbols else 'symbol'}': {suspects[0] + 1}}}."
     )
 
 
@@ -130,7 +130,7 @@ class Trades:
     in_utc: bool = False
 
 
-def _name(value: Any) -> str:
+def _name(value: object) -> str:
     return "" if pd.isna(value) else unguard(spelling(value))
 
 
@@ -143,8 +143,8 @@ def read_symbols(columns: list[pd.Series]) -> tuple[np.ndarray, list[str]]:
         row = int((codes == names.index("")).argmax())
         raise InputError(f"Row {row + 1} has no symbol. Fill it in or drop it.")
     for column in columns[1:]:
-        own, classes = pd.factorize(column, use_na_sentinel=False)
-        codes, pairs = pd.factorize(codes * len(classes) + own)
+        class_codes, classes = pd.factorize(column, use_na_sentinel=False)
+        codes, pairs = pd.factorize(codes * len(classes) + class_codes)
         names = [
             f"{names[x // len(classes)]}.{_name(classes[x % len(classes)])}".removesuffix(".")
             for x in pairs
@@ -182,7 +182,7 @@ def marks_quotes(prices: np.ndarray, codes: np.ndarray) -> bool:
 def price_change_notes(prices: np.ndarray, codes: np.ndarray, assets: list[str]) -> list[str]:
     """Refuse returns, plain or gross. What may as well be a pegged price gets a note."""
     negative, counts = (
-        np.bincount(codes, own, len(assets)) for own in (prices < 0, np.isfinite(prices))
+        np.bincount(codes, marks, len(assets)) for marks in (prices < 0, np.isfinite(prices))
     )
     odd = np.flatnonzero((negative > 0.2 * counts) & (negative > 2))
     if len(odd):
@@ -194,18 +194,20 @@ def price_change_notes(prices: np.ndarray, codes: np.ndarray, assets: list[str])
             f"{'percent' if percent else 'decimals'} with (1 + r{' / 100' * percent}).cumprod(). "
             "Keep such files out of a folder of prices."
         )
-    own = pd.Series(prices[:5000][codes[:5000] == codes[0]])
-    base = 100 if own.median() > 10 else 1
-    own /= base
-    centred = len(own) > 20 and abs(np.nanmedian(prices[:5000]) / base - 1) < own.std()
-    if not (centred and own.diff().var() > 1.3 * own.var()):
+    first_asset = pd.Series(prices[:5000][codes[:5000] == codes[0]])
+    base = 100 if first_asset.median() > 10 else 1
+    first_asset /= base
+    centred = (
+        len(first_asset) > 20 and abs(np.nanmedian(prices[:5000]) / base - 1) < first_asset.std()
+    )
+    if not (centred and first_asset.diff().var() > 1.3 * first_asset.var()):
         return []
     fact = (
         f"The values of {assets[codes[0]]} scatter about {base}, so they look like gross returns, "
         f"and not prices. If they are, make prices of them with {'r' if base == 1 else '(r / 100)'}"
         ".cumprod()."
     )
-    if base == 1 and 0.002 < (own - 1).abs().median() < 0.1:
+    if base == 1 and 0.002 < (first_asset - 1).abs().median() < 0.1:
         raise InputError(fact)
     return [fact]
 
@@ -321,7 +323,7 @@ class TradeMaker:
     def trades(self, source: str, table: Columns, roles: Roles, rows: Rows) -> Trades:
         """Convert a table whose columns have these roles."""
         when = [i for i in (roles.days, roles.clock) if i is not None]
-        numbers = [i for _, own in roles.prices for i in own]
+        numbers = [i for _, columns in roles.prices for i in columns]
         factors = roles.beside["factor"]
         sides = [roles.beside[x] for x in (("high", "low") if self.for_panel else ("open",))]
         sides = sides if np.min(sides) >= 0 or not self.for_panel else []
@@ -330,16 +332,16 @@ class TradeMaker:
         counted = [i for i in either if table.sample[i].dtype.kind == "f"]
         loaded = table.load(
             [i for i in either if i not in counted] + roles.symbols,
-            counted + numbers + [i for own in sides for i in own if i >= 0],
+            counted + numbers + [i for side in sides for i in side if i >= 0],
         )
         loaded |= {i: pd.Series(factors_in(loaded[i], table.name(i))) for i in adjusting}
         self.notes.extend([*table.notes, *roles.notes])
         self.used.append(roles.describe())
         if roles.guessed:
-            found = ", ".join(f"{i + 1} is the {roles.each[i]}" for i in sorted(roles.each))
+            described = ", ".join(f"{i + 1} is the {roles.each[i]}" for i in sorted(roles.each))
             self.notes.append(
                 f"There is no header that names the prices. By their values, of the columns "
-                f"{found}. If not, give columns=."
+                f"{described}. If not, give columns=."
             )
 
         count = len(loaded[numbers[0]])
@@ -352,10 +354,10 @@ class TradeMaker:
             codes, assets = read_symbols([loaded[i] for i in roles.symbols])
         elif width == 1 and not assets[0]:
             fallback = " ".join(table.headers[numbers[0]]) or "asset_0"
-            own, names = pd.factorize(
+            asset_codes, names = pd.factorize(
                 pd.Index([spelling(name or fallback) for name in rows.assets])
             )
-            codes = rows.each(own.astype(np.int16), count)
+            codes = rows.each(asset_codes.astype(np.int16), count)
             assets = list(names)
         else:
             assets = [name or spelling(rows.assets[0]) or "asset_0" for name in assets]
@@ -371,8 +373,10 @@ class TradeMaker:
             return np.column_stack(each).ravel() if max(columns) >= 0 else None
 
         each = [
-            mid_quotes([loaded[i] for i in own], codes, clock) if own[1:] else loaded[own[0]]
-            for _, own in roles.prices
+            mid_quotes([loaded[i] for i in columns], codes, clock)
+            if columns[1:]
+            else loaded[columns[0]]
+            for _, columns in roles.prices
         ]
         prices = np.asarray(each[0]) if width == 1 else np.column_stack(each).ravel()
         if len(codes) < len(prices):
@@ -408,7 +412,7 @@ class TradeMaker:
         )
         headers = [" ".join(table.headers[i]) if i >= 0 else "" for i in factors]
         shifts = self._adjustments(trades, headers, picked(flat(factors)))
-        logs = [picked(flat(own), True) for own in sides]
+        logs = [picked(flat(side), True) for side in sides]
         self.notes.extend(
             f"{source}: {x}"
             for x in mixed_assets(table, roles, trades.asset, trades.clock, trades.log_price)

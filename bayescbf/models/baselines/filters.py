@@ -15,6 +15,7 @@ from bayescbf.core.filter import Recursion, State
 from bayescbf.data.array import describe_day
 from bayescbf.data.observations import Observations
 from bayescbf.data.presence import Presence, widened
+from bayescbf.data.types import Label
 from bayescbf.models.ragged_filter import RaggedFilter
 from bayescbf.support.errors import InputError
 from bayescbf.support.numerics import batches
@@ -99,12 +100,12 @@ class EntryHAR(Recursion):
         """Estimate."""
         return Regression.of(series, windows)
 
-    def _rows(self, assets: list[Any]) -> dict[str, int]:
+    def _rows(self, assets: list[Label]) -> dict[str, int]:
         """Name the regressions worth showing."""
         return {f"variance of {name}": i * (i + 3) // 2 for i, name in enumerate(assets)}
 
     @override
-    def tables(self, assets: list[Any]) -> dict[str, pd.DataFrame]:
+    def tables(self, assets: list[Label]) -> dict[str, pd.DataFrame]:
         rows = self._rows(assets)
         windows = self.regression.windows
         slopes = self.regression.slopes[list(rows.values())]
@@ -161,12 +162,14 @@ class SplitHAR(EntryHAR):
 
     @override
     def regress(self, series: np.ndarray, windows: tuple[int, ...]) -> Regression:
-        own = Regression.of(series[:, : self.n], windows)
+        of_variances = Regression.of(series[:, : self.n], windows)
         pooled = Regression.of(series[:, self.n :], windows, pooled=True)
-        return Regression(windows, *map(np.concatenate, zip(own[1:], pooled[1:], strict=True)))
+        return Regression(
+            windows, *map(np.concatenate, zip(of_variances[1:], pooled[1:], strict=True))
+        )
 
     @override
-    def _rows(self, assets: list[Any]) -> dict[str, int]:
+    def _rows(self, assets: list[Label]) -> dict[str, int]:
         rows = {f"log variance of {name}": i for i, name in enumerate(assets)}
         return rows | ({"correlations": self.n} if self.n > 1 else {})
 
@@ -227,8 +230,8 @@ class _Flat(CovarianceForecast):
             return Covariance(known)
         mix = np.full((len(self.active), len(known)), 1 / len(known))
         mix[~self.young] = np.eye(len(known))
-        own = np.diag(self.young * (known.diagonal().mean() - known.mean()))
-        return Covariance(mix @ known @ mix.T + own)
+        unexplained = np.diag(self.young * (known.diagonal().mean() - known.mean()))
+        return Covariance(mix @ known @ mix.T + unexplained)
 
 
 class _Average(RaggedFilter):

@@ -2,11 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, override
+from typing import override
 
 from bayescbf.core.filter import Filter, History
 from bayescbf.core.model import Trainer
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.io.inputs import take_for
 from bayescbf.models.baselines.filters import EntryHAR, PanelSmoother, Shrunk, Smoother, SplitHAR
 from bayescbf.models.cbf.bekk import WINDOWS, check_windows
@@ -27,7 +28,12 @@ class Baseline(Registered):
         return History(self.estimate(days), (days,))
 
     def fit(
-        self, Y: Any, *, returns: Any = None, exog: Any = None, priors: None = None
+        self,
+        Y: TableLike | Observations,
+        *,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
+        priors: None = None,
     ) -> BaselineFit:
         """Estimate from the data.
 

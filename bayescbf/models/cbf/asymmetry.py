@@ -12,11 +12,13 @@ from typing import Any, override
 import numpy as np
 import scipy
 
+from bayescbf.data.observations import Observations
+from bayescbf.data.types import TableLike
 from bayescbf.models.cbf.parameter_arrays import Parameters
 from bayescbf.support.errors import InputError
 
 
-def among_fallen(Y: Any, signs: Any) -> Any:
+def among_fallen(Y: TableLike | Observations, signs: Any) -> Any:
     """Give Y ∘ dd′, from arrays or tensors."""
     return Y * signs[..., :, None] * signs[..., None, :]
 

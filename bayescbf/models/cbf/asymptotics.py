@@ -224,7 +224,7 @@ class Asymptotics:
         points = theta.pack(draws, S)
         on_S = self._factor[:, theta.matrix]
         offsets = (points - self.point)[:, theta.optimised] @ self.hessian
-        by_draw, by_day = (polar(own @ root.T)[0] for own in (offsets, self.scores))
+        by_draw, by_day = (polar(rows @ root.T)[0] for rows in (offsets, self.scores))
         errors = np.zeros(points.shape)
         explained = by_day.T @ on_S
         errors[:, theta.matrix] = len(draws) ** 0.5 * by_draw @ explained
@@ -284,8 +284,10 @@ class Asymptotics:
             else:
                 other = carried if no_mean else parameters.accumulate(change.Omega + carried)
             matrix += (other**2).sum(axis=0)
-            own = (moved * terms).diagonal(axis1=-2, axis2=-1) if parameters.full else moved * terms
-            persistence += ((2 * (weights * own).sum(axis=1)) ** 2).sum(axis=0)
+            products = (
+                (moved * terms).diagonal(axis1=-2, axis2=-1) if parameters.full else moved * terms
+            )
+            persistence += ((2 * (weights * products).sum(axis=1)) ** 2).sum(axis=0)
         if edge.singular_Omega or no_mean or self._inverse[1][: self.theta.nu.start].any():
             matrix[:] = np.nan
         persistence[parameters.persistence > 1 - 1e-5 if edge.unit_root else []] = np.nan

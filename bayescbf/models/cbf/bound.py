@@ -108,14 +108,14 @@ class BoundConditional(Sample, BoundModel[Parameters]):
     def with_target_errors(self, draws: Parameters, rng: np.random.Generator) -> list[Parameters]:
         if not self.targeted or self.model.dynamics.asymmetric:
             return list(draws)
-        centre = Parameters(*(own.mean(axis=0) for own in draws.arrays)).targeting(self.mean)
+        centre = Parameters(*(array.mean(axis=0) for array in draws.arrays)).targeting(self.mean)
         return Asymptotics(self, centre, True).with_errors_in_S(draws, rng)
 
     @property
     def _shapes(self) -> list[tuple[int, ...]]:
         dynamics, n = self.model.dynamics, self.days.n
         term = (n, n) if dynamics.structure == "full" else (n,)
-        terms = [(len(own), *term) for own in (dynamics.terms_A, dynamics.terms_B)]
+        terms = [(len(terms), *term) for terms in (dynamics.terms_A, dynamics.terms_B)]
         return [(n, n), *terms, self.model.innovation.lower_bounds(n).shape]
 
     @override
@@ -189,7 +189,7 @@ class BoundConditional(Sample, BoundModel[Parameters]):
         )
         most = LARGEST_NU * (1 - floor) if floor < INSIDE else LARGEST_NU / 100
         nu = self.model.innovation.split(np.minimum(parameters.nu, most), parameters.n)
-        return values | {name: np.array(own) for name, own in nu.items()}
+        return values | {name: np.array(value) for name, value in nu.items()}
 
     @override
     def on_boundary(self, parameters: Parameters) -> bool:
@@ -279,9 +279,12 @@ class BoundConditional(Sample, BoundModel[Parameters]):
         for name, past in self.presample._asdict().items():
             if len(past):
                 constants[f"presample_{name}"] = ((f"past_{name}", *MATRIX), past)
-        own = self.reparametrisation
-        if isinstance(own, AsymmetricTerm):
-            constants["falls_means"] = (("of_all_or_falls", *MATRIX), np.array([own.S, own.N]))
+        mapping = self.reparametrisation
+        if isinstance(mapping, AsymmetricTerm):
+            constants["falls_means"] = (
+                ("of_all_or_falls", *MATRIX),
+                np.array([mapping.S, mapping.N]),
+            )
         return constants
 
     @property

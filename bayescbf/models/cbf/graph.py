@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, override
 
 import numpy as np
@@ -117,11 +118,11 @@ class ConditionalGraph(Graph):
     ) -> np.ndarray:
         values = Parameters(*(np.array(value, order="C") for value in parameters))
         presample = State(data["presample_Y"], data["presample_Sigma"])
-        own = filter_for(self.model, values, presample, self.reparametrisation)
-        return own.simulate(own.start, days, 1, rng).matrices()[0]
+        model_filter = filter_for(self.model, values, presample, self.reparametrisation)
+        return model_filter.simulate(model_filter.start, days, 1, rng).matrices()[0]
 
 
-def _falls(xp: Any, Y: Tensor, data: Any) -> Tensor:
+def _falls(xp: ModuleType, Y: Tensor, data: Any) -> Tensor:
     return xp.concatenate([data["falls_mean"][None], among_fallen(Y, data["fell"])])
 
 

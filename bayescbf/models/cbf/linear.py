@@ -14,6 +14,8 @@ from bayescbf.backend.kernels import recursion as paths
 from bayescbf.backend.kernels.likelihood import ValueAndGradients, evaluate, weigh
 from bayescbf.backend.kernels.packing import Series
 from bayescbf.data.array import assets_in, symmetric
+from bayescbf.data.observations import Observations
+from bayescbf.data.types import Label, TableLike
 from bayescbf.data.validation import validate, validate_matrices
 from bayescbf.distributions.innovations import Innovation
 from bayescbf.models.cbf.parameter_arrays import Parameters
@@ -115,7 +117,7 @@ class Dynamics(ABC):
         """Set every past Y and Σ to the same matrix."""
         return State(*(np.repeat(S[None], count, axis=0) for count in self.memory))
 
-    def read_presample(self, presample: Any, S: Any, assets: list[Any]) -> State:
+    def read_presample(self, presample: Any, S: Any, assets: list[Label]) -> State:
         """Check a user's pre-sample values; those not given are S."""
         if presample is None:
             presample = {}
@@ -246,7 +248,12 @@ class Dynamics(ABC):
         return LogLikelihood(self.kernel(innovation).__name__)(*inputs)
 
     def conditional_mean(
-        self, Y: Any, A: Tensor, B: Tensor = None, Omega: Tensor = None, presample: Any = None
+        self,
+        Y: TableLike | Observations,
+        A: Tensor,
+        B: Tensor = None,
+        Omega: Tensor = None,
+        presample: Any = None,
     ) -> Tensor:
         """Build the recursion as a PyTensor graph, for a ``pm.Model`` of your own.
 

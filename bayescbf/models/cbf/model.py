@@ -13,6 +13,7 @@ from bayescbf.core.filter import Rng
 from bayescbf.core.likelihood import Likelihood, Params, Presample
 from bayescbf.data.array import label
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import TableLike
 from bayescbf.distributions.innovations import LARGEST_NU, Innovation, WishartInnovation
 from bayescbf.distributions.laws import LAWS, law_named
 from bayescbf.inference.maximum_likelihood import estimate
@@ -59,8 +60,8 @@ class Conditional(Specification, Likelihood):
     ) -> tuple[BoundConditional, Parameters]:
         bound = self.bind(days, presample)
         parameters, S, reparametrisation = read_params(self, params, days.assets, bound)
-        own = filter_for(self, parameters, bound.presample, reparametrisation)
-        if not abs(own.log_density(own.start, days).sum()) < float("inf"):
+        model_filter = filter_for(self, parameters, bound.presample, reparametrisation)
+        if not abs(model_filter.log_density(model_filter.start, days).sum()) < float("inf"):
             raise InputError(
                 f"Under these parameters Σ overflows or turns singular; their stationarity radius "
                 f"is {parameters.radius:.4g}. Use smaller coefficients."
@@ -91,17 +92,22 @@ class Conditional(Specification, Likelihood):
             if presample is None:
                 raise InputError(f"{problem}, so it has no mean to start from. Give presample.")
             warn(f"{problem}, so the simulated series has no finite mean.", ModelWarning)
-        own = filter_for(
+        model_filter = filter_for(
             self, parameters, self.dynamics.read_presample(presample, S, assets), reparametrisation
         )
-        return label(own.simulate(own.start, steps, 1, rng).matrices()[0], assets=assets)
+        return label(
+            model_filter.simulate(model_filter.start, steps, 1, rng).matrices()[0], assets=assets
+        )
 
     @override
     def to_keys(self) -> dict[str, Any]:
-        kind = next((k for k, own in DYNAMICS.items() if type(self.dynamics) is own), None)
+        kind = next(
+            (k for k, dynamics_class in DYNAMICS.items() if type(self.dynamics) is dynamics_class),
+            None,
+        )
         keys = {"family": self.family, "dynamics": kind or type(self.dynamics).__name__.lower()}
-        own = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
-        return keys | asdict(cast(Any, self.dynamics)) | own
+        settings = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        return keys | asdict(cast(Any, self.dynamics)) | settings
 
     @classmethod
     @override
@@ -113,13 +119,13 @@ class Conditional(Specification, Likelihood):
     def from_keys(cls, keys: Mapping[str, Any]) -> Self:
         rest = dict(keys)
         kind = rest.pop("dynamics", "har" if "windows" in rest else "bekk")
-        own = {field.name: rest.pop(field.name) for field in fields(cls) if field.name in rest}
+        settings = {field.name: rest.pop(field.name) for field in fields(cls) if field.name in rest}
         require_choice("dynamics", kind, DYNAMICS)
         known = [field.name for owner in (DYNAMICS[kind], cls) for field in fields(owner)]
         for key in rest:
             owner = kind if key in cls.known_keys() else cls.family
             require_choice(f"setting of {owner}:", key, known)
-        return cls(DYNAMICS[kind](**rest), **own)
+        return cls(DYNAMICS[kind](**rest), **settings)
 
 
 def _best_fit(
@@ -132,10 +138,10 @@ def _best_fit(
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
         excess = np.exp(np.minimum(z / scale, np.log(LARGEST_NU)))
-        found = bound.model.recursion.log_likelihood(
+        loglik = bound.model.recursion.log_likelihood(
             law, replace(parameters, nu=lower + excess), series
         )
-        return -found[0], -found[4] * excess / scale
+        return -loglik[0], -loglik[4] * excess / scale
 
     result = scipy.optimize.minimize(
         loss, x * scale, jac=True, method="L-BFGS-B", options={"gtol": 0.1, "maxiter": 25}
@@ -262,7 +268,7 @@ class CBF(ConditionalModel):
             if not on_boundary:
                 yield replace(self, law=title.lower(), order=())
 
-    def best_order(self, Y: Any, *, returns: Any = None) -> Self:
+    def best_order(self, Y: TableLike | Observations, *, returns: TableLike | None = None) -> Self:
         """Give the model with the best order of the assets that a greedy search finds.
 
         Results stay in the data's own order. Before a backtest, search its first window alone.

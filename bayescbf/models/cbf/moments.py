@@ -15,6 +15,7 @@ import scipy
 import xarray as xr
 
 from bayescbf.data.array import MATRIX, asset_coords
+from bayescbf.data.types import Label
 from bayescbf.distributions.innovations import Isotropic
 from bayescbf.models.cbf.asymmetry import Reparametrisation
 from bayescbf.models.cbf.parameter_arrays import Parameters
@@ -32,7 +33,7 @@ class Moments:
         self,
         model: Specification,
         parameters: Parameters,
-        assets: Sequence[Any],
+        assets: Sequence[Label],
         reparametrisation: Reparametrisation,
     ) -> None:
         self._model, self._dynamics = model, model.recursion
@@ -176,8 +177,10 @@ class Moments:
             return np.inf
         if not self._parameters.full or self._n == 1:  # The largest root belongs to a variance.
             u, v = self._innovation.variance_factors(self._parameters.nu, self._n)
-            own = self._responses.reshape(len(self._responses), -1)[:, self._entry.diagonal()]
-            return float((u + 2 * v) * (own**2).sum(axis=0).max())
+            of_variances = self._responses.reshape(len(self._responses), -1)[
+                :, self._entry.diagonal()
+            ]
+            return float((u + 2 * v) * (of_variances**2).sum(axis=0).max())
         start = self._mean_squared.ravel()
         root = scipy.sparse.linalg.eigs(self._operator(0.0), 1, v0=start, tol=1e-9)[0]
         return float(np.abs(root[0]))

@@ -7,11 +7,13 @@ as arrays (`constants` and `variables`), so that one compiled graph serves every
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, override
 
 import numpy as np
 
 from bayescbf.core.parameters import Arrays, Declare
+from bayescbf.data.types import Label
 from bayescbf.models.cbf.linear import Dynamics
 from bayescbf.models.cbf.parameter_arrays import Parameters
 from bayescbf.support.lazy import Tensor, pt
@@ -47,7 +49,7 @@ class Parametrisation(ABC):
         """Give the variables' values at the parameters, keeping `floor` away from a boundary."""
 
     @abstractmethod
-    def coordinates(self, assets: list[Any]) -> dict[str, dict[str, list[Any]]]:
+    def coordinates(self, assets: list[Label]) -> dict[str, dict[str, list[Any]]]:
         """Give each variable's dimensions and their labels."""
 
     @abstractmethod
@@ -140,7 +142,9 @@ class Diagonal(Parametrisation):
         carried = data["whitener"] @ (S * (terms.T @ terms)) @ data["whitener"].T
         return min(1.0, (1 - margin) / np.linalg.eigvalsh(carried)[-1])
 
-    def _directions(self, xp: Any, shares: Tensor, tilt: Tensor, data: Mapping[str, Any]) -> Tensor:
+    def _directions(
+        self, xp: ModuleType, shares: Tensor, tilt: Tensor, data: Mapping[str, Any]
+    ) -> Tensor:
         """Find the coefficients at unit persistence, with NumPy or PyTensor as `xp`."""
         directions = xp.sqrt(shares).T
         if tilt is not None:
@@ -155,7 +159,7 @@ class Diagonal(Parametrisation):
         return directions[:, data["group"]]
 
     @override
-    def coordinates(self, assets: list[Any]) -> dict[str, dict[str, list[Any]]]:
+    def coordinates(self, assets: list[Label]) -> dict[str, dict[str, list[Any]]]:
         owner = {"common": ["all"]} if self.dynamics.structure == "scalar" else {"asset": assets}
         names = self._term_names()
         lags = [name for name, copy in zip(names, self._copies, strict=True) if not copy]
@@ -222,7 +226,7 @@ class Full(Parametrisation):
         return values | {"coefficients": wide[self._unrestricted(parameters.n)]}
 
     @override
-    def coordinates(self, assets: list[Any]) -> dict[str, dict[str, list[Any]]]:
+    def coordinates(self, assets: list[Label]) -> dict[str, dict[str, list[Any]]]:
         n = len(assets)
         names = self._term_names()
         places = zip(*np.nonzero(self._unrestricted(n)), strict=True)

@@ -8,6 +8,8 @@ import numpy as np
 
 from bayescbf.backend.kernels import packing, score_driven
 from bayescbf.backend.kernels.packing import Series
+from bayescbf.data.observations import Observations
+from bayescbf.data.types import TableLike
 from bayescbf.distributions.innovations import Innovation, PaperLaw, WishartInnovation
 from bayescbf.models.cbf.bekk import BEKK
 from bayescbf.models.cbf.linear import STRUCTURES, Dynamics, State, Term, congruence
@@ -16,7 +18,7 @@ from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.lazy import Tensor, pt, pytensor
 
 
-def _bounded(xp: Any, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
+def _bounded(xp: ModuleType, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
     """Find the matrix-F's K, with NumPy or PyTensor as `xp`."""
     excess = nu[1] - Y.shape[-1] - 1
     half = Sigma @ xp.linalg.solve(Sigma + nu[0] / excess * Y, Y)
@@ -108,7 +110,7 @@ class ScoreDriven(Dynamics):
         return State(*(packing.unpack(part, parameters.n) for part in parts))
 
     @override
-    def conditional_mean(self, Y: Any, *args: Any, **kwargs: Any) -> Tensor:
+    def conditional_mean(self, Y: TableLike | Observations, *args: Any, **kwargs: Any) -> Tensor:
         raise InputError("A score-driven recursion depends on the law. Extend model.build(Y).")
 
     @override

@@ -18,6 +18,7 @@ from bayescbf.data.array import (
     assets_in,
     default_assets,
 )
+from bayescbf.data.types import Label
 from bayescbf.data.validation import validate_matrices
 from bayescbf.models.cbf.asymmetry import AsymmetricTerm, Reparametrisation, both_fall
 from bayescbf.models.cbf.linear import ASYMMETRIC
@@ -138,15 +139,15 @@ def to_dataset(
     model: Specification,
     parameters: Parameters,
     S: np.ndarray | None,
-    assets: Sequence[Any],
+    assets: Sequence[Label],
     leading: tuple[str, ...] = (),
     N: np.ndarray | None = None,
 ) -> xr.Dataset:
     """Label the parameters. A and B share the `term` axis, and the shorter ends in zeros."""
     labels = model.dynamics.labels
     variables: dict[str, Any] = {
-        name: ((*leading, "asset")[: own.ndim], own)
-        for name, own in model.innovation.split(parameters.nu, len(assets)).items()
+        name: ((*leading, "asset")[: value.ndim], value)
+        for name, value in model.innovation.split(parameters.nu, len(assets)).items()
     }
     A, G = np.split(parameters.A, [len(model.dynamics.lagged)], axis=len(leading))
     if G.size:
@@ -199,7 +200,7 @@ def assets_of(params: Params) -> list[Any]:
     raise InputError("Without data, params must hold Omega or the unconditional mean S.")
 
 
-def _read_terms(value: Any, name: str, count: int, n: int, structure: str) -> np.ndarray:
+def _read_terms(value: object, name: str, count: int, n: int, structure: str) -> np.ndarray:
     """Read numbers, diagonals or matrices as (term, n, n), and check their structure."""
     given = as_numbers(value, name)
     terms = given
@@ -239,7 +240,7 @@ def _read_nu(model: Specification, values: Mapping[str, Any], n: int) -> np.ndar
 
 
 def _read_reparametrisation(
-    values: Mapping[str, Any], assets: Sequence[Any], known: Reparametrisation | None
+    values: Mapping[str, Any], assets: Sequence[Label], known: Reparametrisation | None
 ) -> Reparametrisation:
     """Take the means of Y and of its falls from the parameters, or else from the days."""
     given = {
@@ -259,7 +260,7 @@ def _relative_eigenvalue(Omega: np.ndarray, S: np.ndarray) -> float:
 
 
 def read_params(
-    model: Specification, params: Params, assets: Sequence[Any], bound: Sample | None
+    model: Specification, params: Params, assets: Sequence[Label], bound: Sample | None
 ) -> tuple[Parameters, np.ndarray | None, Reparametrisation]:
     """Check a user's parameters; also give any unconditional mean S, and the reparametrisation.
 

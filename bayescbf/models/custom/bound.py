@@ -31,20 +31,20 @@ class BoundCustom(BoundModel[Flat]):
         self.model = model
         self.days = days
         self.declaration = Declaration.of(model, days, {}, {})
-        own = self.declaration
+        declared = self.declaration
         self._initial = self.declaration.at(self.declaration.starts)
         self._numbers = {
-            k: np.array(x, dtype=float) for k, x in own.constants.items() if is_traced(x)
+            k: np.array(x, dtype=float) for k, x in declared.constants.items() if is_traced(x)
         }
-        self._constant_axes = own.axes(self._numbers)
+        self._constant_axes = declared.axes(self._numbers)
         for name in self._numbers.keys() & set(stated or ()):
             given = (stated or {})[name]
             self._numbers[name] = layout.read_value(name, given, self._constant_axes[name])
         day = Day(*(x if x is None else x[0] for x in (days.Y, days.returns, regressors_of(days))))
-        moving = {name: self._initial[name].astype(float) for name in own.moving}
+        moving = {name: self._initial[name].astype(float) for name in declared.moving}
         if not moving:
             raise InputError(f"{model.name}.parameters returns nothing that depends on a variable.")
-        self.steps = Steps(model, moving, own.constants | self._numbers, day)
+        self.steps = Steps(model, moving, declared.constants | self._numbers, day)
 
     @cached_property
     @override
@@ -58,8 +58,11 @@ class BoundCustom(BoundModel[Flat]):
         other = Declaration.of(
             self.model, self.days.replace(values=self.days.Y[::-1] * 1.1), {}, {}
         ).constants
-        own = self.declaration.constants
-        return sum(len(np.unique(np.asarray(own[k])[other[k] != own[k]])) for k in self._numbers)
+        constants = self.declaration.constants
+        return sum(
+            len(np.unique(np.asarray(constants[k])[other[k] != constants[k]]))
+            for k in self._numbers
+        )
 
     @cached_property
     def _around(self) -> Context:
@@ -88,42 +91,57 @@ class BoundCustom(BoundModel[Flat]):
     @override
     def specification(self, priors: PriorChoice, backend: str = "numba") -> ModelSpecification:
         require_choice("backend", backend, BACKENDS)
-        own, days = self.declaration, self.days
-        chosen = resolve(priors, own.starts, {"default": own.prior})
+        declared, days = self.declaration, self.days
+        chosen = resolve(priors, declared.starts, {"default": declared.prior})
         if not all(isinstance(prior, Declared) for prior in chosen.values()):
-            own = Declaration.of(self.model, days, chosen, own.renamed)
+            declared = Declaration.of(self.model, days, chosen, declared.renamed)
         beside = {"day_returns": days.returns, "day_exog": regressors_of(days)}
         arrays = {k: x for k, x in beside.items() if x is not None} | {
             "day_weights": 1.0 * days.observed
         }
         arrays |= {f"constant_{name}": value for name, value in self._numbers.items()}
         graph = CustomGraph(
-            self.declaration, own.key, self.steps, chosen, backend, arrays, self._filter
+            self.declaration, declared.key, self.steps, chosen, backend, arrays, self._filter
         )
         prepared = {} if backend == "graph" else graph.prepare(days.Y, {})
         coords = {"time": days.time, **asset_coords(days.assets)}
         shapes = [value.shape for value in self._initial.values()]
         return ModelSpecification(
-            graph, days.Y, arrays, prepared, coords, {}, chosen, own.starts, shapes, ("day_logdet",)
+            graph,
+            days.Y,
+            arrays,
+            prepared,
+            coords,
+            {},
+            chosen,
+            declared.starts,
+            shapes,
+            ("day_logdet",),
         )
 
     @override
     def daily_loglik(self, draws: Flat, days: Observations) -> np.ndarray:
-        own = self.filter(draws)
-        return own.log_densities(own.start, days)
+        model_filter = self.filter(draws)
+        return model_filter.log_densities(model_filter.start, days)
 
     def read(self, params: Params) -> Flat:
         """Check a user's parameters. What is not given follows from the variables that are."""
-        own = self.declaration
-        require_names(params, (), [*self.axes, *own.constants])
+        declared = self.declaration
+        require_names(params, (), [*self.axes, *declared.constants])
         given = {
             k: layout.read_value(k, params[k], dims) for k, dims in self.axes.items() if k in params
         }
-        lacking = [k for k in own.moving if k not in given and own.variables_behind(k) - set(given)]
+        lacking = [
+            k
+            for k in declared.moving
+            if k not in given and declared.variables_behind(k) - set(given)
+        ]
         require_names(given, lacking, self.axes)
-        found = own.at(own.starts | given)
-        unknown = {k: np.nan * x for k, x in found.items() if own.variables_behind(k) - set(given)}
-        parameters = self.unlabel(found | unknown | given)
+        values = declared.at(declared.starts | given)
+        unknown = {
+            k: np.nan * x for k, x in values.items() if declared.variables_behind(k) - set(given)
+        }
+        parameters = self.unlabel(values | unknown | given)
         self.filter(parameters.flattened()).require_admissible(
             self.days, "Under these parameters", "Give others."
         )
@@ -141,15 +159,17 @@ class BoundCustom(BoundModel[Flat]):
 
     @override
     def probe(self, parameters: Flat) -> list[float]:
-        own = self.filter(parameters.flattened()[:1])
-        return [float(own.log_density(own.start, self.days).sum())]
+        model_filter = self.filter(parameters.flattened()[:1])
+        return [float(model_filter.log_density(model_filter.start, self.days).sum())]
 
     @override
     def label(self, parameters: Flat, leading: tuple[str, ...] = ()) -> xr.Dataset:
-        own = super().label(parameters, leading)
+        labelled = super().label(parameters, leading)
         if leading:
-            return own
-        return own[[name for name, x in own.items() if x.notnull().all()]].merge(self.constants)
+            return labelled
+        return labelled[[name for name, x in labelled.items() if x.notnull().all()]].merge(
+            self.constants
+        )
 
     @override
     def unlabel(self, dataset: Mapping[Any, Any]) -> Flat:
@@ -172,7 +192,9 @@ def simulate(model: Any, params: Params, steps: int, rng: Rng) -> xr.DataArray:
     moving = {name: value for name, value in values.items() if is_traced(value)}
     traced = Steps(model, moving, {k: x for k, x in values.items() if k not in moving}, Day(None))
     around = Context([], np.ones(traced.n), np.empty(0))
-    own = CustomFilter(traced, [value[None] for value in moving.values()], around)
+    model_filter = CustomFilter(traced, [value[None] for value in moving.values()], around)
     named = isinstance(params, xr.Dataset) and "asset" in params.coords
     assets = assets_in(params) if named else None  # type: ignore[arg-type]
-    return label(own.simulate(own.start, steps, 1, rng).matrices()[0], assets=assets)
+    return label(
+        model_filter.simulate(model_filter.start, steps, 1, rng).matrices()[0], assets=assets
+    )

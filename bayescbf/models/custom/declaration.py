@@ -117,9 +117,10 @@ class Declaration:
     @cached_property
     def constants(self) -> dict[str, Any]:
         """The other entries."""
-        own = {name: x for name, x in self.p.items() if name not in self.moving}
+        fixed = {name: x for name, x in self.p.items() if name not in self.moving}
         return {
-            k: evaluated([x])[0] if isinstance(x, pt.TensorVariable) else x for k, x in own.items()
+            k: evaluated([x])[0] if isinstance(x, pt.TensorVariable) else x
+            for k, x in fixed.items()
         }
 
     @cached_property
@@ -167,7 +168,7 @@ class Declaration:
 
     def axes(self, values: Mapping[str, Any]) -> Axes:
         """Label arrays by the model's dims. Without those, an n x n matrix is by asset."""
-        found: Axes = {}
+        by_name: Axes = {}
         for name, value in values.items():
             shape = np.shape(value)
             dims = self.model.named_vars_to_dims.get(name, ())
@@ -175,10 +176,10 @@ class Declaration:
                 dims = tuple(asset_coords(()))
             dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(dims or [""] * len(shape))]
             pairs = zip(dims, shape, strict=True)
-            found[name] = {
+            by_name[name] = {
                 dim: list(self.model.coords.get(dim) or range(size)) for dim, size in pairs
             }
-        return found
+        return by_name
 
     def prior(self, name: str) -> Declared:
         """Describe a variable's prior."""

@@ -109,12 +109,12 @@ class CustomFilter(LawFilter):
 
     def _unchecked_laws(self, state: State, days: Observations) -> list[np.ndarray]:
         walk = self.walk(state, days)
-        found = []
+        laws = []
         for part in batches(len(days), sum(x.size for x in state)):
-            states = [own[:-1] for own in islice(walk, part.stop - part.start)]
+            states = [visited[:-1] for visited in islice(walk, part.stop - part.start)]
             stacks = [np.concatenate(arrays) for arrays in zip(*states, strict=True)]
-            found.append(self.steps.run("law", self.around.constants, stacks))
-        by_day = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
+            laws.append(self.steps.run("law", self.around.constants, stacks))
+        by_day = (np.concatenate(arrays) for arrays in zip(*laws, strict=True))
         return [x.reshape(len(days), -1, *x.shape[1:]).swapaxes(0, 1) for x in by_day]
 
     @override
@@ -144,11 +144,11 @@ class CustomFilter(LawFilter):
     def log_densities(self, state: State, days: Observations) -> np.ndarray:
         """Give the log density by (draw, day)."""
         count = len(state[0])
-        found = list[np.ndarray]()
+        densities = list[np.ndarray]()
         for part in batches(count, len(days) * self.n**2 // 4):
             means, nu = self.laws(self.spread(state, count, part), days, count)
-            found += [self.densities(days.Y, *own) for own in zip(means, nu, strict=True)]
-        return np.where(days.observed, found, 0.0)
+            densities += [self.densities(days.Y, *pair) for pair in zip(means, nu, strict=True)]
+        return np.where(days.observed, densities, 0.0)
 
     @override
     def log_density(self, state: State, days: Observations) -> np.ndarray:
@@ -161,7 +161,7 @@ class CustomFilter(LawFilter):
         first = self._thinned(self.start, 1)
         rng = np.random.default_rng(0)
         states = list(self.spread(first, 3 * 16))
-        own = slice(self._count, -1)
+        of_user = slice(self._count, -1)
 
         def scattered(value: np.ndarray) -> np.ndarray:
             ends = value[:32] + (value[:32] == 0) * 0.1 * rng.uniform(size=value[:32].shape)
@@ -172,13 +172,16 @@ class CustomFilter(LawFilter):
                 else value
             )
 
-        states[own] = map(scattered, states[own])
+        states[of_user] = map(scattered, states[of_user])
         Y = scattered(self.next_law(self.spread(first, 32))[0] * (1 + np.eye(self.n)))
         with np.errstate(all="ignore"):
-            found = [*self.follow(tuple(states), Y, None)[own], self.next_law(tuple(states))[0]]
+            outputs = [
+                *self.follow(tuple(states), Y, None)[of_user],
+                self.next_law(tuple(states))[0],
+            ]
         straight = all(
             np.allclose(x[32:], (x[:16] + x[16:32]) / 2, 1e-9, 1e-12 * np.abs(x).max())
-            for x in found
+            for x in outputs
         )
         return straight and not self.steps.uses_returns
 
@@ -197,10 +200,13 @@ class CustomFilter(LawFilter):
             means.append(mean)
             if t == steps - 1:
                 break
-            each = {own.tobytes(): own for own in nu.mean(axis=1)}
-            for key, own in each.items():
-                each[key] = self.law.draw_roots(own, self.n, paths, np.random.default_rng(t))
-            half = self.law.factor(Sigma) @ np.array([each[own.tobytes()] for own in nu.mean(1)]).mT
+            each = {mean_nu.tobytes(): mean_nu for mean_nu in nu.mean(axis=1)}
+            for key, simulated in each.items():
+                each[key] = self.law.draw_roots(simulated, self.n, paths, np.random.default_rng(t))
+            half = (
+                self.law.factor(Sigma)
+                @ np.array([each[mean_nu.tobytes()] for mean_nu in nu.mean(1)]).mT
+            )
             half = matched(half @ half.mT, mean) @ half
             Y = half @ half.mT
             returns = None
@@ -222,8 +228,10 @@ class CustomFilter(LawFilter):
                 len(states[0]), paths * (8 * self.n**2 + sum(x[0].size for x in states))
             )
             try:
-                own = (tuple(x[part] for x in states) for part in parts)
-                return np.concatenate([self._simulated_means(x, steps, paths) for x in own])
+                batches_of_states = (tuple(x[part] for x in states) for part in parts)
+                return np.concatenate(
+                    [self._simulated_means(x, steps, paths) for x in batches_of_states]
+                )
             except np.linalg.LinAlgError:
                 raise InputError(f"The coming days cannot be simulated: {self.advice}") from None
         means = [self.next_law(states)[0]]

@@ -54,7 +54,7 @@ class Scan:
         self.steps = steps
         self.p = list(p)
         self._inputs = [*steps.moving.values(), *steps.fixed.values()]
-        self._day = {x: own for x, own in zip(steps.day, days, strict=True) if x is not None}
+        self._day = {x: series for x, series in zip(steps.day, days, strict=True) if x is not None}
         self.first = _replaced(steps.start, self._inputs, p)
         later = self._scan(steps.next, self._day, dict(zip(steps.state, self.first, strict=True)))
         pairs = zip(self.first, later, strict=True)
@@ -63,7 +63,7 @@ class Scan:
     def _scan(
         self, outputs: list[Tensor], by_day: dict[Tensor, Tensor], carried: dict[Tensor, Tensor]
     ) -> list[Tensor]:
-        found = pytensor.scan(
+        scanned = pytensor.scan(
             lambda *given: _replaced(outputs, [*by_day, *carried, *self._inputs], given),
             sequences=list(by_day.values()),
             outputs_info=list(carried.values()),
@@ -71,7 +71,7 @@ class Scan:
             strict=True,
             return_updates=False,
         )
-        return found if isinstance(found, list) else [found]
+        return scanned if isinstance(scanned, list) else [scanned]
 
     def _at_once(self, outputs: list[Tensor], states: list[Tensor]) -> list[Tensor]:
         swaps = dict(zip([*self._inputs, *self.steps.state], [*self.p, *states], strict=True))
@@ -230,5 +230,7 @@ class CustomGraph(Graph):
     def draw(
         self, days: int, rng: np.random.Generator, parameters: Sequence[np.ndarray], data: Arrays
     ) -> np.ndarray:
-        own = self.filter([np.asarray(x)[None] for x in parameters[: len(self.steps.moving)]])
-        return own.simulate(own.start, days, 1, rng).matrices()[0]
+        model_filter = self.filter(
+            [np.asarray(x)[None] for x in parameters[: len(self.steps.moving)]]
+        )
+        return model_filter.simulate(model_filter.start, days, 1, rng).matrices()[0]

@@ -9,6 +9,7 @@ import xarray as xr
 from bayescbf.core.filter import Rng
 from bayescbf.core.likelihood import BoundModel, Params, Presample
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import Label
 from bayescbf.models.base import Model
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor
@@ -75,7 +76,7 @@ class Custom(Model):
         """
 
     @abstractmethod
-    def step(self, p: dict[str, Any], state: State, day: Any) -> State:
+    def step(self, p: dict[str, Any], state: State, day: Label) -> State:
         """Give the state after a day.
 
         Parameters

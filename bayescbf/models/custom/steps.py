@@ -35,7 +35,7 @@ class Day(NamedTuple):
 
 def regressors_of(days: Observations) -> np.ndarray | None:
     """Give the regressors by (day, regressor), with a last axis of assets if any needs one."""
-    by_asset = any(own.by_asset for own in days.regressors)
+    by_asset = any(regressor.by_asset for regressor in days.regressors)
     return days.exog if days.exog is None or by_asset else days.exog[..., 0]
 
 
@@ -52,7 +52,7 @@ def call(model: Any, method: str, *args: Any, **kwargs: Any) -> Any:
         ) from error
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Tell real numbers, which enter the graph as inputs, from integers and other settings."""
     return isinstance(value, float | np.floating) or np.asarray(value).dtype.kind == "f"
 
@@ -77,7 +77,7 @@ class Steps:
         self.model = model
         numbers = {k: x for k, x in constants.items() if is_traced(x)}
         self.moving, self.fixed = (
-            {k: _like(x, k) for k, x in own.items()} for own in (moving, numbers)
+            {k: _like(x, k) for k, x in values.items()} for values in (moving, numbers)
         )
         p = {**constants, **self.moving, **self.fixed}
         inputs = self.moving | self.fixed
@@ -138,13 +138,13 @@ class Steps:
             ) from error
 
     def _trace_law(self, distribution: Any, Y: np.ndarray | None) -> None:
-        found = law_of(distribution)
-        if found is None:
+        recognised = law_of(distribution)
+        if recognised is None:
             raise InputError(
                 f"{self.model.name}.law must return MatrixF.dist, TWishart.dist, TRiesz.dist or "
                 f"FRiesz.dist, not {distribution!r}."
             )
-        self.law, (self.mean, self.nu) = found[0], self._tensors("law", found[1:])
+        self.law, (self.mean, self.nu) = recognised[0], self._tensors("law", recognised[1:])
         mean, nu = self._evaluated("law", [self.mean, self.nu])
         self.n = n = mean.shape[-1] if Y is None else len(Y)
         if mean.shape != (n, n) or nu.shape != self.law.lower_bounds(n).shape:
@@ -167,8 +167,8 @@ class Steps:
                 f"{self.model.name}.start and step differ in whether the state is an integer. For "
                 "a real number write 0.0, not 0."
             )
-        for own in (self.start, self.next):
-            own[:] = map(pt.specify_shape, own, shapes[0])
+        for outputs in (self.start, self.next):
+            outputs[:] = map(pt.specify_shape, outputs, shapes[0])
 
     def _on_stacks(self, outputs: list[Tensor]) -> Function:
         """Make a function of the constants, and then of the other inputs with a leading axis."""

@@ -9,6 +9,7 @@ from bayescbf.core.filter import History
 from bayescbf.core.model import Trainer, Wrapper, as_family, inputs_for
 from bayescbf.data.array import symmetric
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.data.validation import is_definite
 from bayescbf.io.inputs import take_for
 from bayescbf.models.factor.filter import FactorFilter
@@ -79,13 +80,17 @@ class Factor(Registered, Wrapper):
         return History(FactorFilter(inner.filter, structure, self.form), (days,), inner.state)
 
     def reduce(
-        self, Y: Any, returns: Any = None, exog: Any = None
+        self,
+        Y: TableLike | Observations,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
     ) -> tuple[Structure, Observations]:
         """Estimate the loadings, and find the factor matrices."""
         return self._reduce(take_for(self, Y, returns, exog, copy=False))
 
     def _reduce(self, days: Observations) -> tuple[Structure, Observations]:
-        if self.takes_exog and (varying := [own.name for own in days.regressors if own.by_asset]):
+        varying = [regressor.name for regressor in days.regressors if regressor.by_asset]
+        if self.takes_exog and varying:
             raise InputError(f"A factor model takes only regressors common to all, not {varying}.")
         structure = Structure.of(days, self.rank)
         if self.form == "definite" and not is_definite(structure.mean):
@@ -96,7 +101,9 @@ class Factor(Registered, Wrapper):
             )
         return structure, structure.project(days)
 
-    def _run(self, method: str, Y: Any, *args: Any, **options: Any) -> FactorResult:
+    def _run(
+        self, method: str, Y: TableLike | Observations, *args: Any, **options: Any
+    ) -> FactorResult:
         if not hasattr(self.model, method):
             raise InputError(f"{self.name} has no {method}. Use fit, or a model with a likelihood.")
         days = take_for(self, Y, options.pop("returns", None), options.pop("exog", None), False)
@@ -109,15 +116,17 @@ class Factor(Registered, Wrapper):
         recent = days[-_kept_days(days.n) :]
         return FactorResult(self, inner, structure, (recent.replace(values=symmetric(recent.Y)),))
 
-    def _of_factors(self, method: str, Y: Any, *args: Any, **options: Any) -> Any:
+    def _of_factors(
+        self, method: str, Y: TableLike | Observations, *args: Any, **options: Any
+    ) -> Any:
         _, factors = self.reduce(Y, options.pop("returns", None), options.pop("exog", None))
         return getattr(self.model, method)(inputs_for(self.model, factors), *args, **options)
 
-    def factor_matrices(self, Y: Any) -> xr.DataArray:
+    def factor_matrices(self, Y: TableLike | Observations) -> xr.DataArray:
         """Give the series F′YF that the inner model sees."""
         return self.reduce(Y)[1].labelled.copy()
 
-    def fit(self, Y: Any, **options: Any) -> FactorResult:
+    def fit(self, Y: TableLike | Observations, **options: Any) -> FactorResult:
         """Estimate the loadings, and fit the inner model with these options.
 
         Parameters
@@ -136,7 +145,7 @@ class Factor(Registered, Wrapper):
         """
         return self._run("fit", Y, **options)
 
-    def fix(self, Y: Any, params: Any, **options: Any) -> FactorResult:
+    def fix(self, Y: TableLike | Observations, params: Any, **options: Any) -> FactorResult:
         """Estimate the loadings, and filter the factors with given parameters.
 
         Parameters
@@ -155,7 +164,7 @@ class Factor(Registered, Wrapper):
         """
         return self._run("fix", Y, params, **options)
 
-    def sample(self, Y: Any, *args: Any, **options: Any) -> FactorResult:
+    def sample(self, Y: TableLike | Observations, *args: Any, **options: Any) -> FactorResult:
         """Estimate the loadings, and sample the inner model with these options.
 
         Parameters
@@ -173,7 +182,7 @@ class Factor(Registered, Wrapper):
         """
         return self._run("sample", Y, *args, **options)
 
-    def laplace(self, Y: Any, *args: Any, **options: Any) -> FactorResult:
+    def laplace(self, Y: TableLike | Observations, *args: Any, **options: Any) -> FactorResult:
         """Estimate the loadings, and approximate the inner model's posterior.
 
         Parameters
@@ -191,7 +200,7 @@ class Factor(Registered, Wrapper):
         """
         return self._run("laplace", Y, *args, **options)
 
-    def build(self, Y: Any, *args: Any, **options: Any) -> Any:
+    def build(self, Y: TableLike | Observations, *args: Any, **options: Any) -> Any:
         """Build the PyMC model of the factor matrices.
 
         Parameters
@@ -210,7 +219,7 @@ class Factor(Registered, Wrapper):
         """
         return self._of_factors("build", Y, *args, **options)
 
-    def priors(self, Y: Any, *args: Any, **options: Any) -> Any:
+    def priors(self, Y: TableLike | Observations, *args: Any, **options: Any) -> Any:
         """Give the inner model's priors.
 
         Parameters
@@ -230,7 +239,7 @@ class Factor(Registered, Wrapper):
         """
         return self._of_factors("priors", Y, *args, **options)
 
-    def sample_prior(self, Y: Any, *args: Any, **options: Any) -> Any:
+    def sample_prior(self, Y: TableLike | Observations, *args: Any, **options: Any) -> Any:
         """Draw from the inner model's priors, and simulate factor matrices from them.
 
         Parameters

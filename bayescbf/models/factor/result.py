@@ -108,8 +108,8 @@ class FactorResult(Wrapper):
             count = len(inner.days) - sum(map(len, self._recent))
             return inner.filter.advance(inner.before, inner.days[:count]) if count else inner.before
 
-        own = FactorFilter(inner.filter, self._structure, self.model.form)
-        return History(own, self._recent, inner.state, earlier)
+        lifted = FactorFilter(inner.filter, self._structure, self.model.form)
+        return History(lifted, self._recent, inner.state, earlier)
 
     @property
     def conditional_mean(self) -> xr.DataArray:
@@ -136,22 +136,22 @@ class FactorResult(Wrapper):
         (5, 3, 3)
         """
         if self.history.filter.pure:
-            found = forecast_from(self.history, horizon, **options)
-            return replace(found, as_of=self.factors.history.parts[-1].time[-1])
+            of_assets = forecast_from(self.history, horizon, **options)
+            return replace(of_assets, as_of=self.factors.history.parts[-1].time[-1])
         if options.get("method") == "bootstrap":
             raise InputError("A forecaster of your own has no bootstrap. Use one of the package's.")
         # A user's own forecaster takes options of its own.
         inner = self.factors.forecast(require_count("horizon", horizon), **options)
-        own = getattr(inner, "predictor", None)
-        if own:
-            own = replace(own, history=self._lift(own.history))
+        predictor = getattr(inner, "predictor", None)
+        if predictor:
+            predictor = replace(predictor, history=self._lift(predictor.history))
         mean = self._structure.lift(self.model.form)(mean_of(inner, horizon, self.rank))
         return Forecast(
             DenseForecast(mean),
             len(mean),
             self._structure.assets,
             self._recent[-1].time[-1],
-            predictor=own,
+            predictor=predictor,
         )
 
     def _again(self, days: Observations, seed: Seed) -> Any:
@@ -169,16 +169,16 @@ class FactorResult(Wrapper):
         if len(seen) == sum(map(len, self._recent)):
             return merged(self._recent, days)
         code = frequency(seen.time) if days.time.dtype.kind == "M" else None
-        found = period_labels(days.time, code).get_indexer(period_labels(seen.time, code))
-        if days.time.equals(pd.RangeIndex(len(days))) and found[0] < 0 <= len(days) - len(seen):
+        rows = period_labels(days.time, code).get_indexer(period_labels(seen.time, code))
+        if days.time.equals(pd.RangeIndex(len(days))) and rows[0] < 0 <= len(days) - len(seen):
             return days
-        if found.min() < 0:
+        if rows.min() < 0:
             raise InputError(
                 "A factor model keeps only its last n x n days, so a refit needs the whole series, "
-                f"from {format_label(seen.time[0])} on. {format_label(seen.time[found.argmin()])} "
+                f"from {format_label(seen.time[0])} on. {format_label(seen.time[rows.argmin()])} "
                 "is lacking."
             )
-        return days[found[0] :]
+        return days[rows[0] :]
 
     def update(
         self,

@@ -35,10 +35,10 @@ _PRIORS = {
 }
 
 
-def least_squares(own: Track, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def least_squares(components: Track, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Regress x and r on their drivers; give the coefficients and the residuals."""
-    values = own.design[observed, 0]
-    drivers = own.design[observed, 1:]
+    values = components.design[observed, 0]
+    drivers = components.design[observed, 1:]
     flat = drivers.mT.reshape(values.size, -1)
     coefficients = np.linalg.lstsq(flat.T @ flat, values.ravel() @ flat)[0]
     return coefficients, values - coefficients @ drivers
@@ -51,8 +51,10 @@ def shrunk(residuals: np.ndarray, n: int) -> np.ndarray:
     for rows in (slice(n), slice(n, None)):
         for columns in (slice(n), slice(n, None)):
             block = alike[rows, columns]
-            own = (np.eye(len(block), block.shape[1]) > 0) & (block.shape[0] == block.shape[1])
-            for part in (own, ~own):
+            is_diagonal = (np.eye(len(block), block.shape[1]) > 0) & (
+                block.shape[0] == block.shape[1]
+            )
+            for part in (is_diagonal, ~is_diagonal):
                 block[part] = block[part].sum() / max(part.sum(), 1)
     weight = 4 * n / (4 * n + len(residuals))
     return (1 - weight) * C + weight * rescaled(alike, C.diagonal())
@@ -78,8 +80,8 @@ def constants_of(layout: Layout, days: Observations, presample: np.ndarray) -> C
         driver_mean[-len(regressor_scale) :] = exog.mean(axis=0) / regressor_scale[:, None]
     centres = days.mean(np.log(variances)), days.mean(gamma_of(days)), driver_mean
     rough = Constants(layout, *centres, return_scale, regressor_scale, np.eye(layout.m))
-    own = Track(rough, rough.start(presample), days)
-    offsets = days.mean(np.hstack(own.drivers[:2])[:-1])
+    components = Track(rough, rough.start(presample), days)
+    offsets = days.mean(np.hstack(components.drivers[:2])[:-1])
     centred = replace(rough, driver_mean=driver_mean + offsets)
     residuals = least_squares(Track(centred, centred.start(presample), days), days.observed)[1]
     if residuals.std(axis=0).min() < 1e-8 or not is_definite(C0 := shrunk(residuals, n)):
@@ -213,32 +215,32 @@ class BoundLogCorrelation(BoundModel[Parameters]):
         values = split(self.axes, parameters.vector)
         k = len(self.layout.windows)
         phi = values.pop("phi")
-        own = {"persistence": phi.sum(axis=1)} | (
+        starts = {"persistence": phi.sum(axis=1)} | (
             {"contrast": phi @ contrasts(k).T} if k > 1 else {}
         )
-        own = own | values
-        for name, value in own.items():
+        starts = starts | values
+        for name, value in starts.items():
             lower, upper = BOUNDS.get(name, (-WIDEST / 2, WIDEST / 2))
-            own[name] = np.array(
+            starts[name] = np.array(
                 np.clip(value, lower + floor * lower * (lower > 0), upper * (1 - 50 * floor))
             )
-        return own
+        return starts
 
     @override
     def restrictions(self, smaller: Any) -> tuple[int, int] | None:
         if not isinstance(smaller, BoundLogCorrelation):
             return None
-        own = set(entry_names(self.axes))
+        names = set(entry_names(self.axes))
         other = set(entry_names(smaller.axes))
-        return (len(own - other), 0) if other <= own else None
+        return (len(names - other), 0) if other <= names else None
 
     @override
     def caveats(self, draws: Parameters) -> list[str]:
-        found = (
+        notes = (
             explosive(self.layout, draws.mean()[0]),
             no_mean(self.fixed, draws, self.days.assets),
         )
-        return [caveat for caveat in found if caveat]
+        return [caveat for caveat in notes if caveat]
 
     @override
     def readings(self, draws: Parameters) -> dict[str, pd.DataFrame]:
@@ -279,8 +281,12 @@ class BoundLogCorrelation(BoundModel[Parameters]):
 
     @override
     def label(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.Dataset:
-        own = super().label(parameters, leading)
-        return own if leading else own.merge(labels.label_constants(self.fixed, self.days.assets))
+        labelled = super().label(parameters, leading)
+        return (
+            labelled
+            if leading
+            else labelled.merge(labels.label_constants(self.fixed, self.days.assets))
+        )
 
     @override
     def persistence(self, parameters: Parameters, leading: tuple[str, ...] = ()) -> xr.DataArray:

@@ -7,6 +7,7 @@ Student's t, a variance exp(x) would have no mean.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,12 @@ LARGEST_Z = 4.0
 
 
 def log_nig(
-    xp: Any, log_k: Callable[..., Any], forms: tuple[Any, Any, Any], law: Any, m: Any, log_det: Any
+    xp: ModuleType,
+    log_k: Callable[..., Any],
+    forms: tuple[Any, Any, Any],
+    law: Any,
+    m: Any,
+    log_det: Any,
 ) -> Any:
     """Find the log density of e, with NumPy or PyTensor as `xp`.
 
@@ -48,7 +54,7 @@ def log_nig(
     return constant - log_det / 2 + forms[1] / scale**2 + bessel
 
 
-def log_student(xp: Any, gammaln: Callable[..., Any], squares: Any, law: Any, p: Any) -> Any:
+def log_student(xp: ModuleType, gammaln: Callable[..., Any], squares: Any, law: Any, p: Any) -> Any:
     """Find the log density of u's shock, from its squared length."""
     nu = law[5]
     width = (law[5] - 2) * law[4] ** 2
@@ -86,14 +92,18 @@ class Shocks:
     def log_density(self, law: np.ndarray, e: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """Find the log density of a stack of e, and of u's shocks with these squared lengths."""
         b = self.skews(law)
-        own = law.T
+        law_parameters = law.T
         m = self.layout.m
         p = self.layout.p
         shifted = (e + b) @ self.whitener.T
         tilt = b @ self.whitener.T
         forms = np.vecdot(shifted, shifted), np.vecdot(shifted, tilt), np.vecdot(tilt, tilt)
-        density = log_nig(np, lambda v, z: log_bessel_k(v, z)[0], forms, own, m, self.log_det)
-        return density + (log_student(np, scipy.special.gammaln, squares, own, p) if p else 0.0)
+        density = log_nig(
+            np, lambda v, z: log_bessel_k(v, z)[0], forms, law_parameters, m, self.log_det
+        )
+        return density + (
+            log_student(np, scipy.special.gammaln, squares, law_parameters, p) if p else 0.0
+        )
 
     def log_mean(self, law: np.ndarray) -> np.ndarray:
         """Find ln E exp(eᵢ) for each variance; infinite where there is no mean."""

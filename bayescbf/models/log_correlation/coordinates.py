@@ -81,13 +81,13 @@ def by_eigenvalues(
     """Do the same for a plain stack, and overwrite `x`. It suits few, large or extreme matrices."""
     n = x.shape[1]
     R = np.empty((len(x), n, n))
-    own = np.arange(n)
+    diagonal = np.arange(n)
     for part in batches(len(x), 16 * n**2):
         G = hollow(flat[part], n)
         at = np.arange(part.start, part.stop)
         earlier = None
         for _ in range(_MOST_ROUNDS):
-            G[:, own, own] = x[at]
+            G[:, diagonal, diagonal] = x[at]
             values, vectors = np.linalg.eigh(G)
             values = np.exp(values - values[:, -1:])
             miss = np.log((vectors**2 @ values[..., None])[..., 0])

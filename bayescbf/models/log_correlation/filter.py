@@ -137,11 +137,11 @@ class LogCorrelationFilter(Filter):
             )
         return [np.stack(kind, axis=1) for kind in zip(*self._noise[:steps], strict=True)]
 
-    def _mean_variances(self, own: Track, horizons: np.ndarray) -> np.ndarray:
+    def _mean_variances(self, components: Track, horizons: np.ndarray) -> np.ndarray:
         """Give the first day exactly. Later days simulate all but the day's own shock."""
         n = self.layout.n
         draws = self.draws.thinned(_DRAWS_FOR_MEANS)
-        means = np.empty((own.length + 1, len(horizons), n))
+        means = np.empty((components.length + 1, len(horizons), n))
         # A few draws of a posterior may have no mean where their average has; they borrow its.
         typical = self.shocks.log_mean(self.draws.mean().law)
 
@@ -154,12 +154,12 @@ class LogCorrelationFilter(Filter):
             each, e = self._by_path(len(e)), paths_last(e).transpose(2, 0, 1)  # Reordered once.
             factors = np.exp(gain(each).T - e.transpose(1, 2, 0)[horizons - 1]) / len(e)
             for day in range(len(means)):
-                paths = walk_variances(self.constants, own.state(day), each, e, z)
+                paths = walk_variances(self.constants, components.state(day), each, e, z)
                 means[day] = [
                     np.vecdot(paths[:, h - 1].T, x) for h, x in zip(horizons, factors, strict=True)
                 ]
         if horizons[0] == 1:
-            first = sum(np.exp(own.expected(x)[:, :n] + gain(x)) for x in draws)
+            first = sum(np.exp(components.expected(x)[:, :n] + gain(x)) for x in draws)
             means[:, 0] = first * np.exp(self.constants.x_mean) / len(draws)
         return means
 
@@ -172,7 +172,7 @@ class LogCorrelationFilter(Filter):
         problem = no_mean(self.constants, self.draws, days.assets)
         if problem:
             raise InputError(problem)
-        own = self._track(state, days)
+        components = self._track(state, days)
         n = days.n
         steps = int(horizons[-1])
         constants = self.constants
@@ -184,7 +184,8 @@ class LogCorrelationFilter(Filter):
         with progress("Averaging the correlations", len(R)) as job:
             for part in batches(len(R), 4 * max(len(scatter) * len(horizons), steps) * n**2):
                 past = [
-                    sliding_window_view(x, len(state.r), axis=0)[part].mT for x in own.past[1:3]
+                    sliding_window_view(x, len(state.r), axis=0)[part].mT
+                    for x in components.past[1:3]
                 ]
                 calm = tuple(np.zeros((len(x), steps, x.shape[-1])) for x in past)
                 gamma = walk_gamma(constants, past[0], past[1], centre, calm)[:, horizons - 1]
@@ -193,7 +194,7 @@ class LogCorrelationFilter(Filter):
                 paths = gamma + scatter[:, None, horizons - 1]
                 R[part] = correlations(paths, n, ROUGH, start)[0].mean(axis=0)
                 job.done = part.stop
-        return rescaled(R, self._mean_variances(own, horizons))
+        return rescaled(R, self._mean_variances(components, horizons))
 
     @override
     def responses(self, days: Observations, steps: int) -> np.ndarray:
@@ -226,8 +227,8 @@ class LogCorrelationFilter(Filter):
 
     @override
     def log_density(self, state: State, days: Observations) -> np.ndarray:
-        own = self._track(state, days)
-        each = [self.shocks.log_density(x.law, *own.residuals(x)) for x in self.draws]
+        components = self._track(state, days)
+        each = [self.shocks.log_density(x.law, *components.residuals(x)) for x in self.draws]
         density = logsumexp(each, axis=0) - np.log(len(each)) - daily_jacobian(days)
         return np.where(days.observed, density, 0.0)
 
@@ -256,15 +257,17 @@ class LogCorrelationFilter(Filter):
     def pit(
         self, state: State, days: Observations, weights: np.ndarray | None = None
     ) -> np.ndarray:
-        own = self._track(state, days)
+        components = self._track(state, days)
         if weights is not None and np.count_nonzero(weights) > 1:
-            return self._portfolio_pit(own, np.log(days.Y @ weights @ weights), weights)
+            return self._portfolio_pit(components, np.log(days.Y @ weights @ weights), weights)
         draws = self.draws.thinned(FEW_DRAWS)
-        each = (self.shocks.below(x.law, own.residuals(x)[0][:, : days.n]) for x in draws)
+        each = (self.shocks.below(x.law, components.residuals(x)[0][:, : days.n]) for x in draws)
         values = np.asarray(sum(each)) / len(draws)
         return values if weights is None else values[:, np.flatnonzero(weights)[0]]
 
-    def _portfolio_pit(self, own: Track, observed: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _portfolio_pit(
+        self, components: Track, observed: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
         """Simulate each day, except the shock common to all variances, which is integrated out."""
         n = self.layout.n
         draw = self.draws.mean()
@@ -273,11 +276,11 @@ class LogCorrelationFilter(Filter):
         towards = np.linalg.solve(self.constants.C0, level)
         width = draw.law[0, 0] / np.sqrt(towards @ level)
         rng = np.random.default_rng(0)
-        means = own.expected(draw[0])
-        u_means = own.expected_u(draw[0])
-        pit = np.empty(own.length)
-        with progress("The portfolio's distribution on each day", own.length) as job:
-            for part in batches(own.length, 16 * count * n**2):
+        means = components.expected(draw[0])
+        u_means = components.expected_u(draw[0])
+        pit = np.empty(components.length)
+        with progress("The portfolio's distribution on each day", components.length) as job:
+            for part in batches(components.length, 16 * count * n**2):
                 size = (part.stop - part.start) * count
                 e, W = self.shocks.draw_e(draw.law, size, rng, mirrored=True)
                 common = (e - self.shocks.skews(draw.law) * (W - 1)) @ towards / (towards @ level)
@@ -294,12 +297,14 @@ class LogCorrelationFilter(Filter):
 
     @override
     def redraw(self, state: State, days: Observations, rng: Rng) -> np.ndarray:
-        own = self._track(state, days)
+        components = self._track(state, days)
         n = days.n
         constants = self.constants
         draw = self.draws[rng.integers(len(self.draws))]
-        values = own.expected(draw)[:-1] + self.shocks.draw_e(draw.law[None], len(days), rng)[0]
-        u = own.expected_u(draw)[:-1] + self.shocks.draw_u(draw.law[None], len(days), rng)
+        values = (
+            components.expected(draw)[:-1] + self.shocks.draw_e(draw.law[None], len(days), rng)[0]
+        )
+        u = components.expected_u(draw)[:-1] + self.shocks.draw_u(draw.law[None], len(days), rng)
         R = correlations(constants.gamma_mean + merge(values[:, n:], u, n), n, 1e-9)[0]
         return rescaled(R, np.exp(constants.x_mean + values[:, :n]))
 
@@ -307,9 +312,9 @@ class LogCorrelationFilter(Filter):
         self, e: np.ndarray, variances: np.ndarray, portfolio: np.ndarray
     ) -> CheckStatistics:
         """Measure the shocks of x and r. A replicated series then needs no correlation matrix."""
-        own = e[:, : self.layout.n]
-        ratios = np.exp(own)
-        pit = np.column_stack([self.shocks.below(self.draws[0].law, own), portfolio])
+        of_variances = e[:, : self.layout.n]
+        ratios = np.exp(of_variances)
+        pit = np.column_stack([self.shocks.below(self.draws[0].law, of_variances), portfolio])
         extremes = np.column_stack([ratios.min(axis=1), ratios.max(axis=1)])
         return CheckStatistics(variances, ratios, pit, extremes, e @ self.shocks.whitener.T)
 

@@ -68,18 +68,18 @@ class LogCorrelationGraph(Graph):
 
     def lay_out(self, days: Observations, data: Arrays, jacobian: np.ndarray) -> Arrays:
         """Prepare the days. The Jacobian holds no parameter, so an estimator may leave it out."""
-        own = track(self.constants, self.start, days)
+        components = track(self.constants, self.start, days)
         blocks = data["blocks"]
         arrays = {"log_jacobian": jacobian, "observed": 1.0 * days.observed}
-        arrays["gram_of_u"] = own.gram_of_u.reshape(len(days), -1)
+        arrays["gram_of_u"] = components.gram_of_u.reshape(len(days), -1)
         if self.backend == "graph":
-            return arrays | {"design": own.design}
+            return arrays | {"design": components.design}
         blocks = np.broadcast_to(blocks, (len(days), *blocks.shape))
-        white = np.hstack([own.design, blocks]) @ data["whitener"].T
+        white = np.hstack([components.design, blocks]) @ data["whitener"].T
         gram = white @ white.mT
         rows, columns = np.tril_indices(white.shape[1])
         packed = gram[:, rows, columns] * np.where(rows == columns, 1.0, 2.0)
-        with_skews = gram[:, own.design.shape[1] :].reshape(len(days), -1)
+        with_skews = gram[:, components.design.shape[1] :].reshape(len(days), -1)
         return arrays | {"gram": packed, "gram_with_skews": with_skews}
 
     @override
@@ -132,8 +132,8 @@ class LogCorrelationGraph(Graph):
         draw = Parameters(*parameters)
         while radius(draw.phi, self.constants.layout.windows).max() >= 1:
             draw = replace(draw, phi=0.9 * draw.phi)
-        own = LogCorrelationFilter(self.constants, draw.flattened(), self.start)
-        return own.simulate(self.start, days, 1, rng).matrices()[0]
+        model_filter = LogCorrelationFilter(self.constants, draw.flattened(), self.start)
+        return model_filter.simulate(self.start, days, 1, rng).matrices()[0]
 
 
 def _plain_log_k(order: Tensor, z: Tensor) -> Tensor:

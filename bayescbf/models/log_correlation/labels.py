@@ -10,6 +10,7 @@ import xarray as xr
 from bayescbf.core.likelihood import require_names
 from bayescbf.core.parameters import joined, read_value, shape_of
 from bayescbf.data.array import MATRIX, asset_coords
+from bayescbf.data.types import Label
 from bayescbf.data.validation import is_definite
 from bayescbf.models.log_correlation.components import Constants
 from bayescbf.models.log_correlation.coordinates import hollow, pairs
@@ -30,17 +31,17 @@ NAMES = (*ESTIMATED, *CONSTANTS, "S")
 
 def axes(layout: Layout) -> dict[str, dict[str, list[Any]]]:
     """Give each estimated parameter's dimensions and their labels."""
-    found: dict[str, dict[str, list[Any]]] = {
+    by_name: dict[str, dict[str, list[Any]]] = {
         "phi": {"stream": layout.components, "window": list(layout.windows)},
         **({"beta": {"effect": layout.effects}} if layout.effects else {}),
         "scale": {},
         "shape": {},
         "skew": {"block": ["variance", "correlation"][: 1 + (layout.n > 1)]},
     }
-    return found | ({"sigma": {}, "nu": {}} if layout.p else {})
+    return by_name | ({"sigma": {}, "nu": {}} if layout.p else {})
 
 
-def label_constants(constants: Constants, assets: list[Any]) -> xr.Dataset:
+def label_constants(constants: Constants, assets: list[Label]) -> xr.Dataset:
     """Label the constants that the model uses."""
     layout = constants.layout
     shocks = constants.layout.shocks(assets)
@@ -75,19 +76,21 @@ def read_parameters(layout: Layout, params: Any) -> Parameters:
     return layout.parameters(joined(needed, values))
 
 
-def read_constants(own: Constants, params: Mapping[Any, Any], assets: list[Any]) -> Constants:
+def read_constants(
+    constants: Constants, params: Mapping[Any, Any], assets: list[Label]
+) -> Constants:
     """Replace those constants that the parameters hold."""
-    layout = own.layout
+    layout = constants.layout
     changes = dict[str, Any]()
-    wanted = label_constants(own, assets).indexes
+    wanted = label_constants(constants, assets).indexes
     for name in CONSTANTS.keys() & params.keys():
         value = read_value(
             name, params[name], {dim: wanted.get(dim, ()) for dim in CONSTANTS[name]}
         )
         changes[name] = value[pairs(layout.n)] if name == "gamma_mean" else value
-    found = replace(own, **changes)
-    if not (np.allclose(found.C0, found.C0.T) and is_definite(found.C0)):
+    changed = replace(constants, **changes)
+    if not (np.allclose(changed.C0, changed.C0.T) and is_definite(changed.C0)):
         raise InputError("C0 must be a symmetric positive definite matrix.")
-    if min(found.return_scale.min(), found.regressor_scale.min(initial=1)) <= 0:
+    if min(changed.return_scale.min(), changed.regressor_scale.min(initial=1)) <= 0:
         raise InputError("return_scale and regressor_scale must be positive.")
-    return found
+    return changed

@@ -11,6 +11,7 @@ from bayescbf.core.filter import Rng
 from bayescbf.core.likelihood import Likelihood, Params, Presample
 from bayescbf.data.array import as_numbers, assets_in, default_assets, label
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import Label
 from bayescbf.data.validation import validate_matrices
 from bayescbf.models.base import Model
 from bayescbf.models.cbf.bekk import check_windows
@@ -24,7 +25,7 @@ from bayescbf.models.saving import registered
 from bayescbf.support.errors import InputError, ModelWarning, warn
 
 
-def _matrix(value: Any, what: str, assets: list[Any]) -> np.ndarray | None:
+def _matrix(value: Any, what: str, assets: list[Label]) -> np.ndarray | None:
     if isinstance(value, Mapping) or np.ndim(value) > 2:
         raise InputError(f"For the log-correlation model, {what} is a single matrix.")
     return None if value is None else validate_matrices(value, what, assets)
@@ -79,13 +80,13 @@ class LogCorrelationFamily(Likelihood):
 
     def _stated(self, bound: BoundLogCorrelation, given: Any, scale: float) -> Any:
         layout, assets = bound.layout, bound.days.assets
-        own = _around(layout, np.eye(layout.n), scale)
+        defaults = _around(layout, np.eye(layout.n), scale)
         S = _matrix(given.get("S"), "S", assets)
         if S is not None:
-            own = _around(layout, S, scale)
-        elif not set(labels.label_constants(own, assets)) <= set(given):
-            own = bound.fixed
-        return replace(bound, stated=labels.read_constants(own, given, assets))
+            defaults = _around(layout, S, scale)
+        elif not set(labels.label_constants(defaults, assets)) <= set(given):
+            defaults = bound.fixed
+        return replace(bound, stated=labels.read_constants(defaults, given, assets))
 
     @override
     def restore(
@@ -122,8 +123,8 @@ class LogCorrelationFamily(Likelihood):
         first = _matrix(presample, "presample", assets)
         typical = np.exp(constants.driver_mean[len(self.windows) - 1])
         start = constants.start(typical if first is None else first.diagonal())
-        own = LogCorrelationFilter(constants, parameters.flattened(), start)
-        return label(own.simulate(start, steps, 1, rng).matrices()[0], assets=assets)
+        model_filter = LogCorrelationFilter(constants, parameters.flattened(), start)
+        return label(model_filter.simulate(start, steps, 1, rng).matrices()[0], assets=assets)
 
 
 @registered

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from bayescbf.data.types import Label
 from bayescbf.support.numerics import Batched
 
 COMPONENTS = (
@@ -83,7 +83,7 @@ class Layout:
         phi, beta, law = np.split(vector, np.cumsum([np.prod(x) for x in self.shapes[:2]]), axis=-1)
         return Parameters(phi.reshape(*vector.shape[:-1], *self.shapes[0]), beta, law)
 
-    def shocks(self, assets: list[Any]) -> list[str]:
+    def shocks(self, assets: list[Label]) -> list[str]:
         """Label the entries of x and r."""
         correlations = [f"correlation {x}" for x in assets] if self.n > 2 else ["correlation"]
         return [*(f"variance {x}" for x in assets), *correlations][: self.m]
@@ -105,8 +105,8 @@ class Parameters(Batched):
     def components(self, first: int) -> np.ndarray:
         """Give two rows of φ, the common one and that by asset; zero where they do not exist."""
         rows = np.zeros((*self.leading, 2, self.phi.shape[-1]))
-        own = self.phi[..., first : first + 2, :]
-        rows[..., : own.shape[-2], :] = own
+        pair = self.phi[..., first : first + 2, :]
+        rows[..., : pair.shape[-2], :] = pair
         return rows
 
     def mean(self) -> "Parameters":
@@ -117,4 +117,6 @@ class Parameters(Batched):
 def radius(phi: np.ndarray, windows: tuple[int, ...]) -> np.ndarray:
     """Find each component's largest root: the factor by which its slowest mode fades each day."""
     lags = phi @ ((np.arange(windows[-1]) < np.c_[list(windows)]) / np.c_[list(windows)])
-    return np.array([np.abs(np.roots([1, *-own])).max(initial=0.0) for own in lags])
+    return np.array(
+        [np.abs(np.roots([1, *-coefficients])).max(initial=0.0) for coefficients in lags]
+    )

@@ -67,7 +67,7 @@ def walk_variances(
     pushes = paths_last(e)
     variances = np.empty_like(pushes)
     arrays = state.variances, np.array(layout.windows), phi, levels, pushes, variances
-    ready: Any = (np.require(own, requirements=["C", "W"]) for own in arrays)
+    ready: Any = (np.require(array, requirements=["C", "W"]) for array in arrays)
     failed = kernel.variances(*ready)
     if failed >= 0:
         raise InputError(
@@ -174,17 +174,19 @@ class Residuals:
 
 
 def replay(
-    own: Residuals, state: State, draws: Parameters, past: ResidualPool, chosen: np.ndarray
+    residuals: Residuals, state: State, draws: Parameters, past: ResidualPool, chosen: np.ndarray
 ) -> CoordinatePaths:
     """Run on with the shocks of the chosen days, shifted so that the mean stays the model's."""
-    constants, n = own.track.constants, own.days.n
-    shift = -past.average(own.e)
-    target = constants.shocks.log_mean(own.draw.law)
-    shift[:n] = np.where(np.isinf(target), shift[:n], target - np.log(past.average(own.ratios)))
+    constants, n = residuals.track.constants, residuals.days.n
+    shift = -past.average(residuals.e)
+    target = constants.shocks.log_mean(residuals.draw.law)
+    shift[:n] = np.where(
+        np.isinf(target), shift[:n], target - np.log(past.average(residuals.ratios))
+    )
 
     def u(part: slice) -> np.ndarray:
-        return own.u[chosen[part]] - past.average(own.u)
+        return residuals.u[chosen[part]] - past.average(residuals.u)
 
-    e = own.e[chosen] + shift
-    z = own.track.z[chosen]
+    e = residuals.e[chosen] + shift
+    z = residuals.track.z[chosen]
     return CoordinatePaths(constants, state, draws, e, z, u)

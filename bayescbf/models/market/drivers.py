@@ -109,7 +109,7 @@ class Drivers(NamedTuple):
 
     def at(self, origins: int | slice) -> "Drivers":
         """Pick some origins."""
-        return Drivers(*(own[origins] for own in self))
+        return Drivers(*(field[origins] for field in self))
 
 
 class Track(NamedTuple):
@@ -180,20 +180,20 @@ def _track(settings: Settings, memory: Memory, days: Observations) -> Track:
         days.ranges if settings.has_ranges and days.ranges is not None else np.full((T, n), np.nan)
     )
     arrays = days.intervals, days.present, returns, ranges, _in_market(days)
-    data = tuple(np.require(own, requirements=["C", "W"]) for own in arrays)
+    data = tuple(np.require(array, requirements=["C", "W"]) for array in arrays)
     of_assets = decays(kernel.TOTAL + 2 * settings.beta_half_lives)
     numbers = (10.0, 0.75, 1.0) if settings.daily else (2.0, 0.3, 10.0)
     shapes = (size + 1, n), (size,), (size,), (n,), (), (n,), (3, n)
     origins = tuple(np.zeros((T + 1, *x), np.float32 if len(x) > 1 else float) for x in shapes)
-    found = (
+    by_day = (
         np.full((T, n), np.nan),
         np.full((T, 2), np.nan),
         np.zeros(data[0].shape),
         np.zeros((T, 16)),
     )
-    kernel.run(state, data, (decays(kernel.SERIES), of_assets, *numbers), origins, found)
+    kernel.run(state, data, (decays(kernel.SERIES), of_assets, *numbers), origins, by_day)
     dates = np.r_[memory.date, days.dates]
     drivers = Drivers._make(
         (*origins, days.provenance.calendar.following(dates, settings.weekdays))
     )
-    return Track(drivers, *found, counted, spans, Memory._make((*state, int(dates[-1]), presence)))
+    return Track(drivers, *by_day, counted, spans, Memory._make((*state, int(dates[-1]), presence)))

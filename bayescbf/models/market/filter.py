@@ -93,12 +93,12 @@ class MarketForecast(CovarianceForecast):
 
     @override
     def make(self, step: int) -> Covariance:
-        own, at = self.state, self.active
-        drivers = self.means.later(own.drivers, step, own.presence.calendar)
-        spreads, loadings = own.parts if step == 1 else self.means.parts(drivers, step)
-        spreads = spreads * own.level.factor(step) ** 0.5
-        base = own.correlations.covariance(at, spreads[at], loadings[at])
-        return Covariance(self.replicas.at_step(at, step).substitute(base), own.bias.excess(step))
+        state, at = self.state, self.active
+        drivers = self.means.later(state.drivers, step, state.presence.calendar)
+        spreads, loadings = state.parts if step == 1 else self.means.parts(drivers, step)
+        spreads = spreads * state.level.factor(step) ** 0.5
+        base = state.correlations.covariance(at, spreads[at], loadings[at])
+        return Covariance(self.replicas.at_step(at, step).substitute(base), state.bias.excess(step))
 
     @override
     def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
@@ -109,10 +109,10 @@ class MarketForecast(CovarianceForecast):
     def shares(self, weights: np.ndarray) -> np.ndarray:
         """Add the long-short book, for what the market does not explain, and the least variance."""
         spread, alone = super().shares(weights)
-        own = self.covariance(1)
-        variance = np.maximum(own.variance(weights), 1e-300)
+        covariance = self.covariance(1)
+        variance = np.maximum(covariance.variance(weights), 1e-300)
         market = np.minimum(1, (weights @ self.state.parts[1][self.active]) ** 2 / variance)
-        least = 0 if own.root is None else own.least + own.delta
+        least = 0 if covariance.root is None else covariance.least + covariance.delta
         least = (least * weights.sum(axis=-1) ** 2 / variance) ** 2
         rest = np.array([spread * market, alone, spread * (1 - market)])
         return np.array([*(1 - least) * rest, least])
@@ -289,12 +289,12 @@ class MarketFilter(RaggedFilter):
         variances = self.plain_variances(state, days)
         first = self._unscored(state, days)
         with one_thread():
-            for t, own in zip(
+            for t, before in zip(
                 range(first, len(days)), self._walk(state, days, first), strict=False
             ):
-                active = own.outlook.active
+                active = before.outlook.active
                 if len(active):
-                    variances[t, active] = own.outlook.variances(1)
+                    variances[t, active] = before.outlook.variances(1)
         return np.where(days.present, variances, np.nan)
 
     def _levels(self, count: int, steps: int, rng: Rng) -> np.ndarray:
@@ -321,7 +321,9 @@ class MarketFilter(RaggedFilter):
     @override
     def log_density(self, state: MarketState, days: Observations) -> np.ndarray:
         pairs = zip(days.require_returns(), self.walk(state, days), strict=False)
-        return np.array([own.outlook.log_score(1, r[own.outlook.active]) for r, own in pairs])
+        return np.array(
+            [before.outlook.log_score(1, r[before.outlook.active]) for r, before in pairs]
+        )
 
     @override
     def log_score(
@@ -339,12 +341,12 @@ class MarketFilter(RaggedFilter):
             return self.equations.law.pit(days.variances / self.plain_variances(state, days))
         ratios = np.full(len(days), np.nan)
         with one_thread():
-            for t, own in zip(range(len(days)), self.walk(state, days), strict=False):
-                active = own.outlook.active
+            for t, before in zip(range(len(days)), self.walk(state, days), strict=False):
+                active = before.outlook.active
                 w = (weights * days.present[t])[active]
                 if w.any():
                     realized = np.square(days.intervals[t][:, active] @ w).sum()
-                    ratios[t] = realized / own.outlook.covariance(1).variance(w)
+                    ratios[t] = realized / before.outlook.covariance(1).variance(w)
         return self.equations.law.pit(ratios)
 
     @override

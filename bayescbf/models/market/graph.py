@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from types import ModuleType
 from typing import Any, override
 
 import numpy as np
@@ -16,7 +17,7 @@ _BOUNDS = {"nu1": (1e-2, 1e4), "tail": (-8.0, 8.0)}
 _WIDEST = (-5.0, 5.0)  # No slope comes near it; it lets a bounded prior narrow the range.
 
 
-def equations(xp: Any, p: Mapping[str, Any]) -> dict[str, Equation]:
+def equations(xp: ModuleType, p: Mapping[str, Any]) -> dict[str, Equation]:
     """Arrange the variables, as arrays or as tensors."""
     own = {"market": xp.zeros(0), "own": p["own"][1:]}
     shared = {"market": [p["market"]], "own": [p["own"][:1], p["common"]]}
@@ -28,7 +29,7 @@ def equations(xp: Any, p: Mapping[str, Any]) -> dict[str, Equation]:
     }
 
 
-def of_betas(xp: Any, beta: Any, data: Mapping[str, Any]) -> Any:
+def of_betas(xp: ModuleType, beta: Any, data: Mapping[str, Any]) -> Any:
     """Give each day's term for the betas, without its constant."""
     weights = xp.concatenate([[1.0], -beta])
     return -(data["beta_grams"] @ (weights[:, None] * weights).ravel()) / 2
@@ -91,11 +92,16 @@ class MarketGraph(Graph):
         if self.backend == "graph":
             return super().total(Y, parameters, data)
         p = dict(zip(self.names, parameters, strict=True))
-        each = (_fast()(*own, *design_in(data, part))[0] for part, own in equations(pt, p).items())
+        each = (
+            _fast()(*equation, *design_in(data, part))[0]
+            for part, equation in equations(pt, p).items()
+        )
         return sum(each) + of_betas(pt, p["beta"], data).sum()
 
     @override
     def logp(self, Y: Tensor, parameters: Sequence[Tensor], data: Tensors) -> Tensor:
         p = dict(zip(self.names, parameters, strict=True))
-        each = (_plain(own, design_in(data, part)) for part, own in equations(pt, p).items())
+        each = (
+            _plain(equation, design_in(data, part)) for part, equation in equations(pt, p).items()
+        )
         return sum(each) + of_betas(pt, p["beta"], data)

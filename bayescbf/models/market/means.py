@@ -119,14 +119,14 @@ def for_span(first: Equation, data: Design, share: float) -> Equation:
         gradient = np.concatenate([*gradients, by_nu * (at.nu - np.array([0, 2]))])
         return float(value - z @ z / 2), gradient * widths - z
 
-    found = equation(maximise(density, np.zeros(len(centre)), 500).x)
-    return found._replace(shared=np.r_[found.shared, first.shared[shared:]])
+    fitted = equation(maximise(density, np.zeros(len(centre)), 500).x)
+    return fitted._replace(shared=np.r_[fitted.shared, first.shared[shared:]])
 
 
 def at_step(equations: list[Equation], step: int) -> Equation:
     """Interpolate the equations of the `STEPS`, in the logarithm of the step."""
     shares = [np.interp(np.log(step), np.log(STEPS), unit) for unit in np.eye(len(STEPS))]
-    return Equation(*(shares @ np.array(own) for own in zip(*equations, strict=True)))
+    return Equation(*(shares @ np.array(field) for field in zip(*equations, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +154,10 @@ class Means:
             data = design(part, self.settings, self.track, self.days.observed, span)
             return for_span(self.first[part], data, SPANS[span])
 
-        return {k: [own, *(fitted(k, span) for span in SPANS)] for k, own in self.first.items()}
+        return {
+            k: [next_day, *(fitted(k, span) for span in SPANS)]
+            for k, next_day in self.first.items()
+        }
 
     def _forecast(self, part: str, drivers: Drivers, step: int) -> np.ndarray:
         equation = self.first[part] if step == 1 else at_step(self._later[part], step)
@@ -184,7 +187,7 @@ class Means:
 
     def variances(self, drivers: Drivers, step: int = 1) -> np.ndarray:
         """Give each asset's whole variance."""
-        return np.asarray(sum(np.square(own) for own in self.parts(drivers, step)))
+        return np.asarray(sum(np.square(part) for part in self.parts(drivers, step)))
 
     @cached_property
     def _fitted(self) -> np.ndarray:

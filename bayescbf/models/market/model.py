@@ -102,7 +102,7 @@ class BoundMarket(BoundModel[Flat]):
             arrays = dict[str, np.ndarray]()
             for part in PARTS:
                 data = design(part, self.settings, seen, days.observed)
-                arrays |= {f"{part}_{name}": own for name, own in data._asdict().items()}
+                arrays |= {f"{part}_{name}": array for name, array in data._asdict().items()}
             counts = arrays["own_sums"][:, 0]
             return arrays | {
                 "beta_grams": seen.grams * ((counts > 0) * arrays["own_weights"])[:, None]
@@ -143,16 +143,17 @@ class BoundMarket(BoundModel[Flat]):
         rows = []
         for p in (split(self.axes, vector) for vector in draws.vector):
             each = [
-                log_likelihood(*own, *design_in(data, k))[-1] for k, own in equations(np, p).items()
+                log_likelihood(*equation, *design_in(data, k))[-1]
+                for k, equation in equations(np, p).items()
             ]
             rows.append(sum(each) + of_betas(np, p["beta"], data))
         return np.array(rows)
 
     @override
     def readings(self, draws: Flat) -> dict[str, pd.DataFrame]:
-        own = self.filter(draws)
-        means = own.equations
-        last = own.equations.track.drivers.at(len(self.days))
+        model_filter = self.filter(draws)
+        means = model_filter.equations
+        last = model_filter.equations.track.drivers.at(len(self.days))
         active = self.days.present[self.days.present.any(axis=1)][-1]
         spreads, loadings = (x[active] for x in means.parts(last, 1))
         market = float(np.sqrt(means.market(last)))
@@ -164,7 +165,7 @@ class BoundMarket(BoundModel[Flat]):
             ),
             "The smallest beta": loadings.min() / market,
             "The largest beta": loadings.max() / market,
-            "The weight on the residuals' correlations": own.alpha(int(active.sum())),
+            "The weight on the residuals' correlations": model_filter.alpha(int(active.sum())),
         }
         return {"The day after the sample": pd.DataFrame({"value": rows})}
 
@@ -181,9 +182,9 @@ class BoundMarket(BoundModel[Flat]):
         table = table[~table.index.str.endswith(idle)]
         parts = {title: table[table.index.str.startswith(f"{k}[")] for k, title in _TITLES.items()}
         return {
-            k: own.rename(lambda x: x.partition("[")[2][:-1])
-            for k, own in parts.items()
-            if len(own) or self.model.weekdays
+            k: rows.rename(lambda x: x.partition("[")[2][:-1])
+            for k, rows in parts.items()
+            if len(rows) or self.model.weekdays
         }
 
     @property
