@@ -2,6 +2,7 @@ import ast
 import re
 import sys
 import tomllib
+from graphlib import TopologicalSorter
 from itertools import chain
 from pathlib import Path
 
@@ -10,17 +11,12 @@ import bayescbf as cbf
 PACKAGE = Path(cbf.__file__).parent
 # The way the data goes. A part may import only from itself and from those before it.
 LINE = """
-support data io kernels compilation realized distributions dynamics families inference diagnostics
-forecast results models estimator evaluation paper testing plots report cli __main__ __init__
+support data io backend realized distributions statistics core inference risk forecast results
+models dynamics families estimator evaluation paper testing plots report cli __main__ __init__
 """.split()
-GENERIC = "families.contract inference diagnostics forecast results evaluation".split()
-OF_A_FAMILY = "kernels dynamics distributions.innovations families models paper".split()
-OF_THE_CONTRACT = [
-    "families.contract",
-    "families.foreign",
-    "kernels.parents",
-    "kernels.simulation.bootstrap",  # It rescales the shocks of any recursion.
-]
+GENERIC = "statistics core inference risk forecast results evaluation".split()
+OF_A_FAMILY = "backend.kernels distributions.innovations models paper".split()
+OF_THE_CONTRACT = ["backend.kernels.parents", "backend.kernels.simulation"]
 PUBLIC = """
 CovarianceEstimator Custom LedoitWolf MarketHAR panel testing
 Average FRiesz LogCorrelation ScoreDriven TRiesz TWishart fill_missing likelihood_ratio side_by_side
@@ -50,6 +46,28 @@ def test_imports_point_leftwards():
     for module, imports in modules():
         earlier = LINE[: LINE.index(module.split(".")[0]) + 1]
         assert [name for name in imports if not within(name, earlier)] == [], module
+
+
+def test_no_imports_run_in_a_circle():
+    """Those inside functions count too."""
+    imports = {module.removesuffix(".__init__"): names for module, names in modules()}
+    graph = {
+        module: {name if name in imports else name.rpartition(".")[0] for name in names}
+        for module, names in imports.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(imports)
+
+
+def test_the_imports_of_earlier_manuals_work():
+    from bayescbf.dynamics.linear import Dynamics, Term
+    from bayescbf.families.contract.filters import Recursion
+    from bayescbf.models.baselines import Baseline
+    from bayescbf.models.registry import FAMILIES
+
+    assert isinstance(cbf.HAR(), Dynamics)
+    assert isinstance(cbf.HAR().terms_A[0], Term)
+    assert issubclass(FAMILIES["ewma"], Baseline)
+    assert isinstance(cbf.EWMA().fit(cbf.example()).history.filter, Recursion)
 
 
 def test_generic_layers_know_the_contract_and_no_family():
