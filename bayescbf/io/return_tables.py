@@ -166,11 +166,11 @@ def table_returns(frame: pd.DataFrame) -> xr.DataArray:
         frame = frame.sort_index(kind="stable")
         time = pd.DatetimeIndex(frame.index)
         dates = time.normalize()
-    if time.is_unique and not dates.is_unique:
-        rows, days = dates.factorize()
-        columns, clock = (time - dates).factorize(sort=True)
-        require_panel(len(days), len(clock), frame.shape[1])
-        values = np.full((len(days), len(clock), frame.shape[1]), np.nan)
-        values[rows, columns] = frame.to_numpy(float)
-        return label_panel(values, days, assets, [str(x)[7:] for x in clock])
+        if time.is_unique and not dates.is_unique:
+            rows, days = dates.factorize()
+            columns, clock = (time - dates).factorize(sort=True)
+            require_panel(len(days), len(clock), frame.shape[1])
+            values = np.full((len(days), len(clock), frame.shape[1]), np.nan)
+            values[rows, columns] = frame.to_numpy(float)
+            return label_panel(values, days, assets, [str(x)[7:] for x in clock])
     return label_panel(frame.to_numpy(float)[:, None], time, assets)
