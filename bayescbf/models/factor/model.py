@@ -13,7 +13,7 @@ from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.data.validation import is_definite
 from bayescbf.io.inputs import take_for
 from bayescbf.models.factor.filter import FactorFilter
-from bayescbf.models.factor.result import FactorResult, _kept_days
+from bayescbf.models.factor.result import FactorResult, kept_days
 from bayescbf.models.factor.structure import FORMS, Structure
 from bayescbf.models.saving import Registered, registered_for_rank
 from bayescbf.support.errors import DataWarning, InputError, require_choice, require_count, warn
@@ -113,7 +113,7 @@ class Factor(Registered, Wrapper):
 
     def wrap(self, inner: Any, structure: Structure, days: Observations) -> FactorResult:
         """Make a result from that of the inner model on the factors of these days."""
-        recent = days[-_kept_days(days.n) :]
+        recent = days[-kept_days(days.n) :]
         return FactorResult(self, inner, structure, (recent.replace(values=symmetric(recent.Y)),))
 
     def _of_factors(

@@ -27,7 +27,7 @@ from bayescbf.support.files import PathLike, locked
 from bayescbf.support.numerics import Seed
 
 
-def _kept_days(n: int) -> int:
+def kept_days(n: int) -> int:
     """Count the n x n days that a result keeps: 1000 for up to 183 assets, and never under 100."""
     return min(1000, max(100, 2**25 // n**2))
 
@@ -221,7 +221,7 @@ class FactorResult(Wrapper):
         if not len(new):
             return replace(self)
         recent = latest(
-            (*self._recent, days[-len(new) :].replace(time=new.time)), _kept_days(days.n)
+            (*self._recent, days[-len(new) :].replace(time=new.time)), kept_days(days.n)
         )
         factors = self.factors.update(inputs_for(self.model.model, new))
         return replace(self, factors=factors, _recent=recent)
