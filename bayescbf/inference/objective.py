@@ -15,6 +15,7 @@ from bayescbf.backend.compilation.functions import (
     remembered,
     with_data_as_inputs,
     without_checks,
+    without_generators,
 )
 from bayescbf.core.parameters import Arrays
 from bayescbf.core.specification import ModelSpecification
@@ -49,7 +50,7 @@ def _compile(specification: ModelSpecification, jacobian: bool) -> _Program:
         initval_strategies=specification.initial_values(model),
         return_transformed=True,
     )
-    starts, start_inputs = with_data_as_inputs(starts, names)
+    starts, start_inputs = with_data_as_inputs(without_generators(starts), names)
     (logp,) = without_checks([model.logp(jacobian=jacobian)])
     parts = [logp, *pt.grad(logp, values, disconnected_inputs="ignore")]
     parts += model.replace_rvs_by_values([*free, *parameters])

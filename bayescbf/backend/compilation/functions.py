@@ -1,8 +1,11 @@
 """A graph as a function of arrays, by the fast way if that works and else by PyTensor's own."""
 
+import sys
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from hashlib import sha256
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,22 @@ from bayescbf.support.lazy import Tensor, pt, pytensor
 type Function = Callable[..., Sequence[np.ndarray]]
 
 _KEPT = 128
+_LIBRARIES = ("pytensor", "pymc", "numpy", "scipy", "builtins", "bayescbf")
 _made: dict[Hashable, Any] = {}
+
+
+class _Key:
+    """A long tuple, whose hash is found once."""
+
+    def __init__(self, parts: tuple[object, ...]) -> None:
+        self.parts = parts
+        self._hash = hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self.parts == other.parts
 
 
 def doubles() -> Any:
@@ -31,26 +49,91 @@ def remembered[T](key: Hashable, make: Callable[[], T]) -> T:
     return _made[key]
 
 
-def digest(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> str:
-    """Give a key that is equal for graphs that compute the same, down to their constants."""
+def is_of_a_library(item: object) -> bool:
+    """Tell whether a class or a function is one that its name alone identifies."""
+    module = getattr(item, "__module__", None) or ""
+    name = getattr(item, "__name__", "")
+    return (
+        module.partition(".")[0] in _LIBRARIES and getattr(sys.modules.get(module), name, 0) is item
+    )
+
+
+def _identity(value: Any) -> object:
+    """Describe a part of an Op. What no description can settle equals only itself."""
+    if value is None or isinstance(value, str | int | float | slice | np.generic | np.dtype):
+        return repr(value)
+    if isinstance(value, np.ndarray):
+        return value.shape, str(value.dtype), sha256(value.tobytes()).hexdigest()
+    if isinstance(value, Mapping):
+        return _identity(list(value.items()))
+    if isinstance(value, tuple | list):
+        return tuple(map(_identity, value))
+    if isinstance(value, type | FunctionType):
+        return value
+    if not isinstance(value, pytensor.graph.Op):
+        if is_of_a_library(type(value)):
+            return type(value), str(value)
+        return value if type(value).__hash__ is object.__hash__ else object()
+    if hasattr(value, "inner_outputs"):
+        return str(value), digest(value.inner_inputs, value.inner_outputs)
+    if not (is_of_a_library(type(value)) or hasattr(value, "__props__")):
+        return value
+    properties = [getattr(value, name) for name in getattr(value, "__props__", ())]
+    functions = [x for x in vars(value).values() if isinstance(x, FunctionType | partial)]
+    theirs = [
+        x for x in functions if (getattr(x, "__module__", "") or "").split(".")[0] not in _LIBRARIES
+    ]
+    return type(value), str(value), _identity(properties), tuple(theirs)
+
+
+def digest(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
+    """Give a key that is equal only for graphs that compute the same, down to their constants.
+
+    It holds any function or class of a user's that an Op calls, so another one compiles again.
+    """
     seen = {x: i for i, x in enumerate(inputs)}
-    lines = [str(x.type) for x in inputs]
+    parts: list[object] = [str(x.type) for x in inputs]
 
     def number(x: Tensor) -> int:
         if x not in seen:
-            value: Any = x.get_value() if hasattr(x, "get_value") else getattr(x, "data", None)
-            lines.append(f"{x.type} {value.tobytes().hex() if hasattr(value, 'tobytes') else ''}")
-            lines.append(repr(value) if isinstance(value, slice | tuple | list | str) else "")
+            value = x.get_value() if hasattr(x, "get_value") else getattr(x, "data", None)
+            is_generator = isinstance(value, np.random.Generator)
+            parts.append((str(x.type), None if is_generator else _identity(value)))
         return seen.setdefault(x, len(seen))
 
     for node in pytensor.graph.traversal.toposort(outputs, blockers=inputs):
-        op = getattr(node.op, "core_op", node.op)
-        inner = digest(op.inner_inputs, op.inner_outputs) if hasattr(op, "inner_outputs") else ""
-        props = [str(getattr(op, name)) for name in getattr(op, "__props__", ())]
-        lines.append(f"{node.op} {inner or props} {[number(x) for x in node.inputs]}")
+        parts.append((_identity(node.op), tuple(map(number, node.inputs))))
         seen |= {x: len(seen) + i for i, x in enumerate(node.outputs)}
-    lines.append(str([number(x) for x in outputs]))
-    return sha256("\n".join(lines).encode()).hexdigest()
+    return _Key((*parts, tuple(map(number, outputs))))
+
+
+def _is_generator(variable: Tensor) -> bool:
+    return isinstance(variable.type, pt.random.type.RandomType)
+
+
+def inlined(graphs: list[Tensor]) -> list[Tensor]:
+    """Open up each distribution that is built from others."""
+    copies: dict[Tensor, Tensor] = {}
+    for node in pytensor.graph.traversal.toposort(graphs):
+        inputs = [copies.get(x, x) for x in node.inputs]
+        is_random = any(_is_generator(x) for x in inputs)
+        if is_random and isinstance(node.op, pytensor.compile.builders.OpFromGraph):
+            outputs = inlined(node.op.fgraph.bind(inputs))
+        elif inputs == node.inputs:
+            outputs = node.outputs
+        else:
+            outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+        copies.update(zip(node.outputs, outputs, strict=True))
+    return [copies.get(x, x) for x in graphs]
+
+
+def without_generators(outputs: list[Tensor]) -> list[Tensor]:
+    """Fix the generators of a graph that needs only its distributions' shapes, as a start does."""
+    generators = [x for x in pytensor.graph.ancestors(outputs) if _is_generator(x) and not x.owner]
+    if not generators:
+        return outputs
+    fixed = {x: pytensor.graph.Constant(x.type, np.random.default_rng(0)) for x in generators}
+    return inlined(pytensor.graph.clone_replace(outputs, fixed))
 
 
 def with_data_as_inputs(
@@ -114,7 +197,9 @@ def numba_function(inputs: list[Tensor], outputs: list[Tensor]) -> Function:
 
 def evaluated(outputs: list[Tensor], given: dict[Tensor, Any] | None = None) -> list[np.ndarray]:
     """Evaluate a graph once. The same graph, built again, reuses the function."""
+    if not outputs:
+        return []
     inputs = list(given or {})
-    outputs = with_data_as_inputs(outputs)[0]
+    outputs = without_generators(with_data_as_inputs(outputs)[0])
     function = remembered(digest(inputs, outputs), lambda: numpy_function(inputs, outputs))
     return [np.array(value) for value in function(*map(np.asarray, (given or {}).values()))]

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import ancestors, graph_replace
 
-from bayescbf.backend.compilation.functions import digest, doubles, evaluated
+from bayescbf.backend.compilation.functions import digest, doubles, evaluated, is_of_a_library
 from bayescbf.core.parameters import Arrays, Axes
 from bayescbf.data.array import asset_coords
 from bayescbf.data.observations import Observations
@@ -161,10 +161,51 @@ class Declaration:
     def key(self) -> tuple[Any, ...]:
         """Equal for declarations of the same density, whatever constants they return."""
         model = self.model
-        graphs = [*self.recorded.values(), *model.potentials, *model.observed_RVs]
+        values = {x: x.type() for x in model.basic_RVs}
+        graphs = [*self.recorded.values(), *model.potentials]
         graphs += [model.rvs_to_values[x] for x in model.observed_RVs]
-        transforms = [type(model.rvs_to_transforms[x]) for x in model.free_RVs]
-        return digest([], graphs), *self.recorded, *transforms
+        transforms = [model.rvs_to_transforms[x] for x in model.free_RVs]
+        for variable, transform in zip(model.free_RVs, transforms, strict=True):
+            if transform is not None:
+                value = model.rvs_to_values[variable]
+                graphs.append(transform.backward(value, *variable.owner.inputs))
+                graphs.append(transform.log_jac_det(value, *variable.owner.inputs))
+        kinds = []
+        for variable in model.basic_RVs:
+            # A CustomDist's class is made anew each time, so its density stands for it.
+            is_known = is_of_a_library(type(variable.owner.op))
+            kinds.append(type(variable.owner.op) if is_known else variable.name)
+            graphs.append(
+                variable if is_known else pm.logp(variable, values[variable], warn_rvs=False)
+            )
+        graphs = [values.get(x, x) if x in self._unnamed else x for x in graphs]
+        swaps = {x: values[x] for x in self._unnamed}
+        graphs = graph_replace(graphs, swaps, strict=False) if swaps else graphs
+        inputs = [*values.values(), *model.value_vars]
+        return digest(inputs, graphs), *self.recorded, *kinds, *(x is None for x in transforms)
+
+    @cached_property
+    def _unnamed(self) -> list[Tensor]:
+        return [x for x in self.model.basic_RVs if not is_of_a_library(type(x.owner.op))]
+
+    def observed_terms(self, variables: Mapping[str, np.ndarray]) -> float:
+        """Sum the log densities of what is observed here, and any potentials."""
+        model = self.model
+        terms = [
+            pm.logp(x, model.rvs_to_values[x], warn_rvs=False).sum() for x in model.observed_RVs
+        ]
+        terms += [potential.sum() for potential in model.potentials]
+        if not terms:
+            return 0.0
+        inputs = {x: x.type() for x in model.free_RVs}
+        swaps = inputs | {x: model.rvs_to_values[x] for x in model.observed_RVs}
+        total = graph_replace([pt.sum(terms)], swaps, strict=False)
+        return float(evaluated(total, {inputs[x]: variables[x.name] for x in inputs})[0])
+
+    @property
+    def observed(self) -> list[np.ndarray]:
+        """The data that are observed here."""
+        return evaluated([self.model.rvs_to_values[x] for x in self.model.observed_RVs])
 
     def axes(self, values: Mapping[str, Any]) -> Axes:
         """Label arrays by the model's dims. Without those, an n x n matrix is by asset."""
