@@ -5,10 +5,11 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from numba.extending import overload
-from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.link.numba.dispatch.basic import (
     get_numba_type,
@@ -22,6 +23,7 @@ from bayescbf.backend.compilation.fallback import private
 from bayescbf.backend.kernels.jit import digest
 from bayescbf.backend.kernels.likelihood import evaluate, fused
 
+_RELATIVE_STEP = 1e-5
 _CACHE_KEY = digest(
     "../compilation/ops.py", "../compilation/linking.py"
 )  # Cached graphs hold no other code of ours.
@@ -68,17 +70,85 @@ class ValueAndGradients(Op):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Scale the gradients that the forward pass has already found."""
-        if any(map(_is_connected, cotangents[1:-1])):
-            reason = 'Second derivatives need backend="graph".'
-            gradients = [
-                grad_not_implemented(self, i, inputs[i], reason) for i in range(self.count)
-            ]
-        elif _is_connected(cotangents[-1]):  # Days that count unequally need a pass of their own.
-            factors = cotangents[-1] + (cotangents[0] if _is_connected(cotangents[0]) else 0)
-            gradients = self(*inputs[:-1], inputs[-1] * factors)[1:-1]
+        of_value = cotangents[0] if _is_connected(cotangents[0]) else 0.0
+        if _is_connected(cotangents[-1]):  # Days that count unequally need a pass of their own.
+            gradients = self(*inputs[:-1], inputs[-1] * (cotangents[-1] + of_value))[1:-1]
         else:
-            gradients = [cotangents[0] * gradient for gradient in outputs[1:-1]]
+            gradients = [of_value * gradient for gradient in outputs[1:-1]]
+        if any(map(_is_connected, cotangents[1:-1])):
+            pairs = zip(cotangents[1:-1], inputs, strict=False)
+            direction = [x if _is_connected(x) else pt.zeros_like(like) for x, like in pairs]
+            products = HessianProduct(self)(*direction, *inputs, return_list=True)
+            gradients = [x + y for x, y in zip(gradients, products, strict=True)]
         return gradients + [DisconnectedType()() for _ in inputs[self.count :]]
+
+
+class HessianProduct(Op):
+    """A log-likelihood's Hessian times a direction, by central differences of its exact gradient.
+
+    The inputs are the direction in each parameter, and then those of the likelihood.
+    """
+
+    __props__ = ("likelihood",)
+
+    def __init__(self, likelihood: ValueAndGradients) -> None:
+        self.likelihood = likelihood
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Declare the outputs."""
+        count = self.likelihood.count
+        tensors = list(map(pt.as_tensor, inputs))
+        return Apply(self, tensors, [x.type() for x in tensors[count : 2 * count]])
+
+    def compute(self, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+        """Step so that no parameter moves by over a small share of its largest entry."""
+        count = self.likelihood.count
+        pairs = list(zip(inputs[count : 2 * count], inputs[:count], strict=True))
+        data = list(map(_contiguous, inputs[2 * count :]))
+        shares = [np.abs(v).max(initial=0) / (np.abs(x).max(initial=0) or 1) for x, v in pairs]
+        step = _RELATIVE_STEP / (max(shares) or 1)
+        function = self.likelihood.direct(False)
+        ahead, behind = (
+            function(*(_contiguous(np.asarray(x + h * v)) for x, v in pairs), *data)[1:-1]
+            for h in (step, -step)
+        )
+        differences = zip(ahead, behind, strict=True)
+        return tuple(_contiguous(np.asarray((a - b) / (2 * step))) for a, b in differences)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Evaluate outside Numba."""
+        for storage, array in zip(outputs, self.compute(inputs), strict=True):
+            storage[0] = array
+
+
+def calling_python(compute: Callable[..., tuple[np.ndarray, ...]], node: Apply) -> tuple[Any, None]:
+    """Call back into Python, as PyTensor would, but without its warning that this is slow."""
+    kinds = numba.types.Tuple([get_numba_type(x.type, layout="C") for x in node.outputs])
+
+    @numba_njit
+    def call(*inputs: np.ndarray) -> Any:
+        with numba.objmode(arrays=kinds):
+            arrays = compute(inputs)
+        return arrays  # noqa: RET504  Numba needs the assignment.
+
+    return call, None
+
+
+@register_funcify_and_cache_key(HessianProduct)
+def _compile_hessian_product(op: HessianProduct, node: Apply, **_: object) -> tuple[Any, Any]:
+    call, _key = calling_python(op.compute, node)
+    if not isinstance(op.likelihood, LogLikelihood):
+        return call, None
+    return call, f"hessian_{op.likelihood.law}_{op.likelihood.count}_{_CACHE_KEY}"
+
+
+@register_funcify_and_cache_key(ValueAndGradients)
+def _compile_any_likelihood(op: ValueAndGradients, node: Apply, **_: object) -> tuple[Any, None]:
+    def compute(inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+        outputs = op.direct(False)(*map(_contiguous, inputs))
+        return tuple(_contiguous(np.asarray(output)) for output in outputs)
+
+    return calling_python(compute, node)
 
 
 class LogLikelihood(ValueAndGradients):
