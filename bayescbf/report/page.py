@@ -175,7 +175,7 @@ def _paper(analysis: Analysis, paper: Paper) -> Iterator[str]:
             if (analysis.selection.chosen, analysis.selection.table["method"].get(PAPER))
             == (PAPER, "simulation")
             else "The intervals and the risk above do not rest on that law, so a check that fails "
-            "here says nothing against them. The contest judges those."
+            "here says nothing against them. The model selection judges those."
         )
     )
     yield text(
@@ -264,7 +264,7 @@ def _sections(analysis: Analysis) -> dict[str, Iterator[str]]:
         sections["Breaches"] = risk_sections.record(analysis, exposure)
         sections["Stress"] = risk_sections.stress(analysis, exposure)
         sections["Doubtful data"] = risk_sections.problems(analysis, exposure)
-    sections |= {"Forecast": _forecast(analysis), "ModelSelection": _contest(analysis)}
+    sections |= {"Forecast": _forecast(analysis), "Model selection": _contest(analysis)}
     sections |= {"The paper's model": _paper(analysis, analysis.paper)} if analysis.paper else {}
     return sections | {"Data": _data(analysis)}
 
