@@ -84,6 +84,8 @@ class Filter(ABC):
         That of the bootstrap's weights, unless it is told.
     tracks_level
         Whether its means need no correction for having lately been too low or too high.
+    draws_returns
+        Whether `simulate` gives returns too, from which their risk then comes.
     finds_replicas
         Whether it forecasts some assets through others.
     pure
@@ -96,7 +98,7 @@ class Filter(ABC):
     resamples = recentres = True
     paths = 4000
     half_life = HALF_LIFE
-    tracks_level = finds_replicas = False
+    tracks_level = draws_returns = finds_replicas = False
     pure = True
 
     @abstractmethod
@@ -129,6 +131,10 @@ class Filter(ABC):
     def fitted(self, state: State, days: Observations) -> np.ndarray:
         """Give each day's mean, given the days before it."""
         return self.means(state, days[:-1], NEXT_DAY)[:, 0]
+
+    def states(self, days: Observations) -> dict[str, np.ndarray]:
+        """Give, by (draw, day), what a user's own model holds before each day from `start` on."""
+        return {}
 
     def tables(self, assets: list[Label]) -> dict[str, pd.DataFrame]:
         """Give what a summary shows of a model that has no likelihood."""

@@ -27,6 +27,7 @@ from bayescbf.data.observations import Observations
 from bayescbf.distributions.priors import PriorChoice
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.numerics import Batched
+from bayescbf.support.optimise import LONGEST
 from bayescbf.support.progress import progress
 
 type Params = Mapping[str, Any] | xr.Dataset
@@ -175,6 +176,20 @@ class BoundModel[P: Batched](ABC):
                 values[job.done] = draw_filter.log_density(draw_filter.start, days)
         return values
 
+    def other_loglik(self, parameters: P) -> float:
+        """Sum the terms of the log-likelihood that belong to no day."""
+        return 0.0
+
+    @property
+    def other_data(self) -> list[np.ndarray]:
+        """What the likelihood is of, besides the matrices."""
+        return []
+
+    @property
+    def potentials(self) -> list[str]:
+        """The names of its terms whose data cannot be told."""
+        return []
+
     # The search for a maximum. It starts from the PyMC model's initial point.
 
     def variables_at(self, parameters: Any, floor: float) -> Arrays:
@@ -203,6 +218,11 @@ class BoundModel[P: Batched](ABC):
         None if it is no special case of this one.
         """
         return None
+
+    @property
+    def longest_step(self) -> float:
+        """How far the optimiser may move an unconstrained parameter at once."""
+        return LONGEST
 
     @property
     def multimodal(self) -> bool:

@@ -3,18 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import (
-    get_numba_type,
-    numba_njit,
     register_funcify_and_cache_key,
 )
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from bayescbf.backend.compilation.ops import calling_python
 from bayescbf.core.parameters import Graph
 from bayescbf.support.lazy import Tensor
 
@@ -56,17 +54,7 @@ class Prepare(Op):
 
 @register_funcify_and_cache_key(Prepare)
 def _compile_prepare(op: Prepare, node: Apply, **_: object) -> tuple[Any, None]:
-    """Call back into Python, as PyTensor would, but without its warning that this is slow."""
-    kinds = numba.types.Tuple([get_numba_type(x.type, layout="C") for x in node.outputs])
-    compute = op.compute
-
-    @numba_njit
-    def prepare(*inputs: np.ndarray) -> Any:
-        with numba.objmode(arrays=kinds):
-            arrays = compute(inputs)
-        return arrays  # noqa: RET504  Numba needs the assignment.
-
-    return prepare, None
+    return calling_python(op.compute, node)
 
 
 class SeriesRV(MeasurableOp, RNGConsumerOp, Op):

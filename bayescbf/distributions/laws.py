@@ -19,13 +19,36 @@ def law_named(name: str, order: tuple[int, ...] = ()) -> Innovation:
     return getattr(import_module(f"{__package__}.{module}"), kind)(order)
 
 
+def register_means() -> None:
+    """Tell PyMC the means of these distributions, from which it finds that of a mixture."""
+    from pymc.distributions.moments.means import _mean
+
+    from bayescbf.distributions.matrix_f import MatrixFRV
+    from bayescbf.distributions.riesz import MeanRV
+
+    def mean(op: object, variable: Tensor, *inputs: Tensor) -> Tensor:
+        return (
+            pt.broadcast_to(_mean_of(variable), variable.shape)
+            if variable.ndim > 2
+            else _mean_of(variable)
+        )
+
+    for kind in (MatrixFRV, MeanRV):
+        _mean.register(kind, mean)
+
+
+def _mean_of(variable: Tensor) -> Tensor:
+    nu1, nu2, matrix = variable.owner.op.dist_params(variable.owner)
+    if variable.owner.op.name != "matrix_f":
+        return matrix
+    return (nu1 / (nu2 - matrix.shape[-1] - 1))[..., None, None] * matrix  # It holds its scale.
+
+
 def law_of(variable: Tensor) -> tuple[Innovation, Tensor, Tensor] | None:
     """Take apart a ``.dist()`` of one of these laws into the law, its mean and its vector ν."""
     op = getattr(getattr(variable, "owner", None), "op", None)
     name = str(getattr(op, "name", "")).replace("_", "-")
     if name not in LAWS:
         return None
-    nu1, nu2, matrix = op.dist_params(variable.owner)  # type: ignore[union-attr]
-    if name == "matrix-f":  # It holds its scale.
-        matrix = nu1 / (nu2 - matrix.shape[-1] - 1) * matrix
-    return law_named(name), matrix, pt.concatenate([nu1.ravel(), nu2.ravel()])
+    nu1, nu2, _ = variable.owner.op.dist_params(variable.owner)
+    return law_named(name), _mean_of(variable), pt.concatenate([nu1.ravel(), nu2.ravel()])

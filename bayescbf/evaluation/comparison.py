@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from bayescbf.results.average import AverageResult, stack
 from bayescbf.results.base import Result
 from bayescbf.results.fit import COMPOSITE, Fit
 from bayescbf.results.posterior import Posterior
-from bayescbf.support.errors import ConvergenceWarning, InputError, warn
+from bayescbf.support.errors import ConvergenceWarning, InputError, ModelWarning, warn
 from bayescbf.support.numerics import Seed, generator
 from bayescbf.support.progress import printable
 
@@ -50,6 +51,30 @@ def _members(item: object) -> list[Any]:
     if isinstance(item, AverageResult):
         return [part for member in item.members.values() for part in _members(member)]
     return [item]
+
+
+def _require_same_terms(results: Mapping[str, Any]) -> None:
+    """Refuse likelihoods of which one is of more data than another, such as the returns."""
+    bounds = [
+        (name, member.bound)
+        for name, item in results.items()
+        for member in _members(item)
+        if isinstance(member, Fit | Posterior)
+    ]
+    for (first_name, first), (name, bound) in pairwise(bounds):
+        data = [sorted(x.astype(float).tobytes() for x in b.other_data) for b in (first, bound)]
+        if data[0] != data[1]:
+            raise InputError(
+                f"{first_name} and {name} are models of different data: besides the matrices, they "
+                "observe other variables, or only one has a law for the returns. Compare their "
+                "forecasts of the matrices with backtest."
+            )
+        if first.potentials != bound.potentials:
+            warn(
+                f"{first_name} and {name} differ in their potentials, which count in the "
+                "log-likelihood. If those hold data, the two cannot be ranked so: use backtest.",
+                ModelWarning,
+            )
 
 
 class _Scorer:
@@ -123,6 +148,7 @@ def compare(
     ['CBF', 'CAW']
     """
     inner = of_same_data(results)
+    _require_same_terms(inner)
     for name, item in inner.items():
         for member in _members(item):
             if isinstance(member, Fit | Posterior) and member.bound.is_composite:

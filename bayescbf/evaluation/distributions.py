@@ -11,6 +11,7 @@ from bayescbf.core.covariance import CovarianceForecast, DenseForecast
 from bayescbf.core.filter import Filter, Rng, State
 from bayescbf.evaluation.runner import Block
 from bayescbf.risk.distribution import ReturnDistribution
+from bayescbf.risk.simulated import SimulatedReturns
 from bayescbf.statistics.bootstrap import ResidualPool
 from bayescbf.statistics.paths import Paths
 
@@ -103,6 +104,7 @@ def portfolio(settings: RiskSettings, marks: np.ndarray) -> np.ndarray:
 def score_risk(
     settings: RiskSettings,
     model_filter: Filter,
+    state: State,
     past: ResidualPool,
     outlook: CovarianceForecast,
     weights: np.ndarray,
@@ -111,6 +113,10 @@ def score_risk(
     """Give the value at risk and the shortfall of the days up to each step: (2, level, step)."""
     pool = replace(past, half_life=settings.half_life or np.inf)
     distribution = ReturnDistribution(model_filter, pool, outlook, steps[-1], _RISK_PATHS)
+    if model_filter.draws_returns and settings.method != "bootstrap":
+        distribution = SimulatedReturns(
+            model_filter, pool, outlook, steps[-1], _RISK_PATHS, 0, state
+        )
     return distribution.tails(weights, settings.levels, steps, True)
 
 
@@ -151,7 +157,9 @@ def score_distribution(
     resampled = settings.method == "bootstrap" and model_filter.resamples
     if has_returns and model_filter.resamples:
         outlook = DenseForecast(np.array(list(means.values())), list(means))
-        scores["risk"] = score_risk(settings, model_filter, past, outlook, weights, list(means))
+        scores["risk"] = score_risk(
+            settings, model_filter, state, past, outlook, weights, list(means)
+        )
     if resampled:
         first = model_filter.next_day(state, past)
         scores["coverage"] = inside(first.paths.pit(each, actual[0], first.weights))

@@ -1,7 +1,7 @@
 """Several fits side by side, as a paper prints them."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,17 @@ import xarray as xr
 from bayescbf.data.array import own_sources
 from bayescbf.evaluation.comparison import of_same_data
 from bayescbf.io.writing import escape, ruled, write_table
+from bayescbf.results.fit import Fit, kind_of_errors, with_errors
 from bayescbf.results.inferred import Inferred
 from bayescbf.results.posterior import Posterior
-from bayescbf.support.errors import InputError
+from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.files import PathLike, write_text
 from bayescbf.support.progress import printable
 
+_ERRORS = {
+    "sandwich": "sandwich standard errors",
+    "hessian": "standard errors from the inverse Hessian",
+}
 _INTERVAL = 0.025, 0.975
 _GREEK = ("nu", "phi", "sigma", "alpha", "beta", "gamma", "delta", "theta", "rho", "Omega")
 _CRITERIA = {"log-likelihood": "loglik", "parameters": "num_params", "AIC": "aic", "BIC": "bic"}
@@ -165,13 +170,47 @@ def _spillover_table(shares: xr.DataArray) -> SideBySide:
     )
 
 
-def side_by_side(results: Any) -> SideBySide:
+def _with_one_kind_of_errors(
+    results: dict[str, Any], kind: str | None
+) -> tuple[dict[str, Any], str]:
+    """Give all the fits errors of one kind, and name it."""
+    fits = {name: x for name, x in results.items() if isinstance(x, Fit) and x.estimated}
+    kinds = set(map(kind_of_errors, fits.values()))
+    kind = kind or ("hessian" if kinds == {"hessian"} else "sandwich")
+    require_choice("kind of errors", kind, _ERRORS)
+    changed = {name: with_errors(fit, kind) for name, fit in fits.items()}
+    return results | changed, f"In round brackets: {_ERRORS[kind]}." * bool(fits)
+
+
+def _chosen(table: pd.DataFrame, rows: Iterable[str] | Mapping[str, str]) -> pd.DataFrame:
+    """Pick rows by label, or by a parameter's name for all its entries, and rename any."""
+    kinds = table.index.str.partition("[").get_level_values(0)
+    parts = []
+    for row in [rows] if isinstance(rows, str) else rows:
+        require_choice("row", row, dict.fromkeys([*kinds, *table.index]))
+        part = table[(kinds == row) | (table.index == row)]
+        name = rows[row] if isinstance(rows, Mapping) else row
+        parts.append(part.set_axis([name + label.removeprefix(row) for label in part.index]))
+    return pd.concat(parts)
+
+
+def side_by_side(
+    results: Any,
+    *,
+    errors: str | None = None,
+    rows: Iterable[str] | Mapping[str, str] | None = None,
+) -> SideBySide:
     r"""Make a table for a paper: several models' estimates, or one model's spillovers.
 
     Parameters
     ----------
     results : mapping or DataArray
         Fits or posteriors of the same data, by name. Or what ``result.spillovers`` gives.
+    errors : {"sandwich", "hessian"}, optional
+        The kind of every fit's standard errors. By default it is the inverse Hessian if all have
+        that, and otherwise the sandwich.
+    rows : sequence or mapping, optional
+        The rows to show, in order; ``"A"`` stands for all of A's entries. A mapping renames them.
 
     Returns
     -------
@@ -190,7 +229,8 @@ def side_by_side(results: Any) -> SideBySide:
     if isinstance(results, xr.DataArray) and {"asset", "source"} <= set(results.dims):
         return _spillover_table(own_sources(results))
     columns = {}
-    for name, result in of_same_data(results).items():
+    results, about = _with_one_kind_of_errors(of_same_data(results), errors)
+    for name, result in results.items():
         if not isinstance(result, Inferred):
             raise InputError(f"{name} has no likelihood, and so no estimates with standard errors.")
         columns[str(name)] = coefficients = result.coefficients()
@@ -198,14 +238,17 @@ def side_by_side(results: Any) -> SideBySide:
             coefficients[["lower", "upper"]] = result.summary().tables["Posterior"][
                 ["2.5%", "97.5%"]
             ]
-    rows = list(dict.fromkeys(row for column in columns.values() for row in column.index))
-    kinds = [row.partition("[")[0] for row in rows]
-    rows.sort(key=lambda row: (row.startswith("persistence"), kinds.index(row.partition("[")[0])))
-    table = pd.concat(columns, axis=1).loc[rows]
+    labels = list(dict.fromkeys(row for column in columns.values() for row in column.index))
+    kinds = [row.partition("[")[0] for row in labels]
+    labels.sort(key=lambda row: (row.startswith("persistence"), kinds.index(row.partition("[")[0])))
+    table = pd.concat(columns, axis=1).loc[labels]
     for row, attribute in _CRITERIA.items():
         for name, result in results.items():
             if not (result.bound.is_composite and row != "parameters") and hasattr(
                 result, attribute
             ):
                 table.loc[row, (str(name), "estimate")] = getattr(result, attribute)
-    return SideBySide(table)
+    others = [name for name, result in results.items() if result.bound.other_data]
+    if others:
+        about += f" The likelihood of {', '.join(map(str, others))} is of more than the matrices."
+    return SideBySide(table if rows is None else _chosen(table, rows), _about=about)

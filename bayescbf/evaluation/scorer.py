@@ -250,7 +250,7 @@ class Scorer:
         weights = portfolio(risk, self.eligible[t])[active]
         if days.returns is not None and weights.any():
             steps = self.plan.risk_steps
-            scores["risk"][:] = score_risk(risk, self.filter, past, outlook, weights, steps)
+            scores["risk"][:] = score_risk(risk, self.filter, state, past, outlook, weights, steps)
         if risk.method == "bootstrap" and marks.any():
             first = self.filter.next_day(state, past)
             actual = days.variances[t + 1, active[marks]]

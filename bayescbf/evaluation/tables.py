@@ -171,5 +171,6 @@ class LossTables:
             ["Model", *map(escape, cells.columns.get_level_values(1))],
             *([escape(str(name)), *row] for name, row in cells.iterrows()),
         ]
-        note = " ".join(self.footnote(losses, reference).split())
-        return f"% {note}\n{ruled(cells.shape[1] + 1, rows[:2], rows[2:])}"
+        note = escape(self.footnote(losses, reference).replace(". log_score", ".\nlog_score"))
+        note = note.replace(escape("†, *, ⋄"), ", ".join(f"${mark}$" for *_, mark in _MARKS[::-1]))
+        return ruled(cells.shape[1] + 1, rows[:2], rows[2:], note=note)

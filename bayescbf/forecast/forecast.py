@@ -391,5 +391,6 @@ def forecast_from(
     _warn_of_flags(outlook, last)
     chosen = bootstrap if method == "bootstrap" else law
     as_of = next(iter(last.time[-1:]), None)
-    returns = Resampling(history, half_life, draws, seed)
+    from_model = model_filter.draws_returns and method == "simulation"
+    returns = Resampling(history, half_life, draws, seed, law if from_model else None)
     return Forecast(outlook, steps, last.assets, as_of, False, returns, chosen, groups)

@@ -17,7 +17,7 @@ from bayescbf.data.periods import days_per_year
 from bayescbf.data.types import WeightsLike
 from bayescbf.data.units import PER_UNIT, checked_units, require_units
 from bayescbf.forecast.means import MeanForecast, probabilities
-from bayescbf.forecast.predictor import warn_if_thin
+from bayescbf.forecast.predictor import Predictor, warn_if_thin
 from bayescbf.io.dates import unit_of
 from bayescbf.io.weights import read_weights
 from bayescbf.risk.distribution import ReturnDistribution
@@ -31,6 +31,7 @@ from bayescbf.risk.figures import (
     warn_if_impossible,
 )
 from bayescbf.risk.notes import warn_if_drifting, warn_if_implied
+from bayescbf.risk.simulated import SimulatedReturns
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
 _DATES = str, int, np.integer, datetime.date, np.datetime64
@@ -44,6 +45,7 @@ class Resampling(NamedTuple):
     half_life: float | None
     draws: int | None
     seed: int
+    from_model: Predictor | None = None  # It is given if the model draws the returns itself.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,8 +62,12 @@ class ReturnForecast(MeanForecast):
                 "realized matrices miss the night and the returns' tails. Fit the model with "
                 "returns=."
             )
-        history, half_life, draws, seed = self._resampling
+        history, half_life, draws, seed, from_model = self._resampling
         next_day = ReturnDistribution.after(history, self._outlook, half_life)
+        if from_model is not None:
+            next_day = SimulatedReturns(
+                history.filter, next_day.pool, self._outlook, state=from_model.state
+            )
         return replace(next_day, horizon=self._steps, draws=draws, seed=seed)
 
     def _tail_levels(self, level: Any, steps: int) -> np.ndarray:
@@ -71,7 +77,7 @@ class ReturnForecast(MeanForecast):
                 f"level is the tail's probability, such as 0.01, not {levels.max():g}."
             )
         paths = self._distribution.path_count if steps > 1 else None
-        warn_if_thin(levels, paths, self._distribution.scenarios.effective_days)
+        warn_if_thin(levels, paths, self._distribution.effective_days)
         return levels
 
     def _tail(self, which: int, level: Any, weights: WeightsLike | None) -> xr.DataArray:
@@ -185,7 +191,7 @@ class ReturnForecast(MeanForecast):
         (10000, 3)
         """
         returns, past_days = self._distribution.drawn(self._within("days", days))
-        labels = np.arange(len(returns)), self._distribution.pool.days.time[past_days]
+        labels = np.arange(len(returns)), past_days
         index = pd.MultiIndex.from_arrays(labels, names=["draw", "date"])
         return pd.DataFrame(returns, index, self._assets)
 

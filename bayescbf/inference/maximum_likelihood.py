@@ -46,7 +46,7 @@ class _Search:
 
     def climb(self, start: Label, floor: float, axes: np.ndarray | None = None) -> None:
         x = self.objective.locate({} if start is None else self.bound.variables_at(start, floor))
-        optimum = maximise(self.objective, x, self.max_iterations, axes)
+        optimum = maximise(self.objective, x, self.max_iterations, axes, self.bound.longest_step)
         self.iterations += optimum.iterations
         # Of two that tie, prefer the one that converged.
         if self.best is None or self._merit(optimum) > self._merit(self.best):

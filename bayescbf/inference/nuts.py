@@ -58,7 +58,7 @@ def _phases(trace: Any, values: Callable[[Any], np.ndarray]) -> Phases:
 def find_mode(objective: Objective, bound: BoundModel[Any]) -> Optimum:
     """Find the mode of the density of the unconstrained parameters, Jacobian included."""
     with one_thread():
-        mode = maximise(objective, objective.start, 2000)
+        mode = maximise(objective, objective.start, 2000, reach=bound.longest_step)
     if not np.isfinite(mode.value):
         starts = {
             k: v.ravel()[:3].round(3).tolist() for k, v in objective.specification.starts.items()
@@ -129,9 +129,8 @@ def _by_nutpie(
         raise
     phases = _phases(trace, lambda group: mode + group["z"].to_numpy() @ axes.T)
     for _, statistics in phases.values():  # ArviZ knows these by PyMC's names.
-        statistics.update(
-            {name: statistics[nutpie_name] for name, nutpie_name in _ARVIZ_NAMES.items()}
-        )
+        known = {name: theirs for name, theirs in _ARVIZ_NAMES.items() if theirs in statistics}
+        statistics.update({name: statistics[theirs] for name, theirs in known.items()})
     return phases
 
 

@@ -53,7 +53,8 @@ def ruled(columns: int, *blocks: Iterable[Iterable[str]], note: str = "") -> str
     lines = [rf"\begin{{tabular}}{{l{'r' * (columns - 1)}}}", r"\hline"]
     for block in blocks:
         lines += [*(" & ".join(row) + r" \\" for row in block), r"\hline"]
-    lines += [rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {note}}}"] * bool(note)
+    notes = [rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {x}}}" for x in note.splitlines()]
+    lines += [" \\\\\n".join(notes)] * bool(note)
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 

@@ -10,6 +10,7 @@ from bayescbf.data.array import assets_in, label
 from bayescbf.data.observations import Observations
 from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.distributions.priors import PriorChoice, Priors
+from bayescbf.inference.foreign_draws import draws_in
 from bayescbf.inference.maximum_likelihood import MAX_ITERATIONS, estimate, run_laplace
 from bayescbf.inference.nuts import run_nuts
 from bayescbf.inference.objective import Objective
@@ -101,7 +102,7 @@ class Model(Likelihood, Registered):
         priors : {"default", "pooled", "flat"} or mapping, optional
             As for `sample`. Under ``"flat"``, ``pm.find_MAP`` gives the estimates of `fit`.
         backend : {"numba", "graph"}
-            The fast Op, or plain PyTensor, which can be differentiated to any order.
+            The fast Op, which has two derivatives; or plain PyTensor, which has any, but is slow.
         returns, exog : frame or array, optional
             Each day's close-to-close returns, and its regressors.
         presample : array or mapping, optional
@@ -314,6 +315,39 @@ class Model(Likelihood, Registered):
         with progress("Laplace approximation", require_count("draws", draws, 100)) as job:
             result = run_laplace(Objective(specification, jacobian=True), bound, draws, rng, job)
         return as_posterior(bound, specification, result)
+
+    def from_idata(
+        self,
+        idata: xr.DataTree,
+        Y: TableLike | Observations,
+        *,
+        priors: PriorChoice = None,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
+        presample: Presample = None,
+    ) -> Posterior:
+        """Make a posterior from draws of ``model.build(Y)``, however they were made.
+
+        Parameters
+        ----------
+        idata : DataTree
+            With the group ``posterior``, as from ``pm.sample`` or ``pm.fit().sample()``.
+        Y, priors, returns, exog, presample
+            Those that `build` was given. Draws of another model, or of other data, are refused.
+
+        Returns
+        -------
+        Posterior
+            It forecasts, updates and saves as that of `sample` does.
+
+        Examples
+        --------
+        >>> model.from_idata(post.idata, Y).forecast(2).mean.shape
+        (2, 3, 3)
+        """
+        bound = self._enough(take_for(self, Y, returns, exog), presample)
+        specification = bound.specification(priors)
+        return as_posterior(bound, specification, draws_in(idata, bound, specification))
 
     def sample_prior(
         self,

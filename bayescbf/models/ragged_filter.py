@@ -1,9 +1,10 @@
 """A filter whose assets come and go, and whose paths are multiples of its means."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from itertools import product
 from typing import Self, override
 
 import numpy as np
@@ -102,6 +103,8 @@ class ScaledPaths(Paths):
     ratios
         Variances over their means. The kinds of portfolio, along the first axis, are the market,
         one asset, and any of `CovarianceForecast.shares`.
+    by_draw
+        A posterior's forecasts under some of its draws, among which the paths are shared out.
     law, seed, levels
         For whole matrices: what gives the law of an asset's ratio, their seed, and their factors.
     """
@@ -111,14 +114,17 @@ class ScaledPaths(Paths):
     law: Callable[[], RatioLaw]
     seed: int
     levels: np.ndarray | float = 1.0
+    by_draw: Sequence[CovarianceForecast] = ()
+
+    def _by_path(self, measure: Callable[[CovarianceForecast, int], np.ndarray]) -> np.ndarray:
+        """Measure each step of the forecast that each path has, or of the one that all have."""
+        forecasts = self.by_draw or [self.outlook]
+        values = np.array([[measure(forecast, t) for t in self._steps] for forecast in forecasts])
+        return values[np.arange(self.ratios.shape[1]) % len(values)] if self.by_draw else values
 
     @property
     def _steps(self) -> range:
         return range(1, self.ratios.shape[-1] + 1)
-
-    @cached_property
-    def _variances(self) -> np.ndarray:
-        return np.array([self.outlook.variances(step) for step in self._steps])
 
     @cached_property
     def _matrices(self) -> np.ndarray:
@@ -130,11 +136,13 @@ class ScaledPaths(Paths):
         law = self.law()
         rng = np.random.default_rng(self.seed)
         count = self.ratios.shape[1]
-        each = [law.matrices(self.outlook.covariance(t).matrix, count, rng) for t in self._steps]
-        return np.asarray(np.stack(each, axis=1) * np.asarray(self.levels)[..., None, None])
-
-    def _mean(self, weights: np.ndarray) -> np.ndarray:
-        return np.array([self.outlook.covariance(step).variance(weights) for step in self._steps])
+        forecasts = self.by_draw[:count] or [self.outlook]
+        n = len(self.outlook.active)
+        Y = np.empty((count, len(self._steps), n, n))
+        for (i, forecast), step in product(enumerate(forecasts), self._steps):
+            paths = Y[i :: len(forecasts), step - 1]
+            paths[:] = law.matrices(forecast.covariance(step).matrix, len(paths), rng)
+        return np.asarray(Y * np.asarray(self.levels)[..., None, None])
 
     @property
     @override
@@ -147,17 +155,19 @@ class ScaledPaths(Paths):
 
     @override
     def diagonal(self, assets: np.ndarray) -> np.ndarray:
-        return self.ratios[1, ..., None] * self._variances[:, assets]
+        variances = self._by_path(lambda forecast, step: forecast.variances(step)[assets])
+        return np.asarray(self.ratios[1, ..., None] * variances)
 
     @override
     def pit(self, assets: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         levels = np.linspace(0, 1, 201)
         ratios = quantiles(self.ratios[1, :, 0], levels, weights)
-        return np.asarray(np.interp(actual / self._variances[0, assets], ratios, levels))
+        return np.asarray(np.interp(actual / self.outlook.variances(1)[assets], ratios, levels))
 
     @override
     def portfolio(self, weights: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.outlook.shares(weights), self.ratios, 1) * self._mean(weights)
+        means = self._by_path(lambda forecast, step: forecast.covariance(step).variance(weights))
+        return np.asarray(np.tensordot(self.outlook.shares(weights), self.ratios, 1) * means)
 
 
 class RaggedFilter(Filter):
@@ -173,6 +183,10 @@ class RaggedFilter(Filter):
     @abstractmethod
     def market(self, state: State, days: Observations) -> tuple[np.ndarray, np.ndarray]:
         """Give, by day, the market's variance and the forecast of that."""
+
+    def by_draw(self, state: State) -> Sequence[CovarianceForecast]:
+        """Give the forecasts under some draws of a posterior; none for one set of parameters."""
+        return ()
 
     @override
     def outlook(self, state: State, days: Observations, steps: int) -> CovarianceForecast:
@@ -216,7 +230,7 @@ class RaggedFilter(Filter):
         ranked = np.array([market.take(order), *(evenly(pool, len(usable)) for pool in pools)])
         ratios = ranked.take(order.argsort().take(at), axis=1)
         law = partial(RatioLaw.of, pools[0], False)
-        return ScaledPaths(self.expect(state), ratios, law, int(at.sum()))
+        return ScaledPaths(self.expect(state), ratios, law, int(at.sum()), 1.0, self.by_draw(state))
 
     @override
     def replay(self, state: State, past: ResidualPool, chosen: np.ndarray) -> ScaledPaths:

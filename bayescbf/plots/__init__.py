@@ -9,7 +9,7 @@ from bayescbf.plots.comparisons import (
     value_at_risk,
     weights,
 )
-from bayescbf.plots.paths import correlations, fan, series
+from bayescbf.plots.paths import correlations, fan, series, states
 
 __all__ = [
     "autocorrelation",
@@ -22,6 +22,7 @@ __all__ = [
     "prior_posterior",
     "series",
     "spillovers",
+    "states",
     "tails",
     "value_at_risk",
     "weights",

@@ -24,9 +24,10 @@ from bayescbf.plots.style import (
     panels,
     time_axis,
 )
-from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.errors import InputError, require_choice, require_probability
 
 _MOST_IN_TRIANGLE = 4
+_MOST_STATES = 12
 
 
 def _positive(values: np.ndarray) -> np.ndarray:
@@ -236,4 +237,58 @@ def correlations(forecast: Forecast, horizon: int = 1) -> Figure:
     for i, j in np.ndindex(values.shape) if n <= 12 else ():
         colour = "white" if abs(values[i, j]) > 0.6 else "black"
         axes.text(j, i, f"{values[i, j]:.2f}", ha="center", va="center", size=8, color=colour)
+    return figure
+
+
+def states(result: Any, names: Sequence[str] | str | None = None, prob: float = 0.9) -> Figure:
+    """Draw a model's states by day, with a posterior's bands. A matrix shows its diagonal.
+
+    Parameters
+    ----------
+    result : Fit, Posterior or Dataset
+        Or what its ``states`` gives.
+    names : str or sequence of str, optional
+        The variables to draw; by default all. At most twelve series are drawn.
+    prob : float
+        The bands' probability.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> figure = cbf.plots.states(fit)
+    """
+    require_probability("prob", prob)
+    by_day = result if isinstance(result, xr.Dataset) else result.states()
+    known = list(map(str, by_day))
+    wanted = (
+        [names] if isinstance(names, str) else names or sorted(known, key=lambda x: by_day[x].ndim)
+    )
+    lines = {}
+    for name in wanted:
+        require_choice("state", name, known)
+        values = by_day[name]
+        if "asset_aux" in values.dims:
+            values = values.sel(asset_aux=values["asset"])
+        values = values if "draw" in values.dims else values.expand_dims("draw")
+        values = values.transpose("draw", "time", ...)
+        for at in np.ndindex(values.shape[2:]):
+            labels = [
+                str(values[dim][i].item()) for dim, i in zip(values.dims[2:], at, strict=True)
+            ]
+            title = f"{name}[{', '.join(labels)}]" if labels else name
+            lines[title] = values.to_numpy()[:, :, *at]
+    shown = list(lines)[:_MOST_STATES]
+    figure, grid = panels(shown, f"States before each day{of_total(len(shown), len(lines))}")
+    for title, axes in zip(shown, grid, strict=True):
+        x = time_axis(axes, by_day.indexes["time"])
+        low, middle, high = np.quantile(lines[title], [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
+        entries: list[tuple[Any, str]] = [(axes.plot(x, middle, color=MODEL, lw=0.8)[0], "median")]
+        entries.append(
+            (axes.fill_between(x, low, high, color=MODEL, alpha=0.3, lw=0), f"{prob:.0%} interval")
+        )
+    if "draw" in by_day.dims:
+        legend(figure, entries)
     return figure

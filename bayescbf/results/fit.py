@@ -1,7 +1,7 @@
 """A point estimate, or parameters that a user fixed."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, override
 
@@ -79,8 +79,9 @@ class Fit(Inferred):
 
     @cached_property
     def loglik(self) -> float:
-        """The log-likelihood, summed over all days and with its constants; or the composite one."""
-        return float(self.bound.daily_loglik(self.draws, self.bound.days).sum())
+        """The log-likelihood, of all that is observed, with its constants; or the composite one."""
+        of_days = self.bound.daily_loglik(self.draws, self.bound.days).sum()
+        return float(of_days) + self.bound.other_loglik(self._values)
 
     @property
     def num_params(self) -> int:
@@ -242,6 +243,21 @@ class Fit(Inferred):
             .archive()
             .adding({}, kind="fit", priors=to_saved(self.priors or Priors()), **about)
         )
+
+
+def kind_of_errors(fit: Fit) -> str:
+    """Say whether a fit's standard errors are ``sandwich`` or ``hessian``."""
+    return "hessian" if fit._estimates.covariance_name == "hessian" else "sandwich"  # noqa: SLF001
+
+
+def with_errors(fit: Fit, kind: str) -> Fit:
+    """Give the same fit with standard errors of this kind."""
+    if kind == kind_of_errors(fit):
+        return fit
+    changed = replace(fit, _sandwich=kind == "sandwich")
+    if kind != kind_of_errors(changed):  # A two-step estimator's own theory has no other.
+        vars(changed)["_theory"] = HessianEstimates(fit.bound, fit._values, False, None)  # noqa: SLF001
+    return changed
 
 
 def as_fit(bound: BoundModel[Any], values: Batched, *rest: Any) -> Fit:

@@ -157,6 +157,20 @@ def replicate(
     return draw_filter.simulate(draw_filter.start, days, 1, rng).matrices()[0]
 
 
+def _conditional_means(draw_filter: Filter, days: Observations) -> xr.DataArray:
+    return days.labelled_means(
+        lambda: draw_filter.fitted(draw_filter.start, days),
+        lambda: draw_filter.plain_variances(draw_filter.start, days),
+    )
+
+
+def _dims_of(name: str, shape: tuple[int, ...], n: int) -> tuple[str, ...]:
+    """Name a state's axes: by asset if it is a vector or a matrix of their number."""
+    if shape in ((n,), (n, n)):
+        return DIMS[1 : 1 + len(shape)]
+    return tuple(f"{name}_dim_{i}" for i in range(len(shape)))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Inferred(Checked):
     """A sample, and one or many values of the parameters."""
@@ -206,6 +220,39 @@ class Inferred(Checked):
                     self.bound.filter(draw_values.flattened()).responses(self.bound.days, steps)
                 )
         return np.reshape(each, (*leading, *each[0].shape)), ("chain", "draw")[: len(leading)]
+
+    def states(self, draws: int = 200) -> xr.Dataset:
+        """Give what the model held before each day, given the days before it.
+
+        Parameters
+        ----------
+        draws : int
+            The most draws of a posterior to use.
+
+        Returns
+        -------
+        Dataset (time)
+            ``Sigma`` is the conditional mean; for a panel, its diagonal. A `Custom` model adds its
+            ``state``, or ``state_0`` and so on for a tuple, or a named tuple's own names. A
+            posterior's has a leading dimension ``draw``.
+
+        Examples
+        --------
+        >>> fit.states()["Sigma"].shape == Y.shape
+        True
+        """
+        days = self.history.days
+        chosen = self.draws.thinned(require_count("draws", draws))
+        means = []
+        with one_thread(), progress("States by day", len(chosen)) as job:
+            for job.done, draw in enumerate(chosen):
+                means.append(_conditional_means(self.bound.filter(draw.flattened()), days))
+        states = xr.Dataset({"Sigma": xr.concat(means, "draw").drop_attrs()})
+        for name, values in self.bound.filter(chosen).states(days).items():
+            states[name] = ("draw", "time", *_dims_of(name, values.shape[2:], days.n)), values
+        if not self._values.leading:
+            return states.isel(draw=0)
+        return states.assign_coords(draw=np.arange(len(chosen)))
 
     def predictive(
         self, kind: str = "one-step", *, draws: int = 100, random_seed: Seed = None

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from bayescbf.core.covariance import CovarianceForecast
@@ -52,24 +53,29 @@ def tail(
     scenarios: np.ndarray,
     sums: scipy.sparse.csr_array,
     weights: np.ndarray,
-    covariances: np.ndarray,
+    covariances: np.ndarray | None,
     level: float,
     per_unit: float | None,
+    is_simulated: bool,
 ) -> Tail:
-    """Measure a portfolio whose assets have the covariances Σw with it.
+    """Measure a portfolio whose assets have the covariances Σw with it. Without, nothing is scaled.
 
     The draws are `sums` times the scenarios. A position gains wx under the return x; or in money
     w(exp(x) - 1), with x over `per_unit`. Its part in the shortfall is Euler's, wᵢ ∂ES/∂wᵢ. For the
     value at risk that would rest on one draw, so it is that of the draws between half and one and
     a half times the level.
     """
-    variance = weights @ covariances
-    gains, k = scaled(sums @ (scenarios @ weights), variance)
-    # wᵢ ∂ ln k / ∂wᵢ: its share in the forecast's variance, less that in the draws'.
-    in_draws = k * (gains @ sums) @ scenarios / len(gains)
-    elasticities = weights * (covariances - in_draws) / variance
-    size = k / (per_unit or 1.0)
-    mean = size * sums.mean(axis=0) @ scenarios
+    gains = sums @ (scenarios @ weights)
+    size = 1 / (per_unit or 1.0)
+    elasticities = mean = np.zeros(len(weights))
+    if covariances is not None:
+        variance = weights @ covariances
+        gains, k = scaled(gains, variance)
+        # wᵢ ∂ ln k / ∂wᵢ: its share in the forecast's variance, less that in the draws'.
+        in_draws = k * (gains @ sums) @ scenarios / len(gains)
+        elasticities = weights * (covariances - in_draws) / variance
+        size *= k
+        mean = size * sums.mean(axis=0) @ scenarios
 
     def returns(draws: slice | np.ndarray) -> np.ndarray:
         return np.asarray(size * (sums[draws] @ scenarios) - mean)
@@ -92,7 +98,6 @@ def tail(
             through_k = direct.sum()
         slopes = direct + through_k * elasticities
         contributions.append(slopes * figure / (slopes.sum() or 1.0))
-    is_simulated = sums.nnz > len(gains)
     errors = _simulation_errors(gains, levels) if is_simulated else np.zeros(2)
     return Tail(figures, errors, np.array(contributions))
 
@@ -137,6 +142,11 @@ class ReturnDistribution:
     def path_count(self) -> int:
         """The number of paths behind a tail beyond the first day."""
         return self.draws or int(np.clip(_DAYS_DRAWN // self.horizon, _FEWEST_PATHS, _MOST_PATHS))
+
+    @property
+    def effective_days(self) -> float:
+        """The number of equally likely days behind the next day's tail."""
+        return self.scenarios.effective_days
 
     @cached_property
     def _paths(self) -> Draws:
@@ -211,13 +221,15 @@ class ReturnDistribution:
             count = max(_FEWEST_PATHS, _POSITIONS_REVALUED // len(held))
             used = sums[:count] if per_unit and count < sums.shape[0] else sums
             returns = self.scenarios.returns.take(held, axis=1)
-            part = tail(returns, used, weights[held], with_portfolio[held], level, per_unit)
+            part = tail(
+                returns, used, weights[held], with_portfolio[held], level, per_unit, days > 1
+            )
             contributions = np.zeros((2, len(weights)))
             contributions[:, held] = part.contributions
             tails.append(part._replace(contributions=contributions))
         return tails
 
-    def drawn(self, days: int) -> tuple[np.ndarray, np.ndarray]:
+    def drawn(self, days: int) -> tuple[np.ndarray, pd.Index]:
         """Give sums of days by (draw, asset), with `covariance`, and each one's first past day."""
         scenarios = self.scenarios
         wanted = self.draws or COUNT
@@ -226,4 +238,4 @@ class ReturnDistribution:
         returns = draws.summed(days, len(scenarios.days)) @ scenarios.returns
         returns = with_covariance(returns, self.covariance(days), self.seed)
         order = np.random.default_rng(self.seed).permutation(count)[:wanted]
-        return returns[order], scenarios.days[draws.rows[0, order]]
+        return returns[order], self.pool.days.time[scenarios.days[draws.rows[0, order]]]

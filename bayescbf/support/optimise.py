@@ -17,7 +17,7 @@ _AIM = 1e-9  # Stop when a Newton step promises less than this, in log-likelihoo
 _ACCEPT = 1e-4  # Where rounding or a kink stops progress sooner, this is close enough.
 _FLATTEST = 1e-2  # Towards a boundary the curvature vanishes; do not take longer steps than this.
 _TRIALS = 20
-_LONGEST = 4.0  # Step of an unconstrained parameter: a longer one may land where all is flat.
+LONGEST = 4.0  # Step of an unconstrained parameter: a longer one may land where all is flat.
 _ROUND = 60  # Iterations after which the Hessian is renewed, plus one for each parameter.
 
 
@@ -53,10 +53,10 @@ def whitening(hessian: np.ndarray, flattest: float = _FLATTEST) -> np.ndarray:
     return np.asarray(vectors / np.sqrt(np.maximum(np.abs(values), flattest)))
 
 
-def _along(density: Density, at: _Point, step: np.ndarray) -> _Point | None:
+def _along(density: Density, at: _Point, step: np.ndarray, reach: float) -> _Point | None:
     """Find a higher point along a step. Towards a boundary the gradient fades slowly, so go on."""
     gradient = at.gradient @ step
-    longest = _LONGEST / np.abs(step).max()
+    longest = reach / np.abs(step).max()
     best = None
     length = min(1.0, longest)
     for _ in range(_TRIALS):
@@ -84,13 +84,15 @@ def _along(density: Density, at: _Point, step: np.ndarray) -> _Point | None:
     return best
 
 
-def _ascend(density: Density, at: _Point, axes: np.ndarray, iterations: int) -> tuple[_Point, int]:
+def _ascend(
+    density: Density, at: _Point, axes: np.ndarray, iterations: int, reach: float
+) -> tuple[_Point, int]:
     inverse = axes @ axes.T
     for used in range(iterations):
         step = inverse @ at.gradient
-        if max(at.gradient @ step, np.square(at.gradient @ axes).sum()) < 2 * _AIM or not (
-            new := _along(density, at, step)
-        ):
+        promise = max(at.gradient @ step, np.square(at.gradient @ axes).sum()) / 2
+        new = None if promise < _AIM else _along(density, at, step, reach)
+        if new is None:
             return at, max(used, 1)
         moved = new.x - at.x
         turned = at.gradient - new.gradient
@@ -107,12 +109,16 @@ def _ascend(density: Density, at: _Point, axes: np.ndarray, iterations: int) -> 
 
 
 def maximise(
-    density: Density, x: np.ndarray, max_iterations: int, axes: np.ndarray | None = None
+    density: Density,
+    x: np.ndarray,
+    max_iterations: int,
+    axes: np.ndarray | None = None,
+    reach: float = LONGEST,
 ) -> Optimum:
     """Climb from x. Convergence is judged by the gain that a Newton step promises.
 
     That is free of units, and unlike the optimiser's own verdict it is not fooled by small steps.
-    `axes` from a similar problem save the first Hessian.
+    `axes` from a similar problem save the first Hessian. No step in any x is longer than `reach`.
     """
     at = _Point(x, *density(x))
     used = 0
@@ -129,7 +135,8 @@ def maximise(
         if promise < 10 * _AIM or stalled or used >= max_iterations:
             return Optimum(at.x, at.value, bool(promise < _ACCEPT), used, axes)
         previous = at.value
-        at, taken = _ascend(density, at, axes, min(_ROUND + len(x), max_iterations - used))
+        allowed = min(_ROUND + len(x), max_iterations - used)
+        at, taken = _ascend(density, at, axes, allowed, reach)
         used = used + taken
         gain = at.value - previous
         if taken > len(x) or np.square(at.gradient @ axes).sum() > 2 * _AIM:

@@ -17,9 +17,14 @@ from bayescbf.data.observations import Observations
 from bayescbf.distributions.priors import Declared, PriorChoice, resolve
 from bayescbf.models.custom.declaration import Declaration
 from bayescbf.models.custom.filter import Context, CustomFilter
+from bayescbf.models.custom.general import GeneralFilter
 from bayescbf.models.custom.graph import CustomGraph
 from bayescbf.models.custom.steps import Day, Steps, is_traced, regressors_of
 from bayescbf.support.errors import InputError, require_choice
+
+
+def _filter_of(steps: Steps, draws: list[np.ndarray], around: Context) -> CustomFilter:
+    return (CustomFilter if steps.law else GeneralFilter)(steps, draws, around)
 
 
 class BoundCustom(BoundModel[Flat]):
@@ -64,6 +69,12 @@ class BoundCustom(BoundModel[Flat]):
             for k in self._numbers
         )
 
+    @property
+    @override
+    def longest_step(self) -> float:
+        """PyMC's initial point is far from the mode, and long steps from it end on boundaries."""
+        return 1.0
+
     @cached_property
     def _around(self) -> Context:
         days = self.days
@@ -74,7 +85,7 @@ class BoundCustom(BoundModel[Flat]):
         return Context(list(self._numbers.values()), scale, exog)
 
     def _filter(self, moving: list[np.ndarray]) -> CustomFilter:
-        return CustomFilter(self.steps, moving, self._around)
+        return _filter_of(self.steps, moving, self._around)
 
     @override
     def filter(self, draws: Flat) -> CustomFilter:
@@ -124,6 +135,21 @@ class BoundCustom(BoundModel[Flat]):
         model_filter = self.filter(draws)
         return model_filter.log_densities(model_filter.start, days)
 
+    @override
+    def other_loglik(self, parameters: Flat) -> float:
+        return self.declaration.observed_terms(layout.split(self.axes, parameters.vector))
+
+    @property
+    @override
+    def other_data(self) -> list[np.ndarray]:
+        returns = [self.days.require_returns()] if self.steps.draws_returns else []
+        return returns + self.declaration.observed
+
+    @property
+    @override
+    def potentials(self) -> list[str]:
+        return [potential.name for potential in self.declaration.model.potentials]
+
     def read(self, params: Params) -> Flat:
         """Check a user's parameters. What is not given follows from the variables that are."""
         declared = self.declaration
@@ -150,7 +176,7 @@ class BoundCustom(BoundModel[Flat]):
     @property
     @override
     def distribution(self) -> str:
-        return self.steps.law.title
+        return self.steps.title
 
     @property
     @override
@@ -192,7 +218,7 @@ def simulate(model: Any, params: Params, steps: int, rng: Rng) -> xr.DataArray:
     moving = {name: value for name, value in values.items() if is_traced(value)}
     traced = Steps(model, moving, {k: x for k, x in values.items() if k not in moving}, Day(None))
     around = Context([], np.ones(traced.n), np.empty(0))
-    model_filter = CustomFilter(traced, [value[None] for value in moving.values()], around)
+    model_filter = _filter_of(traced, [value[None] for value in moving.values()], around)
     named = isinstance(params, xr.Dataset) and "asset" in params.coords
     assets = assets_in(params) if named else None  # type: ignore[arg-type]
     return label(

@@ -20,7 +20,8 @@ from bayescbf.statistics.bootstrap import ResidualPool, root
 from bayescbf.support.errors import InputError
 from bayescbf.support.numerics import batches
 
-_PATHS_FOR_MEANS, _DRAWS_FOR_MEANS = 256, 200
+PATHS_FOR_MEANS = 256
+_DRAWS_FOR_MEANS = 200
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,19 @@ class Context:
     exog: np.ndarray
 
 
+def matched(draws: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Give the M for which the MYM′ along the second axis have the target as their mean."""
+    return np.asarray(root(target) @ root(draws.mean(axis=1, keepdims=True), -1))
+
+
 class CustomFilter(LawFilter):
     """Its state has a row for each draw: parameters, the user's state, and coming regressors."""
 
     def __init__(self, steps: Steps, draws: Sequence[np.ndarray], around: Context) -> None:
-        self.steps, self.around, self.law, self.n = steps, around, steps.law, steps.n
+        self.steps, self.around, self.n = steps, around, steps.n
+        if steps.law:
+            self.law = steps.law
+        self.draws_returns = steps.draws_returns
         self.nu_varies = steps.nu_varies
         self._count = len(draws)
         count = len(draws[0])
@@ -59,7 +68,7 @@ class CustomFilter(LawFilter):
 
     @override
     def check(self, days: Observations) -> None:
-        if len(days) and self.steps.uses_returns:
+        if len(days) and (self.steps.uses_returns or self.draws_returns):
             days.require_returns()
 
     @override
@@ -157,6 +166,9 @@ class CustomFilter(LawFilter):
 
     @cached_property
     def _is_linear(self) -> bool:
+        return self._steps_linearly()
+
+    def _steps_linearly(self) -> bool:
         """Tell whether a step from the mean of two states and days gives the mean of the two."""
         first = self._thinned(self.start, 1)
         rng = np.random.default_rng(0)
@@ -180,7 +192,8 @@ class CustomFilter(LawFilter):
                 self.next_law(tuple(states))[0],
             ]
         straight = all(
-            np.allclose(x[32:], (x[:16] + x[16:32]) / 2, 1e-9, 1e-12 * np.abs(x).max())
+            np.isfinite(x).all()
+            and np.allclose(x[32:], (x[:16] + x[16:32]) / 2, 1e-9, 1e-12 * np.abs(x).max())
             for x in outputs
         )
         return straight and not self.steps.uses_returns
@@ -190,9 +203,6 @@ class CustomFilter(LawFilter):
         count = len(states[0])
         means = []
         states = self.spread(states, count * paths)
-
-        def matched(draws: np.ndarray, target: np.ndarray) -> np.ndarray:
-            return np.asarray(root(target) @ root(draws.mean(axis=1, keepdims=True), -1))
 
         for t in range(steps):
             Sigma, nu = (x.reshape(count, paths, *x.shape[1:]) for x in self.next_law(states))
@@ -223,7 +233,7 @@ class CustomFilter(LawFilter):
     @override
     def expect(self, states: State, steps: int) -> np.ndarray:
         if steps > 1 and not self._is_linear:
-            paths = max(4 * self.n, _PATHS_FOR_MEANS // len(self.start[0]))
+            paths = max(4 * self.n, PATHS_FOR_MEANS // len(self.start[0]))
             parts = batches(
                 len(states[0]), paths * (8 * self.n**2 + sum(x[0].size for x in states))
             )
@@ -249,6 +259,14 @@ class CustomFilter(LawFilter):
         if len(find_bad_days(means.reshape(-1, self.n, self.n))):
             raise InputError(f"The forecast is not positive definite: {self.advice}")
         return means
+
+    @override
+    def states(self, days: Observations) -> dict[str, np.ndarray]:
+        before = list(islice(self.walk(self.start, days), len(days)))
+        return {
+            name: np.stack([state[self._count + i] for state in before], axis=1)
+            for i, name in enumerate(self.steps.state_names)
+        }
 
     @override
     def standardise(self, state: State, days: Observations) -> object:

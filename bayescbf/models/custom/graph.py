@@ -73,13 +73,14 @@ class Scan:
         )
         return scanned if isinstance(scanned, list) else [scanned]
 
-    def _at_once(self, outputs: list[Tensor], states: list[Tensor]) -> list[Tensor]:
+    def at_once(self, outputs: list[Tensor], states: list[Tensor]) -> list[Tensor]:
+        """Give some outputs of one day for all the days."""
         swaps = dict(zip([*self._inputs, *self.steps.state], [*self.p, *states], strict=True))
         return list(vectorize_graph(outputs, swaps | self._day))
 
     def laws(self, states: list[Tensor]) -> tuple[Tensor, Tensor]:
         """Give each day's mean, and the ν of each day or of all."""
-        mean, nu = self._at_once([self.steps.mean, self.steps.nu], states)
+        mean, nu = self.at_once([self.steps.mean, self.steps.nu], states)
         return pt.broadcast_to(
             mean, self._day[self.steps.day.Y].shape
         ) if mean.ndim == 2 else mean, nu
@@ -108,7 +109,7 @@ class Scan:
             x[::-1] for x in self._scan(back, {k: x[::-1] for k, x in by_day.items()}, carried)
         ]
         ahead = [pt.concatenate([x[1:], pt.zeros_like(x[:1])]) for x in adjoints]
-        outputs = [*self._at_once(after, held), *first]
+        outputs = [*self.at_once(after, held), *first]
         weights = [*ahead, *(x[0] for x in adjoints)]
         through = _gradients(outputs, weights, moving)
         return [x + y for x, y in zip(direct[len(real) :], through, strict=True)]
@@ -124,6 +125,8 @@ def _daily(scan: Scan, states: list[Tensor], data: Tensors, kernel: bool) -> Ten
     steps = scan.steps
     Y = data["day_matrices"]
     weights = data["day_weights"]
+    if steps.law is None:
+        return weights * pt.add(0.0, *scan.at_once(steps.terms, states))
     mean, nu = scan.laws(states)
     if kernel and not steps.nu_varies:
         days = data["day_packed"], steps.law.positions(steps.n), data["day_logdet"], weights

@@ -97,8 +97,10 @@ class Custom(Model):
         """
 
     @abstractmethod
-    def law(self, p: dict[str, Any], state: State) -> Tensor:
-        """Give the next day's distribution: a ``.dist()`` of `MatrixF` or another of the laws.
+    def law(self, p: dict[str, Any], state: State) -> Tensor | dict[str, Tensor]:
+        """Give the next day's distribution: any ``.dist()`` that has a density and draws.
+
+        `MatrixF` and the three other built-in distributions are the fastest.
 
         Parameters
         ----------
@@ -109,7 +111,8 @@ class Custom(Model):
 
         Returns
         -------
-        TensorVariable (asset, asset)
+        TensorVariable (asset, asset), or dict
+            A dictionary gives the distributions of ``"Y"`` and of ``"returns"``.
         """
 
     @property

@@ -1,6 +1,6 @@
 """MarketHAR under given parameters: Σ = m ββ′ + DRD + δ11′."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -82,13 +82,17 @@ class MarketState:
 
 
 class MarketForecast(CovarianceForecast):
-    """The matrices of the coming days, each made on demand."""
+    """The matrices of the coming days, each made on demand.
 
-    def __init__(self, state: MarketState) -> None:
+    Under a posterior's `draw`, the variances and betas move as far as it moves the next day's.
+    """
+
+    def __init__(self, state: MarketState, draw: Means | None = None) -> None:
         presence = state.presence
         young = presence.ages[presence.active] < MATURE
         super().__init__(presence.active, young, presence)
         self.state, self.means = state, state.means
+        self._draw = draw
         self.replicas = state.replicas.among(self.active)
 
     @override
@@ -96,6 +100,10 @@ class MarketForecast(CovarianceForecast):
         state, at = self.state, self.active
         drivers = self.means.later(state.drivers, step, state.presence.calendar)
         spreads, loadings = state.parts if step == 1 else self.means.parts(drivers, step)
+        if self._draw is not None:
+            drawn_spreads, drawn_loadings = self._draw.parts(state.drivers, 1)
+            spreads = spreads * drawn_spreads / state.parts[0]
+            loadings = loadings + drawn_loadings - state.parts[1]
         spreads = spreads * state.level.factor(step) ** 0.5
         base = state.correlations.covariance(at, spreads[at], loadings[at])
         return Covariance(self.replicas.at_step(at, step).substitute(base), state.bias.excess(step))
@@ -132,7 +140,8 @@ class MarketFilter(RaggedFilter):
 
     has_draws = finds_replicas = True
 
-    def __init__(self, means: Means) -> None:
+    def __init__(self, means: Means, draws: Sequence[Means] = ()) -> None:
+        self._draws = draws
         self.equations = means
         self.settings = means.settings
         self.count = len(means.days)
@@ -262,6 +271,10 @@ class MarketFilter(RaggedFilter):
     def expect(self, state: MarketState) -> CovarianceForecast:
         return state.outlook
 
+    @override
+    def by_draw(self, state: MarketState) -> list[MarketForecast]:
+        return [MarketForecast(state, draw) for draw in self._draws]
+
     def _drivers(self, state: MarketState, days: Observations) -> Drivers:
         return track(self.settings, state.memory, days).drivers.at(slice(-1))
 
@@ -316,7 +329,9 @@ class MarketFilter(RaggedFilter):
         seed = int(rng.integers(2**63))
         scores = rng.standard_normal(levels.shape)
         ratios = levels * np.array([kind.at_scores(scores) for kind in laws])
-        return ScaledPaths(state.outlook, ratios, lambda: laws[1], seed, levels)
+        return ScaledPaths(
+            state.outlook, ratios, lambda: laws[1], seed, levels, self.by_draw(state)
+        )
 
     @override
     def log_density(self, state: MarketState, days: Observations) -> np.ndarray:

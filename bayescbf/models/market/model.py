@@ -14,6 +14,7 @@ from bayescbf.core.specification import BACKENDS, ModelSpecification
 from bayescbf.data.observations import Observations
 from bayescbf.data.periods import frequency
 from bayescbf.distributions.priors import Prior, PriorChoice, resolve
+from bayescbf.inference.mixture import FEW_DRAWS
 from bayescbf.io.limits import require_shape
 from bayescbf.models.base import Model
 from bayescbf.models.market.drivers import Memory, Settings, track
@@ -133,9 +134,14 @@ class BoundMarket(BoundModel[Flat]):
 
     @override
     def filter(self, draws: Flat) -> MarketFilter:
-        """Give the filter at the draws' mean, since one run costs a factorization for each day."""
-        p = split(self.axes, draws.vector.mean(axis=0))
-        return MarketFilter(Means(self.settings, self.days, equations(np, p), p["beta"]))
+        """Run the filter at the draws' mean, since one run costs a factorization for each day."""
+
+        def means(vector: np.ndarray) -> Means:
+            p = split(self.axes, vector)
+            return Means(self.settings, self.days, equations(np, p), p["beta"])
+
+        some = draws.thinned(FEW_DRAWS).vector if len(draws) > 1 else ()
+        return MarketFilter(means(draws.vector.mean(axis=0)), list(map(means, some)))
 
     @override
     def daily_loglik(self, draws: Flat, days: Observations) -> np.ndarray:
