@@ -15,6 +15,8 @@ import xarray as xr
 import bayescbf as cbf
 from models.fractional import FractionalCBF
 from models.heavy import HEAVY
+from models.joint import JointHEAVY
+from models.regimes import TwoRegimeCBF
 
 FOLDER = Path(os.environ.get("BAYESCBF_DATA", ""))
 FILES = {"dow10-daily": (800, 100), "banks6-daily": (800, 100), "dow30-weekly": (150, 25)}
@@ -93,6 +95,7 @@ def risk() -> None:
     models = {k: MODELS[k] for k in ("CBF-HAR", "log-correlation", "average of two", "log-HAR-DRD")}
     models |= {"asymmetric CBF-HAR": cbf.CBF(cbf.HAR(asymmetric=True))}
     models |= {"CBF-BEKK": MODELS["CBF-BEKK"], "HEAVY": HEAVY()}
+    models |= {"joint HEAVY": JointHEAVY(), "two-regime CBF": TwoRegimeCBF()}
     models |= {"log-correlation, leverage": cbf.LogCorrelation(leverage=True)}
 
     def of_variances(forecast: np.ndarray, actual: np.ndarray) -> float:
