@@ -1,6 +1,6 @@
 """Measure the levels of tests, and the coverage of bands: python -m tools.honesty [PART ...].
 
-The parts are sizes and bands, on simulated data; and posteriors, on a file in BAYESCBF_DATA.
+The parts are sizes, bands and panels, on simulated data; and posteriors, on a file in BAYESCBF_DATA.
 """
 
 import sys
@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import scipy
 
 import bayescbf as cbf
 from bayescbf.evaluation import accuracy
@@ -82,6 +83,37 @@ def bands() -> None:
     show("Structure, targeting", spelt(means, ".1%").to_frame("Inside the 90% band"))
 
 
+def _simulated_matrices(days: int, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw one factor and n residuals, whose log variances are AR(1), in 390 intervals a day."""
+    shocks = rng.normal(0, 0.3, (days + 100, n + 1))
+    volatilities = np.exp(scipy.signal.lfilter([1], [1, -0.9], shocks, axis=0)[100:] / 2)
+    loadings = np.vstack([rng.uniform(0.6, 1.4, n), np.eye(n)])
+    returns = (rng.normal(size=(days, 390, n + 1)) * volatilities[:, None]) @ loadings
+    return returns.mT @ returns / 390
+
+
+def _inside(_: None, seeds: range) -> dict[str, np.ndarray]:
+    model, rows = cbf.MarketHAR(), []
+    for seed in seeds:
+        Y = _simulated_matrices(101, 6, np.random.default_rng(seed))
+        posterior = model.sample(Y[:-1], 300, chains=1, cores=1, random_seed=seed)
+        for result in (model.fit(Y[:-1]), posterior):
+            low, high = result.forecast(random_seed=seed).interval(0.9).to_numpy()[:, 0]
+            rows.append(((low < Y[-1]) & (Y[-1] < high)).mean())
+    return {"shares": np.reshape(rows, (-1, 2))}
+
+
+def panels() -> None:
+    """Count how often MarketHAR's 90% intervals, after 100 days, hold the next covariances."""
+    jobs = {str(first): range(first, first + 25) for first in range(0, 200, 25)}
+    options = {"workers": None, "client": None, "checkpoint": None, "progressbar": True}
+    blocks = run_blocks("Panels", _inside, None, jobs, **options)
+    rows = np.vstack([block["shares"] for block in blocks.values()])
+    shares = pd.DataFrame(rows, columns=["fit", "posterior"])
+    shares["difference"] = shares["posterior"] - shares["fit"]
+    show("Result", shares.agg(["mean", "sem"]).T.map("{:.1%}".format))
+
+
 def posteriors() -> None:
     """Set a posterior's log score against its mode's, on three stocks."""
     Y, model, rows = cbf.read(FOLDER / "dow10-daily.csv")[:, 2:5, 2:5], cbf.CBF(cbf.BEKK()), {}
@@ -103,5 +135,6 @@ def posteriors() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ["sizes", "bands", "posteriors"]:
-        {own.__name__: own for own in (sizes, bands, posteriors)}[part]()
+    parts = {part.__name__: part for part in (sizes, bands, panels, posteriors)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
