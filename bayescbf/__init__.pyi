@@ -40,6 +40,7 @@ from .realized.example import example as example
 from .realized.series import realized_covariance as realized_covariance
 from .results.fit import Fit as Fit
 from .results.posterior import Posterior as Posterior
+from .risk.portfolio import Portfolio as Portfolio
 from .support.errors import ConvergenceWarning as ConvergenceWarning
 from .support.errors import DataWarning as DataWarning
 from .support.errors import InputError as InputError

@@ -18,7 +18,7 @@ GENERIC = "statistics core inference risk forecast results evaluation".split()
 OF_A_FAMILY = "backend.kernels distributions.innovations models paper".split()
 OF_THE_CONTRACT = ["backend.kernels.parents", "backend.kernels.simulation"]
 PUBLIC = """
-CovarianceEstimator Custom LedoitWolf MarketHAR panel testing
+CovarianceEstimator Custom LedoitWolf MarketHAR Portfolio panel testing
 Average FRiesz LogCorrelation ScoreDriven TRiesz TWishart fill_missing likelihood_ratio side_by_side
 BEKK CAW CBF ConvergenceWarning DataWarning EWMA Factor Fit Forecast Forecaster HAR InputError
 LogHARDRD MatrixF ModelWarning Posterior Prior RandomWalk VARHAR backtest compare example

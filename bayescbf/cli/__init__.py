@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import re
 import sys
 import warnings
 from typing import Annotated
@@ -16,6 +15,7 @@ from bayescbf.cli import data, demo, risk
 from bayescbf.cli import fit as estimation
 from bayescbf.cli import forecast as daily
 from bayescbf.cli import report as pages
+from bayescbf.cli.messages import in_flags
 from bayescbf.cli.options import expand_groups
 from bayescbf.support.errors import InputError
 
@@ -36,46 +36,6 @@ _COMMANDS = (
 for _command in _COMMANDS:
     app.command()(expand_groups(_command))
 
-_HINT = re.compile(
-    r"\b(layout|time|variable|decimal|delimiter|encoding|method|structure|returns|exog|timezone|source_timezone|hours|splits|start|end|of|units)=(?:['\"]([^'\"]*)['\"])?"
-)
-_FLAGS = {
-    "dayfirst=True": "--dayfirst",
-    "dayfirst=False": "--monthfirst",
-    "drop_bad_prices=True": "--drop-bad-prices",
-    "max_iterations": "--max-iterations",
-    "target_accept": "--target-accept",
-    "half_life": "--half-life",
-    "first_bar=True": "--first-bar",
-    "money=True": "--money",
-    "refit=True": "--refit",
-    "leverage=True": "--leverage",
-    "se fill_missing": "se --missing fill",
-    "se MarketHAR": "se --family market-har",
-    "min_age": "--min-age",
-    "LogCorrelation": "--family log-correlation",
-    "under the same name": "under the same name; see --assets and --returns-columns",
-    "targeting=False": "--no-targeting",
-    "with realized_covariance": "with bayescbf realize",
-    "model.sample": "bayescbf sample",
-}
-
-
-def _column_flags(hint: re.Match[str]) -> str:
-    pairs = re.findall(r"'(\w+)': (\[.*?\]|[^,]+)", hint[1] or "")
-    return " ".join(f"--column {k}={re.sub(r"[][' ]", '', v)}" for k, v in pairs) or "--column"
-
-
-def _in_flags(message: object) -> str:
-    """Rewrite the arguments that a message names as the flags that stand for them."""
-    text = _HINT.sub(
-        lambda hint: f"--{hint[1].replace('_', '-')} {hint[2] or ''}".strip(), str(message)
-    )
-    text = re.sub(r"columns=(?:\{(.*?)\})?", _column_flags, text)
-    for argument, flag in _FLAGS.items():
-        text = text.replace(argument, flag)
-    return text
-
 
 def _show_version(wanted: bool) -> None:
     if wanted:
@@ -94,7 +54,7 @@ def _root(
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    print(f"Warning: {_in_flags(message)}", file=sys.stderr)
+    print(f"Warning: {in_flags(message)}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -110,5 +70,5 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="bayescbf")
         except (InputError, OSError, MemoryError) as error:
-            print(f"Error: {_in_flags(error) or 'out of memory. Ask for less.'}", file=sys.stderr)
+            print(f"Error: {in_flags(error) or 'out of memory. Ask for less.'}", file=sys.stderr)
             raise SystemExit(1) from None

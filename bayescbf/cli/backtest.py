@@ -195,7 +195,7 @@ def backtest(
         posterior,
         seed,
         method,
-        portfolio(weights, Y.indexes["asset"], hints.decimal),
+        portfolio(weights, hints.decimal),
         levels or None,
         half_life,
         min_age,

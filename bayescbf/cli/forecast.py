@@ -191,6 +191,7 @@ def forecast(
 
     from bayescbf.data.array import format_label
     from bayescbf.results.archive import is_archive
+    from bayescbf.risk.portfolio import matched
 
     with locked(save):
         result = obtain(
@@ -215,7 +216,7 @@ def forecast(
         )
     coming, as_of = coming.cumulative() if cumulative else coming, format_label(coming.as_of)
     prob = 0.9 if prob is None else prob
-    w = portfolio(weights, result.history.parts[-1].assets, hints.decimal)
+    w = portfolio(weights, hints.decimal)
     texts = {f"Variance forecasts as of {as_of}": _variance_table(coming, prob)}
     stamp = {"as_of": as_of} | ({"cumulative": True} if cumulative else {})
     record = {"model": result.model.name, "prob": prob} | stamp
@@ -226,7 +227,9 @@ def forecast(
     if has_returns or levels or risk_output:
         both = (coming.value_at_risk, coming.expected_shortfall)
         risk = xr.merge([measure(levels or [0.01], w) for measure in both]).to_dataframe()
-        record["risk"] = texts[f"The portfolio's risk as of {as_of}, in the returns' units"] = risk
+        is_money = w is not None and matched(w, result.history.days.assets).is_money
+        units = "money" if is_money else "the returns' units"
+        record["risk"] = texts[f"The portfolio's risk as of {as_of}, in {units}"] = risk
         save_table(risk.assign(**stamp), risk_output)
     if output or as_json:
         record["forecast"] = table = coming.to_frame(prob)

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from bayescbf.support.errors import InputError, require_choice
-from bayescbf.support.files import is_stream, require_writable
+from bayescbf.support.files import is_file, is_stream, require_writable
 
 PICTURES = (".png", ".pdf", ".svg")
 Data = Annotated[
@@ -44,14 +44,19 @@ def _is_destination(annotation: Any) -> bool:
 
 def _spare_inputs(values: dict[str, Any], written: list[str]) -> None:
     """Refuse to write a file twice, or over one that is read, unless a result replaces a result."""
-    files = [values[name].resolve() for name in written if values[name]]
+    flat = [
+        (k, x)
+        for k, value in values.items()
+        for x in (value if isinstance(value, list) else [value])
+    ]
+    outputs = [path for name, path in flat if name in written and path]
+    files = [path.resolve() for path in outputs]
     twice = [path for path in files if files.count(path) > 1 and not is_stream(path)]
     if twice:
         raise InputError(f"{twice[0].name} would be written twice. Give each output its own file.")
-    given = [x for k, x in values.items() if k not in written]
-    read = [x for value in given for x in (value if isinstance(value, list) else [value])]
-    for path in (values[name] for name in written if values[name] and values[name].is_file()):
-        if any(isinstance(x, Path) and x.is_file() and x.samefile(path) for x in read):
+    read = [x for name, x in flat if name not in written and isinstance(x, Path | str)]
+    for path in filter(Path.is_file, outputs):
+        if any(is_file(str(x)) and path.samefile(Path(x).expanduser()) for x in read):
             from bayescbf.results.archive import is_archive
 
             if not is_archive(path):
@@ -89,12 +94,12 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
 def destination(text: str, *flags: str, suffixes: tuple[str, ...] = ()) -> Any:
     """Make an option for a file to write, which is checked before any work is done."""
 
-    def check(path: Path | None) -> Path | None:
-        if path is not None:
+    def check(paths: Any) -> Any:
+        for path in [paths] if isinstance(paths, Path) else paths or []:
             require_writable(path)
             if suffixes:
                 require_choice(f"suffix for {path.name}:", path.suffix.lower(), suffixes)
-        return path
+        return paths
 
     return Option(*flags, help=text, callback=check, metavar="FILE")
 
@@ -126,15 +131,15 @@ def integers(text: str, flag: str) -> list[int]:
         raise InputError(f"{flag} takes whole numbers such as 1,5,22, not {text!r}.") from None
 
 
-def portfolio(text: str | None, assets: Any, decimal: str | None = None) -> Any:
-    """Read --weights, and give one for each asset."""
-    from bayescbf.data.array import portfolio_weights
-    from bayescbf.io.weights import read_weights
+def portfolio(text: str | None, decimal: str | None = None, **options: Any) -> Any:
+    """Read --weights, which is a file or the positions themselves."""
+    from bayescbf.io.positions.amounts import read_inline
+    from bayescbf.risk.portfolio import Portfolio
 
     if text is None:
         return None
-    assets = list(assets)
-    return portfolio_weights(read_weights(text, assets, decimal), assets)
+    source = text if is_file(text) else read_inline(text)
+    return Portfolio(source, decimal=decimal, **options)
 
 
 def given(values: dict[str, Any]) -> dict[str, Any]:

@@ -105,12 +105,12 @@ def report(
     from bayescbf.data.units import units_of
     from bayescbf.evaluation.comparison import criteria_table
     from bayescbf.report.analysis import analyse
-    from bayescbf.report.portfolio import Portfolio
+    from bayescbf.report.portfolio import Subject
 
     Y, returns = _data(data, method, measure, hints, beside)
-    w = portfolio(weights, assets_in(Y), hints.decimal)
+    w = portfolio(weights, hints.decimal)
     units = units_of(Y if returns is None else returns)
-    book = Portfolio.of(w, assets_in(Y), money, units)
+    book = Subject.of(w, assets_in(Y), money, units)
     analysis = analyse(Y, horizon, draws, rank, seed, returns, book, cores)
     name = data.resolve().parent if set(data.name) & set("*?[") else data.resolve()
     page = output or Path(f"{name.stem}-report.html")

@@ -1,13 +1,19 @@
 """The command that measures the risk of positions."""
 
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from math import isnan
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from bayescbf.cli.check import Bayesian, obtain
+from bayescbf.cli.messages import in_flags
 from bayescbf.cli.options import (
     HalfLife,
     Json,
@@ -17,55 +23,97 @@ from bayescbf.cli.options import (
     Seed,
     destination,
     given,
+    portfolio,
+    refuse,
 )
-from bayescbf.cli.output import emit, save_table
+from bayescbf.cli.output import emit, wrote
 from bayescbf.cli.reading import Beside, Hints
 from bayescbf.support.errors import DataWarning, InputError, warn
 
-_POSITIONS = "A file of weights or of money, with a column for each portfolio; or IBM=6e5,KO=4e5."
+_POSITIONS = "A file of values, shares or weights, such as a broker's; or IBM=6e5,KO=4e5."
+_OVER_THE_LIMIT = 3  # Bad input exits with 1, and a wrong flag with 2.
 
 
 def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Any]:
-    from bayescbf.io.weights import read_weights
+    from bayescbf.io.positions.amounts import read_inline
 
     bare = [text for text in shocks if "=" not in text or "%" in text]
     if bare:
         raise InputError(
             f"--shock takes returns by name, in their units, as in SPY=-10, not {bare[0]!r}."
         )
-    replays = {f"{days} days from {date}" if days > 1 else date: date for date in dates}
-    return {text: read_weights(text, []) for text in shocks} | replays
+    stresses: dict[str, Any] = {text: read_inline(text) for text in shocks}
+    for text in dates:
+        ends = tuple(re.split(r"\.\.|[:,]| to ", text))
+        if len(ends) == 2:
+            stresses[" to ".join(ends)] = ends
+        else:
+            stresses[f"{days} days from {text}" if days > 1 else text] = text
+    return stresses
 
 
-def _name_the_absent(result: Any, returns: Any, date: str, days: int, held: Any) -> None:
+def _name_the_absent(result: Any, returns: Any, date: Any, days: int, held: Any) -> None:
     """Say which positions had no return to replay."""
     from bayescbf.data.array import abridge
-    from bayescbf.risk.figures import replayed
+    from bayescbf.risk.stress import replayed
 
     seen = result.history.days
     known = dict(zip(seen.assets, replayed(seen, date, days).sum(axis=0), strict=True))
     absent = [f"{name} ({returns[name]:.3g})" for name in held if isnan(known[name])]
     if absent:
+        first = date if isinstance(date, str) else date[0]
         warn(
-            f"From {date}, these positions lack a return, and move as the others imply: "
+            f"From {first}, these positions lack a return, and move as the others imply: "
             f"{abridge(absent, 20)}.",
             DataWarning,
         )
 
 
-def _table(measured: Any) -> Any:
-    """Give a row for each portfolio, and after it one for each of its positions."""
-    import pandas as pd
+@contextmanager
+def _recording_warnings() -> Iterator[list[str]]:
+    """Keep the text of each warning, which is still shown."""
+    texts: list[str] = []
+    show = warnings.showwarning
 
-    totals = measured.to_frame()
-    parts = measured.contributions
-    each = {}
-    for name, total in totals.iterrows():
-        rows = parts.xs(name, axis=1, level=1) if parts.columns.nlevels > 1 else parts
-        rows = rows[rows["weight"] != 0].sort_values("expected_shortfall", ascending=False)
-        whole = pd.DataFrame([{"weight": rows["weight"].sum(), **total}], ["(total)"])
-        each[name] = pd.concat([whole, rows])[[*rows, *totals.columns[3:]]]
-    return pd.concat(each, names=["portfolio", "asset"])
+    def keep(message: Any, *where: Any, **more: Any) -> None:
+        texts.append(in_flags(message))
+        show(message, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = keep
+        yield texts
+
+
+def _save(morning: Any, path: Path, name: str, limit: float | None, notes: list[str]) -> None:
+    from bayescbf.io.writing import write_table, write_workbook
+    from bayescbf.support.files import write_text
+
+    suffix = path.suffix.lower()
+    if suffix in (".html", ".htm"):
+        from bayescbf.report.morning_page import render
+
+        write_text(path, render(morning, name, limit, notes))
+    elif suffix == ".xlsx":
+        write_workbook(morning.sheets(name, notes), path)
+    else:
+        table = morning.table
+        if suffix == ".json":
+            table["warnings"] = [notes] + [None] * (len(table) - 1)
+        write_table(table.reset_index(), path)
+    wrote(path)
+
+
+def _text(morning: Any) -> str:
+    from bayescbf.risk.figures import spell
+
+    totals = morning.totals
+    tables = {morning.risk.title: totals.loc[:, totals.any()].rename_axis(None)}
+    for title, table in morning.tables().items():
+        tables[title] = table.droplevel("portfolio") if len(totals) == 1 else table
+    spelt = {
+        k: x.to_string(float_format=spell, na_rep="-", index_names=False) for k, x in tables.items()
+    }
+    return "\n\n".join(f"{title}\n{table}" for title, table in spelt.items())
 
 
 def risk(
@@ -82,11 +130,26 @@ def risk(
         list[str] | None, Option(help="A stress test, such as SPY=-10,TLT=2; repeatable.")
     ] = None,
     replay: Annotated[
-        list[str] | None, Option(help="Replay the returns of --days from this date; repeatable.")
+        list[str] | None,
+        Option(help="Replay FIRST:LAST, or the returns of --days from a date; repeatable."),
+    ] = None,
+    base: Annotated[str | None, Option(help="The currency of the figures, such as USD.")] = None,
+    benchmark: Annotated[str | None, Option(help="An asset, a file, or SPY=0.6,TLT=0.4.")] = None,
+    by: Annotated[
+        list[str] | None, Option(help="Group by this column of the positions; repeatable.")
+    ] = None,
+    column: Annotated[
+        list[str] | None, Option(help="A column of the positions, as in value=Wert; repeatable.")
+    ] = None,
+    explain: Annotated[
+        Path | None, Option(help="Explain the change since this earlier --output.", metavar="FILE")
+    ] = None,
+    limit: Annotated[
+        float | None, Option(help="Exit with status 3 if a value at risk is over this.")
     ] = None,
     output: Annotated[
-        Path | None,
-        destination("Write the table: .xlsx, .csv, .json or the like.", "--output", "-o"),
+        list[Path] | None,
+        destination("Write .html, .xlsx, .csv, .json or the like; repeatable.", "--output", "-o"),
     ] = None,
     half_life: HalfLife = None,
     seed: Seed = None,
@@ -98,47 +161,45 @@ def risk(
     hints: Hints,
 ) -> None:
     """Give the volatility, value at risk and expected shortfall of positions, and their parts."""
-    import pandas as pd
-
-    from bayescbf.data.array import format_label
-    from bayescbf.io.weights import read_weights
+    from bayescbf.report.morning import Morning, read_figures
     from bayescbf.results.archive import is_archive
-    from bayescbf.risk.figures import spell
+    from bayescbf.risk.portfolio import Portfolio
 
     if positions and weights:
         raise InputError("The positions are given twice. Leave out --weights.")
+    if any("=" not in pair for pair in column or []):
+        raise InputError("--column takes a role and a header, as in --column value=Marktwert.")
+    columns = dict(pair.split("=", 1) for pair in column or [])
     stresses = _stresses(shock or [], replay or [], days)
     reading = replace(hints, units=None) if is_archive(source) else hints
-    result = obtain(source, choice, sampler, posterior, seed, reading, beside)
-    text = positions or weights
-    assets = result.history.parts[-1].assets
-    books = None if text is None else read_weights(text, assets, hints.decimal, several=True)
-    coming = result.forecast(days, random_seed=seed, **given({"half_life": half_life}))
-    measured = coming.risk(books, level, days, money=money, units=hints.units)
-    about = {
-        "units": measured.units,
-        "level": level,
-        "days": days,
-        "as_of": format_label(measured.as_of),
-    }
-    table = _table(measured)
-    shown = f"{measured}"
-    record = {"risk": measured.to_frame(), "contributions": table.drop("(total)", level="asset")}
-    if stresses:
-        gains = {}
-        held = record["contributions"].index.unique("asset")
-        for name, stress in stresses.items():
-            returns = coming.stress(stress, days)
-            gains[name] = measured.gains(returns)
-            if isinstance(stress, str):
-                _name_the_absent(result, returns, stress, days, held)
-        record["stress"] = pd.DataFrame(gains).T.rename_axis("stress")
-        bare = record["stress"].rename_axis(index=None, columns=None)
-        shown += f"\n\nReturns under stress\n{bare.to_string(float_format=spell)}"
-        for name, stress in record["stress"].iterrows():
-            table[f"return under {name}"] = pd.Series(
-                {(k, "(total)"): x for k, x in stress.items()}
+    with _recording_warnings() as notes:
+        held = portfolio(positions or weights, hints.decimal, columns=columns)
+        earlier = None if explain is None else read_figures(explain)
+        if held is None:
+            refuse(
+                {"base": base, "benchmark": benchmark, "column": column}, "No positions are given"
             )
-    save_table(table.assign(**about), output)
-    record["contributions"] = record["contributions"].dropna(axis=1, how="all")
-    emit(as_json, shown, model=result.model.name, **about, **record)
+        else:
+            held = Portfolio(held, base, benchmark, decimal=hints.decimal)
+        result = obtain(source, choice, sampler, posterior, seed, reading, beside)
+        coming = result.forecast(days, random_seed=seed, **given({"half_life": half_life}))
+        measured = coming.risk(held, level, days, money=money, units=hints.units)
+        returns = {name: coming.stress(stress, days) for name, stress in stresses.items()}
+        morning = Morning(coming, measured, by or (), returns, earlier)
+        for name, stress in stresses.items():
+            if isinstance(stress, str | tuple):
+                assets = morning.contributions.index.unique("asset")
+                _name_the_absent(result, returns[name], stress, days, assets)
+        text = _text(morning)
+    notes = list(dict.fromkeys(notes))
+    for path in output or []:
+        _save(morning, path, held.name if held else "", limit, notes)
+    record = {"risk": morning.totals, "contributions": morning.contributions}
+    record |= {"stress": morning.stress} if stresses else {}
+    record |= {"change": morning.change} if explain else {}
+    record |= {"by": morning.by_group} if by else {}
+    emit(as_json, text, model=result.model.name, **morning.about, **record, warnings=notes)
+    bounds = morning.totals["value_at_risk"]
+    if limit is not None and bounds.max() > limit:
+        print(f"The value at risk, {bounds.max():,.6g}, is over the limit.", file=sys.stderr)
+        raise Exit(_OVER_THE_LIMIT)

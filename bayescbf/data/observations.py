@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import assets_in, filled_in, format_label, label, symmetric
+from bayescbf.data.array import assets_in, filled_in, format_label, label, spelling, symmetric
 from bayescbf.data.calendar import UNDATED, day_numbers, weekdays_of
 from bayescbf.data.periods import SATURDAY
 from bayescbf.data.provenance import Provenance
@@ -129,6 +129,25 @@ class Observations:
         if whole not in parts and all(x.n == whole.n for x in parts):
             whole.keep(_PARTS, lambda: tuple(parts))
         return whole
+
+    @property
+    def differenced(self) -> np.ndarray:
+        """Marks the assets whose returns are plain changes, in their own units."""
+        return np.isin(list(map(spelling, self.assets)), self.provenance.differences)
+
+    @property
+    def standing_closes(self) -> np.ndarray:
+        """The last close up to each day, by (day, asset); NaN where none is known."""
+
+        def find() -> np.ndarray:
+            closes = np.full((len(self), self.n), np.nan) if self.closes is None else self.closes
+            closes = pd.DataFrame(closes).ffill().to_numpy(copy=True)
+            last = self.provenance.last
+            if self.closes is None and last is not None and self.provenance.ends_at(self.time[-1]):
+                closes[-1] = last.reindexed(last.dates, self.assets).closes[-1]
+            return np.asarray(closes)
+
+        return self.keep("standing closes", find)
 
     @property
     def parts(self) -> tuple["Observations", ...]:

@@ -47,6 +47,8 @@ class Provenance:
         Those of the first matrix, by asset, which tell whether the matrices were rescaled.
     closing_times
         For bars: when each of the last dates ended, in nanoseconds from its opening.
+    differences
+        The names of the series whose returns are plain changes.
     """
 
     calendar: Calendar = field(default_factory=Calendar)
@@ -62,6 +64,7 @@ class Provenance:
     seven_day: Mapping[str, int] = field(default_factory=dict)
     first_variances: Mapping[str, float] = field(default_factory=dict)
     closing_times: Mapping[str, float] = field(default_factory=dict)
+    differences: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, data: object) -> Self:
@@ -73,7 +76,7 @@ class Provenance:
             rule, dates = stored.get("calendar", (Calendar().rule, ()))
             stored["calendar"] = Calendar(rule, tuple(dates))
             stored["grid"] = Grid(*stored["grid"]) if "grid" in stored else None
-            stored["off_calendar"] = tuple(stored.get("off_calendar", ()))
+            stored |= {x: tuple(stored.get(x, ())) for x in ("off_calendar", "differences")}
             return cls(**stored)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from os import PathLike
+from typing import Protocol
 
 import pandas as pd
 import xarray as xr
@@ -10,4 +11,13 @@ from numpy.typing import ArrayLike
 type Label = Hashable  # Of an asset, an interval or a day.
 type TableLike = ArrayLike | pd.DataFrame | pd.Series | xr.DataArray | str | PathLike[str]
 type RegressorsLike = TableLike | Mapping[str, TableLike]
-type WeightsLike = TableLike | Mapping[str, float] | Mapping[int, float]
+
+
+class NamedPositions(Protocol):
+    """A `Portfolio`, which lies further along the imports."""
+
+    name: str
+    base: str | None
+
+
+type WeightsLike = TableLike | Mapping[str, float] | Mapping[int, float] | NamedPositions

@@ -8,14 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.core.model import as_family, require_model
-from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label, portfolio_weights
+from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label
 from bayescbf.data.observations import Observations
 from bayescbf.data.types import RegressorsLike, TableLike, WeightsLike
 from bayescbf.evaluation import scorer as universe
 from bayescbf.evaluation.dense_scorer import DenseScorer
-from bayescbf.evaluation.distributions import SCORES, RiskSettings, portfolio
+from bayescbf.evaluation.distributions import SCORES, RiskSettings
 from bayescbf.evaluation.losses import LOSSES, Loss
 from bayescbf.evaluation.plan import Plan, RefitWindow
+from bayescbf.evaluation.positions import HeldByDay
 from bayescbf.evaluation.runner import Block, Checkpoint, run_blocks
 from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.evaluation.scorer import Scorer
@@ -127,34 +128,43 @@ def _groups(models: Mapping[str, Any]) -> list[list[str]]:
 
 
 def _returns(plan: Plan, origins: range) -> np.ndarray:
-    """Sum the portfolio's returns over the days up to each step, by (step, origin)."""
-    days = plan.days  # While its market is shut, a position stands at its last price.
-    books = portfolio(plan.risk, universe.eligible(days, plan.min_age)[origins])
-    ahead = np.add.outer(range(1, plan.risk_steps[-1] + 1), origins)
-    gains = [np.nansum(books * days.require_returns()[rows], axis=1) for rows in ahead]
-    sums = np.where(days.observed[ahead], gains, np.nan).cumsum(axis=0)
-    returns = sums[np.subtract(plan.risk_steps, 1)]
-    for row, steps in zip(returns, plan.risk_steps, strict=True):
-        unpriced = universe.unpriced(days, origins, steps)
+    """Give the portfolios' gains over the days up to each step, by (portfolio, step, origin)."""
+    days = plan.days
+    steps = np.array(plan.risk_steps)
+    eligible = universe.eligible(days, plan.min_age)
+    returns = np.nan_to_num(days.require_returns())  # While its market is shut, a price stands.
+    gains = np.full((len(plan.risk.portfolios), len(steps), len(origins)), np.nan)
+    for i, t in enumerate(origins):
+        payoff = plan.risk.payoff(t, eligible[t])
+        ahead = slice(t + 1, t + 1 + steps[-1])
+        is_observed = days.observed[ahead].cumprod()[steps - 1] > 0
+        unpriced = days.present[ahead].cumsum(axis=0)[steps - 1] == 0
+        is_held = payoff.deltas != 0
         # Equal weights are on whichever assets there are, and given ones on just those.
-        lacking = (unpriced & (books != 0)).any(axis=1) & (plan.risk.weights is not None)
-        row[lacking | (unpriced | (books == 0)).all(axis=1)] = np.nan
-    return np.asarray(returns)
+        is_lacking = is_held @ unpriced.T & (plan.risk.positions is not None)
+        is_known = is_held @ ~unpriced.T & ~is_lacking & is_observed
+        sums = returns[ahead].cumsum(axis=0)[steps - 1]
+        gains[..., i] = np.where(is_known, payoff.gains(sums).T, np.nan)
+    return gains
 
 
 def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]) -> xr.Dataset:
     gains = _returns(plan, origins)
-    dims = ("model", "horizon", "origin", "level")
-    bounds, shortfalls = values.transpose(2, 0, 4, 1, 3)
+    dims = ("model", "portfolio", "horizon", "origin", "level")
+    bounds, shortfalls = values.transpose(3, 0, 2, 5, 1, 4)
     breach = -gains[..., None] > bounds
     known = np.isfinite(gains[..., None] + bounds)
     variables = {
         "value_at_risk": (dims, bounds),
         "expected_shortfall": (dims, shortfalls),
         "breach": (dims, breach if known.all() else np.where(known, breach, np.nan)),
-        "return": (dims[1:3], gains),
+        "return": (dims[1:4], gains),
     }
-    return xr.Dataset(variables, coords | {"horizon": plan.risk_steps, "level": plan.risk.levels})
+    names = plan.risk.portfolios
+    labels = {"portfolio": names, "horizon": plan.risk_steps, "level": plan.risk.levels}
+    is_money = plan.risk.positions is not None and plan.risk.positions.is_money
+    risk = xr.Dataset(variables, coords | labels, {"units": "money"} if is_money else {})
+    return risk if len(names) > 1 else risk.isel(portfolio=0, drop=True)
 
 
 def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtful: int) -> Backtest:
@@ -215,6 +225,7 @@ def _risk_settings(
     weights: WeightsLike | None,
     levels: Any,
     scores: Any,
+    window: int,
 ) -> RiskSettings:
     if method is not None:
         require_choice("method", method, METHODS)
@@ -232,8 +243,10 @@ def _risk_settings(
     tails = np.unique(as_numbers(LEVELS if levels is None else levels, "levels"))
     if not (tails.size and 0 < tails[0] <= tails[-1] <= 0.5):
         raise InputError(f"levels are the tails' probabilities, such as 0.01, not {levels}.")
-    book = None if weights is None else portfolio_weights(weights, days.assets)
-    return RiskSettings(method, half_life, book, tails, scores)
+    positions = None if weights is None else HeldByDay.of(weights, days, min(window, len(days)) - 1)
+    if positions and len(positions.names) > 1 and any("portfolio" in name for name in scores):
+        raise InputError("A portfolio's scores are of one. Leave them out, or give one portfolio.")
+    return RiskSettings(method, half_life, positions, tails, scores)
 
 
 def _own_losses(losses: Mapping[str, Loss] | None, days: Observations) -> dict[str, Loss]:
@@ -311,6 +324,8 @@ def backtest(
         scored, one step ahead, which needs no paths.
     weights, levels : optional
         The portfolio and the tails in ``risk``: by default equal weights, at 0.01, 0.025 and 0.05.
+        A `Portfolio` is valued at each origin's closes, with its latest positions by then, and
+        gives figures in its money. Several add the dimension ``portfolio``.
     half_life : float, optional
         As for ``forecast``.
     losses : mapping, optional
@@ -373,7 +388,7 @@ def backtest(
         dict(posterior) if isinstance(posterior, Mapping) else {} if posterior else None,
         keep_forecasts,
         int(generator(random_seed).integers(2**63)),
-        _risk_settings(days, method, half_life, weights, levels, scores),
+        _risk_settings(days, method, half_life, weights, levels, scores, window),
         _own_losses(losses, days),
         min_age,
     )
@@ -386,8 +401,8 @@ def backtest(
     twice = set(plan.losses) & set(plan.risk.scores)
     if twice:
         raise InputError(f"{twice.pop()} is both a score and a loss of yours. Rename yours.")
-    if plan.risk.weights is not None:
-        universe.warn_if_absent(plan.risk.weights, days, min_age, origins)
+    if plan.risk.positions is not None:
+        universe.warn_if_absent(plan.risk.positions.is_held(origins), days, min_age, origins)
     size = refit_every * (
         1
         if plan.posterior is not None

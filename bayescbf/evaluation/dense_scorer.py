@@ -71,7 +71,15 @@ class DenseScorer(Scorer):
                 rng = np.random.default_rng([plan.seed, t])
                 ahead = plan.days.Y[t + 1 : t + 1 + steps[-1]]
                 known = replace(past, end=t + 1 - self.window.first)
-                around = known, ahead, dict(zip(made.tolist(), mean, strict=True)), steps, rng
+                payoff = plan.risk.payoff(t, np.ones(plan.days.n, bool))
+                around = (
+                    known,
+                    payoff,
+                    ahead,
+                    dict(zip(made.tolist(), mean, strict=True)),
+                    steps,
+                    rng,
+                )
                 each.append(score_distribution(plan.risk, model_filter, at, *around))
             scores |= {key: np.array([scored[key] for scored in each]) for key in each[0]}
         if steps[0] == 1 and "inside" in scores and "coverage" in scores:

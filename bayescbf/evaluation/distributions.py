@@ -9,8 +9,11 @@ import scipy
 
 from bayescbf.core.covariance import CovarianceForecast, DenseForecast
 from bayescbf.core.filter import Filter, Rng, State
+from bayescbf.evaluation.positions import HeldByDay
 from bayescbf.evaluation.runner import Block
+from bayescbf.io.positions.holdings import SINGLE
 from bayescbf.risk.distribution import ReturnDistribution
+from bayescbf.risk.payoff import Payoff
 from bayescbf.risk.simulated import SimulatedReturns
 from bayescbf.statistics.bootstrap import ResidualPool
 from bayescbf.statistics.paths import Paths
@@ -84,21 +87,27 @@ def score_paths(
 class RiskSettings:
     """How the distributions are made, and the portfolio whose risk is measured.
 
-    The half-life is None for each model's own; the weights, for equal ones on whoever is present.
+    The half-life is None for each model's own; the positions, for equal weights on whoever is
+    present.
     """
 
     method: str | None
     half_life: float | None
-    weights: np.ndarray | None
+    positions: HeldByDay | None
     levels: np.ndarray
     scores: tuple[str, ...] = ()
 
+    @property
+    def portfolios(self) -> list[Any]:
+        """Their names."""
+        return [SINGLE] if self.positions is None else self.positions.names
 
-def portfolio(settings: RiskSettings, marks: np.ndarray) -> np.ndarray:
-    """Give the weights whose risk is measured: those on the marked assets, or equal ones."""
-    if settings.weights is None:
-        return np.asarray(marks / marks.sum(axis=-1, keepdims=True).clip(1))
-    return np.asarray(settings.weights * marks)
+    def payoff(self, t: int, marks: np.ndarray) -> Payoff:
+        """Give a day's positions in the marked assets, or equal weights on those."""
+        if self.positions is None:
+            return Payoff.linear(marks / max(marks.sum(), 1))
+        payoff = self.positions.on(t)
+        return payoff.holding(payoff.values * ~payoff.needs(~marks))
 
 
 def score_risk(
@@ -107,17 +116,17 @@ def score_risk(
     state: State,
     past: ResidualPool,
     outlook: CovarianceForecast,
-    weights: np.ndarray,
+    payoff: Payoff,
     steps: list[int],
 ) -> np.ndarray:
-    """Give the value at risk and the shortfall of the days up to each step: (2, level, step)."""
+    """Give the `tails` of the days up to each step."""
     pool = replace(past, half_life=settings.half_life or np.inf)
     distribution = ReturnDistribution(model_filter, pool, outlook, steps[-1], _RISK_PATHS)
     if model_filter.draws_returns and settings.method != "bootstrap":
         distribution = SimulatedReturns(
             model_filter, pool, outlook, steps[-1], _RISK_PATHS, 0, state
         )
-    return distribution.tails(weights, settings.levels, steps, True)
+    return distribution.tails(payoff, settings.levels, steps, True)
 
 
 def draw_paths(
@@ -142,13 +151,13 @@ def score_distribution(
     model_filter: Filter,
     state: State,
     past: ResidualPool,
+    payoff: Payoff,
     ahead: np.ndarray,
     means: Mapping[int, np.ndarray],
     horizons: np.ndarray,
     rng: Rng,
 ) -> Block:
     """Score what a filter can give, against the matrices `ahead`. `means` are by step."""
-    weights = portfolio(settings, np.ones(past.days.n, bool))
     scores = dict[str, Any]()
     each = np.arange(past.days.n)
     steps = int(horizons[-1])
@@ -158,7 +167,7 @@ def score_distribution(
     if has_returns and model_filter.resamples:
         outlook = DenseForecast(np.array(list(means.values())), list(means))
         scores["risk"] = score_risk(
-            settings, model_filter, state, past, outlook, weights, list(means)
+            settings, model_filter, state, past, outlook, payoff, list(means)
         )
     if resampled:
         first = model_filter.next_day(state, past)
@@ -172,7 +181,7 @@ def score_distribution(
     scores["inside"] = shares[horizons - 1]
     if not (resampled or model_filter.has_density):
         scores["coverage"] = shares[0]
-    around = np.ones(len(each), bool), weights
+    around = np.ones(len(each), bool), payoff.deltas[0]
     by_horizon = [score_paths(settings.scores, paths, h, *around, ahead[h - 1]) for h in horizons]
     return scores | {
         name: np.array([scored[name] for scored in by_horizon]) for name in settings.scores

@@ -1,7 +1,8 @@
 """The outcome of a backtest, and the comparisons drawn from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from html import escape
 from pathlib import Path
 
@@ -18,6 +19,14 @@ from bayescbf.support.numerics import Seed, generator
 from bayescbf.support.progress import printable
 
 LEAST_FOR_A_SET = 20
+
+
+def _by_portfolio(risk: xr.Dataset, tabulate: Callable[[xr.Dataset], pd.DataFrame]) -> pd.DataFrame:
+    if "portfolio" not in risk.dims:
+        return tabulate(risk)
+    names = risk.indexes["portfolio"]
+    tables = {name: tabulate(risk.sel(portfolio=name, drop=True)) for name in names}
+    return pd.concat(tables, names=["portfolio"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +58,7 @@ class Backtest:
         If there were returns: by (model, origin, level), the next day's ``value_at_risk``,
         ``expected_shortfall`` and ``breach``; and the portfolio's ``return`` on that day.
         If any return or bound is missing, a breach is 1, 0, or NaN on those days.
+        Several portfolios add the dimension ``portfolio``, and their losses are averaged.
     cumulative_risk : Dataset or None
         The same for the return over the days up to each horizon, with that dimension too.
 
@@ -96,9 +106,12 @@ class Backtest:
         table = self.tables.means(losses)
         for horizon, shares in self._coverage_table().items():
             table[horizon, "coverage"] = shares
-        for level, rows in self.risk_table().groupby("level") if self.risk else ():
-            for name, values in rows.droplevel("level").drop(columns="origins").items():
-                table[f"{level * 100:g}% risk", name] = values
+        risks = self.risk_table().drop(columns="origins") if self.risk else None
+        groups = [] if risks is None else list(risks.index.names[:-1])
+        for (*portfolio, level), rows in () if risks is None else risks.groupby(groups, sort=False):
+            title = " ".join([*map(str, portfolio), f"{level * 100:g}% risk"])
+            for name, values in rows.droplevel(groups).items():
+                table[title, name] = values
         return table
 
     def _coverage_table(self) -> pd.DataFrame:
@@ -152,7 +165,7 @@ class Backtest:
         >>> list(scores.risk_table(days=3).index.names)
         ['level', 'model']
         """
-        return risk_table(self.risk_over(days), days)
+        return _by_portfolio(self.risk_over(days), partial(risk_table, days=days))
 
     def traffic_light(self) -> pd.DataFrame:
         """Place the one-day value at risk in the Basel Committee's zones.
@@ -168,7 +181,7 @@ class Backtest:
         >>> set(scores.traffic_light()["zone"]) <= {"green", "yellow", "red"}
         True
         """
-        return traffic_light(self.risk_over(1))
+        return _by_portfolio(self.risk_over(1), traffic_light)
 
     def _further_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"Share of variances inside their 90% intervals": self._coverage_table()}

@@ -16,7 +16,6 @@ from bayescbf.data.presence import Presence
 from bayescbf.evaluation.distributions import (
     draw_paths,
     inside,
-    portfolio,
     ranked_inside,
     score_paths,
     score_risk,
@@ -98,7 +97,7 @@ def unpriced(days: Observations, origins: range, steps: int) -> np.ndarray:
     return ~days.present[np.add.outer(range(1, steps + 1), origins)].any(axis=0)
 
 
-def warn_if_absent(weights: np.ndarray, days: Observations, min_age: int, origins: range) -> None:
+def warn_if_absent(is_held: np.ndarray, days: Observations, min_age: int, origins: range) -> None:
     """Warn if some of a portfolio's positions cannot be measured at every origin."""
     measured = eligible(days, min_age)[origins]
     doubts = {
@@ -108,7 +107,7 @@ def warn_if_absent(weights: np.ndarray, days: Observations, min_age: int, origin
         "days on which a position has none at all.": measured & unpriced(days, origins, 1),
     }
     for message, marks in doubts.items():
-        counts = (marks & (weights != 0)).sum(axis=0)
+        counts = (marks & is_held).sum(axis=0)
         if counts.any():
             each = [f"{days.assets[i]} ({counts[i]})" for i in np.flatnonzero(counts)]
             warn("These positions " + message.format(abridge(each, 20)), DataWarning)
@@ -183,7 +182,7 @@ class Scorer:
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(by_horizon, (horizons,))
         shapes |= dict.fromkeys(cls.turnovers.values(), (horizons, n))
         shapes |= {"log_score": (), "coverage": (), "own_coverage": ()}
-        shapes["risk"] = 2, len(plan.risk.levels), len(plan.risk_steps)
+        shapes["risk"] = len(plan.risk.portfolios), 2, len(plan.risk.levels), len(plan.risk_steps)
         return shapes | ({"forecasts": (horizons, n, n)} if plan.keep_forecasts else {})
 
     def blocks(self) -> Iterator[Block]:
@@ -247,10 +246,10 @@ class Scorer:
                 scores["log_score"][...] = outlook.log_score(
                     1, np.where(marks, days.require_returns()[t + 1, active], np.nan)
                 )
-        weights = portfolio(risk, self.eligible[t])[active]
-        if days.returns is not None and weights.any():
+        payoff = risk.payoff(t, self.eligible[t]).among(active)
+        if days.returns is not None and payoff.deltas.any():
             steps = self.plan.risk_steps
-            scores["risk"][:] = score_risk(risk, self.filter, state, past, outlook, weights, steps)
+            scores["risk"][:] = score_risk(risk, self.filter, state, past, outlook, payoff, steps)
         if risk.method == "bootstrap" and marks.any():
             first = self.filter.next_day(state, past)
             actual = days.variances[t + 1, active[marks]]
@@ -266,7 +265,7 @@ class Scorer:
     ) -> None:
         days, risk, horizons = self.days, self.plan.risk, self.plan.horizons
         rng = np.random.default_rng([self.plan.seed, t])
-        weights = portfolio(risk, self.eligible[t])[active]
+        weights = risk.payoff(t, self.eligible[t]).deltas[0, active]
         paths = draw_paths(risk, self.filter, state, past, horizons[-1], rng)
         if paths is None:
             return

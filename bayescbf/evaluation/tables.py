@@ -30,6 +30,7 @@ def every_loss(losses: xr.Dataset, density: xr.Dataset, risk: xr.Dataset | None)
     """Add minus the log score, and each level's losses of the value at risk. Users' names win."""
     more = {"log_score": -density["log_score"].expand_dims(horizon=[1], axis=1)}
     for name, values in risk_losses(risk).items() if risk else ():
+        values = values.mean("portfolio", skipna=False) if "portfolio" in values.dims else values
         by_level = {
             f"{name}_{at_level['level']:g}": at_level.drop_vars("level")
             for at_level in values.transpose("level", ...)

@@ -20,9 +20,15 @@ from bayescbf.data.array import (
     portfolio_weights,
 )
 from bayescbf.data.calendar import LONGEST_GAP
+from bayescbf.data.observations import Observations
+from bayescbf.data.periods import days_per_year
 from bayescbf.data.types import WeightsLike
+from bayescbf.data.units import PER_UNIT, checked_units
 from bayescbf.data.validation import is_definite
 from bayescbf.io.limits import require_room
+from bayescbf.risk.exposures import Exposures, Positions
+from bayescbf.risk.payoff import Payoff
+from bayescbf.risk.portfolio import as_portfolio, matched
 from bayescbf.support.errors import InputError, require_count, require_probability
 
 _MOST_PIVOTS = 30  # They can cycle.
@@ -115,7 +121,7 @@ class MeanForecast:
 
         Parameters
         ----------
-        weights : sequence or mapping, optional
+        weights : sequence, mapping or Portfolio, optional
             In the assets' order or by name. Equal weights by default.
 
         Returns
@@ -132,23 +138,67 @@ class MeanForecast:
         variances = self._by_step(lambda step: self._outlook.covariance(step).variance(w))
         return self._label(variances**0.5, ("horizon",)).rename("volatility")
 
+    @property
+    def _days(self) -> Observations:
+        """What is known of the days behind the forecast."""
+        unknown = np.broadcast_to(np.nan, (1, len(self._universe), len(self._universe)))
+        return Observations(unknown, pd.Index([self.as_of]), self._universe)
+
+    def _units(self, given: str | None) -> str:
+        """Settle the returns' units, and check them against their size."""
+        days = self._days
+        yearly = (
+            np.sqrt(days_per_year(days.time))
+            * self._volatilities[~days.differenced[self._outlook.active]]
+        )
+        is_measured = days.provenance.scale is not None and days.closes is not None
+        return checked_units(given, days.units, is_measured, yearly) if len(yearly) else "decimal"
+
+    @property
+    def _volatilities(self) -> np.ndarray:
+        return self._outlook.volatilities
+
+    def _exposures(self, positions: Positions, units: str | None = None) -> Exposures:
+        """Value positions at the last closes."""
+        per_unit = PER_UNIT[units or self._units(None)] if positions.is_money else None
+        exposures = positions.after(self._days, per_unit)
+        self._require_active(exposures.payoff.deltas.any(axis=0))
+        if exposures.benchmark is not None:
+            in_benchmark = exposures.payoff.by_asset(exposures.by_leg(exposures.benchmark))
+            self._require_active(in_benchmark.any(axis=0))
+        return exposures.among(self._outlook.active)
+
+    def _payoff(self, given: Any) -> Payoff:
+        """Read one portfolio, or plain weights."""
+        portfolio = as_portfolio(given)
+        if portfolio is None:
+            return Payoff.linear(self._plain_weights(given))
+        positions = matched(portfolio, self._universe)
+        positions.require_single()
+        return self._exposures(positions).payoff
+
     def _weights(self, given: Any) -> np.ndarray:
-        """Read weights, by name or for either list of assets. Refuse any on one that is gone."""
+        return np.asarray(self._payoff(given).deltas[0])
+
+    def _plain_weights(self, given: Any) -> np.ndarray:
+        """Read weights, by name or for either list of assets."""
         counted = isinstance(given, np.ndarray | list | tuple) and np.size(given) == len(
             self._assets
         )
         if given is None or counted:
             return portfolio_weights(given, self._assets)
         weights = portfolio_weights(given, self._universe)
-        active = self._outlook.active
-        gone = np.setdiff1d(np.flatnonzero(weights), active)
+        self._require_active(weights != 0)
+        return weights[self._outlook.active]
+
+    def _require_active(self, is_held: np.ndarray) -> None:
+        gone = np.setdiff1d(np.flatnonzero(is_held), self._outlook.active)
         if len(gone):
             raise InputError(
                 f"There is a weight on {abridge([str(self._universe[i]) for i in gone], 20)}, "
                 f"absent for over {LONGEST_GAP} days as of {format_label(self.as_of)}, and so "
                 "gone. Take it out of the portfolio, or add its returns with update."
             )
-        return weights[active]
 
     def _matrix(self, horizon: int) -> np.ndarray:
         steps = range(1 if self._summed else horizon, horizon + 1)

@@ -1,41 +1,39 @@
 """What a forecast says about close-to-close returns: their covariance, risk and stress."""
 
 import datetime
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, override
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayescbf.core.filter import History
-from bayescbf.data.array import abridge, as_numbers, format_label, positions, spelling
-from bayescbf.data.periods import days_per_year
+from bayescbf.data.array import abridge, as_numbers, format_label, is_unnamed, positions, spelling
+from bayescbf.data.observations import Observations
 from bayescbf.data.types import WeightsLike
-from bayescbf.data.units import PER_UNIT, checked_units, require_units
+from bayescbf.data.units import PER_UNIT, require_units
 from bayescbf.forecast.means import MeanForecast, probabilities
 from bayescbf.forecast.predictor import Predictor, warn_if_thin
-from bayescbf.io.dates import unit_of
-from bayescbf.io.weights import read_weights
+from bayescbf.io.positions.holdings import SINGLE
 from bayescbf.risk.distribution import ReturnDistribution
-from bayescbf.risk.figures import (
-    MEASURES,
-    Risk,
-    implied,
-    measure,
-    replay,
-    replayed,
+from bayescbf.risk.figures import Risk
+from bayescbf.risk.measurement import MEASURES, Measurement
+from bayescbf.risk.notes import (
+    warn_if_drifting,
+    warn_if_implied,
     warn_if_impossible,
+    warn_if_plain_money,
 )
-from bayescbf.risk.notes import warn_if_drifting, warn_if_implied
+from bayescbf.risk.payoff import Payoff
+from bayescbf.risk.portfolio import Portfolio, as_portfolio, in_money, matched, of_columns
 from bayescbf.risk.simulated import SimulatedReturns
+from bayescbf.risk.stress import implied, replay, replayed
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
 _DATES = str, int, np.integer, datetime.date, np.datetime64
-LARGEST_WEIGHT = 10.0  # A larger position is money.
 
 
 class Resampling(NamedTuple):
@@ -70,6 +68,17 @@ class ReturnForecast(MeanForecast):
             )
         return replace(next_day, horizon=self._steps, draws=draws, seed=seed)
 
+    @property
+    @override
+    def _days(self) -> Observations:
+        return super()._days if self._resampling is None else self._resampling.history.days
+
+    @property
+    @override
+    def _volatilities(self) -> np.ndarray:
+        has_returns = self._days.returns is not None
+        return self._distribution.outlook.volatilities if has_returns else super()._volatilities
+
     def _tail_levels(self, level: Any, steps: int) -> np.ndarray:
         levels = probabilities("level", level)
         if levels.max() > 0.5:
@@ -81,14 +90,14 @@ class ReturnForecast(MeanForecast):
         return levels
 
     def _tail(self, which: int, level: Any, weights: WeightsLike | None) -> xr.DataArray:
-        w = self._weights(weights)
+        payoff = self._payoff(weights)
         levels = self._tail_levels(level, self._steps)
-        values = self._distribution.tails(w, levels, range(1, self._steps + 1), self._summed)[which]
-        positions = pd.DataFrame(w, self._assets)
+        steps = range(1, self._steps + 1)
+        values = self._distribution.tails(payoff, levels, steps, self._summed)[0, which]
         days = self._steps if self._summed else 1
-        if weights is not None:
-            warn_if_implied(self._distribution, positions)
-        warn_if_drifting(self._distribution, positions, days)
+        self._warn_of_positions(payoff, [SINGLE], days, weights is not None)
+        if as_portfolio(weights) is None:
+            warn_if_plain_money(payoff.values, self._days)
         result = self._label(values, ("level", "horizon"), level=levels).rename(MEASURES[1 + which])
         return result if np.ndim(level) else result[0]
 
@@ -98,20 +107,19 @@ class ReturnForecast(MeanForecast):
         """Give the loss that a portfolio exceeds with probability `level`.
 
         It comes from the `scenarios`, scaled to the portfolio's forecast variance. It is of each
-        day alone; through `cumulative`, of the days up to it. `risk` adds contributions, and
-        losses in money.
+        day alone; through `cumulative`, of the days up to it. `risk` adds contributions.
 
         Parameters
         ----------
         level : float or sequence of float
             0.01 is the worst 1%. A sequence adds a leading ``level`` dimension.
-        weights : sequence or mapping, optional
+        weights : sequence, mapping or Portfolio, optional
             In the assets' order or by name. Equal weights by default.
 
         Returns
         -------
         DataArray (horizon)
-            A loss is positive, in the returns' units times the weights'.
+            A loss is positive: in the returns' units times the weights, or a `Portfolio`'s money.
 
         Examples
         --------
@@ -133,7 +141,7 @@ class ReturnForecast(MeanForecast):
         Returns
         -------
         DataArray (horizon)
-            A loss is positive, in the returns' units times the weights'.
+            In the units of the value at risk.
 
         Examples
         --------
@@ -165,7 +173,7 @@ class ReturnForecast(MeanForecast):
         ['SP500', 'NASDAQ', 'WTI']
         """
         covariance = self._distribution.covariance(self._within("days", days))
-        return pd.DataFrame(covariance, self._assets, self._assets)
+        return pd.DataFrame(covariance, self._assets, self._assets, copy=True)
 
     def scenarios(self, days: int = 1) -> pd.DataFrame:
         """Draw the close-to-close returns, summed over the next days.
@@ -195,24 +203,29 @@ class ReturnForecast(MeanForecast):
         index = pd.MultiIndex.from_arrays(labels, names=["draw", "date"])
         return pd.DataFrame(returns, index, self._assets)
 
-    def _books(self, weights: Any) -> pd.DataFrame:
-        """Read a frame's columns as portfolios, in which a blank is no position."""
-        if not weights.columns.is_unique or weights.columns.empty:
-            raise InputError("Each portfolio needs a column, with a name of its own.")
-        books = {}
-        for name, column in weights.items():
-            try:
-                books[name] = self._weights(column.fillna(0) if weights.shape[1] > 1 else column)
-            except InputError as error:
-                raise InputError(f"In the portfolio {name}: {error}") from None
-        return pd.DataFrame(books)
+    def _portfolio(self, weights: Any) -> tuple[Portfolio, bool]:
+        """Read whatever `risk` takes, and tell a frame with a column for each portfolio."""
+        portfolio = as_portfolio(weights)
+        if portfolio is not None:
+            return portfolio, False
+        if isinstance(weights, Mapping | pd.Series) and not is_unnamed(weights.keys()):
+            return Portfolio(weights), False
+        is_frame = isinstance(weights, pd.DataFrame)
+        if is_frame and (
+            len(weights) > 1 or positions(weights, self._universe, "the assets").max() < 0
+        ):
+            if is_unnamed(weights.index):
+                weights = pd.DataFrame(
+                    {k: self._plain_weights(x) for k, x in weights.items()}, self._assets
+                )
+            return of_columns(weights), True
+        return of_columns(pd.DataFrame({SINGLE: self._plain_weights(weights)}, self._assets)), False
 
-    def _units(self, given: str | None) -> str:
-        """Settle the returns' units, and check them against their size."""
-        days = self._distribution.pool.days
-        yearly_variances = days_per_year(days.time) * self._distribution.outlook.volatilities**2
-        is_measured = days.provenance.scale is not None and days.closes is not None
-        return checked_units(given, days.units, is_measured, np.sqrt(yearly_variances))
+    def _warn_of_positions(self, payoff: Payoff, names: Any, days: int, are_given: bool) -> None:
+        deltas = pd.DataFrame(payoff.deltas.T, self._assets, names)
+        if are_given:
+            warn_if_implied(self._distribution, deltas)
+        warn_if_drifting(self._distribution, deltas, days)
 
     def risk(
         self,
@@ -227,9 +240,9 @@ class ReturnForecast(MeanForecast):
 
         Parameters
         ----------
-        weights : sequence, mapping, Series, DataFrame or path, optional
-            Weights or positions in money, in the assets' order or by name. A frame or a file has a
-            column for each portfolio. Equal weights by default.
+        weights : Portfolio, sequence, mapping, Series, DataFrame or path, optional
+            Weights or positions in money, in the assets' order or by name. A frame may have a
+            column for each portfolio, and a path is read by `Portfolio`. Equal weights by default.
         level : float
             The tail's probability: 0.01 is the worst 1%.
         days : int
@@ -258,40 +271,21 @@ class ReturnForecast(MeanForecast):
         require_units(units)
         if np.ndim(level):
             raise InputError("risk takes one level. For several, use value_at_risk.")
-        if isinstance(weights, str | os.PathLike):
-            weights = read_weights(str(weights), self._universe, several=True)
-        several = isinstance(weights, pd.DataFrame) and (
-            len(weights) > 1 or positions(weights, self._universe, "the assets").max(initial=-1) < 0
-        )
-        books = self._books(weights) if several else pd.DataFrame(self._weights(weights))
+        portfolio, is_frame = self._portfolio(weights)
+        held = matched(in_money(portfolio, money), self._universe)
         days = self._within("days", days)
         self._tail_levels(level, days)
-        large = books.abs().max()
-        if money is None and large.max() > LARGEST_WEIGHT and large.min() <= 1:
-            raise InputError(
-                f"{large.idxmax()} seems to be in money, and {large.idxmin()} in weights. Measure "
-                "them apart, or give money=True."
-            )
-        if money is None:
-            money = bool(large.max() > LARGEST_WEIGHT)
-        books = books.set_axis(pd.Index(self._assets, name="asset"))
-        if money or units or self._distribution.pool.days.units:
+        if held.is_money or units or self._days.units:
             units = self._units(units)
-        per_unit = PER_UNIT[units] if money and units else None
-        sized = bool(money or large.max() > LARGEST_WEIGHT)
-        totals, errors, parts = measure(
-            self._distribution, books, float(level), days, per_unit, sized
-        )
-        if weights is not None:
-            warn_if_implied(self._distribution, books)
-        warn_if_drifting(self._distribution, books, days)
-        if units:
-            warn_if_impossible(totals, books * (1 if money else PER_UNIT[units]), units)
-        figures: list[Any] = [totals[name] if several else totals[name].item() for name in MEASURES]
-        figures += [parts, errors] if several else [parts.droplevel(1, axis=1), errors.iloc[0]]
-        unit = unit_of(self._distribution.pool.days.time)
-        about = float(level), days, self.as_of, "money" if money else units, per_unit, unit
-        return Risk(*figures, *about)  # type: ignore[call-arg]
+        exposures = self._exposures(held, units)
+        measurement = Measurement(self._distribution, exposures, float(level), days)
+        totals = measurement.figures.totals
+        self._warn_of_positions(exposures.payoff, held.portfolios, days, weights is not None)
+        if units and exposures.is_held[exposures.values.any(axis=0)].all():
+            gross = exposures.gross * (1 if held.is_money else PER_UNIT[units])
+            warn_if_impossible(totals, gross, units)
+        units = "money" if held.is_money else units
+        return Risk(float(level), days, self.as_of, units, measurement, is_frame or len(totals) > 1)
 
     def _shocks(self, shocks: Any) -> np.ndarray:
         shocks = shocks.to_series() if isinstance(shocks, xr.DataArray) else shocks
@@ -322,12 +316,12 @@ class ReturnForecast(MeanForecast):
 
         Parameters
         ----------
-        shocks : mapping, Series or date
+        shocks : mapping, Series, date or (first, last)
             Returns by name, in the returns' units; NaN is no shock. A past date replays its
             returns, which are the changes in the last prices; an asset that had not listed yet
-            takes its conditional mean.
+            takes its conditional mean. A pair replays those of both dates and all between.
         days : int
-            The days over which the shocks happen. A replay sums as many, from the date on.
+            The days over which the shocks happen. A replay of a date sums as many, from it on.
 
         Returns
         -------
@@ -343,7 +337,7 @@ class ReturnForecast(MeanForecast):
         """
         days = self._within("days", days)
         covariance = self._distribution.covariance(days)
-        if isinstance(shocks, _DATES) and not isinstance(shocks, bool):
+        if isinstance(shocks, (*_DATES, tuple)) and not isinstance(shocks, bool):
             past = replayed(self._distribution.pool.days, shocks, days)
             returns = replay(past[:, self._outlook.active], covariance)
         else:

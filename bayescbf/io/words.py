@@ -19,8 +19,9 @@ _MISSING = (
     r"#n/a.*|#\S/\S(\s.*)?|#saknas!|\$\$er.*)$"
 )
 _SPACES = " \u00a0\u202f"
+_LAKHS = r"[1-9]\d?(?:,\d\d)+,\d{3}"  # India's 2,40,000.
 _LOOKS_NUMERIC = re.compile(
-    rf"[+\-−]?[$€£¥]?(?:(?:\d{{1,3}}(?:[{_SPACES}'’.,]\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+)"
+    rf"[+\-−]?[$€£¥]?(?:(?:{_LAKHS}|\d{{1,3}}(?:[{_SPACES}'’.,]\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+)"
     r"(?:[ed][+\-−]?\d+)?|[+-]?\d*\.\d+[+-]\d{3}|[+\-−]?inf(?:inity)?",
     re.IGNORECASE,
 )
@@ -87,6 +88,8 @@ def detect_decimal(cells: Iterable[str], given: str | None = None) -> str:
         marks = [character for character in cell if character in votes]
         if len(set(marks)) == 1 and re.fullmatch(r"[+\-−]?[1-9]\d{0,2}([.,]\d{3})+", cell):
             doubtful = cell if marks == [","] else doubtful
+        elif marks == [","] * len(marks) and len(marks) > 1:
+            votes["."] += 1
         elif marks:
             votes[marks[-1]] += 1
     if given not in (None, *votes):
@@ -109,7 +112,7 @@ def _tidied(cells: pa.Array, decimal: str) -> pa.Array:
     replace(r"^\+?(-?)[$€£¥]?", r"\1")
     separator = f"[{_SPACES}'’{',' if decimal == '.' else '.'}]"
     grouped = pc.match_substring_regex(
-        cells, rf"^-?[1-9]\d{{0,2}}({separator}\d{{3}})+(\{decimal}\d*)?$"
+        cells, rf"^-?({_LAKHS}|[1-9]\d{{0,2}}({separator}\d{{3}})+)(\{decimal}\d*)?$"
     )
     cells = pc.if_else(grouped, pc.replace_substring_regex(cells, separator, ""), cells)
     if decimal == ",":

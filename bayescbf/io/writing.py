@@ -1,9 +1,10 @@
 """Writing realized covariance matrices, and tables as files or as LaTeX."""
 
 import gzip
+import json
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +80,31 @@ def to_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
     return _guarded(frame).to_csv(sep=delimiter, index=False, lineterminator="\n", na_rep="NaN")
 
 
+def _with_guarded_quotes(frame: pd.DataFrame) -> pd.DataFrame:
+    """Guard only what reading would unguard, since a worksheet's cells are typed as text."""
+
+    def protect(value: object) -> Any:
+        return guard(value) if isinstance(value, str) and value[:1] == "'" else value
+
+    return frame.rename(columns=protect).map(protect)
+
+
+def write_workbook(sheets: Mapping[str, pd.DataFrame], path: PathLike) -> None:
+    """Write frames' columns atomically, as named sheets that are formatted for reading."""
+    with atomic(path) as file:
+        save_xlsx({title: _with_guarded_quotes(x) for title, x in sheets.items()}, file, True)
+
+
+def _to_json(frame: pd.DataFrame) -> str:
+    """Write records. Pandas would round to 15 decimal places, and so lose small numbers."""
+    records = json.loads(frame.to_json(orient="records", date_format="iso"))
+    for record, row in zip(records, frame.itertuples(index=False), strict=True):
+        for name, value in zip(record, row, strict=True):
+            if isinstance(value, float) and np.isfinite(value):
+                record[name] = value
+    return json.dumps(records, indent=1)
+
+
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     """Write a frame's columns atomically, in the format that the suffix names."""
     name = Path(path)
@@ -90,13 +116,9 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
             cells = cells.mask(frame.isna(), "")
             file.write(tabular(cells).encode())
         elif suffix == ".json":
-            frame.to_json(file, orient="records", date_format="iso", double_precision=15, indent=1)
+            file.write(_to_json(frame).encode())
         elif suffix == ".xlsx":
-            # Its cells are typed as text, so only what reading would unguard needs a guard.
-            def protect(value: object) -> Any:
-                return guard(value) if isinstance(value, str) and value[:1] == "'" else value
-
-            save_xlsx(frame.rename(columns=protect).map(protect), file)
+            save_xlsx({"Y": _with_guarded_quotes(frame)}, file, False)
         elif suffix == ".parquet":
             frame.to_parquet(file, index=False, write_page_checksum=True)
         elif suffix == ".feather":

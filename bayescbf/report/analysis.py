@@ -28,7 +28,7 @@ from bayescbf.models.cbf.model import CBF
 from bayescbf.models.factor.model import Factor
 from bayescbf.models.log_correlation.model import LogCorrelation
 from bayescbf.models.market.model import MarketHAR
-from bayescbf.report.portfolio import Exposure, Portfolio
+from bayescbf.report.portfolio import Exposure, Subject
 from bayescbf.support.errors import ConvergenceWarning, InputError, ModelWarning
 from bayescbf.support.numerics import generator
 from bayescbf.support.threads import alone
@@ -165,7 +165,7 @@ class Analysis:
 
     Y: xr.DataArray
     used: xr.DataArray
-    portfolio: Portfolio
+    portfolio: Subject
     selection: ModelSelection
     result: Any
     forecast: Forecast
@@ -269,14 +269,14 @@ def analyse(
     rank: int | None,
     seed: int | None,
     returns: pd.DataFrame | None = None,
-    portfolio: Portfolio | None = None,
+    portfolio: Subject | None = None,
     cores: int | None = None,
 ) -> Analysis:
     """Choose a model out of sample and forecast with it.
 
     Where the paper's model is a candidate, also sample it and check it.
     """
-    portfolio = portfolio or Portfolio(None, False, units_of(Y if returns is None else returns))
+    portfolio = portfolio or Subject(None, False, units_of(Y if returns is None else returns))
     rng = generator(seed)
     design = _for_panel(Y, rank) if is_panel(Y) else _for_matrices(Y, rank)
     used = Y[design.kept] if len(design.kept) < len(Y) else Y

@@ -3,13 +3,15 @@
 import base64
 import io
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+
+from bayescbf import __version__
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d1d1d; background: #fff;
@@ -49,9 +51,25 @@ def text(words: str, kind: str = "") -> str:
     return f'<p class="{kind}">{escape(words)}</p>'
 
 
-def heading(words: str) -> str:
-    """Write a heading inside a section."""
-    return f"<h3>{escape(words)}</h3>"
+def heading(words: str, level: int = 3) -> str:
+    """Write a heading, by default inside a section."""
+    return f"<h{level}>{escape(words)}</h{level}>"
+
+
+def document(title: str, body: Iterable[str], credit: str = "") -> str:
+    """Write a whole page, in which no script can run."""
+    lines = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
+        f"<style>{STYLE}</style></head>",
+        f"<body>{heading(title, 1)}",
+        *body,
+        f"<footer>Made by bayescbf {__version__}.{credit}</footer></body></html>",
+    ]
+    return "\n".join([*lines, ""])
 
 
 def facts(named: Mapping[str, str]) -> str:

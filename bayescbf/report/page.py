@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescbf import __version__, plots
+from bayescbf import plots
 from bayescbf.data import inspection
 from bayescbf.data.array import assets_in, format_label
 from bayescbf.data.cleaning import flag_outliers
 from bayescbf.plots.style import narrow
 from bayescbf.report import risk_sections
 from bayescbf.report.analysis import PAPER, Analysis, Paper
-from bayescbf.report.html import STYLE, facts, heading, picture, table, text
+from bayescbf.report.html import document, facts, heading, picture, table, text
 from bayescbf.report.verdict import INTERVALS, LOSS_NAMES, verdict
 from bayescbf.support.errors import ModelWarning
 
@@ -280,13 +280,6 @@ def render(analysis: Analysis, title: str) -> str:
             for first, *rest in verdict(analysis)
         ]
         lines = [
-            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            '<meta http-equiv="Content-Security-Policy" '
-            "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
-            f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
-            f"<style>{STYLE}</style></head>",
-            f"<body><h1>{'Covariance' if analysis.paper else 'Risk'} report: {escape(title)}</h1>",
             *leads,
             "<nav>"
             + " ".join(f'<a href="#s{i}">{x}</a>' for i, x in enumerate(sections))
@@ -294,8 +287,8 @@ def render(analysis: Analysis, title: str) -> str:
         ]
         for i, (name, section) in enumerate(sections.items()):
             lines += [f'<h2 id="s{i}">{name}</h2>', *section]
-    credit = f"Made by bayescbf {__version__}." + bool(analysis.paper) * (
+    credit = bool(analysis.paper) * (
         " CBF is the model of Zhou, Jiang, Zhu and Li; the log correlations are those of Archakov "
         "and Hansen."
     )
-    return "\n".join([*lines, f"<footer>{credit}</footer></body></html>", ""])
+    return document(f"{'Covariance' if analysis.paper else 'Risk'} report: {title}", lines, credit)

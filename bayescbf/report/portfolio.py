@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import format_label, portfolio_weights
+from bayescbf.data.array import format_label
 from bayescbf.data.observations import Observations
 from bayescbf.data.units import PER_UNIT
 from bayescbf.forecast.forecast import Forecast
-from bayescbf.forecast.returns import LARGEST_WEIGHT
+from bayescbf.report.morning import offsetting
 from bayescbf.risk.figures import Risk
+from bayescbf.risk.portfolio import Portfolio, in_money, matched
 from bayescbf.support.errors import InputError
 
 LEVEL = 0.01
@@ -22,30 +23,28 @@ _SPLITS = np.log([2, 3, 4, 5, 7, 8, 10, 15, 20])
 
 
 @dataclass(frozen=True, eq=False)
-class Portfolio:
-    """Positions, or None for equal weights. Figures are in money, or in percent if known."""
+class Subject:
+    """A portfolio, or None for equal weights. Figures are in money, or in percent if known."""
 
-    weights: Any
+    weights: Portfolio | None
     money: bool
     units: str | None
 
     @classmethod
     def of(cls, weights: Any, assets: list[Any], money: bool | None, units: str | None) -> Self:
         """Tell money from weights, and refuse money whose returns have no units."""
-        positions = (
-            None if weights is None else pd.Series(portfolio_weights(weights, assets), assets)
-        )
-        money = (
-            bool(positions is not None and positions.abs().max() > LARGEST_WEIGHT)
-            if money is None
-            else money
-        )
+        if weights is None:
+            return cls(None, False, units)
+        portfolio = in_money(Portfolio(weights), money)
+        positions = matched(portfolio, assets)
+        positions.require_single()
+        money = positions.is_money
         if money and units is None:
             raise InputError(
                 "The positions are in money, so losses need the units of the returns. Give "
                 "units='percent' or units='decimal'; or, if they are weights, --no-money."
             )
-        return cls(positions, money, units)
+        return cls(portfolio, money, units)
 
     @property
     def percent(self) -> float:
@@ -54,8 +53,8 @@ class Portfolio:
 
     @property
     def factor(self) -> float:
-        """The same for the positions times the returns."""
-        return self.percent / 100 if self.money else self.percent
+        """The same for the portfolio's figures."""
+        return 1.0 if self.money else self.percent
 
     def of_asset(self, value: float) -> str:
         """Write an asset's return, or its volatility."""
@@ -65,11 +64,10 @@ class Portfolio:
         return f"{value:.{min(places, 9)}f}" + "%" * bool(self.units)
 
     def spell(self, value: float) -> str:
-        """Write the positions times a return."""
-        amount = self.factor * value
+        """Write one of the portfolio's figures."""
         if not self.money:
             return self.of_asset(value)
-        return f"{amount:,.0f}" if self.weights.abs().sum() >= 1e4 else f"{amount:,.2f}"
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:,.2f}"
 
     @property
     def key(self) -> str:
@@ -88,7 +86,7 @@ class Portfolio:
 class Exposure:
     """A portfolio under a forecast that has returns."""
 
-    portfolio: Portfolio
+    portfolio: Subject
     forecast: Forecast
     days: Observations
 
@@ -99,11 +97,12 @@ class Exposure:
         weights, money, units = self.portfolio.weights, self.portfolio.money, self.portfolio.units
         return [self.forecast.risk(weights, LEVEL, x, money=money, units=units) for x in steps]
 
-    def spell(self, figure: float) -> str:
-        """Write a figure of the `risks`, which for positions is in money already."""
-        return self.portfolio.spell(
-            figure / self.portfolio.factor if self.portfolio.money else figure
-        )
+    @property
+    def netted(self) -> pd.DataFrame:
+        """The `positions`, with those that offset each other in one row."""
+        labels = offsetting(self.positions["weight"], self.forecast.return_covariance())
+        groups = self.risks[0].by(labels)
+        return groups.assign(share=groups["volatility"] / self.risks[0].volatility)
 
     @cached_property
     def positions(self) -> pd.DataFrame:

@@ -47,7 +47,7 @@ def portfolio(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
         }
         for risk in exposure.risks
     }
-    yield table(pd.DataFrame(rows).T.map(exposure.spell))
+    yield table(pd.DataFrame(rows).T.map(analysis.portfolio.spell))
     last = exposure.risks[-1]
     error = last.standard_errors["value_at_risk"] / last.value_at_risk
     yield text(
@@ -57,21 +57,23 @@ def portfolio(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
         * (last.days > 1),
         "small",
     )
-    top = exposure.positions.loc[exposure.positions["share"].abs().nlargest(_LISTED).index]
+    netted = exposure.netted
+    top = netted.loc[netted["share"].abs().nlargest(_LISTED).index]
     yield heading(f"Who contributes the next {unit}'s risk")
     columns = {
         "position": top["weight"].map(("{:,.0f}" if book.money else "{:.2%}").format),
-        "beta": top["beta"].map("{:.2f}".format),
-        "volatility": top["volatility"].map(exposure.spell),
+        "beta": top["beta"].mask(top.index.str.contains(" / ")),
+        "volatility": top["volatility"].map(analysis.portfolio.spell),
         "share of it": top["share"].map("{:.1%}".format),
-        "expected shortfall": top["expected_shortfall"].map(exposure.spell),
+        "expected shortfall": top["expected_shortfall"].map(analysis.portfolio.spell),
     }
-    yield table(pd.DataFrame(columns))
-    rest = len(exposure.positions) - len(top)
+    yield table(pd.DataFrame(columns), formats={"beta": ".2f"})
+    rest = len(netted) - len(top)
     yield text(
         f"The other {rest} positions contribute {1 - top['share'].sum():.1%}. "
         * bool(rest)
-        + "Contributions sum to the totals, and a negative one is a hedge. A beta is the asset's "
+        + "Contributions sum to the totals, and a negative one is a hedge. Positions whose gains "
+        "nearly cancel share a row. A beta is the asset's "
         "usual move for each point that the portfolio moves.",
         "small",
     )
@@ -116,7 +118,7 @@ def stress(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     past = exposure.replays()
     moves = exposure.shocks()
     yield text(f"These are the past {analysis.unit}s that would cost today's positions most.")
-    columns = {"loss": (-past["gain"]).map(exposure.spell)}
+    columns = {"loss": (-past["gain"]).map(analysis.portfolio.spell)}
     columns |= {"positions without a return": past["absent"]} if past["absent"].any() else {}
     yield table(pd.DataFrame(columns).rename(index=format_label))
     yield text(
@@ -125,7 +127,7 @@ def stress(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     )
     columns = {
         "its move": moves["move"].map(book.of_asset),
-        "loss": (-moves["gain"]).map(exposure.spell),
+        "loss": (-moves["gain"]).map(analysis.portfolio.spell),
     }
     yield table(pd.DataFrame(columns))
 

@@ -75,7 +75,7 @@ def headline(analysis: Analysis) -> list[str]:
             "That covers only the hours that the matrices do, which often leave out the night.",
             *units,
         ]
-    (first, *later), spell = analysis.exposure.risks, analysis.exposure.spell
+    (first, *later), spell = analysis.exposure.risks, book.spell
     further = "".join(f", and {spell(x.value_at_risk)} over {x.days} {unit}s" for x in later)
     return [
         f"{opening}the 1% value at risk is {spell(first.value_at_risk)} for {whose} over the "

@@ -12,13 +12,14 @@ import xarray as xr
 
 from bayescbf.core.filter import Filter, History
 from bayescbf.core.likelihood import BoundModel
-from bayescbf.data.array import DIMS, portfolio_weights
+from bayescbf.data.array import DIMS
 from bayescbf.data.observations import Observations
 from bayescbf.data.types import WeightsLike
 from bayescbf.inference.checks import Checks, run_checks
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import Result
 from bayescbf.results.summary import describe_sample
+from bayescbf.risk.portfolio import weights_among
 from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
 from bayescbf.support.numerics import Batched, Seed, generator
 from bayescbf.support.progress import progress
@@ -58,7 +59,7 @@ class Checked(Result):
         if weights is None:
             coords["asset"] = days.assets
         else:
-            weights = portfolio_weights(weights, days.assets)
+            weights = weights_among(weights, days)
         return xr.DataArray(
             model_filter.pit(model_filter.start, days, weights)[days.observed],
             coords,
@@ -92,7 +93,7 @@ class Checked(Result):
         probs = np.atleast_1d(probs).tolist()
         for prob in probs:
             require_probability("Each of probs", prob)
-        values = np.column_stack([self.pit(), self.pit(portfolio_weights(weights, assets))])
+        values = np.column_stack([self.pit(), self.pit(weights_among(weights, self.history.days))])
         counts = np.isfinite(values).sum(axis=0) * np.where(np.isnan(values).all(axis=0), np.nan, 1)
         shares = {prob: (np.abs(values - 0.5) < prob / 2).sum(axis=0) / counts for prob in probs}
         return pd.DataFrame(shares, [*assets, "portfolio"]).rename_axis(columns="nominal")
@@ -129,7 +130,7 @@ class Checked(Result):
         return run_checks(
             *self._checked(),
             self.history.days,
-            portfolio_weights(weights, self.history.days.assets),
+            weights_among(weights, self.history.days),
             require_count("replications", replications, 100),
             generator(0 if random_seed is None else random_seed),
         )

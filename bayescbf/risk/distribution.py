@@ -1,105 +1,25 @@
-"""The distribution of the coming close-to-close returns: one covariance, one set of scenarios.
-
-The scenarios give the shape of its gains, and the forecast gives their size: they lose their mean,
-and are scaled by k to the variance w′Σw.
-"""
+"""The distribution of the coming close-to-close returns: one covariance, one set of scenarios."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from bayescbf.core.covariance import CovarianceForecast
 from bayescbf.core.filter import Filter, History
 from bayescbf.risk.past_returns import PastReturns
+from bayescbf.risk.payoff import Payoff
 from bayescbf.risk.scenarios import COUNT, Draws, Scenarios, with_covariance
+from bayescbf.risk.tails import FEWEST_PATHS, Revaluation, Sample, scaled
 from bayescbf.statistics.bootstrap import ResidualPool
 from bayescbf.support.errors import InputError
-from bayescbf.support.numerics import batches, tail_masses, tail_risk
+from bayescbf.support.numerics import tail_risk
 
-_GROUPS = 20
 _MOST_PATHS = 400_000
-_FEWEST_PATHS = 20_000
 _DAYS_DRAWN = 4_000_000
-_POSITIONS_REVALUED = 10_000_000
-
-
-def scaled(gains: np.ndarray, variance: float) -> tuple[np.ndarray, float]:
-    """Give draws a mean of zero and a variance. Give k too."""
-    centred = gains - gains.mean()
-    k = np.sqrt(abs(variance) / max(centred @ centred / len(centred), 1e-300))
-    return k * centred, float(k)
-
-
-class Tail(NamedTuple):
-    """The value at risk and the shortfall: themselves, their standard errors, and by asset."""
-
-    figures: np.ndarray
-    errors: np.ndarray
-    contributions: np.ndarray
-
-
-def _simulation_errors(gains: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    groups = np.array_split(gains, min(_GROUPS, len(gains)))
-    figures = [tail_risk(group, levels)[:, 0] for group in groups]
-    return np.asarray(np.std(figures, axis=0, ddof=1) / np.sqrt(len(groups)))
-
-
-def tail(
-    scenarios: np.ndarray,
-    sums: scipy.sparse.csr_array,
-    weights: np.ndarray,
-    covariances: np.ndarray | None,
-    level: float,
-    per_unit: float | None,
-    is_simulated: bool,
-) -> Tail:
-    """Measure a portfolio whose assets have the covariances Σw with it. Without, nothing is scaled.
-
-    The draws are `sums` times the scenarios. A position gains wx under the return x; or in money
-    w(exp(x) - 1), with x over `per_unit`. Its part in the shortfall is Euler's, wᵢ ∂ES/∂wᵢ. For the
-    value at risk that would rest on one draw, so it is that of the draws between half and one and
-    a half times the level.
-    """
-    gains = sums @ (scenarios @ weights)
-    size = 1 / (per_unit or 1.0)
-    elasticities = mean = np.zeros(len(weights))
-    if covariances is not None:
-        variance = weights @ covariances
-        gains, k = scaled(gains, variance)
-        # wᵢ ∂ ln k / ∂wᵢ: its share in the forecast's variance, less that in the draws'.
-        in_draws = k * (gains @ sums) @ scenarios / len(gains)
-        elasticities = weights * (covariances - in_draws) / variance
-        size *= k
-        mean = size * sums.mean(axis=0) @ scenarios
-
-    def returns(draws: slice | np.ndarray) -> np.ndarray:
-        return np.asarray(size * (sums[draws] @ scenarios) - mean)
-
-    if per_unit:
-        parts = batches(len(gains), len(weights))
-        gains = np.concatenate([np.expm1(returns(part)) @ weights for part in parts])
-    levels = np.array([level])
-    figures = tail_risk(gains, levels)[:, 0]
-    narrow, exact, wide = (tail_masses(gains, share * level) for share in (0.5, 1, 1.5))
-    contributions = []
-    for figure, masses in zip(figures, (1.5 * wide - 0.5 * narrow, exact), strict=True):
-        if per_unit:
-            draws = np.flatnonzero(masses)
-            x = returns(draws)
-            direct = weights * (masses[draws] @ np.expm1(x))
-            through_k = masses[draws] @ (x * np.exp(x)) @ weights
-        else:
-            direct = weights * (size * (masses @ sums) @ scenarios - masses.sum() * mean)
-            through_k = direct.sum()
-        slopes = direct + through_k * elasticities
-        contributions.append(slopes * figure / (slopes.sum() or 1.0))
-    errors = _simulation_errors(gains, levels) if is_simulated else np.zeros(2)
-    return Tail(figures, errors, np.array(contributions))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +61,7 @@ class ReturnDistribution:
     @property
     def path_count(self) -> int:
         """The number of paths behind a tail beyond the first day."""
-        return self.draws or int(np.clip(_DAYS_DRAWN // self.horizon, _FEWEST_PATHS, _MOST_PATHS))
+        return self.draws or int(np.clip(_DAYS_DRAWN // self.horizon, FEWEST_PATHS, _MOST_PATHS))
 
     @property
     def effective_days(self) -> float:
@@ -152,6 +72,16 @@ class ReturnDistribution:
     def _paths(self) -> Draws:
         return self.scenarios.paths(self.horizon, self.path_count, self.seed)
 
+    @cached_property
+    def _samples(self) -> dict[tuple[int, bool], Sample]:
+        """The last one that was asked for."""
+        return {}
+
+    @cached_property
+    def _covariances(self) -> dict[int, np.ndarray]:
+        """The last one that was asked for."""
+        return {}
+
     def _with_lags(self, weights: np.ndarray, days: int) -> np.ndarray:
         """Give B′w, whose days are uncorrelated and sum to the variance that w's have."""
         if days == 1:
@@ -160,7 +90,14 @@ class ReturnDistribution:
         return np.asarray(weights + U @ weights @ V)
 
     def covariance(self, days: int) -> np.ndarray:
-        """Give that of the sum of h days' returns: B (Σ₁ + … + Σₕ) B′."""
+        """Give that of the sum of so many days' returns. It must not be changed."""
+        if days not in self._covariances:
+            self._covariances.clear()
+            self._covariances[days] = self._covariance(days)
+        return self._covariances[days]
+
+    def _covariance(self, days: int) -> np.ndarray:
+        """Give B (Σ₁ + … + Σₕ) B′."""
         total = self.outlook.covariance(1).matrix
         for step in range(2, days + 1):
             total += self.outlook.covariance(step).matrix
@@ -186,14 +123,26 @@ class ReturnDistribution:
                 by_day[day - 1] += np.vecdot(portfolios[:, at] @ extra, portfolios[:, at])
         return np.asarray(by_day.cumsum(axis=0)[np.subtract(steps, 1), range(len(steps))])
 
-    def tails(
-        self, weights: np.ndarray, levels: np.ndarray, steps: Sequence[int], summed: bool
-    ) -> np.ndarray:
-        """Give the value at risk and the shortfall, each by (level, step). The steps start at 1."""
+    def sample(self, step: int, summed: bool = True) -> Sample:
+        """Give the draws of the days up to a step, or of that day alone."""
+        if (step, summed) not in self._samples:
+            draws = self.scenarios.next_day() if step == 1 else self._paths
+            first = 0 if summed else step - 1
+            sums = Draws(*(x[first:] for x in draws)).summed(step - first, len(self.scenarios.days))
+            dates = self.pool.days.time[self.scenarios.days]
+            self._samples.clear()
+            self._samples[step, summed] = Sample(self.scenarios.returns, sums, dates, step > 1)
+        return self._samples[step, summed]
+
+    def _variances(self, weights: np.ndarray, steps: Sequence[int], summed: bool) -> np.ndarray:
         if summed:
-            variances = self._variances_of_sums(weights, steps)
-        else:
-            variances = np.array([self.outlook.covariance(t).variance(weights) for t in steps])
+            return self._variances_of_sums(weights, steps)
+        return np.array([self.outlook.covariance(step).variance(weights) for step in steps])
+
+    def _linear_gains(
+        self, weights: np.ndarray, steps: Sequence[int], summed: bool
+    ) -> list[np.ndarray]:
+        """Give each step's draws without making the assets' returns, which is much quicker."""
         in_scenarios = self.scenarios.gains(weights)
         rows, sizes = self.scenarios.next_day()
         by_step = [in_scenarios.take(rows[0]) * sizes[0]]
@@ -201,32 +150,26 @@ class ReturnDistribution:
             days = in_scenarios.take(self._paths.rows) * self._paths.levels
             days = days.cumsum(axis=0, out=days) if summed else days
             by_step += [days[step - 1] for step in steps[1:]]
-        pairs = zip(by_step, variances, strict=True)
-        return np.stack([tail_risk(scaled(*pair)[0], levels) for pair in pairs], axis=-1)
+        pairs = zip(by_step, self._variances(weights, steps, summed), strict=True)
+        return [scaled(*pair)[0] for pair in pairs]
 
-    def explained(
-        self,
-        portfolios: np.ndarray,
-        covariances: np.ndarray,
-        level: float,
-        days: int,
-        per_unit: float | None,
-    ) -> list[Tail]:
-        """Give the `tail` of each row's sum of days. In money, many positions take fewer paths."""
-        draws = self.scenarios.next_day() if days == 1 else self._paths
-        sums = draws.summed(days, len(self.scenarios.days))
-        tails = []
-        for weights, with_portfolio in zip(portfolios, covariances, strict=True):
-            held = np.flatnonzero(weights)
-            count = max(_FEWEST_PATHS, _POSITIONS_REVALUED // len(held))
-            used = sums[:count] if per_unit and count < sums.shape[0] else sums
-            returns = self.scenarios.returns.take(held, axis=1)
-            part = tail(
-                returns, used, weights[held], with_portfolio[held], level, per_unit, days > 1
-            )
-            contributions = np.zeros((2, len(weights)))
-            contributions[:, held] = part.contributions
-            tails.append(part._replace(contributions=contributions))
+    def tails(
+        self, payoff: Payoff, levels: np.ndarray, steps: Sequence[int], summed: bool
+    ) -> np.ndarray:
+        """Give the value at risk and the shortfall by (portfolio, 2, level, step), from step 1."""
+        tails = np.full((len(payoff.values), 2, len(levels), len(steps)), np.nan)
+        held = np.flatnonzero(payoff.deltas.any(axis=1))
+        if payoff.is_linear.all():
+            for i in held:
+                by_step = self._linear_gains(payoff.deltas[i], steps, summed)
+                tails[i] = np.stack([tail_risk(gains, levels) for gains in by_step], axis=-1)
+            return tails
+        variances = {i: self._variances(payoff.deltas[i], steps, summed) for i in held}
+        for j, step in enumerate(steps):
+            sample = self.sample(step, summed).of_legs(payoff)
+            for i in held:
+                valued = Revaluation(sample, payoff.values[i], payoff.is_linear, variances[i][j])
+                tails[i, ..., j] = tail_risk(valued.gains(levels.max()), levels)
         return tails
 
     def drawn(self, days: int) -> tuple[np.ndarray, pd.Index]:

@@ -1,6 +1,10 @@
-"""The risk of portfolios, who contributes it, and the returns of a stress."""
+"""The risk of portfolios, and the questions that a desk asks of it."""
 
-from dataclasses import dataclass
+# ruff: noqa: SLF001  The functions here give the package what is no part of the public class.
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from html import escape
 from typing import Any
 
@@ -8,32 +12,26 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, format_label, positions
-from bayescbf.data.observations import Observations
-from bayescbf.data.periods import frequency, period_labels
-from bayescbf.risk.distribution import ReturnDistribution
-from bayescbf.support.errors import DataWarning, InputError, warn
+from bayescbf.io.dates import unit_of
+from bayescbf.io.positions.headers import words
+from bayescbf.risk.measurement import CAUSES, MEASURES, Earlier, Measurement
+from bayescbf.risk.payoff import Payoff, simple
+from bayescbf.support.errors import InputError, require_choice
 
-MEASURES = ("volatility", "value_at_risk", "expected_shortfall")
 _UNITS = {"money": "money", "percent": "percent", "decimal": "decimals", None: "the returns' units"}
 _SHOWN, _TOP = 10, "The largest contributions to the shortfall"
+_NO_GROUP = "(none)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Risk:
-    """What `Forecast.risk` finds. For several portfolios, each figure is a Series by portfolio.
+    """What `Forecast.risk` finds.
+
+    For several portfolios, each figure is a Series by portfolio, and each column of a frame has
+    one for each.
 
     Attributes
     ----------
-    volatility, value_at_risk, expected_shortfall : float
-        Of the return over all the days. Losses are positive.
-    contributions : DataFrame
-        By asset: its ``weight``, its ``beta`` to the portfolio, and its part in each of the three
-        figures, to which those columns sum. For positions in money, a beta is to the return on
-        their net value, or on a tenth of their gross value if that is more. For several portfolios,
-        each column has one for each.
-    standard_errors : Series
-        Those of the simulation, for the value at risk and the shortfall. One day needs none. They
-        leave out the error of the model and of its past days.
     level, days, as_of
         What was asked, and the last day that the model had seen.
     units : {"money", "percent", "decimal"} or None
@@ -45,17 +43,204 @@ class Risk:
     (3, 5)
     """
 
-    volatility: Any
-    value_at_risk: Any
-    expected_shortfall: Any
-    contributions: pd.DataFrame
-    standard_errors: Any
     level: float
     days: int
     as_of: Any
     units: str | None
-    _per_unit: float | None = None
-    _unit: str = "day"
+    _measurement: Measurement
+    _is_several: bool
+
+    @property
+    def _portfolios(self) -> pd.Index:
+        return self._measurement.exposures.positions.portfolios.rename(None)
+
+    @property
+    def _assets(self) -> pd.Index:
+        return pd.Index(self._measurement.exposures.assets, name="asset")
+
+    def _figure(self, values: np.ndarray, name: str) -> Any:
+        return pd.Series(values, self._portfolios, name=name) if self._is_several else values.item()
+
+    def _frame(self, columns: Mapping[str, np.ndarray], index: pd.Index) -> pd.DataFrame:
+        """Label arrays by (portfolio, row)."""
+        labels = pd.MultiIndex.from_product([list(columns), self._portfolios])
+        frame = pd.DataFrame(np.vstack(list(columns.values())).T, index, labels)
+        return frame if self._is_several else frame.droplevel(1, axis=1)
+
+    @property
+    def volatility(self) -> Any:
+        """The standard deviation of the gain over all the days."""
+        return self._figure(self._measurement.figures.totals[:, 0], "volatility")
+
+    @property
+    def value_at_risk(self) -> Any:
+        """The loss that is exceeded with the probability `level`. Losses are positive."""
+        return self._figure(self._measurement.figures.totals[:, 1], "value_at_risk")
+
+    @property
+    def expected_shortfall(self) -> Any:
+        """The mean loss beyond it."""
+        return self._figure(self._measurement.figures.totals[:, 2], "expected_shortfall")
+
+    @property
+    def standard_errors(self) -> Any:
+        """Those of the simulation, for the value at risk and the shortfall.
+
+        One day needs none. They leave out the error of the model and of its past days.
+        """
+        errors = pd.DataFrame(self._measurement.figures.errors, self._portfolios, MEASURES[1:])
+        return errors if self._is_several else errors.iloc[0]
+
+    def _against_benchmark(self, which: int, name: str) -> Any:
+        figures = self._measurement.against_benchmark
+        return None if figures is None else self._figure(figures[which], name)
+
+    @property
+    def tracking_error(self) -> Any:
+        """The volatility of the gain less the benchmark's; None without a benchmark."""
+        return self._against_benchmark(0, "tracking_error")
+
+    @property
+    def beta(self) -> Any:
+        """The portfolio's beta to its benchmark; None without one."""
+        return self._against_benchmark(1, "beta")
+
+    @cached_property
+    def contributions(self) -> pd.DataFrame:
+        """By asset: its ``weight``, its ``beta`` to the portfolio, and its part in each figure.
+
+        The parts sum to the figures. An exchange rate's weight is all that is held through it. In
+        money, a beta is to the return on the net value, or on a tenth of the gross value if that is
+        more. A benchmark adds ``active_weight`` and ``tracking_error``.
+        """
+        return self._frame(self._measurement.contributions(), self._assets)
+
+    @cached_property
+    def marginal(self) -> pd.DataFrame:
+        """By asset, held or not: the change in each figure for one more unit of position.
+
+        ``best_hedge`` is the trade in that asset alone which leaves the least volatility, and
+        ``volatility_after`` is what it leaves.
+        """
+        return self._frame(self._measurement.marginal(), self._assets)
+
+    @cached_property
+    def worst_days(self) -> pd.DataFrame:
+        """The past dates whose scenarios make up the tail, with their ``loss`` and ``probability``.
+
+        Their mean loss is the shortfall. A path of several days has the date of its worst.
+        """
+        tables = self._measurement.worst_days()
+        if self._is_several:
+            return pd.concat(tables, keys=self._portfolios, names=["portfolio"])
+        return tables[0]
+
+    def by(self, attribute: str | Mapping[Any, Any] | pd.Series) -> pd.DataFrame:
+        """Sum the contributions by group.
+
+        Parameters
+        ----------
+        attribute : str or mapping
+            A column of the `Portfolio`, ``"currency"`` or ``"asset"``: each position then counts
+            with its currency's risk. Or the group of each asset and exchange rate.
+
+        Returns
+        -------
+        DataFrame by group
+            The columns of `contributions`, with the largest part in the shortfall first. A beta is
+            the mean of the group's, by weight.
+
+        Examples
+        --------
+        >>> groups = {"SP500": "stocks", "NASDAQ": "stocks", "WTI": "oil"}
+        >>> sorted(forecast.risk(level=0.05).by(groups).index)
+        ['oil', 'stocks']
+        """
+        if isinstance(attribute, str):
+            described = self._measurement.exposures.positions.attributes
+            headers = {words(header): header for header in reversed(list(described))}
+            require_choice("attribute", words(attribute), reversed(headers))
+            otherwise = np.where(described["asset"] == "cash", "cash", _NO_GROUP)
+            groups = described[headers[words(attribute)]].astype(object)
+            groups = groups.where(groups.notna(), otherwise).rename(attribute)
+            columns = self._measurement.by_line()
+        else:
+            given = pd.Series(attribute, dtype=object).dropna()
+            at = positions(self._assets, given.index, "the groups")
+            groups = pd.Series(np.append(given, _NO_GROUP)[at], name="group")
+            columns = self._measurement.contributions()
+        codes, names = pd.factorize(groups)
+        members = np.equal.outer(codes, np.arange(len(names)))
+        columns["beta"] = np.nan_to_num(columns["beta"] * columns["weight"])
+        sums = {name: values @ members for name, values in columns.items()}
+        sums["beta"] /= np.where(sums["weight"], sums["weight"], np.nan)
+        is_held = np.any([x.any(axis=0) for x in columns.values()], axis=0) @ members
+        order = np.argsort(-sums["expected_shortfall"].sum(axis=0), kind="stable")
+        table = self._frame(sums, pd.Index(names, name=groups.name))
+        return table.iloc[order[is_held[order]]]
+
+    def explain(self, earlier: "Risk") -> pd.DataFrame:
+        """Say why the figures have changed.
+
+        The ``positions`` count under today's forecast, with any change in their prices. The assets'
+        ``volatilities`` and ``correlations`` count for the earlier positions, and ``tails`` is the
+        change in the ratio of a figure to the volatility.
+
+        Parameters
+        ----------
+        earlier : Risk
+            Of the same portfolios, level, days and units.
+
+        Returns
+        -------
+        DataFrame by cause
+            Each column sums to the change in its figure.
+
+        Examples
+        --------
+        >>> before = forecast.risk({"SP500": 1e6}, level=0.05)
+        >>> change = forecast.risk({"SP500": 2e6}, level=0.05).explain(before)
+        >>> round(change.loc["positions", "volatility"] / before.volatility, 6)
+        np.float64(1.0)
+        """
+        if not isinstance(earlier, Risk):
+            raise InputError("explain takes an earlier result of forecast.risk.")
+        rows = self._comparable(earlier._settings, earlier._portfolios)
+        then = earlier._measurement
+        payoff = then.payoff.holding(then.payoff.values[rows])
+        before = Earlier(
+            then.exposures.assets, payoff, then.volatilities, then.figures.totals[rows]
+        )
+        return self._explained(before, False)
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        base = self._measurement.exposures.positions.base
+        return {"level": self.level, "days": self.days, "units": self.units, "base": base}
+
+    def _comparable(self, settings: Mapping[str, Any], portfolios: pd.Index) -> np.ndarray:
+        """Refuse earlier figures of another kind. Find each portfolio among them."""
+        for name, value in self._settings.items():
+            if value and settings.get(name) and value != settings[name]:
+                raise InputError(
+                    f"The earlier figures have {name} {settings[name]}, and these {value}. "
+                    "Measure both alike."
+                )
+        if len(portfolios) == len(self._portfolios) == 1:
+            return np.zeros(1, int)
+        rows = positions(self._portfolios, portfolios, "the earlier portfolios")
+        if rows.min() < 0:
+            raise InputError(
+                f"The earlier figures have no portfolio {self._portfolios[rows.argmin()]}. "
+                "Give the same portfolios."
+            )
+        return rows
+
+    def _explained(self, earlier: Earlier, is_by_asset: bool) -> pd.DataFrame:
+        changes = np.moveaxis(self._measurement.explain(earlier, is_by_asset), -1, 0)
+        return self._frame(
+            dict(zip(MEASURES, changes, strict=True)), pd.Index(CAUSES, name="cause")
+        )
 
     def gains(self, returns: Any) -> pd.Series:
         """Give each portfolio's return under the assets', such as a stress, in the same units.
@@ -75,19 +260,20 @@ class Risk:
         --------
         >>> gains = forecast.risk(level=0.05).gains(forecast.stress({"SP500": -10}))
         """
-        weights = pd.DataFrame(self.contributions["weight"]).set_axis(self.to_frame().index, axis=1)
-        held = weights[weights.any(axis=1)]
+        payoff = self._measurement.payoff
         returns = pd.Series(returns, dtype=float)
-        of_positions = np.append(returns, np.nan)[
-            positions(held.index, returns.index, "the returns")
+        of_assets = np.append(returns, np.nan)[
+            positions(self._assets, returns.index, "the returns")
         ]
-        absent = held.index[np.isnan(of_positions)]
+        absent = self._assets[np.isnan(of_assets) & payoff.deltas.any(axis=0)]
         if len(absent):
             raise InputError(
                 f"{abridge(list(map(str, absent)))}: there is a position, but no return. "
                 "Forecast.stress fills in those that are missing."
             )
-        return (np.expm1(of_positions / self._per_unit) if self._per_unit else of_positions) @ held
+        return pd.Series(
+            payoff.gains(np.nan_to_num(of_assets)), self._portfolios.rename("portfolio")
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the totals and their standard errors, with a row for each portfolio.
@@ -101,25 +287,28 @@ class Risk:
         >>> "value_at_risk" in forecast.risk(level=0.05).to_frame()
         True
         """
-        several = isinstance(self.volatility, pd.Series)
-        table = pd.DataFrame(
-            {name: getattr(self, name) for name in MEASURES}, None if several else ["portfolio"]
-        )
-        errors = {f"{name}_error": self.standard_errors[name] for name in MEASURES[1:]}
-        return table.assign(**errors).rename_axis("portfolio")
+        figures = self._measurement.figures
+        columns = [*MEASURES, *(f"{name}_error" for name in MEASURES[1:])]
+        table = pd.DataFrame(np.hstack(figures[:2]), self._portfolios.rename("portfolio"), columns)
+        if self.tracking_error is None:
+            return table
+        return table.assign(tracking_error=self.tracking_error, beta=self.beta)
 
     @property
     def title(self) -> str:
         """Say what the figures are."""
+        unit = unit_of(self._measurement.distribution.pool.days.time)
+        currency = self._settings["base"] if self.units == "money" else ""
         return (
-            f"Risk over {self.days} {self._unit}{'s' * (self.days > 1)} after "
+            f"Risk over {self.days} {unit}{'s' * (self.days > 1)} after "
             f"{format_label(self.as_of)}, at the {100 * self.level:g}% level, "
-            f"in {_UNITS[self.units]}"
+            f"in {currency or _UNITS[self.units]}"
         )
 
     def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         sizes = pd.DataFrame(self.contributions["expected_shortfall"]).abs().max(axis=1)
-        totals = self.to_frame().iloc[:, : None if self.days > 1 else len(MEASURES)]
+        totals = self.to_frame()
+        totals = totals.drop(columns=[f"{name}_error" for name in MEASURES[1:] if self.days == 1])
         top = self.contributions.loc[sizes[sizes > 0].nlargest(_SHOWN).index]
         top = top["expected_shortfall"] if top.columns.nlevels > 1 else top
         return totals.rename_axis(None), top.rename_axis(None)
@@ -138,95 +327,29 @@ def spell(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def warn_if_impossible(totals: pd.DataFrame, positions: pd.DataFrame, units: str) -> None:
-    """Warn of a figure beyond the whole value of the positions, given in the figures' units."""
-    shares = totals.max(axis=1) / positions.abs().sum()
-    if shares.max() > 1:
-        warn(
-            f"The risk is {shares.max():.0%} of the positions' gross value, which is more than a "
-            f"long position can lose. Check that the returns' units are {units}, and look for a "
-            "bad price.",
-            DataWarning,
-        )
+def settings_of(risk: Risk) -> dict[str, Any]:
+    """Give what two results must share in order to be compared."""
+    return risk._settings
 
 
-def measure(
-    distribution: ReturnDistribution,
-    books: pd.DataFrame,
-    level: float,
-    days: int,
-    per_unit: float | None,
-    is_sized: bool,
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """Give the totals, errors and contributions of each column; in money, given `per_unit`."""
-    weights = books.to_numpy().T
-    covariances = weights @ distribution.covariance(days)
-    variances = np.vecdot(weights, covariances)
-    if variances.min() <= 0:
-        raise InputError(
-            "The forecast is not positive definite, and gives this portfolio no variance. Use "
-            "a model whose forecasts are definite, such as MarketHAR, CBF or LogCorrelation."
-        )
-    tails = distribution.explained(weights, covariances, level, days, per_unit)
-    totals, errors, parts = [], [], []
-    for w, with_portfolio, variance, tail in zip(
-        weights, covariances, variances, tails, strict=True
-    ):
-        volatility = variance**0.5 / (per_unit or 1.0)
-        betas = with_portfolio / variance
-        value = max(abs(w.sum()), 0.1 * np.abs(w).sum()) if is_sized else 1.0
-        totals.append([volatility, *tail.figures])
-        errors.append(tail.errors)
-        parts.append([w, value * betas, w * betas * volatility, *tail.contributions])
-    columns = pd.MultiIndex.from_product([("weight", "beta", *MEASURES), books.columns])
-    return (
-        pd.DataFrame(totals, books.columns, MEASURES),
-        pd.DataFrame(errors, books.columns, MEASURES[1:]),
-        pd.DataFrame(np.transpose(parts).reshape(len(books), -1) + 0.0, books.index, columns),
+def gains_by_asset(risk: Risk, returns: pd.Series) -> pd.DataFrame:
+    """Share out `Risk.gains`, by (asset, portfolio)."""
+    measurement = risk._measurement
+    payoff = measurement.payoff
+    unit_gains = simple(payoff.of_legs(returns[risk._assets].to_numpy()), payoff.is_linear)
+    gains = measurement.by_asset(payoff.values, np.broadcast_to(unit_gains, payoff.values.shape))
+    return pd.DataFrame(gains.T, risk._assets, risk._portfolios.rename("portfolio"))
+
+
+def explained_by_table(risk: Risk, totals: pd.DataFrame, parts: pd.DataFrame) -> pd.DataFrame:
+    """Explain the change from saved `totals` by portfolio, and `parts` by (portfolio, asset)."""
+    rows = risk._comparable(totals.iloc[0].dropna().to_dict(), totals.index)
+    weights = parts["weight"].unstack(fill_value=0.0).reindex(totals.index[rows], fill_value=0.0)
+    volatilities = parts["asset_volatility"].groupby("asset").first()[weights.columns]
+    today = risk._measurement.payoff
+    at = positions(weights.columns, risk._assets, "the assets")
+    payoff = replace(
+        Payoff.linear(weights.to_numpy()), sizes=today.sizes[at], is_linear=today.is_linear[at]
     )
-
-
-def implied(returns: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Fill in each NaN by the normal distribution's conditional mean, Σ₁₂Σ₂₂⁻¹r₂."""
-    given = np.isfinite(returns)
-    if not given.any():
-        raise InputError("No asset with a forecast has a shock. Give at least one.")
-    if given.all():
-        return returns
-    volatilities = np.sqrt(covariance.diagonal())
-    slopes = covariance[:, given] / volatilities[given]
-    correlations = slopes[given] / volatilities[given, None]
-    scores = np.linalg.lstsq(correlations, (returns / volatilities)[given], rcond=1e-10)[0]
-    return np.where(given, returns, slopes @ scores)
-
-
-def replayed(seen: Observations, date: Any, days: int) -> np.ndarray:
-    """Give the returns of so many days from a past date on, by (day, asset); NaN if unknown.
-
-    While its market is shut a price stands, and the move comes on the day that it opens again.
-    """
-    code = frequency(seen.time)
-    try:
-        wanted = period_labels(pd.Index([pd.Timestamp(date) if code else date]), code)[0]
-        first = int(np.flatnonzero(period_labels(seen.time, code) == wanted)[0])
-    except (ValueError, IndexError):
-        first = len(seen)
-    if first + days > len(seen):
-        raise InputError(
-            f"The result holds no {days} day(s) of returns from {format_label(date)} on. Give "
-            f"a day between {format_label(seen.time[0])} and {format_label(seen.time[-1])} on "
-            "which it has some, or shocks by name, as in {'SPY': -10}."
-        )
-    window = slice(first, first + days)
-    returns = seen.require_returns()[window]
-    quoted = seen.present if seen.closes is None else seen.present | np.isfinite(seen.closes)
-    is_listed = (np.arange(len(seen))[window, None] > quoted.argmax(axis=0)) & quoted.any(axis=0)
-    returns = np.where(is_listed, np.nan_to_num(returns), returns)
-    return np.where(seen.observed[window, None], returns, np.nan)
-
-
-def replay(returns: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Sum days of returns. Before its listing, an asset moves as the others imply."""
-    patterns, rows = np.unique(np.isnan(returns), axis=0, return_inverse=True)
-    sums = (returns[rows == pattern].sum(axis=0) for pattern in range(len(patterns)))
-    return np.sum([implied(total, covariance) for total in sums], axis=0)
+    figures = totals[list(MEASURES)].to_numpy()[rows]
+    return risk._explained(Earlier(list(weights), payoff, volatilities.to_numpy(), figures), True)

@@ -6,6 +6,8 @@ import pandas as pd
 from bayescbf.core.covariance import CovarianceForecast
 from bayescbf.core.filter import History
 from bayescbf.data.array import abridge
+from bayescbf.data.observations import Observations
+from bayescbf.io.positions.lines import LARGEST_WEIGHT
 from bayescbf.risk.distribution import ReturnDistribution
 from bayescbf.support.errors import DataWarning, InputError, ModelWarning, warn
 
@@ -97,3 +99,26 @@ def warn_if_drifting(distribution: ReturnDistribution, positions: pd.DataFrame, 
                 "forecast: add your own to these figures.",
                 ModelWarning,
             )
+
+
+def warn_if_impossible(totals: np.ndarray, gross: np.ndarray, units: str) -> None:
+    """Warn of a figure beyond the whole value of the positions, given in the figures' units."""
+    share = (totals.max(axis=1) / np.where(gross, gross, np.inf)).max()
+    if share > 1:
+        warn(
+            f"The risk is {share:.0%} of the positions' gross value, which is more than a "
+            f"long position can lose. Check that the returns' units are {units}, and look for a "
+            "bad price.",
+            DataWarning,
+        )
+
+
+def warn_if_plain_money(weights: np.ndarray, days: Observations) -> None:
+    """Warn that sums of money were multiplied by returns that may be in percent."""
+    if np.abs(weights).max() > LARGEST_WEIGHT and days.units != "decimal":
+        warn(
+            "These weights look like money. Plain weights give figures in the returns' units, so "
+            "with returns in percent they are 100 times the loss. For money, give "
+            "Portfolio(weights).",
+            DataWarning,
+        )

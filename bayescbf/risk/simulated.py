@@ -10,10 +10,10 @@ import pandas as pd
 import scipy
 
 from bayescbf.core.filter import State
-from bayescbf.risk.distribution import ReturnDistribution, Tail, tail
+from bayescbf.risk.distribution import ReturnDistribution
 from bayescbf.risk.scenarios import COUNT
+from bayescbf.risk.tails import Sample
 from bayescbf.statistics.paths import DensePaths
-from bayescbf.support.numerics import tail_risk
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,28 +52,24 @@ class SimulatedReturns(ReturnDistribution):
         return np.asarray(self._later_days[:, 0 if summed else step - 1 : step].sum(axis=1))
 
     @override
-    def covariance(self, days: int) -> np.ndarray:
+    def _covariance(self, days: int) -> np.ndarray:
         return np.atleast_2d(np.cov(self._returns(days).T, ddof=0))
 
     @override
-    def tails(
-        self, weights: np.ndarray, levels: np.ndarray, steps: Sequence[int], summed: bool
-    ) -> np.ndarray:
-        by_step = [tail_risk(self._returns(step, summed) @ weights, levels) for step in steps]
-        return np.stack(by_step, axis=-1)
+    def _variances(self, weights: np.ndarray, steps: Sequence[int], summed: bool) -> np.ndarray:
+        return np.array([gains.var() for gains in self._linear_gains(weights, steps, summed)])
 
     @override
-    def explained(
-        self,
-        portfolios: np.ndarray,
-        covariances: np.ndarray,
-        level: float,
-        days: int,
-        per_unit: float | None,
-    ) -> list[Tail]:
-        returns = self._returns(days)
+    def _linear_gains(
+        self, weights: np.ndarray, steps: Sequence[int], summed: bool
+    ) -> list[np.ndarray]:
+        return [self._returns(step, summed) @ weights for step in steps]
+
+    @override
+    def sample(self, step: int, summed: bool = True) -> Sample:
+        returns = self._returns(step, summed)
         each_alone = scipy.sparse.eye_array(len(returns), format="csr")
-        return [tail(returns, each_alone, w, None, level, per_unit, True) for w in portfolios]
+        return Sample(returns, each_alone, pd.DatetimeIndex([pd.NaT] * len(returns)), True, False)
 
     @override
     def drawn(self, days: int) -> tuple[np.ndarray, pd.Index]:

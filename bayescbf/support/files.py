@@ -162,3 +162,11 @@ def locked(path: PathLike | None) -> Iterator[None]:
             with suppress(OSError):  # filelock tries again if it has locked a removed file.
                 lock_file.unlink()
         lock.release()
+
+
+def is_file(text: str) -> bool:
+    """Tell a file's name from other text, which may be too long to be one."""
+    try:
+        return Path(text).expanduser().is_file()
+    except (OSError, RuntimeError):
+        return False

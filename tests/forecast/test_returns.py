@@ -14,7 +14,6 @@ import bayescbf as cbf
 from bayescbf import BEKK, CBF, HAR
 from bayescbf.cli import main
 from bayescbf.evaluation.accuracy import acerbi_szekely, traffic_light
-from bayescbf.io.weights import read_weights
 from bayescbf.support.numerics import tail_masses, tail_risk
 
 W = np.array([0.7, -0.2, 0.5])
@@ -232,19 +231,11 @@ def test_a_backtest_says_which_positions_it_cannot_measure(prices):
         "asset\tposition\tvalue\nB\t-30\tUSD -300000\nA\t10\tUSD 1200000",
     ],
 )
-def test_positions_as_brokers_write_them(tmp_path, text):
+@pytest.mark.filterwarnings("ignore:The names were taken")
+def test_positions_as_brokers_write_them(universe, tmp_path, text):
     (tmp_path / "p.csv").write_text(text, encoding="utf-8")
-    assert read_weights(str(tmp_path / "p.csv"), list("ABC"), several=True).to_dict() == {
-        "A": 12e5,
-        "B": -3e5,
-    }
-
-
-@pytest.mark.parametrize("text", ["ticker,shares\nA,10\nB,20", "ticker,qty,price\nA,10,5\nB,20,6"])
-def test_counts_of_shares_are_no_positions(tmp_path, text):
-    (tmp_path / "p.csv").write_text(text)
-    with pytest.raises(cbf.InputError, match="Add a column named value"):
-        read_weights(str(tmp_path / "p.csv"), list("ABC"), several=True)
+    weights = universe.forecast().risk(tmp_path / "p.csv").contributions["weight"]
+    assert weights[weights != 0].to_dict() == {"A": 12e5, "B": -3e5}
 
 
 def test_the_command_goes_from_prices_and_positions_to_a_workbook(run, prices, universe):

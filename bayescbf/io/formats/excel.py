@@ -1,8 +1,9 @@
 """Excel workbooks."""
 
 import io
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date, datetime, time, timedelta
 from typing import Any, BinaryIO
 
@@ -18,6 +19,11 @@ from bayescbf.io.words import meaning
 from bayescbf.support.errors import InputError
 
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
+_LONGEST_TITLE = 31
+_WIDEST_COLUMN = 120
+_FIRST_YEAR = (
+    1905  # Earlier dates are written as text, since the first ones stand for times of day.
+)
 
 
 def _text(value: object) -> str:
@@ -104,25 +110,52 @@ def load_xls(raw: bytes, budget: Budget) -> Objects:
     return {name: sheet for name, sheet in sheets.items() if sheet}
 
 
-def save_xlsx(frame: pd.DataFrame, file: BinaryIO) -> None:
-    """Write a frame's columns. Text is marked as text, so that no cell is a formula."""
+def _number_format(column: pd.Series) -> str:
+    """Show large sums whole, and other numbers with at least three digits for a typical one."""
+    sizes = column[np.isfinite(column) & (column != 0)].abs()
+    places = int(np.clip(2 - np.floor(np.log10(sizes.median())), 0, 8)) if len(sizes) else 0
+    return "#,##0" + "." * bool(places) + "0" * places
+
+
+def _add_sheet(book: Any, title: str, frame: pd.DataFrame, is_formatted: bool) -> None:
     openpyxl = optional("openpyxl", "files")
     if len(frame) >= _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
         raise InputError(f"A table of shape {frame.shape} does not fit a worksheet. Write a CSV.")
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("Y")
+    sheet = book.create_sheet(re.sub(r"[][:*?/\\]", " ", title)[:_LONGEST_TITLE])
+    formats: list[str | None] = [None] * frame.shape[1]
+    if is_formatted:
+        sheet.freeze_panes = "A2"
+        for number, (header, column) in enumerate(frame.items()):
+            is_float = column.dtype.kind == "f"
+            formats[number] = _number_format(column) if is_float else None
+            width = max(map(len, [str(header), *(["0" * 13] if is_float else map(str, column))]))
+            letter = openpyxl.utils.get_column_letter(number + 1)
+            sheet.column_dimensions[letter].width = min(width + 2, _WIDEST_COLUMN)
 
-    def cell(value: object) -> Any:
-        if isinstance(value, float):  # openpyxl would round to 16 digits.
-            value, kind = (repr(value), "n") if np.isfinite(value) else (str(value), "s")
-        elif isinstance(value, str):
-            kind = "s"
-        else:
+    def cell(value: Any, number_format: str | None = None) -> Any:
+        if pd.isna(value):
+            return None
+        if isinstance(value, date) and value.year < _FIRST_YEAR:
+            value = value.isoformat()
+        if not isinstance(value, str | float):
             return value
-        written = openpyxl.cell.WriteOnlyCell(sheet, value)
-        written.data_type = kind
+        is_number = isinstance(value, float) and np.isfinite(value)
+        # As a number, openpyxl would round it to 16 digits.
+        text = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
+        written = openpyxl.cell.WriteOnlyCell(sheet, text)
+        written.data_type = "n" if is_number else "s"
+        if number_format:
+            written.number_format = number_format
         return written
 
-    for row in (frame.columns, *frame.itertuples(index=False)):
-        sheet.append([cell(value) for value in row])
+    sheet.append(list(map(cell, frame.columns)))
+    for row in frame.itertuples(index=False):
+        sheet.append(list(map(cell, row, formats)))
+
+
+def save_xlsx(sheets: Mapping[str, pd.DataFrame], file: BinaryIO, is_formatted: bool) -> None:
+    """Write frames' columns. Text is marked as text, so that no cell is a formula."""
+    book = optional("openpyxl", "files").Workbook(write_only=True)
+    for title, frame in sheets.items():
+        _add_sheet(book, title, frame, is_formatted)
     book.save(file)

@@ -1,0 +1,1 @@
+"""Positions from files, frames and lines of text."""
