@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-versi
 # Quicker than pip's own step, since it uses every core and skips the packages' tests.
 BYTECODE := $(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib bayescbf || true
 
-.PHONY: demo docs test test-slow lint notebooks benchmark
+.PHONY: demo docs test test-slow test-oldest lint notebooks benchmark
 
 demo: .venv/.core
 	$(BIN)/bayescbf demo
@@ -15,6 +15,13 @@ test: lint docs
 
 test-slow: .venv/.all
 	$(BIN)/pytest -m slow
+
+# The same tests under the lower bounds of pyproject.toml, in an environment of its own.
+test-oldest: | $(BIN)/python
+	$(BIN)/python -m venv build/oldest
+	$(BIN)/python tools/oldest.py > build/oldest/constraints.txt
+	build/oldest/bin/pip install --quiet -c build/oldest/constraints.txt -e ".[files,cluster,notebooks,estimators,docs,dev]"
+	OPENBLAS_NUM_THREADS=1 build/oldest/bin/pytest -n 2 --dist loadfile -m "not slow" -W default
 
 lint: .venv/.all
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """Any model of panels, as a covariance estimator for scikit-learn and skfolio."""
 
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,12 +10,13 @@ from bayescbf.core.model import require_model
 from bayescbf.data.array import arrangement, positions
 from bayescbf.data.panel import coerce_panel, label_panel
 from bayescbf.forecast.forecast import forecast_from
+from bayescbf.io.candidates import are_dates
 from bayescbf.io.dates import parse_dates
 from bayescbf.io.formats.objects import optional
 from bayescbf.io.panel import panel
 from bayescbf.models.baselines.model import LedoitWolf
 from bayescbf.models.market.model import MarketHAR
-from bayescbf.support.errors import DataWarning, InputError, require_count, warn
+from bayescbf.support.errors import DataWarning, InputError, require_choice, require_count, warn
 
 try:  # skfolio takes only its own subclasses.
     from skfolio.moments import BaseCovariance
@@ -78,6 +79,37 @@ class CovarianceEstimator(BaseCovariance):
         optional("skfolio", "estimators")
         self.model, self.days, self.refit_every = model, days, refit_every
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. One such as ``model__decay`` puts a changed copy in the model's place.
+
+        Parameters
+        ----------
+        **params
+
+        Returns
+        -------
+        CovarianceEstimator
+            Itself.
+
+        Examples
+        --------
+        >>> CovarianceEstimator(cbf.EWMA()).set_params(model__decay=0.9).model.decay
+        0.9
+        """
+        of_model = [name for name in params if name.startswith("model__")]
+        changes = {name.removeprefix("model__"): params.pop(name) for name in of_model}
+        super().set_params(**params)
+        if changes:
+            model = self.model or MarketHAR()
+            if hasattr(model, "set_params"):
+                model.set_params(**changes)
+                return self
+            known = [field.name for field in fields(model)] if is_dataclass(model) else []
+            for name in changes:
+                require_choice("parameter of the model", name, known)
+            self.model = replace(model, **changes)
+        return self
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -93,7 +125,10 @@ class CovarianceEstimator(BaseCovariance):
             values = np.where(_aligned(active_mask, X, values.shape), values, np.nan)
         time = getattr(X, "index", None)
         first = 0 if seen is None else len(seen)
-        if isinstance(time, pd.Index) and time.dtype.kind == "O":  # Text, dates or periods.
+        if isinstance(time, pd.MultiIndex):
+            dated = (x for x in map(time.get_level_values, range(time.nlevels)) if are_dates(x))
+            time = next(dated, None)
+        if isinstance(time, pd.Index) and time.dtype.kind in "OM":  # Text, dates or periods.
             time = (parse_dates(time, None) or [time])[0]
         if isinstance(time, pd.DatetimeIndex) and (seen is None or seen.dtype.kind == "M"):
             time = time.tz_localize(None)

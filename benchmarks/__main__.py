@@ -27,6 +27,7 @@ BENCHMARKS = {
     "rivals": universes.rivals,
     "update": universes.morning,
     "assets": universes.by_assets,
+    "portfolios": universes.portfolios,
     "files": scale.small_files,
     "days": scale.ten_times_the_days,
     "memory": scale.peak_memory,

@@ -140,3 +140,24 @@ def by_assets() -> Iterator[Row]:
         yield Row(
             f"MarketHAR's fit and forecast, {n} simulated assets, 1000 days", 1, f"{own:.3g} s"
         )
+
+
+def portfolios() -> Iterator[Row]:
+    """Time a what-if trade and 1000 portfolios in money, beside a Cholesky factorization."""
+    table, name = stocks()
+    forecast = MODEL.fit(cbf.panel(table, "returns").assign_attrs(units="percent")).forecast()
+    assets = forecast.return_covariance().index
+    books = pd.DataFrame(np.random.default_rng(0).normal(1e5, 1e5, (len(assets), 1000)), assets)
+    held = cbf.Portfolio(books[0])
+    jobs = {
+        "A what-if trade": lambda: forecast.risk(held + {assets[0]: -1e6}).value_at_risk,
+        "1000 portfolios": lambda: forecast.risk(books).contributions,
+    }
+    with alone(), warnings.catch_warnings(action="ignore"):
+        forecast.risk(held)
+        factorization = partial(np.linalg.cholesky, forecast.return_covariance().to_numpy())
+        *timings, baseline = race(*jobs.values(), factorization, batch=0.2)
+    for job, timing in zip(jobs, timings, strict=True):
+        yield growth(
+            f"{job} in {len(assets)} assets, over NumPy's Cholesky, {name}", timing, baseline
+        )

@@ -1,6 +1,7 @@
 """Measure the levels of tests, and the coverage of bands: python -m tools.honesty [PART ...].
 
-The parts are sizes, bands and panels, on simulated data; and posteriors, on a file in BAYESCBF_DATA.
+The parts are sizes, bands and panels, on simulated data; and posteriors, on a file in
+BAYESCBF_DATA.
 """
 
 import sys

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import re
 import sys
 import warnings
 from typing import Annotated
@@ -57,6 +58,13 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"Warning: {in_flags(message)}", file=sys.stderr)
 
 
+def _with_negative_positions(arguments: list[str]) -> list[str]:
+    """Keep positions such as -0.5,0.5 from being taken for an option. A space before them does."""
+    return [
+        f" {word}" if re.fullmatch(r"-\.?\d[^,]*(,[^,]+)+", word) else word for word in arguments
+    ]
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input gives one message and exit status 1."""
     if arguments is None:  # The process is ours, and a fifth of a short one goes on collecting.
@@ -68,7 +76,10 @@ def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="bayescbf")
+            app(
+                _with_negative_positions(sys.argv[1:] if arguments is None else arguments),
+                prog_name="bayescbf",
+            )
         except (InputError, OSError, MemoryError) as error:
             print(f"Error: {in_flags(error) or 'out of memory. Ask for less.'}", file=sys.stderr)
             raise SystemExit(1) from None

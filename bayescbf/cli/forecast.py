@@ -227,7 +227,8 @@ def forecast(
     if has_returns or levels or risk_output:
         both = (coming.value_at_risk, coming.expected_shortfall)
         risk = xr.merge([measure(levels or [0.01], w) for measure in both]).to_dataframe()
-        is_money = w is not None and matched(w, result.history.days.assets).is_money
+        last = result.history.parts[-1]
+        is_money = w is not None and matched(w, last.assets, last.provenance).is_money
         units = "money" if is_money else "the returns' units"
         record["risk"] = texts[f"The portfolio's risk as of {as_of}, in {units}"] = risk
         save_table(risk.assign(**stamp), risk_output)

@@ -30,10 +30,11 @@ _FLAGS = {
 
 def _column_flags(hint: re.Match[str]) -> str:
     pairs = re.findall(r"'(\w+)': (\[.*?\]|[^,]+)", hint[1] or "")
-    return (
-        " ".join(f"--column {k}={shlex.quote(re.sub(r"[][']|(?<=,) ", '', v))}" for k, v in pairs)
-        or "--column"
-    )
+    flags = []
+    for role, headers in pairs:
+        flag = "--position-column" if role in ("value", "quantity", "weight") else "--column"
+        flags.append(f"{flag} {role}={shlex.quote(re.sub(r"[][']|(?<=,) ", '', headers))}")
+    return " ".join(flags) or "--column"
 
 
 def in_flags(message: object) -> str:

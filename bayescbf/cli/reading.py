@@ -77,6 +77,12 @@ class PriceOptions:
         Option(help="Apply those that are detected, or a file of asset, date and ratio."),
     ] = None
     column: Column = None
+    differences: Annotated[
+        str | None,
+        Option(
+            help="Take the plain changes of these series, with commas, or of all: yields, spreads."
+        ),
+    ] = None
     calendar: Annotated[
         str | None,
         Option(help="A panel's days: an asset's name, weekdays, all, or a file of dates."),
@@ -130,7 +136,7 @@ class Hints(PriceOptions, TextHints):
             f"{path} is read as a panel",
         )
         if self.of_prices:
-            said = "prices" if self.of_prices.keys() - {"calendar"} else None
+            said = "prices" if self.of_prices.keys() - {"calendar", "differences"} else None
             return Measure(**self.of_prices).panel(path, self, self.of or said)
         return panel(path, self.of, **price_hints(self, None))
 
@@ -287,6 +293,9 @@ class Measure(PriceOptions):
     def options(self, hints: TextHints) -> dict[str, Any]:
         """Give the arguments for a reader of prices."""
         options = given(asdict(self))
+        if self.differences:
+            names = [name.strip() for name in self.differences.split(",")]
+            options["differences"] = self.differences == "all" or names
         early = dict(text.partition("=")[::2] for text in options.pop("early_close", []))
         return price_hints(hints, options.pop("column", None)) | options | {"early_closes": early}
 
@@ -308,7 +317,7 @@ class Measure(PriceOptions):
             unused |= {"grids": self.grids, "debias": None if self.debias is None else True}
         if method in ("weekly", "monthly"):
             unused["overnight"] = self.overnight
-        unused["calendar"] = self.calendar
+        unused |= {"calendar": self.calendar, "differences": self.differences}
         refuse(unused, f"The method is {method}")
         made = realized_covariance(prices, method=method, returns=returns, **self.options(hints))
         Y = made[0] if returns else made

@@ -59,7 +59,9 @@ def _data(
     if not (method or settings or (not said_what and holds_prices(data, price_hints(hints, None)))):
         return hints.read(data), returns
     refuse({k: getattr(hints, k) for k in ("layout", "time", "assets")}, f"{data} holds prices")
-    if method == "panel" or (not method and (hints.of or _is_daily(data, measure, hints))):
+    if method == "panel" or (
+        not method and (hints.of or measure.differences or _is_daily(data, measure, hints))
+    ):
         return hints.with_units(hints.cut(measure.panel(data, hints))), returns
     Y, made_returns = measure.run(data, method or "plain", hints, True)
     Y = hints.cut(Y)
@@ -101,7 +103,7 @@ def report(
     measure: Measure,
 ) -> None:
     """Write one HTML page: a portfolio's risk, which model to use, and how far to trust it."""
-    from bayescbf.data.array import assets_in, format_label
+    from bayescbf.data.array import format_label
     from bayescbf.data.units import units_of
     from bayescbf.evaluation.comparison import criteria_table
     from bayescbf.report.analysis import analyse
@@ -110,7 +112,7 @@ def report(
     Y, returns = _data(data, method, measure, hints, beside)
     w = portfolio(weights, hints.decimal)
     units = units_of(Y if returns is None else returns)
-    book = Subject.of(w, assets_in(Y), money, units)
+    book = Subject.of(w, Y, money, units)
     analysis = analyse(Y, horizon, draws, rank, seed, returns, book, cores)
     name = data.resolve().parent if set(data.name) & set("*?[") else data.resolve()
     page = output or Path(f"{name.stem}-report.html")

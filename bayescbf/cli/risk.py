@@ -138,7 +138,7 @@ def risk(
     by: Annotated[
         list[str] | None, Option(help="Group by this column of the positions; repeatable.")
     ] = None,
-    column: Annotated[
+    position_column: Annotated[
         list[str] | None, Option(help="A column of the positions, as in value=Wert; repeatable.")
     ] = None,
     explain: Annotated[
@@ -167,9 +167,9 @@ def risk(
 
     if positions and weights:
         raise InputError("The positions are given twice. Leave out --weights.")
-    if any("=" not in pair for pair in column or []):
-        raise InputError("--column takes a role and a header, as in --column value=Marktwert.")
-    columns = dict(pair.split("=", 1) for pair in column or [])
+    if any("=" not in pair for pair in position_column or []):
+        raise InputError("--position-column takes a role and a header, as in value=Marktwert.")
+    columns = dict(pair.split("=", 1) for pair in position_column or [])
     stresses = _stresses(shock or [], replay or [], days)
     reading = replace(hints, units=None) if is_archive(source) else hints
     with _recording_warnings() as notes:
@@ -177,7 +177,8 @@ def risk(
         earlier = None if explain is None else read_figures(explain)
         if held is None:
             refuse(
-                {"base": base, "benchmark": benchmark, "column": column}, "No positions are given"
+                {"base": base, "benchmark": benchmark, "position_column": position_column},
+                "No positions are given",
             )
         else:
             held = Portfolio(held, base, benchmark, decimal=hints.decimal)

@@ -17,10 +17,23 @@ _LEAST_PIVOT = 1e-10  # As a share of its variance: less is rounding error.
 
 
 class Covariance:
-    """A matrix B + δ11′, with δ given as a multiple of B's least variance. B is factorised once."""
+    """A matrix B + δ11′, with δ given as a multiple of B's least variance. B is factorised once.
 
-    def __init__(self, base: np.ndarray, excess: float = 0.0, delta: float | None = None) -> None:
-        self.base, self._excess, self._delta = base, excess, delta
+    A position in a differenced series costs nothing, so only the `priced` assets have a 1.
+    """
+
+    def __init__(
+        self,
+        base: np.ndarray,
+        excess: float = 0.0,
+        delta: float | None = None,
+        priced: np.ndarray | None = None,
+    ) -> None:
+        self.base = base
+        self.has_prices = priced is None or bool(priced.any())
+        self.ones = 1.0 * priced if priced is not None and self.has_prices else np.ones(len(base))
+        self._excess = excess
+        self._delta = delta if self.has_prices else 0.0
         self._subsets: dict[bytes, Covariance] = {}
 
     @cached_property
@@ -35,7 +48,7 @@ class Covariance:
 
     @cached_property
     def _ones(self) -> np.ndarray:
-        return self._solve(np.ones(len(self.base)))
+        return self._solve(self.ones)
 
     @cached_property
     def least(self) -> float:
@@ -49,7 +62,7 @@ class Covariance:
 
     @cached_property
     def delta(self) -> float:
-        """What is added to every entry."""
+        """What is added to every entry of the priced assets."""
         if self._delta is not None:
             return self._delta
         return self._excess * self.least if self._excess and self.root is not None else 0.0
@@ -57,11 +70,20 @@ class Covariance:
     @property
     def matrix(self) -> np.ndarray:
         """The whole of it."""
-        return self.base + self.delta
+        if self.ones.all():
+            return self.base + self.delta
+        return self.base + self.delta * np.outer(self.ones, self.ones)
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """The variances."""
+        return np.asarray(self.base.diagonal() + self.delta * self.ones)
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         """Give Σw, for each w along the last axis."""
-        return np.asarray(weights @ self.base + self.delta * weights.sum(axis=-1, keepdims=True))
+        return np.asarray(
+            weights @ self.base + np.multiply.outer(self.delta * weights @ self.ones, self.ones)
+        )
 
     def variance(self, weights: np.ndarray) -> np.ndarray:
         """Give w′Σw likewise."""
@@ -73,7 +95,9 @@ class Covariance:
             return self
         key = marks.tobytes()
         if key not in self._subsets:
-            self._subsets[key] = Covariance(self.base[marks][:, marks], delta=self.delta)
+            base = self.base[marks][:, marks]
+            priced = (self.ones[marks] > 0) & self.has_prices
+            self._subsets[key] = Covariance(base, delta=self.delta, priced=priced)
         return self._subsets[key]
 
     def inverse_correlations(self, rows: np.ndarray) -> np.ndarray:
@@ -141,9 +165,8 @@ class CovarianceForecast(ABC):
         carried = self.carried(step)
         if not carried.any():
             return day
-        return Covariance(
-            day.base + np.minimum.outer(carried, carried) * day.matrix, delta=day.delta
-        )
+        base = day.base + np.minimum.outer(carried, carried) * day.matrix
+        return Covariance(base, delta=day.delta, priced=day.ones > 0)
 
     def one_day(self, step: int) -> Covariance:
         """Give a day's matrix. The first is kept, and the others while they are small."""
@@ -156,14 +179,12 @@ class CovarianceForecast(ABC):
 
     def variances(self, step: int) -> np.ndarray:
         """Give its diagonal."""
-        covariance = self.covariance(step)
-        return covariance.base.diagonal() + covariance.delta
+        return self.covariance(step).diagonal
 
     @cached_property
     def volatilities(self) -> np.ndarray:
         """Those of the next day alone."""
-        day = self.one_day(1)
-        return np.asarray(np.sqrt(np.abs(day.base.diagonal() + day.delta).clip(1e-300)))
+        return np.asarray(np.sqrt(np.abs(self.one_day(1).diagonal).clip(1e-300)))
 
     def shares(self, weights: np.ndarray) -> np.ndarray:
         """Say how far a portfolio is like the market, and like one asset: a Herfindahl index."""

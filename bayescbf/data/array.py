@@ -1,7 +1,7 @@
 """The labelled array of covariance matrices, and the one place where names are matched."""
 
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -31,7 +31,9 @@ def plain_index(index: pd.Index) -> pd.Index:
     """Reduce day labels to local time stamps, numbers or text, which every format can hold."""
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
-    if index.inferred_type in ("date", "datetime", "datetime64"):
+    if index.dtype == object and index.inferred_type == "datetime":  # Their offsets may differ.
+        index = pd.Index([stamp.replace(tzinfo=None) for stamp in index], name=index.name)
+    if index.inferred_type in ("date", "datetime", "datetime64") or index.dtype.kind == "M":
         return pd.DatetimeIndex(index).tz_localize(None)
     return index if index.dtype.kind in "iuf" else pd.Index(map(str, index), dtype=object)
 
@@ -45,7 +47,7 @@ def label(
     if len(names) != n:
         raise InputError(f"The data hold {n} assets but {len(names)} names were given: {names}.")
     if not all(isinstance(name, Integral) for name in names):
-        names = [str(name) for name in names]
+        names = [unicodedata.normalize("NFC", str(name)) for name in names]
     index = pd.RangeIndex(days) if time is None else plain_index(pd.Index(time))
     owners = pd.Index(names, dtype=object if isinstance(names[0], str) else None)
     for kind, labels in (("asset name", owners), ("day", index)):
@@ -170,6 +172,14 @@ def positions(names: Iterable[Any], among: Iterable[Any], what: str) -> np.ndarr
             f"{spellings[spellings.duplicated()][0]} is named twice in {what}. Keep one."
         )
     return spellings.get_indexer(pd.Index([spelling(name) for name in names], dtype=object))
+
+
+def are_named(assets: Sequence[Any], names: Collection[Any]) -> np.ndarray:
+    """Mark the assets that have any of these names."""
+    if not names:
+        return np.zeros(len(assets), bool)
+    wanted = set(map(spelling, names))
+    return np.array([spelling(asset) in wanted for asset in assets], bool)
 
 
 def is_unnamed(labels: Iterable[Any]) -> bool:

@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.periods import frequency, period_labels
-from bayescbf.data.quotes import Grid, Quotes, last_marked, previous, previous_rows, upcoming
+from bayescbf.data.quotes import (
+    Grid,
+    Quotes,
+    last_marked,
+    log_moves,
+    previous,
+    previous_rows,
+    upcoming,
+)
 from bayescbf.support.errors import InputError
 
 _EQUAL = 1e-5  # Relative: what single precision may change.
@@ -71,6 +79,7 @@ class Overlay:
     grid: Grid | None
     refit: bool
     knows_times: bool
+    differenced: np.ndarray
 
     @cached_property
     def has_closes(self) -> bool:
@@ -127,7 +136,7 @@ class Overlay:
         return empty & (self._is_later | in_first_row)
 
     def _log_ratio(self, closes: np.ndarray, others: np.ndarray) -> np.ndarray:
-        return np.asarray(self.scale * np.log(closes / others))
+        return np.asarray(self.scale * log_moves(closes, others, self.differenced, self.scale))
 
     def _spliced(self, grid: Grid) -> np.ndarray:
         """Give the old intervals up to an asset's first new price, and the new ones after it."""
@@ -234,6 +243,7 @@ class Comparison:
     incomplete: np.ndarray
     scale: float
     refit: bool
+    differenced: np.ndarray
 
     @cached_property
     def _change(self) -> np.ndarray:
@@ -242,7 +252,8 @@ class Comparison:
     @cached_property
     def _restatement(self) -> np.ndarray:
         """The log of each new close over the stored one."""
-        return np.nan_to_num(np.log(self.after.closes / self.before.closes))
+        closes = self.after.closes, self.before.closes
+        return np.nan_to_num(log_moves(*closes, self.differenced, self.scale))
 
     @cached_property
     def _rounding(self) -> np.ndarray:
@@ -250,6 +261,7 @@ class Comparison:
         restated = np.abs(self._restatement) > _SAME_CLOSE
         unknown = self.given & self.before.quoted & np.isnan(self.before.closes)
         adjusted = (restated.sum(axis=0) > 2) | ((restated & self.leading) | unknown).any(axis=0)
+        adjusted &= ~self.differenced
         given_closes = np.where(self.given, self.after.closes, np.nan)[:, adjusted]
         stored_closes = self.before.closes[:, adjusted]
         new = ticks(given_closes) / self.after.closes[:, adjusted]
@@ -327,7 +339,9 @@ class Comparison:
         """Marks the day of a split or a dividend, for which all earlier closes were adjusted."""
         again = self.given & self.before.quoted
         earlier = previous(self._restatement, again, 0)
-        is_step = (np.abs(self._restatement) < np.abs(earlier)) & ~self._after_change
+        is_step = (
+            ~self.differenced & (np.abs(self._restatement) < np.abs(earlier)) & ~self._after_change
+        )
         anchored = previous(~self.leading | self._artefact, again, 0) > 0
         return np.asarray(self._changed & again & is_step & anchored & ~self._standing)
 

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import assets_in, filled_in, format_label, label, spelling, symmetric
+from bayescbf.data.array import (
+    are_named,
+    assets_in,
+    filled_in,
+    format_label,
+    label,
+    symmetric,
+)
 from bayescbf.data.calendar import UNDATED, day_numbers, weekdays_of
 from bayescbf.data.periods import SATURDAY
 from bayescbf.data.provenance import Provenance
@@ -133,7 +140,7 @@ class Observations:
     @property
     def differenced(self) -> np.ndarray:
         """Marks the assets whose returns are plain changes, in their own units."""
-        return np.isin(list(map(spelling, self.assets)), self.provenance.differences)
+        return are_named(self.assets, self.provenance.differences)
 
     @property
     def standing_closes(self) -> np.ndarray:

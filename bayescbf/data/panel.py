@@ -88,7 +88,9 @@ class Panel(Observations):
             provenance.grid and intervals[0] != OVERNIGHT
         ):  # The returns no longer run from close to close.
             closes = None
-            provenance = Provenance(provenance.calendar, intervals=intervals)
+            provenance = Provenance(
+                provenance.calendar, intervals=intervals, differences=provenance.differences
+            )
         days = cls(values, Y.indexes["time"], assets_in(Y), returns, ranges=ranges, closes=closes)
         days = days.replace(units=units_of(Y), provenance=provenance)
         first = provenance.first_closes
@@ -119,10 +121,12 @@ class Panel(Observations):
         before = previous(closes, ~np.isnan(closes))
         before[0] = earlier_closes if len(self) <= _RECENT else np.nan
         declared = provenance.scale or PER_UNIT[self.units or "percent"]
-        scale = measured_scale(self.require_returns()[-_RECENT:], np.log(closes / before), declared)
+        is_priced = ~self.differenced
+        moves = np.log(closes[:, is_priced] / before[:, is_priced])
+        scale = measured_scale(self.require_returns()[-_RECENT:, is_priced], moves, declared)
         factor = scale / declared
         tables: dict[str, Any] = {
-            name: table.scaled(factor)
+            name: table.scaled(factor, provenance.differences)
             for name, table in (("last", provenance.last), ("pending", provenance.pending))
             if table is not None
         }

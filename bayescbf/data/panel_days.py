@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from bayescbf.data.array import are_named
 from bayescbf.data.calendar import LONGEST_GAP, Calendar, carried_forward, day_numbers, weekdays_of
 from bayescbf.data.observations import Observations
 from bayescbf.data.presence import frozen
@@ -48,7 +49,7 @@ class Dated(NamedTuple):
         is_frozen = frozen(days.returns)
         return days.without_returns(is_frozen), is_frozen
 
-    def first_closes(self, days: Quotes, has_base: bool, scale: float) -> Quotes | None:
+    def first_closes(self, days: Quotes, has_base: bool, made: Provenance) -> Quotes | None:
         """Give the prices from which first returns run, where no day of the panel has them.
 
         They are those of a first day that `has_base` alone, and of dates that are no days.
@@ -60,7 +61,10 @@ class Dated(NamedTuple):
         is_first &= (is_early & ~self.is_day)[:, None]
         is_first &= ~np.isnan(days.returns[day_rows.clip(max=len(days) - 1), 0])
         closes = np.where(is_first, quotes.closes, np.nan)
-        closes *= np.exp(-np.nan_to_num(quotes.totals) / scale)
+        moves = np.nan_to_num(quotes.totals)
+        differenced = are_named(quotes.assets, made.differences)
+        growth = np.exp(np.where(differenced, 0, moves) / (made.scale or 1.0))
+        closes = closes / growth - moves * differenced
         if has_base:
             closes[self.is_day.argmax()] = days.closes[0]
         known = np.isfinite(closes).any(axis=1)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import abridge, format_label
+from bayescbf.data.array import abridge, are_named, format_label
 from bayescbf.data.calendar import LISTED_FOR, LONGEST_GAP, day_numbers
 from bayescbf.data.continuation import (
     Continuation,
@@ -85,7 +85,7 @@ def _on_one_grid(
 
 def _with_splits(overlay: Overlay, merged: Quotes, find_splits: SplitFinder) -> Quotes:
     """Take any split out of the moves that join the two tables."""
-    joins = overlay.leading & ~overlay.old.quoted
+    joins = overlay.leading & ~overlay.old.quoted & ~overlay.differenced
     if not joins.any():
         return merged
     first = merged.returns[:, 0]
@@ -112,6 +112,18 @@ def _require_earlier_closes(overlay: Overlay, merged: Quotes) -> None:
     if lacking.sum() == overlay.leading.sum():
         raise InputError(f"{fact}, from which the first new return runs. {remedy}")
     warn(f"{fact}, so the first move after it was left out. {remedy}", DataWarning)
+
+
+def _require_same_differences(overlay: Overlay, stored: Provenance, made: Provenance) -> None:
+    """Refuse to continue a series' plain changes with its log returns, or the other way round."""
+    assets = overlay.old.assets
+    is_other = are_named(assets, stored.differences) != are_named(assets, made.differences)
+    is_other &= overlay.old.quoted.any(axis=0) & np.isfinite(overlay.new.closes).any(axis=0)
+    if is_other.any():
+        raise InputError(
+            f"{abridge([str(assets[i]) for i in np.flatnonzero(is_other)])}: differenced in the "
+            "result or in the new days, but not in both. Give the same differences=."
+        )
 
 
 def _compare(
@@ -147,6 +159,7 @@ def _compare(
         extended=overlay.extended[is_day],
         incomplete=incomplete,
         scale=overlay.scale,
+        differenced=overlay.differenced,
         refit=overlay.refit,
     )
     return comparison, dated, frozen
@@ -249,6 +262,7 @@ def _joint(seen: Provenance, new: Provenance, grid: Grid | None, scale: float | 
         options=options,
         scale=scale,
         grid=grid,
+        differences=tuple(dict.fromkeys([*seen.differences, *new.differences])),
     )
 
 
@@ -279,11 +293,14 @@ def continue_panel(
     scale = stored.scale or made.scale
     old = old.reindexed(*labels)
     new = new.reindexed(*labels)
-    overlay = Overlay(old, new, given, scale or 1, grid, refit, stored.ends_at(recent.time[-1]))
+    provenance = _joint(stored, made, grid, scale)
+    differenced = are_named(assets, provenance.differences)
+    knows_times = stored.ends_at(recent.time[-1])
+    overlay = Overlay(old, new, given, scale or 1, grid, refit, knows_times, differenced)
+    _require_same_differences(overlay, stored, made)
     merged = _with_splits(overlay, overlay.merged(), find_splits)
     _require_earlier_closes(overlay, merged)
 
-    provenance = _joint(stored, made, grid, scale)
     comparison, dated, frozen = _compare(overlay, merged, seen, provenance)
     if not refit:
         _require_no_revision(comparison, seen)

@@ -1,6 +1,6 @@
 """Returns and closes on every date that has a price, before a calendar makes days of them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from bayescbf.data.array import are_named
 from bayescbf.data.types import Label
 
 DAY = 86_400 * 10**9  # Nanoseconds.
@@ -63,6 +64,14 @@ def upcoming(values: np.ndarray, marks: np.ndarray, default: float = np.nan) -> 
 def last_marked(marks: np.ndarray) -> np.ndarray:
     """Keep each asset's last mark alone."""
     return marks & (marks[::-1].cumsum(axis=0)[::-1] == 1)
+
+
+def log_moves(
+    closes: np.ndarray, earlier: np.ndarray, differenced: np.ndarray, scale: float
+) -> np.ndarray:
+    """Give the returns between closes, over `scale`. A differenced series' is its plain change."""
+    ratios = np.where(differenced, 1.0, closes) / np.where(differenced, 1.0, earlier)
+    return np.where(differenced, (closes - earlier) / scale, np.log(ratios))
 
 
 def add_known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -191,10 +200,11 @@ class Quotes:
         """Blank the marked returns. Their closes stay, so that no later move is lost."""
         return replace(self, returns=np.where(marks[:, None], np.nan, self.returns))
 
-    def scaled(self, factor: float) -> Self:
-        """Change the returns' units."""
+    def scaled(self, factor: float, differences: Collection[str] = ()) -> Self:
+        """Change the returns' units. The series with these names keep their own."""
+        factors = np.where(are_named(self.assets, differences), 1.0, factor)
         arrays: dict[str, Any] = {
-            name: factor * getattr(self, name) for name in ("returns", "ranges", "lows")
+            name: factors * getattr(self, name) for name in ("returns", "ranges", "lows")
         }
         return replace(self, **arrays)
 

@@ -246,7 +246,7 @@ def _risk_settings(
     positions = None if weights is None else HeldByDay.of(weights, days, min(window, len(days)) - 1)
     if positions and len(positions.names) > 1 and any("portfolio" in name for name in scores):
         raise InputError("A portfolio's scores are of one. Leave them out, or give one portfolio.")
-    return RiskSettings(method, half_life, positions, tails, scores)
+    return RiskSettings(method, half_life, positions, days.differenced, tails, scores)
 
 
 def _own_losses(losses: Mapping[str, Loss] | None, days: Observations) -> dict[str, Loss]:

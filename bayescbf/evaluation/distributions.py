@@ -13,7 +13,7 @@ from bayescbf.evaluation.positions import HeldByDay
 from bayescbf.evaluation.runner import Block
 from bayescbf.io.positions.holdings import SINGLE
 from bayescbf.risk.distribution import ReturnDistribution
-from bayescbf.risk.payoff import Payoff
+from bayescbf.risk.payoff import Payoff, equal_weights
 from bayescbf.risk.simulated import SimulatedReturns
 from bayescbf.statistics.bootstrap import ResidualPool
 from bayescbf.statistics.paths import Paths
@@ -94,6 +94,7 @@ class RiskSettings:
     method: str | None
     half_life: float | None
     positions: HeldByDay | None
+    differenced: np.ndarray
     levels: np.ndarray
     scores: tuple[str, ...] = ()
 
@@ -105,7 +106,7 @@ class RiskSettings:
     def payoff(self, t: int, marks: np.ndarray) -> Payoff:
         """Give a day's positions in the marked assets, or equal weights on those."""
         if self.positions is None:
-            return Payoff.linear(marks / max(marks.sum(), 1))
+            return Payoff.linear(equal_weights(self.differenced, marks))
         payoff = self.positions.on(t)
         return payoff.holding(payoff.values * ~payoff.needs(~marks))
 

@@ -42,9 +42,9 @@ class HeldByDay:
         rows = np.zeros(len(days), int)
         if portfolio is None:
             payoff = Payoff.linear(portfolio_weights(given, days.assets))
-            warn_if_plain_money(payoff.values, days)
+            warn_if_plain_money(payoff.values[:, ~days.differenced], days.units)
             return cls([SINGLE], payoff, payoff.values[None], rows)
-        positions = matched(portfolio, days.assets)
+        positions = matched(portfolio, days.assets, days.provenance)
         positions.require_dates_until(days.time[-1])
         per_unit = _per_unit(days) if positions.is_money else None
         payoff = positions.on(days, len(days) - 1, per_unit, True).payoff

@@ -76,7 +76,7 @@ class Hedges(NamedTuple):
         j = at.searchsorted(others)
         B = forecast.base
         variances = B[i, i] - 2 * slopes * B[i, j] + slopes**2 * B[j, j]
-        variances += forecast.delta * (1 - slopes) ** 2
+        variances += forecast.delta * (forecast.ones[i] - slopes * forecast.ones[j]) ** 2
         realized = np.square(X[:, i] - slopes * X[:, j]).sum(axis=0)
         ratios = realized[variances > 0] / variances[variances > 0]
         return float(ratios.mean()) if len(ratios) else np.nan
@@ -119,9 +119,10 @@ def measure(
     """Score a forecast of X′X, without making that. `free` guesses the long-only book's assets."""
     B = forecast.base
     delta = forecast.delta
+    ones = forecast.ones
     n = X.shape[1]
-    size = np.vdot(B, B) + (2 * delta * B.sum() + (delta * n) ** 2 if delta else 0)
-    cross = np.vdot(X @ B, X) + delta * np.square(X.sum(axis=1)).sum()
+    size = np.vdot(B, B) + (2 * delta * ones @ B @ ones + (delta * ones.sum()) ** 2 if delta else 0)
+    cross = np.vdot(X @ B, X) + delta * np.square(X @ ones).sum()
     squared = max(size - 2 * cross + np.square(X @ X.T).sum(), 0)
     scores: dict[str, float | np.ndarray] = {
         "frobenius": squared**0.5,

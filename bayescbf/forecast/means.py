@@ -27,7 +27,7 @@ from bayescbf.data.units import PER_UNIT, checked_units
 from bayescbf.data.validation import is_definite
 from bayescbf.io.limits import require_room
 from bayescbf.risk.exposures import Exposures, Positions
-from bayescbf.risk.payoff import Payoff
+from bayescbf.risk.payoff import Payoff, equal_weights
 from bayescbf.risk.portfolio import as_portfolio, matched
 from bayescbf.support.errors import InputError, require_count, require_probability
 
@@ -173,7 +173,7 @@ class MeanForecast:
         portfolio = as_portfolio(given)
         if portfolio is None:
             return Payoff.linear(self._plain_weights(given))
-        positions = matched(portfolio, self._universe)
+        positions = matched(portfolio, self._universe, self._days.provenance)
         positions.require_single()
         return self._exposures(positions).payoff
 
@@ -185,7 +185,9 @@ class MeanForecast:
         counted = isinstance(given, np.ndarray | list | tuple) and np.size(given) == len(
             self._assets
         )
-        if given is None or counted:
+        if given is None:
+            return equal_weights(self._days.differenced[self._outlook.active])
+        if counted:
             return portfolio_weights(given, self._assets)
         weights = portfolio_weights(given, self._universe)
         self._require_active(weights != 0)

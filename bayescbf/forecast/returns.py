@@ -97,7 +97,8 @@ class ReturnForecast(MeanForecast):
         days = self._steps if self._summed else 1
         self._warn_of_positions(payoff, [SINGLE], days, weights is not None)
         if as_portfolio(weights) is None:
-            warn_if_plain_money(payoff.values, self._days)
+            is_priced = ~self._days.differenced[self._outlook.active]
+            warn_if_plain_money(payoff.values[:, is_priced], self._days.units)
         result = self._label(values, ("level", "horizon"), level=levels).rename(MEASURES[1 + which])
         return result if np.ndim(level) else result[0]
 
@@ -272,7 +273,7 @@ class ReturnForecast(MeanForecast):
         if np.ndim(level):
             raise InputError("risk takes one level. For several, use value_at_risk.")
         portfolio, is_frame = self._portfolio(weights)
-        held = matched(in_money(portfolio, money), self._universe)
+        held = matched(in_money(portfolio, money), self._universe, self._days.provenance)
         days = self._within("days", days)
         self._tail_levels(level, days)
         if held.is_money or units or self._days.units:

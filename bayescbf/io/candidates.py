@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import abridge, format_label
+from bayescbf.data.array import abridge, format_label, spelling
 from bayescbf.io.dates import is_date, numeric_dates
 from bayescbf.io.layouts import Candidate, Pairs, find_pairs, in_order, pairs_among, row_candidates
 from bayescbf.io.limits import MOST_ASSETS, Budget, require_shape
@@ -65,8 +65,8 @@ def _filled(column: pd.Series) -> pd.Series:
 
 def one_spelling(names: pd.Series) -> pd.Series:
     """Give names that differ only in letter case or Unicode form their most frequent spelling."""
-    spelling = commonest(names.value_counts(sort=False).items())
-    return names if len(set(spelling.values())) == len(spelling) else names.map(spelling)
+    usual = commonest(names.value_counts(sort=False).items())
+    return names if len(set(usual.values())) == len(usual) else names.map(usual)
 
 
 def _are_twins(a: pd.Series, b: pd.Series) -> bool:
@@ -119,6 +119,11 @@ def _names(column: Any) -> list[Any]:
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in column]
 
 
+def _has_two_forms(names: pd.Series) -> bool:
+    distinct = names.unique()
+    return len(set(map(spelling, distinct))) < len(distinct)
+
+
 def _long(table: Table) -> Candidate | None:
     """Read rows of (day, asset, asset, value)."""
     twins = _twins(table) if table.values.shape[1] == 1 else None
@@ -130,7 +135,7 @@ def _long(table: Table) -> Candidate | None:
     assert days is not None
     day_codes, day_names = pd.factorize(days)
     listed = pd.Series(np.column_stack([columns[i], columns[j]]).ravel())
-    if set(columns[i].unique()) != set(columns[j].unique()):
+    if set(columns[i].unique()) != set(columns[j].unique()) or _has_two_forms(listed):
         listed = one_spelling(listed)
     codes, names = pd.factorize(listed)
     n = len(names)

@@ -242,6 +242,18 @@ def from_hhmmss(values: np.ndarray) -> np.ndarray | None:
     return 3600 * hours + 60 * minutes + seconds if fits else None
 
 
+def _yyyymm(values: np.ndarray) -> pd.DatetimeIndex | None:
+    """Read months or quarters as their last days, unless they may be twelve days as yymmdd."""
+    if not 180_001 <= values.min() <= values.max() <= 220_012 or (values % 1).any():
+        return None
+    years, months = np.divmod(values.astype(np.int64), 100)
+    counts = 12 * (years - 1970) + months
+    may_be_days = 1 <= years[0] % 100 <= 12 and np.ptp(years) == 0
+    if may_be_days or np.ptp(counts) == 0 or not np.isin(months, range(1, 13)).all():
+        return None
+    return pd.DatetimeIndex(counts.astype("M8[M]").astype("M8[us]")) - pd.Timedelta(days=1)
+
+
 def numeric_dates(values: np.ndarray) -> tuple[pd.DatetimeIndex, str] | None:
     """Read yyyymmdd, Excel serials or MATLAB datenums, and say which they were."""
     if not len(values) or not np.isfinite(values).all():
@@ -251,6 +263,9 @@ def numeric_dates(values: np.ndarray) -> tuple[pd.DatetimeIndex, str] | None:
     if 18_000_101 <= low <= high <= 22_001_231 and (values % 1 == 0).all():
         codes, numbers = pd.factorize(values.astype(np.int64))
         return pd.DatetimeIndex(_read_days(list(map(str, numbers)), None))[codes], "yyyymmdd"
+    months = _yyyymm(values)
+    if months is not None:
+        return months, "yyyymm"
     if 100_101 <= low <= high <= int(f"{date.today():%y}1231") and (values % 1 == 0).all():
         with suppress(InputError):
             found = numeric_dates(values + 20_000_000)
@@ -313,6 +328,7 @@ def read_stamps(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, A
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
+        column = pd.Series(pd.DatetimeIndex(column))
         if column.hasnans:
             raise InputError(
                 f"Row {column.isna().argmax() + 1} has no date. Fill it in or drop it."
@@ -325,7 +341,14 @@ def read_stamps(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, A
 def parse_dates(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, str] | None:
     """Read labels as dates if they are dates, in their own zone, and say how they were written."""
     stamps = read_stamps(labels, dayfirst)
-    return stamps and (stamps[0].tz_localize(None), stamps[2])
+    if not stamps:
+        return None
+    local, offsets = stamps[0].tz_localize(None), stamps[1]
+    if offsets is not None and not local.is_unique:
+        # When the clocks go back, the hour that comes again is set apart by a microsecond.
+        first_offsets = pd.Series(offsets).groupby(local).transform("first")
+        local = local + pd.to_timedelta(1 * (first_offsets != offsets).to_numpy(), "us")
+    return local, stamps[2]
 
 
 def read_dates(path: Path, dayfirst: bool | None) -> pd.DatetimeIndex:

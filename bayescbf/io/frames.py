@@ -85,7 +85,7 @@ def as_frame(source: Any, what: str, one_day: bool = False) -> pd.DataFrame:
     """Give a row for each day. If `one_day` is wanted, a vector is that day's row."""
     if isinstance(source, str | os.PathLike):
         return read_frame(source)
-    source = from_arrow(source)
+    source = source if isinstance(source, xr.DataArray) else from_arrow(source)
     if isinstance(source, xr.DataArray) and source.ndim <= 2:
         source = source.transpose("time", ..., missing_dims="ignore").to_pandas()
     if isinstance(source, pd.Series):
@@ -95,10 +95,10 @@ def as_frame(source: Any, what: str, one_day: bool = False) -> pd.DataFrame:
             source = source.reset_index(drop=True)
     if isinstance(source, pd.DataFrame):
         source = source.astype({k: float for k, x in source.dtypes.items() if x.kind == "b"})
-        if source.index.dtype.kind != "O" or source.index.inferred_type != "string":
-            source = (
-                source.set_axis(plain_index(source.index)) if source.index.nlevels == 1 else source
-            )
+        if source.index.nlevels == 1 and source.index.inferred_type != "string":
+            local = plain_index(source.index)
+            has_lost_offsets = source.index.is_unique and not local.is_unique
+            source = source.set_axis(source.index.map(str) if has_lost_offsets else local)
         return _frame(to_table(source, None), None)
     values = as_numbers(source, what)
     if values.ndim > 2 or not values.size:

@@ -12,20 +12,29 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.alignment import missing_codes
-from bayescbf.data.array import abridge, arrangement, assets_in, format_label, positions
+from bayescbf.data.array import abridge, arrangement, assets_in, format_label, positions, spelling
 from bayescbf.data.calendar import Calendar
 from bayescbf.data.observations import Observations
 from bayescbf.data.panel import CLOSE, RANGE, Panel, coerce_panel, label_panel
 from bayescbf.data.panel_days import Dated, quotes_of
-from bayescbf.data.periods import SATURDAY, between, frequency, is_dated, period_labels, span
+from bayescbf.data.periods import (
+    SATURDAY,
+    between,
+    days_per_year,
+    frequency,
+    is_dated,
+    period_labels,
+    span,
+)
 from bayescbf.data.plausibility import future_leap
 from bayescbf.data.presence import FROZEN, frozen, places
 from bayescbf.data.provenance import ATTRIBUTE, Provenance
-from bayescbf.data.quotes import Quotes, previous
+from bayescbf.data.quotes import Quotes, log_moves, previous
 from bayescbf.data.types import Label
-from bayescbf.data.units import PER_UNIT, conversion, units_of, units_of_scale
+from bayescbf.data.units import PER_UNIT, conversion, plain_units, units_of, units_of_scale
 from bayescbf.io import return_tables
 from bayescbf.io.dates import read_dates
+from bayescbf.io.prices.levels import REMEDY, are_differenced, listed, wander
 from bayescbf.io.prices.options import reader_for, remembered, require_hints
 from bayescbf.io.prices.price_returns import price_returns
 from bayescbf.io.prices.reader import with_splits
@@ -41,6 +50,7 @@ from bayescbf.support.errors import (
 
 _SPARSE, _FEWEST_GAPS = 3, 3  # Days from one price to the next, and how many show it.
 _RECENT = 60
+_MOST_KINDS = 10  # More sources are taken to be of one kind.
 _USUAL_RANGE = 2.0  # In absolute returns.
 _OF_PRICES = ("every", "hours", "timezone", "source_timezone")
 
@@ -154,13 +164,15 @@ def _with_ranges(data: xr.DataArray, ranges: Any, hints: dict[str, Any]) -> xr.D
     return data.assign_coords({RANGE: (("time", "asset"), values)})
 
 
-def _of_price_array(prices: xr.DataArray, scale: float) -> xr.DataArray:
-    if (prices <= 0).any():
-        raise InputError("A price is zero or negative. Correct it, or blank it.")
-    logs = np.log(prices.to_numpy()).reshape(-1, prices.shape[2])
-    returns = scale * (logs - previous(logs, ~np.isnan(logs))).reshape(prices.shape)
-    closes = pd.DataFrame(logs).ffill().to_numpy().reshape(prices.shape)[:, -1]
-    closes = np.where(prices.isnull().all("interval"), np.nan, np.exp(closes))
+def _of_price_array(prices: xr.DataArray, scale: float, differences: Any) -> xr.DataArray:
+    differenced = are_differenced(assets_in(prices), differences)
+    levels = prices.to_numpy().reshape(-1, prices.shape[2])
+    if (levels[:, ~differenced] <= 0).any():
+        raise InputError(f"A price is zero or negative. Correct it, or blank it. {REMEDY}")
+    moves = log_moves(levels, previous(levels, ~np.isnan(levels)), differenced, scale)
+    returns = scale * moves.reshape(prices.shape)
+    closes = pd.DataFrame(levels).ffill().to_numpy().reshape(prices.shape)[:, -1]
+    closes = np.where(prices.isnull().all("interval"), np.nan, closes)
     coords = {CLOSE: (("time", "asset"), closes)}
     if RANGE in prices.coords:
         coords[RANGE] = ("time", "asset"), scale * prices[RANGE].to_numpy()
@@ -183,7 +195,70 @@ def read_quotes(
     splits = options.get("splits")
     (quotes, made), jumps = with_splits(make, source, splits, options.get("dayfirst"))
     made = replace(made, options=remembered(options), scale=scale)
-    return quotes.scaled(scale), made, reader.notes + jumps
+    return quotes.scaled(scale, made.differences), made, reader.notes + jumps
+
+
+def _by_kind(source: Any, of: str | None, options: dict[str, Any]) -> tuple[Any, list[Any]] | None:
+    """Part tables of returns from the prices and levels beside them; None if there are not both."""
+    parts = list(source) if isinstance(source, list | tuple) else [source]
+    is_table = all(isinstance(part, str | os.PathLike | pd.DataFrame) for part in parts)
+    may_be_mixed = options["differences"] or (of is None and 1 < len(parts) <= _MOST_KINDS)
+    if of == "prices" or not (is_table and may_be_mixed) or any(map(_is_undated, parts)):
+        return None
+    if any(isinstance(x, str | os.PathLike) and return_tables.holds_array(Path(x)) for x in parts):
+        return None
+    returns = []
+    prices = []
+    for part in parts:
+        if (of or _kind(part, options)) == "prices":
+            prices.append(part)
+            continue
+        table = return_tables.read_table(part, options)
+        is_level = are_differenced(list(table), options["differences"]) & wander(table.to_numpy())
+        prices += [table.loc[:, is_level]] * int(is_level.any())
+        returns += [table.loc[:, ~is_level]] * int(not is_level.all())
+    if not (returns and prices):
+        return None if returns or of is None else (None, prices)
+    return pd.concat(returns, axis=1, sort=True), prices
+
+
+def _with_returns(
+    quotes: Quotes, made: Provenance, table: pd.DataFrame, notes: list[str]
+) -> tuple[Quotes, Provenance]:
+    """Put daily returns beside daily prices, in their units."""
+    shared = [name for name in table if name in quotes.assets]
+    if shared or made.grid or not is_dated(table.index):
+        raise InputError(
+            "Returns join prices only if both are dated by day, and are of other assets. Read them "
+            "apart, or make prices of the returns."
+        )
+    data = without_codes(return_tables.table_returns(table), notes)
+    returns = quotes_of(Panel.of(data))
+    changes = list(
+        compress(returns.assets, are_differenced(returns.assets, made.options.get("differences")))
+    )
+    yearly = (
+        np.sqrt(days_per_year(table.index))
+        * data.drop_sel(asset=changes).std("time").values.ravel()
+    )
+    units = units_of(table) or (plain_units(yearly[yearly > 0]) if len(yearly) else "percent")
+    if units is None:
+        raise InputError(
+            "The returns' size does not show their units. Set the frame's attrs['units']."
+        )
+    notes.append(
+        f"Beside the prices, the returns of {abridge(list(map(str, table)))} were taken as {units}."
+    )
+    returns = returns.scaled((made.scale or 1.0) / PER_UNIT[units], changes)
+    dates = pd.DatetimeIndex(quotes.dates.union(returns.dates))
+    assets = [*returns.assets, *quotes.assets]
+    returns, quotes = (x.reindexed(dates, assets) for x in (returns, quotes))
+    made = replace(
+        made,
+        differences=(*changes, *made.differences),
+        options={**made.options, "has_returns": True},
+    )
+    return quotes.where(quotes.quoted, returns), made
 
 
 def read_calendar(given: Any, dayfirst: bool | None) -> Calendar:
@@ -226,13 +301,18 @@ def _on_calendar(
         made = replace(
             made,
             first=Quotes.of(first_day.dates, days.assets, [], starts=first_day.starts),
-            first_closes=dated.first_closes(days, starts_with_closes, made.scale or 1.0),
+            first_closes=dated.first_closes(days, starts_with_closes, made),
         )
     made = dated.remembered(made.until(quotes.dates[-1]), days)
     notes += filter(None, [made.unfinished(days.dates[-1])])
     ranges = days.ranges if np.isfinite(days.ranges).any() else None
     data = label_panel(days.returns, days.dates, days.assets, days.intervals, ranges, closes)
     return data[int(starts_with_closes) :].assign_attrs(made.attrs)
+
+
+def _kind_of(values: np.ndarray, assets: list[Any], options: dict[str, Any]) -> str:
+    is_priced = ~are_differenced(assets, options["differences"])
+    return return_tables.kind_of_values(values[:, is_priced]) if is_priced.any() else "prices"
 
 
 def _as_array(
@@ -243,10 +323,12 @@ def _as_array(
     is_table = data is None
     if data is not None:
         values = data.to_numpy()[-2000:].reshape(-1, data.shape[2])
-        of = of or ("returns" if CLOSE in data.coords else return_tables.kind_of_values(values))
+        of = of or (
+            "returns" if CLOSE in data.coords else _kind_of(values, assets_in(data), options)
+        )
     elif isinstance(source, np.ndarray | xr.DataArray) or _is_undated(source):
         table = return_tables.read_table(source, options)
-        of = of or return_tables.kind_of_values(table.to_numpy())
+        of = of or _kind_of(table.to_numpy(), list(table), options)
         data = return_tables.table_returns(table)
     elif (of or _kind(source, options)) == "returns":
         data = return_tables.table_returns(return_tables.read_table(source, options))
@@ -255,7 +337,8 @@ def _as_array(
     if options.get("splits") is not None:
         raise InputError("splits belong to a table of prices with dates. Adjust these beforehand.")
     if of == "prices":
-        return _of_price_array(data, scale), is_table and data.shape[1] == 1
+        data = _of_price_array(data, scale, options["differences"])
+        return _marked(data, options["differences"]), is_table and data.shape[1] == 1
     if any(options.get(name) for name in _OF_PRICES):
         raise InputError("every, hours and the zones belong to prices, and these are returns.")
     units = {"units": units_of(source)} if units_of(source) else {}
@@ -276,6 +359,7 @@ def panel(
     of: str | None = None,
     *,
     calendar: Any = None,
+    differences: Any = None,
     every: Any = None,
     hours: Any = None,
     early_closes: Mapping[Any, Any] | None = None,
@@ -299,13 +383,17 @@ def panel(
     ----------
     source : DataFrame, array, file, folder or glob, or several of them
         Prices in any layout of `realized_covariance`, daily or within the day; a table of returns
-        by (time, asset); or an array of (time, interval, asset).
+        by (time, asset); or an array of (time, interval, asset). A list may hold both daily returns
+        and daily prices.
     of : {"prices", "returns"}, optional
         What the source holds. It is inferred only where that is certain.
     calendar : name, {"weekdays", "all"}, dates or a file of them, optional
         The days: by default the dates on which at least half of the listed assets trade, and for a
         name those on which that asset does. A move between two days belongs to the later one.
         Dates may run past the data, to tell a forecast of the coming holidays.
+    differences : name, sequence of names or True, optional
+        The series, or all, whose plain changes are taken, in their own units: yields, spreads,
+        and prices that can be negative. A position in one is money for each unit.
     every : str or Timedelta, optional
         For prices: the intervals' length, or ``"1D"`` for closes alone. By default the prices' own
         step, or five minutes if that is finer.
@@ -343,18 +431,26 @@ def panel(
         "drop_bad_prices": drop_bad_prices or None,
         "splits": splits,
         "columns": columns,
+        "differences": listed(differences) or None,
     }
     chosen = read_calendar(calendar, hints.get("dayfirst"))
     notes: list[str] = []
-    data, starts_with_closes = _as_array(source, of, options, scale, notes)
+    returns, prices = _by_kind(source, of, options) or (None, source)
+    data, starts_with_closes = (
+        _as_array(source, of, options, scale, notes) if prices is source else (None, False)
+    )
     attrs = units_of_scale(scale) if data is None else dict(data.attrs)
     if data is None:
-        quotes, made, notes = read_quotes(source, options, scale)
+        quotes, made, notes = read_quotes(prices, options, scale)
+        if returns is not None:
+            quotes, made = _with_returns(quotes, made, returns, notes)
         made = replace(made, calendar=chosen)
-        data = _on_calendar(quotes[span(quotes.dates, None, end)], made, not made.grid, notes)
+        quotes = quotes[span(quotes.dates, None, end)]
+        has_no_moves = returns is None or np.isnan(quotes.totals[0]).all()
+        data = _on_calendar(quotes, made, not made.grid and has_no_moves, notes)
     elif not is_dated(data.indexes["time"]):
         data = _without_calendar(coerce_panel(data), calendar, notes)[int(starts_with_closes) :]
-    elif calendar is not None or ATTRIBUTE not in attrs:
+    elif calendar is not None or ATTRIBUTE not in attrs or differences:
         days = Panel.of(coerce_panel(data), copy=False)
         quotes = quotes_of(days)
         made = replace(days.provenance, calendar=chosen)
@@ -362,11 +458,23 @@ def panel(
         data = _on_calendar(quotes[span(quotes.dates, None, end)], made, starts_with_closes, notes)
         attrs.pop(ATTRIBUTE, None)
     data = between(coerce_panel(data.assign_attrs(attrs)), start, end)
+    data = _marked(data, options["differences"])
     data = data if ranges is None else _with_ranges(data, ranges, hints)
     notes = by_kind(notes)
     for note in notes:
         warn(note, DataWarning)
     return data.assign_attrs({"notes": " ".join(notes)} if notes else {})
+
+
+def _marked(data: xr.DataArray, differences: Any) -> xr.DataArray:
+    """Note which series are changes, and refuse a name that is none of them."""
+    if differences is None:
+        return data
+    names = list(map(spelling, assets_in(data)))
+    for name in [] if differences is True else differences:
+        require_choice("series in differences", spelling(name), names)
+    chosen = tuple(compress(names, are_differenced(names, differences)))
+    return data.assign_attrs(replace(Provenance.of(data), differences=chosen).attrs)
 
 
 def _is_undated(source: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import abridge, as_numbers
+from bayescbf.data.array import abridge, as_numbers, spelling
 from bayescbf.data.observations import is_panel
 from bayescbf.data.panel import DIMS, coerce_panel, label_panel
 from bayescbf.io.formats.objects import Array
 from bayescbf.io.formats.opening import Loader
-from bayescbf.io.formats.panels import read_panel
+from bayescbf.io.formats.panels import named_panel, read_panel
 from bayescbf.io.frames import as_frame, read_frame
 from bayescbf.io.limits import require_panel
 from bayescbf.io.prices.columns import columns_of, sources
+from bayescbf.io.prices.levels import REMEDY, are_differenced, wander
 from bayescbf.io.reading import companions, read_days
 from bayescbf.io.words import meaning
 from bayescbf.support.errors import InputError
@@ -35,6 +37,9 @@ def _from_file(path: Path, variable: str | None) -> xr.DataArray | None:
         raise InputError(f"{path} holds these arrays: {abridge(cubes)}. Give variable=.")
     if not cubes:
         return None
+    named = named_panel(path, cubes[0])
+    if named is not None:
+        return coerce_panel(named)
     values = as_numbers(arrays[cubes[0]].values, cubes[0])
     days, _, names = arrays[cubes[0]].axes
     days, names = companions(objects, values.shape[::2], days, names)
@@ -89,12 +94,17 @@ def kind_of_values(values: np.ndarray) -> str:
     steps = np.log(table.abs().where(table != 0)).diff().abs()
     signed = (table < 0).sum(axis=None) > 0.1 * (table.abs() > 0).sum(axis=None)
     marked = len(table) > 20 and 0 < steps.median(axis=None) < 0.1  # CRSP's minus for a mid quote.
+    crossing = (table < 0).any().to_numpy()
+    if signed and wander(table.to_numpy()[:, crossing]).all() and not marked:
+        raise InputError(f"These numbers wander like levels, and some are negative. {REMEDY}")
     if (signed and not marked) or not table.any(axis=None):
         return "returns"
     if len(table) > 1 and steps.median(axis=None) > 0.2:
-        raise InputError(f"These numbers jump like returns, but few are negative. {_UNSURE}.")
-    wander = table.diff().var() / table.var()  # Two, if the rows are independent.
-    if len(table) > 20 and wander.median() > 1.2 and abs(table.median(axis=None) - 1) < 0.02:
+        raise InputError(
+            f"These numbers jump like returns, but few are negative. {_UNSURE}. {REMEDY}"
+        )
+    ratios = table.diff().var() / table.var()  # Two, if the rows are independent.
+    if len(table) > 20 and ratios.median() > 1.2 and abs(table.median(axis=None) - 1) < 0.02:
         raise InputError(f"These look like gross returns, near one: subtract one. {_UNSURE}.")
     if len(table) < 2 and not (table > 10).any(axis=None):
         raise InputError(f"One row of positive numbers may be prices or returns. {_UNSURE}.")
@@ -118,6 +128,10 @@ def kind_of_source(source: Any, hints: dict[str, Any]) -> str:
     columns = {
         i: x for i, x in enumerate(table.sample) if x.dtype.kind == "f" and (x % 1 > 0).any()
     }
+    if hints.get("differences"):
+        names = [" ".join(table.headers[i]) for i in columns]
+        is_level = are_differenced(names, hints["differences"])
+        columns = dict(compress(columns.items(), ~is_level)) if len(columns) > 1 else {}
     worded = [
         meaning(" ".join(table.headers[i])).role in ("close", "adjusted", "price", "bid")
         for i in columns
@@ -145,7 +159,8 @@ def read_table(source: Any, hints: dict[str, Any]) -> pd.DataFrame:
     each: dict[Any, list[pd.Series]] = {}
     for frame, name in frames:
         for header, column in frame.items():
-            each.setdefault(name if name and frame.shape[1] == 1 else header, []).append(column)
+            asset = name if name and frame.shape[1] == 1 else header
+            each.setdefault(spelling(asset) if isinstance(asset, str) else asset, []).append(column)
     return pd.concat({name: pd.concat(pieces) for name, pieces in each.items()}, axis=1, sort=True)
 
 

@@ -3,13 +3,14 @@
 import re
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from itertools import chain, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bayescbf.data.array import abridge
 from bayescbf.io.dates import is_date, numeric_dates
@@ -20,6 +21,8 @@ from bayescbf.support.errors import EmptyError, InputError
 _POINT = re.compile(r"\d\.(\d\d?|\d{4,})$")  # One that marks no thousands.
 _GUARDED = re.compile(r"'*[=+\-@\t\r]")
 _CELLS_AT_ONCE = 2**16
+_MOST_TITLES = 2000
+_FEWEST_ROWS = 3
 
 
 def guard(text: str) -> str:
@@ -194,13 +197,35 @@ def _of_blank_days(sheet: Sheet) -> Outline | None:
     return Outline(Body(len(header), [0], [0], "."), [list(map(unguard, header))], rows, None, [])
 
 
+def _first_table(sheet: Sheet, notes: list[str]) -> Sheet:
+    """Cut a sheet where numbers are followed by a title, a header and other numbers."""
+    rows = np.arange(2, len(sheet.lines) - 2)
+    if not len(rows):
+        return sheet
+    is_alone = np.asarray(pc.equal(sheet.cells(rows, np.array([1])), ""))
+    rows = rows[is_alone & ~np.r_[False, is_alone[:-1]]]
+    for at in rows[:_MOST_TITLES].tolist():
+        before, *after = map(sheet.row, range(at - 1, min(at + 5, len(sheet.lines))))
+        titles = len(list(takewhile(lambda row: len(row) == 1 and not is_date(row[0]), after)))
+        header, data = [*after[titles:], [], []][:2]
+        has_numbers = [sum(map(is_number, row)) > len(row) / 3 for row in (before, header, data)]
+        if titles and has_numbers == [True, False, True] and at > _FEWEST_ROWS:
+            notes.append(
+                f"A second table starts in line {sheet.lines[at]}, {after[0][0][:40]!r}. Only the "
+                "first was read; save any other in a file of its own."
+            )
+            return replace(sheet, rows=sheet.rows[:at], lines=sheet.lines[:at])
+    return sheet
+
+
 def outline(sheet: Sheet, decimal: str | None) -> Outline:
     """Find the table in a sheet."""
     blank = _of_blank_days(sheet)
     if blank:
         return blank
-    body = _survey(sheet, decimal)
     notes = list[str]()
+    sheet = _first_table(sheet, notes)
+    body = _survey(sheet, decimal)
     candidates = range(min(len(sheet.lines), 200))
     first = next((i for i in candidates if _is_data(sheet.row(i), body)), None)
     if first is None:

@@ -15,14 +15,15 @@ from bayescbf.support.errors import InputError
 
 # What programs, spreadsheets in any language and vendors write for "not available".
 _MISSING = (
-    r"(?i)^(|[.\-–—]|--|-?nan|null|none|<na>|#num!|#n[av]|n[./]?[adv]\.?|k\.a\.|"
-    r"#n/a.*|#\S/\S(\s.*)?|#saknas!|\$\$er.*)$"
+    r"(?i)^(|[.\-–—]|--|-?nan|null|none|<na>|#n[av]|n[./]?[adv]\.?|k\.a\.|"
+    r"#n/a.*|#\S/\S(\s.*)?|#[^\s\d][^\s]*[!?]|err:\d+|\$\$er.*)$"
 )
 _SPACES = " \u00a0\u202f"
 _LAKHS = r"[1-9]\d?(?:,\d\d)+,\d{3}"  # India's 2,40,000.
 _LOOKS_NUMERIC = re.compile(
     rf"[+\-−]?[$€£¥]?(?:(?:{_LAKHS}|\d{{1,3}}(?:[{_SPACES}'’.,]\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+)"
-    r"(?:[ed][+\-−]?\d+)?|[+-]?\d*\.\d+[+-]\d{3}|[+\-−]?inf(?:inity)?",
+    r"(?:[ed][+\-−]?\d+)?|[+-]?\d*\.\d+[+-]\d{3}|[+\-−]?inf(?:inity)?"
+    r"|\([$€£¥]?[\d,]*\d[.,]\d+\)",
     re.IGNORECASE,
 )
 _PLAIN = r"(?i)^-?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
@@ -86,7 +87,7 @@ def detect_decimal(cells: Iterable[str], given: str | None = None) -> str:
     doubtful = None
     for cell in filter(is_number, map(str.strip, cells)):
         marks = [character for character in cell if character in votes]
-        if len(set(marks)) == 1 and re.fullmatch(r"[+\-−]?[1-9]\d{0,2}([.,]\d{3})+", cell):
+        if len(set(marks)) == 1 and re.fullmatch(r"[+\-−(]?[1-9]\d{0,2}([.,]\d{3})+\)?", cell):
             doubtful = cell if marks == [","] else doubtful
         elif marks == [","] * len(marks) and len(marks) > 1:
             votes["."] += 1
@@ -109,6 +110,7 @@ def _tidied(cells: pa.Array, decimal: str) -> pa.Array:
         cells = pc.replace_substring_regex(cells, pattern, replacement)
 
     cells = pc.replace_substring(pc.utf8_trim_whitespace(cells), "−", "-")
+    replace(r"^\(([^-+].*)\)$", r"-\1")  # An accountant's minus.
     replace(r"^\+?(-?)[$€£¥]?", r"\1")
     separator = f"[{_SPACES}'’{',' if decimal == '.' else '.'}]"
     grouped = pc.match_substring_regex(

@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bayescbf.data.array import format_label
+from bayescbf.data.array import are_named, assets_in, format_label
 from bayescbf.data.observations import Observations
+from bayescbf.data.provenance import Provenance
 from bayescbf.data.units import PER_UNIT
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.report.morning import offsetting
@@ -31,12 +33,12 @@ class Subject:
     units: str | None
 
     @classmethod
-    def of(cls, weights: Any, assets: list[Any], money: bool | None, units: str | None) -> Self:
+    def of(cls, weights: Any, Y: xr.DataArray, money: bool | None, units: str | None) -> Self:
         """Tell money from weights, and refuse money whose returns have no units."""
         if weights is None:
             return cls(None, False, units)
         portfolio = in_money(Portfolio(weights), money)
-        positions = matched(portfolio, assets)
+        positions = matched(portfolio, assets_in(Y), Provenance.of(Y))
         positions.require_single()
         money = positions.is_money
         if money and units is None:
@@ -117,6 +119,12 @@ class Exposure:
         values = np.where(self.days.observed[:, None], self.days.require_returns(), np.nan)
         return pd.DataFrame(values, self.days.time, self.days.assets)[self.positions.index]
 
+    def move(self, asset: Any, value: float) -> str:
+        """Write an asset's return, or a differenced series' change in its own units."""
+        if are_named([asset], self.days.provenance.differences).any():
+            return f"{value:+.3g} in its units"
+        return self.portfolio.of_asset(value)
+
     def _gain(self, shocks: Any) -> float:
         return float(self.risks[0].gains(self.forecast.stress(shocks)).iloc[0])
 
@@ -139,7 +147,8 @@ class Exposure:
         top = self.positions[:_SHOCKED]
         spreads = np.sqrt(np.diag(self.forecast.return_covariance().loc[top.index, top.index]))
         sizes = 10 / self.portfolio.percent if self.portfolio.units else _SIGMAS * spreads
-        moves = -np.sign(top["weight"]) * sizes
+        is_differenced = are_named(top.index.tolist(), self.days.provenance.differences)
+        moves = -np.sign(top["weight"]) * np.where(is_differenced, _SIGMAS * spreads, sizes)
         return pd.DataFrame({"move": moves, "gain": [self._gain({k: x}) for k, x in moves.items()]})
 
     def problems(self) -> pd.DataFrame:
@@ -160,11 +169,14 @@ class Exposure:
                 day = alone[name].idxmax()
                 move = series[day]
                 day = format_label(day)
-                split = self.portfolio.units and (
-                    np.abs(abs(move) * self.portfolio.percent / 100 - _SPLITS).min() < 0.06
+                is_price = name not in self.days.provenance.differences
+                split = (
+                    is_price
+                    and self.portfolio.units
+                    and (np.abs(abs(move) * self.portfolio.percent / 100 - _SPLITS).min() < 0.06)
                 )
                 doubt = "looks like a split" if split else "may be news, or a bad price"
-                faults.append((name, f"moved {self.portfolio.of_asset(move)} on {day}: {doubt}"))
+                faults.append((name, f"moved {self.move(name, move)} on {day}: {doubt}"))
             if count and np.isnan(series.iloc[-1]):
                 faults.append(
                     (name, f"has no return after {format_label(series.last_valid_index())}")

@@ -30,8 +30,11 @@ def _holdings(analysis: Analysis, exposure: Exposure) -> str:
             * f" {gone} more had no price on the last {analysis.unit}, and so no forecast."
         )
     pattern = ",.0f" if analysis.portfolio.money else ".1%"
-    sides = (format(abs(weights[side].sum()), pattern) for side in (weights > 0, weights < 0))
-    return "There are {} positions: {} long and {} short.".format(len(weights), *sides)
+    held = weights.drop(list(exposure.days.provenance.differences), errors="ignore")
+    sides = (format(abs(held[side].sum()), pattern) for side in (held > 0, held < 0))
+    others = len(weights) - len(held)
+    sensitivities = f" {others} more are sensitivities, in money for each unit." * bool(others)
+    return "There are {} positions: {} long and {} short.".format(len(held), *sides) + sensitivities
 
 
 def portfolio(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
@@ -114,7 +117,6 @@ def record(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
 
 def stress(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     """Replay the worst days, and shock the largest contributors."""
-    book = analysis.portfolio
     past = exposure.replays()
     moves = exposure.shocks()
     yield text(f"These are the past {analysis.unit}s that would cost today's positions most.")
@@ -126,7 +128,7 @@ def stress(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
         "here and where a replay has no return, moves as its correlations imply."
     )
     columns = {
-        "its move": moves["move"].map(book.of_asset),
+        "its move": [exposure.move(*pair) for pair in moves["move"].items()],
         "loss": (-moves["gain"]).map(analysis.portfolio.spell),
     }
     yield table(pd.DataFrame(columns))

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayescbf.io.writing import REPORT_SUFFIXES
 from bayescbf.support.errors import InputError
-from bayescbf.support.files import PathLike, write_netcdf
+from bayescbf.support.files import PathLike, times_in_microseconds, write_netcdf
 
 FORMAT_VERSION = 4
 _OTHER_FORMATS = (*REPORT_SUFFIXES, ".html", ".md", ".mat", ".npy", ".npz", ".png", ".pdf", ".svg")
@@ -85,7 +85,8 @@ class Archive:
         if not Path(path).is_file():
             raise InputError(f"There is no file {path}. Check the name and the folder.")
         try:
-            with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
+            options = {"phony_dims": "access", "decode_times": times_in_microseconds()}
+            with xr.open_datatree(path, engine="h5netcdf", **options) as tree:
                 version = tree.attrs.get("bayescbf_format")
                 if version is None:
                     raise InputError(

@@ -105,6 +105,11 @@ def read_for_panel(source: Any, earlier: Observations) -> xr.DataArray | tuple[Q
     start = new.options.get("start")
     end = new.options.get("end")
     data = return_tables.three_way(new.source, new.options.get("variable"))
+    if data is None and earlier.provenance.options.get("has_returns"):
+        raise InputError(
+            "The result's panel joins returns and prices. Make the new days in the same way, with "
+            "bayescbf.panel, and from the last day seen on."
+        )
     if data is None and _holds_returns(new, earlier):
         table = return_tables.read_table(new.source, dict(new.options))
         notes: list[str] = []
@@ -197,7 +202,9 @@ def _as_quotes(data: xr.DataArray, recent: Observations) -> tuple[Quotes, Proven
             days = days.with_measured_units(np.where(columns >= 0, closes[-1, columns], np.nan))
     factor = conversion(days.scale, recent.scale, "the new days")
     scale = days.provenance.scale and days.provenance.scale * factor
-    return quotes_of(days).scaled(factor), replace(days.provenance, scale=scale)
+    return quotes_of(days).scaled(factor, days.provenance.differences), replace(
+        days.provenance, scale=scale
+    )
 
 
 def _of_panel(

@@ -118,7 +118,8 @@ class ReturnDistribution:
             at = np.flatnonzero(carried)
             if len(at):
                 nearest = self.outlook.one_day(min(step for step in steps if step >= day))
-                extra = nearest.base[np.ix_(at, at)] + nearest.delta
+                extra = nearest.base[np.ix_(at, at)]
+                extra += nearest.delta * np.outer(nearest.ones[at], nearest.ones[at])
                 extra *= np.minimum.outer(carried[at], carried[at])
                 by_day[day - 1] += np.vecdot(portfolios[:, at] @ extra, portfolios[:, at])
         return np.asarray(by_day.cumsum(axis=0)[np.subtract(steps, 1), range(len(steps))])

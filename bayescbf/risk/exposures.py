@@ -88,17 +88,16 @@ class Positions:
         assets: Sequence[Label],
         base: str | None,
         money: bool | None,
-        name: str,
+        differenced: np.ndarray,
     ) -> None:
         self.holdings = holdings
         self.assets = list(assets)
-        self.name = name
         self.portfolios = holdings.portfolios.drop(BENCHMARK, errors="ignore")
         self.amounts = holdings.amounts.to_numpy(float)
         self.kinds = holdings.lines["kind"].to_numpy(object)
         self.names = holdings.lines["asset"].to_numpy(object)
         self.at = self._matched()
-        self.is_money = self._is_money(money)
+        self.is_money = self._is_money(money, differenced[self.at] & (self.at >= 0))
         self._settle_currencies(base)
 
     def _refuse(self, line: int, problem: str) -> NoReturn:
@@ -184,10 +183,14 @@ class Positions:
         )
         return pd.concat([pd.DataFrame(own), others], axis=1)
 
-    def _is_money(self, given: bool | None) -> bool:
+    def _is_money(self, given: bool | None, is_sensitivity: np.ndarray) -> bool:
         """Tell money from weights: by the source's word, or else by their size."""
         is_own = self.holdings.amounts.columns.get_level_values(0) != BENCHMARK
         amounts = np.abs(self.amounts[:, is_own])
+        if amounts[~is_sensitivity].any(axis=0).all():  # A sensitivity's size shows nothing.
+            amounts[is_sensitivity] = 0
+        elif given is None and not amounts[~is_sensitivity].any():
+            return True
         kinds = set(self.kinds[amounts.any(axis=1)])
         if "weight" in kinds and kinds & {"value", "quantity"}:
             raise InputError("Some positions are weights, and some are money. Give all alike.")
@@ -305,7 +308,7 @@ class Positions:
     def on(self, days: Observations, t: int, per_unit: float | None, is_strict: bool) -> Exposures:
         """Value them on a day. Unless `is_strict`, a position without a price yet is left out."""
         closes = days.standing_closes[t] if self._needs_prices else np.full(days.n, np.nan)
-        differenced = days.keep("differenced", lambda: days.differenced)
+        differenced = days.differenced
         columns = self._columns_on(days.time[t])
         values = self._values(columns, closes, differenced)
         for line in np.flatnonzero(np.isnan(values).any(axis=0) & is_strict):

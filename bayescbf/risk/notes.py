@@ -6,7 +6,6 @@ import pandas as pd
 from bayescbf.core.covariance import CovarianceForecast
 from bayescbf.core.filter import History
 from bayescbf.data.array import abridge
-from bayescbf.data.observations import Observations
 from bayescbf.io.positions.lines import LARGEST_WEIGHT
 from bayescbf.risk.distribution import ReturnDistribution
 from bayescbf.support.errors import DataWarning, InputError, ModelWarning, warn
@@ -113,9 +112,9 @@ def warn_if_impossible(totals: np.ndarray, gross: np.ndarray, units: str) -> Non
         )
 
 
-def warn_if_plain_money(weights: np.ndarray, days: Observations) -> None:
+def warn_if_plain_money(weights: np.ndarray, units: str | None) -> None:
     """Warn that sums of money were multiplied by returns that may be in percent."""
-    if np.abs(weights).max() > LARGEST_WEIGHT and days.units != "decimal":
+    if np.abs(weights).max(initial=0) > LARGEST_WEIGHT and units != "decimal":
         warn(
             "These weights look like money. Plain weights give figures in the returns' units, so "
             "with returns in percent they are 100 times the loss. For money, give "

@@ -86,4 +86,6 @@ class CloseToClose(CovarianceForecast):
         base = self.A @ day.base @ self.A.T
         base = self.replicas.at_step(self.active, step).substitute((base + base.T) / 2)
         # δ stays on 11′, or an optimiser would dodge it.
-        return Covariance(base, delta=day.delta * np.mean(self.A.sum(axis=1) ** 2))
+        priced = day.ones > 0
+        delta = day.delta * np.mean((self.A @ day.ones)[priced] ** 2)
+        return Covariance(base, delta=delta, priced=priced)

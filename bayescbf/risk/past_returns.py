@@ -219,7 +219,10 @@ class PastReturns:
             return np.asarray(regressions.precision()[assets])
 
         past.known[:, past.with_gaps] = past.completed(precision)
-        return SerialCorrelation.of(past.known)
+        variances = self._daily.variances[past.days].take(self.active, axis=1)
+        variances[self._daily.is_spanning[past.days].take(self.active, axis=1)] = np.nan
+        growth = np.nan_to_num(np.sqrt(variances[1:] / variances[:-1]), nan=1.0)
+        return SerialCorrelation.of(past.known, growth.clip(0.5, 2))
 
     @property
     def serial_correlation(self) -> SerialCorrelation:

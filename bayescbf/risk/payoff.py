@@ -85,3 +85,9 @@ def simple(returns: np.ndarray, is_linear: np.ndarray) -> np.ndarray:
     if is_linear.any():
         return np.expm1(returns, out=np.array(returns, float), where=~is_linear)
     return np.asarray(np.expm1(returns))
+
+
+def equal_weights(differenced: np.ndarray, is_listed: np.ndarray | bool = True) -> np.ndarray:
+    """Share one among the listed assets that have prices; without any, among all the listed."""
+    marks = is_listed & (~differenced | differenced.all())
+    return np.asarray(marks / max(marks.sum(), 1))

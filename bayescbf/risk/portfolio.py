@@ -4,7 +4,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
@@ -16,9 +16,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.array import as_numbers, is_unnamed, portfolio_weights
+from bayescbf.data.array import are_named, as_numbers, is_unnamed, portfolio_weights
 from bayescbf.data.currencies import CODES, currency_code
 from bayescbf.data.observations import Observations
+from bayescbf.data.provenance import Provenance
 from bayescbf.data.types import Label
 from bayescbf.data.units import PER_UNIT
 from bayescbf.io.positions.amounts import read_inline
@@ -211,7 +212,7 @@ class Portfolio:
         parts = [source.read(assets) for source in self._sources]
         return parts[0] if len(parts) == 1 else _aligned(parts)
 
-    def _among(self, assets: Sequence[Label]) -> Positions:
+    def _among(self, assets: Sequence[Label], differences: Collection[str]) -> Positions:
         holdings = self._holdings(assets)
         if self._benchmark is not None:
             benchmark = self._benchmark._holdings(assets)
@@ -220,12 +221,12 @@ class Portfolio:
             dates = benchmark.amounts.columns.get_level_values("date")
             renamed = benchmark.under(columns_for([BENCHMARK] * len(dates), dates))
             holdings = Holdings.concat([holdings, renamed])
-        return Positions(holdings, assets, self.base, self._money, self.name)
+        return Positions(holdings, assets, self.base, self._money, are_named(assets, differences))
 
 
-def matched(portfolio: Portfolio, assets: Sequence[Label]) -> Positions:
-    """Read a portfolio among these assets."""
-    return portfolio._among(assets)
+def matched(portfolio: Portfolio, assets: Sequence[Label], provenance: Provenance) -> Positions:
+    """Read a portfolio among the assets of some data."""
+    return portfolio._among(assets, provenance.differences)
 
 
 def weights_among(given: Any, days: Observations) -> np.ndarray:
@@ -233,7 +234,7 @@ def weights_among(given: Any, days: Observations) -> np.ndarray:
     portfolio = as_portfolio(given)
     if portfolio is None:
         return portfolio_weights(given, days.assets)
-    positions = matched(portfolio, days.assets)
+    positions = matched(portfolio, days.assets, days.provenance)
     positions.require_single()
     per_unit = PER_UNIT[days.units or "percent"] if positions.is_money else None
     return np.asarray(positions.after(days, per_unit).payoff.deltas[0])

@@ -38,12 +38,18 @@ class SerialCorrelation(NamedTuple):
     portfolios: np.ndarray
 
     @classmethod
-    def of(cls, z: np.ndarray) -> Self:
-        """Estimate it from standardized returns by (day, asset), with no gaps."""
+    def of(cls, z: np.ndarray, growth: np.ndarray | float = 1.0) -> Self:
+        """Estimate it from standardized returns by (day, asset), with no gaps.
+
+        A day's move raises the next day's volatilities, which would damp the answer to it. So
+        both days of a pair are divided by the first's, given their `growth` from day to day.
+        """
         count, n = z.shape
         weights = 0.5 ** (np.arange(count)[::-1] / HALF_LIFE)
         days = float(effective_days(weights))
-        z = z.clip(-_CLIP, _CLIP) * np.sqrt(weights / weights.sum())[:, None]
+        roots_of_weights = np.sqrt(weights / weights.sum())[:, None]
+        next_days = (z[1:] * growth).clip(-_CLIP, _CLIP) * roots_of_weights[1:]
+        z = z.clip(-_CLIP, _CLIP) * roots_of_weights
         has_rest = n > _LEADING and _noise_edge(n - _LEADING, days) < 1
         first = 0 if has_rest else max(0, n - _LEADING)
         values, vectors = scipy.linalg.eigh(z.T @ z, subset_by_index=(first, n - 1))
@@ -52,8 +58,7 @@ class SerialCorrelation(NamedTuple):
             is_kept = values[block] > _LEAST_EIGENVALUE
             roots = np.sqrt(values[block][is_kept])
             basis = vectors[:, block][:, is_kept]
-            white = z @ (basis / roots)
-            lagged = white[1:].T @ white[:-1]
+            lagged = (next_days @ (basis / roots)).T @ (z[:-1] @ (basis / roots))
             raw, directions = np.linalg.eigh((lagged + lagged.T) / 2)
             excess = raw**2 - _noise_edge(len(raw), days) ** 2
             shrunk = np.copysign(np.sqrt(excess[excess > 0]), raw[excess > 0])

@@ -130,6 +130,13 @@ def write_netcdf(path: PathLike, data: Any, encoding: Any = None) -> None:
         file.write(contents)
 
 
+def times_in_microseconds() -> Any:
+    """Give xarray's ``decode_times``. Its default, nanoseconds, holds only 1677 to 2262."""
+    from xarray.coders import CFDatetimeCoder
+
+    return CFDatetimeCoder(time_unit="us")
+
+
 def _is_locked_here(lock_file: Path) -> bool:
     """Tell whether this thread holds the lock already, as a script around `save` may."""
     from filelock import BaseFileLock

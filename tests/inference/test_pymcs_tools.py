@@ -23,15 +23,22 @@ def mode_of(built):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [CBF(BEKK()), CBF(HAR())])
-def test_find_hessian_gives_the_fits(model, simulated):
+@pytest.mark.parametrize(
+    ("model", "params"),
+    [(CBF(BEKK()), {"A": 0.5, "B": 0.8}), (CBF(HAR()), {"A": np.full((3, 3), 0.53)})],
+)
+def test_find_hessian_gives_the_fits(model, params):
+    truth = {"nu1": 25, "nu2": 25, "S": 1 + np.eye(3)} | params
+    simulated = model.simulate(truth, 1500, random_seed=0)  # The mode is inside the bounds.
     fit = model.fit(simulated)
     with model.build(simulated, "flat") as built:
         mode = mode_of(built)
         unconstrained = -pm.find_hessian(mode, negate_output=False)
-    theta = pt.concatenate([built[name].ravel() for name in ("A", "B", "nu1", "nu2")])
+    names = dict.fromkeys(label.partition("[")[0] for label in fit.hessian.index)
+    entries = [x.diagonal(0, -2, -1) if x.ndim else x for x in map(built.__getitem__, names)]
+    theta = pt.concatenate([x.ravel() for x in entries])
     slopes = built.compile_fn(jacobian(*built.replace_rvs_by_values([theta]), built.value_vars))
-    inverse = np.linalg.inv(slopes(mode))
+    inverse = np.linalg.pinv(np.squeeze(slopes(mode)))
     hessian = inverse.T @ unconstrained @ inverse
     expected = fit.hessian.to_numpy()
     sizes = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))

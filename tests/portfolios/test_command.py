@@ -58,7 +58,7 @@ def test_the_page_and_the_workbook_can_be_sent_on(run):
     by_asset = pd.read_excel("a.xlsx", "Stress by asset")
     assert by_asset["gain"].sum() == pytest.approx(record["stress"][0]["portfolio"])
     saved = json.loads(Path("a.json").read_text())[0]["warnings"]
-    assert "--column" in saved[0]
+    assert "--position-column" in saved[0]
     assert saved == record["warnings"] == pd.read_excel("a.xlsx", "Warnings")["warning"].tolist()
 
 

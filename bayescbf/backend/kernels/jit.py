@@ -1,7 +1,9 @@
 """How the kernels are compiled and cached."""
 
+import os
 from collections.abc import Callable
 from hashlib import sha256
+from importlib import import_module
 from pathlib import Path
 from typing import Any, cast
 
@@ -21,8 +23,21 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc"},
     "nogil": True,
-    "no_cfunc_wrapper": True,
 }
+
+
+def private_options(**options: bool) -> dict[str, bool]:
+    """Keep those of Numba's undocumented options that it still has. Each only saves time."""
+    if os.environ.get("BAYESCBF_PUBLIC_ONLY", "0") not in ("", "0"):
+        return {}
+    try:
+        known = import_module("numba.core.cpu").CPUTargetOptions
+    except (ImportError, AttributeError):
+        return {}
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
+_OPTIONS |= private_options(no_cfunc_wrapper=True)
 
 
 def kernel[F: Callable[..., Any]](function: F, **changes: Any) -> F:
@@ -53,7 +68,9 @@ def c_function(signature: Any, function: Any) -> Any:
 
 def helper[F: Callable[..., Any]](function: F, **changes: Any) -> F:
     """Compile a function that only other kernels call."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True} | changes
+    options = _OPTIONS | private_options(
+        **{"no_cpython_wrapper": True, "forceinline": True} | changes
+    )
     return cast(F, numba.njit(**options)(function))
 
 

@@ -13,6 +13,7 @@ from bayescbf.io.formats.matlab import load_hdf5_mat
 from bayescbf.io.formats.objects import Array, Objects
 from bayescbf.io.limits import Budget
 from bayescbf.support.errors import InputError
+from bayescbf.support.files import times_in_microseconds
 
 
 def _is_flat(value: object) -> bool:
@@ -131,6 +132,7 @@ def from_dataset(dataset: xr.Dataset) -> Objects:
 
 
 def _load_dataset(stream: Any, budget: Budget, **options: Any) -> Objects:
+    options |= {"decode_times": times_in_microseconds()}
     with xr.open_dataset(stream, create_default_indexes=False, **options) as lazy:
         budget.spend(sum(8 * variable.size for variable in lazy.variables.values()))
         dataset = xr.Dataset(lazy.load().data_vars, {k: v.variable for k, v in lazy.coords.items()})

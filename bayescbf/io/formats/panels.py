@@ -1,5 +1,6 @@
 """Panels as Parquet and netCDF files, which are read back exactly."""
 
+import datetime
 import json
 from contextlib import suppress
 from pathlib import Path
@@ -9,12 +10,27 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import assets_in
-from bayescbf.data.panel import CLOSE, RANGE, coerce_panel, label_panel
+from bayescbf.data.panel import CLOSE, DIMS, RANGE, coerce_panel, label_panel
 from bayescbf.data.provenance import ATTRIBUTE
 from bayescbf.support.errors import InputError, require_choice
-from bayescbf.support.files import PathLike, atomic, write_netcdf
+from bayescbf.support.files import PathLike, atomic, times_in_microseconds, write_netcdf
 
 _MARK = "bayescbf_panel"
+_FROM_TEXT = {
+    "time": datetime.time.fromisoformat,
+    "timedelta": pd.Timedelta,
+    "datetime": pd.Timestamp,
+}
+
+
+def _interval_type(intervals: pd.Index) -> dict[str, str]:
+    """Name the type of labels that a file holds as text."""
+    kind = intervals.inferred_type.removesuffix("64")
+    return {"interval_type": kind} if kind in _FROM_TEXT else {}
+
+
+def _suits_netcdf(value: object) -> bool:
+    return isinstance(value, str | float | int | np.number) and not isinstance(value, bool)
 
 
 def write_panel(panel: xr.DataArray, path: PathLike) -> None:
@@ -26,6 +42,13 @@ def write_panel(panel: xr.DataArray, path: PathLike) -> None:
     panel = coerce_panel(panel)
     if Path(path).suffix.lower() == ".nc":
         data = panel.to_dataset().assign_attrs({_MARK: 1})
+        if panel.indexes["interval"].inferred_type == "time":
+            data = data.assign_coords(interval=list(map(str, panel.indexes["interval"])))
+            data.attrs["interval_type"] = "time"
+        plain = {k: x for k, x in panel.attrs.items() if _suits_netcdf(x)}
+        others = {k: x for k, x in panel.attrs.items() if k not in plain}
+        data["returns"].attrs = plain
+        data.attrs["attrs"] = json.dumps(others, default=str)
         write_netcdf(path, data, {"returns": {"fletcher32": True}})
         return
     values = panel.to_numpy()
@@ -41,6 +64,7 @@ def write_panel(panel: xr.DataArray, path: PathLike) -> None:
         *map(str, assets_in(panel)),
     ]
     about = {"assets": assets_in(panel), "intervals": intervals, "attrs": panel.attrs}
+    about |= _interval_type(panel.indexes["interval"])
     table = pa.table(
         list(map(pa.array, columns)), names, metadata={_MARK: json.dumps(about, default=str)}
     )
@@ -56,15 +80,23 @@ def _from_parquet(path: Path) -> xr.DataArray | None:
         return None
     table = pq.read_table(path, page_checksum_verification=True)
     about = json.loads(text)
-    rows = len(table.column(1).unique())
-    count = len(about["intervals"])
-    values = np.column_stack(table.columns[2:]).reshape(-1, rows, len(about["assets"]))
-    time = pd.Index(table.column(0).to_pandas()[::rows])
-    by_day = dict(
-        zip(table.column(1)[count:rows].to_pylist(), values[:, count:].swapaxes(0, 1), strict=True)
-    )
-    labels = time, about["assets"], about["intervals"]
-    labelled = label_panel(values[:, :count], *labels, by_day.get(RANGE), by_day.get(CLOSE))
+    stamps = "(time)" if "(time)" in table.column_names else "time"
+    names = [name for name in table.column_names if name not in (stamps, "(interval)")]
+    known = {str(asset): asset for asset in about["assets"]}
+    names = [*(name for name in known if name in names), *(x for x in names if x not in known)]
+    rows, time = pd.factorize(table[stamps].to_pandas(), sort=table[stamps].type != "string")
+    intervals = about["intervals"]
+    labels = [*map(str, intervals), RANGE, CLOSE]
+    if "interval_type" in about:
+        intervals = list(map(_FROM_TEXT[about["interval_type"]], intervals))
+    slots = pd.Index(labels).get_indexer(table["(interval)"].to_pandas())
+    if slots.min() < 0:
+        raise ValueError("it has intervals that it does not list")
+    values = np.full((len(time), len(labels), len(names)), np.nan)
+    values[rows, slots] = np.column_stack([table[name] for name in names])
+    by_day = [values[:, j] if j in slots else None for j in (len(intervals), len(intervals) + 1)]
+    assets = [known.get(name, name) for name in names]
+    labelled = label_panel(values[:, :-2], time, assets, intervals, *by_day)
     return labelled.assign_attrs(about["attrs"])
 
 
@@ -74,7 +106,24 @@ def _from_netcdf(path: Path) -> xr.DataArray | None:
     with h5py.File(path, "r") as file:
         if _MARK not in file.attrs:
             return None
-    return coerce_panel(xr.load_dataset(path, engine="h5netcdf")["returns"])
+    data = xr.load_dataset(path, engine="h5netcdf", decode_times=times_in_microseconds())
+    if "interval_type" in data.attrs:
+        data["interval"] = list(map(_FROM_TEXT["time"], data.indexes["interval"]))
+    return coerce_panel(data["returns"]).assign_attrs(json.loads(data.attrs.get("attrs", "{}")))
+
+
+def named_panel(path: Path, variable: str) -> xr.DataArray | None:
+    """Read a netCDF array by the names of its dimensions, if it has at least two of a panel's."""
+    if path.suffix.lower() != ".nc":
+        return None
+    with path.open("rb") as file:
+        engine = "h5netcdf" if file.read(4) == b"\x89HDF" else "scipy"
+    with suppress(OSError, KeyError, ValueError):
+        data = xr.load_dataset(path, engine=engine, decode_times=times_in_microseconds())[variable]
+        unnamed = [dim for dim in data.dims if dim not in DIMS]
+        if data.ndim == 3 and len(unnamed) < 2 and "asset_aux" not in unnamed:
+            return data.rename(dict(zip(unnamed, set(DIMS) - set(data.dims), strict=True)))
+    return None
 
 
 def stored_provenance(path: PathLike) -> dict[str, str]:

@@ -112,7 +112,8 @@ class Roles:
         if others and not set(self.given) & set(AMOUNTS):
             self.notes.append(
                 f"The names were taken from {self.headers[self.asset]!r}, and each {kind} from "
-                f"{abridge([repr(self.headers[j]) for j in columns])}. To choose, give columns=."
+                f"{abridge([repr(self.headers[j]) for j in columns])}. To choose another, give "
+                f"columns={{'value': 'its header'}} or the like."
             )
         return kind, columns
 

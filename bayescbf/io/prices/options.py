@@ -63,7 +63,7 @@ def reader_for(
         options.get("timezone"),
         options.get("source_timezone"),
         bool(options.get("drop_bad_prices")),
-        {name: options.get(name) for name in (*HINTS, "columns")},
+        {name: options.get(name) for name in (*HINTS, "columns", "differences")},
         [],
         for_panel,
         known_assets=() if earlier is None else earlier.assets,

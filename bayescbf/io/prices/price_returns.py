@@ -1,5 +1,7 @@
 """Log returns by (date, interval, asset) from prices. A return runs from one close to the next."""
 
+from dataclasses import replace
+from itertools import compress
 from tempfile import SpooledTemporaryFile
 from typing import Any
 
@@ -10,6 +12,7 @@ from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import DAY, Grid, Quotes, previous
 from bayescbf.io.limits import require_panel
 from bayescbf.io.prices import splits
+from bayescbf.io.prices.levels import are_differenced
 from bayescbf.io.prices.reader import PriceReader
 from bayescbf.io.prices.sessions import (
     IN_MEMORY,
@@ -178,13 +181,17 @@ def price_returns(
             values = (wide["close"] - previous(wide["close"], ~np.isnan(wide["close"])))[:, None]
             made = Provenance(closing_times=times)
             intervals = [0]
-    jumps += splits.jumps_overnight(pd.DataFrame(values[:, 0], dates, assets), hours.opens)
+    differenced = are_differenced(assets, reader.hints.get("differences"))
+    made = replace(made, differences=tuple(compress(assets, differenced)))
+    overnight = pd.DataFrame(values[:, 0], dates, assets).loc[:, ~differenced]
+    jumps += splits.jumps_overnight(overnight, hours.opens) if overnight.size else []
+    jumps = [jump for jump in jumps if jump.asset not in made.differences]
     quotes = Quotes.of(
         dates,
         assets,
         intervals,
         values,
-        closes=np.exp(wide["quoted"]),
+        closes=np.exp(wide["quoted"], out=wide["quoted"], where=~differenced),
         ranges=wide["high"] - wide["low"],
         lows=wide["low"],
         starts=wide["start"],

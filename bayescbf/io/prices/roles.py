@@ -33,6 +33,7 @@ SOURCES = (("adjusted",), ("close",), ("price",), ("bid", "ask"), ("bid",), ("as
 _OFFICIAL = ("official", "clos|schluss|收盘", "settle")  # Of several closes, best first.
 _WIDEST_BAR = 12  # Columns of numbers; more are taken for assets.
 _ENOUGH_ROWS = 30
+_FEW_CODES = 5  # A column with no more values describes the series of a long table.
 _TICKER = re.compile(r"[\^A-Z\d][A-Z\d.=/^ -]*")
 _OF_ROWS = ("index", "time", "date")
 _FLAGS = ("true", "false", "buy", "sell", "bid", "ask", "b", "s", "y", "n", "", "nan")
@@ -92,6 +93,18 @@ def _are_names(column: pd.Series) -> bool:
     return not (amounts or texts.isin(_FLAGS).all())
 
 
+def _distinguishing(table: Columns, each: dict[int, str], columns: list[int]) -> list[int]:
+    """Keep the first column of text that, with the time, tells each row from the others."""
+    times = [i for i, role in each.items() if role in WHEN and i not in columns]
+    rows = pd.DataFrame({i: table.sample[i] for i in (*times, *columns)})
+    keys = [
+        i
+        for i in columns
+        if rows[i].nunique() < len(rows) / 2 and not rows.duplicated([*times, i]).any()
+    ]
+    return keys[:1] or columns
+
+
 def _symbols(
     table: Columns,
     each: dict[int, str],
@@ -127,13 +140,17 @@ def _symbols(
         varied = [i for i in named if table.sample[i].nunique() > 1]
         if by_file:  # Under a header, one text throughout may be the market or the currency.
             named = [i for i in named if not any(table.headers[i])]
-        named = varied or named[:1]
+        named = _distinguishing(table, each, varied) or named[:1]
         if len(named) > 1:
             raise InputError(
                 f"Several columns hold text: {abridge([table.name(i) for i in named])}. Name the "
                 "one with the assets, as in columns={'symbol': 1}, or those without under 'other'."
             )
-    return named[:1] and named[:1] + [i for i, role in each.items() if role == "suffix"][:1]
+    classes = [i for i, role in each.items() if role == "suffix"]
+    # One that is the same throughout, such as SP00 or A in a published table, tells none apart.
+    if named and "symbol" not in each.values():
+        classes = [i for i in classes if i in hinted or table.sample[i].nunique(dropna=False) > 1]
+    return named[:1] and named[:1] + classes[:1]
 
 
 def _sources(
@@ -415,8 +432,11 @@ def find_roles(
             ratios = table.sample[i].astype(str).fillna("").str.fullmatch(r"|-?\d.*").all()
             each |= {i: "factor"} if ratios else {}
     bare = [i for i in free if i not in each]
+    moving = [
+        i for i in bare if table.sample[i].nunique() > min(_FEW_CODES, len(table.sample[i]) // 10)
+    ]
     symbols = _symbols(
-        table, each, read, hinted, has_prices or len(bare) <= 2 or not headed, by_file
+        table, each, read, hinted, has_prices or len(moving) <= 2 or not headed, by_file
     )
     guessed = not has_prices and "asset" not in hinted.values() and (bool(symbols) or not headed)
     order = partial(_in_time_order, table, days, clock, symbols, dayfirst)
@@ -425,6 +445,9 @@ def find_roles(
     if not has_prices and "asset" not in hinted.values():
         rows, same = order()
         looked = [i for i in (bare if guessed else free) if table.sample[i].dtype.kind == "f"]
+        if symbols:  # What is constant for each asset describes it.
+            moves = {i: table.sample[i].groupby(table.sample[symbols[0]]).nunique() for i in looked}
+            looked = [i for i in looked if moves[i].max() > 1] or looked
         numbers = pd.DataFrame({i: table.sample[i].iloc[rows] for i in looked})
         if guessed:
             each |= by_values(numbers, same, bool(symbols))

@@ -3,14 +3,17 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayescbf.data.alignment import missing_codes
 from bayescbf.data.array import abridge, format_label, spelling
 from bayescbf.data.quotes import DAY
 from bayescbf.io.limits import require_shape
+from bayescbf.io.prices import levels
 from bayescbf.io.prices.columns import OWN_HEADER, Columns, Loaded
 from bayescbf.io.prices.roles import Roles
 from bayescbf.io.prices.splits import Split, by_factor, factors_in
@@ -176,7 +179,9 @@ def marks_quotes(prices: np.ndarray, codes: np.ndarray) -> bool:
     logs = pd.Series(np.log(np.abs(np.where(prices == 0, np.nan, prices))))
     steps = logs.groupby(codes).diff().abs()[prices < 0]
     close = bool((steps < 0.15).sum() > 0.8 * steps.count())
-    return close and len(np.unique(prices[prices < 0])) > 1
+    flips = pd.Series(np.sign(prices)).groupby(codes).diff().abs() == 2
+    flips_are_close = (logs.groupby(codes).diff().abs()[flips] < 0.15).mean() > 0.8
+    return bool(close and flips_are_close and len(np.unique(prices[prices < 0])) > 1)
 
 
 def price_change_notes(prices: np.ndarray, codes: np.ndarray, assets: list[str]) -> list[str]:
@@ -192,7 +197,7 @@ def price_change_notes(prices: np.ndarray, codes: np.ndarray, assets: list[str])
             "returns or changes, and not prices. For returns, use bayescbf.panel with "
             "of='returns'; or make prices of simple returns in "
             f"{'percent' if percent else 'decimals'} with (1 + r{' / 100' * percent}).cumprod(). "
-            "Keep such files out of a folder of prices."
+            f"Keep such files out of a folder of prices. {levels.REMEDY}"
         )
     first_asset = pd.Series(prices[:5000][codes[:5000] == codes[0]])
     base = 100 if first_asset.median() > 10 else 1
@@ -271,9 +276,10 @@ class TradeMaker:
         zones = self.timezone, self.source_timezone, zone_in(" ".join(texts))
         return read_times(days, clock, seconds, self.hints.get("dayfirst"), zones, codes)
 
-    def _usable(self, source: str, prices: np.ndarray, at: Trades, roles: Roles) -> Any:
-        """Mark the prices that are positive. The rest are gaps, or an error."""
-        bad = ~((prices > 0) & (prices < np.inf))
+    def _usable(self, source: str, at: Trades, roles: Roles, is_level: Any) -> Any:
+        """Mark the prices that are positive, and the levels. The rest are gaps, or an error."""
+        prices = at.log_price
+        bad = ~(((prices > 0) | is_level) & np.isfinite(prices))
         if not bad.any():
             return slice(None)
         gaps = np.isnan(prices) & (self.for_panel or not roles.symbols)
@@ -285,12 +291,27 @@ class TradeMaker:
                 row = i // len(roles.prices) + 1
                 place = f"price of {at.assets[at.asset[i]]} at {moment} (row {row}) is {value}"
                 if fatal:
-                    raise InputError(f"The {place}. Correct it, or give drop_bad_prices=True.")
+                    remedy = f" {levels.REMEDY}" * bool(prices[i] <= 0)
+                    raise InputError(
+                        f"The {place}. Correct it, or give drop_bad_prices=True.{remedy}"
+                    )
                 self.notes.append(
                     f"{source}: the {place}, one of {kind.sum()} such. They were left out; within "
                     "a day, the asset's previous price stands in."
                 )
         return ~bad
+
+    def _without_codes(self, source: str, prices: np.ndarray, is_level: Any) -> np.ndarray:
+        """Blank the published codes for a missing level, which no sign gives away."""
+        if not np.any(is_level):
+            return prices
+        coded = missing_codes(np.where(is_level, prices, np.nan)[:, None], None)[:, 0]
+        if coded.any():
+            self.notes.append(
+                f"{source}: {prices[coded][0]:g} is a code for a missing value, in {coded.sum()} "
+                "cell(s). They count as absent."
+            )
+        return np.where(coded, np.nan, prices)
 
     def _adjustments(self, trades: Trades, headers: list[str], factors: np.ndarray | None) -> Any:
         """Give what splits add to the log prices, and say which were applied."""
@@ -383,32 +404,36 @@ class TradeMaker:
             clock, instant = (np.repeat(x, width) for x in (clock, instant))
             codes = np.tile(np.arange(width, dtype=np.int16), count)
         crsp = any(map(_CRSP.fullmatch, table.headers[numbers[0]]))
-        marked = prices <= 0
-        if marked.any() and (crsp or (not self.drop_bad_prices and marks_quotes(prices, codes))):
-            prices = np.where(prices == 0, np.nan, np.abs(prices))
+        differenced = levels.are_differenced(assets, self.hints.get("differences"))
+        is_level = differenced[codes] if differenced.any() else np.False_
+        prices = self._without_codes(source, prices, is_level)
+        priced = np.where(is_level, np.nan, prices) if differenced.any() else prices
+        marked = priced <= 0
+        if marked.any() and (crsp or (not self.drop_bad_prices and marks_quotes(priced, codes))):
+            priced = np.where(priced == 0, np.nan, np.abs(priced))
+            prices = np.where(is_level, prices, priced)
             self.notes.append(
                 f"{source}: {marked.sum()} price(s) have CRSP's codes. A minus was read as the "
                 "mark of a mid quote, and zero as no price."
             )
-        self.notes.extend(price_change_notes(prices, codes, assets))
-        if not (prices > 0).any():
+        if not differenced[codes[0]] or marked.any():
+            self.notes.extend(price_change_notes(priced, codes, assets))
+        self.notes.extend(levels.notes_on_rates(list(compress(assets, ~differenced))))
+        if not ((prices > 0) | (is_level & np.isfinite(prices))).any():
             raise EmptyError(f"Column {table.name(numbers[0])} holds no price. Give columns=.")
-        kept = self._usable(
-            source, prices, Trades(source, assets, codes, clock, instant, prices), roles
-        )
+        as_quoted = Trades(source, assets, codes, clock, instant, prices)
+        kept = self._usable(source, as_quoted, roles, is_level)
         steps = np.diff(instant[kept][:5000])
         direction = -1 if (steps < 0).sum() > 10 * (steps > 0).sum() and not rows.counts else 1
 
         def picked(values: Any, logs: bool = False) -> Any:
-            values = None if values is None else values[kept][::direction]
-            return (
-                np.log(np.where(values > 0, values, np.nan))
-                if logs and values is not None
-                else values
-            )
+            if logs and values is not None:
+                positive = np.log(np.where(values > 0, values, np.nan))
+                values = np.where(is_level, values, positive) if differenced.any() else positive
+            return None if values is None else values[kept][::direction]
 
         trades = Trades(
-            source, assets, picked(codes), picked(clock), picked(instant), np.log(picked(prices))
+            source, assets, picked(codes), picked(clock), picked(instant), picked(prices, True)
         )
         headers = [" ".join(table.headers[i]) if i >= 0 else "" for i in factors]
         shifts = self._adjustments(trades, headers, picked(flat(factors)))

@@ -12,6 +12,7 @@ from bayescbf.data.observations import Observations
 from bayescbf.data.presence import Presence, trades_all_week, widened
 
 _RECENT = 100  # Days, which show the weekdays on which the market trades.
+_FEWEST_IN_MARKET = 3  # With fewer prices, differenced series join the market.
 _LAST_DAY = "variance, last day"
 NAMES = (_LAST_DAY, *(f"variance, half-life {h}" for h in (1.5, 5, 20, 500)))
 NAMES += ("return, half-life 1.5", "return, half-life 10")
@@ -81,6 +82,7 @@ class Memory(NamedTuple):
     before: np.ndarray = np.zeros(0, bool)
     date: int = UNDATED
     presence: Presence = Presence()
+    changes: np.ndarray = np.zeros((0, 2))  # Of differenced series: the sum of squares, the days.
 
 
 class Drivers(NamedTuple):
@@ -158,10 +160,32 @@ def _extended(settings: Settings, memory: Memory, days: Observations) -> Track:
 
 
 def _in_market(days: Observations) -> np.ndarray:
-    """Mark the assets that make each day's market. A few that trade all week are another one."""
-    on_calendar = days.present & ~trades_all_week(days)
-    are_most = 2 * on_calendar.sum(axis=1, keepdims=True) >= days.present.sum(axis=1, keepdims=True)
-    return np.where(are_most, on_calendar, days.present)
+    """Mark the assets that make each day's market: not yields, nor a few that trade all week."""
+    present = days.present
+    priced = present & ~days.differenced
+    present = np.where(priced.sum(axis=1, keepdims=True) >= _FEWEST_IN_MARKET, priced, present)
+    on_calendar = present & ~trades_all_week(days)
+    are_most = 2 * on_calendar.sum(axis=1, keepdims=True) >= present.sum(axis=1, keepdims=True)
+    return np.where(are_most, on_calendar, present)
+
+
+def _sizes(memory: Memory, days: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Give, by (origin, asset), the multiple of a 1% move that each differenced series has had.
+
+    The kernel sees them over it, so that their units change nothing. Give their new memory too.
+    """
+    at = np.flatnonzero(days.differenced)
+    changes = widened(memory.changes, days.n)
+    each_day = np.stack([np.nan_to_num(days.variances[:, at]), days.present[:, at]], axis=-1)
+    sums = np.vstack([changes[None, at], each_day]).cumsum(axis=0)
+    changes[at] = sums[-1]
+    one_percent = (days.scale or 100) / 100
+    sizes = np.ones((len(days) + 1, days.n))
+    has_moved = sums[..., 0] > 0
+    sizes[:, at] = np.where(
+        has_moved, np.sqrt(sums[..., 0] / sums[..., 1].clip(1)) / one_percent, 1
+    )
+    return sizes, changes
 
 
 def _track(settings: Settings, memory: Memory, days: Observations) -> Track:
@@ -179,7 +203,13 @@ def _track(settings: Settings, memory: Memory, days: Observations) -> Track:
     ranges = (
         days.ranges if settings.has_ranges and days.ranges is not None else np.full((T, n), np.nan)
     )
-    arrays = days.intervals, days.present, returns, ranges, _in_market(days)
+    intervals = days.intervals
+    sizes, changes = _sizes(memory, days) if days.differenced.any() else (None, memory.changes)
+    if sizes is not None:
+        intervals = intervals / sizes[1:, None]
+        returns = returns / sizes[1:]
+        ranges = ranges / sizes[1:]
+    arrays = intervals, days.present, returns, ranges, _in_market(days)
     data = tuple(np.require(array, requirements=["C", "W"]) for array in arrays)
     of_assets = decays(kernel.TOTAL + 2 * settings.beta_half_lives)
     numbers = (10.0, 0.75, 1.0) if settings.daily else (2.0, 0.3, 10.0)
@@ -196,4 +226,10 @@ def _track(settings: Settings, memory: Memory, days: Observations) -> Track:
     drivers = Drivers._make(
         (*origins, days.provenance.calendar.following(dates, settings.weekdays))
     )
-    return Track(drivers, *by_day, counted, spans, Memory._make((*state, int(dates[-1]), presence)))
+    if sizes is not None:
+        drivers.reference[:] *= sizes**2
+        drivers.centre[:] *= sizes
+        drivers = drivers._replace(gaps=drivers.gaps * sizes[:, None])
+        by_day[0][:] *= sizes[1:] ** 2
+    memory = Memory._make((*state, int(dates[-1]), presence, changes))
+    return Track(drivers, *by_day, counted, spans, memory)

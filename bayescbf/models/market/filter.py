@@ -71,6 +71,7 @@ class MarketState:
     recent: tuple[Recent, ...] = ()
     level: ScaleCorrection = ScaleCorrection()  # noqa: RUF009
     bias: MinimumVarianceBias = MinimumVarianceBias()  # noqa: RUF009
+    differenced: tuple[int, ...] = ()  # The positions of those series.
     distances: tuple[tuple[int, float], ...] = ()
     shocks: tuple[np.ndarray, ...] = ()
     distributions: ResidualDistribution = ResidualDistribution()  # noqa: RUF009
@@ -106,7 +107,9 @@ class MarketForecast(CovarianceForecast):
             loadings = loadings + drawn_loadings - state.parts[1]
         spreads = spreads * state.level.factor(step) ** 0.5
         base = state.correlations.covariance(at, spreads[at], loadings[at])
-        return Covariance(self.replicas.at_step(at, step).substitute(base), state.bias.excess(step))
+        base = self.replicas.at_step(at, step).substitute(base)
+        priced = ~np.isin(at, state.differenced) if state.differenced else None
+        return Covariance(base, state.bias.excess(step), priced=priced)
 
     @override
     def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
@@ -121,7 +124,7 @@ class MarketForecast(CovarianceForecast):
         variance = np.maximum(covariance.variance(weights), 1e-300)
         market = np.minimum(1, (weights @ self.state.parts[1][self.active]) ** 2 / variance)
         least = 0 if covariance.root is None else covariance.least + covariance.delta
-        least = (least * weights.sum(axis=-1) ** 2 / variance) ** 2
+        least = (least * (weights @ covariance.ones) ** 2 / variance) ** 2
         rest = np.array([spread * market, alone, spread * (1 - market)])
         return np.array([*(1 - least) * rest, least])
 
@@ -160,6 +163,8 @@ class MarketFilter(RaggedFilter):
         """Take in the days from `a` to `b`, with any other changes that are known."""
         changes |= {"drivers": seen.drivers.at(b), "day": state.day + b - a}
         changes["parts"] = changes.get("parts") or self.equations.parts(changes["drivers"], 1)
+        if days.provenance.differences:
+            changes["differenced"] = tuple(np.flatnonzero(days.differenced))
         changes["memory"] = seen.memory if b == len(days) else None
         is_ordinary = seen.counted[a:b] & (seen.spans[a:b] == 1)
         changes |= self._correlated(state, seen, days, a, is_ordinary)
@@ -220,7 +225,8 @@ class MarketFilter(RaggedFilter):
             at = active[marks]
             roots = np.sqrt(seen.spans[t])
             if forecast.root is not None:
-                changes["bias"] = state.bias.after(forecast, at, days.intervals[t] / roots)
+                if forecast.has_prices:
+                    changes["bias"] = state.bias.after(forecast, at, days.intervals[t] / roots)
                 X = days.intervals[t][:, at] / roots[at]
                 trace = forecast.forms(X)[1]
                 changes["level"] = state.level.after(trace, len(at), self.settings.daily)

@@ -118,14 +118,14 @@ def shocks_of(forecast: Covariance, X: np.ndarray, day: int) -> np.ndarray:
     They are of equal weights, the least variance, long-short portfolios and assets. All are chosen
     by rank, so that the assets' order is immaterial.
     """
-    variances = forecast.base.diagonal() + forecast.delta
+    variances = forecast.diagonal
     n = X.shape[1]
     books = np.empty((2 + _BOOKS, n))
     ratios = np.full(2 + _BOOKS + _ASSETS, np.nan)
     phases = GOLDEN * np.arange(_BOOKS * day + 1, _BOOKS * (day + 1) + 1)[:, None] % 1
     turns = phases * variances.argsort().argsort() ** 2
     turns -= np.floor(turns)
-    books[0] = 1
+    books[0] = forecast.ones
     books[1] = forecast.weights
     books[2:] = turns - turns @ np.full((n, 1), 1 / n)
     books = books[: None if n > 1 else 2]
