@@ -63,9 +63,8 @@ def yields() -> None:
     data = cbf.panel(
         [FOLDER / "funds.parquet", FOLDER / "yields.csv"], differences=_yields(), calendar="SPY"
     )
-    data = data.sel(time=data["time"][data.sel(asset="DGS10").notnull()[:, 0].cumsum() > 0])
-    last = data.sel(asset="DGS10").dropna("time").indexes["time"][-1]
-    data = data.sel(time=slice(last))
+    dates = data.sel(asset="DGS10").dropna("time").indexes["time"]
+    data = data.sel(time=slice(dates[0], dates[-1]))
     changes = data[:-1000, 0].to_pandas()[["IEF", "DGS2", "DGS5", "DGS10"]].dropna()
     slopes = np.linalg.lstsq(changes.iloc[:, 1:], changes["IEF"] / 100 * 1e7)[0]
     books = {

@@ -42,7 +42,7 @@ def _stocks(output: Path, seed: int | None) -> Path:
 
     from bayescbf.io.panel import panel
     from bayescbf.report.analysis import analyse
-    from bayescbf.report.portfolio import Portfolio
+    from bayescbf.report.portfolio import Subject
 
     print("\nDaily prices of twenty US stocks, 2017 to 2022, from the skfolio package, and")
     print("positions in dollars that are made up.\n", flush=True)
@@ -50,8 +50,9 @@ def _stocks(output: Path, seed: int | None) -> Path:
     positions = 1000 * pd.Series(_POSITIONS, name="value").rename_axis("ticker")
     save_table(prices, output / "prices.csv")
     save_table(positions, output / "positions.csv")
-    book = Portfolio.of(positions, list(prices), True, "percent")
-    analysis = analyse(panel(prices), 10, 0, None, seed, portfolio=book, cores=1)
+    data = panel(prices)
+    book = Subject.of(positions, data, True, "percent")
+    analysis = analyse(data, 10, 0, None, seed, portfolio=book, cores=1)
     print(analysis.forecast.risk(positions, days=10), flush=True)
     page = output / "risk.html"
     print(f"\n{write_report(analysis, 'twenty US stocks, daily', page)}")

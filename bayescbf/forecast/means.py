@@ -26,9 +26,10 @@ from bayescbf.data.types import WeightsLike
 from bayescbf.data.units import PER_UNIT, checked_units
 from bayescbf.data.validation import is_definite
 from bayescbf.io.limits import require_room
-from bayescbf.risk.exposures import Exposures, Positions
+from bayescbf.risk.exposures import Exposures
 from bayescbf.risk.payoff import Payoff, equal_weights
 from bayescbf.risk.portfolio import as_portfolio, matched
+from bayescbf.risk.positions import Positions
 from bayescbf.support.errors import InputError, require_count, require_probability
 
 _MOST_PIVOTS = 30  # They can cycle.

@@ -1,7 +1,7 @@
 """A panel of returns, from prices or from returns, for assets that come and go."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
@@ -11,34 +11,38 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.alignment import missing_codes
-from bayescbf.data.array import abridge, arrangement, assets_in, format_label, positions, spelling
+from bayescbf.data.array import arrangement, assets_in, positions, spelling
 from bayescbf.data.calendar import Calendar
 from bayescbf.data.observations import Observations
 from bayescbf.data.panel import CLOSE, RANGE, Panel, coerce_panel, label_panel
 from bayescbf.data.panel_days import Dated, quotes_of
 from bayescbf.data.periods import (
-    SATURDAY,
     between,
-    days_per_year,
     frequency,
     is_dated,
     period_labels,
     span,
 )
-from bayescbf.data.plausibility import future_leap
 from bayescbf.data.presence import FROZEN, frozen, places
 from bayescbf.data.provenance import ATTRIBUTE, Provenance
 from bayescbf.data.quotes import Quotes, log_moves, previous
 from bayescbf.data.types import Label
-from bayescbf.data.units import PER_UNIT, conversion, plain_units, units_of, units_of_scale
+from bayescbf.data.units import PER_UNIT, conversion, units_of, units_of_scale
 from bayescbf.io import return_tables
+from bayescbf.io.calendar_notes import notes_on
 from bayescbf.io.dates import read_dates
-from bayescbf.io.prices.levels import REMEDY, are_differenced, listed, wander
+from bayescbf.io.prices.levels import REMEDY, are_differenced, listed
 from bayescbf.io.prices.options import reader_for, remembered, require_hints
 from bayescbf.io.prices.price_returns import price_returns
 from bayescbf.io.prices.reader import with_splits
 from bayescbf.io.prices.sessions import TradingHours
+from bayescbf.io.source_kinds import (
+    is_undated,
+    kind_of,
+    parted_by_kind,
+    with_returns,
+    without_codes,
+)
 from bayescbf.support.errors import (
     DataWarning,
     InputError,
@@ -48,98 +52,8 @@ from bayescbf.support.errors import (
     warn,
 )
 
-_SPARSE, _FEWEST_GAPS = 3, 3  # Days from one price to the next, and how many show it.
-_RECENT = 60
-_MOST_KINDS = 10  # More sources are taken to be of one kind.
 _USUAL_RANGE = 2.0  # In absolute returns.
 _OF_PRICES = ("every", "hours", "timezone", "source_timezone")
-
-
-def _dates(dates: pd.Index) -> str:
-    return abridge(list(map(format_label, dates)), 3)
-
-
-def _names(quotes: Quotes, marks: np.ndarray) -> str:
-    return abridge([str(quotes.assets[i]) for i in np.flatnonzero(marks)], 20)
-
-
-def _of_other_dates(dated: Dated, calendar: Calendar) -> Iterator[str]:
-    quotes = dated.quotes
-    traded = quotes.quoted & ~dated.carried
-    carried = ~dated.is_day & dated.carried.any(axis=1) & ~traded.any(axis=1)
-    if carried.any():
-        yield (
-            f"On {carried.sum()} date(s) the prices are only carried forward, as at a weekend or "
-            f"on a holiday: {_dates(quotes.dates[carried])}. They are no days."
-        )
-    off_calendar = ~dated.is_day & traded.any(axis=1)
-    if off_calendar.any() and calendar == Calendar():
-        yield (
-            f"On {off_calendar.sum()} date(s) under half of the listed assets trade: "
-            f"{_dates(quotes.dates[off_calendar])}. They are no days, and the moves of "
-            f"{_names(quotes, traded[off_calendar].any(axis=0))} on them belong to the next day; "
-            "to choose the days, give calendar=."
-        )
-    lacking = calendar.lacking(quotes.dates[quotes.quoted.any(axis=1)])
-    if len(lacking):
-        yield f"The calendar has {_dates(lacking)}, with no price. Those dates are left out."
-
-
-def _of_sparse_assets(days: Quotes) -> Iterator[str]:
-    moved = days.quoted & ~days.unchanged
-    sparse = np.zeros(len(days.assets), bool)
-    for column in np.flatnonzero(moved.sum(axis=0) < len(days) / 2):
-        gaps = np.diff(np.flatnonzero(moved[:, column]))
-        sparse[column] = len(gaps) >= _FEWEST_GAPS and np.median(gaps) >= _SPARSE
-    if sparse.any():
-        yield (
-            f"These assets have a new price at a lower frequency than the rest: "
-            f"{_names(days, sparse)}. Each move spans several days, so their correlations come "
-            "out too small; give daily prices, leave them out, or take such an asset's days for "
-            f"all, with calendar={days.assets[sparse.argmax()]!r}."
-        )
-
-
-def _of_weekends(days: Quotes) -> Iterator[str]:
-    recent = days[-_RECENT:]
-    weekend = recent.dates.day_of_week == SATURDAY
-    present = ~np.isnan(recent.totals)
-    shut = (present.sum(axis=0) > _RECENT / 3) & ~present[weekend].any(axis=0)
-    if weekend.sum() > _RECENT / 10 and shut.any():
-        yield (
-            f"The days include weekends, on which these assets are shut: {_names(days, shut)}. "
-            "A horizon then counts too many days for them; for their risk, give "
-            "calendar='weekdays'."
-        )
-
-
-def notes_on(dated: Dated, days: Quotes, calendar: Calendar) -> list[str]:
-    """List what was left out or joined, and what the calendar does not suit."""
-    dates = dated.quotes.dates
-    notes = [*_of_other_dates(dated, calendar), *_of_sparse_assets(days)]
-    notes += _of_weekends(days) if calendar == Calendar() else []
-    notes += [future_leap(dates[0], dates), dated.beyond(calendar)]
-    return [note for note in notes if note]
-
-
-def without_codes(
-    data: xr.DataArray, notes: list[str], earlier: Observations | None = None
-) -> xr.DataArray:
-    """Blank vendors' codes for a missing return."""
-    values = data.to_numpy()
-    past = None
-    if earlier is not None:
-        columns = positions(assets_in(data), earlier.assets, "the result")
-        past = np.where(columns >= 0, earlier.require_returns()[:, columns], np.nan)
-    coded = missing_codes(values.reshape(-1, data.shape[2]), past).reshape(data.shape)
-    if not coded.any():
-        return data
-    notes.append(
-        f"{values[coded][0]:g} is a vendor's code for a missing return, as in "
-        f"{places(coded.any(axis=1), data.indexes['time'], assets_in(data))}. They count as "
-        "absent then."
-    )
-    return data.where(~coded)
 
 
 def _with_ranges(data: xr.DataArray, ranges: Any, hints: dict[str, Any]) -> xr.DataArray:
@@ -196,69 +110,6 @@ def read_quotes(
     (quotes, made), jumps = with_splits(make, source, splits, options.get("dayfirst"))
     made = replace(made, options=remembered(options), scale=scale)
     return quotes.scaled(scale, made.differences), made, reader.notes + jumps
-
-
-def _by_kind(source: Any, of: str | None, options: dict[str, Any]) -> tuple[Any, list[Any]] | None:
-    """Part tables of returns from the prices and levels beside them; None if there are not both."""
-    parts = list(source) if isinstance(source, list | tuple) else [source]
-    is_table = all(isinstance(part, str | os.PathLike | pd.DataFrame) for part in parts)
-    may_be_mixed = options["differences"] or (of is None and 1 < len(parts) <= _MOST_KINDS)
-    if of == "prices" or not (is_table and may_be_mixed) or any(map(_is_undated, parts)):
-        return None
-    if any(isinstance(x, str | os.PathLike) and return_tables.holds_array(Path(x)) for x in parts):
-        return None
-    returns = []
-    prices = []
-    for part in parts:
-        if (of or _kind(part, options)) == "prices":
-            prices.append(part)
-            continue
-        table = return_tables.read_table(part, options)
-        is_level = are_differenced(list(table), options["differences"]) & wander(table.to_numpy())
-        prices += [table.loc[:, is_level]] * int(is_level.any())
-        returns += [table.loc[:, ~is_level]] * int(not is_level.all())
-    if not (returns and prices):
-        return None if returns or of is None else (None, prices)
-    return pd.concat(returns, axis=1, sort=True), prices
-
-
-def _with_returns(
-    quotes: Quotes, made: Provenance, table: pd.DataFrame, notes: list[str]
-) -> tuple[Quotes, Provenance]:
-    """Put daily returns beside daily prices, in their units."""
-    shared = [name for name in table if name in quotes.assets]
-    if shared or made.grid or not is_dated(table.index):
-        raise InputError(
-            "Returns join prices only if both are dated by day, and are of other assets. Read them "
-            "apart, or make prices of the returns."
-        )
-    data = without_codes(return_tables.table_returns(table), notes)
-    returns = quotes_of(Panel.of(data))
-    changes = list(
-        compress(returns.assets, are_differenced(returns.assets, made.options.get("differences")))
-    )
-    yearly = (
-        np.sqrt(days_per_year(table.index))
-        * data.drop_sel(asset=changes).std("time").values.ravel()
-    )
-    units = units_of(table) or (plain_units(yearly[yearly > 0]) if len(yearly) else "percent")
-    if units is None:
-        raise InputError(
-            "The returns' size does not show their units. Set the frame's attrs['units']."
-        )
-    notes.append(
-        f"Beside the prices, the returns of {abridge(list(map(str, table)))} were taken as {units}."
-    )
-    returns = returns.scaled((made.scale or 1.0) / PER_UNIT[units], changes)
-    dates = pd.DatetimeIndex(quotes.dates.union(returns.dates))
-    assets = [*returns.assets, *quotes.assets]
-    returns, quotes = (x.reindexed(dates, assets) for x in (returns, quotes))
-    made = replace(
-        made,
-        differences=(*changes, *made.differences),
-        options={**made.options, "has_returns": True},
-    )
-    return quotes.where(quotes.quoted, returns), made
 
 
 def read_calendar(given: Any, dayfirst: bool | None) -> Calendar:
@@ -326,11 +177,11 @@ def _as_array(
         of = of or (
             "returns" if CLOSE in data.coords else _kind_of(values, assets_in(data), options)
         )
-    elif isinstance(source, np.ndarray | xr.DataArray) or _is_undated(source):
+    elif isinstance(source, np.ndarray | xr.DataArray) or is_undated(source):
         table = return_tables.read_table(source, options)
         of = of or _kind_of(table.to_numpy(), list(table), options)
         data = return_tables.table_returns(table)
-    elif (of or _kind(source, options)) == "returns":
+    elif (of or kind_of(source, options)) == "returns":
         data = return_tables.table_returns(return_tables.read_table(source, options))
     else:
         return None, False
@@ -435,7 +286,7 @@ def panel(
     }
     chosen = read_calendar(calendar, hints.get("dayfirst"))
     notes: list[str] = []
-    returns, prices = _by_kind(source, of, options) or (None, source)
+    returns, prices = parted_by_kind(source, of, options) or (None, source)
     data, starts_with_closes = (
         _as_array(source, of, options, scale, notes) if prices is source else (None, False)
     )
@@ -443,7 +294,7 @@ def panel(
     if data is None:
         quotes, made, notes = read_quotes(prices, options, scale)
         if returns is not None:
-            quotes, made = _with_returns(quotes, made, returns, notes)
+            quotes, made = with_returns(quotes, made, returns, notes)
         made = replace(made, calendar=chosen)
         quotes = quotes[span(quotes.dates, None, end)]
         has_no_moves = returns is None or np.isnan(quotes.totals[0]).all()
@@ -475,15 +326,3 @@ def _marked(data: xr.DataArray, differences: Any) -> xr.DataArray:
         require_choice("series in differences", spelling(name), names)
     chosen = tuple(compress(names, are_differenced(names, differences)))
     return data.assign_attrs(replace(Provenance.of(data), differences=chosen).attrs)
-
-
-def _is_undated(source: Any) -> bool:
-    """Tell a frame of numbers alone, whose rows are only counted."""
-    plain = isinstance(source, pd.DataFrame) and isinstance(source.index, pd.RangeIndex)
-    return plain and all(kind.kind == "f" for kind in source.dtypes)
-
-
-def _kind(source: Any, options: dict[str, Any]) -> str:
-    if options.get("columns") or isinstance(source, Iterator):  # A look would use a stream up.
-        return "prices"
-    return return_tables.kind_of_source(source, options)

@@ -25,9 +25,10 @@ from bayescbf.data.types import Label, RegressorsLike, TableLike
 from bayescbf.data.units import PER_UNIT, conversion, plain_units, units_of
 from bayescbf.io import return_tables
 from bayescbf.io.inputs import take_new
-from bayescbf.io.panel import read_calendar, read_quotes, without_codes
+from bayescbf.io.panel import read_calendar, read_quotes
 from bayescbf.io.prices.options import HINTS, Increment
 from bayescbf.io.prices.splits import detected, jumps_overnight, read_splits
+from bayescbf.io.source_kinds import without_codes
 from bayescbf.realized.series import measured
 from bayescbf.support.errors import DataWarning, InputError, by_kind, warn
 

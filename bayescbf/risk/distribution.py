@@ -13,7 +13,7 @@ from bayescbf.core.filter import Filter, History
 from bayescbf.risk.past_returns import PastReturns
 from bayescbf.risk.payoff import Payoff
 from bayescbf.risk.scenarios import COUNT, Draws, Scenarios, with_covariance
-from bayescbf.risk.tails import FEWEST_PATHS, Revaluation, Sample, scaled
+from bayescbf.risk.tails import FEWEST_PATHS, Sample, revalued, scaled
 from bayescbf.statistics.bootstrap import ResidualPool
 from bayescbf.support.errors import InputError
 from bayescbf.support.numerics import tail_risk
@@ -165,12 +165,11 @@ class ReturnDistribution:
                 by_step = self._linear_gains(payoff.deltas[i], steps, summed)
                 tails[i] = np.stack([tail_risk(gains, levels) for gains in by_step], axis=-1)
             return tails
-        variances = {i: self._variances(payoff.deltas[i], steps, summed) for i in held}
-        for j, step in enumerate(steps):
-            sample = self.sample(step, summed).of_legs(payoff)
-            for i in held:
-                valued = Revaluation(sample, payoff.values[i], payoff.is_linear, variances[i][j])
-                tails[i, ..., j] = tail_risk(valued.gains(levels.max()), levels)
+        risky = payoff.holding(payoff.values[held])
+        variances = np.array([self._variances(deltas, steps, summed) for deltas in risky.deltas])
+        for j, step in enumerate(steps if len(held) else ()):
+            each = revalued(self.sample(step, summed), risky, variances[:, j])
+            tails[held, ..., j] = [tail_risk(x.gains(levels.max()), levels) for x in each]
         return tails
 
     def drawn(self, days: int) -> tuple[np.ndarray, pd.Index]:

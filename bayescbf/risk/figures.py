@@ -52,7 +52,7 @@ class Risk:
 
     @property
     def _portfolios(self) -> pd.Index:
-        return self._measurement.exposures.positions.portfolios.rename(None)
+        return self._measurement.exposures.portfolios.rename(None)
 
     @property
     def _assets(self) -> pd.Index:
@@ -157,7 +157,7 @@ class Risk:
         ['oil', 'stocks']
         """
         if isinstance(attribute, str):
-            described = self._measurement.exposures.positions.attributes
+            described = self._measurement.exposures.attributes()
             headers = {words(header): header for header in reversed(list(described))}
             require_choice("attribute", words(attribute), reversed(headers))
             otherwise = np.where(described["asset"] == "cash", "cash", _NO_GROUP)
@@ -215,7 +215,7 @@ class Risk:
 
     @property
     def _settings(self) -> dict[str, Any]:
-        base = self._measurement.exposures.positions.base
+        base = self._measurement.exposures.base
         return {"level": self.level, "days": self.days, "units": self.units, "base": base}
 
     def _comparable(self, settings: Mapping[str, Any], portfolios: pd.Index) -> np.ndarray:

@@ -12,7 +12,7 @@ from bayescbf.io.positions.lines import LARGEST_WEIGHT
 from bayescbf.risk.distribution import ReturnDistribution
 from bayescbf.risk.exposures import Exposures
 from bayescbf.risk.payoff import Payoff
-from bayescbf.risk.tails import Revaluation, Sample
+from bayescbf.risk.tails import revalued, tails
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 MEASURES = ("volatility", "value_at_risk", "expected_shortfall")
@@ -64,9 +64,6 @@ class Measurement:
         """Give each leg's with each portfolio."""
         return payoff.of_legs(payoff.deltas @ self.covariance)
 
-    def _sample(self, payoff: Payoff) -> Sample:
-        return self.distribution.sample(self.days).of_legs(payoff)
-
     def measure(self, payoff: Payoff) -> Figures:
         """Measure any positions in these assets. Those without risk have figures of zero."""
         covariances = self._covariances(payoff)
@@ -77,12 +74,12 @@ class Measurement:
                 "The forecast is not positive definite, and gives this portfolio no variance. Use "
                 "a model whose forecasts are definite, such as MarketHAR, CBF or LogCorrelation."
             )
-        sample = self._sample(payoff)
+        sample = self.distribution.sample(self.days)
         count, legs = payoff.values.shape
         figures = Figures(np.zeros((count, 3)), np.zeros((count, 2)), np.zeros((count, 3, legs)))
-        for i in np.flatnonzero(has_risk):
-            valued = Revaluation(sample, payoff.values[i], payoff.is_linear, variances[i])
-            tail = valued.tail(self.level, covariances[i])
+        risky = payoff.holding(payoff.values[has_risk])
+        each = tails(sample, risky, covariances[has_risk], self.level)
+        for i, tail in zip(np.flatnonzero(has_risk), each, strict=True):
             volatility = np.sqrt(variances[i])
             figures.totals[i] = volatility, *tail.figures
             figures.errors[i] = tail.errors
@@ -123,9 +120,9 @@ class Measurement:
         exposures = self.exposures
         volatilities = self.figures.totals[:, :1]
         betas = self.figures.slopes[:, 0] / np.where(volatilities, volatilities, np.nan)
-        if exposures.positions.is_money or np.abs(exposures.values).max() > LARGEST_WEIGHT:
+        if exposures.is_money or np.abs(exposures.values).max() > LARGEST_WEIGHT:
             betas = betas * np.maximum(np.abs(exposures.net), 0.1 * exposures.gross)[:, None]
-            betas = np.where(self.payoff.is_linear & exposures.positions.is_money, np.nan, betas)
+            betas = np.where(self.payoff.is_linear & exposures.is_money, np.nan, betas)
         return np.asarray(betas)
 
     def by_asset(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -143,7 +140,7 @@ class Measurement:
 
     @cached_property
     def _assets_of_lines(self) -> np.ndarray:
-        return positions(self.exposures.positions.names, self.exposures.assets, "the assets")
+        return positions(self.exposures.names, self.exposures.assets, "the assets")
 
     def contributions(self) -> dict[str, np.ndarray]:
         """Give Euler's parts, vᵢ ∂F/∂vᵢ, by (portfolio, asset)."""
@@ -191,13 +188,9 @@ class Measurement:
 
     def worst_days(self) -> list[pd.DataFrame]:
         """Give each portfolio's."""
-        payoff = self.payoff
-        sample = self._sample(payoff)
-        pairs = zip(payoff.values, self.figures.totals[:, 0], strict=True)
-        return [
-            Revaluation(sample, values, payoff.is_linear, volatility**2).worst_days(self.level)
-            for values, volatility in pairs
-        ]
+        sample = self.distribution.sample(self.days)
+        each = revalued(sample, self.payoff, self.figures.totals[:, 0] ** 2)
+        return [portfolio.worst_days(self.level) for portfolio in each]
 
     def _today(self, earlier: Earlier) -> tuple[Payoff, np.ndarray]:
         """Arrange earlier positions and volatilities by today's assets."""

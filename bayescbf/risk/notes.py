@@ -67,11 +67,11 @@ def about_returns(history: History) -> list[str]:
 
 def warn_if_implied(distribution: ReturnDistribution, positions: pd.DataFrame) -> None:
     """Name the positions that were absent on most of the scenarios' days."""
-    risks = positions.abs().mul(distribution.matrices.volatilities, axis=0)
-    implied = pd.Series(distribution.scenarios.implied, positions.index)
+    risks = np.abs(positions.to_numpy()) * distribution.matrices.volatilities[:, None]
+    implied = distribution.scenarios.implied
     is_named = (implied > 0.5) & risks.any(axis=1)
-    if (risks[is_named].sum() > _LEAST_NAMED * risks.sum()).any():
-        each = [f"{name} ({share:.0%})" for name, share in implied[is_named].items()]
+    if (risks[is_named].sum(axis=0) > _LEAST_NAMED * risks.sum(axis=0)).any():
+        each = [f"{positions.index[i]} ({implied[i]:.0%})" for i in np.flatnonzero(is_named)]
         warn(
             f"These positions have no return in most of the scenarios: {abridge(each, 20)}. There "
             "they move as the other assets imply, plus a residual, so their tails are assumed.",
@@ -86,10 +86,10 @@ def warn_if_drifting(distribution: ReturnDistribution, positions: pd.DataFrame, 
     gains = np.nan_to_num(returns) @ positions.to_numpy()
     means = gains.mean(axis=0)
     is_plain = np.abs(means) * np.sqrt(len(gains)) > _PLAIN_DRIFT * gains.std(axis=0)
-    for (name, weights), mean in zip(
-        positions.loc[:, is_plain].items(), means[is_plain], strict=True
-    ):
-        ratio = days * mean / np.sqrt(abs(weights @ distribution.covariance(days) @ weights))
+    for i in np.flatnonzero(is_plain):
+        name = positions.columns[i]
+        weights = positions.to_numpy()[:, i]
+        ratio = days * means[i] / np.sqrt(abs(weights @ distribution.covariance(days) @ weights))
         if abs(ratio) >= _LARGE_DRIFT:
             whose = f"The portfolio {name}" if positions.shape[1] > 1 else "This portfolio"
             warn(

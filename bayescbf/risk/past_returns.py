@@ -267,7 +267,8 @@ class PastReturns:
 
         def replicas(end: int) -> tuple[Replicas, int]:
             window = slice(max(0, end - WINDOW), end)
-            return Replicas.find(*self._for_replicas(window), self.active), end
+            factors = np.flatnonzero(self.pool.days.differenced).tolist()
+            return Replicas.find(*self._for_replicas(window), self.active, 1.0, factors), end
 
         A = self._refreshed("A", transform, REFRESH if len(self.active) > _FEW_ASSETS else 1)
         at_refresh, end = self._refreshed("replicas", replicas)

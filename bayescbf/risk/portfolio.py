@@ -27,7 +27,7 @@ from bayescbf.io.positions.cells import cells_of, read_cells
 from bayescbf.io.positions.headers import AMOUNTS, ROLES, role
 from bayescbf.io.positions.holdings import SINGLE, Holdings, columns_for
 from bayescbf.io.positions.reader import read_holdings
-from bayescbf.risk.exposures import BENCHMARK, Positions
+from bayescbf.risk.positions import BENCHMARK, Positions
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.files import is_file
 

@@ -4,8 +4,10 @@ The draws give the shape of its gains, and the forecast gives their size: they l
 are scaled by k to the variance w′Σw.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -57,9 +59,9 @@ class Sample:
         return np.asarray(self.sums.mean(axis=0) @ self.scenarios * self.is_scaled)
 
     @cached_property
-    def squares(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        """The two factors of the squared draws, if each is of one scenario."""
-        return self.sums.power(2), np.square(self.scenarios)
+    def squares(self) -> scipy.sparse.csr_array:
+        """Those of `sums`."""
+        return self.sums.power(2)
 
     @cached_property
     def by_scenario(self) -> scipy.sparse.csr_array:
@@ -82,28 +84,50 @@ class Tail(NamedTuple):
     slopes: np.ndarray
 
 
-class Revaluation:
-    """One portfolio's gains under a sample of its legs' returns, given its forecast variance."""
+def revalued(sample: Sample, payoff: Payoff, variances: np.ndarray) -> Iterator["Revaluation"]:
+    """Revalue each portfolio under the assets' sample. What all need is found in one product."""
+    sample = sample.of_legs(payoff)
+    by_scenario = payoff.values @ sample.scenarios.T
+    convexities = np.zeros_like(by_scenario)
+    if not (payoff.is_linear.all() or sample.is_simulated):
+        convexities = (payoff.values * ~payoff.is_linear) @ np.square(sample.scenarios).T
+    for each in zip(payoff.values, variances, by_scenario, convexities, strict=True):
+        yield Revaluation(sample, payoff.is_linear, *each)
 
-    def __init__(
-        self, sample: Sample, values: np.ndarray, is_linear: np.ndarray, variance: float
-    ) -> None:
-        self.sample = sample
-        self.values = values
-        self.is_linear = is_linear
-        self.variance = variance
-        self.by_scenario = sample.scenarios @ values
-        self.linear_gains = sample.sums @ self.by_scenario
+
+@dataclass(eq=False)
+class Revaluation:
+    """One portfolio's gains under a sample of its legs' returns x, given its forecast variance.
+
+    Attributes
+    ----------
+    by_scenario, convexities
+        Σvx, and for single days Σvx² of the legs that are not linear.
+    """
+
+    sample: Sample
+    is_linear: np.ndarray
+    values: np.ndarray
+    variance: float
+    by_scenario: np.ndarray
+    convexities: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.linear_gains = self.sample.sums @ self.by_scenario
         self.k = 1.0
-        if sample.is_scaled:
-            self.linear_gains, self.k = scaled(self.linear_gains, variance)
+        if self.sample.is_scaled:
+            self.linear_gains, self.k = scaled(self.linear_gains, self.variance)
 
     def _returns(
         self, draws: slice | np.ndarray, scenarios: np.ndarray, mean: np.ndarray
     ) -> np.ndarray:
-        returns = self.sample.sums[draws] @ scenarios
-        returns -= mean
-        returns *= self.k
+        sums = self.sample.sums
+        if sums.nnz == len(self.sample):  # Each draw is of one scenario, and NumPy is quicker.
+            returns = scenarios.take(sums.indices[draws], axis=0)
+            returns *= self.k * sums.data[draws, None]
+        else:
+            returns = self.k * sums[draws] @ scenarios
+        returns -= self.k * mean
         return np.asarray(returns)
 
     def _exact_gains(self, draws: np.ndarray) -> np.ndarray:
@@ -125,12 +149,10 @@ class Revaluation:
         sample = self.sample
         if self.is_linear.all():
             return np.asarray(self.linear_gains)
-        needed = int(_WIDEST * level * len(sample)) + 2
-        count = int(1.4 * needed) + 20
+        needed = _draws_needed(level, len(sample))
+        count = int(1.2 * needed) + 20
         while count < len(sample) and not sample.is_simulated:
-            sums, squares = sample.squares
-            convexity = sums @ (squares @ (self.values * ~self.is_linear))
-            gains = self.linear_gains + self.k**2 / 2 * convexity
+            gains = self.linear_gains + self.k**2 / 2 * (sample.squares @ self.convexities)
             order = gains.argpartition(count)
             exact = self._exact_gains(order[:count])
             margin = 2 * np.abs(exact - gains[order[:count]])[exact > np.median(exact)].max(
@@ -142,8 +164,8 @@ class Revaluation:
             count *= 3
         return self._exact_gains(np.arange(len(sample)))
 
-    def tail(self, level: float, covariances: np.ndarray) -> Tail:
-        """Measure it, given the legs' covariances with it.
+    def tail(self, level: float, slopes_of_log_k: np.ndarray) -> Tail:
+        """Measure it, given the derivatives of ln k in the positions.
 
         The shortfall's slopes are its derivatives in the positions. For the value at risk those
         would rest on one draw, so they are of the draws from 0.5 to 1.5 times the level.
@@ -152,22 +174,24 @@ class Revaluation:
         gains = self.gains(level)
         levels = np.array([level])
         figures = tail_risk(gains, levels)[:, 0]
-        narrow, exact, wide = (tail_masses(gains, share * level) for share in (0.5, 1, _WIDEST))
+        count = min(_draws_needed(level, len(gains)), len(gains))
+        draws = gains.argpartition(count - 1)[:count]
+        narrow, exact, wide = (
+            tail_masses(gains[draws], share * level, len(gains)) for share in (0.5, 1, _WIDEST)
+        )
         masses = np.array([1.5 * wide - 0.5 * narrow, exact])
         if self.is_linear.all():
-            sums = (sample.by_scenario @ masses.T).T @ sample.scenarios
+            sums = masses @ sample.sums[draws] @ sample.scenarios
             slopes = self.k * (sums - np.outer(masses.sum(axis=1), sample.mean))
             through_k = slopes @ self.values
         else:
-            draws = np.flatnonzero(masses.any(axis=0))
             returns = self._returns(draws, sample.scenarios, sample.mean)
             unit_gains = simple(returns, self.is_linear)
-            slopes = masses[:, draws] @ unit_gains
-            second_order = (returns * unit_gains) @ (self.values * ~self.is_linear)
-            through_k = masses[:, draws] @ (returns @ self.values + second_order)
-        if sample.is_scaled:  # ∂ ln k: a leg's share in the forecast's variance, less the draws'.
-            in_draws = self.k * (sample.by_scenario @ self.linear_gains) @ sample.scenarios
-            slopes += np.outer(through_k, covariances - in_draws / len(gains)) / self.variance
+            slopes = masses @ unit_gains
+            through_k = masses @ (returns @ self.values)
+            returns *= unit_gains
+            through_k += masses @ (returns @ (self.values * ~self.is_linear))
+        slopes += np.outer(through_k, slopes_of_log_k)
         totals = slopes @ self.values
         slopes *= (figures / np.where(totals, totals, 1.0))[:, None]
         errors = _simulation_errors(gains, levels) if sample.is_simulated else np.zeros(2)
@@ -186,6 +210,25 @@ class Revaluation:
         table["loss"] /= table["probability"]
         table["probability"] *= level
         return table.sort_values("loss", ascending=False)
+
+
+def tails(sample: Sample, payoff: Payoff, covariances: np.ndarray, level: float) -> Iterator[Tail]:
+    """Measure each portfolio, given the legs' covariances with it.
+
+    ∂ ln k / ∂v is a leg's share in the forecast's variance, less that in the draws'.
+    """
+    variances = np.vecdot(covariances, payoff.values)
+    for part in batches(len(variances), len(sample)):
+        each = list(revalued(sample, payoff.holding(payoff.values[part]), variances[part]))
+        of_legs = each[0].sample
+        weights = np.array([x.k * (of_legs.by_scenario @ x.linear_gains) for x in each])
+        in_draws = weights @ of_legs.scenarios / len(of_legs)
+        slopes = sample.is_scaled * (covariances[part] - in_draws) / variances[part, None]
+        yield from map(Revaluation.tail, each, repeat(level), slopes)
+
+
+def _draws_needed(level: float, count: int) -> int:
+    return int(_WIDEST * level * count) + 2
 
 
 def _simulation_errors(gains: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ The spread between them is noise that does not scale with their volatility, so i
 of its own.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -59,17 +60,23 @@ class Regressions(NamedTuple):
 
     @classmethod
     def select(
-        cls, C: np.ndarray, days: np.ndarray | float, variances: np.ndarray | float = 1.0
+        cls,
+        C: np.ndarray,
+        days: np.ndarray | float,
+        variances: np.ndarray | float = 1.0,
+        is_factor: np.ndarray | bool = False,
     ) -> Self:
         """Regress every asset, given correlations and the assets' effective days.
 
         The assets go by their sum of squared correlations, times their share of the days. Two
-        alone always tie, and then the one with the smaller variance is the parent.
+        alone always tie, and then the one with the smaller variance is the parent. Factors go
+        first, whatever their variances.
         """
         n = len(C)
         days = np.full(n, days, dtype=float)
         centrality = np.square(C).sum(axis=1) * days / days.max(initial=1e-300)
-        order = np.lexsort((np.full(n, variances), -centrality.round(9)))
+        is_factor = np.full(n, is_factor)
+        order = np.lexsort((variances * ~is_factor, -centrality.round(9), ~is_factor))
         parents = np.repeat(np.arange(n)[:, None], kernel.MOST_PARENTS, axis=1)
         slopes = np.zeros(parents.shape)
         unexplained = np.ones(n)
@@ -146,12 +153,18 @@ class Replicas(NamedTuple):
 
     @classmethod
     def find(
-        cls, X: np.ndarray, forecasts: np.ndarray, active: np.ndarray, per_day: float = 1.0
+        cls,
+        X: np.ndarray,
+        forecasts: np.ndarray,
+        active: np.ndarray,
+        per_day: float = 1.0,
+        factors: Sequence[int] = (),
     ) -> Self:
         """Find them among the active assets.
 
         X is by (day, interval, asset), and a day is worth `per_day` observations. The forecasts
         are of each (day, asset)'s variance, and NaN where it has no return of that day alone.
+        The `factors`, such as yields, are parents of the others, and never their children.
         """
         is_known = np.isfinite(forecasts) & np.isin(np.arange(X.shape[2]), active)
         counts = is_known.sum(axis=0)
@@ -166,7 +179,7 @@ class Replicas(NamedTuple):
         of_active = weights.take(active, axis=1)
         C = pairwise_correlations(X.take(active, axis=2), of_active)
         days = per_day * effective_days(of_active)
-        selected = Regressions.select(C, days, variances[active])
+        selected = Regressions.select(C, days, variances[active], np.isin(active, factors))
         selected = selected.take(selected.unexplained < 1 - _LEAST_SELECTED)
         regressions = selected._replace(
             children=active[selected.children], parents=active[selected.parents]

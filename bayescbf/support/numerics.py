@@ -132,13 +132,17 @@ def tail_risk(gains: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return np.array([-bounds, beyond / levels - bounds])
 
 
-def tail_masses(gains: np.ndarray, level: float) -> np.ndarray:
-    """Give the weights on the draws under which their mean is minus the expected shortfall."""
-    share, below = np.modf(level * (len(gains) - 1))
+def tail_masses(gains: np.ndarray, level: float, count: int | None = None) -> np.ndarray:
+    """Give the weights on the draws under which their mean is minus the expected shortfall.
+
+    They may be only the worst of `count`.
+    """
+    count = count or len(gains)
+    share, below = np.modf(level * (count - 1))
     ranks = np.minimum([int(below), int(below) + 1], len(gains) - 1)
     order = np.argpartition(gains, ranks)
     masses = np.zeros(len(gains))
-    masses[order[: ranks[0] + 1]] = 1 / (len(gains) * level)
+    masses[order[: ranks[0] + 1]] = 1 / (count * level)
     np.add.at(masses, order[ranks], (1 - masses.sum()) * np.array([1 - share, share]))
     return masses
 

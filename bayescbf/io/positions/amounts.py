@@ -81,7 +81,7 @@ def numbers(cells: Sequence[str], places: Sequence[str], decimal: str) -> np.nda
 def required_numbers(cells: Sequence[str], places: Sequence[str], decimal: str) -> np.ndarray:
     """Read cells that must all hold amounts, written alike."""
     values = numbers(cells, places, decimal)
-    for i in np.flatnonzero(~np.isfinite(values)):
+    for i in np.flatnonzero(~np.isfinite(values)).tolist():
         raise InputError(
             f"The position of {places[i]} is {repr(cells[i]) if cells[i] else 'blank'}. Give a "
             "number such as 0.7, 70% or (0.7); for no position, 0."

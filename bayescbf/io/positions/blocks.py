@@ -84,8 +84,10 @@ def _rank(block: Block) -> tuple[bool, bool]:
 
 def _headed(whole: Block, starts: list[int]) -> list[Block]:
     blocks = []
-    is_title = [sum(map(bool, row)) == 1 and not any(map(is_amount, row)) for row in whole.cells]
-    is_title &= ~whole.known.any(axis=1)
+    is_word_alone = [
+        sum(map(bool, row)) == 1 and not any(map(is_amount, row)) for row in whole.cells
+    ]
+    is_title = ~whole.known.any(axis=1) & is_word_alone
     for start, stop in pairwise([*starts, len(whole.cells)]):
         title = "".join(whole.cells[start - 1]) if start and is_title[start - 1] else ""
         rows = slice(start + 1, stop - int(stop in starts and is_title[stop - 1]))
@@ -119,7 +121,7 @@ def find_blocks(
     if not known.any():
         return [], []
     if _runs_along_a_row(cells, known):
-        first = known.any(axis=1).argmax()
+        first = int(known.any(axis=1).argmax())
         cells, known = cells[first:].T, known[first:].T
         places = np.array([f"column {number + 1}" for number in table.columns], object)
     first = _first_position(cells, known)

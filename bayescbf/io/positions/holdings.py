@@ -9,12 +9,17 @@ import pandas as pd
 
 UNSAID = "position"  # The kind of an amount that only its size shows to be money or a weight.
 SINGLE = "portfolio"  # The name of a portfolio that has none.
+_UNNAMED = pd.MultiIndex.from_arrays(
+    [[SINGLE], pd.DatetimeIndex([pd.NaT])], names=["portfolio", "date"]
+)
 
 
 def columns_for(portfolios: Any, dates: Any = pd.NaT) -> pd.MultiIndex:
     """Label amounts by (portfolio, date). Positions that hold on every date have none."""
+    if dates is pd.NaT and list(portfolios) == [SINGLE]:
+        return _UNNAMED
     dates = pd.DatetimeIndex([dates] * len(portfolios) if dates is pd.NaT else dates)
-    return pd.MultiIndex.from_arrays([list(portfolios), dates], names=["portfolio", "date"])
+    return pd.MultiIndex.from_arrays([list(portfolios), dates], names=_UNNAMED.names)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The lines of one table of positions: names, amounts, cash and totals."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,6 +28,7 @@ LARGEST_WEIGHT = 10.0  # A larger position is money.
 CASH = re.compile(
     r"(?i)(?<![a-z])(cash|money market|sweep|kasse|bargeld|liquidit\w+|espèces|efectivo)(?![a-z])"
 )
+_CASH_CLASS = re.compile(r"(?i)cash|(cash (and|&) |held in )?money market")
 _SUMS = r"(sub-?)?totals?|totaal|totale|sum|summe|gesamt\w*|合计"
 _TOTAL = re.compile(rf"(?i)({_SUMS})\b( \S+){{0,4}}:?|(\S+ ){{1,3}}({_SUMS}):?")
 _OPTION = re.compile(r"(?i)(\w+ )*(options?|warrants?)|opt|fop|put|call")
@@ -76,26 +78,24 @@ class Lines:
         columns = [j for j in range(len(roles.headers)) if j not in roles.numeric or j in labels]
         return [j for j in columns if j not in taken]
 
-    def _says(self, pattern: re.Pattern[str], how: str) -> np.ndarray:
+    def _says(self, matches: Callable[[str], object]) -> np.ndarray:
         """Mark the rows in which any column that describes them matches."""
         rows = self.block.cells[:, self.texts]
-        return np.array([any(map(getattr(pattern, how), row)) for row in rows], bool)
+        return np.array([any(map(matches, row)) for row in rows], bool)
 
     @cached_property
     def is_total(self) -> np.ndarray:
         """Marks the sums of other rows."""
         by_name = np.array([bool(_TOTAL.fullmatch(name)) for name in self.names])
-        by_text = (self.names == "") & self._says(_TOTAL, "fullmatch")
+        by_text = (self.names == "") & self._says(_TOTAL.fullmatch)
         return (by_name | by_text) & ~self.is_known & ~self.is_cash
 
     @cached_property
     def is_cash(self) -> np.ndarray:
         """Marks cash, by its name or its class."""
         by_name = np.array([bool(CASH.search(name)) or name in CODES for name in self.names])
-        by_text = (self.names == "") & self._says(CASH, "search")
-        by_class = self._says(
-            re.compile(r"(?i)cash|(cash (and|&) |held in )?money market"), "fullmatch"
-        )
+        by_text = (self.names == "") & self._says(CASH.search)
+        by_class = self._says(_CASH_CLASS.fullmatch)
         return (by_name | by_text | by_class) & ~self.is_known
 
     @cached_property
@@ -104,8 +104,8 @@ class Lines:
         has_number = np.array([any(map(is_amount, row)) for row in self.block.cells])
         is_prose = np.array([" " in name or name[-1:] in ("", ":") for name in self.names])
         is_line = self.is_known | has_number | ~(is_prose | self.is_cash)
-        if self._says(re.compile("(?i)summary"), "fullmatch").any():
-            is_line &= ~self._says(re.compile("(?i)lot"), "fullmatch")
+        if self._says(lambda cell: cell.lower() == "summary").any():
+            is_line &= ~self._says(lambda cell: cell.lower() == "lot")
         return is_line & ~self.is_total
 
     def column(self, position: int | None) -> np.ndarray:
@@ -210,31 +210,28 @@ class Lines:
             return columns_for([SINGLE] * len(headers), _dates(headers))
         return columns_for(headers if len(headers) > 1 else [SINGLE])
 
-    def holdings(self) -> Holdings:
-        """Read the lines."""
+    def _amounts(self, is_one_currency: bool, count: int) -> tuple[str, np.ndarray]:
+        """Give the kind of the amounts, and those by (line, column), in `count` portfolios."""
         kind, columns = self.roles.amounts
-        for row in np.flatnonzero(self._says(_OPTION, "fullmatch") & self.is_position):
-            raise InputError(
-                f"{self.names[row]} ({self.block.places[row]}) is an option, whose gain is not "
-                "that of a price. Put its delta times the underlying's value in its place."
-            )
-        priced, denominated = self._currencies(columns[0])
-        is_cash = self.is_cash[self.is_position]
-        labels = self._labels()
+        signs = self._signs()
         by_column = []
         for j in columns:
             cells = [cell or "0" * (len(columns) > 1) for cell in self.column(j)]
             values = required_numbers(cells, self.owners, self.decimal)
-            signs = self._signs()
             values = values if signs is None else np.where(signs, signs * np.abs(values), values)
-            if len(set(denominated) - {""}) <= 1:
+            if is_one_currency:
                 self._require_total(j, values)
             if kind == "weight":
-                kind, values = self._weights(values, j, 1 if labels is None else labels.nunique())
+                kind, values = self._weights(values, j, count)
+            if kind == "quantity":
+                values *= np.nan_to_num(self.optional("multiplier"), nan=1.0)
             by_column.append(values)
-        amounts = np.column_stack(by_column)
-        if kind == "quantity":
-            amounts *= np.nan_to_num(self.optional("multiplier"), nan=1.0)[:, None]
+        return kind, np.column_stack(by_column)
+
+    def _described(self, kind: str, priced: np.ndarray, denominated: np.ndarray) -> pd.DataFrame:
+        """Give the lines of `Holdings`. Cash is in the currency that its name has, if any."""
+        columns = self.roles.amounts[1]
+        is_cash = self.is_cash[self.is_position]
         is_bare = len(self.roles.numeric) == len(columns) and not (denominated != "").any()
         if kind == "value" and is_bare and "value" not in self.roles.given:
             kind = UNSAID
@@ -242,34 +239,46 @@ class Lines:
         codes = [next(iter(set(re.findall("[A-Z]+", name)) & set(CODES)), "") for name in names]
         priced = np.where(is_cash & (np.array(codes) != ""), codes, priced)
         is_local = is_cash & (denominated == "") & (not self.roles.is_in_base(columns[0]))
-        lines = pd.DataFrame(
-            {
-                "asset": np.where(is_cash, "", np.where(names == "", "no name", names)),
-                "place": self.places,
-                "kind": np.where(is_cash & (kind == "quantity"), "value", kind),
-                "currency": priced,
-                "denomination": np.where(is_local | (kind == "quantity"), priced, denominated),
-            },
-            dtype=object,
-        )
-        described = {self.roles.headers[j]: self.column(j) for j in self.texts}
-        described.pop("", None)
-        attributes = pd.DataFrame(described, lines.index).map(
-            lambda x: None if is_missing(x) else x
-        )
+        fields = {
+            "asset": np.where(is_cash, "", np.where(names == "", "no name", names)),
+            "place": self.places,
+            "kind": np.where(is_cash & (kind == "quantity"), "value", kind),
+            "currency": priced,
+            "denomination": np.where(is_local | (kind == "quantity"), priced, denominated),
+        }
+        return pd.DataFrame(fields, dtype=object)
+
+    def _attributes(self) -> pd.DataFrame:
+        headers = self.roles.headers
+        columns = {headers[j]: self.column(j) for j in self.texts if headers[j]}
+        table = pd.DataFrame(columns, range(len(self.places)))
+        return table.map(lambda cell: None if is_missing(cell) else cell)
+
+    def holdings(self) -> Holdings:
+        """Read the lines."""
+        for row in np.flatnonzero(self._says(_OPTION.fullmatch) & self.is_position):
+            raise InputError(
+                f"{self.names[row]} ({self.block.places[row]}) is an option, whose gain is not "
+                "that of a price. Put its delta times the underlying's value in its place."
+            )
+        columns = self.roles.amounts[1]
+        priced, denominated = self._currencies(columns[0])
+        is_one_currency = len(set(denominated) - {""}) <= 1
+        labels = self._labels()
+        kind, amounts = self._amounts(is_one_currency, 1 if labels is None else labels.nunique())
+        lines = self._described(kind, priced, denominated)
+        attributes = self._attributes()
         rates, base = self._rates(lines["denomination"].to_numpy())
-        worth = rates * (self.optional("price") if kind == "quantity" else 1)
-        worth = np.where(is_cash, rates, worth)
-        frames = [
-            pd.DataFrame(x, columns=self._column_labels(columns))
-            for x in (amounts, amounts * worth[:, None])
-        ]
+        worth = rates * np.where(lines["kind"] == "quantity", self.optional("price"), 1)
+        headers = self._column_labels(columns)
+        frames = [pd.DataFrame(x, columns=headers) for x in (amounts, amounts * worth[:, None])]
         if labels is not None:
             lines, attributes, frames = _pivoted(lines, attributes, frames, labels)
-        converted = frames[1] if np.isfinite(worth).any() else None
-        stated = set(denominated) if self.roles.currencies[0] != self.roles.currencies[1] else ()
-        base = denominated[0] if len(stated) == 1 else base
-        return Holdings(lines, attributes, frames[0], converted, base)
+        if is_one_currency and self.roles.currencies[0] != self.roles.currencies[1]:
+            base = max(denominated)  # The values were converted already.
+        return Holdings(
+            lines, attributes, frames[0], frames[1] if np.isfinite(worth).any() else None, base
+        )
 
 
 def _pivoted(

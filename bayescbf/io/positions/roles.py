@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
-
 from bayescbf.data.array import abridge
 from bayescbf.data.currencies import CODES, currency_code
 from bayescbf.io.dates import is_date
@@ -49,7 +47,10 @@ class Roles:
         is_text = [x not in (*AMOUNTS, "price", "currency", "multiplier") for x in self.roles]
         counts = self.block.known.sum(axis=0) * is_text
         is_symbol = [mentions(header, "symbol|ticker") for header in self.headers]
-        return int(np.lexsort((is_symbol, np.equal(self.roles, "asset"), counts))[-1])
+        return max(
+            range(len(counts)),
+            key=lambda j: (counts[j], self.roles[j] == "asset", is_symbol[j], -j),
+        )
 
     @cached_property
     def numeric(self) -> list[int]:

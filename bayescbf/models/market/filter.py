@@ -177,7 +177,9 @@ class MarketFilter(RaggedFilter):
         if changes["day"] % REFRESH and state.replicas.among(active) is state.replicas:
             return replace(state, recent=recent, replicas=state.replicas.after(*new), **changes)
         window = Recent.join(recent)
-        replicas = Replicas.find(*window, active, self.equations.per_day)
+        replicas = Replicas.find(
+            *window, active, self.equations.per_day, changes.get("differenced", ())
+        )
         return replace(state, recent=(window,), replicas=replicas, **changes)
 
     def _correlated(
