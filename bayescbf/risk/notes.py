@@ -26,7 +26,7 @@ def _replicas(outlook: CovarianceForecast, assets: list[object]) -> str:
         return "No asset is treated as a replica of others."
     return (
         "These assets are treated as replicas, since others explain over 97% of their variance, "
-        f"and the rest is forecast apart: {abridge(each, 40)}."
+        f"or 90% where yields lead, and the rest is forecast apart: {abridge(each, 40)}."
     )
 
 

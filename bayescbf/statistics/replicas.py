@@ -164,7 +164,8 @@ class Replicas(NamedTuple):
 
         X is by (day, interval, asset), and a day is worth `per_day` observations. The forecasts
         are of each (day, asset)'s variance, and NaN where it has no return of that day alone.
-        The `factors`, such as yields, are parents of the others, and never their children.
+        The `factors`, such as yields, are parents of the others, and never their children. Along a
+        curve neighbours are so alike that an R² of 0.9 makes a factor's child a replica.
         """
         is_known = np.isfinite(forecasts) & np.isin(np.arange(X.shape[2]), active)
         counts = is_known.sum(axis=0)
@@ -194,7 +195,8 @@ class Replicas(NamedTuple):
                 regressions.slopes[i, : len(parents)] = slopes
                 regressions.unexplained[i] = LEAST_UNEXPLAINED * variance
                 inflation[i] = 1 + 2 * len(parents) / (per_day * effective_days(shared))
-        kept = r_squared > LEAST_R_SQUARED
+        follows_factor = np.isin(regressions.parents[:, 0], factors)
+        kept = r_squared > np.where(follows_factor, _LEAST_SELECTED, LEAST_R_SQUARED)
         sums, totals = np.zeros((2, len(_SPREAD_DECAYS), kept.sum()))
         replicas = cls(
             regressions.take(kept), r_squared[kept], inflation[kept], variances, sums, totals
