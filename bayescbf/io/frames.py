@@ -20,12 +20,29 @@ from bayescbf.io.words import plain_role
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 _OF_DAYS = ("index", "time", "date")
+_LARGEST_RETURN = 100
 
 
 def _are_flags(column: pd.Series) -> bool:
     return column.dtype.kind == "O" and bool(
         column.astype(str).str.fullmatch("(?i)true|false").all()
     )
+
+
+def _with_numeric_dates(table: Table) -> Table:
+    """Take a column of dates from among the numbers. One without a header is nothing else."""
+    headers = [str(name).strip() for name in table.headers[-1]] if table.headers else []
+    for j, header in enumerate(headers if len(headers) > 1 and any(headers) else ()):
+        column = table.values[:, j]
+        may_be_dates = not header or plain_role(header) in _OF_DAYS
+        if may_be_dates and np.isfinite(column).all() and are_dates(column):
+            return table.peeled(j)
+        if not header and np.nanmin(column, initial=np.inf) > _LARGEST_RETURN:
+            raise InputError(
+                f"Column {j + 1} of the numbers has no header, and is no whole column of dates. "
+                "Write its dates as 202401 or 2024-01-31, in every row; or give it a name."
+            )
+    return table
 
 
 def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
@@ -41,6 +58,8 @@ def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
     counts = counts and (name.lower() in ("", "t", "obs") or plain_role(name) in _OF_DAYS)
     if not table.labels and table.values.shape[1] > 1 and (counts or are_dates(first)):
         table = table.peeled()
+    elif not any(are_dates(label.values.to_numpy()) for label in table.labels):
+        table = _with_numeric_dates(table)
     texts = [x.values for x in table.labels if not _are_flags(x.values)]
     dated = next(
         (text for text in texts if are_dates(text.to_numpy())), texts[0] if texts else None

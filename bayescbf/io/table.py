@@ -111,14 +111,28 @@ def _is_data(row: list[str], body: Body) -> bool:
     return 2 * sum(map(is_number, filled)) > len(filled)
 
 
+def _has_dates_last(sheet: Sheet, first: int, body: Body) -> bool:
+    """Tell whether it is the last column, and not the first, that needs no header."""
+    rows = np.arange(first, min(first + 20, len(sheet.lines)))
+    cells = sheet.cells(rows, np.array([body.width - 1])).to_pandas().str.strip()
+    is_numbered = cells.str.fullmatch(r"(18|19|20)\d{4}(\d\d)?").all()
+    are_dates = body.dated == [body.width - 1] or (
+        is_numbered and numeric_dates(cells.to_numpy(float))
+    )
+    return bool(are_dates) and 0 in body.numeric and not sheet.row(first)[0].isdigit()
+
+
 def _find_headers(sheet: Sheet, first: int, body: Body) -> list[list[str]]:
     """Take the rows above the data that have a cell for every column of numbers."""
     above = [sheet.row(i) for i in range(max(0, first - 3), first)]
     above = above or ([[cell.strip() for cell in sheet.comment]] if sheet.comment else [])
     headers: list[list[str]] = []
     for row in above:
-        if row is above[-1] and len(row) == body.width - 1 and row[:1] != [""]:  # As R writes it.
-            row = ["", *row]
+        if row is above[-1] and len(row) == body.width - 1 and row[:1] != [""]:
+            if _has_dates_last(sheet, first, body):
+                headers.append([*map(unguard, row), ""])
+                continue
+            row = ["", *row]  # As R writes it.
         if len(row) == body.width and (
             _blocks(row, body) or all(row[i] for i in body.numeric[2:] or body.numeric[-1:])
         ):

@@ -100,7 +100,10 @@ def loss_differences(
 
 
 def value_at_risk(
-    backtest: Backtest, model: str | None = None, level: float | None = None
+    backtest: Backtest,
+    model: str | None = None,
+    level: float | None = None,
+    portfolio: str | None = None,
 ) -> Figure:
     """Draw a portfolio's returns against the bound set the day before, and mark the breaches.
 
@@ -112,6 +115,8 @@ def value_at_risk(
         By default the first that has a bound.
     level : float, optional
         By default the smallest.
+    portfolio : str, optional
+        Of several; by default the first.
 
     Returns
     -------
@@ -124,13 +129,20 @@ def value_at_risk(
     risk = backtest.risk
     if risk is None:
         raise InputError("This backtest has no value at risk. Run it with returns=.")
+    label = "gain, in money" if risk.attrs.get("units") == "money" else "return"
+    if "portfolio" in risk.dims:
+        portfolios = list(map(str, risk.indexes["portfolio"]))
+        portfolio = portfolios[0] if portfolio is None else str(portfolio)
+        require_choice("portfolio", portfolio, portfolios)
+        risk = risk.isel(portfolio=portfolios.index(portfolio), drop=True)
+        label = f"{literal(portfolio)}: {label}"
     names = list(risk["value_at_risk"].dropna("model", how="all").indexes["model"])
     levels = risk.indexes["level"]
     model = next(iter(names), "") if model is None else model
     require_choice("model", model, names)
     level = levels[0] if level is None else level
     require_choice("level", f"{level:g}", map("{:g}".format, levels))
-    return breaches(risk, model, level, 1.0, "return")
+    return breaches(risk, model, level, 1.0, label)
 
 
 def breaches(risk: xr.Dataset, model: str, level: float, factor: float, label: str) -> Figure:

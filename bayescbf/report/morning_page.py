@@ -11,13 +11,15 @@ from bayescbf.report.morning import Morning
 from bayescbf.risk.figures import spell
 
 _GROUPS_NAMED = 3
+_POSITIONS_SHOWN = 8
 _NOTES = {
     "Change": "Positions count under today's forecast, with any change in their prices. Tails are "
     "the change in a figure's ratio to the volatility.",
     "Largest positions": "Positions whose gains nearly cancel share a row. A negative part is a "
     "hedge.",
     "Worst days": "These past days, under today's volatilities, make up the tail.",
-    "Stress by asset": "A move is in the units of its series.",
+    "Stress by asset": "These positions gain or lose most. A move is a log return, or a differenced "
+    "series' change in its own units.",
 }
 
 
@@ -64,8 +66,10 @@ def _sections(morning: Morning, portfolio: Any) -> Iterator[str]:
     yield _table(totals.loc[:, totals.any()].set_axis([""]), is_money)
     tables = morning.tables()
     if morning.stresses:
-        by_asset = morning.stress_by_asset.sort_values("gain").groupby(["portfolio", "stress"])
-        tables["Stress by asset"] = by_asset.head(5).sort_index(
+        by_asset = morning.stress_by_asset.sort_values("gain", key=abs, ascending=False).groupby(
+            ["portfolio", "stress"]
+        )
+        tables["Stress by asset"] = by_asset.head(_POSITIONS_SHOWN).sort_index(
             level="stress", sort_remaining=False
         )
     tables["Worst days"] = morning.worst_days

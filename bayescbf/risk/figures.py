@@ -111,7 +111,8 @@ class Risk:
 
         The parts sum to the figures. An exchange rate's weight is all that is held through it. In
         money, a beta is to the return on the net value, or on a tenth of the gross value if that is
-        more. A benchmark adds ``active_weight`` and ``tracking_error``.
+        more; a differenced series has none. A benchmark adds ``active_weight`` and
+        ``tracking_error``.
         """
         return self._frame(self._measurement.contributions(), self._assets)
 

@@ -168,3 +168,6 @@ def test_a_backtest_takes_dated_positions_of_several_portfolios(prices):
     assert scores.risk_table().index.names == ["portfolio", "level", "model"]
     assert ("b 1% risk", "breach_rate") in scores.table()
     assert "Basel" in str(scores)
+    assert (
+        cbf.plots.value_at_risk(scores, portfolio="b").axes[0].get_ylabel() == "b: gain, in money"
+    )

@@ -34,6 +34,13 @@ def test_months_as_yyyymm_are_periods(tmp_path, second):
     np.testing.assert_array_equal(read, table.replace(-99.99, np.nan))
 
 
+def test_the_months_may_come_last_without_a_header(tmp_path):
+    months = pd.period_range("2019-01", periods=60, freq="M").strftime("%Y%m")
+    read = panel_of(tmp_path, RETURNS.assign(**{"": months}).to_csv(index=False))
+    assert list(read) == list("ABC")
+    np.testing.assert_array_equal(read, R)
+
+
 @pytest.mark.filterwarnings("ignore:There is no header")
 def test_a_long_table_with_constant_columns(tmp_path):
     prices = np.exp(RETURNS.cumsum() / 100).rename_axis(index="TIME_PERIOD", columns="KEY")
