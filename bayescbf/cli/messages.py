@@ -30,9 +30,15 @@ _FLAGS = {
 
 def _column_flags(hint: re.Match[str]) -> str:
     pairs = re.findall(r"'(\w+)': (\[.*?\]|[^,]+)", hint[1] or "")
+    is_of_positions = "held" in hint.string
     flags = []
     for role, headers in pairs:
-        flag = "--position-column" if role in ("value", "quantity", "weight") else "--column"
+        flag = (
+            "--position-column"
+            if role in ("value", "quantity", "weight") or is_of_positions
+            else "--column"
+        )
+        headers = "" if headers == "None" else headers
         flags.append(f"{flag} {role}={shlex.quote(re.sub(r"[][']|(?<=,) ", '', headers))}")
     return " ".join(flags) or "--column"
 

@@ -31,6 +31,7 @@ from bayescbf.cli.reading import Beside, Hints
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 _POSITIONS = "A file of values, shares or weights, such as a broker's; or IBM=6e5,KO=4e5."
+_LARGEST_PERCENT = 100
 _OVER_THE_LIMIT = 3  # Bad input exits with 1, and a wrong flag with 2.
 
 
@@ -185,6 +186,8 @@ def risk(
         result = obtain(source, choice, sampler, posterior, seed, reading, beside)
         coming = result.forecast(days, random_seed=seed, **given({"half_life": half_life}))
         measured = coming.risk(held, level, days, money=money, units=hints.units)
+        if limit is not None and limit > _LARGEST_PERCENT and measured.units != "money":
+            raise InputError("--limit is in money, and the positions are weights. Give both alike.")
         returns = {name: coming.stress(stress, days) for name, stress in stresses.items()}
         morning = Morning(coming, measured, by or (), returns, earlier)
         for name, stress in stresses.items():

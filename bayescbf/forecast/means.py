@@ -242,16 +242,17 @@ class MeanForecast:
         Returns
         -------
         DataArray (horizon, asset)
-            Weights that sum to one.
+            Weights that sum to one. Beside prices, a differenced series has none.
 
         Examples
         --------
         >>> bool((forecast.minimum_variance(long_only=True) >= 0).all())
         True
         """
-        weights = np.array(
-            [minimum_variance(self._matrix(t + 1), long_only) for t in range(self._steps)]
-        )
+        weights = np.zeros((self._steps, len(self._assets)))
+        at = np.flatnonzero(equal_weights(self._days.differenced[self._outlook.active]))
+        for t in range(self._steps):
+            weights[t, at] = minimum_variance(self._matrix(t + 1)[np.ix_(at, at)], long_only)
         return self._label(weights, ("horizon", "asset")).rename("weight")
 
     def _over_days(self, values: np.ndarray) -> np.ndarray:

@@ -18,8 +18,8 @@ _NOTES = {
     "Largest positions": "Positions whose gains nearly cancel share a row. A negative part is a "
     "hedge.",
     "Worst days": "These past days, under today's volatilities, make up the tail.",
-    "Stress by asset": "These positions gain or lose most. A move is a log return, or a differenced "
-    "series' change in its own units.",
+    "Stress by asset": "These positions gain or lose most. A move is a log return, or a "
+    "differenced series' change in its own units.",
 }
 
 

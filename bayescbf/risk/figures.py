@@ -165,6 +165,8 @@ class Risk:
             groups = described[headers[words(attribute)]].astype(object)
             groups = groups.where(groups.notna(), otherwise).rename(attribute)
             columns = self._measurement.by_line()
+        elif not isinstance(attribute, Mapping | pd.Series):
+            raise InputError("by takes one column's name, or a mapping from assets to groups.")
         else:
             given = pd.Series(attribute, dtype=object).dropna()
             at = positions(self._assets, given.index, "the groups")
@@ -232,7 +234,7 @@ class Risk:
         rows = positions(self._portfolios, portfolios, "the earlier portfolios")
         if rows.min() < 0:
             raise InputError(
-                f"The earlier figures have no portfolio {self._portfolios[rows.argmin()]}. "
+                f"The earlier figures lack {self._portfolios[rows.argmin()]!r}. "
                 "Give the same portfolios."
             )
         return rows

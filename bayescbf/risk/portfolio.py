@@ -25,7 +25,8 @@ from bayescbf.data.units import PER_UNIT
 from bayescbf.io.positions.amounts import read_inline
 from bayescbf.io.positions.cells import cells_of, read_cells
 from bayescbf.io.positions.headers import AMOUNTS, ROLES, role
-from bayescbf.io.positions.holdings import SINGLE, Holdings, columns_for
+from bayescbf.io.positions.holdings import SINGLE, UNSAID, Holdings, columns_for
+from bayescbf.io.positions.lines import LARGEST_WEIGHT
 from bayescbf.io.positions.reader import read_holdings
 from bayescbf.risk.positions import BENCHMARK, Positions
 from bayescbf.support.errors import InputError, require_choice
@@ -73,13 +74,27 @@ def _reader(source: Any, columns: Mapping[str, str], decimal: str | None) -> Rea
     if isinstance(source, Holdings):
         return partial(_given, source)
     if isinstance(source, str | os.PathLike):
-        cells, is_text = read_cells(Path(source).expanduser())
-        return partial(read_holdings, cells, columns, decimal or (None if is_text else "."), "line")
+        cells, delimiter = read_cells(Path(source).expanduser())
+        return partial(
+            read_holdings,
+            cells,
+            columns,
+            decimal or (None if delimiter else "."),
+            delimiter,
+            "line",
+        )
     if isinstance(source, xr.DataArray) and source.indexes and source.ndim <= 2:
         source = source.to_pandas()
     if isinstance(source, Mapping):
         is_nested = any(np.ndim(x) or isinstance(x, Mapping) for x in source.values())
         source = pd.DataFrame(source) if is_nested else pd.Series(source, dtype=object)
+    if isinstance(source, list) and source and all(isinstance(row, Mapping) for row in source):
+        source = pd.DataFrame(source)
+    if isinstance(source, pd.Series) and source.index.nlevels > 1:
+        source = source.to_frame(source.name or "position")
+    if isinstance(source, pd.DataFrame) and len(source) == 1 and is_unnamed(source.index):
+        is_row = not columns and not any(role(str(header)) for header in source)
+        source = source.iloc[0] if is_row else source
     if isinstance(source, pd.Series) and not isinstance(source.index, pd.RangeIndex):
         if not (columns or role(str(source.name)) == "quantity"):
             return partial(_given, _of_numbers(source.to_frame(SINGLE)))
@@ -88,7 +103,7 @@ def _reader(source: Any, columns: Mapping[str, str], decimal: str | None) -> Rea
         return partial(_in_order, as_numbers(source, "The positions").copy())
     if not columns and _holds_numbers_alone(source):
         return partial(_given, _of_numbers(source))
-    return partial(read_holdings, cells_of(source), columns, decimal or ".", "row")
+    return partial(read_holdings, cells_of(source), columns, decimal or ".", "", "row")
 
 
 class _Source:
@@ -123,6 +138,13 @@ def _aligned(parts: list[Holdings]) -> Holdings:
     columns = max(
         (part.amounts.columns for part in parts), key=lambda x: (len(x), x[0][0] != SINGLE)
     )
+    sizes = [part.amounts.abs().to_numpy().max() for part in parts]
+    if (
+        0 < sizes[0] <= 1
+        and max(sizes) > LARGEST_WEIGHT
+        and set(parts[0].lines["kind"]) == {UNSAID}
+    ):
+        raise InputError("The positions are weights, and the trades are money. Give both alike.")
     for i, part in enumerate(parts):
         if part.amounts.shape[1] == 1:
             parts[i] = part.under(columns)
@@ -149,7 +171,8 @@ class Portfolio:
         It is scaled to the portfolio's net value, and gives the tracking error and the beta.
     columns : mapping, optional
         The headers of any of ``asset``, ``value``, ``quantity``, ``weight``, ``currency``, ``date``
-        and ``portfolio``. Other columns of text are attributes, for `Risk.by`.
+        and ``portfolio``; None for a role that no column has. Other columns of text are
+        attributes, for `Risk.by`.
     decimal : {".", ","}, optional
         The decimal mark, where a file does not show it.
 
@@ -206,7 +229,8 @@ class Portfolio:
         added.base = self.base or other.base
         return added
 
-    __radd__ = __add__
+    def __radd__(self, other: Any) -> Self:
+        return self if isinstance(other, int) and other == 0 else self + other
 
     def _holdings(self, assets: Sequence[Label]) -> Holdings:
         parts = [source.read(assets) for source in self._sources]

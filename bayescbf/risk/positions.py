@@ -15,7 +15,8 @@ from bayescbf.data.currencies import CODES, DOLLARS, exchange_paths, main_unit
 from bayescbf.data.observations import Observations
 from bayescbf.data.types import Label
 from bayescbf.io.positions.holdings import UNSAID, Holdings
-from bayescbf.io.positions.lines import CASH, LARGEST_WEIGHT
+from bayescbf.io.positions.lines import LARGEST_WEIGHT
+from bayescbf.io.positions.rows import CASH
 from bayescbf.risk.exposures import Exposures
 from bayescbf.risk.payoff import Payoff
 from bayescbf.support.errors import DataWarning, InputError, warn
@@ -50,7 +51,9 @@ class Positions:
         self.kinds = holdings.lines["kind"].to_numpy(object)
         self.names = holdings.lines["asset"].to_numpy(object)
         self.at = self._matched()
-        self.is_money = self._is_money(money, differenced[self.at] & (self.at >= 0))
+        is_sensitivity = differenced[self.at] & (self.at >= 0)
+        self._refuse_market_values(is_sensitivity)
+        self.is_money = self._is_money(money, is_sensitivity)
         self._settle_currencies(base)
 
     def _refuse(self, line: int, problem: str) -> NoReturn:
@@ -71,6 +74,16 @@ class Positions:
                     "its sensitivities to the underlying or to yields in its place.",
                 )
         return at
+
+    def _refuse_market_values(self, is_sensitivity: np.ndarray) -> None:
+        is_worth = self.holdings.lines["is_worth"].to_numpy(bool)
+        for line in np.flatnonzero(is_sensitivity & is_worth).tolist():
+            self._refuse(
+                line,
+                f"{self.names[line]} is differenced, so its position is money for each unit, and "
+                "not a market value. Give the quantities, with columns={'quantity': 'its header'}; "
+                "for a yield, that is minus the value times the duration over 100.",
+            )
 
     def _settle_currencies(self, base: str | None) -> None:
         lines = self.holdings.lines
@@ -275,9 +288,10 @@ class Positions:
             net = values @ is_held
             scales = net[:-1] if per_unit else np.ones(len(net) - 1)
             if is_strict and min(net[-1], scales.min()) <= 0:
+                name = self.portfolios[scales.argmin()] if net[-1] > 0 else BENCHMARK
                 raise InputError(
                     "A benchmark is scaled to the portfolio's net value, and both must have one "
-                    "above zero. Add a line for the cash."
+                    f"above zero, as {name!r} has not. Add a line for the cash."
                 )
             benchmark = np.outer(scales / (net[-1] or 1.0), values[-1])
         payoff = Payoff(values[:0], foreign, sizes, is_linear)

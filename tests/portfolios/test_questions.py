@@ -152,7 +152,8 @@ def test_a_backtest_takes_dated_positions_of_several_portfolios(prices):
     rows = [
         ("a", "2020-05-01", "AAA", 100, "USD"),
         ("a", "2020-06-01", "BBB", 200, "EUR"),
-        ("b", "2020-01-01", "CCC", -300, "USD"),
+        ("b", "2020-01-01", "CCC", -100, "USD"),
+        ("b", "2020-02-03", "CCC", -300, "USD"),
     ]
     table = pd.DataFrame(rows, columns=["portfolio", "date", "asset", "quantity", "currency"])
     held = cbf.Portfolio(table, base="USD")

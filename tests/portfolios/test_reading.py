@@ -27,8 +27,22 @@ LAYOUTS = {
     "German": "Wertpapier;Symbol;Stück;Kurs;Kurswert\nA;AAA;200;120,00;24.000,00\n"
     "B;BBB;-300;50,00;-15.000,00\nSumme;;;;9.000,00",
     "dates by row": "date,AAA,BBB,cash\n2020-06-30,24000,-15000,5\n2020-06-01,1,2,3",
-    "a long table": "date,ticker,value\n2020-06-29,CCC,50\n2020-06-30,AAA,24000\n"
+    "a long table": "date,ticker,value\n2020-06-29,AAA,50\n2020-06-30,AAA,24000\n"
     "2020-06-30,BBB,-15000",
+    "whole dollars": 'Symbol,Value\nAAA,"24,000"\nBBB,"-15,000"',
+    "sides in words": "Symbol,Side,Quantity\nAAA,,200\nBBB,Sell Short,300",
+    "a flag for shorts": "Symbol,Is Short,Term,Quantity\nAAA,N,Short,200\nBBB,Y,Long,300",
+    "shorts as a type": "Symbol,Type,Quantity\nAAA,Margin,200\nBBB,Short,300",
+    "the quantity's sign": "Symbol,Quantity,Market Value\nAAA,200,24000\nBBB,-300,15000",
+    "shorts under a title": "Long Positions\nSymbol,Value\nAAA,24000\nShort Positions\n"
+    "Symbol,Value\nBBB,15000\nTotal Short,15000",
+    "shorts under a heading": "Symbol,Value\nLONG,\nAAA,24000\nSHORT,\nBBB,15000",
+    "a column for each side": "Symbol,Long Qty,Short Qty\nAAA,200,\nBBB,0,300",
+    "thousands": "Symbol,Market Value ($000)\nAAA,24\nBBB,-15",
+    "other values": "Symbol,Shares,Enterprise Value,Target Weight\nAAA,200,9,1\nBBB,-300,8,2",
+    "cash without a date": "Symbol,Wert,Datum\nAAA,24000,30.06.2020\n"
+    "BBB,-15000,30.06.2020\nCash,5,",
+    "the fund's ticker": "Fund Ticker,Holding Ticker,MarketValue\nQQ,AAA,24000\nQQ,BBB,-15000",
     "equal readings": "Ticker,Market Value,Notional Value\nAAA,24000,24000.00\nBBB,-15000,-15000",
 }
 
@@ -70,9 +84,9 @@ def test_weights_may_be_in_per_cent(forecast, written, text):
 
 
 def test_the_choice_of_columns_is_said_and_can_be_made(forecast, written):
-    path = written("Ticker,Market Value,Shares\nAAA,500,200\nBBB,700,-300")
+    path = written("Ticker,Market Value,Shares\nAAA,500,200\nBBB,-700,-300")
     with pytest.warns(cbf.DataWarning, match="each value from 'Market Value'"):
-        assert held_in(forecast, path) == {"AAA": 500, "BBB": 700}
+        assert held_in(forecast, path) == {"AAA": 500, "BBB": -700}
     assert held_in(forecast, path, columns={"quantity": "Shares"}) == pytest.approx(HELD)
 
 
@@ -91,6 +105,10 @@ def test_the_choice_of_columns_is_said_and_can_be_made(forecast, written):
         ("Symbol,Market Value,Notional Value\nAAA,0,500\nBBB,70,70", "differ.*columns="),
         ("Symbol,Amount,Price\nAAA,200,120\nBBB,70,50", "count of shares.*columns="),
         ("Symbol,Value,Currency\nAAA,200,USD\nBBB,70,EUR", "several currencies.*base="),
+        ("Symbol,Side,Value\nAAA,Long,20\nBBB,Flat,70", r"BBB \(line 3\) has the Side"),
+        ("Symbol;Stück\nAAA;1.000\nBBB;2.500", "marks thousands"),
+        ("Symbol,% of NAV\nAAA,0.06\nBBB,-0.04", "per cents or fractions"),
+        ("Symbol,Value,Date\nAAA,50,2020-06-30\nBBB,70,2020-06-29", "two dates.*'date': None"),
         ("Symbol,Value\nAAA,$200\nBBB,€70", "several currencies"),
         ("date,AAA,BBB\n2020-06-30,50,50\n2020-07-02,60,60", "dated 2020-07-02, after"),
     ],
@@ -112,6 +130,31 @@ def test_a_files_own_rate_converts_with_a_warning(forecast, written):
         assert held_in(forecast, path) == {"AAA": 500, "BBB": 1200}
     with pytest.raises(cbf.InputError, match=r"line 3: .*CHFUSD"):
         held_in(forecast, written("Symbol,Currency,Value\nAAA,USD,500\nBBB,CHF,9"), base="USD")
+
+
+def test_quantities_and_prices_show_values_that_were_converted(forecast, written):
+    path = written("Symbol,Currency,Quantity,Price,Value\nAAA,USD,5,100,500\nJJJ,JPY,100,900,620")
+    with pytest.warns(cbf.DataWarning, match="in USD already"):
+        assert held_in(forecast, path, base="USD")["JJJ"] == 620
+
+
+def test_a_column_of_numbers_may_be_headed_portfolio(forecast, written):
+    risk = forecast.risk(written("Ticker,Portfolio,Benchmark\nAAA,0.5,0.4\nBBB,0.5,0.6"))
+    assert risk.contributions["weight"][:2].to_numpy().tolist() == [[0.5, 0.4], [0.5, 0.6]]
+
+
+def test_dates_that_are_not_the_positions_can_be_passed_over(forecast, written):
+    path = written("Symbol,Value,Date\nAAA,50,2020-06-30\nBBB,70,2020-06-29")
+    assert held_in(forecast, path, columns={"date": None}) == {"AAA": 50, "BBB": 70}
+
+
+def test_frames_of_other_shapes(forecast):
+    by_account = pd.Series({("x", "AAA"): 4000, ("y", "AAA"): 20000, ("y", "BBB"): -15000})
+    records = [{"symbol": name, "value": value} for name, value in HELD.items()]
+    for source in (by_account, records, pd.DataFrame([HELD]), sum([cbf.Portfolio(HELD)])):
+        assert held_in(forecast, source) == HELD
+    with pytest.raises(cbf.InputError, match="trades are money"):
+        forecast.risk(cbf.Portfolio({"AAA": 0.6}) + HELD)
 
 
 def test_later_changes_to_a_frame_leave_the_portfolio_alone(forecast):

@@ -54,6 +54,8 @@ def test_a_position_is_money_for_each_unit(result):
     covariance = forecast.return_covariance().loc[deltas.index, deltas.index]
     assert risk.volatility == pytest.approx(np.sqrt(deltas @ covariance @ deltas))
     assert risk.gains({"A": 0, "ten": 0.5}).item() == pytest.approx(-4e4)
+    with pytest.raises(cbf.InputError, match="ten is differenced"):
+        forecast.risk(cbf.Portfolio({"asset": ["ten"], "market value": [1e6]}))
     assert risk.by("asset")["weight"].sum() == 1e6
     assert forecast.risk().contributions["weight"].tolist() == [0.25] * 4 + [0, 0]
 

@@ -53,8 +53,11 @@ def is_word(cell: str) -> bool:
     return not (is_missing(cell) or is_amount(cell) or re.match(r"[^a-zA-Z]*[#\d]|Err:", cell))
 
 
-def decimal_mark(cells: Sequence[str], given: str | None) -> str:
-    """Tell the decimal mark. Sums of money may show it only by their groups of thousands."""
+def decimal_mark(cells: Sequence[str], given: str | None, delimiter: str = "") -> str:
+    """Tell the decimal mark. Sums of money may show it only by their groups of thousands.
+
+    Between commas, or after a dollar sign, 1,234 has no decimals.
+    """
     texts = [amount(cell).digits for cell in cells if is_amount(cell)]
     for mark, other in (",.", ".,"):
         groups = rf"[-−+]?\d{{1,3}}(\{mark}\d{{2,3}})+\{mark}\d{{3}}"
@@ -62,12 +65,14 @@ def decimal_mark(cells: Sequence[str], given: str | None) -> str:
             return other
     marked = [text for text in texts if set(text) & set(",.") and not given]
     grouped = all(re.fullmatch(r"[-−+]?[1-9]\d{0,2}\.\d{3}", text) for text in marked)
-    if marked and grouped and any(re.match(r"[-−+]?([3-9]|\d\d)", text) for text in texts):
+    is_large = any(re.match(r"[-−+]?([3-9]|\d\d)", text) for text in texts)
+    if marked and grouped and (is_large or delimiter == ";"):
         raise InputError(
             f"If the point in {marked[0]!r} marks thousands, give decimal=','. If it marks "
             "decimals, give decimal='.'."
         )
-    return detect_decimal(texts, given)
+    is_english = delimiter == "," or any(amount(cell).currency in ("$", "GBP") for cell in cells)
+    return detect_decimal(texts, given or ("." if is_english else None))
 
 
 def numbers(cells: Sequence[str], places: Sequence[str], decimal: str) -> np.ndarray:

@@ -27,7 +27,7 @@ def _delimited(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
             yield reader.line_num, row
 
 
-def _rows_of_text(text: Text) -> Rows:
+def _rows_of_text(text: Text) -> tuple[Rows, str]:
     """Take the delimiter from the header, since titles and notices may outnumber the positions."""
     for delimiter in "\t;|,":
         try:
@@ -37,13 +37,13 @@ def _rows_of_text(text: Text) -> Rows:
         for row in rows.values():
             roles = {role(cell) for cell in row if len(cell) < 40}
             if "asset" in roles and roles & set(AMOUNTS):
-                return rows
-    return _rows(text.sheet)
+                return rows, delimiter
+    return _rows(text.sheet), text.sheet.delimiter
 
 
 def _rows(table: Any) -> Rows:
     if isinstance(table, Text):
-        return _rows_of_text(table)
+        return _rows_of_text(table)[0]
     if isinstance(table, Sheet):
         return {line: table.row(i) for i, line in enumerate(table.lines)}
     if isinstance(table, pd.DataFrame):
@@ -69,11 +69,11 @@ def cells_of(table: Any) -> pd.DataFrame:
     return cells.loc[filled.any(axis=1), filled.any(axis=0)]
 
 
-def read_cells(path: Path) -> tuple[pd.DataFrame, bool]:
-    """Read a file's table of positions. Also tell whether it was text, with its decimal mark."""
+def read_cells(path: Path) -> tuple[pd.DataFrame, str]:
+    """Read a file's table of positions. Also give its delimiter, if it is text."""
     tables = Loader(None, None).open(path)
     named = [name for name in tables if role(name) == "position"]
     if len(tables) != 1 and len(named) != 1:
         raise InputError(f"It holds {abridge(list(tables)) or 'nothing'}. Keep one table.")
     table = tables[(named or list(tables))[0]]
-    return cells_of(table), isinstance(table, Text)
+    return cells_of(table), _rows_of_text(table)[1] if isinstance(table, Text) else ""

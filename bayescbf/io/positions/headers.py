@@ -12,6 +12,8 @@ _PATTERNS = {
     "date": r"^((report(ing)?|position|valuation|holdings?|business) )?(date|datum|day|time)$"
     r"|^(date )?as ?of( date)?$",
     "portfolio": r"^(portfolio|portefeuille|book)( name| id)?$",
+    "side": r"^(side|direction|sign|richtung|l / s|b / s|long / short|buy / sell|dr / cr)$",
+    "multiplier": r"^(mult|multiplier|contract size|lot size|point value)$",
     "rate": r"\b(fx|exchange|conversion) ?rate|^fx$|\brate to\b|wisselkoers|(devisen|wechsel)kurs",
     "other": r"\b(cost|basis|invested|gain|loss|p ?[&/n]? ?l|profit|change|chg|chng|avg|average"
     r"|(un)?reali[sz]ed|prior|prev(ious)?|accru\w+|par|face|yield|beta|return|rate|dividend|income"
@@ -20,14 +22,22 @@ _PATTERNS = {
     "currency": r"^(?!.*\b(value|amount|price)\b).*\b(currency|ccy|curr|währung|devise|valuta)\b",
     "weight": r"%|\b(percent\w*|pct|allocation|gewicht\w*|anteil|poids|peso|wgt)\b|weight|^w$|权重",
     "value": r"value|\b(val|mv|exposure|notional|waarde|valeur|valore?|valorisation)\b|wert|市值",
-    "price": r"\b(price|last|ltp|clos(e|ing)|mark|px|prix|cours|precio|nav)\b|kurs|koers",
+    "price": r"\b(price|last|latest|opening|ltp|clos(e|ing)|mark|px|prix|cours|precio|nav)\b"
+    r"|kurs|koers",
     "quantity": r"quanti|\b(qty|shares|units|lots|contracts|anzahl|stück\w*|aantal|antal|cantidad"
     r"|bestand)\b|数量",
-    "multiplier": r"^(mult|multiplier|contract size)$",
-    "position": r"^(net |current )?(pos|positions?|holdings?|amount|montant|betrag|balance)\b",
+    "position": r"^(net |current )?(pos|positions?|holdings?|amount|montant|betrag|balance|size)\b"
+    r"(?! (ticker|symbol|name|type|period))",
     "asset": r"\b(symbol|symbool|ticker|instrument|asset|security|stock|isin|ric|code|name|product"
     r")\b(?! (class|type|category|exchange))",
 }
+_PLAIN = (
+    "value val mv market mkt total current cur position positions holding holdings net gross "
+    "local lokale base in of notional exposure ending closing estimated est currency ccy long "
+    "short waarde wert aktueller valeur valore valor weight weighting percent percentage pct % "
+    "portfolio port fund nav assets acct account allocation reporting 000 k m mm mn thousands "
+    "millions bps / mtm "
+)
 _TRANSACTIONS = re.compile(
     r"\b(trade date|settle\w* date|proceeds|comm|commissions?|transaction)\b"
 )
@@ -49,6 +59,12 @@ def role(header: str) -> str | None:
 def mentions(header: str, pattern: str) -> bool:
     """Tell whether a header has one of these words."""
     return re.search(rf"\b({pattern})\b", words(header)) is not None
+
+
+def is_plain(header: str) -> bool:
+    """Tell Market Value or % of NAV from Enterprise Value or Target Weight."""
+    others = [word for word in words(header).split() if word.upper() not in CODES]
+    return sum(word not in _PLAIN.split() for word in others) <= (len(others) == 1)
 
 
 def lists_transactions(headers: list[str]) -> bool:

@@ -30,8 +30,9 @@ class Holdings:
     ----------
     lines
         Each one's ``asset``, which is empty for cash; its ``place`` in the source; the ``kind`` of
-        its amount, which is ``value``, ``quantity``, ``weight`` or `UNSAID`; the ``currency`` in
-        which it is priced; and the ``denomination`` of its amount, which by default is the base.
+        its amount, which is ``value``, ``quantity``, ``weight`` or `UNSAID`; whether it
+        ``is_worth`` for certain, and so no sensitivity; the ``currency`` in which it is priced; and
+        the ``denomination`` of its amount, which by default is the base.
     attributes
         The other columns of text, by line.
     amounts
@@ -49,7 +50,13 @@ class Holdings:
     @classmethod
     def of(cls, names: Iterable[Any], amounts: np.ndarray, columns: pd.Index) -> Self:
         """Take numbers by (name, column), of which nothing else is said."""
-        unsaid = {"place": "", "kind": UNSAID, "currency": "", "denomination": ""}
+        unsaid = {
+            "place": "",
+            "kind": UNSAID,
+            "is_worth": False,
+            "currency": "",
+            "denomination": "",
+        }
         lines = pd.DataFrame({"asset": list(names)} | unsaid, dtype=object)
         return cls(lines, pd.DataFrame(index=lines.index), pd.DataFrame(amounts, columns=columns))
 

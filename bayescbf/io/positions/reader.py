@@ -43,6 +43,7 @@ def read_holdings(
     table: pd.DataFrame,
     columns: Mapping[str, str],
     decimal: str | None,
+    delimiter: str,
     unit: str,
     assets: Sequence[Label],
 ) -> Holdings:
@@ -59,9 +60,9 @@ def read_holdings(
     numeric = [cell for x in roles for cell in x.block.cells[:, x.numeric].flat]
     chosen = [cell for x in roles for cell in x.block.cells[:, x.amounts[1]].flat]
     try:
-        mark = decimal_mark(chosen, decimal)
+        mark = decimal_mark(chosen, decimal, delimiter.strip(","))
     except InputError:  # The prices may show it.
-        mark = decimal_mark(numeric, decimal)
+        mark = decimal_mark(numeric, decimal, delimiter)
     tables = [Lines(x.block, x, mark) for x in roles]
     parts = [(x.block.title, x.holdings()) for x in tables if x.is_position.any()]
     if not parts:

@@ -4,13 +4,14 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from bayescbf.data.array import abridge
 from bayescbf.data.currencies import CODES, currency_code
 from bayescbf.io.dates import is_date
 from bayescbf.io.positions.amounts import amount, is_amount
 from bayescbf.io.positions.blocks import Block
-from bayescbf.io.positions.headers import AMOUNTS, mentions, named_currency, role
+from bayescbf.io.positions.headers import AMOUNTS, is_plain, mentions, named_currency, role
 from bayescbf.io.positions.holdings import UNSAID
 from bayescbf.io.words import is_missing
 from bayescbf.support.errors import InputError, require_choice
@@ -24,16 +25,18 @@ class Roles:
     """The columns of a block, by position. `given` are a user's headers, by role."""
 
     block: Block
-    given: Mapping[str, str]
+    given: Mapping[str, Any]
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.headers = self.block.headers
-        for header in self.given.values():
+        for header in filter(None, self.given.values()):
             require_choice("column", header, self.headers)
-        chosen = {header: name for name, header in self.given.items()}
+        chosen = {header: name for name, header in self.given.items() if header}
         guessed = [None if role(x) in self.given else role(x) for x in self.headers]
         self.roles = [chosen.get(x, guess) for x, guess in zip(self.headers, guessed, strict=True)]
+        if not set(self.roles) & set(AMOUNTS):  # Then a column headed Portfolio holds the amounts.
+            self.roles = [None if x == "portfolio" else x for x in self.roles]
 
     def all_of(self, name: str) -> list[int]:
         """List the columns whose headers have a role."""
@@ -59,6 +62,7 @@ class Roles:
         others = [j for j in range(cells.shape[1]) if j != self.asset]
         numeric = [j for j in others if any(map(is_amount, cells[:, j]))]
         counted = list(map(str, range(len(cells))))
+        numeric = [j for j in numeric if self.roles[j] != "side"]
         return [j for j in numeric if cells[:, j].tolist() != counted] or numeric or others[:1]
 
     def numeric_of(self, name: str) -> list[int]:
@@ -75,6 +79,11 @@ class Roles:
             if kind in self.given:
                 return kind, self.all_of(kind)
         values, weights, quantities, unsaid = map(self.numeric_of, AMOUNTS)
+        values, weights = (
+            [j for j in each if is_plain(self.headers[j])] for each in (values, weights)
+        )
+        if not (values or weights or quantities or unsaid):
+            values, weights = map(self.numeric_of, ("value", "weight"))
         if values:
             local = [j for j in values if mentions(self.headers[j], _LOCAL)]
             converted = [j for j in values if self.is_in_base(j) and j not in local]
@@ -82,8 +91,9 @@ class Roles:
         if weights or quantities:
             kind = "weight" if weights else "quantity"
             return ("value", unsaid) if unsaid and not weights else (kind, weights or quantities)
-        if unsaid and self.numeric_of("price"):
-            if not mentions(self.headers[unsaid[0]], "pos|positions?|holdings?"):
+        has_price = any(mentions(self.headers[j], "price|avg|average") for j in self.numeric)
+        if unsaid and (has_price or self.numeric_of("price")):
+            if not mentions(self.headers[unsaid[0]], "pos|positions?|holdings?|size"):
                 raise self._unclear(unsaid, "may be money, or a count of shares", "quantity")
             return "quantity", unsaid
         plain = [j for j in self.numeric if self.roles[j] in (None, UNSAID, "asset", "portfolio")]
@@ -104,12 +114,19 @@ class Roles:
         kind, columns = self._of_one_kind()
         headers = [self.headers[j] for j in columns]
         are_readings = any(mentions(header, _OF_ONE_PORTFOLIO) for header in headers)
-        if len(columns) > 1 and kind != UNSAID and (are_readings or columns != self.numeric):
+        if (
+            len(columns) > 1
+            and kind != UNSAID
+            and not _are_two_sides(headers)
+            and (are_readings or columns != self.numeric)
+        ):
             digits = [[_plain(cell) for cell in self.block.cells[:, j]] for j in columns]
             if any(other != digits[0] for other in digits):
                 raise self._unclear(columns, "may be meant, and they differ", kind)
             columns = columns[:1]
-        others = [j for j in self.numeric if j not in columns and self.roles[j] != "date"]
+        others = [
+            j for j in self.numeric if j not in columns and self.roles[j] not in ("date", "side")
+        ]
         if others and not set(self.given) & set(AMOUNTS):
             self.notes.append(
                 f"The names were taken from {self.headers[self.asset]!r}, and each {kind} from "
@@ -117,6 +134,23 @@ class Roles:
                 f"columns={{'value': 'its header'}} or the like."
             )
         return kind, columns
+
+    @property
+    def has_two_sides(self) -> bool:
+        """Whether one column holds the long positions, and one the short."""
+        kind, columns = self.amounts
+        return kind != UNSAID and _are_two_sides([self.headers[j] for j in columns])
+
+    def is_short(self, column: int) -> bool:
+        """Tell the second of those."""
+        return self.has_two_sides and mentions(self.headers[column], "short")
+
+    @property
+    def has_market_values(self) -> bool:
+        """Whether the values are plainly what the positions are worth."""
+        return bool(self.numeric_of("quantity")) or mentions(
+            self.headers[self.amounts[1][0]], "market|mkt"
+        )
 
     @cached_property
     def currencies(self) -> tuple[int | None, int | None]:
@@ -150,6 +184,12 @@ class Roles:
         columns = self.all_of("date")
         dated = [j for j in columns if any(map(is_date, self.block.cells[:, j]))]
         return next(iter(columns if "date" in self.given else dated), None)
+
+
+def _are_two_sides(headers: list[str]) -> bool:
+    is_long = [mentions(header, "long") for header in headers]
+    is_short = [mentions(header, "short") for header in headers]
+    return len(headers) == 2 and is_long[0] != is_long[1] and is_long == is_short[::-1]
 
 
 def _plain(cell: str) -> tuple[str, int]:
