@@ -26,6 +26,7 @@ BENCHMARKS = {
     "universe": universes.speed,
     "rivals": universes.rivals,
     "update": universes.morning,
+    "saved": release.saved_morning,
     "assets": universes.by_assets,
     "portfolios": universes.portfolios,
     "files": scale.small_files,

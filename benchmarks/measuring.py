@@ -12,6 +12,7 @@ from typing import NamedTuple
 import loky
 import numpy as np
 import pandas as pd
+import scipy
 
 import bayescbf as cbf
 
@@ -120,3 +121,14 @@ def in_new_process(job: Callable[..., object], *arguments: object) -> tuple[obje
 def growth(job: str, long: Timing, short: Timing, threads: int = 1) -> Row:
     """Make a row whose ratio is the first time over the second."""
     return Row(job, threads, long, short, f"{long.median / short.median:.3g}×")
+
+
+def simulated_panel(n: int, days: int) -> pd.DataFrame:
+    """Simulate daily returns with a market, sectors and wandering volatilities. Some list late."""
+    rng = np.random.default_rng(0)
+    logs = scipy.signal.lfilter([0.07], [1, -0.98], rng.normal(size=(days, n + 1)), axis=0)
+    shocks = np.exp(logs) * rng.standard_t(6, logs.shape)
+    R = shocks[:, :1] * rng.uniform(0.5, 1.5, n) + shocks[:, 1:] * rng.uniform(1, 2, n)
+    R += rng.normal(size=(days, 10))[:, np.arange(n) % 10] / 2
+    R[np.arange(days)[:, None] < rng.integers(days // 2, size=n) * (rng.random(n) < 0.1)] = np.nan
+    return pd.DataFrame(R, pd.bdate_range("1990-01-01", periods=days), [f"S{i}" for i in range(n)])

@@ -1,4 +1,4 @@
-"""Jobs that users wait for, timed against release 0.2.0 in the same run.
+"""Jobs that users wait for, timed against an earlier release in the same run.
 
 Each side runs `benchmarks.waits` in a process of its own, and they take turns.
 """
@@ -35,8 +35,9 @@ JOBS = {
     "gradient_30": ("Gradient, (30, 1500)", 1),
     "draws_3": ("Time for 1000 effective draws, 3 assets", 2),
     "draws_10": ("Time for 1000 effective draws, 10 assets", 2),
+    "morning": ("Load 2000 simulated assets, add a day, give the risk and save", 1),
 }
-_SIMULATED = ("risk_10", "risk_30", "bootstrap", "check", "report")
+_SIMULATED = ("risk_10", "risk_30", "bootstrap", "check", "report", "morning")
 _LONG = (
     "backtest",
     "paper",
@@ -54,15 +55,20 @@ def _run(package: Path, job: str, folder: str) -> tuple[float, list[float]]:
     return json.loads(printed.stdout.splitlines()[-1])
 
 
-def against_the_release(names: list[str] | None = None) -> Iterator[Row]:
+def saved_morning() -> Iterator[Row]:
+    """Time a morning from a saved result, against release 0.3.0."""
+    return against_the_release(["morning"], "f6dc4e3")
+
+
+def against_the_release(names: list[str] | None = None, release: str = RELEASE) -> Iterator[Row]:
     """Time each job on both sides, and require the same answers."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
-            ["git", "archive", RELEASE, "bayescbf"], cwd=ROOT, check=True, capture_output=True
+            ["git", "archive", release, "bayescbf"], cwd=ROOT, check=True, capture_output=True
         )
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
             tar.extractall(old := Path(folder, "release"), filter="data")
-        for job in names or JOBS:
+        for job in names or list(JOBS)[:-1]:
             seconds = []
             for _ in range(1 if job in _LONG else 3):
                 (ours, answer), (theirs, expected) = (_run(x, job, folder) for x in (ROOT, old))

@@ -9,33 +9,23 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
-import scipy
 from matplotlib.figure import Figure
 
 import bayescbf as cbf
 from bayescbf.support.threads import alone
-from benchmarks.measuring import Row, compared, growth, in_new_process, race
+from benchmarks.measuring import Row, compared, growth, in_new_process, race, simulated_panel
 from benchmarks.rivals import DCCNL, RegimeAdjusted
 
 MODEL = cbf.MarketHAR()
-
-
-def simulated(n: int, days: int) -> pd.DataFrame:
-    """Simulate daily returns with a market, sectors and wandering volatilities. Some list late."""
-    rng = np.random.default_rng(0)
-    logs = scipy.signal.lfilter([0.07], [1, -0.98], rng.normal(size=(days, n + 1)), axis=0)
-    shocks = np.exp(logs) * rng.standard_t(6, logs.shape)
-    R = shocks[:, :1] * rng.uniform(0.5, 1.5, n) + shocks[:, 1:] * rng.uniform(1, 2, n)
-    R += rng.normal(size=(days, 10))[:, np.arange(n) % 10] / 2
-    R[np.arange(days)[:, None] < rng.integers(days // 2, size=n) * (rng.random(n) < 0.1)] = np.nan
-    return pd.DataFrame(R, pd.bdate_range("1990-01-01", periods=days), [f"S{i}" for i in range(n)])
 
 
 def stocks() -> tuple[pd.DataFrame, str]:
     """Read the S&P 500's returns from BAYESCBF_DATA, or else simulate their shape."""
     path = Path(os.environ.get("BAYESCBF_DATA", ""), "sp500-returns.parquet")
     return (
-        (pd.read_parquet(path), "sp500") if path.is_file() else (simulated(504, 2600), "simulated")
+        (pd.read_parquet(path), "sp500")
+        if path.is_file()
+        else (simulated_panel(504, 2600), "simulated")
     )
 
 
@@ -45,7 +35,7 @@ def _to_tomorrow(source: object) -> pd.DataFrame:
 
 def _timed(source: object, rounds: int) -> object:
     with alone():
-        _to_tomorrow(simulated(5, 100))
+        _to_tomorrow(simulated_panel(5, 100))
         return race(partial(_to_tomorrow, source), rounds=rounds)[0]
 
 
@@ -60,12 +50,12 @@ def speed() -> Iterator[Row]:
         1,
         f"{timing}, {peak:.2f} GB",
     )
-    timing, peak = in_new_process(_timed, simulated(2000, 2500), 1)
+    timing, peak = in_new_process(_timed, simulated_panel(2000, 2500), 1)
     yield Row("The same for 2000 simulated assets and 2500 days", 1, f"{timing}, {peak:.2f} GB")
     data, matrix = cbf.panel(table, "returns"), np.eye(504) + 1
     with alone():
         long, short = race(
-            *(partial(_to_tomorrow, simulated(200, x)) for x in (6000, 600)), rounds=3
+            *(partial(_to_tomorrow, simulated_panel(200, x)) for x in (6000, 600)), rounds=3
         )
         yield growth("Ten times the days, 200 simulated assets", long, short)
         run = partial(cbf.backtest, data, {"m": MODEL}, 1300, 1, 250, workers=1, progressbar=False)
@@ -125,7 +115,7 @@ def morning() -> Iterator[Row]:
 def by_assets() -> Iterator[Row]:
     """Time a fit and its forecast by the number of assets, and draw docs/images/assets.png."""
     sizes = [25, 100, 250, 500, 1000, 2000]
-    seconds = [_timed(simulated(n, 1000), 1).median for n in sizes]
+    seconds = [_timed(simulated_panel(n, 1000), 1).median for n in sizes]
     figure = Figure((6, 3.6), layout="constrained")
     axes = figure.subplots()
     axes.loglog(sizes, seconds, "o-", label="MarketHAR: fit and forecast, 1000 simulated days")

@@ -13,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow.csv
+from threadpoolctl import threadpool_limits
 
 import bayescbf as cbf
-from benchmarks.measuring import MODEL, race, real, simulated, ten_million_trades
+from benchmarks.measuring import MODEL, race, real, simulated, simulated_panel, ten_million_trades
 
 type Outcome = tuple[float, list[float]]
 
@@ -168,8 +169,28 @@ def report() -> Outcome:
     return timing.median, []
 
 
+def morning() -> Outcome:
+    """Load a result of 2000 assets, add a day, give the risk, and save."""
+    data = cbf.panel(simulated_panel(2000, 2500), "returns")
+    volatilities = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "book.nc")
+        result = cbf.MarketHAR().fit(data[:-1])
+        result.save(path)
+        cbf.MarketHAR().fit(data[-100:, :, :5]).forecast().risk()
+
+        def run() -> None:
+            later = cbf.load(path).update(data[-1:])
+            volatilities.append(later.forecast().risk().volatility)
+            later.save(Path(folder, "today.nc"))
+
+        with threadpool_limits(1):
+            (timing,) = race(run, rounds=3)
+    return timing.median, volatilities[:1]
+
+
 JOBS: dict[str, Callable[[], Outcome]] = {
-    job.__name__: job for job in (backtest, paper, fit, trades, bootstrap, check, report)
+    job.__name__: job for job in (backtest, paper, fit, trades, bootstrap, check, report, morning)
 }
 JOBS |= {"first_sample": partial(_command, ["sample", "--seed", "1"], False)}
 JOBS |= {"later_fit": partial(_command, ["fit"], True)}

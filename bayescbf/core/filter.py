@@ -90,6 +90,9 @@ class Filter(ABC):
         Whether it forecasts some assets through others.
     pure
         False if a state may change when it is advanced, so that it can be advanced only once.
+    state_types, state_key
+        For a state that is expensive to find, and so is saved: the classes that it is made of,
+        beside arrays and what `start` holds; and the parameters on which it depends.
     """
 
     start: State = None
@@ -100,6 +103,8 @@ class Filter(ABC):
     half_life = HALF_LIFE
     tracks_level = draws_returns = finds_replicas = False
     pure = True
+    state_types: tuple[type, ...] = ()
+    state_key: object = None
 
     @abstractmethod
     def advance(self, state: State, days: Observations) -> State:
@@ -125,8 +130,12 @@ class Filter(ABC):
         return self.fitted(state, days).diagonal(axis1=1, axis2=2)
 
     def plain_variances(self, state: State, days: Observations) -> np.ndarray:
-        """Give `fitted_variances`, without any small correction that is dear."""
+        """Give `fitted_variances`, without any small correction that is expensive."""
         return self.fitted_variances(state, days)
+
+    def resume(self, state: State, days: Observations, variances: np.ndarray) -> None:
+        """Take note of the saved state after the first days, and of their `plain_variances`."""
+        return
 
     def fitted(self, state: State, days: Observations) -> np.ndarray:
         """Give each day's mean, given the days before it."""

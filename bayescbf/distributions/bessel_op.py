@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
@@ -33,12 +33,15 @@ class LogBesselK(Op):
         return [[False, False], [True, True]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """Scale the gradient that the forward pass has already found."""
-        gradient = grad_not_implemented(
-            self, 1, inputs[1], 'Second derivatives need backend="graph".'
+        """Use the forward pass's slope g. By Bessel's equation, g′ = 1 + ν²/z² - g/z - g²."""
+        order, z = inputs
+        slope = outputs[1]
+        derivatives = slope, 1 + (order / z) ** 2 - slope / z - slope**2
+        gradient = sum(
+            cotangent * derivative
+            for cotangent, derivative in zip(cotangents, derivatives, strict=True)
+            if not isinstance(cotangent.type, DisconnectedType)
         )
-        if isinstance(cotangents[1].type, DisconnectedType):
-            gradient = cotangents[0] * outputs[1]
         return [DisconnectedType()(), gradient]
 
 

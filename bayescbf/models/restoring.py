@@ -19,6 +19,7 @@ from bayescbf.results.base import Result, observed_days
 from bayescbf.results.fit import as_fit
 from bayescbf.results.inferred import begin
 from bayescbf.results.posterior import Posterior
+from bayescbf.results.saved_state import GROUP, saved_state
 from bayescbf.support.errors import InputError
 from bayescbf.support.files import PathLike
 
@@ -63,7 +64,9 @@ def _restore(archive: Archive, customs: list[Any]) -> Any:
         result = AverageResult.of(model, members, parts, cast(Any, learned))
     else:
         result = _estimated(model, parts[0], archive)
-        result = replace(result, history=History(result.history.filter, parts))
+        history = History(result.history.filter, parts)
+        state = saved_state(history, groups.get(GROUP))
+        result = replace(result, history=replace(history, known=state))
     if "factor" not in about:
         return result
     arrays = (groups["factor"][name].to_numpy() for name in ("loadings", "mean", "eigenvalues"))

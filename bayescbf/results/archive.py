@@ -13,6 +13,8 @@ from bayescbf.support.errors import InputError
 from bayescbf.support.files import PathLike, times_in_microseconds, write_netcdf
 
 FORMAT_VERSION = 4
+_COMPRESSED = {"zlib": True, "complevel": 1, "fletcher32": True}
+_MOST_COMPRESSED = 10**6  # Numbers. More would take longer to compress than a morning's work.
 _OTHER_FORMATS = (*REPORT_SUFFIXES, ".html", ".md", ".mat", ".npy", ".npz", ".png", ".pdf", ".svg")
 
 
@@ -58,7 +60,7 @@ class Archive:
         return type(self)(groups, self.description[name])
 
     def write(self, path: PathLike) -> None:
-        """Write atomically, with compression and a checksum on every array of numbers."""
+        """Write atomically, with a checksum on every array of numbers."""
         suffix = Path(path).suffix.lower()
         if suffix in _OTHER_FORMATS:
             raise InputError(
@@ -70,10 +72,11 @@ class Archive:
             "bayescbf_version": version("bayescbf"),
             "bayescbf_result": json.dumps({"only": False} | self.description),
         }
-        guarded = {"zlib": True, "complevel": 1, "fletcher32": True}
         encoding = {
             f"/{group}": {
-                k: guarded for k, v in data.items() if v.ndim and v.dtype.kind == "f" and v.size
+                name: _COMPRESSED if values.size < _MOST_COMPRESSED else {"fletcher32": True}
+                for name, values in data.items()
+                if values.ndim and values.dtype.kind == "f" and values.size
             }
             for group, data in self.groups.items()
         }

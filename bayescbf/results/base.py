@@ -17,6 +17,7 @@ from bayescbf.data.units import units_of
 from bayescbf.forecast.forecast import Forecast, forecast_from
 from bayescbf.io.inputs import take
 from bayescbf.results.archive import Archive
+from bayescbf.results.saved_state import state_groups
 from bayescbf.results.summary import Summary, describe_sample
 from bayescbf.results.updating import continuation
 from bayescbf.risk.notes import about_returns
@@ -299,7 +300,8 @@ class Result(ABC):
     def archive(self) -> Archive:
         """Gather what `save` writes."""
         about = {"model": self.model.saved_keys(), "estimation_days": len(self.history.parts[0])}
-        return Archive(self._groups(), about | {"estimation_assets": self.history.parts[0].n})
+        groups = self._groups() | state_groups(self.history)
+        return Archive(groups, about | {"estimation_assets": self.history.parts[0].n})
 
     def save(self, path: PathLike) -> None:
         """Write the result and its data to a netCDF file, for `bayescbf.load` and for ArviZ.

@@ -172,14 +172,21 @@ class Positions:
         return bool(large.max() > LARGEST_WEIGHT)
 
     def require_dates_until(self, last: Any) -> None:
-        """Refuse positions that are dated after the data, or dated beside data that are not."""
+        """Refuse positions that are dated after the data.
+
+        One row of bare numbers needs no prices of its date, so for money that is only said.
+        """
         dates = self.holdings.amounts.columns.get_level_values("date")
-        if isinstance(last, pd.Timestamp) and dates.max() > last:
-            self._refuse(
-                int(np.abs(self.amounts[:, dates.argmax()]).argmax()),
-                f"The positions are dated {format_label(dates.max())}, after the data's last day, "
-                f"{format_label(last)}. Update the data, or leave out the later dates.",
-            )
+        if not (isinstance(last, pd.Timestamp) and dates.max() > last):
+            return
+        problem = (
+            f"The positions are dated {format_label(dates.max())}, after the data's last day, "
+            f"{format_label(last)}. Update the data, or leave out the later dates."
+        )
+        if dates.nunique() > 1 or set(self.kinds) != {UNSAID}:
+            self._refuse(int(np.abs(self.amounts[:, dates.argmax()]).argmax()), problem)
+        if self.is_money:
+            warn(problem, DataWarning)
 
     @cached_property
     def _dates(self) -> tuple[np.ndarray, pd.DatetimeIndex]:

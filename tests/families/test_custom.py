@@ -179,7 +179,7 @@ def test_it_joins_averages_factors_comparisons_and_workers(simulated, tmp_path):
         ("step", lambda self, p, state, day: day.returns[0] * state, "step failed.*returns="),
         ("step", lambda self, p, state, day: state - day.Y, "not symmetric and positive.*step"),
         ("start", lambda self, p: -p["S"], "positive definite.*start"),
-        ("law", lambda self, p, state: state, "law must return MatrixF.dist"),
+        ("law", lambda self, p, state: state, "law must return a .dist.. of the matrix"),
         ("parameters", lambda self, Y: None, "parameters must return a dictionary"),
     ],
 )

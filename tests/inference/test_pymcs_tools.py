@@ -4,10 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import scipy
 from pymc.pytensorf import jacobian
 
 import bayescbf as cbf
 from bayescbf import BEKK, CAW, CBF, HAR
+from bayescbf.distributions.bessel_op import LogBesselK
 from tests.families.test_any_distribution import Mixed, Scalar
 
 FAMILIES = [CBF(BEKK()), CAW(HAR((1, 5))), cbf.LogCorrelation((1, 5)), cbf.MarketHAR()]
@@ -90,7 +92,7 @@ def test_from_idata_restores_a_posterior_and_refuses_others(simulated, posterior
         (model, simulated[1:], "another Y"),
         (CAW(BEKK()), simulated, "no variable nu2"),
         (CBF(HAR()), simulated, "draws of shares must be finite, with the shape"),
-        (cbf.LogCorrelation(), simulated, "lack the variable"),
+        (cbf.LogCorrelation(), simulated, "draws of persistence must be finite"),
     ]:
         with pytest.raises(cbf.InputError, match=message):
             other.from_idata(idata, Y)
@@ -111,6 +113,15 @@ def test_market_hars_posterior_widens_its_intervals(dated):
         for x in (posterior, at_mean)
     ]
     assert 1.01 < spreads[0] / spreads[1] < 1.5
+
+
+def test_the_bessel_ops_second_derivative_is_scipys():
+    z = pt.dvector()
+    slope = pt.grad(LogBesselK()(2.5, z)[0].sum(), z)
+    at = np.array([0.3, 2.0, 20.0])
+    K, first, second = (scipy.special.kvp(2.5, at, n) for n in range(3))
+    curvature = pt.grad(slope.sum(), z).eval({z: at}, mode="FAST_COMPILE")
+    np.testing.assert_allclose(curvature, second / K - (first / K) ** 2, rtol=1e-7)
 
 
 def test_a_table_has_one_kind_of_errors_and_the_chosen_rows(simulated, fit):

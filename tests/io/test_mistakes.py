@@ -36,7 +36,7 @@ def bars():
 def test_a_spreadsheet_error_is_no_comment(read, error):
     frame = VECH.astype(object)
     frame.iloc[20, 0] = error
-    with pytest.raises(cbf.InputError, match="Line 21, column 1"):
+    with pytest.raises(cbf.InputError, match=r"day 20 .* is missing"):
         read(frame, header=False, index=False)
 
 

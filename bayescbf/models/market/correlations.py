@@ -14,6 +14,7 @@ from bayescbf.statistics.replicas import Regressions
 LEAST_ALPHA = 0.4
 DAYS_PER_ASSET = 5  # With so many effective days for each asset, α is ½.
 COMPONENTS = 5
+_LANCZOS_FROM = 1000  # Assets. For fewer, LAPACK is quicker.
 _UNLISTED = 0.5  # What a day adds to the diagonal for an asset that is unlisted or too young.
 
 
@@ -84,7 +85,7 @@ class Target:
         """Keep C's leading components, and regress each asset on its parents in what they leave."""
         C = self._correlations()
         n = len(C)
-        loadings = _leading_components(C, self.days)
+        loadings = _leading_components(C)
         rest = C - loadings @ loadings.T
         spreads = np.sqrt(rest.diagonal().clip(1e-12))
         scales = np.outer(spreads, spreads)
@@ -105,12 +106,16 @@ class Target:
         return self._by_size[n]
 
 
-def _leading_components(C: np.ndarray, days: float) -> np.ndarray:
+def _leading_components(C: np.ndarray) -> np.ndarray:
     n = len(C)
     count = min(COMPONENTS, n // 10)
     if not count:
         return np.zeros((n, 0))
-    values, vectors = scipy.linalg.eigh(C, subset_by_index=(n - count, n - 1))
+    if n < _LANCZOS_FROM:
+        values, vectors = scipy.linalg.eigh(C, subset_by_index=(n - count, n - 1))
+    else:
+        start = np.random.default_rng(0).standard_normal(n)
+        values, vectors = scipy.sparse.linalg.eigsh(C, count, which="LA", v0=start)
     return np.asarray(vectors * np.sqrt(values))
 
 

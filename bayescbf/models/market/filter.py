@@ -11,11 +11,11 @@ import numpy as np
 from bayescbf.backend.kernels.market import MATURE
 from bayescbf.core.covariance import Covariance, CovarianceForecast
 from bayescbf.core.filter import CheckStatistics, Rng
-from bayescbf.data.calendar import LONGEST_GAP
+from bayescbf.data.calendar import LONGEST_GAP, Calendar
 from bayescbf.data.observations import Observations
 from bayescbf.data.presence import Presence
 from bayescbf.models.market import records as law
-from bayescbf.models.market.correlations import Correlations
+from bayescbf.models.market.correlations import Correlations, Sums, Target
 from bayescbf.models.market.drivers import Drivers, Memory, Track, decays, track
 from bayescbf.models.market.means import Means
 from bayescbf.models.market.records import (
@@ -27,7 +27,7 @@ from bayescbf.models.market.records import (
 from bayescbf.models.ragged_filter import BURN_IN, RaggedFilter, ScaledPaths
 from bayescbf.statistics.bootstrap import ResidualPool
 from bayescbf.statistics.paths import Paths
-from bayescbf.statistics.replicas import REFRESH, WINDOW, Replicas
+from bayescbf.statistics.replicas import REFRESH, WINDOW, Regressions, Replicas
 from bayescbf.support.progress import progress
 from bayescbf.support.threads import one_thread
 
@@ -142,6 +142,17 @@ class MarketFilter(RaggedFilter):
     """The estimation days give the start of δ's record."""
 
     has_draws = finds_replicas = True
+    state_types = (
+        *(MarketState, Drivers, Memory, Presence, Calendar, Correlations, Sums, Target),
+        *(
+            Replicas,
+            Regressions,
+            Recent,
+            ScaleCorrection,
+            MinimumVarianceBias,
+            ResidualDistribution,
+        ),
+    )
 
     def __init__(self, means: Means, draws: Sequence[Means] = ()) -> None:
         self._draws = draws
@@ -151,6 +162,8 @@ class MarketFilter(RaggedFilter):
         self.has_density = means.days.holds_returns
         self._decays = decays(self.settings.correlation_half_lives)
         self.start = MarketState(means)
+        self._resumed: tuple[MarketState, Observations, np.ndarray] | None = None
+        self.state_key = means.settings, means.first, means.beta
 
     def alpha(self, n: int) -> float:
         """Give the weight on the correlations of so many assets, after the estimation days."""
@@ -293,9 +306,20 @@ class MarketFilter(RaggedFilter):
 
     @override
     def plain_variances(self, state: MarketState, days: Observations) -> np.ndarray:
+        if state is self.start and self._resumed is not None:
+            after, first_days, known = self._resumed
+            if len(days) >= len(known) and days[: len(known)].equals(first_days):
+                later = days[len(known) :]
+                return (
+                    np.vstack([known, self.plain_variances(after, later)]) if len(later) else known
+                )
         spans = track(self.settings, state.memory, days).spans
         variances = self.equations.variances(self._drivers(state, days))
         return np.where(days.present, spans * variances, np.nan)
+
+    @override
+    def resume(self, state: MarketState, days: Observations, variances: np.ndarray) -> None:
+        self._resumed = state, days, variances
 
     @override
     def reopened(self, state: MarketState, active: np.ndarray) -> MarketState:
