@@ -106,7 +106,7 @@ def _inside(_: None, seeds: range) -> dict[str, np.ndarray]:
 
 def panels() -> None:
     """Count how often MarketHAR's 90% intervals, after 100 days, hold the next covariances."""
-    jobs = {str(first): range(first, first + 25) for first in range(0, 200, 25)}
+    jobs = {str(first): range(first, first + 25) for first in range(0, 400, 25)}
     options = {"workers": None, "client": None, "checkpoint": None, "progressbar": True}
     blocks = run_blocks("Panels", _inside, None, jobs, **options)
     rows = np.vstack([block["shares"] for block in blocks.values()])
