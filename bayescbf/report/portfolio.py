@@ -131,10 +131,11 @@ class Exposure:
     def replays(self) -> pd.DataFrame:
         """Replay the past days that would cost today's positions most."""
         returns = self._returns.dropna(how="all")
-        weights = self.positions["weight"]
-        rough = returns.fillna(0) @ weights + returns.mean(axis=1) * (
-            1.0 * returns.isna() @ weights
-        )
+        is_priced = ~are_named(returns.columns.tolist(), self.days.provenance.differences)
+        sizes = self.portfolio.percent / 100 if self.portfolio.money else 1.0
+        deltas = self.positions["weight"] * np.where(is_priced, sizes, 1.0)
+        typical = returns.loc[:, is_priced].mean(axis=1).fillna(0)
+        rough = returns.fillna(0) @ deltas + typical * (1.0 * returns.isna() @ (deltas * is_priced))
         days = rough.nsmallest(2 * _WORST).index
         columns = {
             "gain": list(map(self._gain, days)),

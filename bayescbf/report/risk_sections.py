@@ -33,7 +33,7 @@ def _holdings(analysis: Analysis, exposure: Exposure) -> str:
     held = weights.drop(list(exposure.days.provenance.differences), errors="ignore")
     sides = (format(abs(held[side].sum()), pattern) for side in (held > 0, held < 0))
     others = len(weights) - len(held)
-    sensitivities = f" {others} more are sensitivities, in money for each unit." * bool(others)
+    sensitivities = f" Sensitivities, in money for each unit, make {others} more." * bool(others)
     return "There are {} positions: {} long and {} short.".format(len(held), *sides) + sensitivities
 
 

@@ -174,9 +174,10 @@ class Risk:
             columns = self._measurement.contributions()
         codes, names = pd.factorize(groups)
         members = np.equal.outer(codes, np.arange(len(names)))
+        has_beta = ~np.isnan(columns["beta"]) @ members
         columns["beta"] = np.nan_to_num(columns["beta"] * columns["weight"])
         sums = {name: values @ members for name, values in columns.items()}
-        sums["beta"] /= np.where(sums["weight"], sums["weight"], np.nan)
+        sums["beta"] /= np.where(has_beta & (sums["weight"] != 0), sums["weight"], np.nan)
         is_held = np.any([x.any(axis=0) for x in columns.values()], axis=0) @ members
         order = np.argsort(-sums["expected_shortfall"].sum(axis=0), kind="stable")
         table = self._frame(sums, pd.Index(names, name=groups.name))

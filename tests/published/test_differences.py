@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayescbf as cbf
+from bayescbf.report.portfolio import Exposure, Subject
 
 RATES = ["two", "ten"]
 
@@ -98,6 +99,14 @@ def test_series_like_rates_get_a_message(levels):
         cbf.panel(levels[["A", "B"]].set_axis(["DGS2", "10 Yr"], axis=1))
     with pytest.raises(cbf.InputError, match="Did you mean 'ten'"):
         cbf.panel(levels[["A"]].assign(ten=levels["B"]), differences="tenn")
+
+
+def test_the_reports_worst_days_count_a_sensitivity_in_its_units(result):
+    subject = Subject.of({"A": 1e5, "ten": -1e6}, result.Y, None, "percent")
+    replays = Exposure(subject, result.forecast(), result.history.days).replays()
+    moves = result.Y[:, 0].to_pandas()
+    gains = 1e5 * np.expm1(moves["A"] / 100) - 1e6 * moves["ten"]
+    np.testing.assert_allclose(replays["gain"], gains.nsmallest(5))
 
 
 def test_the_command_takes_differences(run, levels, result):
