@@ -166,7 +166,8 @@ def _whole_periods(
     first = periods[0]
     last = periods[-1]
     eve = periods[0].start_time - pd.Timedelta(days=1)
-    rest = pd.bdate_range(time[-1], last.end_time, freq="C", weekmask=week, inclusive="right")
+    dates = pd.date_range(time[-1].normalize(), last.end_time.normalize())[1:]
+    rest = dates[np.is_busday(dates.to_numpy("M8[D]"), week)]
     if len(rest) and len(rest) > (_HOLIDAYS if end is not None and _reaches(end, rest) else 0):
         periods = periods[:-1]
         if end is None or _reaches(end, time):
