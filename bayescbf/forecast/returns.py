@@ -291,7 +291,10 @@ class ReturnForecast(MeanForecast):
     def _shocks(self, shocks: Any) -> np.ndarray:
         shocks = shocks.to_series() if isinstance(shocks, xr.DataArray) else shocks
         if not isinstance(shocks, Mapping | pd.Series):
-            raise InputError("Give shocks by name, as in {'SPY': -10}, or a past date to replay.")
+            raise InputError(
+                "Give shocks by name, as in {'SPY': -10}; or a past date to replay, "
+                "or (first, last)."
+            )
         values = as_numbers([x for _, x in shocks.items()], "shocks")
         if values.ndim != 1:
             raise InputError("Give one return for each name, as in {'SPY': -10}.")
