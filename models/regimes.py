@@ -1,9 +1,9 @@
 """A CBF model with a calm and a turbulent regime, which follow a Markov chain.
 
 In regime k the matrix is matrix-F with the mean cₖ Σₜ and that regime's degrees of freedom, where
-c is 1 when calm. Σ does not depend on the regimes, so Hamilton's (1989) filter is exact.
+c is 1 when calm. Σ depends on past matrices alone, so Hamilton's (1989) filter is exact.
 
-    Σₜ₊₁ = w₀ S + w₁ Yₜ + w₂ Σₜ
+    Σₜ₊₁ = w₀ S / E[c] + w₁ Yₜ / E[c | Y₁ … Yₜ] + w₂ Σₜ
 
 S is the sample mean. Regime k lasts another day with the probability stayₖ.
 """
@@ -49,15 +49,17 @@ class TwoRegimeCBF(cbf.Custom):
         """Start from the sample mean, and the chain's stationary probability."""
         leave = 1 - p["stay"]
         turbulent = leave[0] / leave.sum()
-        return State(p["S"], turbulent, turbulent)
+        return State(p["S"] / (1 + (p["c"] - 1) * turbulent), turbulent, turbulent)
 
     def step(self, p, state, day):
         """Weigh the regimes by the day's densities, and move the chain on."""
         calm, turbulent = (pm.logp(law, day.Y) for law in regimes(p, state.calm_mean))
         filtered = pt.sigmoid(pm.math.logit(state.predicted) + turbulent - calm)
         predicted = filtered * p["stay"][1] + (1 - filtered) * (1 - p["stay"][0])
+        calmed = day.Y / (1 + (p["c"] - 1) * filtered)
         w = p["w"]
-        return State(w[0] * p["S"] + w[1] * day.Y + w[2] * state.calm_mean, filtered, predicted)
+        calm_mean = w[0] * self.start(p).calm_mean + w[1] * calmed + w[2] * state.calm_mean
+        return State(calm_mean, filtered, predicted)
 
     def law(self, p, state):
         """Mix the regimes."""

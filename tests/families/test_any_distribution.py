@@ -173,13 +173,16 @@ def log_matrix_f(Y, nu1, nu2, mean):
 
 def test_the_regimes_probability_is_hamiltons(dated):
     fit, Y = TwoRegimeCBF().fix(dated[:200], REGIMES), dated[:200].to_numpy()
-    chain, S = np.array([[0.97, 0.03], [0.1, 0.9]]), Y.mean(axis=0)
+    chain, S = np.array([[0.97, 0.03], [0.1, 0.9]]), Y.mean(axis=0) / (1 + 0.03 / 0.13)
     belief, Sigma, filtered, loglik = np.array([0.1, 0.03]) / 0.13, S, [], 0.0
     for day in Y:
         joint = belief * np.exp([log_matrix_f(day, k, k, c * Sigma) for k, c in ((40, 1), (15, 2))])
         loglik += np.log(joint.sum())
         filtered.append(joint[1] / joint.sum())
-        belief, Sigma = joint / joint.sum() @ chain, 0.2 * S + 0.1 * day + 0.7 * Sigma
+        belief, Sigma = (
+            joint / joint.sum() @ chain,
+            0.2 * S + 0.1 * day / (1 + filtered[-1]) + 0.7 * Sigma,
+        )
     states = fit.states()
     np.testing.assert_allclose(states["filtered"][1:], filtered[:-1], atol=1e-8)
     np.testing.assert_allclose(states["Sigma"], states["calm_mean"] * (1 + states["predicted"]))
@@ -263,7 +266,6 @@ def test_the_examples_recover_their_parameters(model, truth, dated, returns):
     source = model.fix(dated, truth, returns=returns).history.filter
     path = source.simulate(source.start, 3000, 1, np.random.default_rng(0))
     fit = model.fit(path.Y[0], returns=None if path.returns is None else path.returns[0])
-    # S is the sample's mean, which in the regimes' model is not the S of the simulation.
-    for name in truth.keys() - ({"w"} if "stay" in truth else set()):
+    for name in truth:
         errors = (fit.params[name] - truth[name]) / fit.std_err[name]
         assert np.abs(errors).max() < 3.5, name
