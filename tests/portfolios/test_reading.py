@@ -148,6 +148,19 @@ def test_dates_that_are_not_the_positions_can_be_passed_over(forecast, written):
     assert held_in(forecast, path, columns={"date": None}) == {"AAA": 50, "BBB": 70}
 
 
+@pytest.mark.parametrize(("word", "doubt"), [("Closed", "marked closed"), ("Bond", "face value")])
+def test_doubtful_lines_are_named(forecast, written, word, doubt):
+    with pytest.warns(cbf.DataWarning, match=rf"BBB \(line 3\): .*{doubt}"):
+        held_in(forecast, written(f"Symbol,Note,Quantity\nAAA,,20\nBBB,{word},30"))
+
+
+def test_a_price_in_pence_shows_that_the_closes_are(prices, written):
+    data = cbf.panel(prices.rename(columns={"EURUSD": "GBPUSD"}))
+    path = written("Symbol,Currency,Quantity,Price (p)\nAAA,GBP,1000,120")
+    held = held_in(cbf.EWMA().fit(data).forecast(), path, base="USD")
+    assert held["AAA"] == pytest.approx(1200 * 1.1)
+
+
 def test_frames_of_other_shapes(forecast):
     by_account = pd.Series({("x", "AAA"): 4000, ("y", "AAA"): 20000, ("y", "BBB"): -15000})
     records = [{"symbol": name, "value": value} for name, value in HELD.items()]

@@ -24,6 +24,8 @@ LARGEST_WEIGHT = 10.0  # A larger position is money.
 _OPTION = re.compile(r"(?i)(\w+ )*(options?|warrants?)|opt|fop|put|call")
 _SMALL_UNITS = ("JPY", "KRW", "INR", "IDR", "HUF", "MXN", "SEK", "NOK", "HKD", "CNY", "TWD", "ZAR")
 _FACTORS = {"000s?|thousands?|k": 1e3, "mm|mn|m|mio|millions?": 1e6, "bn|billions?": 1e9}
+_CLOSED = re.compile(r"(?i)closed")
+_BOND = re.compile(r"(?i)((corporate|government|municipal) )?bonds?|fixed income")
 _SAME = 0.03  # How far a value may be from its quantity times its price.
 
 
@@ -87,6 +89,9 @@ class Lines(Rows):
         is_plain = np.isin(written, CODES) | (denominated == "")
         denominated = np.where(is_plain & (written != ""), written, denominated)
         denominated = np.where(denominated == "", stated, denominated)
+        prices = [self.roles.headers[j] for j in self.roles.numeric_of("price")]
+        if self.roles.amounts[0] == "quantity" and any(mentions(x, "p|pence") for x in prices):
+            priced = np.where((priced == "GBP") & ~self.is_cash[self.is_position], "GBX", priced)
         if self.roles.amounts[0] == "value":
             denominated = self._by_the_prices(column, priced, denominated)
         return np.where(priced == "", written, priced), denominated
@@ -209,6 +214,19 @@ class Lines(Rows):
         table = pd.DataFrame(columns, range(len(self.places)))
         return table.map(lambda cell: None if is_missing(cell) else cell)
 
+    def _note_doubtful_lines(self) -> None:
+        """Name the lines whose words say that their amounts may not be what is held."""
+        doubts = {_CLOSED: "marked closed, and counted all the same. Remove what is not held."}
+        if self.roles.amounts[0] == "quantity":
+            doubts[_BOND] = (
+                "a bond, whose quantity was multiplied by its whole price. If that is a face "
+                "value, give the market values."
+            )
+        for pattern, doubt in doubts.items():
+            lines = np.flatnonzero(self.says(pattern.fullmatch)[self.is_position])
+            if len(lines):
+                self.roles.notes.append(f"{abridge([self.owners[i] for i in lines])}: {doubt}")
+
     def holdings(self) -> Holdings:
         """Read the lines."""
         for row in np.flatnonzero(self.says(_OPTION.fullmatch) & self.is_position):
@@ -216,6 +234,7 @@ class Lines(Rows):
                 f"{self.names[row]} ({self.block.places[row]}) is an option, whose gain is not "
                 "that of a price. Put its delta times the underlying's value in its place."
             )
+        self._note_doubtful_lines()
         columns = self.roles.amounts[1]
         priced, denominated = self._currencies(columns[0])
         is_one_currency = len(set(denominated) - {""}) <= 1
