@@ -90,13 +90,14 @@ class ReturnForecast(MeanForecast):
         return levels
 
     def _tail(self, which: int, level: Any, weights: WeightsLike | None) -> xr.DataArray:
-        payoff = self._payoff(weights)
+        portfolio = as_portfolio(weights)
+        payoff = self._payoff(portfolio or weights)
         levels = self._tail_levels(level, self._steps)
         steps = range(1, self._steps + 1)
         values = self._distribution.tails(payoff, levels, steps, self._summed)[0, which]
         days = self._steps if self._summed else 1
         self._warn_of_positions(payoff, [SINGLE], days, weights is not None)
-        if as_portfolio(weights) is None:
+        if portfolio is None:
             is_priced = ~self._days.differenced[self._outlook.active]
             warn_if_plain_money(payoff.values[:, is_priced], self._days.units)
         result = self._label(values, ("level", "horizon"), level=levels).rename(MEASURES[1 + which])
@@ -216,6 +217,7 @@ class ReturnForecast(MeanForecast):
             len(weights) > 1 or positions(weights, self._universe, "the assets").max() < 0
         ):
             if is_unnamed(weights.index):
+                weights = weights.fillna(0) if weights.shape[1] > 1 else weights
                 weights = pd.DataFrame(
                     {k: self._plain_weights(x) for k, x in weights.items()}, self._assets
                 )

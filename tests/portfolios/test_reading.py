@@ -170,6 +170,12 @@ def test_frames_of_other_shapes(forecast):
         forecast.risk(cbf.Portfolio({"AAA": 0.6}) + HELD)
 
 
+def test_a_blank_among_portfolios_in_order_is_no_position(forecast):
+    books = pd.DataFrame(np.eye(7)[:, :2])
+    expected = forecast.risk(books).volatility
+    np.testing.assert_array_equal(forecast.risk(books.where(books > 0)).volatility, expected)
+
+
 def test_later_changes_to_a_frame_leave_the_portfolio_alone(forecast):
     positions = pd.Series(HELD, dtype=float)
     held = cbf.Portfolio(positions)
