@@ -18,10 +18,10 @@ from bayescbf.data.array import (
     symmetric,
 )
 from bayescbf.data.calendar import UNDATED, day_numbers, weekdays_of
-from bayescbf.data.periods import SATURDAY
+from bayescbf.data.periods import SATURDAY, days_per_year
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.types import Label, TableLike
-from bayescbf.data.units import PER_UNIT
+from bayescbf.data.units import PER_UNIT, checked_units
 from bayescbf.data.validation import as_stack, validate_new_days, validate_ragged
 from bayescbf.support.errors import InputError
 from bayescbf.support.numerics import batches
@@ -141,6 +141,14 @@ class Observations:
     def differenced(self) -> np.ndarray:
         """Marks the assets whose returns are plain changes, in their own units."""
         return are_named(self.assets, self.provenance.differences)
+
+    def checked_units(self, given: str | None, volatilities: np.ndarray) -> str:
+        """Settle the returns' units, against the daily volatilities of any assets with prices."""
+        if not len(volatilities):
+            return "decimal"
+        is_measured = self.provenance.scale is not None and self.closes is not None
+        yearly = np.sqrt(days_per_year(self.time)) * volatilities
+        return checked_units(given, self.units, is_measured, yearly)
 
     @property
     def standing_closes(self) -> np.ndarray:

@@ -8,8 +8,7 @@ import pandas as pd
 
 from bayescbf.data.array import portfolio_weights
 from bayescbf.data.observations import Observations
-from bayescbf.data.periods import days_per_year
-from bayescbf.data.units import PER_UNIT, checked_units
+from bayescbf.data.units import PER_UNIT
 from bayescbf.io.positions.holdings import SINGLE
 from bayescbf.risk.notes import warn_if_plain_money
 from bayescbf.risk.payoff import Payoff
@@ -18,9 +17,7 @@ from bayescbf.risk.portfolio import as_portfolio, matched, of_columns
 
 def _per_unit(days: Observations) -> float:
     returns = pd.DataFrame(days.require_returns()[:, ~days.differenced])
-    yearly = np.sqrt(days_per_year(days.time)) * returns.std().dropna().to_numpy()
-    is_measured = days.provenance.scale is not None and days.closes is not None
-    return PER_UNIT[checked_units(None, days.units, is_measured, yearly)] if len(yearly) else 1.0
+    return PER_UNIT[days.checked_units(None, returns.std().dropna().to_numpy())]
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,9 +21,8 @@ from bayescbf.data.array import (
 )
 from bayescbf.data.calendar import LONGEST_GAP
 from bayescbf.data.observations import Observations
-from bayescbf.data.periods import days_per_year
 from bayescbf.data.types import WeightsLike
-from bayescbf.data.units import PER_UNIT, checked_units
+from bayescbf.data.units import PER_UNIT
 from bayescbf.data.validation import is_definite
 from bayescbf.io.limits import require_room
 from bayescbf.risk.exposures import Exposures
@@ -147,13 +146,8 @@ class MeanForecast:
 
     def _units(self, given: str | None) -> str:
         """Settle the returns' units, and check them against their size."""
-        days = self._days
-        yearly = (
-            np.sqrt(days_per_year(days.time))
-            * self._volatilities[~days.differenced[self._outlook.active]]
-        )
-        is_measured = days.provenance.scale is not None and days.closes is not None
-        return checked_units(given, days.units, is_measured, yearly) if len(yearly) else "decimal"
+        is_priced = ~self._days.differenced[self._outlook.active]
+        return self._days.checked_units(given, self._volatilities[is_priced])
 
     @property
     def _volatilities(self) -> np.ndarray:

@@ -142,11 +142,11 @@ class Positions:
     def attributes(self) -> pd.DataFrame:
         """Describe each line by its asset, its currency and the source's other columns."""
         names = [self.assets[i] if i >= 0 else "cash" for i in self.at]
-        own = {"asset": names, "currency": [code or None for code in self.currencies]}
+        matched = {"asset": names, "currency": [code or None for code in self.currencies]}
         others = _inherited(self.holdings.attributes, self.at).drop(
-            columns=list(own), errors="ignore"
+            columns=list(matched), errors="ignore"
         )
-        return pd.concat([pd.DataFrame(own), others], axis=1)
+        return pd.concat([pd.DataFrame(matched), others], axis=1)
 
     def _is_money(self, given: bool | None, is_sensitivity: np.ndarray) -> bool:
         """Tell money from weights: by the source's word, or else by their size."""

@@ -9,9 +9,14 @@ SWITCH = "BAYESCBF_PUBLIC_ONLY"
 failures: list[Exception] = []
 
 
+def is_public_only() -> bool:
+    """Tell whether the user has asked for the public interfaces alone."""
+    return os.environ.get(SWITCH, "0") not in ("", "0")
+
+
 def private[T](fast: Callable[[], T], public: Callable[[], T]) -> T:
     """Take the way that uses private parts; if that fails where the public one works, warn once."""
-    if os.environ.get(SWITCH, "0") not in ("", "0"):
+    if is_public_only():
         return public()
     try:
         return fast()

@@ -1,6 +1,5 @@
 """How the kernels are compiled and cached."""
 
-import os
 from collections.abc import Callable
 from hashlib import sha256
 from importlib import import_module
@@ -8,6 +7,8 @@ from pathlib import Path
 from typing import Any, cast
 
 import numba
+
+from bayescbf.backend.compilation.fallback import is_public_only
 
 
 def digest(*patterns: str) -> str:
@@ -28,7 +29,7 @@ _OPTIONS: dict[str, Any] = {
 
 def private_options(**options: bool) -> dict[str, bool]:
     """Keep those of Numba's undocumented options that it still has. Each only saves time."""
-    if os.environ.get("BAYESCBF_PUBLIC_ONLY", "0") not in ("", "0"):
+    if is_public_only():
         return {}
     try:
         known = import_module("numba.core.cpu").CPUTargetOptions

@@ -60,7 +60,10 @@ def _rows(table: Any) -> Rows:
 
 def cells_of(table: Any) -> pd.DataFrame:
     """Lay a table out as text, by line, without empty rows and columns."""
-    rows = _rows(table)
+    return _laid_out(_rows(table))
+
+
+def _laid_out(rows: Rows) -> pd.DataFrame:
     cells = pd.DataFrame(zip_longest(*rows.values()), columns=list(rows), dtype=object).T
     cells = cells.map(lambda cell: "" if pd.isna(cell) else unguard(spelling(cell)))
     filled = cells != ""
@@ -76,4 +79,5 @@ def read_cells(path: Path) -> tuple[pd.DataFrame, str]:
     if len(tables) != 1 and len(named) != 1:
         raise InputError(f"It holds {abridge(list(tables)) or 'nothing'}. Keep one table.")
     table = tables[(named or list(tables))[0]]
-    return cells_of(table), _rows_of_text(table)[1] if isinstance(table, Text) else ""
+    rows, delimiter = _rows_of_text(table) if isinstance(table, Text) else (_rows(table), "")
+    return _laid_out(rows), delimiter
