@@ -119,7 +119,7 @@ def horizons() -> None:
                     **flat,
                 }.items():
                     known = mean if mean is ours else mean.among(marks)
-                    losses[label, model].append(sum(known.forms(X)) / marks.sum())
+                    losses[label, model].append((known.logdet + known.distance(X)) / marks.sum())
                 losses[label, "Bias"].append(np.square(X @ ours.weights).sum() / ours.least)
         for (label, column), own in losses.items():
             found.setdefault(f"{name}, {label}", {})[column] = np.mean(own) ** (

@@ -16,11 +16,21 @@ _DAYS_BEHIND = 100  # What a singular matrix is taken to be worth, when parents 
 _LEAST_PIVOT = 1e-10  # As a share of its variance: less is rounding error.
 
 
-class Covariance:
-    """A matrix B + δ11′, with δ given as a multiple of B's least variance. B is factorised once.
+def cholesky(matrix: np.ndarray, overwrite: bool = False) -> np.ndarray | None:
+    """Give the factor, in the lower triangle; None if the matrix is not definite."""
+    least_pivots = _LEAST_PIVOT * matrix.diagonal()
+    root, failed = scipy.linalg.lapack.dpotrf(matrix.T, True, False, overwrite_a=overwrite)
+    return root if not failed and (root.diagonal() ** 2 > least_pivots).all() else None
 
-    A position in a differenced series costs nothing, so only the `priced` assets have a 1.
+
+class Covariance:
+    """A matrix Σ = B + δ11′, with δ given as a multiple of B's minimum variance.
+
+    A position in a differenced series costs nothing, so only the `priced` assets have a 1. Here B
+    is dense, and is factorized once. A subclass may keep it in parts.
     """
+
+    is_dense = True
 
     def __init__(
         self,
@@ -29,43 +39,74 @@ class Covariance:
         delta: float | None = None,
         priced: np.ndarray | None = None,
     ) -> None:
-        self.base = base
+        self._base = base
+        self._set_delta(len(base), excess, delta, priced)
+
+    def _set_delta(
+        self, n: int, excess: float, delta: float | None, priced: np.ndarray | None
+    ) -> None:
         self.has_prices = priced is None or bool(priced.any())
-        self.ones = 1.0 * priced if priced is not None and self.has_prices else np.ones(len(base))
+        self.ones = 1.0 * priced if priced is not None and self.has_prices else np.ones(n)
         self._excess = excess
         self._delta = delta if self.has_prices else 0.0
         self._subsets: dict[bytes, Covariance] = {}
+        self._distances: dict[bytes, float] = {}
 
     @cached_property
-    def root(self) -> np.ndarray | None:
-        """B's Cholesky factor, in the lower triangle; None if B is not definite."""
-        root, failed = scipy.linalg.lapack.dpotrf(self.base.T, lower=True, clean=False)
-        definite = not failed and (root.diagonal() ** 2 > _LEAST_PIVOT * self.base.diagonal()).all()
-        return root if definite else None
-
-    def _solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return np.asarray(scipy.linalg.lapack.dtrtrs(self.root, right, True, transposed)[0])
+    def base(self) -> np.ndarray:
+        """B."""
+        return self._base
 
     @cached_property
-    def _ones(self) -> np.ndarray:
-        return self._solve(self.ones)
+    def base_diagonal(self) -> np.ndarray:
+        """B's diagonal."""
+        return self.base.diagonal()
+
+    @cached_property
+    def _root(self) -> np.ndarray | None:
+        return cholesky(self.base)
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether B is. Nothing that needs its inverse may be asked for otherwise."""
+        return self._root is not None
+
+    def _whitened(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return np.asarray(scipy.linalg.lapack.dtrtrs(self._root, vectors.T, True, transposed)[0].T)
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """Multiply each row by B⁻¹."""
+        return self._whitened(self._whitened(vectors), True)
+
+    def _base_times(self, weights: np.ndarray) -> np.ndarray:
+        return np.asarray(weights @ self.base)
+
+    def _base_distance(self, X: np.ndarray) -> float:
+        return float(np.square(self._whitened(X)).sum())
+
+    def _base_logdet(self) -> float:
+        return float(2 * np.log(np.asarray(self._root).diagonal()).sum())
+
+    @cached_property
+    def _solved_ones(self) -> np.ndarray:
+        return np.asarray(self.solve(self.ones[None])[0])
 
     @cached_property
     def least(self) -> float:
-        """The least variance under B of weights that sum to one."""
-        return float(1 / (self._ones @ self._ones))
+        """The minimum variance under B, of weights that sum to one."""
+        return float(1 / (self.ones @ self._solved_ones))
 
     @cached_property
     def weights(self) -> np.ndarray:
         """Those weights, which δ does not change."""
-        return self._solve(self._ones, True) * self.least
+        return self._solved_ones * self.least
 
     @cached_property
     def delta(self) -> float:
         """What is added to every entry of the priced assets."""
         if self._delta is not None:
             return self._delta
-        return self._excess * self.least if self._excess and self.root is not None else 0.0
+        return self._excess * self.least if self._excess and self.is_definite else 0.0
 
     @property
     def matrix(self) -> np.ndarray:
@@ -77,17 +118,23 @@ class Covariance:
     @property
     def diagonal(self) -> np.ndarray:
         """The variances."""
-        return np.asarray(self.base.diagonal() + self.delta * self.ones)
+        return np.asarray(self.base_diagonal + self.delta * self.ones)
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         """Give Σw, for each w along the last axis."""
-        return np.asarray(
-            weights @ self.base + np.multiply.outer(self.delta * weights @ self.ones, self.ones)
-        )
+        of_delta = np.multiply.outer(self.delta * weights @ self.ones, self.ones)
+        return np.asarray(self._base_times(weights) + of_delta)
 
     def variance(self, weights: np.ndarray) -> np.ndarray:
         """Give w′Σw likewise."""
         return np.asarray(np.vecdot(self.times(weights), weights))
+
+    def priced_among(self, marks: np.ndarray) -> np.ndarray:
+        """Mark those of the marked assets that have prices."""
+        return np.asarray((self.ones[marks] > 0) & self.has_prices)
+
+    def _subset(self, marks: np.ndarray, priced: np.ndarray) -> "Covariance":
+        return Covariance(self.base[marks][:, marks], delta=self.delta, priced=priced)
 
     def among(self, marks: np.ndarray) -> "Covariance":
         """Keep the marked assets."""
@@ -95,27 +142,32 @@ class Covariance:
             return self
         key = marks.tobytes()
         if key not in self._subsets:
-            base = self.base[marks][:, marks]
-            priced = (self.ones[marks] > 0) & self.has_prices
-            self._subsets[key] = Covariance(base, delta=self.delta, priced=priced)
+            self._subsets[key] = self._subset(marks, self.priced_among(marks))
         return self._subsets[key]
 
     def inverse_correlations(self, rows: np.ndarray) -> np.ndarray:
         """Give some rows of the inverse of B's correlations; without one, those of a sparse fit."""
-        spreads = np.sqrt(np.abs(self.base.diagonal()).clip(1e-300))
-        if self.root is None:
+        spreads = np.sqrt(np.abs(self.base_diagonal).clip(1e-300))
+        if not self.is_definite:
             C = self.base / np.outer(spreads, spreads)
             return np.asarray(Regressions.select(C, _DAYS_BEHIND, spreads).precision()[rows])
-        columns = np.zeros((len(spreads), len(rows)))
-        columns[rows, np.arange(len(rows))] = spreads[rows]
-        return np.asarray(self._solve(self._solve(columns), True).T * spreads)
+        units = np.zeros((len(rows), len(spreads)))
+        units[np.arange(len(rows)), rows] = spreads[rows]
+        return np.asarray(self.solve(units) * spreads)
 
-    def forms(self, X: np.ndarray) -> tuple[float, float]:
-        """Give ln det Σ and tr(Σ⁻¹X′X)."""
-        white = self._solve(X.T)
-        ratio = 1 + self.delta / self.least
-        trace = np.square(white).sum() - self.delta / ratio * np.square(self._ones @ white).sum()
-        return 2 * np.log(np.asarray(self.root).diagonal()).sum() + np.log(ratio), trace
+    def distance(self, X: np.ndarray) -> float:
+        """Give tr(Σ⁻¹X′X). A backtest and the filter both ask for a day's, which is found once."""
+        key = X.tobytes()
+        if key not in self._distances:
+            shrinkage = self.delta / (1 + self.delta / self.least)
+            along_ones = np.square(X @ self._solved_ones).sum()
+            self._distances[key] = self._base_distance(X) - shrinkage * along_ones
+        return self._distances[key]
+
+    @cached_property
+    def logdet(self) -> float:
+        """The logarithm of Σ's determinant."""
+        return self._base_logdet() + float(np.log1p(self.delta / self.least))
 
 
 class CovarianceForecast(ABC):
@@ -173,7 +225,7 @@ class CovarianceForecast(ABC):
         covariance = self._kept.get(step)
         if covariance is None:
             covariance = self.make(step)
-            if step == 1 or len(self._kept) * covariance.base.size < _NUMBERS_KEPT:
+            if step == 1 or len(self._kept) * len(self.active) ** 2 < _NUMBERS_KEPT:
                 self._kept[step] = covariance
         return covariance
 

@@ -129,12 +129,12 @@ def measure(
         "squared_frobenius": squared,
     }
     scores |= {name: float(loss(forecast.matrix, X.T @ X)) for name, loss in user_losses.items()}
-    if forecast.root is None:
+    if not forecast.is_definite:
         return scores
     books = {"weights": forecast.weights, "long_only_weights": long_only(B, free)}
     realized = [np.square(X @ weights).sum() for weights in books.values()]
     scores |= {
-        "qlike": sum(forecast.forms(X)) / n,
+        "qlike": (forecast.logdet + forecast.distance(X)) / n,
         "variance_ratio": realized[0] / (forecast.least + delta),
     }
     return scores | books | {"portfolio_variance": realized[0], "long_only_variance": realized[1]}

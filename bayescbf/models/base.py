@@ -30,7 +30,7 @@ from bayescbf.support.errors import (
 from bayescbf.support.numerics import Seed, generator
 from bayescbf.support.progress import progress
 
-_COMPILING = "Preparing the sampler (the first run of a kind of model also compiles)"
+_PREPARING = "Preparing the sampler"
 
 
 def _with_caveats(bound: BoundModel[Any], values: Any, *rest: Any) -> Fit:
@@ -171,7 +171,7 @@ class Model(Likelihood, Registered):
         ('term', 'asset', 'asset_aux')
         """
         bound = self._enough(take_for(self, Y, returns, exog), presample)
-        with progress(f"Fitting {self.name} (the first fit ever also compiles)"):
+        with progress(f"Fitting {self.name}"):
             limit = require_count("max_iterations", max_iterations)
             priors = self.fit_priors if priors is None else priors
             optimum = estimate(bound, limit, compiled=compiled, priors=priors)
@@ -275,7 +275,7 @@ class Model(Likelihood, Registered):
         by_nutpie = nuts_sampler == "nutpie"
         tune = (250 if by_nutpie else 500) if tune is None else tune
         options = sampler | {"draws": draws, "tune": tune, "chains": chains}
-        with progress(_COMPILING, show=progressbar and by_nutpie) as job:
+        with progress(_PREPARING, show=progressbar and by_nutpie) as job:
             objective = Objective(specification, jacobian=True, compiled=by_nutpie)
             result = run_nuts(objective, bound, rng, job, nuts_sampler, progressbar, **options)
         return as_posterior(bound, specification, result)
@@ -390,7 +390,7 @@ class Model(Likelihood, Registered):
             getattr(prior, "distribution", "") == "Flat" for prior in specification.priors.values()
         ):
             raise InputError("Flat priors cannot be drawn from. Use proper ones.")
-        with progress(_COMPILING) as job:
+        with progress(_PREPARING) as job:
             objective = Objective(specification, jacobian=True, compiled=True).without_days()
             result = run_nuts(
                 objective, bound, rng, job, draws=draws, tune=500, chains=1, target_accept=0.9

@@ -6,9 +6,8 @@ The directions are Switzer and Green's (1984) autocorrelation factors.
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy
 
-from bayescbf.statistics.replicas import effective_days
+from bayescbf.statistics.replicas import effective_days, leading_eigenpairs
 
 HALF_LIFE = 750
 _CLIP = 4.0
@@ -51,8 +50,7 @@ class SerialCorrelation(NamedTuple):
         next_days = (z[1:] * growth).clip(-_CLIP, _CLIP) * roots_of_weights[1:]
         z = z.clip(-_CLIP, _CLIP) * roots_of_weights
         has_rest = n > _LEADING and _noise_edge(n - _LEADING, days) < 1
-        first = 0 if has_rest else max(0, n - _LEADING)
-        values, vectors = scipy.linalg.eigh(z.T @ z, subset_by_index=(first, n - 1))
+        values, vectors = leading_eigenpairs(z.T @ z, n if has_rest else min(n, _LEADING))
         blocks = []
         for block in (slice(-_LEADING, None), slice(-_LEADING)):
             is_kept = values[block] > _LEAST_EIGENVALUE

@@ -5,6 +5,7 @@ of its own.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ LEAST_R_SQUARED = 0.97
 _HALF_LIFE = 120
 _SPREAD_DECAYS = 0.5 ** (1 / np.array([[3], [20], [80]]))
 _FEWEST_DAYS = 15
+_LANCZOS_FROM = 250  # Assets. For fewer, LAPACK is quicker.
 _LEAST_SELECTED = 0.9  # Gaps blur the R² of the selection, so the regression itself decides.
 
 
@@ -33,13 +35,30 @@ def pairwise_correlations(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
     X is by (day, interval, asset). The weights are by (day, asset): the day's, or zero.
     """
     weighted = X * np.sqrt(weights)[:, None]
-    rows = weighted.reshape(-1, X.shape[2])
     squares = np.square(weighted).sum(axis=1)
+    totals = squares.sum(axis=0).clip(1e-300)
+    rows = weighted.reshape(-1, X.shape[2])
+    rows /= np.sqrt(totals)
+    C = rows.T @ rows
     is_known = weights > 0
-    with_gaps = ~is_known[is_known.any(axis=1)].all(axis=0)
-    shared = np.repeat(squares.sum(axis=0)[:, None], len(with_gaps), axis=1)
-    shared[:, with_gaps] = squares.T @ is_known[:, with_gaps]
-    return np.asarray(rows.T @ rows / np.sqrt(shared * shared.T).clip(1e-300))
+    with_gaps = np.flatnonzero(~is_known[is_known.any(axis=1)].all(axis=0))
+    if len(with_gaps):
+        shares = is_known[:, with_gaps].T @ squares / totals
+        roots = np.sqrt(shares.clip(1e-150))
+        C[with_gaps] /= roots
+        C[:, with_gaps] /= roots.T
+    return np.asarray(C)
+
+
+def leading_eigenpairs(C: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the largest eigenvalues of a symmetric matrix in rising order, and their vectors."""
+    n = len(C)
+    if n < _LANCZOS_FROM or count == n:
+        return tuple(scipy.linalg.eigh(C, subset_by_index=(n - count, n - 1)))
+    symv = partial(scipy.linalg.blas.dsymv, 1.0, C.T)
+    operator = scipy.sparse.linalg.LinearOperator(C.shape, symv, dtype=float)
+    start = np.random.default_rng(0).standard_normal(n)
+    return tuple(scipy.sparse.linalg.eigsh(operator, count, which="LA", v0=start, tol=1e-13))
 
 
 class Regressions(NamedTuple):
@@ -74,18 +93,50 @@ class Regressions(NamedTuple):
         """
         n = len(C)
         days = np.full(n, days, dtype=float)
-        centrality = np.square(C).sum(axis=1) * days / days.max(initial=1e-300)
+        centrality = np.vecdot(C, C) * days / days.max(initial=1e-300)
         is_factor = np.full(n, is_factor)
         order = np.lexsort((variances * ~is_factor, -centrality.round(9), ~is_factor))
         parents = np.repeat(np.arange(n)[:, None], kernel.MOST_PARENTS, axis=1)
         slopes = np.zeros(parents.shape)
         unexplained = np.ones(n)
-        kernel.select(C[order].take(order, axis=1), days[order], parents, slopes, unexplained)
+        kernel.select(C, order, days[order], parents, slopes, unexplained)
         return cls(order, order[parents], slopes, unexplained)
 
     def take(self, marks: np.ndarray) -> Self:
         """Keep the marked children."""
         return type(self)(*(field[marks] for field in self))
+
+    def keep_parents(self, marks: np.ndarray) -> bool:
+        """Tell whether each marked child has all its parents among the marked assets."""
+        return bool(marks[self.parents[marks[self.children]]].all())
+
+    def among(self, marks: np.ndarray) -> Self:
+        """Keep the marked assets, and number them anew. They must `keep_parents`."""
+        children, parents, slopes, unexplained = self.take(marks[self.children])
+        positions = marks.cumsum() - 1
+        return type(self)(positions[children], positions[parents], slopes, unexplained)
+
+    def from_errors(self, errors: np.ndarray) -> np.ndarray:
+        """Multiply rows by (I - B)⁻¹, in place: each child's error becomes its value."""
+        for child, parents, slopes in zip(*self[:3], strict=True):
+            errors[:, child] += errors[:, parents] @ slopes
+        return errors
+
+    def passed_to_parents(self, weights: np.ndarray) -> np.ndarray:
+        """Multiply rows by (I - B)⁻ᵀ: a weight on a child is also one on its parents."""
+        weights = weights.astype(float)
+        for child, parents, slopes in zip(*(field[::-1] for field in self[:3]), strict=True):
+            weights[:, parents] += weights[:, child, None] * slopes
+        return weights
+
+    def error_precision_times(self, vectors: np.ndarray) -> np.ndarray:
+        """Multiply rows by (I - B)′V⁻¹(I - B), over these children's errors alone."""
+        errors = vectors[:, self.children] - np.vecdot(vectors[:, self.parents], self.slopes)
+        errors /= self.unexplained
+        products = np.zeros(vectors.shape)
+        products[:, self.children] = errors
+        np.subtract.at(products.T, self.parents, self.slopes[..., None] * errors.T[:, None])
+        return products
 
     def substitute(self, matrix: np.ndarray) -> np.ndarray:
         """Set each child's row to b′S[p, ·], and its variance to b′S[p, p]b + v, in place."""
@@ -93,8 +144,14 @@ class Regressions(NamedTuple):
             kernel.substitute(matrix, *self)
         return matrix
 
+    def implied(self) -> np.ndarray:
+        """Give (I - B)⁻¹V(I - B)⁻ᵀ, the matrix that all assets' regressions imply."""
+        matrix = np.zeros((len(self.children),) * 2)
+        kernel.implied(matrix, *self)
+        return matrix
+
     def precision(self) -> np.ndarray:
-        """Give (I - B)′V⁻¹(I - B), the inverse of the matrix that all assets' regressions imply."""
+        """Give its inverse, (I - B)′V⁻¹(I - B)."""
         n = len(self.children)
         columns = np.column_stack([self.children, self.parents])
         values = np.column_stack([np.ones(n), -self.slopes]) / np.sqrt(self.unexplained)[:, None]

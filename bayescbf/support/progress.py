@@ -32,6 +32,21 @@ class Job:
     title: str
     total: int | None
     done: int = 0
+    has_compiled: bool = False
+
+    @property
+    def heading(self) -> str:
+        """The title, and a word on any wait for the compiler."""
+        return self.title + ", and compiling code that is then cached" * self.has_compiled
+
+
+_shown: list[Job] = []
+
+
+def note_compiling() -> None:
+    """Make the job on display say that it has to compile."""
+    for job in _shown:
+        job.has_compiled = True
 
 
 @contextmanager
@@ -47,6 +62,7 @@ def progress(title: str, total: int | None = None, show: bool = True) -> Iterato
         return
     finished = threading.Event()
     display = threading.Thread(target=_display, args=(job, finished), daemon=True)
+    _shown.append(job)
     try:
         if show:
             display.start()
@@ -55,6 +71,7 @@ def progress(title: str, total: int | None = None, show: bool = True) -> Iterato
         finished.set()
         if show:
             display.join()
+        _shown.clear()
         _on_display.release()
 
 
@@ -70,7 +87,7 @@ def _display(job: Job, finished: threading.Event) -> None:
 
     def line() -> str:
         count = "" if job.total is None else f": {job.done} of {job.total}"
-        return f"{job.title}{count} ({time.monotonic() - began:.0f} s)"
+        return f"{job.heading}{count} ({time.monotonic() - began:.0f} s)"
 
     if console.is_jupyter:  # Rich's bar needs widgets there; a carriage return does not.
         while not finished.wait(0.5):
@@ -80,7 +97,8 @@ def _display(job: Job, finished: threading.Event) -> None:
         with Progress(console=console, transient=True, redirect_stdout=False) as bar:
             task = bar.add_task("", total=job.total)
             while not finished.wait(0.1):
-                bar.update(task, total=job.total, completed=job.done, description=escape(job.title))
+                description = escape(job.heading)
+                bar.update(task, total=job.total, completed=job.done, description=description)
     else:
         print(line(), file=sys.stderr, flush=True)
         while not finished.wait(_LOG_SECONDS):

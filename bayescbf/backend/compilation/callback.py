@@ -163,7 +163,7 @@ def _before(z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for j in range(len(z)):
             total += axes[i, j] * z[j]
         buffer[2 + i] = total
-    play(buffer, _matrix(table[3], np.int64), _vector(table[5], np.uint32))
+    play(buffer, _matrix(table[3], np.int64), _vector(table[5], np.uint32), True)
     gathered = np.empty(len(places))
     for i in range(len(places)):
         gathered[i] = buffer[places[i]]
@@ -184,7 +184,7 @@ def _after(
         k = k + 1
         for i in range(len(values) if targets[k] >= 0 else 0):
             buffer[targets[k] + i] = values[i]
-    play(buffer, _matrix(table[4], np.int64), _vector(table[5], np.uint32))
+    play(buffer, _matrix(table[4], np.int64), _vector(table[5], np.uint32), True)
     gradient[:] = 0.0
     for i in range(len(gradient)):
         for j in range(len(gradient)):

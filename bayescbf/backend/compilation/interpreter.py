@@ -71,8 +71,13 @@ def _multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
 
 
 @brief
-def play(buffer: np.ndarray, instructions: np.ndarray, places: np.ndarray) -> None:
-    """Carry out the instructions."""
+def play(
+    buffer: np.ndarray, instructions: np.ndarray, places: np.ndarray, has_matrices: bool | None
+) -> None:
+    """Carry out the instructions.
+
+    If `has_matrices` is None, Numba leaves out TOP and MATMUL, which take most of its time.
+    """
     for row in range(len(instructions)):
         # Field by field, since a view of the row would cost as much as a small instruction.
         code = instructions[row, 0]
@@ -93,15 +98,15 @@ def play(buffer: np.ndarray, instructions: np.ndarray, places: np.ndarray) -> No
                 buffer[target + i] = buffer[
                     places[(second if buffer[places[first + i]] else third) + i]
                 ]
-        elif code == TOP:
-            _top_eigenpair(_gathered(buffer, places, first, width, width), buffer[target:])
-        elif code == MATMUL:  # The last field counts the rows.
-            left = _gathered(buffer, places, first, third, width)
-            _multiply(
-                left, _gathered(buffer, places, second, count // third, width), buffer[target:]
-            )
-        else:
+        elif code < TOP:
             for i in range(count):
                 buffer[target + i] = _apply(
                     code, buffer[places[first + i]], buffer[places[second + i]]
                 )
+        elif has_matrices is not None:
+            if code == TOP:
+                _top_eigenpair(_gathered(buffer, places, first, width, width), buffer[target:])
+            else:  # The last field counts the rows.
+                left = _gathered(buffer, places, first, third, width)
+                right = _gathered(buffer, places, second, count // third, width)
+                _multiply(left, right, buffer[target:])

@@ -18,7 +18,7 @@ from pytensor.tensor import basic, blockwise, elemwise, math, subtensor
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from bayescbf.backend.compilation import interpreter as tape
-from bayescbf.backend.compilation.interpreter import play
+from bayescbf.backend.compilation.interpreter import TOP, play
 from bayescbf.backend.compilation.linkers import as_source, simplified, translate
 from bayescbf.backend.compilation.ops import TopEigenpair
 
@@ -329,7 +329,9 @@ class Tape:
                 start[places[variable]] = fixed[variable]
         size = sum(part.size for part in parts)
         outside = recorder.values | fixed
-        return Player(start, size, pool, recorder.calls, outside, places.get(output, output))
+        has_matrices = any((call.instructions[:, 0] >= TOP).any() for call in recorder.calls)
+        at = places.get(output, output)
+        return Player(start, size, pool, recorder.calls, outside, at, has_matrices or None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -350,6 +352,7 @@ class Player:
     calls: list[Call]
     outside: dict[Any, Any]
     output: Any
+    has_matrices: bool | None
 
     def run(self, x: np.ndarray) -> np.ndarray:
         """Play the tape."""
@@ -357,7 +360,7 @@ class Player:
         values = self.outside
         buffer[2 : 2 + self.size] = x
         for instructions, function, arguments, results in self.calls:
-            play(buffer, instructions, self.pool)
+            play(buffer, instructions, self.pool, self.has_matrices)
             if function is None:
                 break
             given = [

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any, cast
 
 import numba
+from numba.core import event
 
 from bayescbf.backend.compilation.fallback import is_public_only
+from bayescbf.support.progress import note_compiling
 
 
 def digest(*patterns: str) -> str:
@@ -41,6 +43,19 @@ def private_options(**options: bool) -> dict[str, bool]:
 _OPTIONS |= private_options(no_cfunc_wrapper=True)
 
 
+class _CompileListener(event.Listener):
+    """Numba tells it of each function that the cache lacks."""
+
+    def on_start(self, _: event.Event) -> None:
+        note_compiling()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileListener())
+
+
 def kernel[F: Callable[..., Any]](function: F, **changes: Any) -> F:
     """Compile a function that Python calls, and cache it on disk."""
     # Numba notices a change to the function's own file only. With the digest in the cache
@@ -55,6 +70,11 @@ def kernel[F: Callable[..., Any]](function: F, **changes: Any) -> F:
 def brief[F: Callable[..., Any]](function: F) -> F:
     """Compile a `kernel` that keeps the GIL, which would take longer to hand over than the work."""
     return kernel(function, nogil=False)
+
+
+def lean[F: Callable[..., Any]](function: F) -> F:
+    """Compile a `kernel` that makes no array. It counts no references, and compiles much sooner."""
+    return kernel(function, **private_options(_nrt=False))
 
 
 def c_function(signature: Any, function: Any) -> Any:

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from bayescbf.backend.kernels.jit import borrower, kernel
+from bayescbf.backend.kernels.jit import borrower, kernel, lean
 
 MOST_PARENTS = 5
 LEAST_UNEXPLAINED = 1e-8  # As a share of a variance. It keeps identical columns definite.
 _LEAST_EVIDENCE = 20.0
+_TILE = 16
 
 
 @borrower
@@ -28,6 +29,7 @@ def _best_candidate(cross: np.ndarray, variances: np.ndarray, days: np.ndarray, 
 @kernel
 def select(
     C: np.ndarray,
+    order: np.ndarray,
     days: np.ndarray,
     parents: np.ndarray,
     slopes: np.ndarray,
@@ -35,8 +37,9 @@ def select(
 ) -> None:
     """Regress each asset on some before it, by forward selection from their correlations.
 
-    A parent is taken while -d ln(1 - partial R²) ≥ 20, with d the pair's effective days. The last
-    three arrays are filled in, and start as each asset's own position, zero and one.
+    A parent is taken while -d ln(1 - partial R²) ≥ 20, with d the pair's effective days. All but C
+    go by the assets' `order`. The last three are filled in, and start as each asset's own position,
+    zero and one.
     """
     n = len(C)
     basis = np.empty((MOST_PARENTS, n))  # Covariances with the parents, made orthonormal.
@@ -44,7 +47,7 @@ def select(
     variances = np.empty(n)
     for i in range(n):
         for j in range(i):
-            cross[j] = C[i, j]
+            cross[j] = C[order[i], order[j]]
             variances[j] = 1.0
         count = 0
         while count < MOST_PARENTS and unexplained[i] > LEAST_UNEXPLAINED:
@@ -56,13 +59,17 @@ def select(
             left = max(unexplained[i] - loading**2, LEAST_UNEXPLAINED)
             if min(days[i], days[parent]) * math.log(unexplained[i] / left) < _LEAST_EVIDENCE:
                 break
+            new = basis[count]
             for j in range(i):
-                covariance = C[parent, j]
-                for k in range(count):
-                    covariance -= basis[k, parent] * basis[k, j]
-                basis[count, j] = covariance / spread
-                cross[j] -= loading * basis[count, j]
-                variances[j] -= basis[count, j] ** 2
+                new[j] = C[order[parent], order[j]]
+            for k in range(count):
+                overlap = basis[k, parent]
+                for j in range(i):
+                    new[j] -= overlap * basis[k, j]
+            for j in range(i):
+                new[j] /= spread
+                cross[j] -= loading * new[j]
+                variances[j] -= new[j] ** 2
             parents[i, count] = parent
             slopes[i, count] = loading
             unexplained[i] = left
@@ -92,6 +99,31 @@ def substitute(
         for j in range(len(S)):
             S[child, j] = row[j]
             S[j, child] = row[j]
+
+
+@lean
+def implied(
+    S: np.ndarray, children: np.ndarray, parents: np.ndarray, slopes: np.ndarray, noise: np.ndarray
+) -> None:
+    """Do `substitute` in a matrix of zeros, if every asset is a child. It is by rows, and quicker.
+
+    The rows first become (I - B)⁻¹V, and after a transposition they are regressed again.
+    """
+    n = len(children)
+    for c in range(n):
+        S[children[c], children[c]] = noise[c]
+    for is_last in (False, True):
+        for c in range(n):
+            row = S[children[c]]
+            for k in range(MOST_PARENTS):
+                slope = slopes[c, k]
+                parent = S[parents[c, k]]
+                for j in range(n if slope else 0):
+                    row[j] += slope * parent[j]
+        for first in range(0, 0 if is_last else n, _TILE):
+            for i in range(first, n):
+                for j in range(first, min(first + _TILE, i)):
+                    S[i, j], S[j, i] = S[j, i], S[i, j]
 
 
 @borrower

@@ -2,49 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-import scipy
 
-from bayescbf.backend.kernels.market import FAST_SHARE, add_outer, assemble
 from bayescbf.data.presence import widened
-from bayescbf.statistics.replicas import Regressions
+from bayescbf.models.market.solving import Shrunk
+from bayescbf.models.market.sums import SHARES, UNLISTED, Sums, add_products
+from bayescbf.statistics.replicas import Regressions, leading_eigenpairs
 
 LEAST_ALPHA = 0.4
 DAYS_PER_ASSET = 5  # With so many effective days for each asset, α is ½.
 COMPONENTS = 5
-_LANCZOS_FROM = 1000  # Assets. For fewer, LAPACK is quicker.
-_UNLISTED = 0.5  # What a day adds to the diagonal for an asset that is unlisted or too young.
-
-
-class Sums(NamedTuple):
-    """The fast and the slow sum of Z′Z, and the diagonal entry of an asset not yet seen."""
-
-    matrices: tuple[np.ndarray, ...] = (np.zeros((0, 0)),) * 2
-    unseen: tuple[float, ...] = (0.0, 0.0)
-
-    def after(self, Z: np.ndarray, counted: np.ndarray, decays: np.ndarray) -> Self:
-        """Add days."""
-        n = Z.shape[2]
-        matrices, entries = [], []
-        for old, unseen, decay in zip(*self, decays, strict=True):
-            weights = decay ** np.arange(len(Z) - 1, -1, -1)
-            past = decay ** len(Z)
-            new_assets = np.arange(len(old), n)
-            if len(new_assets):
-                old = widened(old, n, (0, 1))
-                old[new_assets, new_assets] = unseen
-            if Z.size == n:
-                new = add_outer(old, past, Z.ravel())
-            else:
-                rows = (Z * np.sqrt(weights)[:, None, None]).reshape(-1, n)
-                new = rows.T @ rows + past * old
-            if not counted.all():
-                new.flat[:: n + 1] += _UNLISTED * weights @ ~counted
-            matrices.append(new)
-            entries.append(past * unseen + _UNLISTED * weights.sum())
-        return type(self)(tuple(matrices), tuple(entries))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +40,8 @@ class Target:
         return max(LEAST_ALPHA, self.days / (self.days + DAYS_PER_ASSET * len(self.assets)))
 
     def _correlations(self) -> np.ndarray:
-        fast, slow = self.sums.matrices
         ones = np.ones(len(self.assets))
-        return assemble(fast, slow, slow, self.assets.astype(np.uint32), 1.0, ones, 0 * ones)
+        return self.sums.shrunk(self.sums.matrices[0], 1.0, self.assets, ones, 0 * ones)
 
     @cached_property
     def precision(self) -> np.ndarray:
@@ -81,17 +49,27 @@ class Target:
         return Regressions.select(self._correlations(), self.days).precision()
 
     @cached_property
+    def usual_squares(self) -> np.ndarray:
+        """The mean of an asset's Z′Z on a day, in each sum."""
+        means = self.sums.diagonals[:, self.assets].mean(axis=1)
+        return np.asarray(means * UNLISTED / self.sums.unseen)
+
     def _among_assets(self) -> np.ndarray:
         """Keep C's leading components, and regress each asset on its parents in what they leave."""
         C = self._correlations()
         n = len(C)
-        loadings = _leading_components(C)
-        rest = C - loadings @ loadings.T
+        count = min(COMPONENTS, n // 10)
+        values, vectors = leading_eigenpairs(C, count) if count else (np.ones(0), np.zeros((n, 0)))
+        loadings = vectors * np.sqrt(values)
+        rest = add_products(C, loadings.T, -1.0)
         spreads = np.sqrt(rest.diagonal().clip(1e-12))
-        scales = np.outer(spreads, spreads)
-        T = Regressions.select(rest / scales, self.days).substitute(np.eye(n))
+        rest /= spreads
+        rest /= spreads[:, None]
+        T = Regressions.select(rest, self.days).implied()
         spreads /= np.sqrt(T.diagonal())
-        return np.asarray(T * np.outer(spreads, spreads) + loadings @ loadings.T)
+        T *= spreads
+        T *= spreads[:, None]
+        return add_products(T, loadings.T)
 
     @cached_property
     def _by_size(self) -> dict[int, np.ndarray]:
@@ -100,29 +78,20 @@ class Target:
     def matrix(self, n: int) -> np.ndarray:
         """Give T for so many assets. One that did not count is uncorrelated."""
         if n not in self._by_size:
-            self._by_size[n] = np.eye(n)
-            if len(self.assets):
-                self._by_size[n][np.ix_(self.assets, self.assets)] = self._among_assets
+            T = self._among_assets() if len(self.assets) else np.eye(0)
+            if len(T) < n:
+                positions = np.full(n, len(T))
+                positions[self.assets] = np.arange(len(T))
+                T = widened(T, len(T) + 1, (0, 1))[positions].take(positions, axis=1)
+            np.fill_diagonal(T, 1.0)
+            self._by_size[n] = T
         return self._by_size[n]
-
-
-def _leading_components(C: np.ndarray) -> np.ndarray:
-    n = len(C)
-    count = min(COMPONENTS, n // 10)
-    if not count:
-        return np.zeros((n, 0))
-    if n < _LANCZOS_FROM:
-        values, vectors = scipy.linalg.eigh(C, subset_by_index=(n - count, n - 1))
-    else:
-        start = np.random.default_rng(0).standard_normal(n)
-        values, vectors = scipy.sparse.linalg.eigsh(C, count, which="LA", v0=start)
-    return np.asarray(vectors * np.sqrt(values))
 
 
 def _effective_days(decays: np.ndarray, count: int) -> float:
     """Give (Σw)² / Σw² for the weights that C puts on so many days."""
     weights = decays[:, None] ** np.arange(count)
-    mixed = [FAST_SHARE, 1 - FAST_SHARE] / weights.sum(axis=1) @ weights
+    mixed = SHARES / weights.sum(axis=1) @ weights
     return float(1 / (mixed @ mixed))
 
 
@@ -154,21 +123,18 @@ class Correlations:
             unknown = assets[is_unknown[t]]
             Z[t][:, unknown] = 0
             rows = self.target.precision[is_unknown[t]]
-            covariance = np.linalg.inv(rows[:, is_unknown[t]])
-            Z[t][:, unknown] = -Z[t][:, assets] @ rows.T @ covariance
-            errors.append((t, unknown, covariance))
-        sums = self.sums.after(Z, counted, decays)
-        for matrix, decay, usual in zip(sums.matrices, decays, self._usual_squares, strict=True):
-            for t, unknown, covariance in errors:
-                matrix[np.ix_(unknown, unknown)] += decay ** (len(Z) - 1 - t) * usual * covariance
+            root = np.linalg.inv(np.linalg.cholesky(rows[:, is_unknown[t]]))
+            Z[t][:, unknown] = -Z[t][:, assets] @ rows.T @ root.T @ root
+            errors.append(np.zeros((len(root), Z.shape[2])))
+            errors[-1][:, unknown] = root
+        ages = np.repeat(len(Z) - 1 - gap_days, list(map(len, errors)))
+        weights = self.target.usual_squares[:, None] * decays[:, None] ** ages
+        sums = self.sums.after(Z, counted, decays).plus(np.concatenate(errors), weights)
         return replace(self, sums=sums)
 
-    @property
-    def _usual_squares(self) -> list[float]:
-        """The mean of an asset's Z′Z on a day, in each sum, as of the target."""
-        matrices, unseen = self.target.sums
-        diagonals = (matrix.diagonal()[self.target.assets] for matrix in matrices)
-        return [x.mean() * _UNLISTED / total for x, total in zip(diagonals, unseen, strict=True)]
+    def folded(self) -> Self:
+        """Take the sums' rows into their matrices, which makes the coming days cheaper."""
+        return replace(self, sums=self.sums.folded())
 
     def retargeted(
         self, assets: np.ndarray, count: int, decays: np.ndarray, per_day: float
@@ -177,8 +143,20 @@ class Correlations:
         days = per_day * _effective_days(decays, count)
         return replace(self, target=Target(self.sums, assets, days))
 
+    def shares_matrices(self, other: Self) -> bool:
+        """Tell whether two days' systems can be solved together."""
+        return self.target is other.target and self.sums.matrices is other.sums.matrices
+
+    @cached_property
+    def _by_assets(self) -> dict[bytes, Shrunk]:
+        return {}
+
+    def among(self, at: np.ndarray) -> Shrunk:
+        """Give R for the assets at these positions."""
+        shrunk = Shrunk(self.sums, self.target.matrix(self.sums.n), self.target.alpha, at)
+        return self._by_assets.setdefault(at.tobytes(), shrunk)
+
     def covariance(self, at: np.ndarray, spreads: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """Give ll′ + DRD for the assets at these positions."""
-        fast, slow = self.sums.matrices
-        T = self.target.matrix(len(fast))
-        return assemble(fast, slow, T, at.astype(np.uint32), self.target.alpha, spreads, loadings)
+        T = self.target.matrix(self.sums.n)
+        return self.sums.shrunk(T, self.target.alpha, at, spreads, loadings)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from bayescbf.backend.kernels import market as kernel
+from bayescbf.backend.kernels import drivers as kernel
 from bayescbf.data.calendar import UNDATED, weekdays_of
 from bayescbf.data.observations import Observations
 from bayescbf.data.presence import Presence, trades_all_week, widened
@@ -221,7 +221,8 @@ def _track(settings: Settings, memory: Memory, days: Observations) -> Track:
         np.zeros(data[0].shape),
         np.zeros((T, 16)),
     )
-    kernel.run(state, data, (decays(kernel.SERIES), of_assets, *numbers), origins, by_day)
+    given = decays(kernel.SERIES), of_assets, *numbers
+    kernel.run(state, data, given, origins, by_day, kernel.scratch(n, intervals.shape[1], size))
     dates = np.r_[memory.date, days.dates]
     drivers = Drivers._make(
         (*origins, days.provenance.calendar.following(dates, settings.weekdays))

@@ -8,22 +8,28 @@ from typing import Any, NamedTuple, Self, override
 
 import numpy as np
 
-from bayescbf.backend.kernels.market import MATURE
+from bayescbf.backend.kernels.drivers import MATURE
 from bayescbf.core.covariance import Covariance, CovarianceForecast
 from bayescbf.core.filter import CheckStatistics, Rng
 from bayescbf.data.calendar import LONGEST_GAP, Calendar
 from bayescbf.data.observations import Observations
 from bayescbf.data.presence import Presence
 from bayescbf.models.market import records as law
-from bayescbf.models.market.correlations import Correlations, Sums, Target
+from bayescbf.models.market.correlations import Correlations, Target
+from bayescbf.models.market.covariance import FactorCovariance, Parts
 from bayescbf.models.market.drivers import Drivers, Memory, Track, decays, track
 from bayescbf.models.market.means import Means
 from bayescbf.models.market.records import (
+    RECORD,
     MinimumVarianceBias,
+    Outcome,
+    Records,
     ResidualDistribution,
     ScaleCorrection,
     shocks_of,
 )
+from bayescbf.models.market.solving import Request, solve_together
+from bayescbf.models.market.sums import Sums
 from bayescbf.models.ragged_filter import BURN_IN, RaggedFilter, ScaledPaths
 from bayescbf.statistics.bootstrap import ResidualPool
 from bayescbf.statistics.paths import Paths
@@ -31,9 +37,8 @@ from bayescbf.statistics.replicas import REFRESH, WINDOW, Regressions, Replicas
 from bayescbf.support.progress import progress
 from bayescbf.support.threads import one_thread
 
-_RECORD = 250  # δ is learned from so many of the estimation days, and from all later ones.
-_REFIT = 40  # Days, after which the laws are estimated anew.
-_REMEMBERED = 500  # Days, for the laws.
+_REFIT = 40  # Days, after which the distributions are estimated anew.
+_ASSETS_PER_SYSTEM = 100  # With fewer for each vector of a day, its own factorization is quicker.
 _CHECKED = 20
 
 
@@ -69,12 +74,8 @@ class MarketState:
     correlations: Correlations = Correlations()  # noqa: RUF009
     replicas: Replicas = Replicas()  # noqa: RUF009
     recent: tuple[Recent, ...] = ()
-    level: ScaleCorrection = ScaleCorrection()  # noqa: RUF009
-    bias: MinimumVarianceBias = MinimumVarianceBias()  # noqa: RUF009
     differenced: tuple[int, ...] = ()  # The positions of those series.
-    distances: tuple[tuple[int, float], ...] = ()
-    shocks: tuple[np.ndarray, ...] = ()
-    distributions: ResidualDistribution = ResidualDistribution()  # noqa: RUF009
+    records: Records = Records()  # noqa: RUF009
 
     @cached_property
     def outlook(self) -> "MarketForecast":
@@ -105,15 +106,24 @@ class MarketForecast(CovarianceForecast):
             drawn_spreads, drawn_loadings = self._draw.parts(state.drivers, 1)
             spreads = spreads * drawn_spreads / state.parts[0]
             loadings = loadings + drawn_loadings - state.parts[1]
-        spreads = spreads * state.level.factor(step) ** 0.5
-        base = state.correlations.covariance(at, spreads[at], loadings[at])
-        base = self.replicas.at_step(at, step).substitute(base)
+        scale = state.records.level.factor(step)
+        replicas = self.replicas.at_step(at, step)
+        parts = Parts(state.correlations, at, loadings[at], spreads[at], scale, replicas)
         priced = ~np.isin(at, state.differenced) if state.differenced else None
-        return Covariance(base, state.bias.excess(step), priced=priced)
+        return parts.covariance(state.records.bias.excess(step), priced)
+
+    def systems(self, outcome: Outcome) -> list[Request]:
+        """Give what scoring the next day will ask of R⁻¹, if that can be shared with other days."""
+        covariance = self.one_day(1)
+        if not isinstance(covariance, FactorCovariance):
+            return []
+        if not covariance.parts.replicas.keep_parents(outcome.marks):
+            return []
+        return covariance.systems(outcome.marks, outcome.rows)
 
     @override
     def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
-        of_asset = self.state.distributions.laws[1]
+        of_asset = self.state.records.distributions.laws[1]
         return of_asset.pit(variances / self.variances(step), self.means.spread(step))
 
     @override
@@ -123,7 +133,7 @@ class MarketForecast(CovarianceForecast):
         covariance = self.covariance(1)
         variance = np.maximum(covariance.variance(weights), 1e-300)
         market = np.minimum(1, (weights @ self.state.parts[1][self.active]) ** 2 / variance)
-        least = 0 if covariance.root is None else covariance.least + covariance.delta
+        least = covariance.least + covariance.delta if covariance.is_definite else 0
         least = (least * (weights @ covariance.ones) ** 2 / variance) ** 2
         rest = np.array([spread * market, alone, spread * (1 - market)])
         return np.array([*(1 - least) * rest, least])
@@ -133,9 +143,10 @@ class MarketForecast(CovarianceForecast):
         known = np.isfinite(returns)
         if not known.any():
             return np.nan
-        logdet, distance = self.covariance(step).among(known).forms(returns[None, known])
-        nu = self.state.distributions.tail
-        return float(law.log_student(int(known.sum()), distance, nu) - logdet / 2)
+        covariance = self.covariance(step).among(known)
+        distance = covariance.distance(returns[None, known])
+        nu = self.state.records.distributions.tail
+        return float(law.log_student(int(known.sum()), distance, nu) - covariance.logdet / 2)
 
 
 class MarketFilter(RaggedFilter):
@@ -143,15 +154,9 @@ class MarketFilter(RaggedFilter):
 
     has_draws = finds_replicas = True
     state_types = (
-        *(MarketState, Drivers, Memory, Presence, Calendar, Correlations, Sums, Target),
-        *(
-            Replicas,
-            Regressions,
-            Recent,
-            ScaleCorrection,
-            MinimumVarianceBias,
-            ResidualDistribution,
-        ),
+        *(MarketState, Drivers, Memory, Presence, Calendar, Recent),
+        *(Correlations, Sums, Target, Replicas, Regressions),
+        *(Records, ScaleCorrection, MinimumVarianceBias, ResidualDistribution),
     )
 
     def __init__(self, means: Means, draws: Sequence[Means] = ()) -> None:
@@ -222,59 +227,76 @@ class MarketFilter(RaggedFilter):
             marks[REFRESH - (state.day + start) % REFRESH :] = True  # That target has lapsed.
             correlations = correlations.after(seen.Z[span], seen.counted[span], marks, self._decays)
             if stop in needed:
+                correlations = correlations.folded() if stop == needed[-1] else correlations
                 assets = presence.active[presence.ages[presence.active] > MATURE]
                 correlations = correlations.retargeted(
                     assets, state.day + stop, self._decays, self.equations.per_day
                 )
         return {"presence": presence, "correlations": correlations}
 
-    def _learned(
-        self, state: MarketState, seen: Track, days: Observations, t: int
-    ) -> dict[str, Any]:
-        """Score a day's forecast, and give the changes to δ and the tail of the returns."""
-        changes: dict[str, Any] = {}
-        active = state.outlook.active
-        marks = days.present[t, active]
-        if marks.any() and days.observed[t]:
-            forecast = state.outlook.one_day(1).among(marks)
-            at = active[marks]
-            roots = np.sqrt(seen.spans[t])
-            if forecast.root is not None:
-                if forecast.has_prices:
-                    changes["bias"] = state.bias.after(forecast, at, days.intervals[t] / roots)
-                X = days.intervals[t][:, at] / roots[at]
-                trace = forecast.forms(X)[1]
-                changes["level"] = state.level.after(trace, len(at), self.settings.daily)
-                new = shocks_of(forecast, X, state.day)
-                changes["shocks"] = (*state.shocks[1 - _REMEMBERED :], new)
-                if self.has_density:
-                    returns = days.require_returns()[t, at] / roots[at]
-                    distance = trace if len(X) == 1 else forecast.forms(returns[None])[1]
-                    changes["distances"] = (*state.distances[-_RECORD:], (len(at), distance))
-        later = state.day + 1 - self.count
-        if later <= 0 or later % _REFIT == 0:
-            shocks, distances = (changes.get(k, getattr(state, k)) for k in ("shocks", "distances"))
-            changes["distributions"] = ResidualDistribution(shocks, self.settings.daily, distances)
-        return changes
+    def _outcome(self, state: MarketState, seen: Track, days: Observations, t: int) -> Outcome:
+        active = state.presence.active
+        marks = days.present[t, active] & days.observed[t]
+        at = active[marks]
+        roots = np.sqrt(seen.spans[t])
+        returns = days.require_returns()[t : t + 1, at] / roots[at] if self.has_density else None
+        return Outcome(marks, at, days.intervals[t] / roots, returns)
+
+    def _learned(self, run: list[tuple[MarketState, Outcome]]) -> Records:
+        """Score the forecasts of successive days. Only the first state has its own records."""
+        records = run[0][0].records
+        last_day = run[-1][0].day
+        first_day = max(BURN_IN, self.count - RECORD)
+        if last_day < first_day:
+            return records
+        run = [(state, day) for state, day in run if state.day >= first_day and len(day.at)]
+        if len(run) > 2:
+            solve_together([x for state, day in run for x in state.outlook.systems(day)])
+        scored = []
+        for state, outcome in run:
+            current = state if state.records is records else replace(state, records=records)
+            forecast = current.outlook.one_day(1).among(outcome.marks)
+            if forecast.is_definite:
+                records = records.after(forecast, outcome, self.settings.daily)
+                scored.append((forecast, outcome.X, state.day))
+        later = last_day + 1 - self.count
+        is_due = later <= 0 or later % _REFIT == 0
+        return records.with_shocks(shocks_of(scored), is_due, self.settings.daily)
+
+    def _continues(self, run: list[tuple[MarketState, Outcome]], state: MarketState) -> bool:
+        """Tell whether a state's day can be scored together with the run of days before it."""
+        earlier, outcome = run[-1]
+        return (
+            len(outcome.at) >= _ASSETS_PER_SYSTEM * (2 + len(outcome.intervals))
+            and (state.day - self.count) % _REFIT != 0
+            and state.correlations.shares_matrices(earlier.correlations)
+            and bool(earlier.outlook.systems(outcome))
+        )
 
     def _unscored(self, state: MarketState, days: Observations) -> int:
         """Count the days, before the records start, that can be taken in at once.
 
         They end on a day when the replicas are found anew, so that no earlier ones matter.
         """
-        last = min(self.count - _RECORD, state.day + len(days))
+        last = min(self.count - RECORD, state.day + len(days))
         return max(0, last - last % REFRESH - state.day)
 
-    def _walk(self, state: MarketState, days: Observations, skipped: int) -> Iterator[MarketState]:
+    def _walk(
+        self, state: MarketState, days: Observations, skipped: int, in_runs: bool = False
+    ) -> Iterator[MarketState]:
+        """Yield the state after the skipped days, and after each later day or run of days."""
         seen = track(self.settings, state.memory, days)
-        first = max(BURN_IN, self.count - _RECORD)
         state = self._passed(state, seen, days, 0, skipped) if skipped else state
         yield state
+        run: list[tuple[MarketState, Outcome]] = []
         each = zip(*self.equations.parts(seen.drivers.at(slice(skipped + 1, None)), 1), strict=True)
         for t, parts in enumerate(each, skipped):
-            learned = self._learned(state, seen, days, t) if state.day >= first else {}
-            state = self._passed(state, seen, days, t, t + 1, parts=parts, **learned)
-            yield state
+            run.append((state, self._outcome(state, seen, days, t)))
+            state = self._passed(state, seen, days, t, t + 1, parts=parts)
+            if not (in_runs and t + 1 < len(days) and self._continues(run, state)):
+                state = replace(state, records=self._learned(run))
+                run = []
+                yield state
 
     @override
     def walk(self, state: MarketState, days: Observations) -> Iterator[MarketState]:
@@ -283,10 +305,11 @@ class MarketFilter(RaggedFilter):
     @override
     def advance(self, state: MarketState, days: Observations) -> MarketState:
         skipped = self._unscored(state, days)
+        first_day = state.day + skipped
         with one_thread(), progress("Running the filter", len(days) - skipped) as job:
-            for job.done, state in enumerate(self._walk(state, days, skipped)):  # noqa: B007, B020
-                pass
-        return state
+            for latest in self._walk(state, days, skipped, in_runs=True):
+                job.done = latest.day - first_day
+        return latest
 
     @override
     def expect(self, state: MarketState) -> CovarianceForecast:
@@ -327,7 +350,7 @@ class MarketFilter(RaggedFilter):
 
     @override
     def pools(self, state: MarketState, past: ResidualPool, usable: np.ndarray) -> list[np.ndarray]:
-        return state.distributions.pools[1:]
+        return state.records.distributions.pools[1:]
 
     @override
     def fitted_variances(self, state: MarketState, days: Observations) -> np.ndarray:
@@ -356,7 +379,7 @@ class MarketFilter(RaggedFilter):
 
     @override
     def simulate(self, state: MarketState, steps: int, count: int, rng: Rng) -> Paths:
-        laws = state.distributions.laws
+        laws = state.records.distributions.laws
         levels = self._levels(count, steps, rng)
         seed = int(rng.integers(2**63))
         scores = rng.standard_normal(levels.shape)
