@@ -104,6 +104,11 @@ def saved_state(history: History, group: xr.Dataset | None) -> State:
         return None
     types = {kind.__name__: kind for kind in history.filter.state_types}
 
+    @cache
+    def array(offset: int, dtype: str, *shape: int) -> np.ndarray:
+        """Give one object for what was one, or the next save would store it twice."""
+        return np.frombuffer(contents, dtype, int(np.prod(shape)), offset).reshape(shape)
+
     def build(described: Any) -> Any:
         if isinstance(described, list):
             return tuple(map(build, described))
@@ -111,7 +116,7 @@ def saved_state(history: History, group: xr.Dataset | None) -> State:
             return described
         if "array" in described:
             offset, dtype, shape = described["array"]
-            return np.frombuffer(contents, dtype, int(np.prod(shape)), offset).reshape(shape)
+            return array(offset, dtype, *shape)
         if "scalar" in described:
             return build(described["scalar"])[()]
         if "start" in described:

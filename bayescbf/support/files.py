@@ -125,8 +125,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 def write_netcdf(path: PathLike, data: Any, encoding: Any = None) -> None:
     """Write an xarray object atomically, through memory: HDF5 crashes on a full disk."""
-    contents = bytes(data.to_netcdf(engine="h5netcdf", encoding=encoding))
-    with atomic(path) as file:
+    with data.to_netcdf(engine="h5netcdf", encoding=encoding) as contents, atomic(path) as file:
         file.write(contents)
 
 
