@@ -23,6 +23,19 @@ def cholesky(matrix: np.ndarray, overwrite: bool = False) -> np.ndarray | None:
     return root if not failed and (root.diagonal() ** 2 > least_pivots).all() else None
 
 
+def _divided(root: np.ndarray | None, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+    if len(vectors) == 1:  # The routine for matrices would first copy the whole factor.
+        return np.asarray(
+            scipy.linalg.blas.dtrsv(root, vectors[0], lower=1, trans=transposed)[None]
+        )
+    return np.asarray(scipy.linalg.lapack.dtrtrs(root, vectors.T, True, transposed)[0].T)
+
+
+def solved(root: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
+    """Multiply rows by the inverse of the matrix that has this `cholesky` factor."""
+    return _divided(root, _divided(root, vectors), transposed=True)
+
+
 class Covariance:
     """A matrix Σ = B + δ11′, with δ given as a multiple of B's minimum variance.
 
@@ -71,18 +84,15 @@ class Covariance:
         """Whether B is. Nothing that needs its inverse may be asked for otherwise."""
         return self._root is not None
 
-    def _whitened(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return np.asarray(scipy.linalg.lapack.dtrtrs(self._root, vectors.T, True, transposed)[0].T)
-
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply each row by B⁻¹."""
-        return self._whitened(self._whitened(vectors), True)
+        return solved(self._root, vectors)
 
     def _base_times(self, weights: np.ndarray) -> np.ndarray:
         return np.asarray(weights @ self.base)
 
     def _base_distance(self, X: np.ndarray) -> float:
-        return float(np.square(self._whitened(X)).sum())
+        return float(np.square(_divided(self._root, X)).sum())
 
     def _base_logdet(self) -> float:
         return float(2 * np.log(np.asarray(self._root).diagonal()).sum())

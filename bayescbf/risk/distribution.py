@@ -20,6 +20,7 @@ from bayescbf.support.numerics import tail_risk
 
 _MOST_PATHS = 400_000
 _DAYS_DRAWN = 4_000_000
+_ASSETS_PER_PRODUCT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,7 @@ class ReturnDistribution:
         if days == 1:
             return weights
         U, V = self.past.serial_correlation.factors(self.outlook.volatilities, days)
-        return np.asarray(weights + U @ weights @ V)
+        return np.asarray(weights + weights @ U.T @ V)
 
     def covariance(self, days: int) -> np.ndarray:
         """Give that of the sum of so many days' returns. It must not be changed."""
@@ -106,6 +107,20 @@ class ReturnDistribution:
             total += U.T @ (V @ total)
             total += total @ V.T @ U
         return np.asarray((total + total.T) / 2)
+
+    def times(self, weights: np.ndarray, days: int) -> np.ndarray:
+        """Multiply rows by `covariance`. For a few portfolios of many assets, that is not made."""
+        are_few = _ASSETS_PER_PRODUCT * len(weights) * days < len(self.matrices.active)
+        if days in self._covariances or self.outlook.one_day(1).is_dense or not are_few:
+            return np.asarray(weights @ self.covariance(days))
+        lagged = self._with_lags(weights, days)
+        products = np.zeros(weights.shape)
+        for step in range(1, days + 1):
+            products += self.outlook.covariance(step).times(lagged)
+        if days > 1:
+            U, V = self.past.serial_correlation.factors(self.outlook.volatilities, days)
+            products += products @ V.T @ U
+        return products
 
     def _variances_of_sums(self, weights: np.ndarray, steps: Sequence[int]) -> np.ndarray:
         """Give a portfolio's up to each step. Any days between the steps are interpolated."""

@@ -62,7 +62,7 @@ class Measurement:
 
     def _covariances(self, payoff: Payoff) -> np.ndarray:
         """Give each leg's with each portfolio."""
-        return payoff.of_legs(payoff.deltas @ self.covariance)
+        return payoff.of_legs(self.distribution.times(payoff.deltas, self.days))
 
     def measure(self, payoff: Payoff) -> Figures:
         """Measure any positions in these assets. Those without risk have figures of zero."""

@@ -88,8 +88,8 @@ def warn_if_drifting(distribution: ReturnDistribution, positions: pd.DataFrame, 
     is_plain = np.abs(means) * np.sqrt(len(gains)) > _PLAIN_DRIFT * gains.std(axis=0)
     for i in np.flatnonzero(is_plain):
         name = positions.columns[i]
-        weights = positions.to_numpy()[:, i]
-        ratio = days * means[i] / np.sqrt(abs(weights @ distribution.covariance(days) @ weights))
+        weights = positions.to_numpy()[None, :, i]
+        ratio = days * means[i] / np.sqrt(abs(np.vdot(distribution.times(weights, days), weights)))
         if abs(ratio) >= _LARGE_DRIFT:
             whose = f"The portfolio {name}" if positions.shape[1] > 1 else "This portfolio"
             warn(

@@ -109,9 +109,10 @@ class Standardized(NamedTuple):
         draws = residuals(self.days, len(order))
         draw_absent(rows.take(self.with_gaps[order], axis=1), absent, self.known @ -rows.T, draws)
         draws = np.where(absent, draws, z[:, order])
-        if self.is_spanning.any():
-            draws = _with_moves_shared(draws, self.z[:, order], self.is_spanning[:, order])
         z[:, order] = draws
+        at = np.flatnonzero(self.is_spanning.any(axis=0))
+        if len(at):
+            z[:, at] = _with_moves_shared(z[:, at], self.z[:, at], self.is_spanning[:, at])
         return z
 
 

@@ -145,7 +145,7 @@ class Correlations:
 
     def shares_matrices(self, other: Self) -> bool:
         """Tell whether two days' systems can be solved together."""
-        return self.target is other.target and self.sums.matrices is other.sums.matrices
+        return self.target is other.target and self.sums.matrices[0] is other.sums.matrices[0]
 
     @cached_property
     def _by_assets(self) -> dict[bytes, Shrunk]:

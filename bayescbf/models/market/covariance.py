@@ -11,8 +11,6 @@ from bayescbf.models.market.correlations import Correlations
 from bayescbf.models.market.solving import Request, Shrunk
 from bayescbf.statistics.replicas import Regressions
 
-MANY_ASSETS = 400  # For fewer, a dense matrix is quicker.
-
 
 @dataclass(frozen=True, eq=False)
 class Parts:
@@ -41,11 +39,11 @@ class Parts:
             replicas=self.replicas.among(marks),
         )
 
-    def covariance(self, excess: float, priced: np.ndarray | None) -> Covariance:
-        """Add δ, in the form that is quicker."""
-        if len(self.at) < MANY_ASSETS or not (self.spreads > 0).all():
-            return Covariance(self.matrix(), excess, priced=priced)
-        return FactorCovariance(self, excess, priced=priced)
+    def covariance(self, excess: float, priced: np.ndarray | None, in_parts: bool) -> Covariance:
+        """Add δ. An asset with no variance of its own needs the dense form."""
+        if in_parts and (self.spreads > 0).all():
+            return FactorCovariance(self, excess, priced=priced)
+        return Covariance(self.matrix(), excess, priced=priced)
 
 
 class FactorCovariance(Covariance):
@@ -97,6 +95,8 @@ class FactorCovariance(Covariance):
 
     @override
     def _base_times(self, weights: np.ndarray) -> np.ndarray:
+        if "base" in vars(self):
+            return super()._base_times(weights)
         replicas = self.parts.replicas
         exposures = replicas.passed_to_parents(np.atleast_2d(weights))
         scaled = exposures[:, self._others] * self._spreads

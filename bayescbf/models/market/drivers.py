@@ -142,9 +142,9 @@ class Track(NamedTuple):
 
 
 def track(settings: Settings, memory: Memory, days: Observations) -> Track:
-    """Run over the days. What follows from the very start is kept with them."""
+    """Run over the days. The result is kept with them."""
     if memory.ages[0]:
-        return _track(settings, memory, days)
+        return days.keep_for((settings, "later"), memory, lambda: _track(settings, memory, days))
     return days.keep((settings, memory.date), lambda: _extended(settings, memory, days))
 
 
@@ -152,8 +152,10 @@ def _extended(settings: Settings, memory: Memory, days: Observations) -> Track:
     """Go on from the track of the days' first part, such as a sample that was fitted."""
     if not days.parts or days.parts[0].values.shape[1:] != days.values.shape[1:]:
         return _track(settings, memory, days)
-    head = track(settings, memory, days.parts[0])
-    tail = _track(settings, head.memory, days[len(days.parts[0]) :])
+    first, *later = days.parts
+    is_one_part = len(later) == 1 and later[0].values.shape[1:] == days.values.shape[1:]
+    head = track(settings, memory, first)
+    tail = track(settings, head.memory, later[0] if is_one_part else days[len(first) :])
     drivers = map(np.concatenate, zip(head.drivers.at(slice(-1)), tail.drivers, strict=True))
     by_day = map(np.concatenate, zip(head[1:-1], tail[1:-1], strict=True))
     return Track._make((Drivers._make(drivers), *by_day, tail.memory))

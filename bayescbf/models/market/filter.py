@@ -39,6 +39,7 @@ from bayescbf.support.threads import one_thread
 
 _REFIT = 40  # Days, after which the distributions are estimated anew.
 _ASSETS_PER_SYSTEM = 100  # With fewer for each vector of a day, its own factorization is quicker.
+_MANY_ASSETS = 1000  # For fewer, a single day is quicker as a dense matrix.
 _CHECKED = 20
 
 
@@ -89,12 +90,15 @@ class MarketForecast(CovarianceForecast):
     Under a posterior's `draw`, the variances and betas move as far as it moves the next day's.
     """
 
-    def __init__(self, state: MarketState, draw: Means | None = None) -> None:
+    def __init__(
+        self, state: MarketState, draw: Means | None = None, in_parts: bool = False
+    ) -> None:
         presence = state.presence
         young = presence.ages[presence.active] < MATURE
         super().__init__(presence.active, young, presence)
         self.state, self.means = state, state.means
         self._draw = draw
+        self._in_parts = in_parts or len(self.active) >= _MANY_ASSETS
         self.replicas = state.replicas.among(self.active)
 
     @override
@@ -110,12 +114,12 @@ class MarketForecast(CovarianceForecast):
         replicas = self.replicas.at_step(at, step)
         parts = Parts(state.correlations, at, loadings[at], spreads[at], scale, replicas)
         priced = ~np.isin(at, state.differenced) if state.differenced else None
-        return parts.covariance(state.records.bias.excess(step), priced)
+        return parts.covariance(state.records.bias.excess(step), priced, self._in_parts)
 
     def systems(self, outcome: Outcome) -> list[Request]:
         """Give what scoring the next day will ask of R⁻¹, if that can be shared with other days."""
         covariance = self.one_day(1)
-        if not isinstance(covariance, FactorCovariance):
+        if not isinstance(covariance, FactorCovariance) or not len(outcome.at):
             return []
         if not covariance.parts.replicas.keep_parents(outcome.marks):
             return []
@@ -164,6 +168,7 @@ class MarketFilter(RaggedFilter):
         self.equations = means
         self.settings = means.settings
         self.count = len(means.days)
+        self._first_scored = max(BURN_IN, self.count - RECORD)
         self.has_density = means.days.holds_returns
         self._decays = decays(self.settings.correlation_half_lives)
         self.start = MarketState(means)
@@ -242,36 +247,39 @@ class MarketFilter(RaggedFilter):
         returns = days.require_returns()[t : t + 1, at] / roots[at] if self.has_density else None
         return Outcome(marks, at, days.intervals[t] / roots, returns)
 
-    def _learned(self, run: list[tuple[MarketState, Outcome]]) -> Records:
+    def _systems(self, state: MarketState, outcome: Outcome, after: MarketState) -> list[Request]:
+        """Give what scoring a day will solve, if that can wait to be solved with the next day's."""
+        can_wait = (
+            len(outcome.at) >= _ASSETS_PER_SYSTEM * (2 + len(outcome.intervals))
+            and state.day >= self._first_scored
+            and (after.day - self.count) % _REFIT != 0
+            and after.correlations.shares_matrices(state.correlations)
+        )
+        return MarketForecast(state, in_parts=True).systems(outcome) if can_wait else []
+
+    def _learned(self, run: list[tuple[MarketState, Outcome]], systems: list[Request]) -> Records:
         """Score the forecasts of successive days. Only the first state has its own records."""
         records = run[0][0].records
-        last_day = run[-1][0].day
-        first_day = max(BURN_IN, self.count - RECORD)
-        if last_day < first_day:
+        last, last_outcome = run[-1]
+        if last.day < self._first_scored:
             return records
-        run = [(state, day) for state, day in run if state.day >= first_day and len(day.at)]
-        if len(run) > 2:
-            solve_together([x for state, day in run for x in state.outlook.systems(day)])
+        if systems:
+            solve_together(systems + MarketForecast(last, in_parts=True).systems(last_outcome))
         scored = []
         for state, outcome in run:
-            current = state if state.records is records else replace(state, records=records)
-            forecast = current.outlook.one_day(1).among(outcome.marks)
-            if forecast.is_definite:
-                records = records.after(forecast, outcome, self.settings.daily)
-                scored.append((forecast, outcome.X, state.day))
-        later = last_day + 1 - self.count
+            if len(outcome.at):
+                outlook = (
+                    MarketForecast(replace(state, records=records), in_parts=True)
+                    if systems
+                    else state.outlook
+                )
+                forecast = outlook.one_day(1).among(outcome.marks)
+                if forecast.is_definite:
+                    records = records.after(forecast, outcome, self.settings.daily)
+                    scored.append((forecast, outcome.X, state.day))
+        later = last.day + 1 - self.count
         is_due = later <= 0 or later % _REFIT == 0
         return records.with_shocks(shocks_of(scored), is_due, self.settings.daily)
-
-    def _continues(self, run: list[tuple[MarketState, Outcome]], state: MarketState) -> bool:
-        """Tell whether a state's day can be scored together with the run of days before it."""
-        earlier, outcome = run[-1]
-        return (
-            len(outcome.at) >= _ASSETS_PER_SYSTEM * (2 + len(outcome.intervals))
-            and (state.day - self.count) % _REFIT != 0
-            and state.correlations.shares_matrices(earlier.correlations)
-            and bool(earlier.outlook.systems(outcome))
-        )
 
     def _unscored(self, state: MarketState, days: Observations) -> int:
         """Count the days, before the records start, that can be taken in at once.
@@ -289,13 +297,17 @@ class MarketFilter(RaggedFilter):
         state = self._passed(state, seen, days, 0, skipped) if skipped else state
         yield state
         run: list[tuple[MarketState, Outcome]] = []
+        systems: list[Request] = []
         each = zip(*self.equations.parts(seen.drivers.at(slice(skipped + 1, None)), 1), strict=True)
         for t, parts in enumerate(each, skipped):
             run.append((state, self._outcome(state, seen, days, t)))
             state = self._passed(state, seen, days, t, t + 1, parts=parts)
-            if not (in_runs and t + 1 < len(days) and self._continues(run, state)):
-                state = replace(state, records=self._learned(run))
+            waiting = self._systems(*run[-1], state) if in_runs and t + 1 < len(days) else []
+            systems += waiting
+            if not waiting:
+                state = replace(state, records=self._learned(run, systems))
                 run = []
+                systems = []
                 yield state
 
     @override

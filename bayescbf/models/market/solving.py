@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 import scipy
 
-from bayescbf.core.covariance import cholesky
+from bayescbf.core.covariance import cholesky, solved
 from bayescbf.models.market.sums import Sums
 
 _TOLERANCE = 1e-8  # Of a residual, relative to its right-hand side.
@@ -55,9 +55,7 @@ class Shrunk:
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply by R⁻¹."""
         known = _recalled(self.solutions, vectors)
-        if known is not None:
-            return known
-        return np.asarray(scipy.linalg.lapack.dpotrs(self.root, vectors.T, lower=True)[0].T)
+        return solved(self.root, vectors) if known is None else known
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply by R."""
