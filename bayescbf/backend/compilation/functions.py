@@ -40,7 +40,7 @@ def doubles() -> Any:
 
 
 def remembered[T](key: Hashable, make: Callable[[], T]) -> T:
-    """Make what is dear once in a process."""
+    """Make what is expensive once in a process."""
     if key not in _made:
         if len(_made) >= _KEPT:
             del _made[next(iter(_made))]
@@ -104,7 +104,8 @@ def digest(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
     for node in pytensor.graph.traversal.toposort(outputs, blockers=inputs):
         parts.append((_identity(node.op), tuple(map(number, node.inputs))))
         seen |= {x: len(seen) + i for i, x in enumerate(node.outputs)}
-    return _Key((*parts, tuple(map(number, outputs))))
+    numbers = tuple(map(number, outputs))  # It adds any output that is a constant to the parts.
+    return _Key((*parts, numbers))
 
 
 def _is_generator(variable: Tensor) -> bool:
