@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from bayescbf.cli.options import (
     PICTURES,
+    USUAL_PLANS,
     Data,
     HalfLife,
     Json,
@@ -21,6 +22,7 @@ from bayescbf.cli.options import (
     integers,
     portfolio,
     refuse,
+    usual_family,
 )
 from bayescbf.cli.output import (
     emit,
@@ -155,7 +157,7 @@ def backtest(
     hints: Hints,
 ) -> None:
     """Compare models' forecasts out of sample. Flags override the file."""
-    from bayescbf.data.observations import is_panel
+    from bayescbf.data.panel import kind_of
     from bayescbf.evaluation import backtest as exercise
     from bayescbf.evaluation import scorer as universe
     from bayescbf.evaluation.accuracy import RISK_LOSSES, least_origins
@@ -168,8 +170,7 @@ def backtest(
     from bayescbf.support.files import write_netcdf
 
     Y = hints.read(data)
-    of_panel = is_panel(Y)
-    plan = plan or ("universe" if of_panel else "backtest")
+    plan = plan or USUAL_PLANS[usual_family(Y)]
     file = ModelFile.read(plan)
     names = (losses or "").replace(",", " ").split() or None
     known = (
@@ -205,7 +206,7 @@ def backtest(
     )
     settings |= given(dict(zip(_BACKTEST_KEYS, flags, strict=True))) | beside.read(hints)
     settings["scores"] = [name for name in names or () if name in SCORES]
-    if "returns" not in settings and not of_panel:
+    if "returns" not in settings and not kind_of(Y).holds_returns:
         refuse({"risk_plot": risk_plot}, "There is no value at risk without --returns")
 
     with scale.options(f"{data.stem}-{Path(plan).stem}") as options:

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -11,7 +11,15 @@ from bayescbf.cli.output import emit, save_series, save_table, tabulate, wrote
 from bayescbf.cli.reading import Hints, Measure, TextHints, holds_prices, price_hints
 from bayescbf.support.errors import InputError
 
-_LISTED = 20
+if TYPE_CHECKING:
+    from bayescbf.data.inspection import Description
+
+
+def _show(description: "Description", as_json: bool) -> None:
+    lines = [f"{name + ':':10}{value}" for name, value in description.facts.items()]
+    lines += [f"  {detail}" for detail in description.details]
+    lines += [f"\n{tabulate(table)}" for table in description.tables]
+    emit(as_json, "\n".join(lines), **description.record)
 
 
 def _inspect_prices(data: Path, hints: Hints, as_json: bool) -> None:
@@ -53,34 +61,14 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Show a file's layout, assets, dates and bad days; or its prices, and who is present."""
-    from bayescbf.data import inspection
-    from bayescbf.data.observations import is_panel
+    from bayescbf.data.inspection import describe
     from bayescbf.io.formats.panels import read_panel
 
     told = hints.layout or hints.of or read_panel(data) is not None
     if prices or (not told and holds_prices(data, price_hints(hints, hints.column))):
         _inspect_prices(data, hints, as_json)
-        return
-    Y = hints.read(data, announce=False)
-    if is_panel(Y):
-        facts = inspection.facts(Y)
-        table = inspection.presence(Y)
-        lines = [f"{name + ':':10}{value}" for name, value in facts.items()]
-        emit(as_json, "\n".join([*lines, "", tabulate(table)]), **facts, presence=table)
-        return
-    facts = inspection.facts(Y)
-    bad, faults = inspection.bad_days(Y, _LISTED)
-    lines = [
-        f"{name + ':':10}{value}"
-        for name, value in (facts | {"Bad days": len(bad) or "none"}).items()
-    ]
-    lines += [f"  {day}: {fault}" for day, fault in faults["fault"].items()]
-    lines += [f"  and {len(bad) - _LISTED} more"] * (len(bad) > _LISTED)
-    time = Y.indexes["time"]
-    record = {"assets": Y.indexes["asset"], "days": len(time), "first": time[0], "last": time[-1]}
-    bad_days = {"bad_days": list(time[bad]), "faults": faults}
-    attrs = {name: value for name, value in Y.attrs.items() if name != "provenance"}
-    emit(as_json, "\n".join(lines), **attrs, **record, scale=facts.get("Scale"), **bad_days)
+    else:
+        _show(describe(hints.read(data, announce=False)), as_json)
 
 
 def convert(

@@ -6,14 +6,18 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, is_dataclass, replace
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.files import is_file, is_stream, require_writable
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 PICTURES = (".png", ".pdf", ".svg")
+USUAL_PLANS = {"cbf": "backtest", "market-har": "universe"}  # The backtest of each usual family.
 Data = Annotated[
     Path, Argument(help="A file of matrices; or a panel, prices or returns, in a file or a folder.")
 ]
@@ -142,6 +146,14 @@ def portfolio(text: str | None, decimal: str | None = None, **options: Any) -> A
     return Portfolio(source, decimal=decimal, **options)
 
 
+def usual_family(Y: "xr.DataArray") -> str:
+    """Name the first of the usual families that takes these data."""
+    from bayescbf.data.panel import kind_of
+    from bayescbf.models.registry import build_model
+
+    return next(name for name in USUAL_PLANS if kind_of(Y).suit(build_model({"family": name})))
+
+
 def given(values: dict[str, Any]) -> dict[str, Any]:
     """Keep the options that were set."""
     return {key: value for key, value in values.items() if value is not None}
@@ -258,10 +270,8 @@ class ModelOptions(Form):
 
     def suited_to(self, Y: Any, needs: str, returns: Any) -> Any:
         """Make the model, with any order of these assets."""
-        from bayescbf.data.observations import is_panel
-
-        unsaid = is_panel(Y) and not (self.family or self.model)
-        model = (replace(self, family="market-har") if unsaid else self).build(needs)
+        is_chosen = self.family or self.model
+        model = (self if is_chosen else replace(self, family=usual_family(Y))).build(needs)
         names = [str(name) for name in Y.indexes["asset"]]
         if not hasattr(model, "best_order"):
             refuse({"order": self.order}, f"{model.name} takes no order of the assets")

@@ -215,6 +215,11 @@ class Filter(ABC):
         """Draw each day afresh, given the observed days before it."""
         _no_law()
 
+    @property
+    def redraws(self) -> bool:
+        """Whether it has `redraw`. A density of returns alone draws no whole matrices."""
+        return type(self).redraw is not Filter.redraw
+
     def checked(self, days: Observations) -> tuple[np.ndarray, np.ndarray]:
         """Mark the days that the checks count, and give the positions of their assets."""
         return days.observed, np.arange(days.n)

@@ -1,7 +1,7 @@
 """A description of a data set: what it holds, and what is wrong with it."""
 
 from calendar import day_abbr
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,34 @@ from bayescbf.data.periods import is_dated
 from bayescbf.data.presence import Presence
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.validation import explain_fault, find_bad_days
+
+_LISTED = 20
+
+
+class Description(NamedTuple):
+    """Facts, lines that explain the last one, and tables; and all as a record for scripts."""
+
+    facts: dict[str, str]
+    details: list[str]
+    tables: list[pd.DataFrame]
+    record: dict[str, object]
+
+
+def describe(Y: xr.DataArray) -> Description:
+    """Give the `facts`, with a panel's `presence` or the `bad_days` of matrices."""
+    described = facts(Y)
+    if is_panel(Y):
+        table = presence(Y)
+        return Description(described, [], [table], {**described, "presence": table})
+    bad, faults = bad_days(Y, _LISTED)
+    details = [f"{day}: {fault}" for day, fault in faults["fault"].items()]
+    if len(bad) > _LISTED:
+        details.append(f"and {len(bad) - _LISTED} more")
+    time = Y.indexes["time"]
+    record = {name: value for name, value in Y.attrs.items() if name != "provenance"}
+    record |= {"assets": Y.indexes["asset"], "days": len(time), "first": time[0], "last": time[-1]}
+    record |= {"scale": described.get("Scale"), "bad_days": list(time[bad]), "faults": faults}
+    return Description(described | {"Bad days": str(len(bad) or "none")}, details, [], record)
 
 
 def describe_calendar(panel: xr.DataArray) -> str:

@@ -12,30 +12,10 @@ from bayescbf.data.merging import ticks
 from bayescbf.data.observations import Observations
 from bayescbf.data.provenance import REMEMBERED, Provenance
 from bayescbf.data.quotes import Quotes, previous
-from bayescbf.data.units import PER_UNIT, conversion, measured_scale, units_of_scale
+from bayescbf.data.units import PER_UNIT, conversion, measured_scale
 from bayescbf.support.errors import InputError
 
 _ROUNDINGS = 20  # How many ticks of a price a day's volatility can move by, from rounding alone.
-
-
-def with_measured_units(days: Observations) -> Observations:
-    """Take the scale of the matrices, and the returns' units, from what the prices gave."""
-    provenance = days.provenance
-    if provenance.scale is None or provenance.last is None:
-        return days
-    if provenance.starts_at(days.time[0]):
-        variances = dict(zip(days.assets, days.variances[0].tolist(), strict=True))
-        ratios = (pd.Series(variances) / pd.Series(provenance.first_variances)).dropna()
-        if len(ratios) and ratios.iloc[0] > 0 and np.allclose(ratios, ratios.iloc[0], 1e-6, 0):
-            scale = provenance.scale * float(ratios.iloc[0]) ** 0.5
-            days = days.replace(
-                provenance=replace(provenance, scale=scale, first_variances=variances)
-            )
-    if days.returns is None or days.units is None or days.time.dtype.kind != "M":
-        return days
-    moves = provenance.last.reindexed(pd.DatetimeIndex(days.time), days.assets).totals
-    scale = measured_scale(days.returns, moves, PER_UNIT[days.units])
-    return days.replace(units=units_of_scale(scale).get("units"))
 
 
 def _with_overnight(

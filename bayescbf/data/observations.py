@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,8 @@ from bayescbf.data.calendar import UNDATED, day_numbers, weekdays_of
 from bayescbf.data.periods import SATURDAY, days_per_year
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.types import Label, TableLike
-from bayescbf.data.units import PER_UNIT, checked_units
-from bayescbf.data.validation import as_stack, validate_new_days, validate_ragged
+from bayescbf.data.units import PER_UNIT, checked_units, measured_scale, units_of_scale
+from bayescbf.data.validation import as_stack, validate, validate_new_days, validate_ragged
 from bayescbf.support.errors import InputError
 from bayescbf.support.numerics import batches
 
@@ -46,6 +46,19 @@ def _roots(Y: np.ndarray) -> np.ndarray:
 def is_panel(data: Any) -> bool:
     """Tell a panel from matrices."""
     return isinstance(data, xr.DataArray) and "interval" in data.dims
+
+
+class Requirements(Protocol):
+    """What a model says of the data that it takes. `Family` explains each."""
+
+    needs_definite: bool
+    takes_exog: bool
+    takes_panels: bool
+    takes_absence: bool
+
+    @property
+    def name(self) -> str:
+        """The name in messages."""
 
 
 class Regressor(NamedTuple):
@@ -76,6 +89,7 @@ class Observations:
     """
 
     is_panel: ClassVar[bool] = False
+    holds_returns: ClassVar[bool] = False  # If the values are returns, none come beside them.
 
     values: np.ndarray
     time: pd.Index
@@ -98,6 +112,12 @@ class Observations:
         values = symmetric(Y.to_numpy()) if copy else Y.to_numpy().view()
         values.flags.writeable = False
         return cls(values, Y.indexes["time"], assets_in(Y), filled=filled_in(Y))
+
+    @classmethod
+    def validated(cls, Y: TableLike, definite: bool, copy: bool, ragged: bool) -> "Observations":
+        """Take a user's array, or refuse it. If `ragged`, matrices may lack assets."""
+        days = cls.of(validate_ragged(Y) if ragged else validate(Y, definite), copy)
+        return with_measured_units(days.replace(provenance=Provenance.of(Y)))
 
     @classmethod
     def join(cls, parts: Sequence["Observations"]) -> "Observations":
@@ -283,11 +303,6 @@ class Observations:
         """Whether the values are the returns from close to close, and nothing else."""
         return False
 
-    @property
-    def holds_returns(self) -> bool:
-        """Whether the values are returns, so that none come beside them."""
-        return False
-
     def labelled_means(
         self, matrices: Callable[[], np.ndarray], variances: Callable[[], np.ndarray]
     ) -> xr.DataArray:
@@ -314,8 +329,9 @@ class Observations:
         return days.replace(provenance=Provenance.of(Y))
 
     @classmethod
-    def require_matrices(cls, model_name: str) -> None:
-        """Refuse a model that needs a matrix for each day, if these have none."""
+    def suit(cls, model: Requirements) -> bool:
+        """Tell whether a model takes days of this class."""
+        return True
 
     @property
     def variances(self) -> np.ndarray:
@@ -419,3 +435,23 @@ class Observations:
         if key not in self._kept:
             self._kept[key] = compute()
         return self._kept[key]
+
+
+def with_measured_units(days: Observations) -> Observations:
+    """Take the scale of the matrices, and the returns' units, from what the prices gave."""
+    provenance = days.provenance
+    if provenance.scale is None or provenance.last is None:
+        return days
+    if provenance.starts_at(days.time[0]):
+        variances = dict(zip(days.assets, days.variances[0].tolist(), strict=True))
+        ratios = (pd.Series(variances) / pd.Series(provenance.first_variances)).dropna()
+        if len(ratios) and ratios.iloc[0] > 0 and np.allclose(ratios, ratios.iloc[0], 1e-6, 0):
+            scale = provenance.scale * float(ratios.iloc[0]) ** 0.5
+            days = days.replace(
+                provenance=replace(provenance, scale=scale, first_variances=variances)
+            )
+    if days.returns is None or days.units is None or days.time.dtype.kind != "M":
+        return days
+    moves = provenance.last.reindexed(pd.DatetimeIndex(days.time), days.assets).totals
+    scale = measured_scale(days.returns, moves, PER_UNIT[days.units])
+    return days.replace(units=units_of_scale(scale).get("units"))

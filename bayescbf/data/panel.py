@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import as_numbers, assets_in, format_label, label
-from bayescbf.data.observations import Observations, is_panel
+from bayescbf.data.observations import Observations, Requirements, is_panel
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import OVERNIGHT, Quotes, previous
+from bayescbf.data.types import TableLike
 from bayescbf.data.units import PER_UNIT, conversion, measured_scale, units_of, units_of_scale
 from bayescbf.support.errors import InputError
 
@@ -46,6 +47,19 @@ def _by_day(data: xr.DataArray, name: str) -> np.ndarray | None:
     return as_numbers(data[name].broadcast_like(data[:, 0]).transpose("time", "asset"), name)
 
 
+def with_panel_dims(array: object) -> xr.DataArray | None:
+    """Name the axes of an array of (time, interval, asset). Give None for anything else."""
+    if isinstance(array, np.ndarray) and array.ndim == len(DIMS):
+        values = array.filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array
+        return xr.DataArray(values, dims=DIMS)
+    if not isinstance(array, xr.DataArray) or not (array.ndim == len(DIMS) or is_panel(array)):
+        return None
+    if "asset_aux" in array.dims:
+        raise InputError("These are matrices. Pass them to the model as they are.")
+    unused = (dim for dim in DIMS if dim not in array.dims)
+    return array.rename({dim: next(unused) for dim in array.dims if dim not in DIMS})
+
+
 def coerce_panel(data: xr.DataArray) -> xr.DataArray:
     """Label a panel in the standard way, and refuse one that cannot be used."""
     if "time" not in data.dims and "time" in data.coords:
@@ -73,7 +87,7 @@ def coerce_panel(data: xr.DataArray) -> xr.DataArray:
 class Panel(Observations):
     """Its `values` are returns by (day, interval, asset). It never makes a matrix for each day."""
 
-    is_panel = True
+    is_panel = holds_returns = True
 
     @classmethod
     @override
@@ -97,6 +111,11 @@ class Panel(Observations):
         if first is None or not provenance.starts_at(days.time[0]):
             return days.with_measured_units()
         return days.with_measured_units(first.reindexed(first.dates, days.assets).closes[0])
+
+    @classmethod
+    @override
+    def validated(cls, Y: TableLike, definite: bool, copy: bool, ragged: bool) -> Self:
+        return cls.of(coerce_panel(Y), copy)
 
     @classmethod
     def of_quotes(cls, quotes: Quotes, like: Observations, provenance: Provenance) -> Self:
@@ -185,11 +204,6 @@ class Panel(Observations):
     def are_daily_returns(self) -> bool:
         return self.has_one_interval
 
-    @property
-    @override
-    def holds_returns(self) -> bool:
-        return True
-
     @override
     def labelled_means(
         self, matrices: Callable[[], np.ndarray], variances: Callable[[], np.ndarray]
@@ -221,11 +235,8 @@ class Panel(Observations):
 
     @classmethod
     @override
-    def require_matrices(cls, model_name: str) -> None:
-        raise InputError(
-            f"{model_name} needs a matrix for each day, and the data are a panel of returns. Use "
-            "MarketHAR, EWMA or LedoitWolf, or make matrices with realized_covariance."
-        )
+    def suit(cls, model: Requirements) -> bool:
+        return model.takes_panels
 
     def counts(self) -> np.ndarray:
         """Count the intervals of each (day, asset)."""

@@ -213,7 +213,7 @@ def run_checks(
     with one_thread(), progress(title, replications) as job:
         seen = [_features(run.statistics(days, weights), counted) for run in runs]
         shares = None
-        if days.n > 1 and runs[0].has_density and not days.is_ragged:
+        if days.n > 1 and runs[0].has_density and runs[0].redraws:
             some = days[: max(_FEWEST_RANKED, 2**24 // days.n**3)]  # A matrix costs n³ to draw.
             shares = _correlations_inside(runs, some, seed)[:, counted[: len(some)]]
             seen = [measured | {"correlation coverage": shares[0].mean()} for measured in seen]

@@ -125,6 +125,11 @@ class Mixture(Filter):
             Y[owners == i] = self.members[i].redraw(state[i], days, rng)[owners == i]
         return Y
 
+    @property
+    @override
+    def redraws(self) -> bool:
+        return all(member.redraws for member in self.members)
+
     @override
     def responses(self, days: Observations, steps: int) -> np.ndarray:
         return self._average(self.start, lambda member, _: member.responses(days, steps))

@@ -10,15 +10,12 @@ import xarray as xr
 
 from bayescbf.data.alignment import match_exog, match_returns, warn_if_returns_mismatch
 from bayescbf.data.array import known_names, positions
-from bayescbf.data.matrix_update import with_measured_units
-from bayescbf.data.observations import Observations, is_panel
-from bayescbf.data.panel import Panel, coerce_panel, kind_of
-from bayescbf.data.provenance import Provenance
+from bayescbf.data.observations import Observations, with_measured_units
+from bayescbf.data.panel import kind_of
 from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.data.units import PER_UNIT, conversion, units_of
-from bayescbf.data.validation import validate_ragged
 from bayescbf.io.frames import as_frame
-from bayescbf.io.reading import accept, as_matrices
+from bayescbf.io.reading import as_matrices
 from bayescbf.support.errors import InputError
 
 
@@ -54,13 +51,6 @@ def _joined(
     return days.replace(exog=values, regressors=regressors)
 
 
-def _unjoined(Y: Any, definite: bool, copy: bool, ragged: bool) -> Observations:
-    if is_panel(Y):
-        return Panel.of(coerce_panel(Y), copy)
-    days = Observations.of(validate_ragged(as_matrices(Y)) if ragged else accept(Y, definite), copy)
-    return with_measured_units(days.replace(provenance=Provenance.of(Y)))
-
-
 def take(
     Y: TableLike | Observations,
     definite: bool,
@@ -73,14 +63,18 @@ def take(
 
     If `ragged`, matrices may lack assets.
     """
-    days = Y if isinstance(Y, Observations) else _unjoined(Y, definite, copy, ragged)
-    return _joined(days.without_other_returns(returns), returns, exog)
+    if not isinstance(Y, Observations):
+        Y = kind_of(Y).validated(as_matrices(Y), definite, copy, ragged)
+    return _joined(Y.without_other_returns(returns), returns, exog)
 
 
 def require_suited(model: Any, Y: TableLike | Observations) -> None:
     """Refuse a panel to a model of matrices."""
-    if not model.takes_panels:
-        kind_of(Y).require_matrices(model.name)
+    if not kind_of(Y).suit(model):
+        raise InputError(
+            f"{model.name} needs a matrix for each day, and the data are a panel of returns. Use "
+            "MarketHAR, EWMA or LedoitWolf, or make matrices with realized_covariance."
+        )
 
 
 def take_for(

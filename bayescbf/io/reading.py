@@ -13,6 +13,7 @@ import xarray as xr
 from bayescbf.data.array import format_label, label
 from bayescbf.data.observations import Observations
 from bayescbf.data.periods import between
+from bayescbf.data.provenance import Provenance
 from bayescbf.data.types import Label, TableLike
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.io.candidates import (
@@ -267,9 +268,6 @@ def as_matrices(Y: TableLike) -> Any:
     """Read a frame that a user passed as Y, and refuse a path."""
     if isinstance(Y, str | os.PathLike):
         raise InputError(f"Y is the path {Y}. Read it first, with bayescbf.read or bayescbf.panel.")
-    return read(Y, strict=False) if isinstance(Y, pd.DataFrame | pd.Series) else Y
-
-
-def accept(Y: TableLike, definite: bool = True) -> xr.DataArray:
-    """Validate what a user passed as Y."""
-    return validate(as_matrices(Y), definite)
+    if isinstance(Y, pd.DataFrame | pd.Series):
+        return read(Y, strict=False).assign_attrs(Provenance.of(Y).attrs)
+    return Y

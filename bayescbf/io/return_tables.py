@@ -11,8 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, as_numbers, spelling
-from bayescbf.data.observations import is_panel
-from bayescbf.data.panel import DIMS, coerce_panel, label_panel
+from bayescbf.data.panel import DIMS, coerce_panel, label_panel, with_panel_dims
 from bayescbf.io.formats.objects import Array
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.formats.panels import named_panel, read_panel
@@ -70,22 +69,11 @@ def three_way(source: Any, variable: str | None) -> xr.DataArray | None:
             if path.suffix.lower() in _ARRAYS and path.is_file()
             else None
         )
-    if not isinstance(source, np.ndarray | xr.DataArray) or not (
-        source.ndim == 3 or is_panel(source)
-    ):
+    array = with_panel_dims(source)
+    if array is None:
         return None
-    if isinstance(source, np.ndarray):
-        source = (
-            xr.DataArray(source, dims=DIMS)
-            if not np.ma.isMaskedArray(source)
-            else xr.DataArray(source.filled(np.nan), dims=DIMS)
-        )
-    if "asset_aux" in source.dims:
-        raise InputError("These are matrices. Pass them to the model as they are.")
-    others = iter(dim for dim in DIMS if dim not in source.dims)
-    source = source.rename({dim: next(others) for dim in source.dims if dim not in DIMS})
-    require_panel(*(source.sizes.get(dim, 1) for dim in DIMS))
-    return coerce_panel(source)
+    require_panel(*(array.sizes.get(dim, 1) for dim in DIMS))
+    return coerce_panel(array)
 
 
 def kind_of_values(values: np.ndarray) -> str:
