@@ -14,15 +14,21 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 from bayescbf.core.model import unwrapped
-from bayescbf.data.array import label
+from bayescbf.data.array import assets_in, label
+from bayescbf.data.panel import label_panel
 from bayescbf.data.types import TableLike
+from bayescbf.data.validation import is_definite
 from bayescbf.evaluation.backtest import backtest
 from bayescbf.models.cbf.bekk import BEKK
 from bayescbf.models.cbf.model import CBF
+from bayescbf.models.factor.result import FactorResult
 from bayescbf.models.restoring import load
+from bayescbf.results.base import Result
 from bayescbf.support.errors import ConvergenceWarning, ModelWarning, require_choice
 
 __all__ = ["check_model"]
+
+type AnyResult = Result | FactorResult
 
 _SAMPLE = 300
 _ASSETS = list("XYZ")
@@ -40,6 +46,15 @@ def _simulated() -> tuple[xr.DataArray, pd.DataFrame, pd.DataFrame]:
         np.matvec(np.linalg.cholesky(Y), rng.normal(size=(len(Y), 3))), time, _ASSETS
     )
     return label(Y, time, _ASSETS), returns, pd.DataFrame({"x": rng.normal(size=len(Y))}, time)
+
+
+def _absences(days: int) -> np.ndarray:
+    """Mark, by (day, asset), a late listing and two holidays of Y, and the delisting of Z."""
+    absent = np.zeros((days, len(_ASSETS)), bool)
+    absent[:40, 1] = True
+    absent[[150, _SAMPLE + 1], 1] = True
+    absent[_SAMPLE + 4 :, 2] = True
+    return absent
 
 
 @dataclass(frozen=True)
@@ -105,17 +120,23 @@ def _units_and_order(case: _Case) -> None:
         assert_allclose(reordered, turned, 0.02)  # Later means may be simulated.
 
 
-@_check
-def _update(case: _Case) -> None:
-    """Updating equals filtering the longer series, whether by the day or at once."""
+def _updated_both_ways(case: _Case) -> tuple[AnyResult, AnyResult, AnyResult]:
+    """Compare updates by the day and at once. Give the fit, the day before's, and the last."""
     Y = case.Y
-    early = case.fit(case.Y[:_SAMPLE])
+    early = case.fit(Y[:_SAMPLE])
     later = case.update(early, Y[_SAMPLE:])
     stepwise = early
     for day in range(_SAMPLE, len(Y)):
         last = stepwise
         stepwise = case.update(stepwise, Y[day : day + 1])
     assert_allclose(_mean(stepwise), _mean(later), 1e-10)
+    return early, last, later
+
+
+@_check
+def _update(case: _Case) -> None:
+    """Updating equals filtering the longer series, whether by the day or at once."""
+    early, last, later = _updated_both_ways(case)
     assert_allclose(later.conditional_mean[[_SAMPLE, -1]], [_mean(early)[0], _mean(last)[0]], 1e-10)
 
 
@@ -210,8 +231,43 @@ def _sampling(case: _Case) -> None:
         assert_allclose(_mean(case.reloaded(posterior)), _mean(posterior), 1e-10)
 
 
+def _check_ragged(case: _Case) -> None:
+    """Run the checks that do not need every asset on every day."""
+    early, _, later = _updated_both_ways(case)
+    for result, assets in ((early, _ASSETS), (later, _ASSETS[:2])):
+        assert_equal(assets_in(_mean(result)), assets)
+        assert_array_equal(is_definite(_mean(result).to_numpy()), True)
+    run = case.backtest(case.Y)
+    assert_equal(run.failures["message"].tolist(), [])
+    assert_allclose(run.forecasts[{"model": 0, "origin": 0}], _mean(early)[::2], 2e-4)
+    for check in (_saving, _seeds, _look_ahead):
+        check(case)
+
+
+@_check
+def _panels(case: _Case) -> None:
+    """A model that takes panels forecasts the listed assets, as they come, pause and go."""
+    if case.model.takes_panels:
+        beside = dict(case.beside)
+        returns = beside.pop("returns").mask(_absences(len(case.Y)))
+        Y = label_panel(returns.to_numpy()[:, None], returns.index, returns.columns)
+        _check_ragged(_Case(case.model, Y, beside))
+
+
+@_check
+def _absence(case: _Case) -> None:
+    """A model that takes matrices with absent assets forecasts the listed ones."""
+    if case.model.takes_absence:
+        absent = _absences(len(case.Y))
+        Y = case.Y.where(~(absent[:, None] | absent[..., None]))
+        _check_ragged(_Case(case.model, Y, case.beside))
+
+
 def check_model(model: Any, skip: Collection[str] = ()) -> None:
     """Try a model on 320 simulated days of three assets, with returns and a regressor.
+
+    A model that takes panels, or matrices with absent assets, is also tried on such data, with a
+    late listing, holidays and a delisting.
 
     Parameters
     ----------
@@ -220,7 +276,8 @@ def check_model(model: Any, skip: Collection[str] = ()) -> None:
         one's units, give its class ``equivariant = False``.
     skip : collection of str, optional
         Any of ``"units_and_order"``, ``"update"``, ``"saving"``, ``"draws"``, ``"seeds"``,
-        ``"backtest"``, ``"look_ahead"``, ``"callers_arrays"`` and ``"sampling"``.
+        ``"backtest"``, ``"look_ahead"``, ``"callers_arrays"``, ``"sampling"``, ``"panels"`` and
+        ``"absence"``.
 
     Raises
     ------

@@ -32,6 +32,14 @@ def test_the_family_in_the_manual(simulated, monkeypatch):
     check_model(FAMILIES["shrunk"](weight=0.4))
 
 
+def test_a_model_that_only_claims_to_take_ragged_data_fails():
+    class Boastful(cbf.RandomWalk):
+        takes_panels = takes_absence = True
+
+    with pytest.raises(AssertionError, match=r"(?s)fails 2 check.*panels.*absence"):
+        check_model(Boastful(), skip=set(CHECKS) - {"panels", "absence"})
+
+
 def test_a_model_that_depends_on_its_units_fails():
     class Padded(cbf.EWMA):
         def estimate(self, days):
