@@ -1,5 +1,6 @@
 from . import plots as plots
 from . import testing as testing
+from .core.model import Forecaster as Forecaster
 from .data.cleaning import fill_missing as fill_missing
 from .data.cleaning import flag_outliers as flag_outliers
 from .data.cleaning import nearest_definite as nearest_definite
@@ -10,7 +11,6 @@ from .distributions.priors import Prior as Prior
 from .distributions.t_riesz import TRiesz as TRiesz
 from .distributions.t_wishart import TWishart as TWishart
 from .estimator import CovarianceEstimator as CovarianceEstimator
-from .evaluation.backtest import Forecaster as Forecaster
 from .evaluation.backtest import backtest as backtest
 from .evaluation.comparison import compare as compare
 from .evaluation.comparison import likelihood_ratio as likelihood_ratio

@@ -1,14 +1,16 @@
 """Any model of panels, as a covariance estimator for scikit-learn and skfolio."""
 
 from dataclasses import fields, is_dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bayescbf.core.model import require_model
+from bayescbf.core.model import Forecaster, require_model
 from bayescbf.data.array import arrangement, positions
 from bayescbf.data.panel import coerce_panel, label_panel
+from bayescbf.data.types import TableLike
 from bayescbf.forecast.forecast import forecast_from
 from bayescbf.io.candidates import are_dates
 from bayescbf.io.dates import parse_dates
@@ -16,7 +18,11 @@ from bayescbf.io.formats.objects import optional
 from bayescbf.io.panel import panel
 from bayescbf.models.baselines.model import LedoitWolf
 from bayescbf.models.market.model import MarketHAR
+from bayescbf.results.base import Result
 from bayescbf.support.errors import DataWarning, InputError, require_choice, require_count, warn
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 try:  # skfolio takes only its own subclasses.
     from skfolio.moments import BaseCovariance
@@ -26,16 +32,17 @@ except ImportError:  # `from bayescbf import *` must work without the extra.
 _FEWEST_DAYS = 30
 
 
-def _aligned(mask: Any, X: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _aligned(mask: TableLike, X: TableLike, shape: tuple[int, ...]) -> np.ndarray:
     if isinstance(mask, pd.DataFrame) and isinstance(X, pd.DataFrame):
         at = arrangement(list(mask), list(X), "active_mask")
         mask = () if at is None else mask.iloc[:, at]
-    if np.shape(mask) != shape:
+    marks = np.asarray(mask)
+    if marks.shape != shape:
         raise InputError("active_mask needs the rows and the columns of X.")
-    return np.asarray(mask)
+    return marks
 
 
-def _last_active(mask: Any, X: Any, data: Any) -> np.ndarray | None:
+def _last_active(mask: TableLike | None, X: TableLike, data: xr.DataArray) -> np.ndarray | None:
     return None if mask is None else _aligned(mask, X, data.shape[::2])[-1].astype(bool)
 
 
@@ -75,11 +82,13 @@ class CovarianceEstimator(BaseCovariance):
     __metadata_request__fit: ClassVar = {"active_mask": True}
     __metadata_request__partial_fit: ClassVar = {"active_mask": True}
 
-    def __init__(self, model: Any = None, days: int = 1, refit_every: int = 250) -> None:
+    def __init__(
+        self, model: Forecaster | None = None, days: int = 1, refit_every: int = 250
+    ) -> None:
         optional("skfolio", "estimators")
         self.model, self.days, self.refit_every = model, days, refit_every
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         """Set parameters. One such as ``model__decay`` puts a changed copy in the model's place.
 
         Parameters
@@ -100,7 +109,7 @@ class CovarianceEstimator(BaseCovariance):
         changes = {name.removeprefix("model__"): params.pop(name) for name in of_model}
         super().set_params(**params)
         if changes:
-            model = self.model or MarketHAR()
+            model: Any = self.model or MarketHAR()
             if hasattr(model, "set_params"):
                 model.set_params(**changes)
                 return self
@@ -110,12 +119,14 @@ class CovarianceEstimator(BaseCovariance):
             self.model = replace(model, **changes)
         return self
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
 
-    def _panel(self, X: Any, active_mask: Any, seen: pd.Index | None) -> Any:
+    def _panel(
+        self, X: TableLike, active_mask: TableLike | None, seen: pd.Index | None
+    ) -> xr.DataArray:
         """Label the rows by their dates, while those are days that go on; else count them."""
         from sklearn.utils.validation import validate_data
 
@@ -141,7 +152,7 @@ class CovarianceEstimator(BaseCovariance):
         names = getattr(self, "feature_names_in_", None)
         return coerce_panel(label_panel(values[:, None], time, names))
 
-    def _estimate(self, data: Any) -> Any:
+    def _estimate(self, data: xr.DataArray) -> Result:
         model = self.model or MarketHAR()
         self._estimated = len(data)
         require_model("model", model, "MarketHAR()")
@@ -154,7 +165,9 @@ class CovarianceEstimator(BaseCovariance):
             model = LedoitWolf()
         return model.fit(data)
 
-    def _keep(self, result: Any, time: pd.Index, assets: Any, active: np.ndarray | None) -> Self:
+    def _keep(
+        self, result: Result, time: pd.Index, assets: pd.Index, active: np.ndarray | None
+    ) -> Self:
         history = result.history
         if active is None:
             held = history.filter.outlook(history.state, history.parts[-1], 1).active
@@ -169,7 +182,7 @@ class CovarianceEstimator(BaseCovariance):
         self.location_ = np.zeros(len(at))
         return self
 
-    def fit(self, X: Any, y: None = None, *, active_mask: Any = None) -> Self:
+    def fit(self, X: TableLike, y: None = None, *, active_mask: TableLike | None = None) -> Self:
         """Estimate the model, and forecast the days after the last row.
 
         Parameters
@@ -196,7 +209,9 @@ class CovarianceEstimator(BaseCovariance):
         active = _last_active(active_mask, X, data)
         return self._keep(result, data.indexes["time"], data.indexes["asset"], active)
 
-    def partial_fit(self, X: Any, y: None = None, *, active_mask: Any = None) -> Self:
+    def partial_fit(
+        self, X: TableLike, y: None = None, *, active_mask: TableLike | None = None
+    ) -> Self:
         """Take in later days, at the cost of those days alone until an estimate is due.
 
         Parameters

@@ -19,16 +19,15 @@ from bayescbf.data.panel import label_panel
 from bayescbf.data.types import TableLike
 from bayescbf.data.validation import is_definite
 from bayescbf.evaluation.backtest import backtest
+from bayescbf.evaluation.scorecard import Backtest
+from bayescbf.forecast.forecast import Forecast
 from bayescbf.models.cbf.bekk import BEKK
 from bayescbf.models.cbf.model import CBF
-from bayescbf.models.factor.result import FactorResult
+from bayescbf.models.factor.result import Fitted
 from bayescbf.models.restoring import load
-from bayescbf.results.base import Result
 from bayescbf.support.errors import ConvergenceWarning, ModelWarning, require_choice
 
 __all__ = ["check_model"]
-
-type AnyResult = Result | FactorResult
 
 _SAMPLE = 300
 _ASSETS = list("XYZ")
@@ -65,17 +64,17 @@ class _Case:
     Y: xr.DataArray
     beside: dict[str, pd.DataFrame]
 
-    def fit(self, Y: TableLike = None, **changes: Any) -> Any:
+    def fit(self, Y: TableLike = None, **changes: Any) -> Fitted:
         return self.model.fit(self.Y if Y is None else Y, **self.beside | changes)
 
-    def update(self, result: Any, Y: TableLike) -> Any:
+    def update(self, result: Fitted, Y: TableLike) -> Fitted:
         return result.update(Y, **self.beside)
 
-    def backtest(self, Y: TableLike) -> Any:
+    def backtest(self, Y: TableLike) -> Backtest:
         options: dict[str, Any] = {"workers": 1, "keep_forecasts": True, **self.beside}
         return backtest(Y, {"model": self.model}, _SAMPLE, (1, 3), 8, **options)
 
-    def reloaded(self, result: Any) -> Any:
+    def reloaded(self, result: Fitted) -> Fitted:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "result.nc")
             result.save(path)
@@ -86,14 +85,19 @@ def _check(function: Callable[[_Case], None]) -> Callable[[_Case], None]:
     return CHECKS.setdefault(function.__name__[1:], function)
 
 
-def _mean(result: Any) -> xr.DataArray:
+def _mean(result: Fitted) -> xr.DataArray:
     return result.forecast(3).mean
 
 
-def _forecasts(result: Any, **options: Any) -> list[Any]:
+def _forecasts(result: Fitted, **options: Any) -> list[Forecast]:
     """Forecast in each way in which a result can draw paths."""
     forecasts = [result.forecast(3, method=how, **options) for how in ("simulation", "bootstrap")]
     return [forecast for forecast in forecasts if forecast.predictor]
+
+
+def _kept(run: Backtest) -> xr.DataArray:
+    assert run.forecasts is not None
+    return run.forecasts
 
 
 def _assert_near(
@@ -120,7 +124,7 @@ def _units_and_order(case: _Case) -> None:
         assert_allclose(reordered, turned, 0.02)  # Later means may be simulated.
 
 
-def _updated_both_ways(case: _Case) -> tuple[AnyResult, AnyResult, AnyResult]:
+def _updated_both_ways(case: _Case) -> tuple[Fitted, Fitted, Fitted]:
     """Compare updates by the day and at once. Give the fit, the day before's, and the last."""
     Y = case.Y
     early = case.fit(Y[:_SAMPLE])
@@ -162,6 +166,8 @@ def _draws(case: _Case) -> None:
     np.linalg.cholesky(_mean(result))
     # What lies beyond a wrapped model is drawn as it came, so its bootstrap is the inner one's.
     for forecast in _forecasts(unwrapped(result), draws=8000, random_seed=0):
+        assert forecast.predictor
+        assert forecast.history
         exact = forecast.predictor.half_life is None or forecast.history.filter.recentres
         drawn = forecast.draws.mean("draw").to_numpy()
         _assert_near(drawn, forecast.mean.to_numpy(), *(0.04, 0.06) if exact else (0.1, 0.1))
@@ -190,8 +196,9 @@ def _backtest(case: _Case) -> None:
         result = case.fit(Y[first : first + _SAMPLE])
         forecast = case.update(result, Y[seen - since - 1 : seen]).forecast(3)
         at = {"model": 0, "origin": first + since}
-        assert_allclose(run.forecasts[at], forecast.mean[::2], 2e-4)
-        assert_allclose(run.risk["value_at_risk"][at][-1], forecast.value_at_risk(0.05)[0], 1e-3)
+        assert_allclose(_kept(run)[at], forecast.mean[::2], 2e-4)
+        value_at_risk = run.risk_over(1)["value_at_risk"][at][-1]
+        assert_allclose(value_at_risk, forecast.value_at_risk(0.05)[0], 1e-3)
         score = float(run.density["log_score"][at])
         if np.isfinite(score):
             assert_allclose(score, forecast.log_score(Y[seen]), 0, 1e-3)
@@ -202,7 +209,7 @@ def _look_ahead(case: _Case) -> None:
     """Later days move no earlier forecast."""
     changed = case.Y.copy()
     changed[_SAMPLE + 10 :] = 5 * case.Y[:10].to_numpy()
-    before, after = (case.backtest(Y).forecasts for Y in (case.Y, changed))
+    before, after = (_kept(case.backtest(Y)) for Y in (case.Y, changed))
     assert_array_equal(before[:, :, :11], after[:, :, :11])
     assert_array_equal(before[:, :, 11] != after[:, :, 11], True)
 
@@ -239,7 +246,7 @@ def _check_ragged(case: _Case) -> None:
         assert_array_equal(is_definite(_mean(result).to_numpy()), True)
     run = case.backtest(case.Y)
     assert_equal(run.failures["message"].tolist(), [])
-    assert_allclose(run.forecasts[{"model": 0, "origin": 0}], _mean(early)[::2], 2e-4)
+    assert_allclose(_kept(run)[{"model": 0, "origin": 0}], _mean(early)[::2], 2e-4)
     for check in (_saving, _seeds, _look_ahead):
         check(case)
 

@@ -1,7 +1,7 @@
 """Commands that check and compare results."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -16,6 +16,9 @@ from bayescbf.cli.output import (
 )
 from bayescbf.cli.reading import Beside, Hints
 from bayescbf.support.errors import InputError
+
+if TYPE_CHECKING:
+    from bayescbf.models.factor.result import Fitted
 
 Source = Annotated[Path, Argument(help="A saved result, or a data file to estimate from.")]
 Bayesian = Annotated[
@@ -33,7 +36,7 @@ def obtain(
     beside: Beside,
     needs: str = "fit",
     more_data: bool = False,
-) -> Any:
+) -> "Fitted":
     """Load or estimate a result. The flags on data may be meant for `more_data`."""
     from bayescbf.models.restoring import load
     from bayescbf.results.archive import is_archive
@@ -67,7 +70,7 @@ def check(
 ) -> None:
     """Check a model's tails, intervals, memory and residuals against the data."""
     result = obtain(source, choice, sampler, posterior, seed, hints, beside, "build")
-    if not hasattr(result, "check"):
+    if not (hasattr(result, "check") and hasattr(result, "coverage")):
         raise InputError(
             f"{result.model.name} has no law of its own to check. Use bayescbf backtest."
         )

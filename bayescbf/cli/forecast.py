@@ -3,7 +3,7 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -37,8 +37,16 @@ from bayescbf.cli.reading import Beside, Hints
 from bayescbf.support.errors import InputError
 from bayescbf.support.files import locked
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _seen(result: Any) -> tuple[int, str]:
+    from bayescbf.data.observations import Observations
+    from bayescbf.forecast.forecast import Forecast
+    from bayescbf.models.factor.result import Fitted
+    from bayescbf.risk.portfolio import Portfolio
+
+
+def _seen(result: "Fitted") -> tuple[int, str]:
     """Count the days that a result has seen, and name the last."""
     from bayescbf.core.model import unwrapped
     from bayescbf.data.array import format_label
@@ -47,7 +55,7 @@ def _seen(result: Any) -> tuple[int, str]:
     return sum(map(len, parts)), format_label(parts[-1].time[-1])
 
 
-def _are_prices(paths: list[Path], hints: Hints, seen: Any) -> bool:
+def _are_prices(paths: list[Path], hints: Hints, seen: "Observations") -> bool:
     """Tell whether the result reads these files itself, as it does all tables for a dated panel."""
     from bayescbf.cli.reading import holds_prices, price_hints
     from bayescbf.io.return_tables import holds_array
@@ -66,8 +74,8 @@ def _are_prices(paths: list[Path], hints: Hints, seen: Any) -> bool:
 
 
 def updated(
-    result: Any, paths: list[Path], hints: Hints, beside: Beside, chosen: bool, **last: Any
-) -> Any:
+    result: "Fitted", paths: list[Path], hints: Hints, beside: Beside, chosen: bool, **last: Any
+) -> "Fitted":
     """Take in files, which may come in any order if they have dates."""
     from bayescbf.data.continuation import RevisedError
 
@@ -133,7 +141,7 @@ def update(
     emit(as_json, f"{done}. As of {as_of}, it has seen {after} days.", **record, refitted=refitted)
 
 
-def _variance_table(coming: Any, prob: float) -> Any:
+def _variance_table(coming: "Forecast", prob: float) -> "pd.DataFrame":
     import pandas as pd
 
     mean = coming.variances
@@ -146,7 +154,7 @@ def _variance_table(coming: Any, prob: float) -> Any:
     )
 
 
-def _portfolio_table(coming: Any, prob: float, weights: Any) -> Any:
+def _portfolio_table(coming: "Forecast", prob: float, weights: "Portfolio") -> "pd.DataFrame":
     import pandas as pd
 
     mean = coming.volatility(weights)

@@ -1,7 +1,7 @@
 """Options that several commands share, with those of a model and its sampler."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, is_dataclass, replace
 from functools import wraps
@@ -14,7 +14,12 @@ from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.files import is_file, is_stream, require_writable
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
+
+    from bayescbf.models.factor.result import Fitted
+    from bayescbf.models.model_file import ModelFile
+    from bayescbf.risk.portfolio import Portfolio
 
 PICTURES = (".png", ".pdf", ".svg")
 USUAL_PLANS = {"cbf": "backtest", "market-har": "universe"}  # The backtest of each usual family.
@@ -42,18 +47,18 @@ HalfLife = Annotated[
 Horizon = Annotated[int, Option(help="How many days ahead.")]
 
 
-def _is_destination(annotation: Any) -> bool:
+def _is_destination(annotation: object) -> bool:
     return any(getattr(x, "callback", None) for x in getattr(annotation, "__metadata__", ()))
 
 
-def _spare_inputs(values: dict[str, Any], written: list[str]) -> None:
+def _spare_inputs(values: dict[str, object], written: list[str]) -> None:
     """Refuse to write a file twice, or over one that is read, unless a result replaces a result."""
     flat = [
         (k, x)
         for k, value in values.items()
         for x in (value if isinstance(value, list) else [value])
     ]
-    outputs = [path for name, path in flat if name in written and path]
+    outputs = [path for name, path in flat if name in written and isinstance(path, Path)]
     files = [path.resolve() for path in outputs]
     twice = [path for path in files if files.count(path) > 1 and not is_stream(path)]
     if twice:
@@ -70,9 +75,8 @@ def _spare_inputs(values: dict[str, Any], written: list[str]) -> None:
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of options, whose fields become flags."""
     declared = inspect.signature(command).parameters
-    groups: dict[str, Any] = {
-        name: p.annotation for name, p in declared.items() if is_dataclass(p.annotation)
-    }
+    annotations = {name: p.annotation for name, p in declared.items()}
+    groups = {name: annotations[name] for name, kind in annotations.items() if is_dataclass(kind)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
     flat = [
         p
@@ -83,22 +87,22 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     written = [p.name for p in flat if _is_destination(p.annotation)]
 
     @wraps(command)
-    def run(**values: Any) -> None:
+    def run(**values: object) -> None:
         _spare_inputs(values, written)
         for name, group in groups.items():
             values[name] = group(**{key: values[key] for key in members[name]})
         command(**{name: values[name] for name in declared})
 
     keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in flat]
-    run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    vars(run)["__signature__"] = inspect.Signature(keywords)
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return run
 
 
-def destination(text: str, *flags: str, suffixes: tuple[str, ...] = ()) -> Any:
+def destination(text: str, *flags: str, suffixes: tuple[str, ...] = ()) -> object:
     """Make an option for a file to write, which is checked before any work is done."""
 
-    def check(paths: Any) -> Any:
+    def check(paths: Path | list[Path] | None) -> Path | list[Path] | None:
         for path in [paths] if isinstance(paths, Path) else paths or []:
             require_writable(path)
             if suffixes:
@@ -108,7 +112,7 @@ def destination(text: str, *flags: str, suffixes: tuple[str, ...] = ()) -> Any:
     return Option(*flags, help=text, callback=check, metavar="FILE")
 
 
-def refuse(flags: dict[str, Any], reason: str) -> None:
+def refuse(flags: Mapping[str, object], reason: str) -> None:
     """Refuse flags that would have no effect."""
     names = [name for name, value in flags.items() if value is not None and value is not False]
     if names:
@@ -135,7 +139,7 @@ def integers(text: str, flag: str) -> list[int]:
         raise InputError(f"{flag} takes whole numbers such as 1,5,22, not {text!r}.") from None
 
 
-def portfolio(text: str | None, decimal: str | None = None, **options: Any) -> Any:
+def portfolio(text: str | None, decimal: str | None = None, **options: Any) -> "Portfolio | None":
     """Read --weights, which is a file or the positions themselves."""
     from bayescbf.io.positions.amounts import read_inline
     from bayescbf.risk.portfolio import Portfolio
@@ -154,7 +158,7 @@ def usual_family(Y: "xr.DataArray") -> str:
     return next(name for name in USUAL_PLANS if kind_of(Y).suit(build_model({"family": name})))
 
 
-def given(values: dict[str, Any]) -> dict[str, Any]:
+def given(values: Mapping[str, object]) -> dict[str, Any]:
     """Keep the options that were set."""
     return {key: value for key, value in values.items() if value is not None}
 
@@ -215,7 +219,7 @@ class Form:
     ] = None
     rank: Annotated[str | None, Option(help="Model this many factors, or auto.")] = None
 
-    def file(self) -> Any:
+    def file(self) -> "ModelFile":
         """Read the model file; without one, give an empty one."""
         from bayescbf.models.model_file import ModelFile
 
@@ -268,7 +272,7 @@ class ModelOptions(Form):
         Option("--weekdays/--no-weekdays", help="MarketHAR: effects of the day of the week."),
     ] = None
 
-    def suited_to(self, Y: Any, needs: str, returns: Any) -> Any:
+    def suited_to(self, Y: "xr.DataArray", needs: str, returns: "pd.DataFrame | None") -> Any:
         """Make the model, with any order of these assets."""
         is_chosen = self.family or self.model
         model = (self if is_chosen else replace(self, family=usual_family(Y))).build(needs)
@@ -282,7 +286,7 @@ class ModelOptions(Form):
             require_choice("asset", name, names)
         return replace(model, order=[names.index(name) for name in wanted])
 
-    def fit(self, Y: Any, needs: str = "fit", **options: Any) -> Any:
+    def fit(self, Y: "xr.DataArray", needs: str = "fit", **options: object) -> "Fitted":
         """Fit the model, with the file's pre-sample values if it has them."""
         from bayescbf.core.model import unwrapped
 
@@ -308,8 +312,13 @@ class Sampler:
     priors: Annotated[str | None, Option(help="default, pooled or flat.")] = None
 
     def run(
-        self, choice: ModelOptions, Y: Any, seed: int | None, laplace: bool = False, **data: Any
-    ) -> Any:
+        self,
+        choice: ModelOptions,
+        Y: "xr.DataArray",
+        seed: int | None,
+        laplace: bool = False,
+        **data: "pd.DataFrame",
+    ) -> "Fitted":
         """Sample the model."""
         file = choice.file()
         model = choice.suited_to(Y, "laplace" if laplace else "sample", data.get("returns"))

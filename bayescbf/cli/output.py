@@ -4,13 +4,21 @@ import json
 import math
 import sys
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from bayescbf.support.errors import InputError
 from bayescbf.support.files import atomic
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
 
-def _plain(value: object) -> Any:
+    from bayescbf.models.factor.result import Fitted
+
+
+def _plain(value: object) -> object:
     """Reduce to JSON's types; a number that is not finite becomes null."""
     import numpy as np
     import pandas as pd
@@ -33,12 +41,12 @@ def _plain(value: object) -> Any:
     return value if value is None or isinstance(value, int | str) else format_label(value)
 
 
-def emit(as_json: bool, text: object, **record: Any) -> None:
+def emit(as_json: bool, text: object, **record: object) -> None:
     """Print the text, or the record as JSON."""
     print(json.dumps(_plain(record), indent=1) if as_json else text)
 
 
-def tabulate(frame: Any) -> str:
+def tabulate(frame: "pd.DataFrame") -> str:
     """Write a whole frame, with its numbers rounded."""
     from bayescbf.results.summary import format_number
 
@@ -50,7 +58,7 @@ def wrote(path: Path) -> None:
     print(f"Wrote {path}", file=sys.stderr)
 
 
-def save_table(frame: Any, path: Path | None) -> None:
+def save_table(frame: "pd.DataFrame", path: Path | None) -> None:
     """Write a frame with its index, if a path was given."""
     from bayescbf.io.writing import write_table
 
@@ -59,7 +67,7 @@ def save_table(frame: Any, path: Path | None) -> None:
         wrote(path)
 
 
-def headless_plots() -> Any:
+def headless_plots() -> ModuleType:
     """Give the plots, set up to draw without a screen."""
     import matplotlib
 
@@ -69,7 +77,7 @@ def headless_plots() -> Any:
     return plots
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     """Write a figure, and close it."""
     import matplotlib.pyplot as plt
 
@@ -86,7 +94,7 @@ def has_chosen_assets(path: Path) -> bool:
     return bool(describe(path).get("only", True))
 
 
-def save_result(result: Any, path: Path, chosen: bool, tables: bool = True) -> None:
+def save_result(result: "Fitted", path: Path, chosen: bool, tables: bool = True) -> None:
     """Save a result; under the suffix of a table, write its summary's `tables` instead."""
     import pandas as pd
 
@@ -95,14 +103,15 @@ def save_result(result: Any, path: Path, chosen: bool, tables: bool = True) -> N
     if not tables or path.suffix.lower() not in REPORT_SUFFIXES:
         result.archive().adding({}, only=chosen).write(path)
         wrote(path)
-    elif found := result.summary().tables:
-        named = {title: table.rename(index=str) for title, table in found.items()}
-        save_table(pd.concat(named, names=["table", "name"]), path)
-    else:
+        return
+    estimates = result.summary().tables
+    if not estimates:
         raise InputError(f"{result.model.name} has no estimates to tabulate. Save it as .nc.")
+    named = {title: table.rename(index=str) for title, table in estimates.items()}
+    save_table(pd.concat(named, names=["table", "name"]), path)
 
 
-def show_result(result: Any, save: Path | None, as_json: bool, chosen: bool) -> None:
+def show_result(result: "Fitted", save: Path | None, as_json: bool, chosen: bool) -> None:
     """Save and print a fit or a posterior."""
     from bayescbf.core.model import unwrapped
 
@@ -119,10 +128,17 @@ def show_result(result: Any, save: Path | None, as_json: bool, chosen: bool) -> 
             name: getattr(result, name) for name in names
         }
     about = {"facts": summary.facts, "tables": summary.tables, "notes": summary.notes}
-    emit(as_json, summary, model=summary.title, converged=result.converged, **record, **about)
+    emit(
+        as_json,
+        summary,
+        model=summary.title,
+        converged=unwrapped(result).converged,
+        **record,
+        **about,
+    )
 
 
-def save_series(Y: Any, path: Path | None) -> None:
+def save_series(Y: "xr.DataArray", path: Path | None) -> None:
     """Write matrices to a file, or print them as CSV."""
     from bayescbf.io.writing import to_csv, to_frame, write
 

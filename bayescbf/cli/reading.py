@@ -4,7 +4,7 @@ import sys
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -13,6 +13,14 @@ from bayescbf.cli.options import (
     refuse,
 )
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from bayescbf.data.observations import Observations
+    from bayescbf.data.types import Label
+    from bayescbf.io.prices.options import Increment
 
 _LATER = ("only", "missing", "units")  # Hints that are applied once the file is read.
 Column = Annotated[
@@ -26,7 +34,9 @@ def is_folder_or_glob(path: Path) -> bool:
     return path.is_dir() or not (path.exists() or set(str(path)).isdisjoint("*?["))
 
 
-def _without_new_assets(Y: Any, assets: list[Any], path: Path, chosen: bool) -> Any:
+def _without_new_assets(
+    Y: "xr.DataArray", assets: list["Label"], path: Path, chosen: bool
+) -> "xr.DataArray":
     from bayescbf.data.array import abridge, positions
 
     known = positions(Y.indexes["asset"], assets, "the result") >= 0
@@ -106,7 +116,7 @@ class Hints(PriceOptions, TextHints):
         str | None, Option(help="percent or decimal: those of the returns, unless prices are read.")
     ] = None
 
-    def cut(self, Y: Any) -> Any:
+    def cut(self, Y: "xr.DataArray") -> "xr.DataArray":
         """Keep the assets that were asked for."""
         from bayescbf.data.array import positions
 
@@ -128,7 +138,7 @@ class Hints(PriceOptions, TextHints):
         data.attrs |= given({"units": self.units})
         return data
 
-    def _panel(self, path: Path) -> Any:
+    def _panel(self, path: Path) -> "xr.DataArray":
         from bayescbf.io.panel import panel
 
         refuse(
@@ -146,7 +156,7 @@ class Hints(PriceOptions, TextHints):
         flags = {name: getattr(self, name) for name in PriceOptions.__dataclass_fields__}
         return {name: value for name, value in flags.items() if value}
 
-    def increment(self, paths: list[Path], only: list[Any] | None) -> Any:
+    def increment(self, paths: list[Path], only: list["Label"] | None) -> "Increment":
         """Describe prices or returns for an update, which knows how the earlier ones were read."""
         from bayescbf.data.units import require_units
         from bayescbf.io.prices.options import Increment
@@ -159,7 +169,7 @@ class Hints(PriceOptions, TextHints):
         source = paths[0] if len(paths) == 1 else paths
         return Increment(source, {name: x for name, x in options.items() if x}, names)
 
-    def _matrices(self, path: Path, earlier: Any) -> Any:
+    def _matrices(self, path: Path, earlier: "Observations | None") -> "xr.DataArray":
         """Read matrices or a written panel; or else what is plainly prices."""
         from bayescbf.io.reading import read_after
         from bayescbf.io.return_tables import wanders_like_prices
@@ -185,10 +195,10 @@ class Hints(PriceOptions, TextHints):
         self,
         path: Path,
         announce: bool = True,
-        earlier: Any = None,
+        earlier: "Observations | None" = None,
         chosen: bool = False,
         grows: bool = False,
-    ) -> Any:
+    ) -> "xr.DataArray":
         """Read the data, bad days included: what uses them decides what it can take.
 
         Days that continue `earlier` ones are filled from them. If their assets were `chosen` with
@@ -227,7 +237,7 @@ class Beside:
         None
     )
 
-    def read(self, hints: Hints) -> dict[str, Any]:
+    def read(self, hints: Hints) -> dict[str, "pd.DataFrame"]:
         """Read the files, as arguments of ``fit``."""
         from bayescbf.io.frames import read_frame
 
@@ -256,7 +266,7 @@ def price_hints(hints: TextHints, columns: list[str] | None) -> dict[str, Any]:
     return given(shared | {"columns": roles or None})
 
 
-def holds_prices(path: Path, hints: dict[str, Any]) -> bool:
+def holds_prices(path: Path, hints: dict[str, object]) -> bool:
     """Tell prices from matrices. A folder or a glob is always prices."""
     from bayescbf.io.prices.survey import survey
 
@@ -299,7 +309,9 @@ class Measure(PriceOptions):
         early = dict(text.partition("=")[::2] for text in options.pop("early_close", []))
         return price_hints(hints, options.pop("column", None)) | options | {"early_closes": early}
 
-    def panel(self, prices: Any, hints: TextHints, of: str | None = "prices") -> Any:
+    def panel(
+        self, prices: Path | list[Path], hints: TextHints, of: str | None = "prices"
+    ) -> "xr.DataArray":
         """Make a panel."""
         from bayescbf.io.panel import panel
 
@@ -308,11 +320,11 @@ class Measure(PriceOptions):
         refuse({name: options.pop(name, None) for name in unused}, "A panel holds returns")
         return panel(prices, of, **options)
 
-    def run(self, prices: Any, method: str, hints: TextHints, returns: bool) -> Any:
+    def run(self, prices: Path | list[Path], method: str, hints: TextHints, returns: bool) -> Any:
         """Make the matrices, and with `returns` a pair."""
         from bayescbf.realized.series import ON_A_GRID, realized_covariance
 
-        unused: dict[str, Any] = {"every": self.every} if method not in ON_A_GRID else {}
+        unused: dict[str, object] = {"every": self.every} if method not in ON_A_GRID else {}
         if "arvm" not in method:
             unused |= {"grids": self.grids, "debias": None if self.debias is None else True}
         if method in ("weekly", "monthly"):

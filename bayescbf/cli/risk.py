@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from math import isnan
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -30,12 +30,21 @@ from bayescbf.cli.output import emit, wrote
 from bayescbf.cli.reading import Beside, Hints
 from bayescbf.support.errors import DataWarning, InputError, warn
 
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+    from bayescbf.models.factor.result import Fitted
+    from bayescbf.report.morning import Morning
+
+type Stress = pd.Series | np.ndarray | str | tuple[str, ...]  # Returns, a date, or two dates.
+
 _POSITIONS = "A file of values, shares or weights, such as a broker's; or IBM=6e5,KO=4e5."
 _LARGEST_PERCENT = 100
 _OVER_THE_LIMIT = 3  # Bad input exits with 1, and a wrong flag with 2.
 
 
-def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Any]:
+def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Stress]:
     from bayescbf.io.positions.amounts import read_inline
 
     bare = [text for text in shocks if "=" not in text or "%" in text]
@@ -43,7 +52,7 @@ def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Any]:
         raise InputError(
             f"--shock takes returns by name, in their units, as in SPY=-10, not {bare[0]!r}."
         )
-    stresses: dict[str, Any] = {text: read_inline(text) for text in shocks}
+    stresses: dict[str, Stress] = {text: read_inline(text) for text in shocks}
     for text in dates:
         ends = tuple(re.split(r"\.\.|[:,]| to ", text))
         if len(ends) == 2:
@@ -53,7 +62,9 @@ def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Any]:
     return stresses
 
 
-def _name_the_absent(result: Any, returns: Any, date: Any, days: int, held: Any) -> None:
+def _name_the_absent(
+    result: "Fitted", returns: "pd.Series", date: str | tuple[str, ...], days: int, held: "pd.Index"
+) -> None:
     """Say which positions had no return to replay."""
     from bayescbf.data.array import abridge
     from bayescbf.risk.stress import replayed
@@ -76,7 +87,7 @@ def _recording_warnings() -> Iterator[list[str]]:
     texts: list[str] = []
     show = warnings.showwarning
 
-    def keep(message: Any, *where: Any, **more: Any) -> None:
+    def keep(message: Warning | str, *where: Any, **more: Any) -> None:
         texts.append(in_flags(message))
         show(message, *where, **more)
 
@@ -85,7 +96,7 @@ def _recording_warnings() -> Iterator[list[str]]:
         yield texts
 
 
-def _save(morning: Any, path: Path, name: str, limit: float | None, notes: list[str]) -> None:
+def _save(morning: "Morning", path: Path, name: str, limit: float | None, notes: list[str]) -> None:
     from bayescbf.io.writing import write_table, write_workbook
     from bayescbf.support.files import write_text
 
@@ -104,7 +115,7 @@ def _save(morning: Any, path: Path, name: str, limit: float | None, notes: list[
     wrote(path)
 
 
-def _text(morning: Any) -> str:
+def _text(morning: "Morning") -> str:
     from bayescbf.risk.figures import spell
 
     totals = morning.totals

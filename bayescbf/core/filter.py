@@ -315,7 +315,10 @@ class Recursion(Filter):
         return tuple(x[owners] for x in state)
 
     def run(
-        self, state: State, steps: int, draw: Callable[[int, np.ndarray], tuple[np.ndarray, Any]]
+        self,
+        state: State,
+        steps: int,
+        draw: Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray | None]],
     ) -> DensePaths:
         """Make paths from one state. `draw` takes a step and its means, and gives Y and returns."""
         made = [draw(0, self.expect(state, 1)[:, 0])]

@@ -24,14 +24,15 @@ from bayescbf.core.parameters import (
 )
 from bayescbf.core.specification import ModelSpecification
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import ByName
 from bayescbf.distributions.priors import PriorChoice
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.numerics import Batched
 from bayescbf.support.optimise import LONGEST
 from bayescbf.support.progress import progress
 
-type Params = Mapping[str, Any] | xr.Dataset
-type Presample = np.ndarray | xr.DataArray | Mapping[str, Any] | None
+type Params = ByName
+type Presample = np.ndarray | xr.DataArray | Mapping[str, object] | None
 
 INSIDE = 0.01  # How far from a boundary a search starts.
 
@@ -57,7 +58,7 @@ class Likelihood(Family):
 
     def bind_params(
         self, days: Observations, params: Params, presample: Presample
-    ) -> tuple["BoundModel", Any]:
+    ) -> tuple["BoundModel", Batched]:
         """Bind it to days under a user's parameters, and give those as arrays."""
         bound = self.bind(days, presample)
         require_names(params, bound.axes, bound.axes)
@@ -85,7 +86,7 @@ class Likelihood(Family):
         return trainer.infer(self, days)
 
 
-def require_names(params: Any, needed: Iterable[str], allowed: Iterable[str]) -> None:
+def require_names(params: object, needed: Iterable[str], allowed: Iterable[str]) -> None:
     """Refuse a user's parameters if they lack a name, or hold an unknown one."""
     if not isinstance(params, Mapping):
         raise InputError(f"params must be a mapping or a fit's .params, not {type(params)}.")
@@ -212,7 +213,7 @@ class BoundModel[P: Batched](ABC):
         """Yield starts from which another maximum than this one may be reached."""
         yield from ()
 
-    def restrictions(self, smaller: Any) -> tuple[int, int] | None:
+    def restrictions(self, smaller: object) -> tuple[int, int] | None:
         """Count the restrictions that give a sample's model, and those of them on a boundary.
 
         None if it is no special case of this one.
@@ -266,7 +267,7 @@ class BoundModel[P: Batched](ABC):
         """Give the parameters as users read them."""
         return labelled(self.axes, split(self.axes, parameters.vector), leading)
 
-    def unlabel(self, dataset: Mapping[Any, Any]) -> P:
+    def unlabel(self, dataset: ByName) -> P:
         """Undo `label`; raise ValueError if the dataset is not of this model."""
         return self.from_vector(joined(self.axes, dataset))
 

@@ -15,15 +15,49 @@ from bayescbf.data.array import MATRIX
 from bayescbf.data.observations import Observations
 from bayescbf.data.types import Label
 from bayescbf.support.errors import InputError, require_choice
+from bayescbf.support.numerics import Seed
+
+
+class Forecaster(Protocol):
+    """What `backtest` and `Factor` need of a model of your own.
+
+    Examples
+    --------
+    >>> class Last:
+    ...     def fit(self, Y):
+    ...         self.last = Y[-1].to_numpy()
+    ...         return self
+    ...
+    ...     def forecast(self, h):
+    ...         return [self.last] * h
+    >>> mine = cbf.backtest(Y, {"last": Last()}, window=230, workers=1)
+    """
+
+    def fit(self, Y: xr.DataArray) -> Any:
+        """Estimate from a window. Give it an argument ``returns`` to get those too.
+
+        Parameters
+        ----------
+        Y : DataArray (time, asset, asset_aux)
+            The window.
+
+        Returns
+        -------
+        object
+            Its ``forecast(h)`` gives an (h, n, n) array, or a `Forecast`, which also gets a log
+            score, coverage and a value at risk. If it has ``update(new_days)``, returning such an
+            object, that is used between refits. Otherwise the model is fitted again at every
+            origin.
+        """
 
 
 class Trainer(Protocol):
     """Estimates models on the windows of a backtest, and remembers what it has found."""
 
-    def train(self, model: Any, days: Observations) -> History:
+    def train(self, model: Forecaster, days: Observations) -> History:
         """Estimate any model, once for these days."""
 
-    def infer(self, model: Any, days: Observations) -> History:
+    def infer(self, model: "Family", days: Observations) -> History:
         """Estimate a model by its likelihood."""
 
 
@@ -92,15 +126,15 @@ class Family(metaclass=_Hiding):
     def train(self, days: Observations, trainer: Trainer) -> History:
         """Estimate on a window of a backtest."""
 
-    def parts(self) -> list[Any]:
+    def parts(self) -> list[object]:
         """List the models that `train` estimates on the days that it is given."""
         return [self]
 
-    def to_keys(self) -> dict[str, Any]:
+    def to_keys(self) -> dict[str, object]:
         """Write the settings as the keys of a model file."""
         return {"family": self.family} | asdict(cast(Any, self))
 
-    def saved_keys(self) -> dict[str, Any]:
+    def saved_keys(self) -> dict[str, object]:
         """Give the keys for a saved result, or refuse if they could not restore the model."""
         return self.to_keys()
 
@@ -129,7 +163,7 @@ def mean_of(forecast: Any, horizon: int, n: int) -> np.ndarray:
     return mean
 
 
-def _beside(method: Callable[..., Any], days: Observations) -> dict[str, Any]:
+def _beside(method: Callable[..., object], days: Observations) -> dict[str, pd.DataFrame]:
     """Give a copy of the returns to a method that names them."""
     if days.returns is None or "returns" not in inspect.signature(method).parameters:
         return {}
@@ -175,14 +209,14 @@ def inputs_for(model: Any, days: Observations) -> Any:
     return days if days.exog is None or model.takes_exog else days.replace(exog=None, regressors=())
 
 
-def refitted(model: Any, result: Any, days: Observations, seed: Any) -> Any:
+def refitted(model: Forecaster, result: Any, days: Observations, seed: Seed) -> object:
     """Estimate a model inside another again, in the way that gave this result."""
     if isinstance(model, Family):
         return result.update(inputs_for(model, days), refit=True, random_seed=seed)
     return model.fit(inputs_for(model, days))
 
 
-def history_of(fitted: Any, days: Observations) -> History:
+def history_of(fitted: object, days: Observations) -> History:
     """Give the history of one of our results, or make one for any other."""
     history = getattr(fitted, "history", None)
     return history if isinstance(history, History) else History(_ForeignFilter(), (days,), fitted)
@@ -190,7 +224,7 @@ def history_of(fitted: Any, days: Observations) -> History:
 
 @dataclass(frozen=True, eq=False)
 class _Foreign(Family):
-    model: Any
+    model: Forecaster
     takes_panels = True
 
     @property
@@ -199,7 +233,7 @@ class _Foreign(Family):
         return str(getattr(self.model, "name", type(self.model).__name__))
 
     @override
-    def to_keys(self) -> dict[str, Any]:
+    def to_keys(self) -> dict[str, object]:
         raise InputError(f"{self.name} is a forecaster of your own, which cannot be saved.")
 
     @override
@@ -209,12 +243,12 @@ class _Foreign(Family):
         )
 
 
-def as_family(model: Any) -> Family:
+def as_family(model: Forecaster) -> Family:
     """Take any object that has ``fit``."""
     return model if isinstance(model, Family) else _Foreign(model)
 
 
-def require_model(name: str, model: Any, example: str = "CBF(HAR())") -> None:
+def require_model(name: str, model: object, example: str = "CBF(HAR())") -> None:
     """Refuse a class, or anything else that cannot be fitted."""
     if isinstance(model, type) or not hasattr(model, "fit"):
         raise InputError(f"{name} is {model!r}. Give a model such as {example} or EWMA().")

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bayescbf.data.array import arrangement, as_numbers
+from bayescbf.data.types import ByName, Label
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor
 from bayescbf.support.numerics import Batched
@@ -28,7 +29,7 @@ class Flat(Batched):
     vector: np.ndarray
 
 
-def shape_of(dims: Mapping[str, Any]) -> tuple[int, ...]:
+def shape_of(dims: Mapping[str, Sequence[Label]]) -> tuple[int, ...]:
     """Give a variable's shape."""
     return tuple(map(len, dims.values()))
 
@@ -40,7 +41,7 @@ def split(axes: Axes, vector: np.ndarray) -> Arrays:
     return {k: x.reshape((*x.shape[:-1], *s)) for k, x, s in zip(axes, parts, shapes, strict=True)}
 
 
-def joined(axes: Axes, values: Mapping[Any, Any]) -> np.ndarray:
+def joined(axes: Axes, values: ByName) -> np.ndarray:
     """Undo `split`; raise ValueError if the shapes do not fit."""
     parts = []
     for name, dims in axes.items():
@@ -67,7 +68,7 @@ def labelled(axes: Axes, values: Arrays, leading: tuple[str, ...] = ()) -> xr.Da
     return xr.Dataset({k: ((*leading, *dims), values[k]) for k, dims in axes.items()}, coords)
 
 
-def read_value(name: str, given: Any, dims: Mapping[str, Any]) -> np.ndarray:
+def read_value(name: str, given: object, dims: Mapping[str, Sequence[Label]]) -> np.ndarray:
     """Check a value that a user gave. Labels are matched, and one number stands for all entries."""
     if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
         given = given.transpose(*dims)

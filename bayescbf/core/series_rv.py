@@ -1,12 +1,12 @@
 """The random variable that carries a family's graph."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp, _logprob
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, Op, Variable
 from pytensor.link.numba.dispatch.basic import (
     register_funcify_and_cache_key,
 )
@@ -46,14 +46,16 @@ class Prepare(Op):
             self._last = seen, cached
         return tuple(array.copy() if array.ndim == 1 else array for array in cached)
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[np.ndarray | None]]
+    ) -> None:
         """Evaluate outside Numba."""
         for storage, array in zip(outputs, self.compute(inputs), strict=True):
             storage[0] = array
 
 
 @register_funcify_and_cache_key(Prepare)
-def _compile_prepare(op: Prepare, node: Apply, **_: object) -> tuple[Any, None]:
+def _compile_prepare(op: Prepare, node: Apply, **_: object) -> tuple[Callable[..., object], None]:
     return calling_python(op.compute, node)
 
 
@@ -73,7 +75,7 @@ class SeriesRV(MeasurableOp, RNGConsumerOp, Op):
     def __init__(self, graph: Graph, names: tuple[str, ...], kinds: Kinds, frozen: bool) -> None:
         self.graph, self.names, self.kinds, self.frozen = graph, names, kinds, frozen
 
-    def make_node(self, rng: Any, *inputs: Tensor) -> Apply:
+    def make_node(self, rng: Variable, *inputs: Tensor) -> Apply:
         """Declare the outputs."""
         return Apply(self, [rng, *map(pt.as_tensor, inputs)], [rng.type(), pt.dtensor3()])
 
@@ -82,19 +84,19 @@ class SeriesRV(MeasurableOp, RNGConsumerOp, Op):
         first = len(inputs) - len(self.names)
         return inputs[2:first], dict(zip(self.names, inputs[first:], strict=True))
 
-    def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[list[object]]) -> None:
         """Simulate one series."""
         rng = np.random.Generator(inputs[0].bit_generator.jumped(0))
         outputs[0][0] = rng
         outputs[1][0] = self.graph.draw(int(inputs[1]), rng, *self.split(inputs))
 
-    def update(self, node: Apply) -> dict[Any, Any]:
+    def update(self, node: Apply) -> dict[Variable, Variable]:
         """Say how the generator advances."""
         return {node.inputs[0]: node.outputs[0]}
 
 
 @_logprob.register(SeriesRV)
-def _series_logp(op: SeriesRV, values: Any, *inputs: Tensor, **_: object) -> Tensor:
+def _series_logp(op: SeriesRV, values: Sequence[Tensor], *inputs: Tensor, **_: object) -> Tensor:
     (Y,) = values
     parameters, data = op.split(inputs)
     if op.frozen:

@@ -3,17 +3,21 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bayescbf.backend.compilation.functions import doubles
 from bayescbf.core.parameters import Arrays, Axes, Graph
 from bayescbf.data.array import DIMS
+from bayescbf.data.types import Labels
 from bayescbf.distributions import priors as prior_tools
 from bayescbf.distributions.priors import Priors
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor, pm, pytensor
+
+if TYPE_CHECKING:
+    from pymc import Model
 
 BACKENDS = ("numba", "graph")
 
@@ -21,7 +25,7 @@ BACKENDS = ("numba", "graph")
 class Built(NamedTuple):
     """A ``pm.Model``, and the tensors of the family's parameters."""
 
-    model: Any
+    model: "Model"
     parameters: list[Tensor]
 
 
@@ -47,7 +51,7 @@ class ModelSpecification:
     Y: np.ndarray
     constants: Arrays
     prepared: Arrays
-    coords: dict[str, Any]
+    coords: dict[str, Labels]
     axes: Axes
     priors: Priors
     starts: Arrays
@@ -80,7 +84,7 @@ class ModelSpecification:
             "days": np.array(self.Y)
         }
 
-    def initial_values(self, model: Any) -> dict[Tensor, Tensor]:
+    def initial_values(self, model: "Model") -> dict[Tensor, Tensor]:
         """Start each variable of a built model at its container, unless its region sees to that."""
         from bayescbf.distributions.restricted import Region
 

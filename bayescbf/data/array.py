@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.data.types import Label, TableLike, WeightsLike
+from bayescbf.data.types import Label, Labels, TableLike, WeightsLike
 from bayescbf.support.errors import InputError, require_choice
 
 MATRIX = ("asset", "asset_aux")
@@ -17,7 +17,7 @@ DIMS = ("time", *MATRIX)
 _CHUNK_NUMBERS = 2**20
 
 
-def asset_coords(assets: Sequence[Label]) -> dict[str, list[Any]]:
+def asset_coords(assets: Sequence[Label]) -> dict[str, list[Label]]:
     """Label both axes of a matrix."""
     return {dim: list(assets) for dim in MATRIX}
 
@@ -39,11 +39,14 @@ def plain_index(index: pd.Index) -> pd.Index:
 
 
 def label(
-    values: np.ndarray, time: Any = None, assets: Any = None, filled: np.ndarray | None = None
+    values: np.ndarray,
+    time: Labels | None = None,
+    assets: Labels | None = None,
+    filled: np.ndarray | None = None,
 ) -> xr.DataArray:
     """Wrap a (T, n, n) array, without copying or checking its numbers."""
     days, n, _ = values.shape
-    names = default_assets(n) if assets is None else list(assets)
+    names: Sequence[Label] = default_assets(n) if assets is None else list(assets)
     if len(names) != n:
         raise InputError(f"The data hold {n} assets but {len(names)} names were given: {names}.")
     if not all(isinstance(name, Integral) for name in names):
@@ -103,7 +106,7 @@ def as_numbers(values: Any, what: str) -> np.ndarray:
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
-        if np.ma.isMaskedArray(values):
+        if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
@@ -148,7 +151,7 @@ def coerce(Y: TableLike) -> xr.DataArray:
     return label(_as_matrices(Y))
 
 
-def assets_in(array: xr.DataArray | xr.Dataset) -> list[Any]:
+def assets_in(array: xr.DataArray | xr.Dataset) -> list[Label]:
     """List the assets' names."""
     return list(array["asset"].to_numpy().tolist())
 
@@ -158,13 +161,14 @@ def symmetric(matrices: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray((matrices + matrices.mT) / 2)
 
 
-def spelling(name: Any) -> str:
+def spelling(name: object) -> str:
     """Write a name so that 7203, 7203.0 and "7203" are one, as are an accent's two encodings."""
-    whole = isinstance(name, float) and name.is_integer()
-    return unicodedata.normalize("NFC", str(int(name) if whole else name).strip())
+    if isinstance(name, float) and name.is_integer():
+        name = int(name)
+    return unicodedata.normalize("NFC", str(name).strip())
 
 
-def positions(names: Iterable[Any], among: Iterable[Any], what: str) -> np.ndarray:
+def positions(names: Iterable[Label], among: Iterable[Label], what: str) -> np.ndarray:
     """Find each name among the labels of `what`; -1 if it is not there."""
     spellings = pd.Index([spelling(name) for name in among], dtype=object)
     if spellings.has_duplicates:
@@ -174,7 +178,7 @@ def positions(names: Iterable[Any], among: Iterable[Any], what: str) -> np.ndarr
     return spellings.get_indexer(pd.Index([spelling(name) for name in names], dtype=object))
 
 
-def are_named(assets: Sequence[Any], names: Collection[Any]) -> np.ndarray:
+def are_named(assets: Sequence[Label], names: Collection[Label]) -> np.ndarray:
     """Mark the assets that have any of these names."""
     if not names:
         return np.zeros(len(assets), bool)
@@ -182,14 +186,14 @@ def are_named(assets: Sequence[Any], names: Collection[Any]) -> np.ndarray:
     return np.array([spelling(asset) in wanted for asset in assets], bool)
 
 
-def is_unnamed(labels: Iterable[Any]) -> bool:
+def is_unnamed(labels: Iterable[Label]) -> bool:
     """Tell labels that only count, from 0 or 1, from names."""
     names = list(labels)
     counts = list(range(len(names) + 1))
     return names in (counts[:-1], counts[1:], default_assets(len(names)))
 
 
-def known_names(names: list[Label], known: list[Any]) -> list[Any]:
+def known_names(names: list[Label], known: list[Label]) -> list[Label]:
     """Spell the assets of new days as a result does. Unnamed ones are its own, in order."""
     if is_unnamed(names) and len(names) == len(known) and set(names) != set(known):
         return known
@@ -220,22 +224,24 @@ def own_sources(shares: xr.DataArray) -> xr.DataArray:
     return shares.isel(source=at)
 
 
-def from_pandas(value: Any) -> Any:
+def from_pandas[T](value: T) -> T | xr.DataArray:
     """Turn a matrix or a vector that pandas labels by asset into a DataArray."""
     if not isinstance(value, pd.DataFrame | pd.Series) or is_unnamed(value.index):
         return value
     rows = list(value.index)
-    if isinstance(value, pd.DataFrame):
-        if len(rows) != value.shape[1] or (at := positions(rows, value, "a matrix")).min() < 0:
-            return value
-        value = value.iloc[:, at]
-    dims = MATRIX[: value.ndim]
-    return xr.DataArray(value.to_numpy(), dict.fromkeys(dims, rows), dims)
+    if isinstance(value, pd.Series):
+        return xr.DataArray(np.asarray(value), {MATRIX[0]: rows}, MATRIX[:1])
+    if len(rows) != len(value.columns):
+        return value
+    at = positions(rows, value.columns, "a matrix")
+    if at.min() < 0:
+        return value
+    return xr.DataArray(np.asarray(value)[:, at], dict.fromkeys(MATRIX, rows), MATRIX)
 
 
-def align_assets(value: object, what: str, assets: Sequence[Label]) -> Any:
+def align_assets[T](given: T, what: str, assets: Sequence[Label]) -> T | xr.DataArray:
     """Put a labelled array's assets in the given order, whatever their dimension is called."""
-    value = from_pandas(value)
+    value = from_pandas(given)
     if not isinstance(value, xr.DataArray):
         return value
     for dim in [dim for dim in value.dims if dim in value.indexes and dim != "time"]:

@@ -1,7 +1,6 @@
 """Repairs that run only when asked, and report what they change: outliers, and missing entries."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from bayescbf.data.array import (
     symmetric,
 )
 from bayescbf.data.observations import Observations, is_panel
-from bayescbf.data.types import TableLike
+from bayescbf.data.types import Label, Labels, TableLike
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.support.errors import (
     DataWarning,
@@ -79,7 +78,7 @@ def flag_outliers(Y: TableLike, threshold: float = 5.0, window: int = 21) -> pd.
     return pd.DataFrame(columns, labelled.indexes["time"])[np.abs(scores[worst]) > threshold]
 
 
-def _positions(time: pd.Index, days: Any) -> np.ndarray:
+def _positions(time: pd.Index, days: Label | Labels | pd.DataFrame) -> np.ndarray:
     if isinstance(days, pd.DataFrame):
         days = days.index
     days = list(days) if isinstance(days, Iterable) and not isinstance(days, str) else [days]
@@ -92,7 +91,9 @@ def _positions(time: pd.Index, days: Any) -> np.ndarray:
     return np.unique(rows)
 
 
-def replace_days(Y: TableLike, days: Any, neighbours: int = 5) -> tuple[xr.DataArray, pd.DataFrame]:
+def replace_days(
+    Y: TableLike, days: Label | Labels | pd.DataFrame, neighbours: int = 5
+) -> tuple[xr.DataArray, pd.DataFrame]:
     """Replace days by the mean of their neighbours, as the paper does with two flash crashes.
 
     The later neighbours look ahead, which flatters a backtest over those days.

@@ -1,7 +1,7 @@
 """A description of a data set: what it holds, and what is wrong with it."""
 
 from calendar import day_abbr
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from bayescbf.data.panel import RANGE, Panel, coerce_panel, kind_of
 from bayescbf.data.periods import is_dated
 from bayescbf.data.presence import Presence
 from bayescbf.data.provenance import Provenance
+from bayescbf.data.types import TableLike
 from bayescbf.data.validation import explain_fault, find_bad_days
 
 _LISTED = 20
@@ -58,7 +59,7 @@ def describe_calendar(panel: xr.DataArray) -> str:
     )
 
 
-def coerce_either(data: Any) -> xr.DataArray:
+def coerce_either(data: TableLike) -> xr.DataArray:
     """Label matrices or a panel in the standard way."""
     return coerce_panel(data) if is_panel(data) else coerce(data)
 

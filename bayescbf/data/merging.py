@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from bayescbf.data.quotes import (
     previous_rows,
     upcoming,
 )
+from bayescbf.data.types import Label
 from bayescbf.support.errors import InputError
 
 _EQUAL = 1e-5  # Relative: what single precision may change.
@@ -47,7 +47,7 @@ def _numbers_in_use(quotes: Quotes, grid: Grid) -> np.ndarray:
     return np.r_[grid.numbers(quotes.intervals), ends].astype(np.int64)
 
 
-def common_intervals(old: Quotes, new: Quotes, grid: Grid | None) -> list[Any]:
+def common_intervals(old: Quotes, new: Quotes, grid: Grid | None) -> list[Label]:
     """List the intervals of both, in order."""
     if grid is not None:
         numbers = np.r_[_numbers_in_use(old, grid), _numbers_in_use(new, grid)]

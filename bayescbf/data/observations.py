@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -43,18 +43,23 @@ def _roots(Y: np.ndarray) -> np.ndarray:
     return np.asarray((vectors * np.sqrt(values.clip(0))[:, None]).mT)
 
 
-def is_panel(data: Any) -> bool:
+def is_panel(data: object) -> TypeGuard[xr.DataArray]:
     """Tell a panel from matrices."""
     return isinstance(data, xr.DataArray) and "interval" in data.dims
 
 
 class Requirements(Protocol):
-    """What a model says of the data that it takes. `Family` explains each."""
+    """What a model asks of matrices. `Family` explains each."""
 
     needs_definite: bool
+    takes_absence: bool
+
+
+class ModelRequirements(Requirements, Protocol):
+    """Those, and what else a model takes."""
+
     takes_exog: bool
     takes_panels: bool
-    takes_absence: bool
 
     @property
     def name(self) -> str:
@@ -93,7 +98,7 @@ class Observations:
 
     values: np.ndarray
     time: pd.Index
-    assets: list[Any]
+    assets: list[Label]
     returns: np.ndarray | None = None
     exog: np.ndarray | None = None
     regressors: tuple[Regressor, ...] = ()
@@ -133,7 +138,7 @@ class Observations:
         rows = max(part.values.shape[1] for part in parts)  # Days may differ in their intervals.
         values = np.concatenate([_padded(part.values, rows, 1) for part in parts])
         values.flags.writeable = False
-        beside: dict[str, Any] = {
+        beside: dict[str, np.ndarray] = {
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in ("returns", "exog", "ranges")
             if all(getattr(part, name) is not None for part in parts)
@@ -142,12 +147,10 @@ class Observations:
             unknown = np.full(len(widest), np.nan)
             each = [np.tile(unknown, (len(x), 1)) if x.closes is None else x.closes for x in parts]
             beside["closes"] = np.concatenate(each)
-        beside["provenance"] = parts[-1].provenance
         if any(part.filled is not None for part in parts):
             beside["filled"] = ~np.concatenate([part.observed for part in parts])
-        return parts[0].replace(
-            values=values, time=times[0].append(times[1:]).rename("time"), **beside
-        )
+        time = times[0].append(times[1:]).rename("time")
+        return parts[0].replace(values=values, time=time, provenance=parts[-1].provenance, **beside)
 
     @classmethod
     def concat(cls, parts: Sequence["Observations"]) -> "Observations":
@@ -192,7 +195,7 @@ class Observations:
     def __len__(self) -> int:
         return len(self.values)
 
-    def _arrays(self, names: Sequence[str]) -> dict[str, Any]:
+    def _arrays(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def _rows(self, index: slice | np.ndarray) -> dict[str, Any]:
@@ -329,7 +332,7 @@ class Observations:
         return days.replace(provenance=Provenance.of(Y))
 
     @classmethod
-    def suit(cls, model: Requirements) -> bool:
+    def suit(cls, model: ModelRequirements) -> bool:
         """Tell whether a model takes days of this class."""
         return True
 

@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import as_numbers, assets_in, format_label, label
-from bayescbf.data.observations import Observations, Requirements, is_panel
+from bayescbf.data.observations import ModelRequirements, Observations, is_panel
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import OVERNIGHT, Quotes, previous
-from bayescbf.data.types import TableLike
+from bayescbf.data.types import Labels, TableLike
 from bayescbf.data.units import PER_UNIT, conversion, measured_scale, units_of, units_of_scale
 from bayescbf.support.errors import InputError
 
@@ -25,16 +25,16 @@ _EQUAL = 1e-5  # Relative: what single precision, or prices adjusted anew, may c
 
 def label_panel(
     values: np.ndarray,
-    time: Any,
-    assets: Any,
-    intervals: Any = None,
+    time: Labels | None,
+    assets: Labels | None,
+    intervals: Labels | None = None,
     ranges: np.ndarray | None = None,
     closes: np.ndarray | None = None,
 ) -> xr.DataArray:
     """Wrap a (day, interval, asset) array, without copying or checking its numbers."""
     days, count, n = values.shape
     named = label(np.broadcast_to(0.0, (days, n, n)), time, assets).indexes
-    coords: dict[str, Any] = {dim: named[dim] for dim in ("time", "asset")}
+    coords: dict[str, object] = {dim: named[dim] for dim in ("time", "asset")}
     coords["interval"] = np.arange(count) if intervals is None else intervals
     by_day = {RANGE: ranges, CLOSE: closes}
     coords |= {name: (("time", "asset"), x) for name, x in by_day.items() if x is not None}
@@ -115,6 +115,7 @@ class Panel(Observations):
     @classmethod
     @override
     def validated(cls, Y: TableLike, definite: bool, copy: bool, ragged: bool) -> Self:
+        assert isinstance(Y, xr.DataArray)
         return cls.of(coerce_panel(Y), copy)
 
     @classmethod
@@ -212,7 +213,7 @@ class Panel(Observations):
         return xr.DataArray(variances(), coords, list(coords), "Sigma")
 
     @override
-    def read_later(self, Y: Any, definite: bool, ragged: bool) -> Observations:
+    def read_later(self, Y: TableLike, definite: bool, ragged: bool) -> Observations:
         if not is_panel(Y):
             raise InputError(
                 "The result has seen a panel. Make the new days one with bayescbf.panel."
@@ -235,7 +236,7 @@ class Panel(Observations):
 
     @classmethod
     @override
-    def suit(cls, model: Requirements) -> bool:
+    def suit(cls, model: ModelRequirements) -> bool:
         return model.takes_panels
 
     def counts(self) -> np.ndarray:
@@ -267,7 +268,7 @@ class Panel(Observations):
         return new.replace(**arrays)
 
 
-def kind_of(data: Any) -> type[Observations]:
+def kind_of(data: object) -> type[Observations]:
     """Give the class of observations that some data are, or would make."""
     if isinstance(data, Observations):
         return type(data)

@@ -1,7 +1,5 @@
 """The day, week, month or quarter for which a date stands, and spans of them."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -74,14 +72,13 @@ def days_per_year(time: pd.Index) -> int:
 
 def position(time: pd.Index, day: Label, name: str, last: bool = False) -> int:
     """Count the days before this one; with `last`, up to it. A month or a year is taken whole."""
-    key: Any = format_label(day)
+    text = format_label(day)
     try:
-        if time.dtype.kind in "iuf":
-            key = float(key)
-        elif time.dtype.kind == "M" and not key[:4].isdigit():
+        key = float(text) if time.dtype.kind in "iuf" else text
+        if time.dtype.kind == "M" and not text[:4].isdigit():
             raise ValueError("it does not start with the year")
-        elif time.dtype.kind != "M" and key not in time:
-            raise KeyError(key)
+        if time.dtype.kind not in "iufM" and text not in time:
+            raise KeyError(text)
         return int(time.slice_locs(key, key)[last])
     except (KeyError, TypeError, ValueError):
         raise InputError(

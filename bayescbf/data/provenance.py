@@ -3,12 +3,13 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
 from bayescbf.data.calendar import Calendar
 from bayescbf.data.quotes import Grid, Quotes
+from bayescbf.data.types import Label, ReadOptions
 from bayescbf.support.errors import InputError
 
 ATTRIBUTE = "provenance"
@@ -52,17 +53,17 @@ class Provenance:
     """
 
     calendar: Calendar = field(default_factory=Calendar)
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: ReadOptions = field(default_factory=dict)
     scale: float | None = None
     grid: Grid | None = None
-    intervals: tuple[Any, ...] = ()
+    intervals: tuple[Label, ...] = ()
     first: Quotes | None = None
     first_closes: Quotes | None = None
     last: Quotes | None = None
     pending: Quotes | None = None
-    off_calendar: tuple[Any, ...] = ()
+    off_calendar: tuple[Label, ...] = ()
     seven_day: Mapping[str, int] = field(default_factory=dict)
-    first_variances: Mapping[str, float] = field(default_factory=dict)
+    first_variances: Mapping[Label, float] = field(default_factory=dict)
     closing_times: Mapping[str, float] = field(default_factory=dict)
     differences: tuple[str, ...] = ()
 

@@ -24,7 +24,7 @@ class Grid(NamedTuple):
     step: int
     opens: int
 
-    def labels(self, numbers: np.ndarray) -> list[str]:
+    def labels(self, numbers: np.ndarray) -> list[Label]:
         """Name the overnight interval, and then these by the time at which they end."""
         elapsed = np.asarray(numbers, np.int64) * self.step
         pattern = "%H:%M" if self.step % _MINUTE == 0 else "%H:%M:%S.%f"
@@ -32,10 +32,10 @@ class Grid(NamedTuple):
         late = np.where(elapsed > DAY, _LATE, "")
         return [OVERNIGHT, *(time + mark for time, mark in zip(times, late, strict=True))]
 
-    def numbers(self, labels: Sequence[str]) -> np.ndarray:
+    def numbers(self, labels: Sequence[Label]) -> np.ndarray:
         """Undo `labels`: the interval k ends k steps after the opening."""
         numbers = []
-        for label in labels[1:]:
+        for label in map(str, labels[1:]):
             time = label.removesuffix(_LATE)
             clock = pd.Timedelta(time if time.count(":") == 2 else f"{time}:00").value
             elapsed = (clock - self.opens - 1) % DAY + 1 + DAY * label.endswith(_LATE)
@@ -96,8 +96,8 @@ class Quotes:
     """
 
     dates: pd.DatetimeIndex
-    assets: list[Any]
-    intervals: list[Any]
+    assets: list[Label]
+    intervals: list[Label]
     returns: np.ndarray
     closes: np.ndarray
     ranges: np.ndarray
@@ -109,8 +109,8 @@ class Quotes:
     def of(
         cls,
         dates: pd.Index,
-        assets: list[Any],
-        intervals: list[Any],
+        assets: Sequence[Label],
+        intervals: list[Label],
         returns: np.ndarray | None = None,
         **by_cell: np.ndarray | None,
     ) -> Self:
@@ -120,7 +120,7 @@ class Quotes:
         unknown = np.broadcast_to(np.nan, (len(dates), len(assets)))
         given = {name: values for name, values in by_cell.items() if values is not None}
         arrays = dict.fromkeys(BY_CELL, unknown) | given
-        return cls(pd.DatetimeIndex(dates), assets, intervals, returns, **arrays)
+        return cls(pd.DatetimeIndex(dates), list(assets), intervals, returns, **arrays)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -129,7 +129,7 @@ class Quotes:
         dates = pd.DatetimeIndex(stored["dates"])
         return cls.of(dates, stored["assets"], stored["intervals"], **arrays)
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, object]:
         """Write the labels, and the arrays that hold a number, as lists."""
         labels = {"dates": list(map(str, self.dates)), "assets": self.assets}
         known = {name: x.tolist() for name, x in self._arrays.items() if not np.isnan(x).all()}
@@ -168,7 +168,7 @@ class Quotes:
         return previous(self.closes, self.quoted)
 
     def reindexed(
-        self, dates: pd.DatetimeIndex, assets: list[Label], intervals: list[Any] | None = None
+        self, dates: pd.DatetimeIndex, assets: list[Label], intervals: list[Label] | None = None
     ) -> Self:
         """Arrange by other labels, with NaN for those that are new."""
         intervals = self.intervals if intervals is None else intervals
@@ -200,7 +200,7 @@ class Quotes:
         """Blank the marked returns. Their closes stay, so that no later move is lost."""
         return replace(self, returns=np.where(marks[:, None], np.nan, self.returns))
 
-    def scaled(self, factor: float, differences: Collection[str] = ()) -> Self:
+    def scaled(self, factor: float, differences: Collection[Label] = ()) -> Self:
         """Change the returns' units. The series with these names keep their own."""
         factors = np.where(are_named(self.assets, differences), 1.0, factor)
         arrays: dict[str, Any] = {

@@ -1,16 +1,20 @@
 """What users may give, for annotations."""
 
-from collections.abc import Hashable, Mapping
+import datetime
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from os import PathLike
-from typing import Protocol
+from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 type Label = Hashable  # Of an asset, an interval or a day.
+type Labels = Collection[Label] | np.ndarray | pd.Index | pd.Series
 type TableLike = ArrayLike | pd.DataFrame | pd.Series | xr.DataArray | str | PathLike[str]
 type RegressorsLike = TableLike | Mapping[str, TableLike]
+type ByName = Mapping[str, object] | xr.Dataset  # Such as parameters.
 
 
 class NamedPositions(Protocol):
@@ -21,3 +25,15 @@ class NamedPositions(Protocol):
 
 
 type WeightsLike = TableLike | Mapping[str, float] | Mapping[int, float] | NamedPositions
+type MatricesLike = TableLike | xr.Dataset | Sequence[TableLike] | Mapping[Label, TableLike]
+
+# Prices, and the options on how they are read.
+type Sources = TableLike | Iterable[TableLike] | Mapping[str, Sources]
+type Step = str | datetime.timedelta | np.timedelta64
+type TimeOfDay = str | datetime.time
+type Hours = str | Sequence[TimeOfDay]
+type Splits = str | PathLike[str] | pd.DataFrame | Mapping[str, Mapping[Label, float] | pd.Series]
+type ColumnChoice = str | int | Sequence[str | int]  # Headers, or places from 1.
+type Differences = bool | str | int | Iterable[Label] | None
+type CalendarLike = str | int | PathLike[str] | Labels | None
+type ReadOptions = Mapping[str, Any]  # By the keywords of `panel` and `realized_covariance`.

@@ -1,7 +1,5 @@
 """The units of returns."""
 
-from typing import Any
-
 import numpy as np
 
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
@@ -11,7 +9,7 @@ _UNSURE = 0.5, 4.0  # Yearly volatilities that a coin has in decimals, and a bon
 _PLAUSIBLE = 0.015, 3.0  # Of the typical asset's yearly volatility, as a fraction.
 
 
-def units_of(data: Any) -> str | None:
+def units_of(data: object) -> str | None:
     """Read the ``units`` among a panel's or a frame's attributes. Any others are unknown."""
     units = getattr(data, "attrs", {}).get("units")
     return units if isinstance(units, str) and units in PER_UNIT else None

@@ -1,7 +1,6 @@
 """What makes a covariance matrix usable, and what to tell a user about one that is not."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -133,20 +132,22 @@ def validate_ragged(Y: TableLike) -> xr.DataArray:
     return labelled.copy(data=np.where(outside, np.nan, values))
 
 
-def as_stack(new: Any) -> Any:
+def as_stack(new: TableLike) -> TableLike:
     """Give a single matrix an axis of days."""
     new = from_pandas(new)
-    if np.ndim(new) != 2:
+    if np.asanyarray(new).ndim != 2:
         return new
     return new.expand_dims("time") if isinstance(new, xr.DataArray) else np.asarray(new)[None]
 
 
-def validate_new_days(new: Any, assets: Sequence[Label], definite: bool = True) -> xr.DataArray:
+def validate_new_days(
+    new: TableLike, assets: Sequence[Label], definite: bool = True
+) -> xr.DataArray:
     """Check one matrix, or several, against the assets of earlier days."""
     return align_assets(validate(as_stack(new), definite), "the new days", assets)
 
 
-def validate_matrices(values: Any, what: str, assets: Sequence[Label]) -> np.ndarray:
+def validate_matrices(values: object, what: str, assets: Sequence[Label]) -> np.ndarray:
     """Check one definite n x n matrix, or a stack of them, that a user gave as a setting."""
     matrices = as_numbers(align_assets(values, what, assets), what)
     n = len(assets)

@@ -1,10 +1,13 @@
 """Graph pieces shared by the distributions on positive definite matrices."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayescbf.support.lazy import Tensor, pt
+
+if TYPE_CHECKING:
+    from pytensor.graph import Variable
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -31,7 +34,9 @@ def log_multigamma(a: Tensor, n: Tensor) -> Tensor:
     return n * (n - 1) / 4 * np.log(np.pi) + terms.sum(axis=-1)
 
 
-def bartlett(degrees: Tensor, batch: tuple[Any, ...], rng: Any) -> tuple[Any, Tensor]:
+def bartlett(
+    degrees: Tensor, batch: tuple[Tensor, ...], rng: "Variable"
+) -> tuple["Variable", Tensor]:
     """Give the next generator, and a lower triangle of normals under roots of χ² variables."""
     n = degrees.shape[-1]
     rng, squares = pt.random.chisquare(degrees, size=(*batch, n), rng=rng, return_next_rng=True)

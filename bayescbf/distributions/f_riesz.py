@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ClassVar, override
+from typing import ClassVar, override
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from bayescbf.backend.kernels import f_riesz
@@ -41,7 +42,9 @@ class FRieszRV(MeanRV):
 
     @staticmethod
     @override
-    def draw_root(nu1: Tensor, nu2: Tensor, n: Tensor, batch: Any, rng: Any) -> tuple[Any, Tensor]:
+    def draw_root(
+        nu1: Tensor, nu2: Tensor, n: Tensor, batch: tuple[Tensor, ...], rng: Variable
+    ) -> tuple[Variable, Tensor]:
         degrees = nu2 - pt.arange(n)[::-1]
         rng, above = cone.bartlett(nu1 - pt.arange(n), batch, rng)
         rng, below = cone.bartlett(degrees, batch, rng)

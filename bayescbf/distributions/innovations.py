@@ -5,16 +5,16 @@ as one vector, `nu`, in the order of `names`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ClassVar, override
+from typing import ClassVar, override
 
 import numpy as np
 import scipy
 
 from bayescbf.backend.kernels import matrix_f, wishart
-from bayescbf.data.types import Label
+from bayescbf.data.types import ByName, Label
 from bayescbf.distributions.cone import diagonal, log_determinant, log_multigamma
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor, pm, pt
@@ -67,7 +67,7 @@ class Innovation(ABC):
             start += n if name in self.by_asset else 1
         return parts
 
-    def join(self, parts: Mapping[Any, Any], n: int) -> np.ndarray:
+    def join(self, parts: ByName, n: int) -> np.ndarray:
         """Undo `split`. One number may stand for every asset's."""
         each = [np.asarray(parts[name], dtype=float) for name in self.names]
         return np.concatenate(

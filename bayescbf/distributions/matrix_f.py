@@ -1,7 +1,5 @@
 """The matrix-F distribution, for PyMC."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
@@ -9,6 +7,7 @@ from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.distributions.transforms import CholeskyCovTransform, _default_transform
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -31,13 +30,19 @@ class MatrixFRV(SymbolicRandomVariable):
     extended_signature = "[rng],[size],(),(),(n,n)->[rng],(n,n)"
     _print_name = ("MatrixF", "\\operatorname{MatrixF}")
 
-    def update(self, node: Any) -> dict[Any, Any]:
+    def update(self, node: Apply) -> dict[Variable, Variable]:
         """Say how the generator advances."""
         return {node.inputs[0]: node.outputs[0]}
 
     @classmethod
     def rv_op(
-        cls, nu1: Tensor, nu2: Tensor, scale: Tensor, *, size: Any = None, rng: Any = None
+        cls,
+        nu1: Tensor,
+        nu2: Tensor,
+        scale: Tensor,
+        *,
+        size: Tensor = None,
+        rng: Variable | None = None,
     ) -> TensorVariable:
         """Build the random variable."""
         rng = normalize_rng_param(rng)
@@ -90,7 +95,7 @@ class MatrixF(Continuous):
 
     @classmethod
     def dist(
-        cls, nu1: Tensor, nu2: Tensor, scale: Tensor = None, mean: Tensor = None, **kwargs: Any
+        cls, nu1: Tensor, nu2: Tensor, scale: Tensor = None, mean: Tensor = None, **kwargs: object
     ) -> TensorVariable:
         """Make the distribution without adding it to a model.
 
@@ -120,7 +125,9 @@ class MatrixF(Continuous):
             matrix = ((nu2 - matrix.shape[-1] - 1) / nu1)[..., None, None] * matrix
         return super().dist([value.astype("float64") for value in (nu1, nu2, matrix)], **kwargs)
 
-    def support_point(rv: Any, size: Any, nu1: Tensor, nu2: Tensor, scale: Tensor) -> Any:
+    def support_point(
+        rv: TensorVariable, size: Tensor, nu1: Tensor, nu2: Tensor, scale: Tensor
+    ) -> TensorVariable:
         """Give the mean where it exists, and otherwise the scale times nu1 / nu2."""
         excess = nu2 - scale.shape[-1] - 1
         point = (nu1 / pt.switch(excess > 0, excess, nu2))[..., None, None] * scale

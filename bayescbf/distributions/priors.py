@@ -1,15 +1,22 @@
 """Priors as data: printable, replaceable and storable."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayescbf.data.array import as_numbers
 from bayescbf.support.errors import InputError, ModelWarning, require_choice, warn
 from bayescbf.support.lazy import Tensor, pm, pt
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+# Text stands for a PyMC distribution that a saved result could not hold.
+type PriorLike = Prior | Declared | TensorVariable | str
 
 _USUAL = ("Exchangeable", "Beta", "Dirichlet", "Flat", "LogNormal", "MatrixF", "Normal")
 
@@ -43,18 +50,18 @@ class Prior:
     Beta(alpha=50, beta=2)
     """
 
-    def __init__(self, distribution: str, **parameters: Any) -> None:
+    def __init__(self, distribution: str, **parameters: "ArrayLike | Prior") -> None:
         distribution = "Exchangeable" if distribution == "Alike" else distribution  # Its old name.
         if distribution not in _USUAL:  # Those need no import of PyMC.
             require_choice("distribution", distribution, sorted(_distributions()))
         self.distribution = distribution
-        self.parameters: dict[str, Any] = {
+        self.parameters: dict[str, np.ndarray | Prior] = {
             key: value if isinstance(value, Prior) else as_numbers(value, key).copy()
             for key, value in parameters.items()
         }
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
+        def show(value: "np.ndarray | Prior") -> str:
             if isinstance(value, Prior):
                 return repr(value)
             if value.ndim > 1:
@@ -82,24 +89,24 @@ class Declared:
         return self.text
 
 
-class Priors(dict[str, Any]):
+class Priors(dict[str, PriorLike]):
     """The prior of each variable. Each is restricted to where the model is admissible."""
 
     def __repr__(self) -> str:
         return "\n".join(f"{name} ~ {describe(prior)}" for name, prior in self.items())
 
 
-type PriorChoice = str | Mapping[str, Any] | None
+type PriorChoice = str | Mapping[str, PriorLike] | None
 
 
-def describe(prior: Any) -> str:
+def describe(prior: PriorLike) -> str:
     """Write a prior on one line."""
     if not isinstance(prior, Prior | Declared | str):
         return str(pm.printing.str_for_dist(prior))
     return str(prior)
 
 
-def to_plain(prior: Prior) -> dict[str, Any]:
+def to_plain(prior: Prior) -> dict[str, object]:
     """Write a prior with JSON's types."""
     return {"distribution": prior.distribution} | {
         key: to_plain(value) if isinstance(value, Prior) else value.tolist()
@@ -116,9 +123,9 @@ def from_plain(plain: Mapping[str, Any]) -> Prior:
     return Prior(**arguments)
 
 
-def to_saved(priors: Priors) -> dict[str, Any]:
+def to_saved(priors: Priors) -> dict[str, object]:
     """Write priors with JSON's types. One that only PyMC can hold becomes text, with a warning."""
-    saved: dict[str, Any] = {}
+    saved: dict[str, object] = {}
     for name, prior in priors.items():
         if isinstance(prior, Prior | Declared):
             saved[name] = to_plain(prior) if isinstance(prior, Prior) else {"declared": prior.text}
@@ -135,7 +142,7 @@ def to_saved(priors: Priors) -> dict[str, Any]:
 def from_saved(saved: Mapping[str, Any]) -> Priors:
     """Undo `to_saved`."""
 
-    def read(description: Any) -> Any:
+    def read(description: str | Mapping[str, str]) -> PriorLike:
         if isinstance(description, str):
             return description
         return (
@@ -158,7 +165,7 @@ def require_restored(priors: Priors) -> None:
 
 
 def resolve(
-    choice: PriorChoice, names: Iterable[str], presets: Mapping[str, Callable[[str], Any]]
+    choice: PriorChoice, names: Iterable[str], presets: Mapping[str, Callable[[str], PriorLike]]
 ) -> Priors:
     """Complete a user's choice. Each of a family's presets gives the prior of a variable."""
     from pymc.logprob.abstract import MeasurableOp
@@ -184,7 +191,7 @@ def resolve(
     return priors
 
 
-def numbers(name: str, prior: Any) -> Iterator[tuple[str, np.ndarray]]:
+def numbers(name: str, prior: PriorLike) -> Iterator[tuple[str, np.ndarray]]:
     """Yield a prior's fixed parameters, under the names by which `instantiate` looks for them."""
     for key, value in prior.parameters.items() if isinstance(prior, Prior) else ():
         if isinstance(value, Prior):
@@ -193,14 +200,16 @@ def numbers(name: str, prior: Any) -> Iterator[tuple[str, np.ndarray]]:
             yield f"{name}_{key}", value
 
 
-def graph_key(prior: Any) -> Any:
+def graph_key(prior: PriorLike | np.ndarray) -> Hashable:
     """Give a key that is equal for priors that differ in their numbers only."""
     if isinstance(prior, Prior):
         return prior.distribution, tuple((k, graph_key(v)) for k, v in prior.parameters.items())
     return prior.ndim if isinstance(prior, np.ndarray) else prior
 
 
-def _arguments(name: str, prior: Prior, data: Mapping[str, Tensor], shape: Any) -> dict[str, Any]:
+def _arguments(
+    name: str, prior: Prior, data: Mapping[str, Tensor], shape: tuple[Tensor, ...]
+) -> dict[str, Tensor]:
     """Look up the fixed parameters, and add the estimated ones to the current model."""
     arguments = {}
     for key, value in prior.parameters.items():
@@ -213,7 +222,9 @@ def _arguments(name: str, prior: Prior, data: Mapping[str, Tensor], shape: Any) 
     return arguments
 
 
-def instantiate(name: str, prior: Any, data: Mapping[str, Tensor], like: Tensor) -> Tensor:
+def instantiate(
+    name: str, prior: "Prior | TensorVariable", data: Mapping[str, Tensor], like: Tensor
+) -> Tensor:
     """Make the PyMC distribution of a variable with the shape of `like`."""
     from pymc.distributions.shape_utils import change_dist_size
 

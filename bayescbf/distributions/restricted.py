@@ -9,7 +9,8 @@ variables, which is why this is a random variable with inputs and not a bare tra
 """
 
 from abc import abstractmethod
-from typing import Any, override
+from collections.abc import Sequence
+from typing import override
 
 import numpy as np
 import pymc as pm
@@ -18,6 +19,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -33,13 +35,19 @@ class ExchangeableRV(SymbolicRandomVariable):
     name = "alike"
     _print_name = ("Exchangeable", "\\operatorname{Exchangeable}")
 
-    def update(self, node: Any) -> dict[Any, Any]:
+    def update(self, node: Apply) -> dict[Variable, Variable]:
         """Say how the generator advances."""
         return {node.inputs[0]: node.outputs[0]}
 
     @classmethod
     def rv_op(
-        cls, a: Tensor, spread: Tensor, like: Tensor, *, size: Any = None, rng: Any = None
+        cls,
+        a: Tensor,
+        spread: Tensor,
+        like: Tensor,
+        *,
+        size: Tensor = None,
+        rng: Variable | None = None,
     ) -> TensorVariable:
         """Build the random variable, with the shape of `like`."""
         rng = normalize_rng_param(rng)
@@ -71,7 +79,7 @@ class Exchangeable:
 
 @_logprob.register(ExchangeableRV)
 def _exchangeable_logp(
-    op: ExchangeableRV, values: Any, *inputs: Tensor, **_: object
+    op: ExchangeableRV, values: Sequence[Tensor], *inputs: Tensor, **_: object
 ) -> TensorVariable:
     """Give the log density, less a constant that depends on `a` and `spread`."""
     (value,) = values
@@ -104,7 +112,7 @@ class Region(Transform):
 
     def narrowed(
         self, least: Tensor, most: Tensor, start: Tensor, *context: Tensor
-    ) -> tuple["Region", Tensor, Any]:
+    ) -> tuple["Region", Tensor, tuple[Tensor, ...]]:
         """Give the region, start and context that keep within a prior's bounds, or one of them."""
         raise ValueError("this variable's region cannot be cut down to bounds")
 
@@ -136,7 +144,7 @@ class Everywhere(Region):
     @override
     def narrowed(
         self, least: Tensor, most: Tensor, start: Tensor, *context: Tensor
-    ) -> tuple[Region, Tensor, Any]:
+    ) -> tuple[Region, Tensor, tuple[Tensor, ...]]:
         return Between().narrowed(least, most, start, np.float64(-1e3), np.float64(1e3))
 
 
@@ -162,7 +170,7 @@ class Between(Region):
     @override
     def narrowed(
         self, least: Tensor, most: Tensor, start: Tensor, *context: Tensor
-    ) -> tuple[Region, Tensor, Any]:
+    ) -> tuple[Region, Tensor, tuple[Tensor, ...]]:
         lower = context[0] if least is None else pt.maximum(context[0], least)
         upper = context[1] if most is None else pt.minimum(context[1], most)
         margin = pt.minimum((upper - lower) / 4, 10)
@@ -218,7 +226,9 @@ class RestrictedRV(SymbolicRandomVariable):
 
 
 @_logprob.register(RestrictedRV)
-def _logp(op: RestrictedRV, values: Any, prior: Tensor, *_: object, **__: object) -> TensorVariable:
+def _logp(
+    op: RestrictedRV, values: Sequence[Tensor], prior: Tensor, *_: object, **__: object
+) -> TensorVariable:
     return _logprob(prior.owner.op, values, *prior.owner.inputs).sum()
 
 
@@ -230,7 +240,12 @@ def _start(
 
 
 def restricted(
-    name: str, prior: Tensor, start: Tensor, region: Region, *context: Tensor, dims: Any = None
+    name: str,
+    prior: Tensor,
+    start: Tensor,
+    region: Region,
+    *context: Tensor,
+    dims: tuple[str, ...] | None = None,
 ) -> TensorVariable:
     """Add a variable to the current model, with its prior's density on the region alone."""
     inputs = [prior, start, *map(pt.as_tensor, context)]

@@ -1,7 +1,7 @@
 """What the laws with a degree of freedom for each asset share."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, override
+from typing import ClassVar, override
 
 import numpy as np
 import pymc as pm
@@ -11,6 +11,7 @@ from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.distributions.transforms import CholeskyCovTransform, _default_transform
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -41,7 +42,9 @@ class MeanRV(SymbolicRandomVariable):
 
     @staticmethod
     @abstractmethod
-    def draw_root(nu1: Tensor, nu2: Tensor, n: Tensor, batch: Any, rng: Any) -> tuple[Any, Tensor]:
+    def draw_root(
+        nu1: Tensor, nu2: Tensor, n: Tensor, batch: tuple[Tensor, ...], rng: Variable
+    ) -> tuple[Variable, Tensor]:
         """Give the next generator, and T."""
 
     @staticmethod
@@ -50,17 +53,19 @@ class MeanRV(SymbolicRandomVariable):
         """List the conditions on the degrees of freedom."""
 
     @classmethod
-    def checked(cls, value: Tensor, nu1: Tensor, nu2: Tensor, mean: Tensor, **how: Any) -> Tensor:
+    def checked(cls, value: Tensor, nu1: Tensor, nu2: Tensor, mean: Tensor, **how: bool) -> Tensor:
         """Guard a value against parameters that are out of range."""
         conditions = *cls.admits(nu1, nu2, mean.shape[-1]), in_cone(mean)
         return check_parameters(value, *conditions, msg=f"{cls.needs}, and a definite mean", **how)
 
-    def update(self, node: Any) -> dict[Any, Any]:
+    def update(self, node: Apply) -> dict[Variable, Variable]:
         """Say how the generator advances."""
         return {node.inputs[0]: node.outputs[0]}
 
     @classmethod
-    def rv_op(cls, *parameters: Tensor, size: Any = None, rng: Any = None) -> TensorVariable:
+    def rv_op(
+        cls, *parameters: Tensor, size: Tensor = None, rng: Variable | None = None
+    ) -> TensorVariable:
         """Build the random variable."""
         rng = normalize_rng_param(rng)
         size = normalize_size_param(size)
@@ -83,7 +88,7 @@ class ByMean(Continuous):
     """A PyMC distribution of a `MeanRV`."""
 
     @classmethod
-    def dist(cls, nu1: Tensor, nu2: Tensor, mean: Tensor, **kwargs: Any) -> TensorVariable:
+    def dist(cls, nu1: Tensor, nu2: Tensor, mean: Tensor, **kwargs: object) -> TensorVariable:
         """Make the distribution without adding it to a model.
 
         Parameters
@@ -113,7 +118,9 @@ class ByMean(Continuous):
         return super().dist([*each, mean], **kwargs)
 
 
-def mean_point(rv: Any, size: Any, nu1: Tensor, nu2: Tensor, mean: Tensor) -> Any:
+def mean_point(
+    rv: TensorVariable, size: Tensor, nu1: Tensor, nu2: Tensor, mean: Tensor
+) -> TensorVariable:
     """Give the mean, as the point from which a sampler starts."""
     return pt.full_like(rv, mean)
 
@@ -121,7 +128,7 @@ def mean_point(rv: Any, size: Any, nu1: Tensor, nu2: Tensor, mean: Tensor) -> An
 class RieszLaw(Innovation):
     """A law under which each portfolio has a distribution of its own, with no closed form."""
 
-    distribution: ClassVar[Any]
+    distribution: ClassVar[type[ByMean]]
 
     @override
     def logp(self, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:

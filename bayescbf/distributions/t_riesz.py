@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ClassVar, override
+from typing import ClassVar, override
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from bayescbf.backend.kernels import t_riesz
@@ -34,7 +35,9 @@ class TRieszRV(MeanRV):
 
     @staticmethod
     @override
-    def draw_root(nu1: Tensor, nu2: Tensor, n: Tensor, batch: Any, rng: Any) -> tuple[Any, Tensor]:
+    def draw_root(
+        nu1: Tensor, nu2: Tensor, n: Tensor, batch: tuple[Tensor, ...], rng: Variable
+    ) -> tuple[Variable, Tensor]:
         rng, root = cone.bartlett(nu1 - pt.arange(n), batch, rng)
         rng, mixing = pt.random.chisquare(nu2, size=batch, rng=rng, return_next_rng=True)
         return rng, root * pt.sqrt(((nu2 - 2) / mixing)[..., None] / nu1)[..., None]

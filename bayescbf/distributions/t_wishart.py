@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ClassVar, override
+from typing import ClassVar, override
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import scipy
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from bayescbf.backend.kernels import t_wishart
@@ -28,7 +29,9 @@ class TWishartRV(MeanRV):
 
     @staticmethod
     @override
-    def draw_root(nu1: Tensor, nu2: Tensor, n: Tensor, batch: Any, rng: Any) -> tuple[Any, Tensor]:
+    def draw_root(
+        nu1: Tensor, nu2: Tensor, n: Tensor, batch: tuple[Tensor, ...], rng: Variable
+    ) -> tuple[Variable, Tensor]:
         return TRieszRV.draw_root(nu1[..., None] * pt.ones(n), nu2, n, batch, rng)
 
     @staticmethod

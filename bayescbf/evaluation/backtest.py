@@ -1,16 +1,16 @@
 """Out-of-sample forecasts from rolling or expanding windows."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescbf.core.model import as_family, require_model
+from bayescbf.core.model import Forecaster, as_family, require_model
 from bayescbf.data.array import MATRIX, as_numbers, asset_coords, format_label
 from bayescbf.data.observations import Observations
-from bayescbf.data.types import RegressorsLike, TableLike, WeightsLike
+from bayescbf.data.types import Labels, RegressorsLike, TableLike, WeightsLike
 from bayescbf.evaluation import scorer as universe
 from bayescbf.evaluation.dense_scorer import DenseScorer
 from bayescbf.evaluation.distributions import SCORES, RiskSettings
@@ -34,6 +34,9 @@ from bayescbf.support.errors import (
 from bayescbf.support.files import PathLike
 from bayescbf.support.numerics import generator
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 LEVELS = (0.01, 0.025, 0.05)
 _ORIGINS_IN_BLOCK = 50  # Each block starts afresh, so results do not depend on who runs it.
 
@@ -43,7 +46,9 @@ def scorer_for(days: Observations) -> type[Scorer]:
     return Scorer if days.is_ragged else DenseScorer
 
 
-def _run(plan: Plan, trainer: Trainer, window: RefitWindow, model: Any) -> tuple[list[Block], str]:
+def _run(
+    plan: Plan, trainer: Trainer, window: RefitWindow, model: Forecaster
+) -> tuple[list[Block], str]:
     """Fit at the first origin and score them all. After a failure, say what went wrong."""
     scored: list[Block] = []
     try:
@@ -84,40 +89,7 @@ def run_block(plan: Plan, job: tuple[list[str], range]) -> Block:
     return block | {"message": messages.astype(str), "doubtful": np.array(trainer.doubtful)}
 
 
-class Forecaster(Protocol):
-    """What `backtest` and `Factor` need of a model of your own.
-
-    Examples
-    --------
-    >>> class Last:
-    ...     def fit(self, Y):
-    ...         self.last = Y[-1].to_numpy()
-    ...         return self
-    ...
-    ...     def forecast(self, h):
-    ...         return [self.last] * h
-    >>> mine = cbf.backtest(Y, {"last": Last()}, window=230, workers=1)
-    """
-
-    def fit(self, Y: xr.DataArray) -> Any:
-        """Estimate from a window. Give it an argument ``returns`` to get those too.
-
-        Parameters
-        ----------
-        Y : DataArray (time, asset, asset_aux)
-            The window.
-
-        Returns
-        -------
-        object
-            Its ``forecast(h)`` gives an (h, n, n) array, or a `Forecast`, which also gets a log
-            score, coverage and a value at risk. If it has ``update(new_days)``, returning such an
-            object, that is used between refits. Otherwise the model is fitted again at every
-            origin.
-        """
-
-
-def _groups(models: Mapping[str, Any]) -> list[list[str]]:
+def _groups(models: Mapping[str, Forecaster]) -> list[list[str]]:
     """Gather the names of models that have a part in common, which is then fitted once."""
     groups: list[list[str]] = []
     parts = {name: as_family(model).parts() for name, model in models.items()}
@@ -148,7 +120,7 @@ def _returns(plan: Plan, origins: range) -> np.ndarray:
     return gains
 
 
-def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Any]) -> xr.Dataset:
+def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Labels]) -> xr.Dataset:
     gains = _returns(plan, origins)
     dims = ("model", "portfolio", "horizon", "origin", "level")
     bounds, shortfalls = values.transpose(3, 0, 2, 5, 1, 4)
@@ -221,10 +193,10 @@ def _collect(plan: Plan, origins: range, blocks: dict[str, list[Block]], doubtfu
 def _risk_settings(
     days: Observations,
     method: str | None,
-    half_life: Any,
+    half_life: float | None,
     weights: WeightsLike | None,
-    levels: Any,
-    scores: Any,
+    levels: float | Iterable[float] | None,
+    scores: str | Iterable[str],
     window: int,
 ) -> RiskSettings:
     if method is not None:
@@ -293,10 +265,10 @@ def backtest(
     scores: str | Iterable[str] = (),
     min_age: int = 1,
     expanding: bool = False,
-    posterior: bool | Mapping[str, Any] = False,
+    posterior: bool | Mapping[str, object] = False,
     keep_forecasts: bool = False,
     workers: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     checkpoint: PathLike | None = None,
     random_seed: int | None = None,
     progressbar: bool = True,

@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy
 
 from bayescbf.core.covariance import CovarianceForecast, DenseForecast
 from bayescbf.core.filter import Filter, Rng, State
+from bayescbf.data.types import Label
 from bayescbf.evaluation.positions import HeldByDay
 from bayescbf.evaluation.runner import Block
 from bayescbf.io.positions.holdings import SINGLE
@@ -99,7 +99,7 @@ class RiskSettings:
     scores: tuple[str, ...] = ()
 
     @property
-    def portfolios(self) -> list[Any]:
+    def portfolios(self) -> list[Label]:
         """Their names."""
         return [SINGLE] if self.positions is None else self.positions.names
 
@@ -159,7 +159,7 @@ def score_distribution(
     rng: Rng,
 ) -> Block:
     """Score what a filter can give, against the matrices `ahead`. `means` are by step."""
-    scores = dict[str, Any]()
+    scores = dict[str, np.ndarray]()
     each = np.arange(past.days.n)
     steps = int(horizons[-1])
     actual = ahead[:, each, each]

@@ -1,8 +1,8 @@
 """What all the blocks of a backtest share, and the days that one fit serves."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from bayescbf.core.model import Forecaster
 from bayescbf.data.observations import Observations
 from bayescbf.evaluation.distributions import RiskSettings
 from bayescbf.evaluation.losses import Loss
@@ -13,12 +13,12 @@ class Plan:
     """What all the blocks share."""
 
     days: Observations
-    models: dict[str, Any]
+    models: dict[str, Forecaster]
     window: int
     horizons: list[int]
     refit_every: int
     expanding: bool
-    posterior: dict[str, Any] | None
+    posterior: dict[str, object] | None
     keep_forecasts: bool
     seed: int
     risk: RiskSettings

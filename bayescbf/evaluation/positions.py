@@ -1,13 +1,14 @@
 """The portfolios of a backtest, valued on each day by what was known then."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import portfolio_weights
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import Label, WeightsLike
 from bayescbf.data.units import PER_UNIT
 from bayescbf.io.positions.holdings import SINGLE
 from bayescbf.risk.notes import warn_if_plain_money
@@ -24,14 +25,14 @@ def _per_unit(days: Observations) -> float:
 class HeldByDay:
     """Each day's row of `values`, which are by (row, portfolio, leg) of the `payoff`."""
 
-    names: list[Any]
+    names: list[Label]
     payoff: Payoff
     values: np.ndarray
     rows: np.ndarray
     is_money: bool = False
 
     @classmethod
-    def of(cls, given: Any, days: Observations, first: int) -> Self:
+    def of(cls, given: WeightsLike, days: Observations, first: int) -> Self:
         """Value a `Portfolio` from the day `first` on, or take plain weights."""
         portfolio = as_portfolio(given)
         if portfolio is None and isinstance(given, pd.DataFrame) and min(given.shape) > 1:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -102,7 +102,7 @@ class Checks:
             return self.table.to_html(float_format="{:.4g}".format)
 
 
-def _features(statistics: CheckStatistics, observed: np.ndarray) -> dict[str, Any]:
+def _features(statistics: CheckStatistics, observed: np.ndarray) -> dict[str, np.ndarray | float]:
     statistics = CheckStatistics(*(values[observed] for values in statistics))
     days, n = statistics.variances.shape
     products = inner_products(statistics.residuals, _LAGS).sum(axis=0)
@@ -128,7 +128,7 @@ def _features(statistics: CheckStatistics, observed: np.ndarray) -> dict[str, An
 
 def _verdict(
     name: str, extreme: str, observed: np.ndarray, replicated: np.ndarray
-) -> dict[str, Any]:
+) -> dict[str, float | bool | str]:
     count = len(replicated)
     wording = _CHECKS[name]
     value = observed.mean()
@@ -191,13 +191,13 @@ def run_checks(
     count = counted.sum()
     if count < 8 * _LAGS:
         raise InputError(f"The checks need at least {8 * _LAGS} days, and there are {count}.")
-    observed: list[dict[str, Any]] = []
-    replicated: list[dict[str, Any]] = []
+    observed: list[dict[str, np.ndarray | float]] = []
+    replicated: list[dict[str, np.ndarray | float]] = []
 
     def stack(name: str) -> tuple[np.ndarray, np.ndarray]:
         return np.array([f[name] for f in observed]), np.array([f[name] for f in replicated])
 
-    def replicate(number: int) -> list[dict[str, Any]]:
+    def replicate(number: int) -> list[dict[str, np.ndarray | float]]:
         group_rng = np.random.default_rng([seed, number])
         series = runs[number % len(runs)].replications(days, weights, at_once, group_rng)
         features = [_features(statistics, counted) for statistics in series]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,7 +81,7 @@ def first_scored(days: Observations, start: Label) -> int:
 
 def leave_future_out(
     data: Observations,
-    refit: Callable[[Observations], tuple[BoundModel[Any], Batched]],
+    refit: Callable[[Observations], tuple[BoundModel[Batched], Batched]],
     start: int,
     threshold: float | None,
 ) -> LeaveFutureOut:

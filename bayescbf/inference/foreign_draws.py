@@ -1,7 +1,7 @@
 """Draws of a built model that another of PyMC's methods has made."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -12,13 +12,17 @@ from bayescbf.core.specification import ModelSpecification
 from bayescbf.inference.nuts import Draws
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import pytensor
+from bayescbf.support.numerics import Batched
+
+if TYPE_CHECKING:
+    from pymc import Model
 
 _SAME_MODEL = "Give draws of this model's build, with the same data and priors."
 
 
 def _group(idata: object, name: str) -> xr.Dataset:
-    has_group = isinstance(idata, xr.DataTree) and name in idata.children
-    return idata[name].to_dataset() if has_group else xr.Dataset()  # type: ignore[index]
+    groups = idata.children if isinstance(idata, xr.DataTree) else {}
+    return groups[name].to_dataset() if name in groups else xr.Dataset()
 
 
 def _require_same_data(idata: object, containers: Mapping[str, np.ndarray], Y: np.ndarray) -> None:
@@ -34,7 +38,7 @@ def _require_same_data(idata: object, containers: Mapping[str, np.ndarray], Y: n
             raise InputError(f"from_idata: the draws were made with another {name}. {_SAME_MODEL}")
 
 
-def _variables(posterior: xr.Dataset, model: Any) -> dict[str, np.ndarray]:
+def _variables(posterior: xr.Dataset, model: "Model") -> dict[str, np.ndarray]:
     """Pick the model's variables, each by (chain, draw), and refuse those of another model."""
     shapes = {name: tuple(map(int, shape)) for name, shape in model.eval_rv_shapes().items()}
     drawn = {}
@@ -50,7 +54,7 @@ def _variables(posterior: xr.Dataset, model: Any) -> dict[str, np.ndarray]:
     return drawn
 
 
-def draws_in(idata: object, bound: BoundModel[Any], specification: ModelSpecification) -> Draws:
+def draws_in(idata: object, bound: BoundModel[Batched], specification: ModelSpecification) -> Draws:
     """Work out the graph's parameters from a DataTree's draws of the variables."""
     posterior = _group(idata, "posterior")
     if not {"chain", "draw"} <= set(posterior.dims):

@@ -267,5 +267,6 @@ class Ensemble(Mixture):
 
     @override
     def next_day(self, state: State, past: ResidualPool) -> NextDay:
-        mean = self._average(state, lambda member, part: member.expect(part, 1)[:, 0])  # type: ignore[attr-defined]
-        return rescaled_day(mean[0], self, past)
+        by_draw = zip(self.weights, self.members, state, strict=True)
+        mean = sum(weight * member.expect(part, 1)[0, 0] for weight, member, part in by_draw)
+        return rescaled_day(np.asarray(mean), self, past)

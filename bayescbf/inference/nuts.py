@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,9 +15,13 @@ from bayescbf.core.parameters import Arrays
 from bayescbf.inference.objective import Objective
 from bayescbf.support.errors import InputError, require_choice, require_count, require_probability
 from bayescbf.support.lazy import pm
+from bayescbf.support.numerics import Batched
 from bayescbf.support.optimise import Optimum, curvature, maximise, whitening
 from bayescbf.support.progress import Job
 from bayescbf.support.threads import one_thread
+
+if TYPE_CHECKING:
+    from nutpie import ChainProgress
 
 _FLATTEST = (
     0.5  # No direction of the unconstrained parameters starts out wider than about this allows.
@@ -48,14 +52,15 @@ def sampler_settings() -> set[str]:
     return set(_OF_STEPS).union(*accepted)
 
 
-def _phases(trace: Any, values: Callable[[Any], np.ndarray]) -> Phases:
-    kept = [x for x in ("", "warmup_") if f"{x}posterior" in trace.children]
+def _phases(trace: xr.DataTree, values: Callable[[xr.DataTree], np.ndarray]) -> Phases:
+    groups = trace.children
+    kept = [x for x in ("", "warmup_") if f"{x}posterior" in groups]
     return {
-        x: (values(trace[f"{x}posterior"]), trace[f"{x}sample_stats"].to_dataset()) for x in kept
+        x: (values(groups[f"{x}posterior"]), groups[f"{x}sample_stats"].to_dataset()) for x in kept
     }
 
 
-def find_mode(objective: Objective, bound: BoundModel[Any]) -> Optimum:
+def find_mode(objective: Objective, bound: BoundModel[Batched]) -> Optimum:
     """Find the mode of the density of the unconstrained parameters, Jacobian included."""
     with one_thread():
         mode = maximise(objective, objective.start, 2000, reach=bound.longest_step)
@@ -104,11 +109,11 @@ def _start_nutpie(objective: Objective, mode: np.ndarray, axes: np.ndarray, **se
 
 
 def _by_nutpie(
-    objective: Objective, mode: np.ndarray, seed: int, job: Job, options: dict[str, Any]
+    objective: Objective, mode: np.ndarray, seed: int, job: Job, options: dict[str, object]
 ) -> Phases:
     """Sample in coordinates whitened at the mode, so that warm-up has little left to learn."""
 
-    def report(chains: list[Any]) -> None:
+    def report(chains: list["ChainProgress"]) -> None:
         job.done = sum(chain.finished_draws for chain in chains)
 
     axes = whitening(curvature(objective, mode), _FLATTEST)
@@ -157,7 +162,7 @@ def _by_pymc(objective: Objective, mode: np.ndarray, seed: int, options: dict[st
     if any(trace["posterior"].sizes[dim] < options[f"{dim}s"] for dim in ("chain", "draw")):
         raise KeyboardInterrupt
 
-    def values(group: Any) -> np.ndarray:
+    def values(group: xr.DataTree) -> np.ndarray:
         parts = [group[value.name].to_numpy() for value in model.value_vars]
         return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=-1)
 
@@ -166,7 +171,7 @@ def _by_pymc(objective: Objective, mode: np.ndarray, seed: int, options: dict[st
 
 def run_nuts(
     objective: Objective,
-    bound: BoundModel[Any],
+    bound: BoundModel[Batched],
     rng: np.random.Generator,
     job: Job,
     nuts_sampler: str = "nutpie",

@@ -1,13 +1,15 @@
 """Every reading of a table or array that its shape and its labels allow."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayescbf.data.array import abridge, format_label, spelling
+from bayescbf.data.types import Labels
 from bayescbf.io.dates import is_date, numeric_dates
 from bayescbf.io.layouts import Candidate, Pairs, find_pairs, in_order, pairs_among, row_candidates
 from bayescbf.io.limits import MOST_ASSETS, Budget, require_shape
@@ -20,7 +22,7 @@ FILLED = "filled"  # The column or vector that marks the days which `fill_missin
 _NEVER_DATA = ("date", "time", "index", "year", "month")
 
 
-def are_dates(values: Any) -> bool:
+def are_dates(values: ArrayLike | pd.Series | Labels) -> bool:
     """Tell from a sample whether labels are dates."""
     column = pd.Series(values)
     sample = column.iloc[spread(len(column), 20)]
@@ -115,7 +117,7 @@ def measures(table: Table) -> dict[str, Table]:
     return {}
 
 
-def _names(column: Any) -> list[Any]:
+def _names(column: Iterable[Hashable]) -> list[Hashable]:
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in column]
 
 
@@ -303,7 +305,7 @@ def table_candidates(table: Table) -> list[Candidate]:
     return readings
 
 
-def array_candidates(values: np.ndarray, axes: list[Any]) -> list[Candidate]:
+def array_candidates(values: np.ndarray, axes: list[Labels | None]) -> list[Candidate]:
     """List the readings of a three-way array; `axes` holds any labels of its axes."""
     readings = []
     for last, (time, row, column) in ((False, (0, 1, 2)), (True, (2, 0, 1))):

@@ -2,18 +2,21 @@
 
 import calendar
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import date
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import ArrayLike
 
+from bayescbf.data.types import Labels
 from bayescbf.support.errors import InputError
+
+type ByPosition = np.ndarray | Sequence[pd.Series] | Mapping[int, pd.Series]  # Columns.
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 MONTH = (
@@ -99,7 +102,7 @@ def is_date(text: str) -> bool:
     return any(_read_day(day, order) for order in _ORDERS.values())
 
 
-def read_clock(texts: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def read_clock(texts: ArrayLike | pd.Series) -> tuple[np.ndarray, np.ndarray | None]:
     """Give nanoseconds since midnight, and any offsets or zones. An empty text is midnight."""
     codes, distinct = pd.factorize(pd.Series(texts, dtype=str).fillna(""))
     fields = pc.extract_regex(pa.array(distinct.where(distinct != "", "0")), rf"^\s*{CLOCK}\s*$")
@@ -130,11 +133,13 @@ def read_clock(texts: Any) -> tuple[np.ndarray, np.ndarray | None]:
     return clock[codes], east[codes] if offset.any() else None
 
 
-def _is_sorted(days: list[Any]) -> bool:
-    return days in (sorted(days), sorted(days, reverse=True))
+def _is_sorted(days: list[date | None]) -> bool:
+    """Tell whether all the days were read, and run forwards or backwards."""
+    ordered = sorted(filter(None, days))
+    return days in (ordered, ordered[::-1])
 
 
-def _read_days(texts: list[str], dayfirst: bool | None) -> list[Any]:
+def _read_days(texts: list[str], dayfirst: bool | None) -> list[date | None]:
     orders = _ORDERS.values() if dayfirst is None else [_ORDERS[dayfirst]]
     readings = [[_read_day(text, order) for text in texts] for order in orders]
     whole = [days for days in readings if None not in days]
@@ -146,7 +151,7 @@ def _read_days(texts: list[str], dayfirst: bool | None) -> list[Any]:
         )
     if dayfirst is None and not any(map(_is_sorted, whole)):
         year_first = [_read_day(text, "ymd") for text in texts]
-        if None not in year_first and _is_sorted(year_first):
+        if _is_sorted(year_first):
             return year_first
     if len(whole) == 1 or whole[0] == whole[1] or all("." in text for text in texts):
         return whole[0]  # Dates with points have the day first.
@@ -183,7 +188,9 @@ def _cut(column: pd.Series, sample: list[str]) -> tuple[pd.Series, pd.Series]:
     return days, clocks
 
 
-def _from_text(column: pd.Series, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, Any] | None:
+def _from_text(
+    column: pd.Series, dayfirst: bool | None
+) -> tuple[pd.DatetimeIndex, np.ndarray | None] | None:
     """Give the times as written, and any offsets from UTC in nanoseconds."""
     sample = column.iloc[np.linspace(0, len(column) - 1, min(50, len(column))).astype(int)].tolist()
     if not sample or 2 * sum(map(is_date, sample)) < len(sample):
@@ -200,7 +207,7 @@ def _from_text(column: pd.Series, dayfirst: bool | None) -> tuple[pd.DatetimeInd
     return (stamps + clock.astype("m8[ns]") if clock.any() else stamps), east
 
 
-def _part(values: Any) -> pd.Series:
+def _part(values: np.ndarray | pd.Series) -> pd.Series:
     """Give whole numbers, or those of months' names; NaN for anything else."""
     column = pd.Series(values)
     if column.dtype.kind in "iuf":
@@ -208,7 +215,9 @@ def _part(values: Any) -> pd.Series:
     return column.astype(str).str[:3].str.lower().map(dict(zip(_MONTHS, range(1, 13), strict=True)))
 
 
-def joined_parts(names: list[str], column: Callable[[int], Any]) -> tuple[list[int], Any] | None:
+def joined_parts(
+    names: list[str], column: Callable[[int], np.ndarray | pd.Series]
+) -> tuple[list[int], Callable[[ByPosition], pd.Series]] | None:
     """Put together a date, or else a time of day, from columns. Give those, and what makes it."""
     places = {
         part: i
@@ -222,7 +231,7 @@ def joined_parts(names: list[str], column: Callable[[int], Any]) -> tuple[list[i
     if not (dated or {"hour", "minute"} <= set(places)):
         return None
 
-    def join(values: Any) -> pd.Series:
+    def join(values: ByPosition) -> pd.Series:
         parts = pd.DataFrame({k: _part(values[i]) for k, i in places.items()})
         parts = parts if dated else parts.assign(year=1970, month=1, day=1)
         parts["year"] += (parts["year"] < 100) * np.where(parts["year"] >= 69, 1900, 2000)
@@ -268,8 +277,8 @@ def numeric_dates(values: np.ndarray) -> tuple[pd.DatetimeIndex, str] | None:
         return months, "yyyymm"
     if 100_101 <= low <= high <= int(f"{date.today():%y}1231") and (values % 1 == 0).all():
         with suppress(InputError):
-            found = numeric_dates(values + 20_000_000)
-            return found and (found[0], "yymmdd")
+            with_century = numeric_dates(values + 20_000_000)
+            return with_century and (with_century[0], "yymmdd")
     if low > 1.9e16:  # Milliseconds follow, which a double of this size cannot hold.
         values = np.round(values / 1000)
     for digits in (4, 6):  # yyyymmddHHMM and yyyymmddHHMMSS
@@ -319,7 +328,9 @@ def period_number(text: str) -> int | None:
     return 100 * day.year + day.month if day else None
 
 
-def read_stamps(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, Any, str] | None:
+def read_stamps(
+    labels: Labels, dayfirst: bool | None
+) -> tuple[pd.DatetimeIndex, np.ndarray | None, str] | None:
     """Read labels as dates if they are dates; also give any offsets from UTC, and their form."""
     column = pd.Series(labels)
     if column.dtype.kind in "iuf":
@@ -338,7 +349,7 @@ def read_stamps(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, A
     return written and (*written, "dates")
 
 
-def parse_dates(labels: Any, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, str] | None:
+def parse_dates(labels: Labels, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, str] | None:
     """Read labels as dates if they are dates, in their own zone, and say how they were written."""
     stamps = read_stamps(labels, dayfirst)
     if not stamps:

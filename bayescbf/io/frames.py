@@ -2,13 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, as_numbers, plain_index
+from bayescbf.data.types import TableLike
 from bayescbf.io.candidates import are_dates
 from bayescbf.io.dates import joined_parts
 from bayescbf.io.formats.objects import from_arrow
@@ -18,6 +18,7 @@ from bayescbf.io.selection import to_table
 from bayescbf.io.table import Label, Table
 from bayescbf.io.words import plain_role
 from bayescbf.support.errors import DataWarning, InputError, warn
+from bayescbf.support.files import PathLike
 
 _OF_DAYS = ("index", "time", "date")
 _LARGEST_RETURN = 100
@@ -84,7 +85,7 @@ def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
 
 
 def read_frame(
-    path: Any,
+    path: PathLike,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     delimiter: str | None = None,
@@ -100,7 +101,7 @@ def read_frame(
         raise InputError(f"{path}: {error}") from None
 
 
-def as_frame(source: Any, what: str, one_day: bool = False) -> pd.DataFrame:
+def as_frame(source: TableLike, what: str, one_day: bool = False) -> pd.DataFrame:
     """Give a row for each day. If `one_day` is wanted, a vector is that day's row."""
     if isinstance(source, str | os.PathLike):
         return read_frame(source)

@@ -10,7 +10,12 @@ import xarray as xr
 
 from bayescbf.data.alignment import match_exog, match_returns, warn_if_returns_mismatch
 from bayescbf.data.array import known_names, positions
-from bayescbf.data.observations import Observations, with_measured_units
+from bayescbf.data.observations import (
+    ModelRequirements,
+    Observations,
+    Requirements,
+    with_measured_units,
+)
 from bayescbf.data.panel import kind_of
 from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.data.units import PER_UNIT, conversion, units_of
@@ -20,7 +25,10 @@ from bayescbf.support.errors import InputError
 
 
 def _joined(
-    days: Observations, returns: Any, exog: Any, earlier: Observations | None = None
+    days: Observations,
+    returns: TableLike | None,
+    exog: RegressorsLike | None,
+    earlier: Observations | None = None,
 ) -> Observations:
     if returns is not None:
         frame = as_frame(returns, "returns", len(days) == 1)
@@ -37,12 +45,11 @@ def _joined(
     if exog is None:
         return days
     if getattr(exog, "ndim", 0) == 3:
-        known = earlier.regressors if earlier else ()
-        names = [regressor.name for regressor in known] or [
-            f"exog_{j}" for j in range(exog.shape[1])
-        ]
-        exog = dict(zip(names, np.swapaxes(np.asarray(exog), 0, 1), strict=False))
-    given: Any
+        by_regressor = np.swapaxes(np.asarray(exog), 0, 1)
+        names = [regressor.name for regressor in earlier.regressors] if earlier else []
+        names = names or [f"exog_{j}" for j in range(len(by_regressor))]
+        exog = dict(zip(names, by_regressor, strict=False))
+    given: pd.DataFrame | dict[str, pd.DataFrame]
     if isinstance(exog, Mapping):
         given = {str(k): as_frame(series, "exog", len(days) == 1) for k, series in exog.items()}
     else:
@@ -68,7 +75,7 @@ def take(
     return _joined(Y.without_other_returns(returns), returns, exog)
 
 
-def require_suited(model: Any, Y: TableLike | Observations) -> None:
+def require_suited(model: ModelRequirements, Y: TableLike | Observations) -> None:
     """Refuse a panel to a model of matrices."""
     if not kind_of(Y).suit(model):
         raise InputError(
@@ -78,7 +85,7 @@ def require_suited(model: Any, Y: TableLike | Observations) -> None:
 
 
 def take_for(
-    model: Any,
+    model: ModelRequirements,
     Y: TableLike | Observations,
     returns: TableLike | None,
     exog: RegressorsLike | None,
@@ -110,7 +117,7 @@ def _among(days: Observations, earlier: Observations) -> Observations:
 def take_new(
     Y: TableLike | Observations,
     parts: Sequence[Observations],
-    model: Any,
+    model: Requirements,
     returns: TableLike | None = None,
     exog: RegressorsLike | None = None,
 ) -> Observations:
@@ -122,14 +129,14 @@ def take_new(
     return _joined(days, returns, exog, parts[0])
 
 
-def _coming(source: Any, seen: pd.Index) -> Any:
+def _coming(source: TableLike | None, seen: pd.Index) -> TableLike | None:
     """Read a file or a frame. If it has dates, keep those after the days seen."""
     if not isinstance(source, str | PathLike | pd.DataFrame | pd.Series | xr.DataArray):
         return source
-    if (
-        getattr(source, "ndim", 0) > 2
-        or (frame := as_frame(source, "exog")).index.dtype.kind != "M"
-    ):
+    if getattr(source, "ndim", 0) > 2:
+        return source
+    frame = as_frame(source, "exog")
+    if frame.index.dtype.kind != "M":
         return frame if isinstance(source, str | PathLike) else source
     if not (len(seen) and seen.dtype.kind == "M"):
         return frame
@@ -144,7 +151,7 @@ def take_scenario(exog: RegressorsLike | None, earlier: Observations, steps: int
         exog = {name: _coming(series, earlier.time) for name, series in exog.items()}
     else:
         exog = _coming(exog, earlier.time)
-    first = next(iter(exog.values()), ()) if isinstance(exog, Mapping) else exog
+    first: Any = next(iter(exog.values()), ()) if isinstance(exog, Mapping) else exog
     count = len(first) if np.ndim(first) else 1
     if count < max(1, steps - 1):
         raise InputError(

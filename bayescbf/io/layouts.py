@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayescbf.data.types import Label
+from bayescbf.data.types import Label, Labels
 from bayescbf.data.validation import find_bad_days, is_definite
 from bayescbf.io.limits import require_shape
 from bayescbf.io.sheet import spread
@@ -72,7 +72,7 @@ def positions(layout: str, n: int) -> tuple[np.ndarray, np.ndarray]:
 class Pairs(NamedTuple):
     """The assets, and the row and column of each value."""
 
-    assets: list[Any]
+    assets: list[Label]
     rows: np.ndarray
     columns: np.ndarray
 
@@ -89,8 +89,8 @@ class Candidate:
     values: np.ndarray
     places: Pairs | None = None
     time_last: bool = False
-    days: Any = None
-    assets: list[Any] | None = None
+    days: Labels | None = None
+    assets: list[Label] | None = None
     stated: bool = False
     filled: np.ndarray | None = None
 
@@ -102,7 +102,7 @@ class Candidate:
         """The number of assets."""
         return len(self.places.assets) if self.places else self.values.shape[1]
 
-    def matrices(self, days: Any = slice(None)) -> np.ndarray:
+    def matrices(self, days: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Build the matrices of some or all days."""
         if self.places is None:
             return np.array(self.values[days], dtype=float, order="C")
@@ -200,15 +200,15 @@ def choose(candidates: list[Candidate], trusted: bool) -> Candidate:
     return restarts[0]
 
 
-def in_order(names: list[Label]) -> list[Any]:
+def in_order(names: list[Label]) -> list[Label]:
     """Keep names in order of appearance, but sort those that count from 0 or 1."""
     texts = [str(name) for name in names]
     if any(set(texts) == {str(i + start) for i in range(len(texts))} for start in (0, 1)):
-        return sorted(names, key=int)
+        return sorted(names, key=lambda name: int(str(name)))
     return names
 
 
-def index_pairs(firsts: Sequence[Any], seconds: Sequence[Any]) -> Pairs | None:
+def index_pairs(firsts: Sequence[Label], seconds: Sequence[Label]) -> Pairs | None:
     """Place explicit pairs, if they make up exactly one triangle or the whole matrix."""
     assets = in_order([a for a, b in zip(firsts, seconds, strict=True) if a == b])
     position = {name: i for i, name in enumerate(assets)}
@@ -285,7 +285,7 @@ def pairs_among(headers: Sequence[Label]) -> list[int]:
     return []
 
 
-def find_pairs(headers: Sequence[Sequence[Any]]) -> Pairs | None:
+def find_pairs(headers: Sequence[Sequence[Label]]) -> Pairs | None:
     """Read one or two rows of headers as pairs, if every column is named so."""
     if not headers or not len(headers[-1]):
         return None

@@ -1,6 +1,7 @@
 """Limits on what is read, far above what users bring, so that a bad file is refused quickly."""
 
-from typing import IO
+from functools import partial
+from io import BufferedIOBase
 
 from bayescbf.support.errors import InputError
 
@@ -34,10 +35,10 @@ class Budget:
         self.require(size)
         self.left -= size
 
-    def read(self, stream: IO[bytes]) -> bytes:
+    def read(self, stream: BufferedIOBase) -> bytes:
         """Read a decompressing stream to its end, or to the limit."""
         parts = []
-        while part := stream.read(2**24):
+        for part in iter(partial(stream.read, 2**24), b""):
             self.spend(len(part))
             parts.append(part)
         return b"".join(parts)

@@ -1,11 +1,11 @@
 """A panel of returns, from prices or from returns, for assets that come and go."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,18 @@ from bayescbf.data.periods import (
 from bayescbf.data.presence import FROZEN, frozen, places
 from bayescbf.data.provenance import ATTRIBUTE, Provenance
 from bayescbf.data.quotes import Quotes, log_moves, previous
-from bayescbf.data.types import Label
+from bayescbf.data.types import (
+    CalendarLike,
+    ColumnChoice,
+    Differences,
+    Hours,
+    Label,
+    ReadOptions,
+    Sources,
+    Splits,
+    Step,
+    TimeOfDay,
+)
 from bayescbf.data.units import PER_UNIT, conversion, units_of, units_of_scale
 from bayescbf.io import return_tables
 from bayescbf.io.calendar_notes import notes_on
@@ -36,6 +47,7 @@ from bayescbf.io.prices.options import reader_for, remembered, require_hints
 from bayescbf.io.prices.price_returns import price_returns
 from bayescbf.io.prices.reader import with_splits
 from bayescbf.io.prices.sessions import TradingHours
+from bayescbf.io.prices.splits import Jump, Split
 from bayescbf.io.source_kinds import (
     is_undated,
     kind_of,
@@ -56,7 +68,7 @@ _USUAL_RANGE = 2.0  # In absolute returns.
 _OF_PRICES = ("every", "hours", "timezone", "source_timezone")
 
 
-def _with_ranges(data: xr.DataArray, ranges: Any, hints: dict[str, Any]) -> xr.DataArray:
+def _with_ranges(data: xr.DataArray, ranges: Sources, hints: ReadOptions) -> xr.DataArray:
     table = return_tables.read_table(ranges, hints)
     time = data.indexes["time"]
     assets = assets_in(data)
@@ -78,7 +90,7 @@ def _with_ranges(data: xr.DataArray, ranges: Any, hints: dict[str, Any]) -> xr.D
     return data.assign_coords({RANGE: (("time", "asset"), values)})
 
 
-def _of_price_array(prices: xr.DataArray, scale: float, differences: Any) -> xr.DataArray:
+def _of_price_array(prices: xr.DataArray, scale: float, differences: Differences) -> xr.DataArray:
     differenced = are_differenced(assets_in(prices), differences)
     levels = prices.to_numpy().reshape(-1, prices.shape[2])
     if (levels[:, ~differenced] <= 0).any():
@@ -94,14 +106,16 @@ def _of_price_array(prices: xr.DataArray, scale: float, differences: Any) -> xr.
 
 
 def read_quotes(
-    source: Any, options: Mapping[str, Any], scale: float, earlier: Observations | None = None
+    source: Sources, options: ReadOptions, scale: float, earlier: Observations | None = None
 ) -> tuple[Quotes, Provenance, list[str]]:
     """Read tables of prices under the options of `panel`, and give notes on them."""
     hours = TradingHours.of(options.get("hours"), options.get("early_closes"))
     reader = reader_for(options, True, earlier)
     known = Provenance() if earlier is None else earlier.provenance
 
-    def make(prices: Any, splits: Any) -> Any:
+    def make(
+        prices: Sources, splits: Sequence[Split]
+    ) -> tuple[tuple[Quotes, Provenance], list[Jump]]:
         reader.notes.clear()
         adjusting = replace(reader, splits=splits)
         return price_returns(prices, adjusting, hours, options.get("every"), known)
@@ -112,10 +126,11 @@ def read_quotes(
     return quotes.scaled(scale, made.differences), made, reader.notes + jumps
 
 
-def read_calendar(given: Any, dayfirst: bool | None) -> Calendar:
+def read_calendar(given: CalendarLike, dayfirst: bool | None) -> Calendar:
     """Read a user's ``calendar``, which may be a file of dates."""
-    is_file = isinstance(given, str) and bool(Path(given).suffix) and Path(given).is_file()
-    if is_file or isinstance(given, os.PathLike):
+    if isinstance(given, str) and Path(given).suffix and Path(given).is_file():
+        given = Path(given)
+    if isinstance(given, os.PathLike):
         given = read_dates(Path(given), dayfirst)
     return Calendar.of(given)
 
@@ -161,13 +176,13 @@ def _on_calendar(
     return data[int(starts_with_closes) :].assign_attrs(made.attrs)
 
 
-def _kind_of(values: np.ndarray, assets: list[Any], options: dict[str, Any]) -> str:
+def _kind_of(values: np.ndarray, assets: list[Label], options: ReadOptions) -> str:
     is_priced = ~are_differenced(assets, options["differences"])
     return return_tables.kind_of_values(values[:, is_priced]) if is_priced.any() else "prices"
 
 
 def _as_array(
-    source: Any, of: str | None, options: dict[str, Any], scale: float, notes: list[str]
+    source: Sources, of: str | None, options: ReadOptions, scale: float, notes: list[str]
 ) -> tuple[xr.DataArray | None, bool]:
     """Read whatever is no table of prices. Also tell whether its first row holds only closes."""
     data = return_tables.three_way(source, options.get("variable"))
@@ -196,7 +211,7 @@ def _as_array(
     return without_codes(data.copy(), notes).assign_attrs(units), False
 
 
-def _without_calendar(data: xr.DataArray, calendar: Any, notes: list[str]) -> xr.DataArray:
+def _without_calendar(data: xr.DataArray, calendar: CalendarLike, notes: list[str]) -> xr.DataArray:
     if calendar is not None:
         raise InputError("A calendar needs a date for each day, and the rows have none.")
     is_frozen = frozen(data.to_numpy())
@@ -206,24 +221,24 @@ def _without_calendar(data: xr.DataArray, calendar: Any, notes: list[str]) -> xr
 
 
 def panel(
-    source: Any,
+    source: Sources,
     of: str | None = None,
     *,
-    calendar: Any = None,
-    differences: Any = None,
-    every: Any = None,
-    hours: Any = None,
-    early_closes: Mapping[Any, Any] | None = None,
+    calendar: CalendarLike = None,
+    differences: Differences = None,
+    every: Step | None = None,
+    hours: Hours | None = None,
+    early_closes: Mapping[Label, TimeOfDay] | None = None,
     timezone: str | None = None,
     source_timezone: str | None = None,
     scale: float = 100.0,
     drop_bad_prices: bool = False,
-    splits: Any = None,
-    columns: Mapping[str, Any] | None = None,
-    ranges: Any = None,
+    splits: Splits | None = None,
+    columns: Mapping[str, ColumnChoice] | None = None,
+    ranges: Sources | None = None,
     start: Label = None,
     end: Label = None,
-    **hints: Any,
+    **hints: str | bool | None,
 ) -> xr.DataArray:
     """Make a panel of returns, for assets that may list, halt and delist.
 
@@ -273,7 +288,7 @@ def panel(
     require_hints(hints)
     require_choice("kind of source", of or "prices", ("prices", "returns"))
     require_positive("scale", scale)
-    options = hints | {
+    options: ReadOptions = hints | {
         "every": every,
         "hours": hours,
         "early_closes": early_closes,
@@ -284,7 +299,7 @@ def panel(
         "columns": columns,
         "differences": listed(differences) or None,
     }
-    chosen = read_calendar(calendar, hints.get("dayfirst"))
+    chosen = read_calendar(calendar, options.get("dayfirst"))
     notes: list[str] = []
     returns, prices = parted_by_kind(source, of, options) or (None, source)
     data, starts_with_closes = (
@@ -317,7 +332,7 @@ def panel(
     return data.assign_attrs({"notes": " ".join(notes)} if notes else {})
 
 
-def _marked(data: xr.DataArray, differences: Any) -> xr.DataArray:
+def _marked(data: xr.DataArray, differences: Literal[True] | list[Label] | None) -> xr.DataArray:
     """Note which series are changes, and refuse a name that is none of them."""
     if differences is None:
         return data

@@ -14,7 +14,7 @@ from bayescbf.data.array import format_label, label
 from bayescbf.data.observations import Observations
 from bayescbf.data.periods import between
 from bayescbf.data.provenance import Provenance
-from bayescbf.data.types import Label, TableLike
+from bayescbf.data.types import Label, Labels, MatricesLike, TableLike
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.io.candidates import (
     FILLED,
@@ -31,7 +31,9 @@ from bayescbf.io.sheet import FALLBACK
 from bayescbf.support.errors import DataWarning, InputError, require_choice, warn
 
 
-def companions(others: Objects, shape: tuple[int, ...], days: Any, assets: Any) -> tuple[Any, Any]:
+def companions(
+    others: Objects, shape: tuple[int, ...], days: Labels | None, assets: Labels | None
+) -> tuple[Labels | None, Labels | None]:
     """Complete the labels of so many days and assets from a file's vectors, where just one fits."""
     vectors = vectors_in(others)
     count, n = shape
@@ -53,22 +55,23 @@ def _marks(objects: Objects, days: int) -> np.ndarray | None:
     return next((np.array(vector, dtype=bool) for vector in vectors if len(vector) == days), None)
 
 
-def _renamed(own: Any, given: Any) -> Any:
+def _renamed(stored: Labels | None, given: Label | Labels) -> list[Label]:
     """Take the given names, unless they are the data's own in another order."""
     if isinstance(given, str) or not isinstance(given, Iterable):
         return [given]
     names = list(given)
-    new, own = ([str(name) for name in side] for side in (names, [] if own is None else own))
-    if new != own and sorted(new) == sorted(own):
+    new = list(map(str, names))
+    old = [] if stored is None else list(map(str, stored))
+    if new != old and sorted(new) == sorted(old):
         raise InputError(
-            f"assets= renames, and would swap the names that the data have: {own}. To reorder "
+            f"assets= renames, and would swap the names that the data have: {old}. To reorder "
             "them, use Y.sel(asset=names, asset_aux=names)."
         )
     return names
 
 
 def read_days(
-    days: Any, dayfirst: bool | None, facts: dict[str, str], notes: list[str]
+    days: Labels | None, dayfirst: bool | None, facts: dict[str, str], notes: list[str]
 ) -> pd.Index | None:
     """Turn labels into dates where they are dates, noting their form and any doubt."""
     if days is None:
@@ -78,7 +81,8 @@ def read_days(
         index = index.astype(np.int64)
     parsed = parse_dates(index, dayfirst)
     if parsed:
-        if parsed[1] == "Excel serial" and (other := serial_date_note(index.to_numpy(float))):
+        other = parsed[1] == "Excel serial" and serial_date_note(index.to_numpy(float))
+        if other:
             notes.append(
                 f"The days were read as Excel serials, from {format_label(parsed[0][0])}. If they "
                 f"are {other}, write them as 2001-02-01."
@@ -140,20 +144,24 @@ def _check(Y: xr.DataArray, notes: list[str]) -> None:
     )
 
 
-def _in_memory(source: Any) -> Objects:
+def _by_day(matrices: Iterable[TableLike], days: Labels | None) -> Objects:
+    items = [Array(np.asarray(x), list(getattr(x, "axes", [None, None]))) for x in matrices]
+    stacked = stack_matrices(items, days)
+    return {"matrices": stacked} if stacked else {}
+
+
+def _in_memory(source: object) -> Objects:
     if isinstance(source, xr.Dataset):
         return from_dataset(source)
     if isinstance(source, xr.DataArray):
         marks = {FILLED: Array.plain(source[FILLED])} if FILLED in source.coords else {}
-        return {"array": from_data_array(source)} | marks
+        return {"array": from_data_array(source), **marks}
     if isinstance(source, pd.DataFrame | pd.Series):
         return {"frame": pd.DataFrame(source)}
-    frames = isinstance(source, list | tuple) and any(isinstance(x, pd.DataFrame) for x in source)
-    if frames or isinstance(source, dict):  # Matrices by day.
-        matrices, days = (source, None) if frames else (source.values(), list(source))
-        items = [Array(np.asarray(x), list(getattr(x, "axes", [None, None]))) for x in matrices]
-        stacked = stack_matrices(items, days)
-        return {"matrices": stacked} if stacked else {}
+    if isinstance(source, dict):
+        return _by_day(source.values(), list(source))
+    if isinstance(source, list | tuple) and any(isinstance(x, pd.DataFrame) for x in source):
+        return _by_day(source, None)
     try:
         return {"array": Array.plain(np.ma.filled(np.ma.asarray(source), np.nan))}
     except (TypeError, ValueError) as error:
@@ -161,12 +169,12 @@ def _in_memory(source: Any) -> Objects:
 
 
 def read(
-    source: Any,
+    source: MatricesLike,
     *,
     layout: str | None = None,
     time: str | None = None,
     variable: str | None = None,
-    assets: Any = None,
+    assets: Label | Labels = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     delimiter: str | None = None,
@@ -218,7 +226,7 @@ def read(
 
 
 def read_after(
-    source: Any, earlier: Observations | None, strict: bool, **hints: Any
+    source: MatricesLike, earlier: Observations | None, strict: bool, **hints: Any
 ) -> xr.DataArray:
     """Do `read`, for days that may continue earlier ones."""
     layout, time, variable, assets = map(hints.get, ("layout", "time", "variable", "assets"))
@@ -227,19 +235,20 @@ def read_after(
         require_choice("layout", layout, LAYOUTS)
     if time is not None:
         require_choice("axis of time", time, ("first", "last"))
-    is_path = isinstance(source, str | os.PathLike)
-    stored_panel = read_panel(source) if is_path else None
+    path = source if isinstance(source, str | os.PathLike) else None
+    stored_panel = None if path is None else read_panel(path)
     if stored_panel is not None:
         return between(stored_panel, start, end)
     loader = Loader(hints.get("encoding"), hints.get("delimiter"))
     try:
-        objects = loader.open(Path(source).expanduser()) if is_path else _in_memory(source)
+        objects = _in_memory(source) if path is None else loader.open(Path(path).expanduser())
         name, candidate, notes = select(objects, variable, Hints(layout, time, decimal))
         facts = {"layout": str(candidate)} | (
             {"variable": name} if variable or (len(objects) > 1 and name in objects) else {}
         )
-        facts |= {"format": " > ".join(dict.fromkeys(loader.formats))} if is_path else {}
-        facts |= stored_provenance(source) if str(source).endswith(".nc") and is_path else {}
+        if path is not None:
+            facts["format"] = " > ".join(dict.fromkeys(loader.formats))
+            facts |= stored_provenance(path) if str(path).endswith(".nc") else {}
         others = {k: v for k, v in objects.items() if k != name}
         days, names = companions(
             others, (len(candidate.values), candidate.n), candidate.days, candidate.assets
@@ -258,13 +267,13 @@ def read_after(
         if strict:
             _check(Y, notes)
     except InputError as error:
-        raise InputError(f"{source if is_path else 'The data'}: {error}") from None
+        raise InputError(f"{'The data' if path is None else path}: {error}") from None
     for note in notes:
         warn(note, DataWarning)
     return Y.assign_attrs(facts | ({"notes": " ".join(notes)} if notes else {}))
 
 
-def as_matrices(Y: TableLike) -> Any:
+def as_matrices(Y: TableLike) -> TableLike:
     """Read a frame that a user passed as Y, and refuse a path."""
     if isinstance(Y, str | os.PathLike):
         raise InputError(f"Y is the path {Y}. Read it first, with bayescbf.read or bayescbf.panel.")

@@ -4,7 +4,6 @@ import os
 import warnings
 from itertools import compress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ import xarray as xr
 
 from bayescbf.data.array import abridge, as_numbers, spelling
 from bayescbf.data.panel import DIMS, coerce_panel, label_panel, with_panel_dims
+from bayescbf.data.types import Label, ReadOptions, Sources
 from bayescbf.io.formats.objects import Array
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.formats.panels import named_panel, read_panel
@@ -57,7 +57,7 @@ def holds_array(path: Path) -> bool:
     return path.suffix.lower() in _ARRAYS or read_panel(path) is not None
 
 
-def three_way(source: Any, variable: str | None) -> xr.DataArray | None:
+def three_way(source: Sources, variable: str | None) -> xr.DataArray | None:
     """Label a source that is, or holds, an array of (time, interval, asset); else give None."""
     if isinstance(source, str | os.PathLike):
         stored = read_panel(source)
@@ -99,7 +99,7 @@ def kind_of_values(values: np.ndarray) -> str:
     return "prices"
 
 
-def kind_of_source(source: Any, hints: dict[str, Any]) -> str:
+def kind_of_source(source: Sources, hints: ReadOptions) -> str:
     """Judge by a sample of the first table. If it is unreadable, the prices' reader says why."""
     first = next(sources(source), [None])[0]
     try:
@@ -131,7 +131,7 @@ def kind_of_source(source: Any, hints: dict[str, Any]) -> str:
     return "prices" if long else kind_of_values(values)
 
 
-def read_table(source: Any, hints: dict[str, Any]) -> pd.DataFrame:
+def read_table(source: Sources, hints: ReadOptions) -> pd.DataFrame:
     """Read numbers by (time, asset) from one table, or from one for each asset or period."""
     if isinstance(source, np.ndarray | xr.DataArray):
         return as_frame(source, "The returns")
@@ -144,7 +144,7 @@ def read_table(source: Any, hints: dict[str, Any]) -> pd.DataFrame:
         frames.append((frame, name))
     if len(frames) == 1:
         return frames[0][0]
-    each: dict[Any, list[pd.Series]] = {}
+    each: dict[Label, list[pd.Series]] = {}
     for frame, name in frames:
         for header, column in frame.items():
             asset = name if name and frame.shape[1] == 1 else header
@@ -152,7 +152,7 @@ def read_table(source: Any, hints: dict[str, Any]) -> pd.DataFrame:
     return pd.concat({name: pd.concat(pieces) for name, pieces in each.items()}, axis=1, sort=True)
 
 
-def wanders_like_prices(path: Path, hints: dict[str, Any]) -> bool:
+def wanders_like_prices(path: Path, hints: ReadOptions) -> bool:
     """Tell a table whose columns are all positive, and move by a few percent a row."""
     with warnings.catch_warnings(action="ignore"):
         table = read_table(path, hints)

@@ -1,9 +1,9 @@
 """Which of a file's objects is the series of matrices, and how it is to be read."""
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from bayescbf.io.candidates import (
     without_strangers,
 )
 from bayescbf.io.dates import MONTH
-from bayescbf.io.formats.objects import Array, Objects, stack_matrices
+from bayescbf.io.formats.objects import Array, Objects, Stored, stack_matrices
 from bayescbf.io.layouts import (
     ROW_LAYOUTS,
     AmbiguityError,
@@ -37,7 +37,7 @@ from bayescbf.support.errors import InputError, require_choice
 _OF_A_DAY = re.compile(rf"\d+|(?<![A-Za-z]){MONTH}(?![A-Za-z])")
 
 
-def to_table(item: Any, decimal: str | None) -> Table:
+def to_table(item: Stored | Table, decimal: str | None) -> Table:
     """Turn a sheet, a frame or an array of one or two axes into a table."""
     if isinstance(item, Table):
         return item
@@ -173,7 +173,7 @@ def _promise(item: object, hints: Hints) -> int:
     return 1
 
 
-def _square(item: object, decimal: str | None) -> Any:
+def _square(item: object, decimal: str | None) -> Array:
     """Make an array of a table that holds one day's matrix."""
     if isinstance(item, Array):
         return item
@@ -204,7 +204,9 @@ def _by_day(objects: Objects, decimal: str | None) -> Objects:
     return remaining
 
 
-def _unfolded(objects: Objects, variable: str | None, decimal: str | None) -> Objects:
+def _unfolded(
+    objects: Objects, variable: str | None, decimal: str | None
+) -> Mapping[str, Stored | Table]:
     """Give the objects as series: a matrix for each day makes one, and each measure another."""
     if len(objects) > 1:
         return objects if variable in objects else _by_day(objects, decimal)
@@ -215,11 +217,9 @@ def _unfolded(objects: Objects, variable: str | None, decimal: str | None) -> Ob
     return objects
 
 
-def select(
-    objects: Objects, variable: str | None, hints: Hints
-) -> tuple[str, Candidate, list[str]]:
+def select(stored: Objects, variable: str | None, hints: Hints) -> tuple[str, Candidate, list[str]]:
     """Take the named object, or the only one that can be the data."""
-    objects = _unfolded(objects, variable, hints.decimal)
+    objects = _unfolded(stored, variable, hints.decimal)
     if not objects:
         raise InputError("It holds no array, table or list of matrices. Save the data as one.")
     if variable is not None:

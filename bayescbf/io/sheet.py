@@ -5,7 +5,6 @@ import csv
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -171,7 +170,9 @@ def _offsets(strings: pa.Array) -> np.ndarray:
     return np.frombuffer(strings.buffers()[1], np.int64)[strings.offset :][: len(strings) + 1]
 
 
-def _cut(text: Any, start: int, stop: int, mark: str, most: float = np.inf) -> pa.Array:
+def _cut(
+    text: bytes | pa.Buffer, start: int, stop: int, mark: str, most: float = np.inf
+) -> pa.Array:
     """Cut bytes after each newline and `mark`. A copy would cost more than the parsing."""
     codes = np.frombuffer(text, np.uint8)[:stop]
     ends = [np.array([start])]

@@ -23,6 +23,7 @@ from bayescbf.data.periods import (
 from bayescbf.data.presence import places
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import Quotes
+from bayescbf.data.types import ReadOptions, Sources
 from bayescbf.data.units import PER_UNIT, plain_units, units_of
 from bayescbf.io import return_tables
 from bayescbf.io.prices.levels import are_differenced, wander
@@ -33,13 +34,14 @@ from bayescbf.support.errors import (
 _MOST_KINDS = 10  # More sources are taken to be of one kind.
 
 
-def is_undated(source: Any) -> bool:
+def is_undated(source: object) -> bool:
     """Tell a frame of numbers alone, whose rows are only counted."""
-    plain = isinstance(source, pd.DataFrame) and isinstance(source.index, pd.RangeIndex)
-    return plain and all(kind.kind == "f" for kind in source.dtypes)
+    if not (isinstance(source, pd.DataFrame) and isinstance(source.index, pd.RangeIndex)):
+        return False
+    return all(kind.kind == "f" for kind in source.dtypes)
 
 
-def kind_of(source: Any, options: dict[str, Any]) -> str:
+def kind_of(source: Sources, options: ReadOptions) -> str:
     """Tell whether a table, or the first of several, holds prices or returns."""
     if options.get("columns") or isinstance(source, Iterator):  # A look would use a stream up.
         return "prices"
@@ -67,8 +69,8 @@ def without_codes(
 
 
 def parted_by_kind(
-    source: Any, of: str | None, options: dict[str, Any]
-) -> tuple[Any, list[Any]] | None:
+    source: Sources, of: str | None, options: ReadOptions
+) -> tuple[pd.DataFrame | None, list[Sources]] | None:
     """Part tables of returns from the prices and levels beside them; None if there are not both."""
     parts = list(source) if isinstance(source, list | tuple) else [source]
     is_table = all(isinstance(part, str | os.PathLike | pd.DataFrame) for part in parts)
@@ -104,9 +106,8 @@ def with_returns(
         )
     data = without_codes(return_tables.table_returns(table), notes)
     returns = quotes_of(Panel.of(data))
-    changes = list(
-        compress(returns.assets, are_differenced(returns.assets, made.options.get("differences")))
-    )
+    is_change = are_differenced(returns.assets, made.options.get("differences"))
+    changes: list[Any] = list(compress(returns.assets, is_change))
     yearly = (
         np.sqrt(days_per_year(table.index))
         * data.drop_sel(asset=changes).std("time").values.ravel()

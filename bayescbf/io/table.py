@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
+from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import chain, takewhile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -155,7 +156,9 @@ def _is_footer(row: list[str], body: Body) -> bool:
     return not ((len(row) >= body.width and all(map(_is_value, row[-1:]))) or is_date(row[0]))
 
 
-def _body_rows(sheet: Sheet, first: int, body: Body, notes: list[str]) -> tuple[np.ndarray, Any]:
+def _body_rows(
+    sheet: Sheet, first: int, body: Body, notes: list[str]
+) -> tuple[np.ndarray, pd.Series | None]:
     """Find the rows of data, and each one's caption if blocks are headed by their dates."""
     count = len(sheet.lines)
     widths = np.diff(sheet.starts)
@@ -197,7 +200,7 @@ class Outline(NamedTuple):
     body: Body
     headers: list[list[str]]
     rows: np.ndarray
-    captions: Any
+    captions: pd.Series | None
     notes: list[str]
 
 
@@ -273,11 +276,11 @@ class Table:
     """Numbers by (row, column), up to two rows of `headers` for them, and the other columns."""
 
     values: np.ndarray
-    headers: list[list[Any]] = field(default_factory=list)
+    headers: list[list[Hashable]] = field(default_factory=list)
     labels: list[Label] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def only(self, columns: Any, rows: Any = slice(None)) -> "Table":
+    def only(self, columns: Sequence[int], rows: slice | pd.Series = slice(None)) -> "Table":
         """Keep some columns of numbers, and some rows."""
         headers = [[row[i] for i in columns] for row in self.headers]
         labels = [Label(x.name, x.values[rows].reset_index(drop=True)) for x in self.labels]

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -152,7 +152,7 @@ class Meaning(NamedTuple):
     owner: str
 
 
-def meaning(header: Any) -> Meaning:
+def meaning(header: object) -> Meaning:
     """Read one header, less any numbering such as "4. close"."""
     text = re.sub(r"^\d+[a-z]?\. ", "", str(header).strip())
     if text.lower() in _ROLE:
@@ -169,7 +169,7 @@ def meaning(header: Any) -> Meaning:
     return Meaning(next((role for role in _WORDS if role in roles), None), owner)
 
 
-def meanings(headers: Iterable[Any]) -> list[Meaning]:
+def meanings(headers: Iterable[object]) -> list[Meaning]:
     """Read a row of headers. Single letters count only where they spell a whole bar."""
     texts = [str(header).strip() for header in headers]
     cut = [re.fullmatch(r"(|\w+_|\w*[a-z](?=[A-Z]))([A-Za-z])", text) for text in texts]
@@ -188,7 +188,7 @@ def meanings(headers: Iterable[Any]) -> list[Meaning]:
     ]
 
 
-def plain_role(header: Any) -> str | None:
+def plain_role(header: object) -> str | None:
     """Give the role of a header that says nothing else."""
     role, owner = meaning(header)
     return role if owner in ("", "0") else None
@@ -199,8 +199,8 @@ def spelling_key(name: Label) -> str:
     return unicodedata.normalize("NFKC", str(name).strip()).casefold()
 
 
-def commonest(counts: Iterable[tuple[Any, int]]) -> dict[Any, Any]:
+def commonest[T: Label](counts: Iterable[tuple[T, int]]) -> dict[T, T]:
     """Map each name to the most frequent of its spellings."""
     tally = Counter(dict(counts))
-    best = dict[str, Any]()
+    best = dict[str, T]()
     return {name: best.setdefault(spelling_key(name), name) for name, _ in tally.most_common()}

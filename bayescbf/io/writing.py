@@ -6,7 +6,6 @@ import re
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ import xarray as xr
 from bayescbf.data.array import assets_in, coerce, filled_in, format_label
 from bayescbf.data.observations import is_panel
 from bayescbf.data.provenance import Provenance
+from bayescbf.data.types import TableLike
 from bayescbf.data.validation import is_asymmetric
 from bayescbf.io.candidates import FILLED
 from bayescbf.io.formats.excel import save_xlsx
@@ -66,7 +66,7 @@ def tabular(cells: pd.DataFrame) -> str:
 
 
 def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
-    def protect(value: object) -> Any:
+    def protect(value: object) -> object:
         return guard(value) if isinstance(value, str) else value
 
     result = frame.rename(columns=protect)
@@ -83,7 +83,7 @@ def to_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
 def _with_guarded_quotes(frame: pd.DataFrame) -> pd.DataFrame:
     """Guard only what reading would unguard, since a worksheet's cells are typed as text."""
 
-    def protect(value: object) -> Any:
+    def protect(value: object) -> object:
         return guard(value) if isinstance(value, str) and value[:1] == "'" else value
 
     return frame.rename(columns=protect).map(protect)
@@ -181,7 +181,7 @@ def _write_array(Y: xr.DataArray, path: PathLike, suffix: str) -> None:
     assets = np.array(assets_in(Y))
     days = time.to_numpy() if time.dtype.kind in "iuf" else np.array(list(map(format_label, time)))
     filled = filled_in(Y)
-    marks: Any = {} if filled is None else {FILLED: filled.astype(np.uint8)}
+    marks: dict[str, np.ndarray] = {} if filled is None else {FILLED: filled.astype(np.uint8)}
     with atomic(path) as file:
         if suffix == ".npy":
             if filled is not None and filled.any():
@@ -195,7 +195,7 @@ def _write_array(Y: xr.DataArray, path: PathLike, suffix: str) -> None:
             scipy.io.savemat(file, {"Y": np.moveaxis(Y.to_numpy(), 0, -1), **labels, **marks})
 
 
-def write(Y: Any, path: PathLike, *, layout: str | None = None) -> None:
+def write(Y: TableLike, path: PathLike, *, layout: str | None = None) -> None:
     """Write a series of covariance matrices, atomically, so that `read` gives it back exactly.
 
     Parameters

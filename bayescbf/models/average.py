@@ -8,12 +8,21 @@ import numpy as np
 
 from bayescbf.core.filter import History
 from bayescbf.core.likelihood import Likelihood
-from bayescbf.core.model import Family, Trainer, as_family, inputs_for, require_model, unwrapped
+from bayescbf.core.model import (
+    Family,
+    Forecaster,
+    Trainer,
+    as_family,
+    inputs_for,
+    require_model,
+    unwrapped,
+)
 from bayescbf.data.array import by_name
 from bayescbf.data.observations import Observations
 from bayescbf.data.types import RegressorsLike, TableLike, WeightsLike
 from bayescbf.distributions.priors import PriorChoice
 from bayescbf.io.inputs import take_for
+from bayescbf.models.factor.result import Fitted
 from bayescbf.models.saving import Registered, registered
 from bayescbf.results.average import AverageResult, mixed, stack
 from bayescbf.results.base import Result
@@ -28,7 +37,7 @@ def _is_result(item: object) -> bool:
     return isinstance(unwrapped(item), Result)
 
 
-def _common_days(results: Mapping[str, Any]) -> tuple[Observations, ...]:
+def _common_days(results: Mapping[str, Fitted]) -> tuple[Observations, ...]:
     """Give the days that all the results have seen, with whatever any has beside them."""
 
     def extent(days: Observations) -> tuple[int, ...]:
@@ -71,7 +80,7 @@ class Average(Registered):
     (2, 3, 3)
     """
 
-    models: dict[str, Any]
+    models: dict[str, Forecaster]
     weights: Any
 
     family = "average"
@@ -91,7 +100,9 @@ class Average(Registered):
         return AverageResult.of(model, list(results.values()), _common_days(results))
 
     def __init__(
-        self, models: Sequence[Any] | Mapping[str, Any], weights: WeightsLike | None = None
+        self,
+        models: Sequence[Forecaster] | Mapping[str, Forecaster],
+        weights: WeightsLike | None = None,
     ) -> None:
         if not isinstance(models, Mapping | list | tuple) or not models:
             raise InputError("Give the models as a list, as in [CBF(HAR()), LogCorrelation()].")
@@ -136,11 +147,11 @@ class Average(Registered):
         return f"{'stacked ' * self.is_stacked}average of {' and '.join(self.models)}"
 
     @override
-    def parts(self) -> list[Any]:
+    def parts(self) -> list[object]:
         return [self, *(x for model in self.models.values() for x in as_family(model).parts())]
 
     @override
-    def to_keys(self) -> dict[str, Any]:
+    def to_keys(self) -> dict[str, object]:
         members = {name: as_family(model).to_keys() for name, model in self.models.items()}
         weights = self.weights if self.is_stacked else list(self.weights)
         return {"family": self.family, "members": members, "weights": weights}
@@ -205,11 +216,11 @@ class Average(Registered):
     def sample(
         self,
         Y: TableLike | Observations,
-        *args: Any,
+        *args: object,
         returns: TableLike | None = None,
         exog: RegressorsLike | None = None,
         random_seed: Seed = None,
-        **options: Any,
+        **options: object,
     ) -> AverageResult:
         """Sample each member that has a likelihood, with these options, and fit the others.
 
@@ -235,7 +246,7 @@ class Average(Registered):
         rng = generator(random_seed)
         results = []
         for model in self.models.values():
-            if hasattr(unwrapped(model), "sample"):
+            if hasattr(model, "sample") and hasattr(unwrapped(model), "sample"):
                 results.append(
                     model.sample(inputs_for(model, days), *args, random_seed=rng, **options)
                 )

@@ -1,6 +1,6 @@
 """What a user can do with any model that has a likelihood."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -27,13 +27,16 @@ from bayescbf.support.errors import (
     require_count,
     warn,
 )
-from bayescbf.support.numerics import Seed, generator
+from bayescbf.support.numerics import Batched, Seed, generator
 from bayescbf.support.progress import progress
+
+if TYPE_CHECKING:
+    import pymc
 
 _COMPILING = "Preparing the sampler (the first run of a kind of model also compiles)"
 
 
-def _with_caveats(bound: BoundModel[Any], values: Any, *rest: Any) -> Fit:
+def _with_caveats(bound: BoundModel[Batched], values: Batched, *rest: Any) -> Fit:
     for caveat in bound.caveats(values.flattened()):
         warn(caveat, ModelWarning)
     return as_fit(bound, values, *rest)
@@ -51,7 +54,7 @@ class Model(Likelihood, Registered):
     position.
     """
 
-    def _enough(self, days: Observations, presample: Presample) -> BoundModel[Any]:
+    def _enough(self, days: Observations, presample: Presample) -> BoundModel[Batched]:
         bound = self.bind(days, presample)
         bound.require_enough_days()
         return bound
@@ -92,7 +95,7 @@ class Model(Likelihood, Registered):
         returns: TableLike | None = None,
         exog: RegressorsLike | None = None,
         presample: Presample = None,
-    ) -> Any:
+    ) -> "pymc.Model":
         """Build the PyMC model. It observes the container ``days``.
 
         Parameters
@@ -235,7 +238,7 @@ class Model(Likelihood, Registered):
         random_seed: Seed = None,
         nuts_sampler: str = "nutpie",
         progressbar: bool = True,
-        **sampler: Any,
+        **sampler: object,
     ) -> Posterior:
         """Draw from the posterior with NUTS. Divergences and poor mixing give a warning.
 

@@ -1,13 +1,14 @@
 """All that follows when each day's matrix has one of the laws about a conditional mean."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, override
+from typing import NamedTuple, override
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from bayescbf.backend.kernels.likelihood import log_density
@@ -60,6 +61,11 @@ class LawFilter(Recursion):
     n: int
     nu_varies = False
     advice: str
+
+    def remedy(self) -> str:
+        """Give the `advice`. One that is expensive to word overrides this."""
+        return self.advice
+
     together = 100
 
     @abstractmethod
@@ -99,7 +105,7 @@ class LawFilter(Recursion):
         if not finite.all():
             raise InputError(
                 f"The simulated matrices overflow or turn singular at step "
-                f"{finite.argmin() + 1}; {self.advice}"
+                f"{finite.argmin() + 1}; {self.remedy()}"
             )
         return paths
 
@@ -193,7 +199,11 @@ class LawFilter(Recursion):
         )
 
     def _measure(
-        self, paths: Drawn, spectra: tuple[np.ndarray, ...], weights: np.ndarray, below: Any = None
+        self,
+        paths: Drawn,
+        spectra: tuple[np.ndarray, ...],
+        weights: np.ndarray,
+        below: Callable[[np.ndarray], ArrayLike] | None = None,
     ) -> CheckStatistics:
         """Measure one series. `below` may stand in for the law's distribution function."""
         Y, Sigma, nu, _ = paths
@@ -203,7 +213,11 @@ class LawFilter(Recursion):
             for x in (Y, Sigma)
         ]
         ratios = both[0] / both[1]
-        pit = below(ratios) if below else self.law.below(ratios, Sigma, rows, _one_if_equal(nu))
+        pit = (
+            np.asarray(below(ratios))
+            if below
+            else self.law.below(ratios, Sigma, rows, _one_if_equal(nu))
+        )
         return CheckStatistics(both[0][:, :-1], ratios[:, :-1], pit, *spectra)
 
     @override

@@ -23,7 +23,7 @@ def _shipped() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def tidy(table: Any, allowed: Iterable[str], where: str) -> dict[str, Any]:
+def tidy(table: object, allowed: Iterable[str], where: str) -> dict[str, Any]:
     """Match a table's keys to the allowed ones, whatever their case; refuse any other."""
     if not isinstance(table, Mapping):
         raise InputError(f"{where} must be a table of keys and values, not {table!r}.")
@@ -80,7 +80,7 @@ class ModelFile:
         return tidy(self.keys.get(name, {}), allowed, f"[{name}] of {self.name}")
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, object]:
         """The parameters to simulate from."""
         names = getattr(build_model(self.keys), "parameter_names", ())
         return self.table("params", names, required=True)

@@ -1,16 +1,18 @@
 """Opening saved results."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayescbf.core.filter import History
+from bayescbf.core.model import Family
 from bayescbf.data.array import assets_in
 from bayescbf.data.observations import Observations
 from bayescbf.distributions.priors import from_saved
 from bayescbf.models.factor.model import Factor
-from bayescbf.models.factor.result import FactorResult
+from bayescbf.models.factor.result import FactorResult, Fitted
 from bayescbf.models.factor.structure import Structure
 from bayescbf.models.registry import OtherModelError, build_model, custom_parts
 from bayescbf.results.archive import Archive
@@ -47,12 +49,12 @@ def _estimated(model: Any, days: Observations, archive: Archive) -> Result:
     return Posterior(model, begin(bound, values), bound, values, *rest)
 
 
-def _restore(archive: Archive, customs: list[Any]) -> Any:
+def _restore(archive: Archive, customs: list[Family]) -> Fitted:
     groups, about = archive.groups, archive.description
     model = build_model(about["model"], customs)
     count = about["estimation_days"]
     days = observed_days(groups, model.needs_definite, model.takes_absence)
-    result = cast(Any, None)
+    result: Result
     first = days[:count].with_first_assets(about.get("estimation_assets", days.n))
     parts = (first, days[count:]) if count < len(days) else (days,)
     if about["kind"] == "average":
@@ -60,8 +62,9 @@ def _restore(archive: Archive, customs: list[Any]) -> Any:
         members = [
             _restore(archive.nested(f"member_{i}"), custom_parts(member)) for i, member in each
         ]
-        learned = groups["stacking"]["weights"].to_pandas() if model.is_stacked else None
-        result = AverageResult.of(model, members, parts, cast(Any, learned))
+        weights = groups["stacking"]["weights"] if model.is_stacked else None
+        learned = None if weights is None else pd.DataFrame(weights.to_pandas())
+        result = AverageResult.of(model, members, parts, learned)
     else:
         result = _estimated(model, parts[0], archive)
         history = History(result.history.filter, parts)
@@ -78,7 +81,7 @@ def _restore(archive: Archive, customs: list[Any]) -> Any:
     return FactorResult(Factor(model, **about["factor"]), result, structure, (recent,))
 
 
-def load(path: PathLike, model: Any = None) -> Any:
+def load(path: PathLike, model: object = None) -> Any:
     """Open a result that ``result.save`` wrote. Nothing is unpickled or evaluated.
 
     Parameters

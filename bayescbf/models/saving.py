@@ -43,7 +43,7 @@ def normalised(keys: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def custom_parts(model: Any) -> list[Any]:
+def custom_parts(model: object) -> list[Family]:
     """List the models of a user's own within a model, or within a list of them, in order."""
     model = unwrapped(model)
     family = getattr(model, "family", None) if isinstance(model, Family) else None
@@ -54,7 +54,7 @@ def custom_parts(model: Any) -> list[Any]:
     return [model] if family == "custom" else []
 
 
-def _custom(name: str | None, given: list[Any]) -> Any:
+def _custom(name: str | None, given: list[Family]) -> Family:
     """Take the next of a user's models with this name. A file never names code to run."""
     same = [model for model in given if type(model).__name__ == name]
     if not same:
@@ -64,7 +64,7 @@ def _custom(name: str | None, given: list[Any]) -> Any:
     return given.pop(given.index(same[0])) if len(same) > 1 else same[0]
 
 
-def _members(given: Any, customs: list[Any]) -> Any:
+def _members(given: object, customs: list[Family]) -> dict[str, Family] | list[Family]:
     """Build the models inside another, from a table or a list of their keys."""
     each = list(
         given.values() if isinstance(given, Mapping) else given if isinstance(given, list) else ()
@@ -77,7 +77,7 @@ def _members(given: Any, customs: list[Any]) -> Any:
     return dict(zip(given, models, strict=True)) if isinstance(given, Mapping) else models
 
 
-def build_model(keys: Mapping[str, Any], customs: list[Any] | None = None) -> Any:
+def build_model(keys: Mapping[str, Any], customs: list[Family] | None = None) -> Any:
     """Make a model; by default a diagonal VT-CBF(1,1). A ``rank`` makes it a factor model."""
     rest = normalised(keys)
     factor = {key: rest.pop(key) for key in _OF_FACTOR if key in rest}
@@ -101,7 +101,7 @@ class Registered(Family):
     _is_public = True  # What subclasses add is for users, and so is listed by dir().
 
     @override
-    def saved_keys(self) -> dict[str, Any]:
+    def saved_keys(self) -> dict[str, object]:
 
         try:
             keys = self.to_keys()

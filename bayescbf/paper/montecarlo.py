@@ -1,15 +1,17 @@
 """Monte Carlo studies of the estimators and tests, as in the paper's Tables 1 and 2."""
 
+from collections.abc import Hashable
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
+from bayescbf.core.likelihood import Presample
 from bayescbf.data.array import default_assets, label
 from bayescbf.data.observations import Observations
 from bayescbf.evaluation.runner import Block, Checkpoint, run_blocks
-from bayescbf.inference.maximum_likelihood import estimate
+from bayescbf.inference.maximum_likelihood import Estimate, estimate
 from bayescbf.io.inputs import take
 from bayescbf.models.cbf.asymptotics import KINDS
 from bayescbf.models.cbf.bound import BoundConditional
@@ -20,6 +22,9 @@ from bayescbf.models.model_file import ModelFile, tidy
 from bayescbf.models.registry import build_model, model_keys, normalised
 from bayescbf.support.errors import InputError, require_count
 from bayescbf.support.files import PathLike
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 ESTIMATORS = {"MLE": False, "two-step": True}  # Whether each targets the mean.
 _BLOCK = 25
@@ -33,8 +38,8 @@ class Design:
 
     truth: ConditionalModel
     fitted: ConditionalModel
-    cases: dict[str, dict[str, Any]]
-    presample: Any
+    cases: dict[str, dict[str, object]]
+    presample: Presample
     days: list[int]
     burn: int
     lags: list[int]
@@ -116,7 +121,7 @@ def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Bloc
     for row, replication in enumerate(replications):
         key = (list(design.cases).index(case), days, replication)
         seed = np.random.SeedSequence(design.seed, spawn_key=key)
-        known = dict[Any, Any]()
+        known = dict[Hashable, Estimate]()
         try:
             Y = design.truth.simulate(
                 params, days, burn=design.burn, presample=design.presample, random_seed=seed
@@ -137,7 +142,7 @@ def _replicate(shared: tuple[Design, bool], job: tuple[str, int, range]) -> Bloc
     return block
 
 
-def _true_values(design: Design, params: dict[str, Any]) -> pd.Series:
+def _true_values(design: Design, params: dict[str, object]) -> pd.Series:
     """Give the truth in the fitted model's parameters; NaN if that model is another kind."""
     n = len(assets_of(params))
     layout = _layout(design, n)
@@ -181,7 +186,7 @@ def montecarlo(
     replications: int | None = None,
     *,
     workers: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     checkpoint: PathLike | None = None,
     progressbar: bool = True,
 ) -> dict[str, pd.DataFrame]:
@@ -217,7 +222,7 @@ def montecarlo(
         message = next((str(b["message"]) for b in blocks.values() if "message" in b), "")
         raise InputError(f"Every replication failed. {message or 'No fit converged.'}")
 
-    tables: dict[str, dict[Any, pd.DataFrame]] = {"estimates": {}, "tests": {}}
+    tables: dict[str, dict[tuple[str, int, str], pd.DataFrame]] = {"estimates": {}, "tests": {}}
     for case, days in cells:
         of_case = [blocks[key] for key, job in jobs.items() if job[:2] == (case, days)]
         for column, estimator in enumerate(ESTIMATORS):

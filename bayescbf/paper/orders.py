@@ -1,6 +1,6 @@
 """Choosing the orders of BEKK dynamics by an information criterion."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayescbf.core.likelihood import Presample
+from bayescbf.core.model import Forecaster
 from bayescbf.data.types import TableLike
 from bayescbf.evaluation.comparison import criteria_table
 from bayescbf.inference.maximum_likelihood import Estimate, estimate
@@ -15,7 +16,8 @@ from bayescbf.io.inputs import take
 from bayescbf.models.cbf.bekk import BEKK
 from bayescbf.models.cbf.model import CBF, ConditionalModel
 from bayescbf.models.factor.model import Factor
-from bayescbf.results.fit import as_fit
+from bayescbf.models.factor.result import FactorResult
+from bayescbf.results.fit import Fit, as_fit
 from bayescbf.support.errors import ConvergenceWarning, InputError, require_choice, warn
 from bayescbf.support.progress import progress
 
@@ -26,12 +28,12 @@ class Selection(NamedTuple):
     """The outcome of `select`: every candidate's criteria, best first, and the best fit."""
 
     table: pd.DataFrame
-    best: Any
+    best: Fit | FactorResult
 
 
 def select(
     Y: TableLike,
-    model: Any = None,
+    model: Forecaster | None = None,
     *,
     p: Orders = (1, 2, 3),
     q: Orders = (0, 1, 2, 3),
@@ -87,7 +89,7 @@ def select(
         for x in product(*grids)
     }
     data = models[max(models)].bind(take(Y, True, returns=returns), presample)
-    known = dict[Any, Estimate]()
+    known = dict[Hashable, Estimate]()
     data.require_enough_days()
 
     fits = {}

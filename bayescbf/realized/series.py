@@ -1,6 +1,6 @@
 """A series of realized covariance matrices from prices, one day at a time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from tempfile import SpooledTemporaryFile
@@ -16,7 +16,16 @@ from bayescbf.data.periods import between, span
 from bayescbf.data.presence import long_runs, places
 from bayescbf.data.provenance import REMEMBERED, Provenance
 from bayescbf.data.quotes import DAY, OVERNIGHT, Quotes
-from bayescbf.data.types import Label
+from bayescbf.data.types import (
+    ColumnChoice,
+    Hours,
+    Label,
+    ReadOptions,
+    Sources,
+    Splits,
+    Step,
+    TimeOfDay,
+)
 from bayescbf.data.units import units_of_scale
 from bayescbf.data.validation import find_bad_days
 from bayescbf.io.limits import require_room
@@ -28,10 +37,11 @@ from bayescbf.io.prices.sessions import (
     Spool,
     TradingHours,
     closing_times,
+    jumps_within,
     nanoseconds,
     note_wrong_clock,
 )
-from bayescbf.io.prices.splits import Jump, jumps_overnight, jumps_within
+from bayescbf.io.prices.splits import Jump, Split, jumps_overnight
 from bayescbf.realized import measures
 from bayescbf.realized.measures import PERIODS, by_period
 from bayescbf.support.errors import (
@@ -54,7 +64,7 @@ class _Wanted(NamedTuple):
     overnight: bool
     first_bar: bool
     returns: bool
-    end: Any
+    end: Label
     earlier: Quotes | None  # The last dates of a result that the prices continue.
 
 
@@ -207,8 +217,8 @@ def _measure(
     trading: TradingHours,
     estimator: _Estimator,
     wanted: _Wanted,
-    prices: Any,
-    applied: Any,
+    prices: Sources,
+    applied: Sequence[Split],
 ) -> tuple[_Measured, list[Jump]]:
     reader.notes.clear()
     reader.used.clear()
@@ -253,7 +263,7 @@ def _faults(Y: xr.DataArray) -> Iterator[str]:
         )
 
 
-def _estimator(options: Mapping[str, Any], notes: list[str]) -> _Estimator:
+def _estimator(options: ReadOptions, notes: list[str]) -> _Estimator:
     method = options["method"]
     scale = options["scale"]
     threshold = options.get("threshold")
@@ -278,7 +288,7 @@ def _estimator(options: Mapping[str, Any], notes: list[str]) -> _Estimator:
     )
 
 
-def _provenance(Y: xr.DataArray, quotes: Quotes, options: Mapping[str, Any]) -> Provenance:
+def _provenance(Y: xr.DataArray, quotes: Quotes, options: ReadOptions) -> Provenance:
     """Keep the first day's prices and the last weeks', by which two pieces join."""
     has_bars = options["method"] not in PERIODS
     first = quotes.dates == Y.indexes["time"][0]
@@ -293,8 +303,8 @@ def _provenance(Y: xr.DataArray, quotes: Quotes, options: Mapping[str, Any]) -> 
 
 
 def measured(
-    prices: Any,
-    options: Mapping[str, Any],
+    prices: Sources,
+    options: ReadOptions,
     start: Label,
     end: Label,
     earlier: Observations | None = None,
@@ -330,12 +340,12 @@ def measured(
 
 
 def realized_covariance(
-    prices: Any,
-    every: Any = "5min",
+    prices: Sources,
+    every: Step = "5min",
     method: str = "plain",
     *,
-    hours: Any = None,
-    early_closes: Mapping[Any, Any] | None = None,
+    hours: Hours | None = None,
+    early_closes: Mapping[Label, TimeOfDay] | None = None,
     timezone: str | None = None,
     source_timezone: str | None = None,
     overnight: bool = False,
@@ -346,12 +356,12 @@ def realized_covariance(
     threshold: float | None = None,
     bandwidth: int | None = None,
     drop_bad_prices: bool = False,
-    splits: Any = None,
-    columns: Mapping[str, Any] | None = None,
+    splits: Splits | None = None,
+    columns: Mapping[str, ColumnChoice] | None = None,
     start: Label = None,
     end: Label = None,
     returns: bool = False,
-    **hints: Any,
+    **hints: str | bool | None,
 ) -> Any:
     """Turn prices into a series of realized covariance matrices.
 

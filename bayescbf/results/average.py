@@ -11,7 +11,7 @@ import scipy
 import xarray as xr
 
 from bayescbf.core.filter import NEXT_DAY, Filter, History
-from bayescbf.core.model import as_family, history_of, inputs_for, refitted
+from bayescbf.core.model import Forecaster, as_family, history_of, inputs_for, refitted
 from bayescbf.data.observations import Observations
 from bayescbf.inference.mixture import Mixture
 from bayescbf.results.archive import Archive, archive_of
@@ -27,7 +27,7 @@ _FEWEST_DAYS = 10
 _POINTS = 31
 
 
-def _forecasts(model: Any, days: Observations, first: int, at: np.ndarray) -> np.ndarray:
+def _forecasts(model: Forecaster, days: Observations, first: int, at: np.ndarray) -> np.ndarray:
     """Fit to the days before `first`, and forecast some assets on each later day."""
     with warnings.catch_warnings(action="ignore"):  # The fit to all the days voices any doubt.
         history = history_of(model.fit(inputs_for(model, days[:first])), days[:first])
@@ -62,7 +62,9 @@ def _best(forecasts: np.ndarray, actual: np.ndarray, masses: np.ndarray) -> np.n
     return np.asarray(scipy.special.softmax(optimum.x))
 
 
-def _scored(models: Mapping[str, Any], days: Observations, first: int) -> tuple[np.ndarray, ...]:
+def _scored(
+    models: Mapping[str, Forecaster], days: Observations, first: int
+) -> tuple[np.ndarray, ...]:
     """Give the forecasts, the matrices, and which days count. An absent asset is a constant."""
     counts = days.present[first:].sum(axis=0)
     sizes = np.nansum(days.variances[first:], axis=0)
@@ -92,7 +94,7 @@ def _scored(models: Mapping[str, Any], days: Observations, first: int) -> tuple[
     )
 
 
-def stack(models: Mapping[str, Any], days: Observations, points: int = 1) -> pd.DataFrame:
+def stack(models: Mapping[str, Forecaster], days: Observations, points: int = 1) -> pd.DataFrame:
     """Give the weights after each of so many days, the last day among them.
 
     The members are fitted to the first half, and forecast up to 750 later days one step ahead. A
@@ -118,7 +120,9 @@ def stack(models: Mapping[str, Any], days: Observations, points: int = 1) -> pd.
     return pd.DataFrame(rows, days.time[first - 1 + ends], list(models))
 
 
-def mixed(weights: Any, histories: Sequence[History], parts: tuple[Observations, ...]) -> History:
+def mixed(
+    weights: Sequence[float], histories: Sequence[History], parts: tuple[Observations, ...]
+) -> History:
     """Put the members' histories together."""
     mixture = Mixture([history.filter for history in histories], weights)
     return History(mixture, parts, [history.state for history in histories])

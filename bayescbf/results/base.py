@@ -12,7 +12,7 @@ from bayescbf.core.filter import History
 from bayescbf.data.array import positions, spelling
 from bayescbf.data.continuation import Continuation
 from bayescbf.data.observations import Observations, Regressor
-from bayescbf.data.types import RegressorsLike, TableLike
+from bayescbf.data.types import Label, RegressorsLike, TableLike
 from bayescbf.data.units import units_of
 from bayescbf.forecast.forecast import Forecast, forecast_from
 from bayescbf.io.inputs import take
@@ -46,15 +46,16 @@ def observed_days(
     """Undo `observed_groups`."""
     days = take(groups["observed_data"]["Y"], definite, ragged=ragged)
     beside = groups.get("daily_data", xr.Dataset())
-    arrays: dict[str, Any] = {str(name): array.to_numpy() for name, array in beside.items()}
+    arrays = {str(name): array.to_numpy() for name, array in beside.items()}
     if any((len(x), x.shape[-1]) != (len(days), days.n) for x in arrays.values()):
         raise ValueError("the returns or regressors do not match the matrices")
+    days = days.replace(**arrays)
     if "returns" in beside:
-        arrays["units"] = units_of(beside["returns"])
+        days = days.replace(units=units_of(beside["returns"]))
     if "exog" in beside:
         about = (beside[name].to_numpy().tolist() for name in ("regressor", "by_asset"))
-        arrays["regressors"] = tuple(map(Regressor, *about))
-    return days.replace(**arrays)
+        days = days.replace(regressors=tuple(map(Regressor, *about)))
+    return days
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -238,7 +239,7 @@ class Result(ABC):
         labels = {"source": assets, "horizon": np.arange(steps + 1), "asset": assets}
         return xr.DataArray(values, coords | labels, (*leading, *labels), "response")
 
-    def impulse_response(self, asset: Any, steps: int = 20) -> xr.DataArray:
+    def impulse_response(self, asset: Label, steps: int = 20) -> xr.DataArray:
         """Follow every variance after a shock to one asset's.
 
         The response is the generalised one of Koop, Pesaran and Potter (1996). On day 0 the asset's

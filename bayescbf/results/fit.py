@@ -260,6 +260,6 @@ def with_errors(fit: Fit, kind: str) -> Fit:
     return changed
 
 
-def as_fit(bound: BoundModel[Any], values: Batched, *rest: Any) -> Fit:
+def as_fit[P: Batched](bound: BoundModel[P], values: P, *rest: Any) -> Fit:
     """Wrap parameters, without a warning. The rest are the last fields of a `Fit`."""
     return Fit(bound.model, begin(bound, values), bound, values, *rest)

@@ -14,7 +14,7 @@ from bayescbf.core.filter import Filter, History
 from bayescbf.core.likelihood import BoundModel
 from bayescbf.data.array import DIMS
 from bayescbf.data.observations import Observations
-from bayescbf.data.types import WeightsLike
+from bayescbf.data.types import Labels, WeightsLike
 from bayescbf.inference.checks import Checks, run_checks
 from bayescbf.results.archive import Archive
 from bayescbf.results.base import Result
@@ -55,7 +55,7 @@ class Checked(Result):
         (240, 3)
         """
         days, model_filter = self.history.days, self.history.filter
-        coords: dict[str, Any] = {"time": days.time[days.observed]}
+        coords: dict[str, Labels] = {"time": days.time[days.observed]}
         if weights is None:
             coords["asset"] = days.assets
         else:
@@ -145,13 +145,13 @@ def label_draws(days: Observations, values: np.ndarray) -> xr.Dataset:
     )
 
 
-def begin(bound: BoundModel[Any], values: Batched) -> History:
+def begin[P: Batched](bound: BoundModel[P], values: P) -> History:
     """Start the history of a result, which has seen its sample alone."""
     return History(bound.filter(values.flattened()), (bound.days,))
 
 
 def replicate(
-    bound: BoundModel[Any], draw: Batched, days: int, rng: np.random.Generator
+    bound: BoundModel[Batched], draw: Batched, days: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw a whole new series from the pre-sample values."""
     draw_filter = bound.filter(draw.flattened())

@@ -18,7 +18,7 @@ class MomentsByDraw:
     A draw that lacks a moment has NaN for it, with a warning.
     """
 
-    def __init__(self, bound: BoundModel[Any], values: Batched) -> None:
+    def __init__(self, bound: BoundModel[Batched], values: Batched) -> None:
         self._bound = bound
         self._values = values
         self._draws = values.flattened()

@@ -3,7 +3,7 @@
 import inspect
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, override
+from typing import override
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ def _numbered(dataset: xr.Dataset) -> xr.Dataset:
     )
 
 
-def label_parameters(bound: BoundModel[Any], parameters: Batched) -> xr.Dataset:
+def label_parameters(bound: BoundModel[Batched], parameters: Batched) -> xr.Dataset:
     """Label parameters drawn by (chain, draw)."""
     return _numbered(bound.label(parameters, SAMPLE_DIMS))
 
@@ -331,7 +331,7 @@ class Posterior(Inferred):
         *,
         threshold: float | None = None,
         random_seed: Seed = None,
-        **sampler: Any,
+        **sampler: object,
     ) -> LeaveFutureOut:
         """Score each day by its predictive density given the days before it alone.
 
@@ -367,13 +367,13 @@ class Posterior(Inferred):
         rng = generator(random_seed)
         days = self.history.days
 
-        def refit(past: Observations) -> tuple[BoundModel[Any], Batched]:
+        def refit(past: Observations) -> tuple[BoundModel[Batched], Batched]:
             posterior: Posterior = self._sampled(past, rng, **sampler)
             return posterior.bound, posterior.draws
 
         return leave_future_out(days, refit, first_scored(days, start), threshold)
 
-    def _sampled(self, days: Observations, seed: Seed, **sampler: Any) -> "Posterior":
+    def _sampled(self, days: Observations, seed: Seed, **sampler: object) -> "Posterior":
         method = self.model.sample if self.pareto_k is None else self.model.laplace
         options = {"priors": self.priors, "presample": self.bound.given, "random_seed": seed}
         return method(days, **options, **sampler)
@@ -394,8 +394,8 @@ class Posterior(Inferred):
 
 
 def _labelled(
-    bound: BoundModel[Any], axes: Axes, draws: Draws
-) -> tuple[Any, xr.Dataset, xr.Dataset]:
+    bound: BoundModel[Batched], axes: Axes, draws: Draws
+) -> tuple[Batched, xr.Dataset, xr.Dataset]:
     statistics = _numbered(draws.statistics).drop_attrs()
     # The samplers add columns of messages, which netCDF cannot hold.
     statistics = statistics[[k for k, v in statistics.items() if v.dtype.kind in "biuf"]]
@@ -404,7 +404,7 @@ def _labelled(
 
 
 def as_posterior(
-    bound: BoundModel[Any], specification: ModelSpecification, draws: Draws
+    bound: BoundModel[Batched], specification: ModelSpecification, draws: Draws
 ) -> Posterior:
     """Label a sampler's output, and warn of what is wrong with it."""
     warmup = {}

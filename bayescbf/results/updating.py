@@ -14,14 +14,14 @@ from bayescbf.data.array import assets_in, format_label, from_pandas, known_name
 from bayescbf.data.calendar import day_numbers
 from bayescbf.data.continuation import Continuation, following, merged, tail
 from bayescbf.data.matrix_update import continue_matrices, with_later_nights
-from bayescbf.data.observations import Observations
+from bayescbf.data.observations import Observations, Requirements
 from bayescbf.data.panel import Panel, coerce_panel
 from bayescbf.data.panel_days import quotes_of
 from bayescbf.data.panel_update import continue_panel
 from bayescbf.data.periods import between, days_per_year, is_dated, span
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import DAY, Quotes
-from bayescbf.data.types import Label, RegressorsLike, TableLike
+from bayescbf.data.types import Label, ReadOptions, RegressorsLike, Sources, TableLike
 from bayescbf.data.units import PER_UNIT, conversion, plain_units, units_of
 from bayescbf.io import return_tables
 from bayescbf.io.inputs import take_new
@@ -36,7 +36,7 @@ _OF_LAYOUT = (*HINTS, "columns")
 _RECENT = 250
 
 
-def _as_increment(source: Any) -> Increment:
+def _as_increment(source: Sources | Increment) -> Increment:
     if isinstance(source, pd.Series) and source.index.dtype.kind != "M":  # One row of a frame.
         source = source.to_frame().T.infer_objects()
     if isinstance(source, xr.DataArray) and source.ndim == 2:
@@ -88,7 +88,7 @@ def _scale(earlier: Observations) -> float:
     return PER_UNIT[units]
 
 
-def _among(names: list[Label], only: list[Any] | None) -> np.ndarray:
+def _among(names: list[Label], only: Sequence[Label] | None) -> np.ndarray:
     kept = np.ones(len(names), bool) if only is None else positions(names, only, "--only") >= 0
     if not kept.any():
         raise InputError("The new days hold none of the chosen assets.")
@@ -100,7 +100,9 @@ def _warn(notes: list[str]) -> None:
         warn(note, DataWarning)
 
 
-def read_for_panel(source: Any, earlier: Observations) -> xr.DataArray | tuple[Quotes, Provenance]:
+def read_for_panel(
+    source: Sources | Increment, earlier: Observations
+) -> xr.DataArray | tuple[Quotes, Provenance]:
     """Read returns as an array, or prices as quotes. No calendar is applied to either."""
     new = _as_increment(source)
     start = new.options.get("start")
@@ -142,7 +144,7 @@ def read_for_panel(source: Any, earlier: Observations) -> xr.DataArray | tuple[Q
     return quotes.reindexed(quotes.dates, names), made
 
 
-def are_prices(source: Any) -> bool:
+def are_prices(source: object) -> bool:
     """Tell files and tables of prices from what stands for matrices."""
     if isinstance(source, list | tuple):
         return bool(source) and all(map(are_prices, source))
@@ -154,7 +156,9 @@ def are_prices(source: Any) -> bool:
     return is_row or isinstance(source, Increment | str | os.PathLike | Mapping)
 
 
-def read_for_matrices(source: Any, earlier: Observations) -> tuple[xr.DataArray, pd.DataFrame]:
+def read_for_matrices(
+    source: Sources | Increment, earlier: Observations
+) -> tuple[xr.DataArray, pd.DataFrame]:
     """Make matrices and returns as the result's were made."""
     if "method" not in earlier.provenance.options:
         raise InputError(
@@ -174,7 +178,7 @@ def read_for_matrices(source: Any, earlier: Observations) -> tuple[xr.DataArray,
     return Y[:, kept][:, :, kept], returns
 
 
-def find_splits(options: Mapping[str, Any], moves: pd.DataFrame, since: np.ndarray) -> np.ndarray:
+def find_splits(options: ReadOptions, moves: pd.DataFrame, since: np.ndarray) -> np.ndarray:
     """Give the logs of the splits in moves that run from earlier dates, and name other jumps."""
     given = options.get("splits", {})
     splits = (
@@ -209,7 +213,7 @@ def _as_quotes(data: xr.DataArray, recent: Observations) -> tuple[Quotes, Proven
 
 
 def _of_panel(
-    Y: TableLike | Observations, parts: Sequence[Observations], model: Any, refit: bool
+    Y: TableLike | Observations, parts: Sequence[Observations], model: Requirements, refit: bool
 ) -> Continuation:
     recent = tail(parts, _RECENT)
     if not is_dated(recent.time) or any(part.time.dtype.kind != "M" for part in parts):
@@ -238,7 +242,7 @@ def _by_label(parts: Sequence[Observations], new: Observations, refit: bool) -> 
 def new_matrices(
     Y: TableLike | Observations,
     parts: Sequence[Observations],
-    model: Any,
+    model: Requirements,
     returns: TableLike | None,
     exog: RegressorsLike | None,
 ) -> tuple[int, Observations]:
@@ -264,7 +268,7 @@ def _of_matrices(
 def continuation(
     Y: TableLike | Observations,
     parts: Sequence[Observations],
-    model: Any,
+    model: Requirements,
     returns: TableLike | None,
     exog: RegressorsLike | None,
     refit: bool,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from hashlib import sha256
 from typing import Any
 
@@ -12,10 +12,10 @@ import numpy as np
 _DEEPEST = 12
 
 
-def _pieces(value: Any, depth: int) -> Iterator[Any]:
+def _pieces(value: Any, depth: int) -> Iterator[object]:
     """Yield what an object is made of. A repr may abridge it, omit a part or hold an address."""
     yield type(value).__qualname__
-    inner: Any = ()
+    inner: Iterable[object] = ()
     if value is None or isinstance(value, str | bytes | int | float | np.generic | np.dtype):
         yield value
     elif isinstance(value, type | types.ModuleType):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy
@@ -15,7 +15,7 @@ _NUMBERS_AT_ONCE = 2**22
 _SINGULAR = 1e-8  # The least eigenvalue of a Hessian, scaled to a unit diagonal.
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     """Make a random generator, or explain what a seed is."""
     try:
         return np.random.default_rng(seed)
@@ -34,7 +34,7 @@ class Batched:
     """Arrays with the same leading dimensions, such as draws. The last has one axis of its own."""
 
     @property
-    def arrays(self) -> Any:
+    def arrays(self) -> tuple[np.ndarray, ...]:
         """The arrays, in the order of the fields."""
         return tuple(vars(self).values())
 
@@ -43,7 +43,7 @@ class Batched:
         """The shape that they share."""
         return self.arrays[-1].shape[:-1]
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: int | np.integer | slice | np.ndarray | tuple[int, ...]) -> Self:
         return type(self)(*(np.ascontiguousarray(array[index]) for array in self.arrays))
 
     def __len__(self) -> int:

@@ -3,7 +3,7 @@
 import io
 import json
 from math import prod
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -131,7 +131,7 @@ def from_dataset(dataset: xr.Dataset) -> Objects:
     return {str(name): from_data_array(dataset[name]) for name in names}
 
 
-def _load_dataset(stream: Any, budget: Budget, **options: Any) -> Objects:
+def _load_dataset(stream: BinaryIO, budget: Budget, **options: Any) -> Objects:
     options |= {"decode_times": times_in_microseconds()}
     with xr.open_dataset(stream, create_default_indexes=False, **options) as lazy:
         budget.spend(sum(8 * variable.size for variable in lazy.variables.values()))
@@ -149,7 +149,7 @@ def load_hdf5(raw: bytes, budget: Budget) -> Objects:
     import h5py
 
     with h5py.File(io.BytesIO(raw), "r") as file:
-        links: dict[str, Any] = {}
+        links: dict[str, object] = {}
         file.visititems_links(links.__setitem__)
         for name, link in links.items():
             node = file[name] if isinstance(link, h5py.HardLink) else None

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from datetime import date, datetime, time, timedelta
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,10 @@ from bayescbf.io.limits import Budget
 from bayescbf.io.sheet import Sheet
 from bayescbf.io.words import meaning
 from bayescbf.support.errors import InputError
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from xlrd.sheet import Cell
 
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
 _LONGEST_TITLE = 31
@@ -53,7 +57,7 @@ def _count_from_1904(grid: np.ndarray) -> None:
             column[numbers.index] = [_text(float(number) + 1462) for number in numbers]
 
 
-def _to_sheet(rows: Iterable[Iterable[Any]], budget: Budget, from_1904: bool) -> Sheet | None:
+def _to_sheet(rows: Iterable[Iterable[object]], budget: Budget, from_1904: bool) -> Sheet | None:
     cells, lines = [], []
     for line, values in enumerate(rows, 1):
         row = [_text(value) for value in values]
@@ -97,7 +101,7 @@ def load_xls(raw: bytes, budget: Budget) -> Objects:
     xlrd = optional("xlrd", "files")
     book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), ragged_rows=True)
 
-    def value(cell: Any) -> Any:
+    def value(cell: "Cell") -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         special = {xlrd.XL_CELL_ERROR: "#N/A", xlrd.XL_CELL_BOOLEAN: str(bool(cell.value))}
@@ -117,7 +121,7 @@ def _number_format(column: pd.Series) -> str:
     return "#,##0" + "." * bool(places) + "0" * places
 
 
-def _add_sheet(book: Any, title: str, frame: pd.DataFrame, is_formatted: bool) -> None:
+def _add_sheet(book: "Workbook", title: str, frame: pd.DataFrame, is_formatted: bool) -> None:
     openpyxl = optional("openpyxl", "files")
     if len(frame) >= _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
         raise InputError(f"A table of shape {frame.shape} does not fit a worksheet. Write a CSV.")
@@ -132,7 +136,7 @@ def _add_sheet(book: Any, title: str, frame: pd.DataFrame, is_formatted: bool) -
             letter = openpyxl.utils.get_column_letter(number + 1)
             sheet.column_dimensions[letter].width = min(width + 2, _WIDEST_COLUMN)
 
-    def cell(value: Any, number_format: str | None = None) -> Any:
+    def cell(value: object, number_format: str | None = None) -> object:
         if pd.isna(value):
             return None
         if isinstance(value, date) and value.year < _FIRST_YEAR:

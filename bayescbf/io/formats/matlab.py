@@ -6,13 +6,16 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
 from bayescbf.io.formats.objects import Array, Objects, stack_matrices
 from bayescbf.io.limits import MOST_OBJECTS, Budget, require_depth
+
+if TYPE_CHECKING:
+    import h5py
 
 _MATRIX, _COMPRESSED = 14, 15
 _ELEMENT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18, _MATRIX}
@@ -84,7 +87,7 @@ def _gather(name: str, value: object) -> Objects:
     return {key: array for member in members for key, array in member.items()}
 
 
-def _from_scipy(value: object) -> Any:
+def _from_scipy(value: object) -> object:
     if type(value) is not np.ndarray:  # Sparse matrices, and classes such as table and datetime.
         return None
     if value.dtype.names and value.size == 1:
@@ -106,11 +109,11 @@ def load_mat(raw: bytes, budget: Budget) -> Objects:
     return _gather("", {k: _from_scipy(v) for k, v in variables.items() if not k.startswith("__")})
 
 
-def load_hdf5_mat(file: Any, budget: Budget) -> Objects:
+def load_hdf5_mat(file: "h5py.File", budget: Budget) -> Objects:
     """Read a file of version 7.3, whose arrays are stored with their axes reversed."""
     import h5py
 
-    def convert(node: Any, depth: int) -> Any:
+    def convert(node: "h5py.Group | h5py.Dataset", depth: int) -> object:
         require_depth(depth)
         budget.spend(1000)
         if isinstance(node, h5py.Group):

@@ -1,5 +1,6 @@
 """What the loaders share."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -7,20 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
+from bayescbf.data.types import Labels
+from bayescbf.io.sheet import Sheet, Text
 from bayescbf.support.errors import InputError
 
-type Objects = dict[str, Any]  # Each is an Array, a DataFrame, a Sheet or a Text.
+type Stored = Array | pd.DataFrame | Sheet | Text  # What a file may hold.
+type Objects = dict[str, Stored]
 
 
 class Array(NamedTuple):
     """Values, with the labels of each axis or None."""
 
     values: np.ndarray
-    axes: list[Any]
+    axes: list[Labels | None]
 
     @classmethod
-    def plain(cls, values: Any) -> "Array":
+    def plain(cls, values: ArrayLike) -> "Array":
         """Wrap values that have no labels."""
         return cls(np.asarray(values), [None] * np.ndim(values))
 
@@ -36,7 +41,7 @@ def optional(module: str, extra: str) -> ModuleType:
         ) from None
 
 
-def from_arrow(source: Any) -> Any:
+def from_arrow(source: object) -> Any:
     """Turn a table of Arrow, Polars or the like into a frame, and leave all else as it is."""
     source = (
         source.collect()
@@ -48,7 +53,7 @@ def from_arrow(source: Any) -> Any:
     return pa.table(source).to_pandas()
 
 
-def stack_matrices(items: list[Any], names: Any = None) -> Array | None:
+def stack_matrices(items: Sequence[object], names: Labels | None = None) -> Array | None:
     """Turn a list of square matrices of one size into a three-way array with time first."""
     arrays = [item for item in items if isinstance(item, Array) and item.values.dtype.kind in "iuf"]
     arrays = [  # A series of one day, as n x n x 1, is a matrix.

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
@@ -20,7 +19,7 @@ from bayescbf.io.limits import MOST_OBJECTS, Budget, require_depth
 from bayescbf.io.sheet import Text, to_utf8
 from bayescbf.support.errors import InputError
 
-_COMPRESSIONS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
+_COMPRESSIONS: dict[bytes, tuple[str, Callable[[io.BytesIO], io.BufferedIOBase]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"BZh": ("bz2", bz2.open),
     b"\xfd7zXZ": ("lzma", lzma.open),
@@ -141,17 +140,16 @@ class Loader:
             objects, refusals = {}, []
             for name in names:
                 try:
-                    found = self._load(archive.read(name), name, budget, depth + 1)
-                    found = {
-                        k: v for k, v in found.items() if not isinstance(v, Text) or v.raw.strip()
-                    }
+                    contents = self._load(archive.read(name), name, budget, depth + 1)
                 except InputError as error:  # A note or picture may lie beside the data.
                     refusals.append(error)
                     continue
-                for key, value in found.items():
-                    objects[name.removesuffix(".npy") if len(found) == 1 else f"{name}/{key}"] = (
-                        value
-                    )
+                kept = {
+                    k: x for k, x in contents.items() if not isinstance(x, Text) or x.raw.strip()
+                }
+                for key, value in kept.items():
+                    title = name.removesuffix(".npy") if len(kept) == 1 else f"{name}/{key}"
+                    objects[title] = value
         if refusals and not objects:
             raise refusals[0]
         return objects

@@ -2,7 +2,8 @@
 
 import gzip
 import warnings
-from typing import Any, BinaryIO
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ import pandas as pd
 from bayescbf.io.formats.objects import Array, Objects, optional, stack_matrices
 from bayescbf.io.limits import Budget, require_depth
 from bayescbf.support.errors import DataWarning, warn
+
+if TYPE_CHECKING:
+    from rdata.parser import RObject
 
 NO_ZONE = (
     "Its times have no zone, so R shows them in each machine's local time. They were read as UTC, "
@@ -19,11 +23,12 @@ NO_ZONE = (
 _LATIN1 = 4  # The flag of a string in that encoding.
 
 
-def _resolved(node: Any) -> Any:
-    return node.referenced_object if node.info.type.name == "REF" else node
+def _resolved(node: "RObject") -> "RObject":
+    is_reference = node.info.type.name == "REF"
+    return node.referenced_object if is_reference and node.referenced_object else node
 
 
-def _pairlist(node: Any) -> dict[str, Any]:
+def _pairlist(node: "RObject | None") -> dict[str, "RObject"]:
     items = {}
     while node is not None and node.info.type.name == "LIST":
         items[_text(_resolved(node.tag).value) if node.tag else ""] = node.value[0]
@@ -31,11 +36,11 @@ def _pairlist(node: Any) -> dict[str, Any]:
     return items
 
 
-def _text(node: Any) -> str:
+def _text(node: "RObject") -> str:
     return (node.value or b"").decode("latin-1" if node.info.gp & _LATIN1 else "utf-8", "replace")
 
 
-def _vector(node: Any) -> Any:
+def _vector(node: "RObject | None") -> Any:
     """Convert an atomic vector, with its class if that is a date or a factor; else give None."""
     if node is None or (kind := node.info.type.name) not in ("STR", "INT", "REAL"):
         return None
@@ -51,7 +56,7 @@ def _vector(node: Any) -> Any:
     return _stamps(values, attributes) if "POSIXct" in classes else values
 
 
-def _stamps(seconds: np.ndarray, attributes: dict[str, Any]) -> pd.DatetimeIndex:
+def _stamps(seconds: np.ndarray, attributes: dict[str, "RObject"]) -> pd.DatetimeIndex:
     zone = _vector(attributes.get("tzone"))
     stamps = pd.to_datetime(np.round(seconds * 1e6), unit="us", utc=True)
     if zone is None or not zone[0]:
@@ -60,11 +65,11 @@ def _stamps(seconds: np.ndarray, attributes: dict[str, Any]) -> pd.DatetimeIndex
     return stamps.tz_convert(str(zone[0]))
 
 
-def _classes(attributes: dict[str, Any]) -> list[str]:
+def _classes(attributes: dict[str, "RObject"]) -> list[str]:
     return list(_vector(attributes["class"])) if "class" in attributes else []
 
 
-def _array(node: Any, attributes: dict[str, Any]) -> Array | None:
+def _array(node: "RObject", attributes: dict[str, "RObject"]) -> Array | None:
     values = _vector(node)
     if values is None:
         return None
@@ -83,7 +88,7 @@ def _array(node: Any, attributes: dict[str, Any]) -> Array | None:
     return Array(values, axes)
 
 
-def _gather(name: str, node: Any, depth: int) -> Objects:
+def _gather(name: str, node: "RObject", depth: int) -> Objects:
     require_depth(depth)
     node = _resolved(node)
     attributes = _pairlist(node.attributes)
@@ -107,8 +112,10 @@ def load_r(raw: bytes, budget: Budget) -> Objects:
     """Read a file that has been decompressed already."""
     parser = optional("rdata", "files").parser
 
-    def bounded(name: bytes, expand: Any) -> Any:
-        def construct(state: Any) -> Any:
+    def bounded(
+        name: bytes, expand: Callable[["RObject"], object]
+    ) -> Callable[["RObject"], object]:
+        def construct(state: "RObject") -> object:
             if name.startswith(b"compact"):  # A sequence such as 1:1e10 is stored in a few bytes.
                 budget.spend(40 * int(state.value[0]))
             return expand(state)

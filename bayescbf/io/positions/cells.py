@@ -2,22 +2,22 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, is_unnamed, spelling
+from bayescbf.io.formats.objects import Stored
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.positions.headers import AMOUNTS, role
 from bayescbf.io.sheet import Sheet, Text
 from bayescbf.io.table import unguard
 from bayescbf.support.errors import InputError
 
-type Rows = dict[int, list[Any]]
+type Rows = Mapping[int, Sequence[object]]
 
 
 def _delimited(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -41,7 +41,7 @@ def _rows_of_text(text: Text) -> tuple[Rows, str]:
     return _rows(text.sheet), text.sheet.delimiter
 
 
-def _rows(table: Any) -> Rows:
+def _rows(table: Stored) -> Rows:
     if isinstance(table, Text):
         return _rows_of_text(table)[0]
     if isinstance(table, Sheet):
@@ -58,7 +58,7 @@ def _rows(table: Any) -> Rows:
     return dict(enumerate(frame.to_numpy(object).tolist(), 1))
 
 
-def cells_of(table: Any) -> pd.DataFrame:
+def cells_of(table: Stored) -> pd.DataFrame:
     """Lay a table out as text, by line, without empty rows and columns."""
     return _laid_out(_rows(table))
 

@@ -1,11 +1,13 @@
 """Positions as they were given, before any prices are known."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+
+from bayescbf.data.types import Label, Labels
 
 UNSAID = "position"  # The kind of an amount that only its size shows to be money or a weight.
 SINGLE = "portfolio"  # The name of a portfolio that has none.
@@ -14,7 +16,7 @@ _UNNAMED = pd.MultiIndex.from_arrays(
 )
 
 
-def columns_for(portfolios: Any, dates: Any = pd.NaT) -> pd.MultiIndex:
+def columns_for(portfolios: Collection[Label], dates: Labels = pd.NaT) -> pd.MultiIndex:
     """Label amounts by (portfolio, date). Positions that hold on every date have none."""
     if dates is pd.NaT and list(portfolios) == [SINGLE]:
         return _UNNAMED
@@ -48,7 +50,7 @@ class Holdings:
     base: str = ""
 
     @classmethod
-    def of(cls, names: Iterable[Any], amounts: np.ndarray, columns: pd.Index) -> Self:
+    def of(cls, names: Iterable[Label], amounts: np.ndarray, columns: pd.Index) -> Self:
         """Take numbers by (name, column), of which nothing else is said."""
         unsaid = {
             "place": "",

@@ -1,13 +1,14 @@
 """The amounts, currencies and dates of one table of positions."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge
 from bayescbf.data.currencies import CODES, currency_code, main_unit
+from bayescbf.data.types import Labels
 from bayescbf.io.dates import is_date, parse_dates
 from bayescbf.io.positions.amounts import (
     amount,
@@ -29,7 +30,7 @@ _BOND = re.compile(r"(?i)((corporate|government|municipal) )?bonds?|fixed income
 _SAME = 0.03  # How far a value may be from its quantity times its price.
 
 
-def _dates(cells: Any) -> Any:
+def _dates(cells: Sequence[str] | np.ndarray) -> Labels:
     """Read dates. One alone that may have its day or its month first dates nothing."""
     try:
         dates = parse_dates(pd.Index(cells, dtype=str), None)

@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 from bayescbf.data.array import abridge
 from bayescbf.data.currencies import CODES, currency_code
@@ -25,7 +24,7 @@ class Roles:
     """The columns of a block, by position. `given` are a user's headers, by role."""
 
     block: Block
-    given: Mapping[str, Any]
+    given: Mapping[str, str]
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:

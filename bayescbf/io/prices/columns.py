@@ -3,18 +3,18 @@
 import glob
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from bayescbf.data.types import Sources
 from bayescbf.io.dates import MONTH, joined_parts
 from bayescbf.io.formats.objects import from_arrow
 from bayescbf.io.limits import MOST_ASSETS, require_shape
@@ -23,6 +23,7 @@ from bayescbf.io.sheet import Sheet, Text, split_text, spread
 from bayescbf.io.table import Outline, outline, parse_cells, unguard
 from bayescbf.io.words import detect_decimal, is_missing, is_number, meaning, parse_numbers
 from bayescbf.support.errors import DataWarning, EmptyError, InputError, warn
+from bayescbf.support.files import PathLike
 
 _SUFFIXES = (
     r"(?i)(\.(csv|tsv|txt|dat|asc|prn|gz|bz2|xz|zst|zip|parquet|feather|json|jsonl|ndjson|dta|"
@@ -40,6 +41,7 @@ _NOISE = re.compile(
 OWN_HEADER = re.compile(r"[,;\t]\"?(?:(.+):\1|asset_aux|as_of)\"?(?:[,;\t\r]|$)")
 _DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[012])([0-3]\d)?)?")
 _PERIOD = re.compile(r"(\w+=)?((19|20)\d\d([-_]?\d\d){0,2}|\d\d)")
+type Source = Path | pd.DataFrame
 type Loaded = dict[int, pd.Series]
 _SAMPLE_ROWS = 2000
 _SAMPLE_BYTES = 2**17
@@ -57,7 +59,7 @@ def _is_ours(path: Path) -> bool:
     return False
 
 
-def _files(source: Any) -> list[Path]:
+def _files(source: PathLike) -> list[Path]:
     path = Path(source).expanduser()
     if path.is_dir():
         files = [
@@ -107,7 +109,7 @@ def _shorten(names: set[str]) -> dict[str, list[str]]:
     return {name: text[1:].split("_") if text else [] for name, text in joined.items()}
 
 
-def _place(path: Path, resolved: Any) -> tuple[Path, str]:
+def _place(path: Path, resolved: Callable[[Path], Path]) -> tuple[Path, str]:
     """Give the nearest folder that is no period, and the stem unless it is a month or a day."""
     folder = resolved(path.parent)
     stem = re.sub(_SUFFIXES, "", path.name)
@@ -137,7 +139,7 @@ def asset_names(paths: Sequence[Path]) -> list[str]:
     return ["_".join(each) for each in words]
 
 
-def sources(prices: Any) -> Iterator[tuple[Any, str]]:
+def sources(prices: Sources) -> Iterator[tuple[Source, str]]:
     """Yield each frame or file, with the name of its asset should it hold only one."""
     if isinstance(prices, Mapping):
         for name, item in prices.items():
@@ -239,7 +241,7 @@ def _text(sheet: Sheet, rows: np.ndarray, column: int) -> pd.Series:
 
 
 def _from_cells(sheet: Sheet, layout: Outline, labels: list[int], numbers: list[int]) -> Loaded:
-    values: Any = (
+    values: Iterable[np.ndarray] = (
         parse_cells(sheet, layout.rows, np.array(numbers), layout.body.decimal).T if numbers else []
     )
     loaded = dict(zip(numbers, map(pd.Series, values), strict=True))

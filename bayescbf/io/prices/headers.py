@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge
+from bayescbf.data.types import ColumnChoice
 from bayescbf.io.prices.columns import Columns
 from bayescbf.io.prices.times import kind_of
 from bayescbf.io.words import Meaning, meanings, plain_role
@@ -108,7 +108,7 @@ def by_header(table: Columns) -> list[Meaning]:
     ]
 
 
-def by_hint(table: Columns, hints: Mapping[str, Any] | None) -> dict[int, str]:
+def by_hint(table: Columns, hints: Mapping[str, ColumnChoice] | None) -> dict[int, str]:
     """Give the roles that a user has named."""
     hints = hints or {}
     if not isinstance(hints, Mapping):
@@ -125,12 +125,12 @@ def by_hint(table: Columns, hints: Mapping[str, Any] | None) -> dict[int, str]:
                 if str(choice).lower() in map(str.lower, (*x, names[i]))
             ]
             if not (isinstance(choice, str) and places):
-                if not (str(choice).isdigit() and 1 <= int(choice) <= len(names)):
+                if not (str(choice).isdigit() and 1 <= int(str(choice)) <= len(names)):
                     listed = abridge([table.name(i) for i in range(len(names))], 12)
                     raise InputError(
                         f"It has no column {choice!r}. Give a header, or a place from 1: {listed}."
                     )
-                places = [int(choice) - 1]
+                places = [int(str(choice)) - 1]
             roles |= dict.fromkeys(places, str(role))
     return roles
 

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, are_named
+from bayescbf.data.types import Differences, Label
 
 REMEDY = "For yields, spreads or prices that can be negative, give differences= with their names."
 _MATURITY = re.compile(r"(?i)\d+(\.\d+)? ?-?(wk|week|mo|month|yr|year|m|y)s?")
@@ -18,14 +18,14 @@ _RATE = re.compile(
 _FEWEST_ROWS = 20
 
 
-def listed(differences: Any) -> bool | list[Any]:
+def listed(differences: Differences) -> bool | list[Label]:
     """Read a user's choice: True for all, or one name, or several."""
     if differences is None or isinstance(differences, bool):
         return bool(differences) or []
     return [differences] if isinstance(differences, str | int) else list(differences)
 
 
-def are_differenced(assets: Sequence[Any], differences: Any) -> np.ndarray:
+def are_differenced(assets: Sequence[Label], differences: Differences) -> np.ndarray:
     """Mark the series that were chosen."""
     chosen = listed(differences)
     return np.ones(len(assets), bool) if isinstance(chosen, bool) else are_named(assets, chosen)

@@ -1,14 +1,14 @@
 """The options with which prices are read, in a form that a result can keep."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.observations import Observations
 from bayescbf.data.quotes import DAY
+from bayescbf.data.types import Label, ReadOptions, Sources
 from bayescbf.io.prices.reader import PriceReader
 from bayescbf.io.prices.splits import read_splits
 from bayescbf.support.errors import require_choice
@@ -20,12 +20,12 @@ HINTS = ("variable", "dayfirst", "decimal", "delimiter", "encoding")
 class Increment:
     """Prices or returns for an update, with options that go before the result's own."""
 
-    source: Any
-    options: Mapping[str, Any] = field(default_factory=dict)
-    only: list[Any] | None = None
+    source: Sources
+    options: ReadOptions = field(default_factory=dict)
+    only: Sequence[Label] | None = None
 
 
-def _plain(value: object) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray | pd.Index):
@@ -35,7 +35,7 @@ def _plain(value: object) -> Any:
     return value if isinstance(value, str | int | float) else str(value)
 
 
-def remembered(options: Mapping[str, Any]) -> dict[str, Any]:
+def remembered(options: ReadOptions) -> ReadOptions:
     """Write the options that were given in JSON's types. A file of splits is read."""
     given = {name: value for name, value in options.items() if value is not None}
     splits = given.get("splits", "detected")
@@ -46,18 +46,16 @@ def remembered(options: Mapping[str, Any]) -> dict[str, Any]:
     early_closes = given.pop("early_closes", {})
     if early_closes:
         given["early_closes"] = {f"{pd.Timestamp(k):%Y-%m-%d}": x for k, x in early_closes.items()}
-    return dict(_plain(given))
+    return {name: _plain(value) for name, value in given.items()}
 
 
-def require_hints(hints: Mapping[str, Any]) -> None:
+def require_hints(hints: Mapping[str, object]) -> None:
     """Refuse an option that is not known."""
     for hint in hints:
         require_choice("option", hint, HINTS)
 
 
-def reader_for(
-    options: Mapping[str, Any], for_panel: bool, earlier: Observations | None
-) -> PriceReader:
+def reader_for(options: ReadOptions, for_panel: bool, earlier: Observations | None) -> PriceReader:
     """Make a reader, for prices that may continue earlier days."""
     return PriceReader(
         options.get("timezone"),

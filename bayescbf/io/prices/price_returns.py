@@ -3,13 +3,13 @@
 from dataclasses import replace
 from itertools import compress
 from tempfile import SpooledTemporaryFile
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import DAY, Grid, Quotes, previous
+from bayescbf.data.types import Label, Sources, Step
 from bayescbf.io.limits import require_panel
 from bayescbf.io.prices import splits
 from bayescbf.io.prices.levels import are_differenced
@@ -19,6 +19,7 @@ from bayescbf.io.prices.sessions import (
     Spool,
     TradingHours,
     closing_times,
+    jumps_within,
     nanoseconds,
     note_wrong_clock,
 )
@@ -111,7 +112,7 @@ def _intraday(
     n = previous_closes.shape[1]
     with progress("Measuring the days", len(spool.days)) as job:
         for job.done, session in enumerate(spool.sessions()):
-            jumps += splits.jumps_within(session)
+            jumps += jumps_within(session)
             t = days.searchsorted(session.date.value // DAY)
             grid = session.grid(step)
             require_panel(len(days), len(grid), n)
@@ -130,7 +131,11 @@ def _intraday(
 
 
 def price_returns(
-    source: Any, reader: PriceReader, hours: TradingHours, every: Any, earlier: Provenance
+    source: Sources,
+    reader: PriceReader,
+    hours: TradingHours,
+    every: Step | None,
+    earlier: Provenance,
 ) -> tuple[tuple[Quotes, Provenance], list[splits.Jump]]:
     """Give log returns with their grid, and suspect jumps.
 
@@ -168,7 +173,7 @@ def price_returns(
         wide = _wide(table, days, len(assets))
         has_times = bool((table["end"] < DAY).any())
         times = closing_times(dates, wide["end"]) if has_times else {}
-        intervals: list[Any]
+        intervals: list[Label]
         is_first_bar = len(days) == 1 and hours.opens <= 0
         if not is_daily and (steps or (earlier.grid and (has_times or is_first_bar))):
             for trades in lone_prices:

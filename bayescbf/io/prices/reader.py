@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,11 @@ import pyarrow.parquet as pq
 
 from bayescbf.data.array import abridge
 from bayescbf.data.quotes import DAY
+from bayescbf.data.types import Sources, Splits
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.formats.r import NO_ZONE
 from bayescbf.io.limits import Budget, require_shape
-from bayescbf.io.prices.columns import Columns, asset_names, columns_of, sources
+from bayescbf.io.prices.columns import Columns, Source, asset_names, columns_of, sources
 from bayescbf.io.prices.roles import Roles, find_roles
 from bayescbf.io.prices.splits import Jump, Split, detected, read_splits
 from bayescbf.io.prices.trades import Rows, TradeMaker, Trades, refuse_other_shapes
@@ -31,7 +31,7 @@ _SMALL_FILE = 2**16
 _BYTES_AT_ONCE = 2**22
 
 
-def _joined(paths: list[Path]) -> tuple[Any, list[int]]:
+def _joined(paths: list[Path]) -> tuple[pd.DataFrame | Text, list[int]]:
     """Read small files of one layout as one table, and count each one's rows."""
     if paths[0].suffix == ".parquet":
         files = [pq.ParquetFile(path, page_checksum_verification=True) for path in paths]
@@ -48,9 +48,9 @@ def _joined(paths: list[Path]) -> tuple[Any, list[int]]:
     return Text(raw, None), [body.count(b"\n") + 1 for body in bodies]
 
 
-def _runs(listed: list[tuple[Any, str]]) -> Iterator[list[tuple[Any, str]]]:
+def _runs(listed: list[tuple[Source, str]]) -> Iterator[list[tuple[Source, str]]]:
     """Gather successive small files, if there are many."""
-    run = list[tuple[Any, str]]()
+    run = list[tuple[Source, str]]()
     total = 0
     for source, asset in listed:
         small = (
@@ -73,7 +73,7 @@ class PriceReader(TradeMaker):
     """Opens sources of prices, one at a time or many small ones together."""
 
     def tables(
-        self, source: Any, asset: str, by_file: bool = False
+        self, source: Source, asset: str, by_file: bool = False
     ) -> Iterator[tuple[Columns, Roles, list[str], str]]:
         """Yield a source's tables with their roles, the names that may date them, and an asset."""
         items = [source]
@@ -117,7 +117,7 @@ class PriceReader(TradeMaker):
                 raise InputError(f"{names[0]}: {error} Or choose one with variable=.") from None
             yield table, roles, names, its_assets
 
-    def _source(self, source: Any, asset: str, named: int, alone: bool) -> Iterator[Trades]:
+    def _source(self, source: Source, asset: str, named: int, alone: bool) -> Iterator[Trades]:
         name = str(source) if isinstance(source, Path) else asset or "The prices"
         try:
             for table, roles, places, its_asset in self.tables(source, asset, named > 1):
@@ -129,7 +129,7 @@ class PriceReader(TradeMaker):
                 raise InputError(f"{name}: {error}") from None
             self.notes.append(f"{name} holds no prices. Such a file is left out.")
 
-    def _together(self, run: list[tuple[Any, str]], named: int) -> Trades | None:
+    def _together(self, run: list[tuple[Source, str]], named: int) -> Trades | None:
         """Read many files at the cost of one; None at any doubt, so that each is read alone."""
         paths, assets = map(list, zip(*run, strict=True))
         quiet = replace(self, notes=[], used=[])
@@ -159,7 +159,7 @@ class PriceReader(TradeMaker):
         self.used.extend(quiet.used * len(run))
         return trades
 
-    def read_all(self, prices: Any, job: Job | None = None) -> Iterator[Trades]:
+    def read_all(self, prices: Sources, job: Job | None = None) -> Iterator[Trades]:
         """Read one source or many, a few at a time."""
         listed = list(sources(prices)) if not isinstance(prices, Iterator) else []  # It may stream.
         named = len({asset for _, asset in listed})
@@ -193,9 +193,9 @@ class PriceReader(TradeMaker):
 
 
 def with_splits[T](
-    make: Callable[[Any, Sequence[Split]], tuple[T, list[Jump]]],
-    prices: Any,
-    splits: Any,
+    make: Callable[[Sources, Sequence[Split]], tuple[T, list[Jump]]],
+    prices: Sources,
+    splits: Splits | None,
     dayfirst: bool | None,
 ) -> tuple[T, list[str]]:
     """Make something of prices under a user's splits, and name the jumps that are left.

@@ -1,16 +1,15 @@
 """The one step that gives each column of prices a role: by a hint, its header or its values."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, default_assets, spelling
-from bayescbf.data.types import Label
+from bayescbf.data.types import ColumnChoice, Label
 from bayescbf.io.dates import read_stamps
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices.columns import Columns
@@ -263,7 +262,11 @@ def _likeliest_close(numbers: pd.DataFrame, same: np.ndarray) -> int:
 
 
 def _second_look(
-    table: Columns, each: dict[int, str], read: list[Meaning], bare: list[int], order: Any
+    table: Columns,
+    each: dict[int, str],
+    read: list[Meaning],
+    bare: list[int],
+    order: Callable[[], tuple[np.ndarray, np.ndarray]],
 ) -> list[str]:
     """Let the values overrule the headers of one asset's prices, and say so."""
     plain = [i for i, role in each.items() if role == "close" and not read[i].owner]
@@ -300,7 +303,11 @@ def _second_look(
 
 
 def _sizes(
-    table: Columns, each: dict[int, str], read: list[Meaning], numbers: pd.DataFrame, same: Any
+    table: Columns,
+    each: dict[int, str],
+    read: list[Meaning],
+    numbers: pd.DataFrame,
+    same: np.ndarray,
 ) -> list[int]:
     """Find what is no asset in a wide table. "Low Vol" may be one; "AAA volume" by AAA is not."""
     titles = {header[-1] for header in table.headers if header}
@@ -370,10 +377,10 @@ def _may_be_bar(table: Columns, bar: dict[int, str], numbers: pd.DataFrame) -> b
 
 def find_roles(
     table: Columns,
-    hints: Mapping[str, Any] | None,
+    hints: Mapping[str, ColumnChoice] | None,
     dayfirst: bool | None,
     by_file: bool = False,
-    known_assets: Sequence[Any] = (),
+    known_assets: Sequence[Label] = (),
 ) -> Roles:
     """Give the columns their roles, or refuse and name the hint that would settle it.
 

@@ -4,14 +4,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import time
 from itertools import combinations, pairwise
-from typing import IO, Any, NamedTuple, Self
+from typing import IO, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.provenance import REMEMBERED
 from bayescbf.data.quotes import DAY
+from bayescbf.data.types import Hours, Label, Step, TimeOfDay
 from bayescbf.io.limits import require_shape
+from bayescbf.io.prices.splits import Jump, suspect_jumps
 from bayescbf.io.prices.trades import Trades, clash
 from bayescbf.support.errors import DataWarning, InputError, warn
 
@@ -67,7 +69,7 @@ class Session:
         return slice(self.bounds[asset], self.bounds[asset + 1])
 
 
-def nanoseconds(every: Any) -> int:
+def nanoseconds(every: Step) -> int:
     """Read a length of time, such as "5min"."""
     try:
         step = 0 if isinstance(every, int | float) else pd.Timedelta(every).value
@@ -107,7 +109,7 @@ class TradingHours:
     early: dict[int, int]
 
     @classmethod
-    def of(cls, hours: Any, early_closes: Mapping[Any, Any] | None) -> Self:
+    def of(cls, hours: Hours | None, early_closes: Mapping[Label, TimeOfDay] | None) -> Self:
         """Read a user's settings."""
         hours = hours.split("-") if isinstance(hours, str) else hours
         if hours is not None and len(hours) != 2:
@@ -133,7 +135,7 @@ class TradingHours:
         """Whether the hours are a user's, and not the whole day."""
         return (self.opens, self.closes) != (0, DAY - 1)
 
-    def by_day(self, trades: Trades) -> Iterator[tuple[int, int, Any]]:
+    def by_day(self, trades: Trades) -> Iterator[tuple[int, int, np.ndarray]]:
         """Yield each day with trades in the hours, its grid's origin, and their positions."""
         days = (trades.clock - min(self.opens, 0)) // DAY
         order = None if (days[1:] >= days[:-1]).all() else np.argsort(days, kind="stable")
@@ -350,3 +352,19 @@ class Spool:
                 pieces[0].origin,
                 day * DAY + self.trading.opens - pieces[0].origin,
             )
+
+
+def jumps_within(session: Session) -> list[Jump]:
+    """Find each asset's first jump in a day that may be a split. One that is undone is none."""
+    steps = np.diff(session.log_prices)
+    jumps = dict[int, Jump]()
+    steps[session.bounds[1:-1] - 1] = 0.0
+    for at in np.flatnonzero(np.abs(steps) > 0.21)[::-1]:
+        i = int(session.bounds.searchsorted(at, "right")) - 1
+        logs = session.log_prices[session.own(i)]
+        lasting = steps[at] * (abs(logs[-1] - logs[0] - steps[at]) < abs(steps[at]) / 2)
+        clock = int(session.times[at + 1]) + session.east
+        when = f"on {session.date:%Y-%m-%d}"
+        for jump in suspect_jumps([Jump(session.assets[i], clock, when, steps[at], lasting)]):
+            jumps[i] = jump
+    return [jumps[i] for i in sorted(jumps)]

@@ -4,13 +4,15 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import spelling
+from bayescbf.data.types import Splits
 from bayescbf.io.dates import parse_dates
+from bayescbf.io.formats.objects import Array
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.prices.headers import DIVISOR
 from bayescbf.io.sheet import Sheet, Text
@@ -81,24 +83,9 @@ class Jump(NamedTuple):
         )
 
 
-def _suspects(jumps: list[Jump]) -> list[Jump]:
+def suspect_jumps(jumps: list[Jump]) -> list[Jump]:
+    """Keep the jumps that are very large, or match a usual split."""
     return [jump for jump in jumps if abs(jump.size) > _ALWAYS or jump.terms]
-
-
-def jumps_within(session: Any) -> list[Jump]:
-    """Find each asset's first such jump in a day. One that the day takes back is no split."""
-    steps = np.diff(session.log_prices)
-    jumps = dict[int, Jump]()
-    steps[session.bounds[1:-1] - 1] = 0.0
-    for at in np.flatnonzero(np.abs(steps) > 0.21)[::-1]:
-        i = int(session.bounds.searchsorted(at, "right")) - 1
-        logs = session.log_prices[session.own(i)]
-        lasting = steps[at] * (abs(logs[-1] - logs[0] - steps[at]) < abs(steps[at]) / 2)
-        clock = int(session.times[at + 1]) + session.east
-        when = f"on {session.date:%Y-%m-%d}"
-        for jump in _suspects([Jump(session.assets[i], clock, when, steps[at], lasting)]):
-            jumps[i] = jump
-    return [jumps[i] for i in sorted(jumps)]
 
 
 def jumps_overnight(gaps: pd.DataFrame, opens: int) -> list[Jump]:
@@ -111,7 +98,7 @@ def jumps_overnight(gaps: pd.DataFrame, opens: int) -> list[Jump]:
         clock = gaps.index[t].value + min(opens, 0)
         when = f"into {gaps.index[t]:%Y-%m-%d}"
         jumps.append(Jump(str(gaps.columns[i]), clock, when, values[t, i], values[t, i] - market))
-    return _suspects(jumps)
+    return suspect_jumps(jumps)
 
 
 def detected(jumps: list[Jump]) -> list[Split]:
@@ -129,7 +116,7 @@ def _ratio(cell: object, asset: str) -> float:
     return float(values[0] / values[1])
 
 
-def read_splits(given: Any, dayfirst: bool | None) -> list[Split]:
+def read_splits(given: Splits, dayfirst: bool | None) -> list[Split]:
     """Read a frame or a file with a row for each, or a mapping such as {"A": {"2020-08-31": 4}}."""
     if isinstance(given, Mapping) and all(
         isinstance(x, Mapping | pd.Series) for x in given.values()
@@ -137,12 +124,15 @@ def read_splits(given: Any, dayfirst: bool | None) -> list[Split]:
         rows = [(asset, *pair) for asset, by_date in given.items() for pair in by_date.items()]
         given = pd.DataFrame(rows, columns=["asset", "date", "ratio"])
     elif isinstance(given, str | os.PathLike) and Path(given).is_file():
-        given = next(iter(Loader().open(Path(given)).values()))
+        stored = next(iter(Loader().open(Path(given)).values()))
+        if isinstance(stored, Array):
+            raise InputError(f"splits must be {_TABLE}. {given} holds an array.")
+        given = stored
     elif not isinstance(given, pd.DataFrame):
         raise InputError(f"splits must be 'detected', or {_TABLE}; not {given!r}.")
     if isinstance(given, Text | Sheet):  # Ratios such as 2:1 leave it no numbers.
         sheet = given.sheet if isinstance(given, Text) else given
-        header, *cells = (row for i in range(len(sheet.lines)) if len(row := sheet.row(i)) > 2)
+        header, *cells = (row for row in map(sheet.row, range(len(sheet.lines))) if len(row) > 2)
         given = pd.DataFrame(cells, columns=header)
     table = given if isinstance(given.index, pd.RangeIndex) else given.reset_index()
     roles = {meaning(x).role: x for x in table}

@@ -1,18 +1,17 @@
 """What a source of prices holds, judged from samples of its first table."""
 
-from typing import Any
-
 import pandas as pd
 
 from bayescbf.data.array import abridge
 from bayescbf.data.quotes import DAY
+from bayescbf.data.types import ReadOptions, Sources
 from bayescbf.io.prices.columns import sources
 from bayescbf.io.prices.reader import PriceReader
 from bayescbf.io.prices.times import kind_of
 from bayescbf.support.errors import InputError
 
 
-def survey(prices: Any, hints: dict[str, Any]) -> tuple[dict[str, str], pd.DataFrame, bool]:
+def survey(prices: Sources, hints: ReadOptions) -> tuple[dict[str, str], pd.DataFrame, bool]:
     """Give facts, each column's role, and whether it is plainly prices and not matrices."""
     files = list(sources(prices))
     try:
@@ -61,7 +60,7 @@ def survey(prices: Any, hints: dict[str, Any]) -> tuple[dict[str, str], pd.DataF
     )
 
 
-def is_daily(prices: Any, hints: dict[str, Any]) -> bool:
+def is_daily(prices: Sources, hints: ReadOptions) -> bool:
     """Tell whether the first table has one moment a day for each asset."""
     first = next(PriceReader(None, None, True, hints, []).read_all(prices), None)
     if first is None:

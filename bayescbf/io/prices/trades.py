@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayescbf.data.alignment import missing_codes
 from bayescbf.data.array import abridge, format_label, spelling
 from bayescbf.data.quotes import DAY
+from bayescbf.data.types import Label, ReadOptions
 from bayescbf.io.limits import require_shape
 from bayescbf.io.prices import levels
 from bayescbf.io.prices.columns import OWN_HEADER, Columns, Loaded
@@ -35,7 +37,7 @@ class Rows(NamedTuple):
     assets: list[str]
     places: list[list[str]]
 
-    def each(self, values: Any, total: int) -> np.ndarray:
+    def each(self, values: ArrayLike, total: int) -> np.ndarray:
         """Repeat a value of each file for its rows."""
         return np.repeat(values, self.counts or total)
 
@@ -153,7 +155,7 @@ def read_symbols(columns: list[pd.Series]) -> tuple[np.ndarray, list[str]]:
             for x in pairs
         ]
     counts = pd.Series(np.bincount(codes), names).groupby(level=0, sort=False).sum()
-    usual = commonest(counts.items())
+    usual: dict[str, str] = commonest(counts.items())
     numbered = all(name.isdigit() for name in names)
     assets = sorted(set(usual.values()), key=(lambda x: (int(x), x)) if numbered else None)
     return pd.Index(assets).get_indexer(pd.Index([usual[x] for x in names])).astype(np.int16)[
@@ -161,7 +163,7 @@ def read_symbols(columns: list[pd.Series]) -> tuple[np.ndarray, list[str]]:
     ], assets
 
 
-def mid_quotes(sides: list[pd.Series], codes: Any, clock: np.ndarray) -> pd.Series:
+def mid_quotes(sides: list[pd.Series], codes: np.ndarray, clock: np.ndarray) -> pd.Series:
     """Average the bid and the ask. Where a row leaves one blank, that day's latest stands."""
     quotes = pd.concat(sides, axis=1)
     one_sided = quotes.isna().sum(axis=1) == 1
@@ -247,11 +249,11 @@ class TradeMaker:
     timezone: str | None
     source_timezone: str | None
     drop_bad_prices: bool
-    hints: dict[str, Any]
+    hints: ReadOptions
     notes: list[str]
     for_panel: bool = False
     splits: Sequence[Split] = ()
-    known_assets: Sequence[Any] = ()
+    known_assets: Sequence[Label] = ()
     known_until: float = -np.inf
     used: list[str] = field(default_factory=list)
     zoned: dict[bool, str] = field(default_factory=dict)
@@ -276,7 +278,9 @@ class TradeMaker:
         zones = self.timezone, self.source_timezone, zone_in(" ".join(texts))
         return read_times(days, clock, seconds, self.hints.get("dayfirst"), zones, codes)
 
-    def _usable(self, source: str, at: Trades, roles: Roles, is_level: Any) -> Any:
+    def _usable(
+        self, source: str, at: Trades, roles: Roles, is_level: np.ndarray | np.bool_
+    ) -> slice | np.ndarray:
         """Mark the prices that are positive, and the levels. The rest are gaps, or an error."""
         prices = at.log_price
         bad = ~(((prices > 0) | is_level) & np.isfinite(prices))
@@ -301,7 +305,9 @@ class TradeMaker:
                 )
         return ~bad
 
-    def _without_codes(self, source: str, prices: np.ndarray, is_level: Any) -> np.ndarray:
+    def _without_codes(
+        self, source: str, prices: np.ndarray, is_level: np.ndarray | np.bool_
+    ) -> np.ndarray:
         """Blank the published codes for a missing level, which no sign gives away."""
         if not np.any(is_level):
             return prices
@@ -313,7 +319,9 @@ class TradeMaker:
             )
         return np.where(coded, np.nan, prices)
 
-    def _adjustments(self, trades: Trades, headers: list[str], factors: np.ndarray | None) -> Any:
+    def _adjustments(
+        self, trades: Trades, headers: list[str], factors: np.ndarray | None
+    ) -> np.ndarray | float:
         """Give what splits add to the log prices, and say which were applied."""
         if factors is None and not self.splits:
             return 0.0

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, Self, override
+from typing import TYPE_CHECKING, NamedTuple, Self, override
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from bayescbf.data.types import Label
 from bayescbf.models.ragged_filter import RaggedFilter
 from bayescbf.support.errors import InputError
 from bayescbf.support.numerics import batches
+
+if TYPE_CHECKING:
+    from pandas.api.typing import ExponentialMovingWindow, Rolling
 
 _triangle = lru_cache(maxsize=4)(np.tril_indices)
 _MATURE = 5
@@ -249,7 +252,7 @@ class _Average(RaggedFilter):
         return last[1]
 
     @abstractmethod
-    def smooth(self, series: pd.DataFrame) -> Any:
+    def smooth(self, series: pd.DataFrame) -> "ExponentialMovingWindow | Rolling":
         """Give the same average of single series, up to each day."""
 
     def _forecasts(self, series: np.ndarray) -> np.ndarray:
@@ -281,7 +284,7 @@ class PanelSmoother(_Average):
     start: State = Presence(), np.zeros((0, 0)), np.zeros(0)
 
     @override
-    def smooth(self, series: pd.DataFrame) -> Any:
+    def smooth(self, series: pd.DataFrame) -> "ExponentialMovingWindow":
         return series.ewm(alpha=1 - self.decay)
 
     @override
@@ -310,7 +313,7 @@ class Shrunk(_Average):
     start: State = Presence(), None
 
     @override
-    def smooth(self, series: pd.DataFrame) -> Any:
+    def smooth(self, series: pd.DataFrame) -> "Rolling":
         return series.rolling(self.window, min_periods=1)
 
     @override

@@ -7,7 +7,7 @@ Its driver X has the mean N, and not S. With κ the largest factor for which S -
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, override
+from typing import override
 
 import numpy as np
 import scipy
@@ -16,9 +16,10 @@ from bayescbf.data.observations import Observations
 from bayescbf.data.types import TableLike
 from bayescbf.models.cbf.parameter_arrays import Parameters
 from bayescbf.support.errors import InputError
+from bayescbf.support.lazy import Tensor
 
 
-def among_fallen(Y: TableLike | Observations, signs: Any) -> Any:
+def among_fallen(Y: TableLike | Observations, signs: Tensor) -> Tensor:
     """Give Y ∘ dd′, from arrays or tensors."""
     return Y * signs[..., :, None] * signs[..., None, :]
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
@@ -70,7 +69,7 @@ class Residuals:
         Sigma: np.ndarray,
         innovation: PaperLaw,
         nu: np.ndarray,
-        observed: Any = 1,
+        observed: np.ndarray | int = 1,
     ) -> None:
         self.innovation, self.nu, self._intact = innovation, nu, observed
         variances, self._axes = np.linalg.eigh(Sigma)

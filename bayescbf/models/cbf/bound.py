@@ -249,7 +249,7 @@ class BoundConditional(Sample, BoundModel[Parameters]):
             yield replace(parameters, A=A, B=B)
 
     @override
-    def restrictions(self, smaller: Any) -> tuple[int, int] | None:
+    def restrictions(self, smaller: object) -> tuple[int, int] | None:
         return restrictions(smaller, self) if isinstance(smaller, BoundConditional) else None
 
     @override

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, override
+from typing import override
 
 import numpy as np
 
@@ -90,7 +90,7 @@ class ConditionalGraph(Graph):
         order = self.model.innovation.positions(Y.shape[1])
         return series._replace(order=order, weights=data.get("observed", series.weights))._asdict()
 
-    def _kernel(self, parameters: Sequence[Tensor], data: Tensors) -> Any:
+    def _kernel(self, parameters: Sequence[Tensor], data: Tensors) -> Sequence[Tensor]:
         series = (data[name] for name in Series._fields)
         return self.model.recursion.kernel_graph(self.model.innovation, *parameters, *series)
 
@@ -122,7 +122,7 @@ class ConditionalGraph(Graph):
         return model_filter.simulate(model_filter.start, days, 1, rng).matrices()[0]
 
 
-def _falls(xp: ModuleType, Y: Tensor, data: Any) -> Tensor:
+def _falls(xp: ModuleType, Y: Tensor, data: Tensors) -> Tensor:
     return xp.concatenate([data["falls_mean"][None], among_fallen(Y, data["fell"])])
 
 

@@ -1,7 +1,7 @@
 """Recursions of the form Σₜ = Ω + Σ A (an average of past Y) A′ + Σ B (a past Σ) B′."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import ModuleType
@@ -13,6 +13,7 @@ from bayescbf.backend.kernels import packing, recursion
 from bayescbf.backend.kernels import recursion as paths
 from bayescbf.backend.kernels.likelihood import ValueAndGradients, evaluate, weigh
 from bayescbf.backend.kernels.packing import Series
+from bayescbf.core.likelihood import Presample
 from bayescbf.data.array import assets_in, symmetric
 from bayescbf.data.observations import Observations
 from bayescbf.data.types import Label, TableLike
@@ -117,7 +118,9 @@ class Dynamics(ABC):
         """Set every past Y and Σ to the same matrix."""
         return State(*(np.repeat(S[None], count, axis=0) for count in self.memory))
 
-    def read_presample(self, presample: Any, S: Any, assets: list[Label]) -> State:
+    def read_presample(
+        self, presample: Presample, S: np.ndarray | None, assets: list[Label]
+    ) -> State:
         """Check a user's pre-sample values; those not given are S."""
         if presample is None:
             presample = {}
@@ -128,7 +131,7 @@ class Dynamics(ABC):
         parts = []
         for name, count in zip(State._fields, self.memory, strict=True):
             what = f"the pre-sample {name}"
-            given = presample.get(name)
+            given: Any = presample.get(name)
             if given is None and S is None and count:
                 raise InputError(f"The model has no unconditional mean to start from: give {what}.")
             if not count:
@@ -253,7 +256,7 @@ class Dynamics(ABC):
         A: Tensor,
         B: Tensor = None,
         Omega: Tensor = None,
-        presample: Any = None,
+        presample: Presample = None,
     ) -> Tensor:
         """Build the recursion as a PyTensor graph, for a ``pm.Model`` of your own.
 
@@ -303,7 +306,13 @@ class Dynamics(ABC):
         return self.scan(pt.as_tensor(values), Omega, tensors[0], tensors[1], state)
 
     def scan(
-        self, Y: Tensor, Omega: Tensor, A: Tensor, B: Tensor, presample: Any, nu: Tensor = None
+        self,
+        Y: Tensor,
+        Omega: Tensor,
+        A: Tensor,
+        B: Tensor,
+        presample: Sequence[Tensor],
+        nu: Tensor = None,
     ) -> Tensor:
         """Build Σ for each day in plain PyTensor, from tensors shaped as in `Parameters`.
 

@@ -100,7 +100,7 @@ class Conditional(Specification, Likelihood):
         )
 
     @override
-    def to_keys(self) -> dict[str, Any]:
+    def to_keys(self) -> dict[str, object]:
         kind = next(
             (k for k, dynamics_class in DYNAMICS.items() if type(self.dynamics) is dynamics_class),
             None,

@@ -8,7 +8,6 @@ iteration on matrices over the distinct entries, so the paper's n⁴ x n⁴ matr
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
@@ -155,7 +154,7 @@ class Moments:
             second[entry[i, k], entry[j, m]] + second[entry[i, m], entry[j, k]]
         )
 
-    def _operator(self, shift: float) -> Any:
+    def _operator(self, shift: float) -> "scipy.sparse.linalg.LinearOperator":
         """Give X ↦ (the covariance of Σ that a second moment X causes) - shift X."""
         size = len(self._rows)
 

@@ -5,14 +5,14 @@ as arrays (`constants` and `variables`), so that one compiled graph serves every
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, override
+from typing import override
 
 import numpy as np
 
-from bayescbf.core.parameters import Arrays, Declare
+from bayescbf.core.parameters import Arrays, Axes, Declare
 from bayescbf.data.types import Label
 from bayescbf.models.cbf.linear import Dynamics
 from bayescbf.models.cbf.parameter_arrays import Parameters
@@ -32,7 +32,7 @@ class Parametrisation(ABC):
         return (Full if dynamics.structure == "full" else Diagonal)(dynamics, targeting)
 
     @property
-    def graph_key(self) -> tuple[Any, ...]:
+    def graph_key(self) -> tuple[Hashable, ...]:
         """Equal for parametrisations that build the same graph."""
         return type(self), self.targeting
 
@@ -49,7 +49,7 @@ class Parametrisation(ABC):
         """Give the variables' values at the parameters, keeping `floor` away from a boundary."""
 
     @abstractmethod
-    def coordinates(self, assets: list[Label]) -> dict[str, dict[str, list[Any]]]:
+    def coordinates(self, assets: list[Label]) -> Axes:
         """Give each variable's dimensions and their labels."""
 
     @abstractmethod
@@ -98,7 +98,7 @@ class Diagonal(Parametrisation):
 
     @property
     @override
-    def graph_key(self) -> tuple[Any, ...]:
+    def graph_key(self) -> tuple[Hashable, ...]:
         return *super().graph_key, bool(self._copies.any())
 
     @override
@@ -143,7 +143,7 @@ class Diagonal(Parametrisation):
         return min(1.0, (1 - margin) / np.linalg.eigvalsh(carried)[-1])
 
     def _directions(
-        self, xp: ModuleType, shares: Tensor, tilt: Tensor, data: Mapping[str, Any]
+        self, xp: ModuleType, shares: Tensor, tilt: Tensor, data: Mapping[str, Tensor]
     ) -> Tensor:
         """Find the coefficients at unit persistence, with NumPy or PyTensor as `xp`."""
         directions = xp.sqrt(shares).T
@@ -159,7 +159,7 @@ class Diagonal(Parametrisation):
         return directions[:, data["group"]]
 
     @override
-    def coordinates(self, assets: list[Label]) -> dict[str, dict[str, list[Any]]]:
+    def coordinates(self, assets: list[Label]) -> Axes:
         owner = {"common": ["all"]} if self.dynamics.structure == "scalar" else {"asset": assets}
         names = self._term_names()
         lags = [name for name, copy in zip(names, self._copies, strict=True) if not copy]
@@ -226,7 +226,7 @@ class Full(Parametrisation):
         return values | {"coefficients": wide[self._unrestricted(parameters.n)]}
 
     @override
-    def coordinates(self, assets: list[Label]) -> dict[str, dict[str, list[Any]]]:
+    def coordinates(self, assets: list[Label]) -> Axes:
         n = len(assets)
         names = self._term_names()
         places = zip(*np.nonzero(self._unrestricted(n)), strict=True)

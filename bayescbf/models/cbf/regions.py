@@ -1,6 +1,6 @@
 """The sets of coefficients that keep Ω positive definite, as images of unconstrained parameters."""
 
-from typing import Any, override
+from typing import override
 
 import numpy as np
 import pytensor.tensor as pt
@@ -50,7 +50,7 @@ class BelowEdge(Region):
     @override
     def narrowed(
         self, least: Tensor, most: Tensor, start: Tensor, *context: Tensor
-    ) -> tuple[Region, Tensor, Any]:
+    ) -> tuple[Region, Tensor, tuple[Tensor, ...]]:
         _, start, bounds = Between().narrowed(least, most, start, np.float64(0), np.float64(1))
         return self, start, (*context, *bounds)
 

@@ -1,8 +1,9 @@
 """The score-driven recursion of Opschoor, Janus, Lucas and van Dijk (2018)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, override
+from typing import override
 
 import numpy as np
 
@@ -110,12 +111,20 @@ class ScoreDriven(Dynamics):
         return State(*(packing.unpack(part, parameters.n) for part in parts))
 
     @override
-    def conditional_mean(self, Y: TableLike | Observations, *args: Any, **kwargs: Any) -> Tensor:
+    def conditional_mean(
+        self, Y: TableLike | Observations, *args: object, **kwargs: object
+    ) -> Tensor:
         raise InputError("A score-driven recursion depends on the law. Extend model.build(Y).")
 
     @override
     def scan(
-        self, Y: Tensor, Omega: Tensor, A: Tensor, B: Tensor, presample: Any, nu: Tensor = None
+        self,
+        Y: Tensor,
+        Omega: Tensor,
+        A: Tensor,
+        B: Tensor,
+        presample: Sequence[Tensor],
+        nu: Tensor = None,
     ) -> Tensor:
         def step(today: Tensor, K: Tensor, Sigma: Tensor, *fixed: Tensor) -> tuple[Tensor, Tensor]:
             Omega, a, b, nu = fixed

@@ -18,7 +18,7 @@ from bayescbf.data.array import (
     assets_in,
     default_assets,
 )
-from bayescbf.data.types import Label
+from bayescbf.data.types import ByName, Label
 from bayescbf.data.validation import validate_matrices
 from bayescbf.models.cbf.asymmetry import AsymmetricTerm, Reparametrisation, both_fall
 from bayescbf.models.cbf.linear import ASYMMETRIC
@@ -145,7 +145,7 @@ def to_dataset(
 ) -> xr.Dataset:
     """Label the parameters. A and B share the `term` axis, and the shorter ends in zeros."""
     labels = model.dynamics.labels
-    variables: dict[str, Any] = {
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
         name: ((*leading, "asset")[: value.ndim], value)
         for name, value in model.innovation.split(parameters.nu, len(assets)).items()
     }
@@ -189,14 +189,14 @@ def from_dataset(model: Specification, dataset: xr.Dataset) -> Parameters:
     return Parameters(np.array(Omega, order="C"), A, B, nu)
 
 
-def assets_of(params: Params) -> list[Any]:
+def assets_of(params: Params) -> list[Label]:
     """Name the assets when there are no data to name them."""
     for name in ("S", "Omega"):
         if isinstance(params, Mapping) and name in params:
             matrix = params[name]
             if isinstance(matrix, xr.DataArray) and "asset" in matrix.coords:
                 return assets_in(matrix)
-            return default_assets(np.atleast_1d(as_numbers(matrix, name)).shape[-1])
+            return [*default_assets(np.atleast_1d(as_numbers(matrix, name)).shape[-1])]
     raise InputError("Without data, params must hold Omega or the unconditional mean S.")
 
 
@@ -227,7 +227,7 @@ def _read_terms(value: object, name: str, count: int, n: int, structure: str) ->
     return diagonals
 
 
-def _read_nu(model: Specification, values: Mapping[str, Any], n: int) -> np.ndarray:
+def _read_nu(model: Specification, values: ByName, n: int) -> np.ndarray:
     law = model.innovation
     parts = {name: as_numbers(values[name], name).squeeze() for name in law.names}
     for name, bound in law.split(law.lower_bounds(n), n).items():
@@ -240,7 +240,7 @@ def _read_nu(model: Specification, values: Mapping[str, Any], n: int) -> np.ndar
 
 
 def _read_reparametrisation(
-    values: Mapping[str, Any], assets: Sequence[Label], known: Reparametrisation | None
+    values: ByName, assets: Sequence[Label], known: Reparametrisation | None
 ) -> Reparametrisation:
     """Take the means of Y and of its falls from the parameters, or else from the days."""
     given = {

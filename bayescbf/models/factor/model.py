@@ -1,22 +1,27 @@
 """The factor model: any model, run on a few factors of many assets."""
 
 from dataclasses import dataclass
-from typing import Any, override
+from typing import TYPE_CHECKING, Any, override
 
 import xarray as xr
 
 from bayescbf.core.filter import History
-from bayescbf.core.model import Trainer, Wrapper, as_family, inputs_for
+from bayescbf.core.likelihood import Params
+from bayescbf.core.model import Forecaster, Trainer, Wrapper, as_family, inputs_for
 from bayescbf.data.array import symmetric
 from bayescbf.data.observations import Observations
 from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.data.validation import is_definite
+from bayescbf.distributions.priors import Priors
 from bayescbf.io.inputs import take_for
 from bayescbf.models.factor.filter import FactorFilter
 from bayescbf.models.factor.result import FactorResult, kept_days
 from bayescbf.models.factor.structure import FORMS, Structure
 from bayescbf.models.saving import Registered, registered_for_rank
 from bayescbf.support.errors import DataWarning, InputError, require_choice, require_count, warn
+
+if TYPE_CHECKING:
+    import pymc
 
 
 @registered_for_rank
@@ -46,7 +51,7 @@ class Factor(Registered, Wrapper):
     (3, 2)
     """
 
-    model: Any
+    model: Forecaster
     rank: int | None = None
     form: str = "definite"
     equivariant = False
@@ -66,11 +71,11 @@ class Factor(Registered, Wrapper):
 
     @property
     @override
-    def inner(self) -> Any:
+    def inner(self) -> Forecaster:
         return self.model
 
     @override
-    def to_keys(self) -> dict[str, Any]:
+    def to_keys(self) -> dict[str, object]:
         return as_family(self.model).to_keys() | {"rank": self.rank or "auto", "form": self.form}
 
     @override
@@ -102,7 +107,7 @@ class Factor(Registered, Wrapper):
         return structure, structure.project(days)
 
     def _run(
-        self, method: str, Y: TableLike | Observations, *args: Any, **options: Any
+        self, method: str, Y: TableLike | Observations, *args: object, **options: Any
     ) -> FactorResult:
         if not hasattr(self.model, method):
             raise InputError(f"{self.name} has no {method}. Use fit, or a model with a likelihood.")
@@ -111,13 +116,13 @@ class Factor(Registered, Wrapper):
         inner = getattr(self.model, method)(inputs_for(self.model, factors), *args, **options)
         return self.wrap(inner, structure, days)
 
-    def wrap(self, inner: Any, structure: Structure, days: Observations) -> FactorResult:
+    def wrap(self, inner: object, structure: Structure, days: Observations) -> FactorResult:
         """Make a result from that of the inner model on the factors of these days."""
         recent = days[-kept_days(days.n) :]
         return FactorResult(self, inner, structure, (recent.replace(values=symmetric(recent.Y)),))
 
     def _of_factors(
-        self, method: str, Y: TableLike | Observations, *args: Any, **options: Any
+        self, method: str, Y: TableLike | Observations, *args: object, **options: Any
     ) -> Any:
         _, factors = self.reduce(Y, options.pop("returns", None), options.pop("exog", None))
         return getattr(self.model, method)(inputs_for(self.model, factors), *args, **options)
@@ -126,7 +131,7 @@ class Factor(Registered, Wrapper):
         """Give the series F′YF that the inner model sees."""
         return self.reduce(Y)[1].labelled.copy()
 
-    def fit(self, Y: TableLike | Observations, **options: Any) -> FactorResult:
+    def fit(self, Y: TableLike | Observations, **options: object) -> FactorResult:
         """Estimate the loadings, and fit the inner model with these options.
 
         Parameters
@@ -145,7 +150,7 @@ class Factor(Registered, Wrapper):
         """
         return self._run("fit", Y, **options)
 
-    def fix(self, Y: TableLike | Observations, params: Any, **options: Any) -> FactorResult:
+    def fix(self, Y: TableLike | Observations, params: Params, **options: object) -> FactorResult:
         """Estimate the loadings, and filter the factors with given parameters.
 
         Parameters
@@ -164,7 +169,7 @@ class Factor(Registered, Wrapper):
         """
         return self._run("fix", Y, params, **options)
 
-    def sample(self, Y: TableLike | Observations, *args: Any, **options: Any) -> FactorResult:
+    def sample(self, Y: TableLike | Observations, *args: object, **options: object) -> FactorResult:
         """Estimate the loadings, and sample the inner model with these options.
 
         Parameters
@@ -182,7 +187,9 @@ class Factor(Registered, Wrapper):
         """
         return self._run("sample", Y, *args, **options)
 
-    def laplace(self, Y: TableLike | Observations, *args: Any, **options: Any) -> FactorResult:
+    def laplace(
+        self, Y: TableLike | Observations, *args: object, **options: object
+    ) -> FactorResult:
         """Estimate the loadings, and approximate the inner model's posterior.
 
         Parameters
@@ -200,7 +207,7 @@ class Factor(Registered, Wrapper):
         """
         return self._run("laplace", Y, *args, **options)
 
-    def build(self, Y: TableLike | Observations, *args: Any, **options: Any) -> Any:
+    def build(self, Y: TableLike | Observations, *args: object, **options: object) -> "pymc.Model":
         """Build the PyMC model of the factor matrices.
 
         Parameters
@@ -219,7 +226,7 @@ class Factor(Registered, Wrapper):
         """
         return self._of_factors("build", Y, *args, **options)
 
-    def priors(self, Y: TableLike | Observations, *args: Any, **options: Any) -> Any:
+    def priors(self, Y: TableLike | Observations, *args: object, **options: object) -> Priors:
         """Give the inner model's priors.
 
         Parameters
@@ -239,7 +246,9 @@ class Factor(Registered, Wrapper):
         """
         return self._of_factors("priors", Y, *args, **options)
 
-    def sample_prior(self, Y: TableLike | Observations, *args: Any, **options: Any) -> Any:
+    def sample_prior(
+        self, Y: TableLike | Observations, *args: object, **options: object
+    ) -> xr.DataTree:
         """Draw from the inner model's priors, and simulate factor matrices from them.
 
         Parameters

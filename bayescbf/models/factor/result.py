@@ -9,17 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from bayescbf.core.covariance import DenseForecast
-from bayescbf.core.filter import History
+from bayescbf.core.filter import History, State
 from bayescbf.core.model import Wrapper, history_of, inputs_for, mean_of, refitted
 from bayescbf.data.array import MATRIX, asset_coords, format_label, label
 from bayescbf.data.continuation import latest, merged, unseen, warn_if_discontinuous
 from bayescbf.data.observations import Observations
 from bayescbf.data.periods import frequency, period_labels
+from bayescbf.data.types import RegressorsLike, TableLike
 from bayescbf.forecast.forecast import Forecast, forecast_from
 from bayescbf.models.factor.filter import FactorFilter
 from bayescbf.models.factor.structure import Structure, eigenvalue_ratios
 from bayescbf.results.archive import Archive, archive_of
-from bayescbf.results.base import observed_groups
+from bayescbf.results.base import Result, observed_groups
 from bayescbf.results.summary import Summary
 from bayescbf.results.updating import new_matrices
 from bayescbf.support.errors import InputError, require_count
@@ -104,7 +105,7 @@ class FactorResult(Wrapper):
         return self._lift(history_of(self.factors, self._recent[-1][:0]))
 
     def _lift(self, inner: History) -> History:
-        def earlier() -> Any:
+        def earlier() -> State:
             count = len(inner.days) - sum(map(len, self._recent))
             return inner.filter.advance(inner.before, inner.days[:count]) if count else inner.before
 
@@ -154,7 +155,7 @@ class FactorResult(Wrapper):
             predictor=predictor,
         )
 
-    def _again(self, days: Observations, seed: Seed) -> Any:
+    def _again(self, days: Observations, seed: Seed) -> Self:
         structure, factors = self.model.reduce(days)
         return self.model.wrap(
             refitted(self.model.model, self.factors, factors, seed), structure, days
@@ -182,10 +183,10 @@ class FactorResult(Wrapper):
 
     def update(
         self,
-        Y: Any,
+        Y: TableLike | Observations,
         *,
-        returns: Any = None,
-        exog: Any = None,
+        returns: TableLike | None = None,
+        exog: RegressorsLike | None = None,
         refit: bool = False,
         random_seed: Seed = None,
     ) -> Self:
@@ -205,8 +206,9 @@ class FactorResult(Wrapper):
         --------
         >>> later = cbf.Factor(model, 2).fit(Y[:200]).update(Y)
         """
-        days = Y
-        if not isinstance(Y, Observations):
+        if isinstance(Y, Observations):
+            days = Y
+        else:
             _, days = new_matrices(Y, self._recent, self.model, returns, exog)
         if not len(days):
             return replace(self)
@@ -272,3 +274,6 @@ class FactorResult(Wrapper):
         """
         with locked(path):
             self.archive().write(path)
+
+
+type Fitted = Result | FactorResult  # The result of any of the package's models.

@@ -1,12 +1,13 @@
 """The loadings, and the ways between the assets and the factors."""
 
 from dataclasses import dataclass
-from typing import Any, Self, override
+from typing import Self, override
 
 import numpy as np
 
 from bayescbf.data.array import chunks, describe_day, symmetric
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import Label
 from bayescbf.data.validation import find_bad_days
 from bayescbf.statistics.paths import Paths
 from bayescbf.support.errors import InputError
@@ -65,7 +66,7 @@ def eigenvalue_ratios(eigenvalues: np.ndarray) -> np.ndarray:
 class Structure:
     """The loadings F, the sample mean Ȳ, and the eigenvalues of S̄ = mean of (Y - Ȳ)²."""
 
-    assets: list[Any]
+    assets: list[Label]
     F: np.ndarray
     mean: np.ndarray
     eigenvalues: np.ndarray

@@ -227,7 +227,7 @@ class BoundLogCorrelation(BoundModel[Parameters]):
         return starts
 
     @override
-    def restrictions(self, smaller: Any) -> tuple[int, int] | None:
+    def restrictions(self, smaller: object) -> tuple[int, int] | None:
         if not isinstance(smaller, BoundLogCorrelation):
             return None
         names = set(entry_names(self.axes))

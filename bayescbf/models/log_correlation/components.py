@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -26,6 +26,7 @@ from bayescbf.models.log_correlation.coordinates import (
 )
 from bayescbf.models.log_correlation.parameters import RETURN_DAYS, Layout, Parameters
 from bayescbf.support.errors import InputError
+from bayescbf.support.lazy import Tensor
 from bayescbf.support.numerics import batches, power
 
 _NODES = np.linspace(-1, 1, 49)
@@ -34,12 +35,12 @@ LARGEST_Z = 4.0
 
 def log_nig(
     xp: ModuleType,
-    log_k: Callable[..., Any],
-    forms: tuple[Any, Any, Any],
-    law: Any,
-    m: Any,
-    log_det: Any,
-) -> Any:
+    log_k: Callable[..., Tensor],
+    forms: tuple[Tensor, Tensor, Tensor],
+    law: Tensor,
+    m: Tensor,
+    log_det: Tensor,
+) -> Tensor:
     """Find the log density of e, with NumPy or PyTensor as `xp`.
 
     The forms are (e+b)′C₀⁻¹(e+b), (e+b)′C₀⁻¹b and b′C₀⁻¹b, and `log_det` is ln|C₀|.
@@ -54,7 +55,9 @@ def log_nig(
     return constant - log_det / 2 + forms[1] / scale**2 + bessel
 
 
-def log_student(xp: ModuleType, gammaln: Callable[..., Any], squares: Any, law: Any, p: Any) -> Any:
+def log_student(
+    xp: ModuleType, gammaln: Callable[..., Tensor], squares: Tensor, law: Tensor, p: Tensor
+) -> Tensor:
     """Find the log density of u's shock, from its squared length."""
     nu = law[5]
     width = (law[5] - 2) * law[4] ** 2

@@ -1,16 +1,15 @@
 """Parameters and constants as users write and read them."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayescbf.core.likelihood import require_names
-from bayescbf.core.parameters import joined, read_value, shape_of
+from bayescbf.core.likelihood import Params, require_names
+from bayescbf.core.parameters import Axes, joined, read_value, shape_of
 from bayescbf.data.array import MATRIX, asset_coords
-from bayescbf.data.types import Label
+from bayescbf.data.types import ByName, Label
 from bayescbf.data.validation import is_definite
 from bayescbf.models.log_correlation.components import Constants
 from bayescbf.models.log_correlation.coordinates import hollow, pairs
@@ -29,9 +28,9 @@ CONSTANTS = {
 NAMES = (*ESTIMATED, *CONSTANTS, "S")
 
 
-def axes(layout: Layout) -> dict[str, dict[str, list[Any]]]:
+def axes(layout: Layout) -> Axes:
     """Give each estimated parameter's dimensions and their labels."""
-    by_name: dict[str, dict[str, list[Any]]] = {
+    by_name: Axes = {
         "phi": {"stream": layout.components, "window": list(layout.windows)},
         **({"beta": {"effect": layout.effects}} if layout.effects else {}),
         "scale": {},
@@ -56,7 +55,7 @@ def label_constants(constants: Constants, assets: list[Label]) -> xr.Dataset:
     )
 
 
-def read_parameters(layout: Layout, params: Any) -> Parameters:
+def read_parameters(layout: Layout, params: Params) -> Parameters:
     """Check a user's parameters. Those of components that so few assets lack are passed over."""
     needed = axes(layout)
     require_names(params, needed, NAMES)
@@ -64,7 +63,7 @@ def read_parameters(layout: Layout, params: Any) -> Parameters:
         raise InputError("params holds beta, which needs leverage=True or regressors in exog.")
     values = {}
     for name, dims in needed.items():
-        given = params[name]
+        given: Any = params[name]
         if np.shape(given)[:1] == ({"phi": len(COMPONENTS), "skew": 2}.get(name),):
             given = given[: shape_of(dims)[0]]
         values[name] = read_value(name, given, dims)
@@ -76,9 +75,7 @@ def read_parameters(layout: Layout, params: Any) -> Parameters:
     return layout.parameters(joined(needed, values))
 
 
-def read_constants(
-    constants: Constants, params: Mapping[Any, Any], assets: list[Label]
-) -> Constants:
+def read_constants(constants: Constants, params: ByName, assets: list[Label]) -> Constants:
     """Replace those constants that the parameters hold."""
     layout = constants.layout
     changes = dict[str, Any]()

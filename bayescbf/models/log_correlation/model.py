@@ -78,7 +78,9 @@ class LogCorrelationFamily(Likelihood):
         parameters = labels.read_parameters(bound.layout, params)
         return self._stated(bound, params, float(parameters.law[0])), parameters
 
-    def _stated(self, bound: BoundLogCorrelation, given: Any, scale: float) -> Any:
+    def _stated(
+        self, bound: BoundLogCorrelation, given: Params, scale: float
+    ) -> BoundLogCorrelation:
         layout, assets = bound.layout, bound.days.assets
         defaults = _around(layout, np.eye(layout.n), scale)
         S = _matrix(given.get("S"), "S", assets)
@@ -103,7 +105,7 @@ class LogCorrelationFamily(Likelihood):
         if isinstance(level, xr.DataArray) and "asset" in level.coords:
             assets = assets_in(level)
         else:
-            assets = default_assets(np.atleast_1d(as_numbers(level, named[0])).shape[-1])
+            assets = [*default_assets(np.atleast_1d(as_numbers(level, named[0])).shape[-1])]
         if "regressor_scale" in params:
             raise InputError(
                 "These parameters need regressors. Use fit.predictive('path') instead."

@@ -1,9 +1,9 @@
 """The components run past the data, on drawn shocks or on the model's own past ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, override
+from typing import override
 
 import numpy as np
 
@@ -67,7 +67,7 @@ def walk_variances(
     pushes = paths_last(e)
     variances = np.empty_like(pushes)
     arrays = state.variances, np.array(layout.windows), phi, levels, pushes, variances
-    ready: Any = (np.require(array, requirements=["C", "W"]) for array in arrays)
+    ready: Iterator[np.ndarray] = (np.require(array, requirements=["C", "W"]) for array in arrays)
     failed = kernel.variances(*ready)
     if failed >= 0:
         raise InputError(
