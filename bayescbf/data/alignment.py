@@ -62,7 +62,7 @@ def _squares(days: Observations) -> np.ndarray:
 def first_odd_run(squares: np.ndarray, first: int) -> tuple[int, float] | None:
     """Find the first run of days, from `first` on, whose squares are too far from one."""
     chance = min(1e-5, 1e-4 / (len(squares) - first))
-    found = []
+    odd_runs = []
     for length in (x for x in _RUNS if x <= len(squares)):
         runs = sliding_window_view(squares[max(0, first - length + 1) :], length, axis=0)
         counts = np.isfinite(runs).sum(axis=(1, 2))
@@ -71,8 +71,8 @@ def first_odd_run(squares: np.ndarray, first: int) -> tuple[int, float] | None:
         huge = (runs > _OTHER_UNITS**2).sum(axis=(1, 2)) > np.maximum(counts / 2, 1 - (first > 0))
         for start in np.flatnonzero(tiny | huge)[:1]:
             day = max(0, first - length + 1) + int(start)
-            found.append((day, float(np.sqrt(sums[start] / counts[start]))))
-    return min(found, default=None)
+            odd_runs.append((day, float(np.sqrt(sums[start] / counts[start]))))
+    return min(odd_runs, default=None)
 
 
 def warn_if_return_units_change(days: Observations, first: int = 0) -> None:

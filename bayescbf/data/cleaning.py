@@ -190,9 +190,11 @@ def missing_assets(matrix: np.ndarray) -> np.ndarray:
     """Mark a day's assets that have no variance, and as few more as leave the rest complete."""
     gaps = ~np.isfinite(matrix)
     missing = gaps.diagonal() | ~np.nan_to_num(matrix).any(axis=1)  # A zero row: no trade.
-    while (counts := ((gaps | gaps.T) & ~missing & ~missing[:, None]).sum(axis=1)).any():
+    while True:
+        counts = ((gaps | gaps.T) & ~missing & ~missing[:, None]).sum(axis=1)
+        if not counts.any():
+            return missing
         missing[counts.argmax()] = True
-    return missing
 
 
 def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarray) -> None:

@@ -94,7 +94,7 @@ class Overlap(NamedTuple):
 
     Attributes
     ----------
-    found
+    matches
         The position of each new day among the old, or -1.
     place
         How many old days come before each.
@@ -102,7 +102,7 @@ class Overlap(NamedTuple):
 
     old: Observations
     new: Observations
-    found: np.ndarray
+    matches: np.ndarray
     place: np.ndarray
 
     @classmethod
@@ -149,12 +149,12 @@ class Overlap(NamedTuple):
 
     def changes(self) -> dict[str, np.ndarray]:
         """Mark, for each kind of data, the new days that revise it."""
-        again = np.flatnonzero(self.found >= 0)
-        old = self.old.take(self.found[again])
+        again = np.flatnonzero(self.matches >= 0)
+        old = self.old.take(self.matches[again])
         new = self.new.take(again)
         differs = {"matrix": old.differs(new)}
         for t in np.flatnonzero(differs["matrix"] & ~old.observed & ~new.observed):
-            earlier = self.old[: self.found[again[t]]]
+            earlier = self.old[: self.matches[again[t]]]
             differs["matrix"][t] = not any(
                 _agree(old.Y[t], new.Y[t], ~filled)
                 for filled in filled_assets(earlier, new.Y[t], old.Y[t])
@@ -170,12 +170,12 @@ class Overlap(NamedTuple):
 
     def without_backfill(self) -> Self:
         """Blank, with a warning, an asset's returns from before the result first saw it."""
-        again = self.found >= 0
+        again = self.matches >= 0
         new = self.new
         first = np.where(
             self.old.present.any(axis=0), self.old.present.argmax(axis=0), len(self.old)
         )
-        early = again[:, None] & (self.found[:, None] < first) & new.present
+        early = again[:, None] & (self.matches[:, None] < first) & new.present
         if not early.any():
             return self
         warn_of_backfill([new.assets[i] for i in np.flatnonzero(early.any(axis=0))])
@@ -280,7 +280,7 @@ def unseen(parts: Sequence[Observations], new: Observations, strict: bool = Fals
     if later is None:
         overlap = Overlap.of(parts, new)
         (overlap if strict else overlap.without_backfill()).require_same()
-        later = overlap.new.take(np.flatnonzero(overlap.found < 0))
+        later = overlap.new.take(np.flatnonzero(overlap.matches < 0))
     known = _recent_time(parts)
     if len(later) and known.dtype.kind == later.time.dtype.kind == "M":
         warn_if_gap(known, later.time)
@@ -307,7 +307,7 @@ def _mistyped(overlap: Overlap) -> np.ndarray:
     if not real:
         return np.arange(0)
     future = np.arange(real, len(time))
-    arrived = (overlap.found < 0) & (overlap.place == real)
+    arrived = (overlap.matches < 0) & (overlap.place == real)
     if not 0 < len(future) <= arrived.sum() or time[real] - overlap.new.time[-1] < _LEAP:
         return np.arange(0)
     days = abridge([format_label(day) for day in time[future]])

@@ -22,10 +22,10 @@ def is_dated(time: pd.Index) -> bool:
 
 def frequency(time: pd.Index) -> str | None:
     """Give pandas' code for the period that each label stands for; None if they are no dates."""
-    if (
-        not isinstance(time, pd.DatetimeIndex)
-        or not (recent := time[-_RECENT:].normalize()).is_unique
-    ):
+    if not isinstance(time, pd.DatetimeIndex):
+        return None
+    recent = time[-_RECENT:].normalize()
+    if not recent.is_unique:
         return None
     steps = np.diff(recent) / pd.Timedelta(days=1)
     if len(steps) < 2:

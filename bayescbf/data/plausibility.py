@@ -130,6 +130,7 @@ def _warn_if_returns_rescaled(old: Observations, new: Observations) -> None:
     with np.errstate(all="ignore"):
         squares = pd.DataFrame(new.variances / usual).replace([0, np.inf], np.nan)
     typical = squares.median(axis=1).to_numpy()
+    outliers = np.argwhere(squares.to_numpy() > 3 * _ALONE * np.fmax(typical, 1)[:, None])
     odd = first_odd_run(squares.to_numpy(), 0)
     if odd:
         warn(
@@ -138,10 +139,10 @@ def _warn_if_returns_rescaled(old: Observations, new: Observations) -> None:
             "with refit=True.",
             DataWarning,
         )
-    elif len(wild := np.argwhere(squares.to_numpy() > 3 * _ALONE * np.fmax(typical, 1)[:, None])):
+    elif len(outliers):
         moves = [
             f"{new.assets[i]} by {new.require_returns()[t, i]:.3g} on {format_label(new.time[t])}"
-            for t, i in wild
+            for t, i in outliers
         ]
         warn(
             f"These assets moved alone, and by over twenty times their usual size: "

@@ -54,15 +54,17 @@ class ExchangeableRV(SymbolicRandomVariable):
         size = normalize_size_param(size)
         given = (a, spread, like)
         a, spread, like = inner = [value.type() for value in given]
-        own, common = pt.random.dirichlet(a, rng=rng, return_next_rng=True)
-        own, z = pt.random.normal(size=(like.shape[0], a.shape[0]), rng=own, return_next_rng=True)
-        own, mixing = pt.random.chisquare(_DEGREES, rng=own, return_next_rng=True)
+        next_rng, common = pt.random.dirichlet(a, rng=rng, return_next_rng=True)
+        next_rng, z = pt.random.normal(
+            size=(like.shape[0], a.shape[0]), rng=next_rng, return_next_rng=True
+        )
+        next_rng, mixing = pt.random.chisquare(_DEGREES, rng=next_rng, return_next_rng=True)
         differences = (z - z.mean(axis=0)) * spread * pt.sqrt(_DEGREES / mixing)
         shares = pt.special.softmax(pt.log(common) + differences, axis=1)
         core = "(n)" if like.ndim == 1 else "(n,k)"
         op = cls(
             inputs=[rng, size, *inner],
-            outputs=[own, shares[:, 0] if like.ndim == 1 else shares],
+            outputs=[next_rng, shares[:, 0] if like.ndim == 1 else shares],
             extended_signature=f"[rng],[size],(k),(),{core}->[rng],{core}",
         )
         return op(rng, size, *given)

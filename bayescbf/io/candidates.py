@@ -237,7 +237,8 @@ def _of_table(table: Table) -> Iterator[Candidate]:
             _names(label.values) for label in table.labels if label.values.dtype.kind not in "iuf"
         ]
         named = header if days_across else None
-        if not table.labels and not days_across and (beside := _stacked(Table(table.values.T))):
+        beside = None if table.labels or days_across else _stacked(Table(table.values.T))
+        if beside:
             yield replace(beside, time_last=True)
         yield from _by_day(table.values.T, find_pairs(rows[-2:]), days=named, time_last=True)
 
@@ -245,10 +246,10 @@ def _of_table(table: Table) -> Iterator[Candidate]:
 def without_marks(table: Table) -> tuple[Table, Callable[[Candidate], np.ndarray] | None]:
     """Take out a column that marks filled days. The function gives a reading's marks by day."""
     header = [str(name).strip().lower() for name in table.headers[-1]] if table.headers else []
-    if (
-        FILLED not in header
-        or not np.isin(table.values[:, at := header.index(FILLED)], (0, 1)).all()
-    ):
+    if FILLED not in header:
+        return table, None
+    at = header.index(FILLED)
+    if not np.isin(table.values[:, at], (0, 1)).all():
         return table, None
     marks = table.values[:, at] == 1
     rest = replace(table.peeled(at), labels=table.labels)
@@ -268,11 +269,10 @@ def without_strangers(table: Table) -> Table:
     """Leave out, with a note, the columns that stand beside those of the pairs."""
     if not all(label.values.is_unique for label in table.labels if are_dates(label.values)):
         return table  # Its rows are not days.
-    if (
-        len(table.headers) != 1
-        or find_pairs(table.headers)
-        or not (kept := pairs_among(table.headers[0]))
-    ):
+    if len(table.headers) != 1 or find_pairs(table.headers):
+        return table
+    kept = pairs_among(table.headers[0])
+    if not kept:
         return table
     others = sorted(set(range(table.values.shape[1])) - set(kept))
     labels = [

@@ -49,7 +49,8 @@ def _with_numeric_dates(table: Table) -> Table:
 def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
     names = [str(name) for name in table.headers[-1]] if table.headers else []
     parts = joined_parts(names, table.values.T.__getitem__)
-    if parts and (days := parts[1](table.values.T)).dtype.kind == "M":
+    days = parts[1](table.values.T) if parts else pd.Series()
+    if parts and days.dtype.kind == "M":
         kept = np.setdiff1d(range(len(names)), parts[0])
         labels = [Label("date", days)]
         table = Table(table.values[:, kept], [[names[i] for i in kept]], labels + table.labels)
@@ -76,10 +77,10 @@ def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
         long = pd.Series(table.values[:, 0], [frame.index, others[0].to_numpy()])
         if not long.index.has_duplicates:
             return long.unstack()[others[0].unique()]
-    for name, own in table.labels:
-        if _are_flags(own):
-            frame[name] = 1.0 * (own.astype(str).str.lower() == "true").to_numpy()
-        elif own is not dated and not are_dates(own.to_numpy()):
+    for name, column in table.labels:
+        if _are_flags(column):
+            frame[name] = 1.0 * (column.astype(str).str.lower() == "true").to_numpy()
+        elif column is not dated and not are_dates(column.to_numpy()):
             warn(f"The column {name!r} holds no numbers, and was left out.", DataWarning)
     return frame
 

@@ -139,8 +139,8 @@ class Hints:
             _refuse_variances(table)
         if chosen.places and not (chosen.stated or chosen.time_last or self.layout):
             notes = [*notes, *header_notes(header[-chosen.values.shape[1] :])]
-            if chosen.n == 1 and header and not NO_NAME.fullmatch(name := str(header[-1])):
-                chosen = replace(chosen, assets=[name])
+            if chosen.n == 1 and header and not NO_NAME.fullmatch(str(header[-1])):
+                chosen = replace(chosen, assets=[str(header[-1])])
         return replace(chosen, filled=None if marks is None else marks(chosen)), notes
 
 

@@ -222,7 +222,8 @@ def split_text(text: bytes, delimiter: str | None = None) -> Sheet:
     if delimiter is None:
         sample = [line[:-1] for line in lines.take(spread(len(lines), 40)).to_pylist()]
         delimiter = _detect_delimiter(sample, sample[0])
-    elif len(delimiter := delimiter.replace("\\t", "\t")) != 1:
+    delimiter = delimiter.replace("\\t", "\t")
+    if len(delimiter) != 1:
         raise InputError(f"delimiter must be one character, not {delimiter!r}.")
     header = _split_quoted(comment, delimiter) if comment else None
 

@@ -162,9 +162,10 @@ def _body_rows(
     """Find the rows of data, and each one's caption if blocks are headed by their dates."""
     count = len(sheet.lines)
     widths = np.diff(sheet.starts)
-    while count - 1 > first and _is_footer(last := sheet.row(count - 1), body):
+    while count - 1 > first and _is_footer(sheet.row(count - 1), body):
         count -= 1
-        notes.append(f"Line {sheet.lines[count]} holds no data and was left out: {last[0][:40]!r}.")
+        start = sheet.row(count)[0][:40]
+        notes.append(f"Line {sheet.lines[count]} holds no data and was left out: {start!r}.")
     rows = np.arange(first, count)
     header = sheet.row(first - 1) if first else []
     lead = sheet.cells(rows, np.array([body.width - 1])).to_pandas().str.strip()
@@ -209,7 +210,8 @@ def _of_blank_days(sheet: Sheet) -> Outline | None:
     rows = np.arange(1, len(sheet.lines))
     body = map(sheet.row, range(1, len(sheet.lines)))
     blank = (is_date(x[0]) and all(map(is_missing, x[1:])) for x in body if x)
-    if not (len(rows) and len(header := sheet.row(0)) > 1 and all(blank)) or is_date(header[0]):
+    header = sheet.row(0) if len(rows) else []
+    if not (len(header) > 1 and all(blank)) or is_date(header[0]):
         return None
     return Outline(Body(len(header), [0], [0], "."), [list(map(unguard, header))], rows, None, [])
 
@@ -249,7 +251,8 @@ def outline(sheet: Sheet, decimal: str | None) -> Outline:
         raise InputError("No row of data was found below its header. Check that it is whole.")
     while first and any(is_date(x) for i in body.dated for x in sheet.row(first - 1)[i : i + 1]):
         first -= 1  # A day with too few values to be recognised.
-    if first and body.width < (named := len(sheet.row(first - 1))) <= np.diff(sheet.starts)[first]:
+    named = len(sheet.row(first - 1)) if first else 0
+    if body.width < named <= np.diff(sheet.starts)[first]:
         body = body._replace(width=named)  # The last columns have a header but no values.
     headers = _find_headers(sheet, first, body)
     for column in body.numeric[:4] if headers else ():  # Tickers may be digits, such as 0700.

@@ -75,7 +75,7 @@ def arvm(session: Session, step: int, grids: int, debias: bool) -> tuple[np.ndar
     failed = []
     moves = np.mean([np.count_nonzero(np.diff(at, axis=0), axis=0) for at in ticks], axis=0)
     for i, asset in enumerate(session.assets if debias else ()):
-        dense = np.diff(session.log_prices[session.own(i)])
+        dense = np.diff(session.log_prices[session.rows_of(i)])
         share = moves[i] / max(len(dense), 1)
         if share < 0.5 and matrix[i, i] > 0:
             corrected = (matrix[i, i] - share * dense @ dense) / (1 - share)
@@ -103,8 +103,8 @@ def noise_to_signal(session: Session) -> np.ndarray:
     signal = sum((np.diff(session.log_prices[at], axis=0) ** 2).sum(axis=0) for at in ticks)
     noise = np.zeros(len(session.assets))
     for i in range(len(noise)):
-        times = session.times[session.own(i)]
-        prices = session.log_prices[session.own(i)]
+        times = session.times[session.rows_of(i)]
+        prices = session.log_prices[session.rows_of(i)]
         gap = round(2 * _MINUTE * (len(times) - 1) / max(int(np.ptp(times)), 1))
         gap = max(1, min(gap, len(times) // 2))
         returns = prices[gap:] - prices[:-gap]

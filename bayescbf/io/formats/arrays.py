@@ -38,7 +38,8 @@ def _table(value: object) -> pd.DataFrame | None:
         return pd.DataFrame(rows) if all(map(_is_flat, rows)) else _table(dict(enumerate(value)))
     if {"columns", "data"} <= set(value):
         return pd.DataFrame(value["data"], value.get("index"), value["columns"])
-    inner = {key: table for key, item in value.items() if (table := _table(item)) is not None}
+    tables = {key: _table(item) for key, item in value.items()}
+    inner = {key: table for key, table in tables.items() if table is not None}
     if not inner:
         table = pd.DataFrame({key: item for key, item in value.items() if _is_flat(item)})
         by_day = str(next(iter(table), ""))[:4].isdigit() and table.shape[1] > len(table)

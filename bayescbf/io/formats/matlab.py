@@ -4,7 +4,7 @@ import io
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from math import prod
 from typing import TYPE_CHECKING
 
@@ -75,16 +75,19 @@ def _gather(name: str, value: object) -> Objects:
     if isinstance(value, Array):
         return {name: value}
     if isinstance(value, dict):
-        members = [_gather(f"{name}.{key}".lstrip("."), item) for key, item in value.items()]
-    elif not isinstance(value, list) or len(value) > MOST_OBJECTS:
+        return _gather_all((f"{name}.{key}".lstrip("."), item) for key, item in value.items())
+    if not isinstance(value, list) or len(value) > MOST_OBJECTS:
         return {}
-    elif stacked := stack_matrices(value):
+    stacked = stack_matrices(value)
+    if stacked:
         return {name: stacked}
-    elif all(isinstance(item, Array) and item.values.dtype.kind == "U" for item in value):
+    if all(isinstance(item, Array) and item.values.dtype.kind == "U" for item in value):
         return {name: Array.plain(["".join(item.values.ravel()) for item in value])}
-    else:
-        members = [_gather(f"{name}{{{i}}}", item) for i, item in enumerate(value[:100], 1)]
-    return {key: array for member in members for key, array in member.items()}
+    return _gather_all((f"{name}{{{i}}}", item) for i, item in enumerate(value[:100], 1))
+
+
+def _gather_all(members: Iterable[tuple[str, object]]) -> Objects:
+    return {key: array for member in members for key, array in _gather(*member).items()}
 
 
 def _from_scipy(value: object) -> object:

@@ -42,9 +42,9 @@ def _text(node: "RObject") -> str:
 
 def _vector(node: "RObject | None") -> Any:
     """Convert an atomic vector, with its class if that is a date or a factor; else give None."""
-    if node is None or (kind := node.info.type.name) not in ("STR", "INT", "REAL"):
+    if node is None or node.info.type.name not in ("STR", "INT", "REAL"):
         return None
-    if kind == "STR":
+    if node.info.type.name == "STR":
         return np.array([_text(item) for item in node.value], dtype=str)
     values = np.ma.filled(node.value.astype(float), np.nan)
     attributes = _pairlist(node.attributes)

@@ -41,8 +41,8 @@ def choose_when(
     if not any(kinds.values()):  # Then look at any number: Unix times, or a first that steps on.
         free = [i for i in range(len(table.sample)) if i not in hinted]
         kinds = {i: "unix" for i in free if kind_of(table.sample[i], False) == "unix"}
-        if not (kinds or any(table.headers)) and _is_clock(lead := table.sample[0]):
-            kinds = {0: "clock"} if lead.min() > _EARLIEST else {}
+        if not (kinds or any(table.headers)) and _is_clock(table.sample[0]):
+            kinds = {0: "clock"} if table.sample[0].min() > _EARLIEST else {}
     ranked = sorted(kinds, key=lambda i: (i not in forced, each.get(i) not in WHEN))
     first = {kinds[i]: i for i in reversed(ranked)}
     if "date" in first and "clock" not in first:  # Beside a date, seconds may look like more dates.
@@ -73,8 +73,9 @@ def choose_when(
 
 def _is_clock(column: pd.Series) -> bool:
     """Tell whether numbers without a header mostly step on through a day, as no price does."""
-    if column.dtype.kind not in "iuf" or len(steps := np.diff(column)) < 3:
+    if column.dtype.kind not in "iuf" or len(column) < 4:
         return False
+    steps = np.diff(column)
     return bool(
         max((steps >= 0).mean(), (steps <= 0).mean()) > 0.85 and column.max() > 1.05 * column.min()
     )
@@ -99,12 +100,12 @@ def by_header(table: Columns) -> list[Meaning]:
     priced = [(x.role, owners[i]) for i, x in enumerate(read[best]) if x.role in OF_PRICES]
     if len(dict(priced)) == len(priced) and len({owner for _, owner in priced}) > 1:
         owners = [""] * len(owners)  # No role comes twice, so these are groups and not assets.
-    found = [
+    owned = [
         Meaning(meaning.role, owner) for meaning, owner in zip(read[best], owners, strict=True)
     ]
     return [
         x if x.role else next((row[i] for row in read if row[i].role in (*WHEN, "symbol")), x)
-        for i, x in enumerate(found)
+        for i, x in enumerate(owned)
     ]
 
 

@@ -121,9 +121,8 @@ def by_values(numbers: pd.DataFrame, same: np.ndarray, long: bool) -> dict[int, 
     prices = [i for i in numbers if is_price(numbers[i], same)]
     others = [i for i in numbers if i not in prices]
     for pair in pairwise(prices):
-        if (len(prices) == 2 or others or long or len(prices) == 3) and (
-            roles := _quote(numbers[list(pair)])
-        ):
+        roles = _quote(numbers[list(pair)]) if len(prices) <= 3 or others or long else None
+        if roles:
             level = numbers[list(pair)].median().mean()
             if all(i in pair or not 0.9 < numbers[i].median() / level < 1.1 for i in prices) and (
                 len(prices) == 2 or others

@@ -43,7 +43,8 @@ def _joined(paths: list[Path]) -> tuple[pd.DataFrame | Text, list[int]]:
     headers, _, bodies = zip(
         *(path.read_bytes().strip().partition(b"\n") for path in paths), strict=True
     )
-    if len(set(headers)) > 1 or not (raw := b"\n".join([headers[0], *bodies])).isascii():
+    raw = b"\n".join([headers[0], *bodies])
+    if len(set(headers)) > 1 or not raw.isascii():
         raise InputError("The files differ.")
     return Text(raw, None), [body.count(b"\n") + 1 for body in bodies]
 
@@ -59,7 +60,9 @@ def _runs(listed: list[tuple[Source, str]]) -> Iterator[list[tuple[Source, str]]
             and isinstance(source, Path)
             and source.is_file()
         )
-        size = size if small and (size := source.stat().st_size) < _SMALL_FILE else _BYTES_AT_ONCE
+        size = source.stat().st_size if small else _SMALL_FILE
+        if size >= _SMALL_FILE:
+            size = _BYTES_AT_ONCE
         if run and (total + size > _BYTES_AT_ONCE or source.suffix != run[0][0].suffix):
             yield run
             run, total = [], 0

@@ -119,8 +119,8 @@ def _symbols(
         if role == "symbol"
         and (
             i in hinted
-            or (sample := table.sample[i]).dtype.kind != "f"
-            or (long and _are_codes(sample))
+            or table.sample[i].dtype.kind != "f"
+            or (long and _are_codes(table.sample[i]))
         )
     ]
     named.sort(
@@ -276,7 +276,8 @@ def _second_look(
     at = {role: i for i, role in each.items() if i not in worded}
     if sum(role in OF_PRICES for role in each.values()) - len(worded) > len({*at} & {*OF_PRICES}):
         return []
-    if "close" in at and "adjusted" not in each.values() and (others := bare + worded):
+    others = bare + worded
+    if "close" in at and "adjusted" not in each.values() and others:
         rows, same = order()
         numbers = pd.DataFrame(
             {i: pd.to_numeric(table.sample[i], "coerce") for i in (at["close"], *others)}
@@ -311,15 +312,17 @@ def _sizes(
 ) -> list[int]:
     """Find what is no asset in a wide table. "Low Vol" may be one; "AAA volume" by AAA is not."""
     titles = {header[-1] for header in table.headers if header}
-    sizes = [
-        i
-        for i in numbers
-        if each.get(i) in ("size", "other")
-        and not (title := table.headers[i][-1]).isupper()
-        and (read[i].owner in titles or " " not in title or not is_price(numbers[i], same))
-    ]
+
+    def is_size(i: int) -> bool:
+        title = table.headers[i][-1]
+        if title.isupper():
+            return False
+        return read[i].owner in titles or " " not in title or not is_price(numbers[i], same)
+
+    sizes = [i for i in numbers if each.get(i) in ("size", "other") and is_size(i)]
     rest = numbers.drop(columns=sizes)
-    if numbers.shape[1] <= _WIDEST_BAR and (odd := no_assets(rest, same)):
+    odd = no_assets(rest, same) if numbers.shape[1] <= _WIDEST_BAR else []
+    if odd:
         raise InputError(
             f"Column {abridge([table.name(i) for i in odd])} holds no prices, so this may be one "
             "asset's bars, under unknown headers. Name the close, as in "
@@ -333,17 +336,17 @@ def _beside(
     table: Columns, each: dict[int, str], read: list[Meaning], prices: list[tuple[str, list[int]]]
 ) -> dict[str, list[int]]:
     """Find the columns that go with each price."""
-    found = {(role, read[i].owner): i for i, role in each.items() if role != "factor"}
+    by_role = {(role, read[i].owner): i for i, role in each.items() if role != "factor"}
     headers = {i: " ".join(table.headers[i]) for i, role in each.items() if role == "factor"}
     for i in sorted(headers, key=lambda i: bool(DIVISOR.search(headers[i]))):
-        found["factor", next((x for x, _ in prices if x and x in headers[i].split()), "")] = i
+        by_role["factor", next((x for x, _ in prices if x and x in headers[i].split()), "")] = i
     beside: dict[str, list[int]] = {role: [] for role in ("open", "high", "low", "factor")}
     for _, (i, *_) in prices:
         owner = read[i].owner if len(prices) > 1 or len(table.headers[-1]) > 1 else ""
         # An adjusted close has had its factor, and the open of a plain close beside it has not.
-        stale = ["factor", *["open"] * (("close", owner) in found)] * (each[i] == "adjusted")
+        stale = ["factor", *["open"] * (("close", owner) in by_role)] * (each[i] == "adjusted")
         for role, places in beside.items():
-            places.append(-1 if role in stale else found.get((role, owner), -1))
+            places.append(-1 if role in stale else by_role.get((role, owner), -1))
     return beside
 
 
@@ -456,13 +459,10 @@ def find_roles(
             moves = {i: table.sample[i].groupby(table.sample[symbols[0]]).nunique() for i in looked}
             looked = [i for i in looked if moves[i].max() > 1] or looked
         numbers = pd.DataFrame({i: table.sample[i].iloc[rows] for i in looked})
+        bar = None if guessed or len(free) > _WIDEST_BAR else find_bar(numbers, same)
         if guessed:
             each |= by_values(numbers, same, bool(symbols))
-        elif (
-            len(free) <= _WIDEST_BAR
-            and (bar := find_bar(numbers, same))
-            and _may_be_bar(table, bar, numbers)
-        ):
+        elif bar and _may_be_bar(table, bar, numbers):
             each = {i: x for i, x in each.items() if x not in OF_PRICES} | bar
             guessed = True
             read = [Meaning(meaning.role, "") for meaning in read]

@@ -64,7 +64,7 @@ class Session:
             bounds=self.bounds + np.r_[0, known.cumsum()],
         )
 
-    def own(self, asset: int) -> slice:
+    def rows_of(self, asset: int) -> slice:
         """Give one asset's positions."""
         return slice(self.bounds[asset], self.bounds[asset + 1])
 
@@ -361,7 +361,7 @@ def jumps_within(session: Session) -> list[Jump]:
     steps[session.bounds[1:-1] - 1] = 0.0
     for at in np.flatnonzero(np.abs(steps) > 0.21)[::-1]:
         i = int(session.bounds.searchsorted(at, "right")) - 1
-        logs = session.log_prices[session.own(i)]
+        logs = session.log_prices[session.rows_of(i)]
         lasting = steps[at] * (abs(logs[-1] - logs[0] - steps[at]) < abs(steps[at]) / 2)
         clock = int(session.times[at + 1]) + session.east
         when = f"on {session.date:%Y-%m-%d}"

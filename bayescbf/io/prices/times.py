@@ -240,10 +240,11 @@ def read_times(
         if days.dtype.kind in "iuf" and days.notna().all()
         else None
     )
-    found = read_stamps(days, dayfirst) if unix is None else (unix, None, "")
-    if not found:
+    parsed = read_stamps(days, dayfirst) if unix is None else (unix, None, "")
+    if not parsed:
         raise InputError("Its time column cannot be read. Write times as 2001-02-01 09:30:00.")
-    (stamps, east, _), (exchange, source, named) = found, zones
+    stamps, east, _ = parsed
+    exchange, source, named = zones
     if clock is not None:
         since, east = _time_of_day(clock, seconds)
         stamps = stamps.tz_localize(None).normalize() + since.astype("m8[ns]")

@@ -264,9 +264,10 @@ class TradeMaker:
         clock = None if roles.clock is None else loaded[roles.clock]
         if roles.days is not None:
             days = loaded[roles.days]
-        elif (dates := pd.DatetimeIndex(map(date_in, rows.places))).hasnans:
-            raise InputError(NO_DATE)
         else:
+            dates = pd.DatetimeIndex(map(date_in, rows.places))
+            if dates.hasnans:
+                raise InputError(NO_DATE)
             days = pd.Series(rows.each(dates, len(loaded[roles.clock or 0])))
         texts = [x for i in (roles.days, roles.clock) if i is not None for x in table.headers[i]]
         texts += [

@@ -84,7 +84,8 @@ def constants_of(layout: Layout, days: Observations, presample: np.ndarray) -> C
     offsets = days.mean(np.hstack(components.drivers[:2])[:-1])
     centred = replace(rough, driver_mean=driver_mean + offsets)
     residuals = least_squares(Track(centred, centred.start(presample), days), days.observed)[1]
-    if residuals.std(axis=0).min() < 1e-8 or not is_definite(C0 := shrunk(residuals, n)):
+    C0 = None if residuals.std(axis=0).min() < 1e-8 else shrunk(residuals, n)
+    if C0 is None or not is_definite(C0):
         raise InputError(
             "Some variances or correlations never change, or move exactly together, so their "
             "shocks have no density. Drop a constant or repeated asset, or use CBF."
