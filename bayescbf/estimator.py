@@ -170,8 +170,8 @@ class CovarianceEstimator(BaseCovariance):
     ) -> Self:
         history = result.history
         if active is None:
-            held = history.filter.outlook(history.state, history.parts[-1], 1).active
-            active = np.isin(np.arange(len(assets)), held)
+            listed = history.filter.outlook(history.state, history.parts[-1], 1).active
+            active = np.isin(np.arange(len(assets)), listed)
         state = history.filter.reopened(history.state, active)
         steps = require_count("days", self.days)
         forecast = forecast_from(replace(history, known=state), steps, random_seed=0)

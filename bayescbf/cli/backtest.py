@@ -65,7 +65,9 @@ def simulate(
     model = build_model(file.keys)
     presample = file.keys.get("presample")
     if not hasattr(model, "simulate"):
-        raise InputError(f"{model.name} has no law to simulate from. Choose another family.")
+        raise InputError(
+            f"{model.name} has no distribution to simulate from. Choose another family."
+        )
     save_series(
         model.simulate(file.params, days, burn=burn, presample=presample, random_seed=seed), output
     )

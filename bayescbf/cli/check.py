@@ -72,7 +72,7 @@ def check(
     result = obtain(source, choice, sampler, posterior, seed, hints, beside, "build")
     if not (hasattr(result, "check") and hasattr(result, "coverage")):
         raise InputError(
-            f"{result.model.name} has no law of its own to check. Use bayescbf backtest."
+            f"{result.model.name} has no distribution of its own to check. Use bayescbf backtest."
         )
     checks = result.check(random_seed=seed)
     coverage = result.coverage()

@@ -29,7 +29,8 @@ Data = Annotated[
 Json = Annotated[bool, Option("--json", help="Print JSON in place of tables.")]
 Seed = Annotated[int | None, Option("--seed", "--random-seed", help="Makes the result repeatable.")]
 Method = Annotated[
-    str | None, Option(help="The intervals: simulation, from the model's law, or bootstrap.")
+    str | None,
+    Option(help="The intervals: simulation, from the model's distribution, or bootstrap."),
 ]
 Weights = Annotated[
     str | None, Option(help="A portfolio: 0.5,0.5 or IBM=0.5,MSFT=0.5, or a file [equal].")
@@ -259,9 +260,9 @@ class ModelOptions(Form):
     asymmetric: Annotated[
         bool | None, Option("--asymmetric/--symmetric", help="BEKK, HAR: a term for falling days.")
     ] = None
-    order: Annotated[str | None, Option(help="Riesz laws: the assets, first to last; or best.")] = (
-        None
-    )
+    order: Annotated[
+        str | None, Option(help="Riesz distributions: the assets, first to last; or best.")
+    ] = None
     leverage: Annotated[
         bool | None,
         Option("--leverage/--no-leverage", help="Log-correlation: let returns drive it."),

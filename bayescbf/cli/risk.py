@@ -63,7 +63,11 @@ def _stresses(shocks: list[str], dates: list[str], days: int) -> dict[str, Stres
 
 
 def _name_the_absent(
-    result: "Fitted", returns: "pd.Series", date: str | tuple[str, ...], days: int, held: "pd.Index"
+    result: "Fitted",
+    returns: "pd.Series",
+    date: str | tuple[str, ...],
+    days: int,
+    holdings: "pd.Index",
 ) -> None:
     """Say which positions had no return to replay."""
     from bayescbf.data.array import abridge
@@ -71,7 +75,7 @@ def _name_the_absent(
 
     seen = result.history.days
     known = dict(zip(seen.assets, replayed(seen, date, days).sum(axis=0), strict=True))
-    absent = [f"{name} ({returns[name]:.3g})" for name in held if isnan(known[name])]
+    absent = [f"{name} ({returns[name]:.3g})" for name in holdings if isnan(known[name])]
     if absent:
         first = date if isinstance(date, str) else date[0]
         warn(
@@ -185,18 +189,18 @@ def risk(
     stresses = _stresses(shock or [], replay or [], days)
     reading = replace(hints, units=None) if is_archive(source) else hints
     with _recording_warnings() as notes:
-        held = portfolio(positions or weights, hints.decimal, columns=columns)
+        holdings = portfolio(positions or weights, hints.decimal, columns=columns)
         earlier = None if explain is None else read_figures(explain)
-        if held is None:
+        if holdings is None:
             refuse(
                 {"base": base, "benchmark": benchmark, "position_column": position_column},
                 "No positions are given",
             )
         else:
-            held = Portfolio(held, base, benchmark, decimal=hints.decimal)
+            holdings = Portfolio(holdings, base, benchmark, decimal=hints.decimal)
         result = obtain(source, choice, sampler, posterior, seed, reading, beside)
         coming = result.forecast(days, random_seed=seed, **given({"half_life": half_life}))
-        measured = coming.risk(held, level, days, money=money, units=hints.units)
+        measured = coming.risk(holdings, level, days, money=money, units=hints.units)
         if limit is not None and limit > _LARGEST_PERCENT and measured.units != "money":
             raise InputError("--limit is in money, and the positions are weights. Give both alike.")
         returns = {name: coming.stress(stress, days) for name, stress in stresses.items()}
@@ -208,7 +212,7 @@ def risk(
         text = _text(morning)
     notes = list(dict.fromkeys(notes))
     for path in output or []:
-        _save(morning, path, held.name if held else "", limit, notes)
+        _save(morning, path, holdings.name if holdings else "", limit, notes)
     record = {"risk": morning.totals, "contributions": morning.contributions}
     record |= {"stress": morning.stress} if stresses else {}
     record |= {"change": morning.change} if explain else {}

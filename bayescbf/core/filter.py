@@ -72,7 +72,7 @@ class Filter(ABC):
     start
         The state before the first day of the sample.
     has_draws, has_density
-        Whether the methods of a law are there: `simulate`, and those from `log_density` on.
+        Whether it has `simulate`; and the methods from `log_density` on.
     resamples
         Whether it has a bootstrap: `replay`.
     recentres
@@ -192,28 +192,28 @@ class Filter(ABC):
         return NextDay(self.replay(state, past, chosen), chosen, past.weights)
 
     def simulate(self, state: State, steps: int, count: int, rng: Rng) -> Paths:
-        """Draw continuations from the model's own law."""
-        _no_law()
+        """Draw continuations from the model's own distribution."""
+        _no_distribution()
 
     def log_density(self, state: State, days: Observations) -> np.ndarray:
         """Give each day's log density, given the days before it; zero if it was filled."""
-        _no_law()
+        _no_distribution()
 
     def log_score(
         self, state: State, days: Observations, steps: int, count: int, rng: Rng
     ) -> np.ndarray:
         """Give each day's log density given the state alone, over the paths of `simulate`."""
-        _no_law()
+        _no_distribution()
 
     def pit(
         self, state: State, days: Observations, weights: np.ndarray | None = None
     ) -> np.ndarray:
         """Give the probability of a smaller variance, by (day, asset), or by day a portfolio's."""
-        _no_law()
+        _no_distribution()
 
     def redraw(self, state: State, days: Observations, rng: Rng) -> np.ndarray:
         """Draw each day afresh, given the observed days before it."""
-        _no_law()
+        _no_distribution()
 
     @property
     def redraws(self) -> bool:
@@ -226,13 +226,13 @@ class Filter(ABC):
 
     def statistics(self, days: Observations, weights: np.ndarray) -> CheckStatistics:
         """Measure the days from `start`."""
-        _no_law()
+        _no_distribution()
 
     def replications(
         self, days: Observations, weights: np.ndarray, count: int, rng: Rng
     ) -> Iterator[CheckStatistics]:
         """Measure so many simulated series, each as long as the days."""
-        _no_law()
+        _no_distribution()
 
 
 def surprise_covariances(matrices: np.ndarray) -> np.ndarray:
@@ -241,9 +241,9 @@ def surprise_covariances(matrices: np.ndarray) -> np.ndarray:
     return np.tensordot(errors.diagonal(0, 1, 2), errors, (0, 0)) / len(errors)
 
 
-def _no_law() -> NoReturn:
+def _no_distribution() -> NoReturn:
     raise InputError(
-        "This model has no law of its own. For one, use CBF, LogCorrelation or Custom."
+        "This model has no distribution of its own. For one, use CBF, LogCorrelation or Custom."
     )
 
 

@@ -246,7 +246,7 @@ class BoundModel[P: Batched](ABC):
 
     @property
     def distribution(self) -> str:
-        """The name of the law."""
+        """The name of the distribution."""
         return "its own"
 
     @property
@@ -276,7 +276,7 @@ class BoundModel[P: Batched](ABC):
         return dict(zip(entry_names(self.axes), np.moveaxis(parameters.vector, -1, 0), strict=True))
 
     def tails(self, parameters: P) -> Arrays:
-        """Name the positive numbers that set the law's tails."""
+        """Name the positive numbers that set the distribution's tails."""
         named = self.estimated(parameters).items()
         return {k: x for k, x in named if k in ("nu", "nu1", "nu2", "shape")}
 
@@ -333,7 +333,7 @@ class Estimates(ABC):
         """Give the tables of a summary, and any caveats about them."""
 
     def ratio_weights(self, smaller: "Estimates") -> np.ndarray | None:
-        """Give the weights of the χ²(1) laws whose sum is the likelihood ratio's, where known."""
+        """Give the weights of the χ²(1) variables whose sum is the likelihood ratio, where known."""
         return None
 
     def moments(self) -> Any:

@@ -112,7 +112,9 @@ def _warn_if_shifted(days: Observations) -> None:
     scale = pd.DataFrame(_squares(days)).median().to_numpy() / 0.45  # The median of a χ²(1).
     variances = np.where(days.Y.diagonal(0, 1, 2) > 0, days.Y.diagonal(0, 1, 2), np.nan) * scale
 
-    def fit(shift: int) -> np.ndarray:  # The log density of a t law with 8 degrees of freedom.
+    def fit(
+        shift: int,
+    ) -> np.ndarray:  # The log density of a t distribution with 8 degrees of freedom.
         shifted = np.roll(variances, -shift, axis=0)
         return np.asarray(
             -np.log(shifted) / 2 - 4.5 * np.log1p(days.require_returns() ** 2 / shifted / 8)
@@ -131,7 +133,7 @@ def _warn_if_shifted(days: Observations) -> None:
 
 
 def warn_if_returns_mismatch(days: Observations) -> None:
-    """Voice any doubt that a whole sample of returns raises."""
+    """Warn if a whole sample of returns does not suit its matrices."""
     if days.observed.sum() >= _ENOUGH_TO_JUDGE and not days.is_ragged:
         _warn_if_assets_differ_in_units(days)
         warn_if_return_units_change(days)
@@ -290,9 +292,11 @@ def match_exog(
         by_asset = frame.shape[1] > 1
         if by_asset:
             frame = _columns(frame, days.assets, what, "assets")
-        held = pd.DataFrame(_complete(frame, days, what)).ffill()  # Over the filled days.
-        if held.isna().any(axis=None):
+        carried_forward = pd.DataFrame(
+            _complete(frame, days, what)
+        ).ffill()  # Over the filled days.
+        if carried_forward.isna().any(axis=None):
             raise InputError(f"The {what} have no number on the first day. Fill it in.")
-        values.append(np.broadcast_to(held, (len(days), days.n)))
+        values.append(np.broadcast_to(carried_forward, (len(days), days.n)))
         regressors.append(Regressor(str(name), by_asset))
     return np.stack(values, axis=1), known or tuple(regressors)

@@ -114,7 +114,7 @@ def replace_days(
 
     Examples
     --------
-    >>> mended, changes = replace_days(Y, ["2008-10-31"])
+    >>> repaired, changes = replace_days(Y, ["2008-10-31"])
     """
     labelled = coerce(Y)
     side = require_count("neighbours", neighbours)
@@ -145,7 +145,7 @@ def nearest_definite(Y: TableLike, floor: float = 1e-3) -> tuple[xr.DataArray, p
     Y : array (time, asset, asset)
         Covariance matrices, oldest first.
     floor : float
-        The least eigenvalue that a mended correlation matrix is given.
+        The least eigenvalue that a repaired correlation matrix is given.
 
     Returns
     -------
@@ -157,7 +157,7 @@ def nearest_definite(Y: TableLike, floor: float = 1e-3) -> tuple[xr.DataArray, p
     --------
     >>> bad = Y.copy()
     >>> bad[5, 0, 1] = bad[5, 1, 0] = 1000
-    >>> mended, changes = nearest_definite(bad)
+    >>> repaired, changes = nearest_definite(bad)
     >>> len(changes)
     1
     """
@@ -233,7 +233,7 @@ def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarra
     raise InputError(
         f"The data run from {format_label(time[0])} to {format_label(time[-1])}, but "
         f"{abridge(lives)}, and so much cannot be filled. MarketHAR needs no filling. Or you can "
-        f"{' or '.join(remedies) or 'mend them'}; in Python, select with Y.sel."
+        f"{' or '.join(remedies) or 'repair them'}; in Python, select with Y.sel."
     )
 
 

@@ -294,7 +294,7 @@ def warn_if_discontinuous(parts: Sequence[Observations], new: Observations) -> N
 
 
 def following(parts: Sequence[Observations], new: Observations) -> Observations:
-    """Give the `unseen` days, and voice any doubt about them."""
+    """Give the `unseen` days, and warn if they are implausible."""
     later = unseen(parts, new)
     warn_if_discontinuous(parts, later)
     return later

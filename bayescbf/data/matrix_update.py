@@ -101,10 +101,12 @@ def _joint(stored: Provenance, made: Provenance, assets: list[object]) -> Proven
         return made
     dates = stored.last.dates.union(made.last.dates)[-REMEMBERED:]
     old, new = (x.reindexed(pd.DatetimeIndex(dates), assets) for x in (stored.last, made.last))
-    nights = np.where(np.isnan(new.returns[:, 0]), old.returns[:, 0], new.returns[:, 0])
+    overnight = np.where(np.isnan(new.returns[:, 0]), old.returns[:, 0], new.returns[:, 0])
     joined = np.log(new.closes / new.where(new.quoted, old).previous_closes) - new.returns[:, 1]
     is_newer = new.quoted & ~(new.ends < old.ends)
-    last = new.with_first_interval(np.where(np.isnan(nights), joined, nights)).where(is_newer, old)
+    last = new.with_first_interval(np.where(np.isnan(overnight), joined, overnight)).where(
+        is_newer, old
+    )
     return replace(stored.with_closing_times(made), last=last)
 
 
@@ -149,19 +151,19 @@ def _require_whole_day(stored: Quotes, first: Quotes) -> None:
         )
 
 
-def with_later_nights(whole: Observations, stored: Provenance) -> Observations:
+def with_later_overnights(whole: Observations, stored: Provenance) -> Observations:
     """Let the days after an inserted or a corrected one start from its closes."""
     joint = whole.provenance.last
     if joint is None or stored.last is None or whole.provenance.first is None:
         return whole
     table = joint.reindexed(joint.dates, whole.assets)
-    nights = np.log(table.closes / table.previous_closes) - table.returns[:, 1]
+    overnight = np.log(table.closes / table.previous_closes) - table.returns[:, 1]
     old = stored.last.reindexed(joint.dates, whole.assets)
     is_old = np.isclose(table.closes, old.closes, 1e-12, 0, equal_nan=True).all(axis=1)
     is_moved = (np.abs(np.log(table.previous_closes / old.previous_closes)) > 1e-12).any(axis=1)
-    is_stale = (np.abs(nights - table.returns[:, 0]) > 1e-12).any(axis=1)
+    is_stale = (np.abs(overnight - table.returns[:, 0]) > 1e-12).any(axis=1)
     for row in np.flatnonzero(is_old & is_moved & is_stale & joint.dates.isin(whole.time)):
         position = int(whole.time.searchsorted(joint.dates[row]))
         whole = _with_overnight(whole, position, table[row : row + 1], table.previous_closes[row])
-        table.returns[row, 0] = nights[row]
+        table.returns[row, 0] = overnight[row]
     return whole.replace(provenance=replace(whole.provenance, last=table))

@@ -1,4 +1,4 @@
-"""Doubts about new days: a gap in the calendar, a change of units, or a bad price."""
+"""Warnings about new days: a gap in the calendar, a change of units, or a bad price."""
 
 import numpy as np
 import pandas as pd
@@ -91,17 +91,17 @@ def _is_crash(old: Observations, day: Observations) -> bool:
 
 
 def _warn_if_all_rescaled(
-    old: Observations, new: Observations, jumps: np.ndarray, lasting: np.ndarray
+    old: Observations, new: Observations, jumps: np.ndarray, persistent: np.ndarray
 ) -> bool:
-    sizes = np.minimum(np.abs(jumps), np.abs(lasting))
+    sizes = np.minimum(np.abs(jumps), np.abs(persistent))
     for t in np.flatnonzero(sizes > np.log(_JUMP)):
-        if 0 < lasting[t] < np.log(_CRASH) and _is_crash(old, new[t : t + 1]):
+        if 0 < persistent[t] < np.log(_CRASH) and _is_crash(old, new[t : t + 1]):
             return False
         warn(
-            f"From {format_label(new.time[t])} the variances are {np.exp(lasting[t]):.3g} times "
+            f"From {format_label(new.time[t])} the variances are {np.exp(persistent[t]):.3g} times "
             "those before, so their units seem to differ by a factor of "
-            f"{likely_factor(np.exp(lasting[t]))}. If so, rescale them, and pass them again with "
-            "refit=True.",
+            f"{likely_factor(np.exp(persistent[t]))}. If so, rescale them, and pass them again "
+            "with refit=True.",
             DataWarning,
         )
         return True
@@ -159,8 +159,8 @@ def warn_if_units_change(old: Observations, new: Observations) -> None:
         _warn_if_returns_rescaled(old, new)
         return
     logs = np.log(np.where(variances > 0, variances, np.nan))
-    jumps, lasting = (x[len(old) :] for x in _jumps(logs))
-    typical = (pd.DataFrame(x).median(axis=1).to_numpy() for x in (jumps, lasting))
+    jumps, persistent = (x[len(old) :] for x in _jumps(logs))
+    typical = (pd.DataFrame(x).median(axis=1).to_numpy() for x in (jumps, persistent))
     if _warn_if_all_rescaled(old, new, *typical):
         return
     if new.n > 1:

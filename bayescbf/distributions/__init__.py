@@ -1,1 +1,1 @@
-"""The laws of a matrix given its mean: PyMC distributions, random draws and moments."""
+"""The distributions of a matrix given its mean: for PyMC, with random draws and moments."""

@@ -1,4 +1,4 @@
-"""The F-Riesz law (Blasques, Lucas, Opschoor and Rossini): a matrix-F with tails by asset."""
+"""The F-Riesz (Blasques, Lucas, Opschoor and Rossini): a matrix-F with tails by asset."""
 
 from dataclasses import dataclass
 from types import ModuleType
@@ -15,7 +15,7 @@ from bayescbf.distributions.innovations import bartlett, divide
 from bayescbf.distributions.riesz import (
     ByMean,
     MeanRV,
-    RieszLaw,
+    RieszInnovation,
     log_gammas,
     log_pivots,
     mean_point,
@@ -95,8 +95,8 @@ class FRiesz(ByMean):
 
 
 @dataclass(frozen=True)
-class FRieszInnovation(RieszLaw):
-    """The law in a model."""
+class FRieszInnovation(RieszInnovation):
+    """The distribution in a model."""
 
     title = "F-Riesz"
     by_asset = ("nu1", "nu2")

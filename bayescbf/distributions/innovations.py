@@ -1,7 +1,7 @@
-"""The laws of the standardised matrix Δ, whose mean is the identity.
+"""The distributions of the standardised matrix Δ, whose mean is the identity.
 
-An `Innovation` is all that the rest of the package knows about a law. Degrees of freedom travel
-as one vector, `nu`, in the order of `names`.
+An `Innovation` is all that the rest of the package knows about a distribution. Degrees of freedom
+travel as one vector, `nu`, in the order of `names`.
 """
 
 from abc import ABC, abstractmethod
@@ -25,14 +25,14 @@ LARGEST_NU = 1e6  # Stands in for infinity: past it, rounding swamps what is lef
 
 @dataclass(frozen=True)
 class Innovation(ABC):
-    """A law for Y given its mean Σ.
+    """A distribution for Y given its mean Σ.
 
     Attributes
     ----------
     by_asset
         The degrees of freedom that have a value for each asset. They make the order matter.
     nests
-        The names of the laws that are special cases, each with whether it lies on a boundary.
+        The names of its special cases, each with whether it lies on a boundary.
     priors
         The mean and the deviation of each degree of freedom's logarithm.
     order
@@ -88,13 +88,13 @@ class Innovation(ABC):
 
     @abstractmethod
     def draw_roots(self, nu: np.ndarray, n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw matrices R such that R′R has the law of Δ, with the assets in the law's order.
+        """Draw matrices R such that R′R is distributed as Δ, with the assets in `order`.
 
         `nu` may have a row for each.
         """
 
     def factor(self, Sigma: np.ndarray) -> np.ndarray:
-        """Give the C in Y = CΔC′: the Cholesky factor in the law's order, its rows put back."""
+        """Give the C in Y = CΔC′: the Cholesky factor in `order`, its rows put back."""
         at = self.positions(Sigma.shape[-1])
         return np.linalg.cholesky(Sigma[..., at[:, None], at])[..., at.argsort(), :]
 
@@ -117,7 +117,7 @@ class Innovation(ABC):
 
 
 class Isotropic(Innovation):
-    """A law of Δ that no rotation changes. Then all portfolios have one law, and any root does."""
+    """A distribution of Δ that no rotation changes. All portfolios share one; any root will do."""
 
     @abstractmethod
     def variance_factors(self, nu: np.ndarray, n: int) -> tuple[float, float]:
@@ -142,8 +142,8 @@ class Isotropic(Innovation):
         return with_eigenvalues(vectors, self.score(values, nu))
 
 
-class PaperLaw(Isotropic):
-    """A law for which the inner-product tests have been derived."""
+class PaperInnovation(Isotropic):
+    """A distribution for which the inner-product tests have been derived."""
 
     @abstractmethod
     def score_damping(self, eigenvalues: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -169,8 +169,8 @@ def divide(root: np.ndarray, denominator: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class MatrixFInnovation(PaperLaw):
-    """The heavy-tailed law of the CBF model."""
+class MatrixFInnovation(PaperInnovation):
+    """The heavy-tailed distribution of the CBF model."""
 
     title = "matrix-F"
     nests: ClassVar[dict[str, bool]] = {"Wishart": True}
@@ -226,8 +226,8 @@ class MatrixFInnovation(PaperLaw):
 
 
 @dataclass(frozen=True)
-class WishartInnovation(PaperLaw):
-    """The law of the CAW model. PyMC's own Wishart takes whole degrees of freedom only."""
+class WishartInnovation(PaperInnovation):
+    """The distribution of the CAW model. PyMC's own Wishart takes whole degrees of freedom only."""
 
     title = "Wishart"
     names = ("nu1",)

@@ -1,4 +1,4 @@
-"""The laws that `CBF` takes, by name. Each is imported when it is first used."""
+"""The distributions that `CBF` takes, by name. Each is imported when it is first used."""
 
 from importlib import import_module
 
@@ -14,7 +14,7 @@ LAWS = {
 
 
 def law_named(name: str, order: tuple[int, ...] = ()) -> Innovation:
-    """Make a law."""
+    """Make a distribution."""
     module, kind = LAWS[name].split(".")
     return getattr(import_module(f"{__package__}.{module}"), kind)(order)
 
@@ -45,7 +45,7 @@ def _mean_of(variable: Tensor) -> Tensor:
 
 
 def law_of(variable: Tensor) -> tuple[Innovation, Tensor, Tensor] | None:
-    """Take apart a ``.dist()`` of one of these laws into the law, its mean and its vector ν."""
+    """Take apart a ``.dist()`` of one of these into its `Innovation`, its mean and its vector ν."""
     op = getattr(getattr(variable, "owner", None), "op", None)
     name = str(getattr(op, "name", "")).replace("_", "-")
     if name not in LAWS:

@@ -26,7 +26,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from bayescbf.distributions.cone import diagonal
 from bayescbf.support.lazy import Tensor
 
-_DEGREES = 4.0  # Of the t law of the differences: the data can overrule `spread`.
+_DEGREES = 4.0  # Of the t distribution of the differences: the data can overrule `spread`.
 
 
 class ExchangeableRV(SymbolicRandomVariable):
@@ -71,7 +71,7 @@ class ExchangeableRV(SymbolicRandomVariable):
 
 
 class Exchangeable:
-    """The rows' normalised geometric mean is Dirichlet(a); their logarithms differ by a t law."""
+    """The rows' normalised geometric mean is Dirichlet(a); their logs differ by a Student's t."""
 
     @classmethod
     def dist(cls, a: Tensor, spread: Tensor, shape: tuple[Tensor, ...]) -> TensorVariable:

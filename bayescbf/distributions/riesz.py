@@ -1,4 +1,4 @@
-"""What the laws with a degree of freedom for each asset share."""
+"""What the distributions with a degree of freedom for each asset share."""
 
 from abc import abstractmethod
 from typing import ClassVar, override
@@ -125,8 +125,8 @@ def mean_point(
     return pt.full_like(rv, mean)
 
 
-class RieszLaw(Innovation):
-    """A law under which each portfolio has a distribution of its own, with no closed form."""
+class RieszInnovation(Innovation):
+    """Each portfolio's variance has a distribution of its own, with no closed form."""
 
     distribution: ClassVar[type[ByMean]]
 

@@ -1,4 +1,4 @@
-"""The t-Riesz law (Stollenwerk): a Riesz matrix over one χ² variable."""
+"""The t-Riesz distribution (Stollenwerk): a Riesz matrix over one χ² variable."""
 
 from dataclasses import dataclass
 from types import ModuleType
@@ -15,7 +15,7 @@ from bayescbf.distributions.innovations import bartlett
 from bayescbf.distributions.riesz import (
     ByMean,
     MeanRV,
-    RieszLaw,
+    RieszInnovation,
     log_gammas,
     log_pivots,
     mean_point,
@@ -104,8 +104,8 @@ def lacking_moment(nu: float, order: int) -> str | None:
 
 
 @dataclass(frozen=True)
-class TRieszInnovation(RieszLaw):
-    """The law in a model."""
+class TRieszInnovation(RieszInnovation):
+    """The distribution in a model."""
 
     title = "t-Riesz"
     by_asset = ("nu1",)

@@ -72,7 +72,7 @@ class TWishart(ByMean):
 
 @dataclass(frozen=True)
 class TWishartInnovation(Isotropic):
-    """The law in a model."""
+    """The distribution in a model."""
 
     title = "t-Wishart"
     nests: ClassVar[dict[str, bool]] = {"Wishart": True}

@@ -16,7 +16,7 @@ from bayescbf.evaluation.dense_scorer import DenseScorer
 from bayescbf.evaluation.distributions import SCORES, RiskSettings
 from bayescbf.evaluation.losses import LOSSES, Loss
 from bayescbf.evaluation.plan import Plan, RefitWindow
-from bayescbf.evaluation.positions import HeldByDay
+from bayescbf.evaluation.positions import PositionsByDay
 from bayescbf.evaluation.runner import Block, Checkpoint, run_blocks
 from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.evaluation.scorer import Scorer
@@ -100,12 +100,12 @@ def _groups(models: Mapping[str, Forecaster]) -> list[list[str]]:
 
 
 def _returns(plan: Plan, origins: range) -> np.ndarray:
-    """Give the portfolios' gains over the days up to each step, by (portfolio, step, origin)."""
+    """Give the portfolios' returns over the days up to each step, by (portfolio, step, origin)."""
     days = plan.days
     steps = np.array(plan.risk_steps)
     eligible = universe.eligible(days, plan.min_age)
     returns = np.nan_to_num(days.require_returns())  # While its market is shut, a price stands.
-    gains = np.full((len(plan.risk.portfolios), len(steps), len(origins)), np.nan)
+    realized = np.full((len(plan.risk.portfolios), len(steps), len(origins)), np.nan)
     for i, t in enumerate(origins):
         payoff = plan.risk.payoff(t, eligible[t])
         ahead = slice(t + 1, t + 1 + steps[-1])
@@ -116,21 +116,21 @@ def _returns(plan: Plan, origins: range) -> np.ndarray:
         is_lacking = is_held @ unpriced.T & (plan.risk.positions is not None)
         is_known = is_held @ ~unpriced.T & ~is_lacking & is_observed
         sums = returns[ahead].cumsum(axis=0)[steps - 1]
-        gains[..., i] = np.where(is_known, payoff.gains(sums).T, np.nan)
-    return gains
+        realized[..., i] = np.where(is_known, payoff.gains(sums).T, np.nan)
+    return realized
 
 
 def _risk(plan: Plan, origins: range, values: np.ndarray, coords: dict[str, Labels]) -> xr.Dataset:
-    gains = _returns(plan, origins)
+    realized = _returns(plan, origins)
     dims = ("model", "portfolio", "horizon", "origin", "level")
     bounds, shortfalls = values.transpose(3, 0, 2, 5, 1, 4)
-    breach = -gains[..., None] > bounds
-    known = np.isfinite(gains[..., None] + bounds)
+    breach = -realized[..., None] > bounds
+    known = np.isfinite(realized[..., None] + bounds)
     variables = {
         "value_at_risk": (dims, bounds),
         "expected_shortfall": (dims, shortfalls),
         "breach": (dims, breach if known.all() else np.where(known, breach, np.nan)),
-        "return": (dims[1:4], gains),
+        "return": (dims[1:4], realized),
     }
     names = plan.risk.portfolios
     labels = {"portfolio": names, "horizon": plan.risk_steps, "level": plan.risk.levels}
@@ -215,13 +215,15 @@ def _risk_settings(
     tails = np.unique(as_numbers(LEVELS if levels is None else levels, "levels"))
     if not (tails.size and 0 < tails[0] <= tails[-1] <= 0.5):
         raise InputError(f"levels are the tails' probabilities, such as 0.01, not {levels}.")
-    positions = None if weights is None else HeldByDay.of(weights, days, min(window, len(days)) - 1)
+    positions = (
+        None if weights is None else PositionsByDay.of(weights, days, min(window, len(days)) - 1)
+    )
     if positions and len(positions.names) > 1 and any("portfolio" in name for name in scores):
         raise InputError("A portfolio's scores are of one. Leave them out, or give one portfolio.")
     return RiskSettings(method, half_life, positions, days.differenced, tails, scores)
 
 
-def _own_losses(losses: Mapping[str, Loss] | None, days: Observations) -> dict[str, Loss]:
+def _user_losses(losses: Mapping[str, Loss] | None, days: Observations) -> dict[str, Loss]:
     losses = losses or {}
     if not isinstance(losses, Mapping):
         raise InputError('Give your losses by name, as in {"mine": lambda forecast, actual: ...}.')
@@ -292,8 +294,8 @@ def backtest(
         As for ``fit``. With returns, the result has ``risk``. Regressors go to the models that take
         them, and are held at the origin's values.
     method : {"simulation", "bootstrap"}, optional
-        Score this kind of interval at every horizon. By default only each model's own law is
-        scored, one step ahead, which needs no paths.
+        Score this kind of interval at every horizon. By default only each model's own distribution
+        is scored, one step ahead, which needs no paths.
     weights, levels : optional
         The portfolio and the tails in ``risk``: by default equal weights, at 0.01, 0.025 and 0.05.
         A `Portfolio` is valued at each origin's closes, with its latest positions by then, and
@@ -361,7 +363,7 @@ def backtest(
         keep_forecasts,
         int(generator(random_seed).integers(2**63)),
         _risk_settings(days, method, half_life, weights, levels, scores, window),
-        _own_losses(losses, days),
+        _user_losses(losses, days),
         min_age,
     )
     origins = range(window - 1, len(days) - max(plan.horizons, default=len(days)))

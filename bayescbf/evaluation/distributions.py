@@ -9,7 +9,7 @@ import scipy
 from bayescbf.core.covariance import CovarianceForecast, DenseForecast
 from bayescbf.core.filter import Filter, Rng, State
 from bayescbf.data.types import Label
-from bayescbf.evaluation.positions import HeldByDay
+from bayescbf.evaluation.positions import PositionsByDay
 from bayescbf.evaluation.runner import Block
 from bayescbf.io.positions.holdings import SINGLE
 from bayescbf.risk.distribution import ReturnDistribution
@@ -93,7 +93,7 @@ class RiskSettings:
 
     method: str | None
     half_life: float | None
-    positions: HeldByDay | None
+    positions: PositionsByDay | None
     differenced: np.ndarray
     levels: np.ndarray
     scores: tuple[str, ...] = ()
@@ -116,16 +116,16 @@ def score_risk(
     model_filter: Filter,
     state: State,
     past: ResidualPool,
-    outlook: CovarianceForecast,
+    forecast: CovarianceForecast,
     payoff: Payoff,
     steps: list[int],
 ) -> np.ndarray:
     """Give the `tails` of the days up to each step."""
     pool = replace(past, half_life=settings.half_life or np.inf)
-    distribution = ReturnDistribution(model_filter, pool, outlook, steps[-1], _RISK_PATHS)
+    distribution = ReturnDistribution(model_filter, pool, forecast, steps[-1], _RISK_PATHS)
     if model_filter.draws_returns and settings.method != "bootstrap":
         distribution = SimulatedReturns(
-            model_filter, pool, outlook, steps[-1], _RISK_PATHS, 0, state
+            model_filter, pool, forecast, steps[-1], _RISK_PATHS, 0, state
         )
     return distribution.tails(payoff, settings.levels, steps, True)
 
@@ -166,9 +166,9 @@ def score_distribution(
     has_returns = past.days.returns is not None
     resampled = settings.method == "bootstrap" and model_filter.resamples
     if has_returns and model_filter.resamples:
-        outlook = DenseForecast(np.array(list(means.values())), list(means))
+        forecast = DenseForecast(np.array(list(means.values())), list(means))
         scores["risk"] = score_risk(
-            settings, model_filter, state, past, outlook, payoff, list(means)
+            settings, model_filter, state, past, forecast, payoff, list(means)
         )
     if resampled:
         first = model_filter.next_day(state, past)

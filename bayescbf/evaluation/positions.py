@@ -22,7 +22,7 @@ def _per_unit(days: Observations) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class HeldByDay:
+class PositionsByDay:
     """Each day's row of `values`, which are by (row, portfolio, leg) of the `payoff`."""
 
     names: list[Label]

@@ -46,7 +46,7 @@ class Backtest:
     density : Dataset (model, origin)
         The next day's ``log_score``, and the ``coverage`` of its variances by 90% intervals. NaN
         for models without them. Under the bootstrap, the score and ``own_coverage`` are still those
-        of the model's own law.
+        of the model's own distribution.
     failures : DataFrame
         The model, origin and message of each fit that failed.
     forecasts : DataArray or None

@@ -73,7 +73,7 @@ def _renamed(stored: Labels | None, given: Label | Labels) -> list[Label]:
 def read_days(
     days: Labels | None, dayfirst: bool | None, facts: dict[str, str], notes: list[str]
 ) -> pd.Index | None:
-    """Turn labels into dates where they are dates, noting their form and any doubt."""
+    """Turn labels into dates where they are dates, noting their form and any ambiguity."""
     if days is None:
         return None
     index = pd.Index(days)
@@ -137,7 +137,7 @@ def _check(Y: xr.DataArray, notes: list[str]) -> None:
     try:
         validate(Y, definite=2 * len(bad) <= len(Y) or Y.shape[1] < 3)
     except InputError as error:
-        raise InputError(f"{error} To load the data and mend them, give strict=False.") from None
+        raise InputError(f"{error} To load the data and repair them, give strict=False.") from None
     notes.append(
         f"{len(bad)} of the {len(Y)} matrices are not positive definite, so use MarketHAR, or a "
         "Factor model."
@@ -207,7 +207,7 @@ def read(
         The first and the last day to keep.
     strict : bool
         Refuse days that are incomplete, asymmetric or not definite. Turn it off to keep them as
-        they are, missing entries as NaN, for `fill_missing` and the other ways to mend them.
+        they are, missing entries as NaN, for `fill_missing` and the other ways to repair them.
 
     Returns
     -------

@@ -42,13 +42,13 @@ def _from_file(path: Path, variable: str | None) -> xr.DataArray | None:
     values = as_numbers(arrays[cubes[0]].values, cubes[0])
     days, _, names = arrays[cubes[0]].axes
     days, names = companions(objects, values.shape[::2], days, names)
-    nights = [
+    overnight = [
         x.values
         for k, x in arrays.items()
         if "night" in k.lower() and x.values.shape == values.shape[::2]
     ]
-    labels = ["night", *map(str, range(1, values.shape[1] + 1))] if nights else None
-    values = np.hstack([*(x[:, None] for x in nights[:1]), values])
+    labels = ["night", *map(str, range(1, values.shape[1] + 1))] if overnight else None
+    values = np.hstack([*(x[:, None] for x in overnight[:1]), values])
     return label_panel(values, read_days(days, None, {}, []), names, labels)
 
 

@@ -234,6 +234,6 @@ def write(Y: TableLike, path: PathLike, *, layout: str | None = None) -> None:
     if layout not in ("full", "stacked") and len(uneven):
         raise InputError(
             f"The matrix of {format_label(labelled.indexes['time'][uneven[0, 0]])} is not "
-            'symmetric, so a triangle would lose values. Mend it, or give layout="full".'
+            'symmetric, so a triangle would lose values. Repair it, or give layout="full".'
         )
     write_table(to_frame(labelled, layout), path)

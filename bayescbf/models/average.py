@@ -60,7 +60,7 @@ def _common_days(results: Mapping[str, Fitted]) -> tuple[Observations, ...]:
 class Average(Registered):
     """The weighted mean of several models' forecasts, with their paths mixed by weight.
 
-    The mean is Σ = w₁Σ₁ + … + wₖΣₖ, and the law is the mixture with the same weights.
+    The mean is Σ = w₁Σ₁ + … + wₖΣₖ, and the distribution is the mixture with the same weights.
 
     Parameters
     ----------

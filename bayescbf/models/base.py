@@ -294,7 +294,7 @@ class Model(Likelihood, Registered):
         presample: Presample = None,
         random_seed: Seed = None,
     ) -> Posterior:
-        """Approximate the posterior by a normal law at its mode.
+        """Approximate the posterior by a normal distribution at its mode.
 
         Parameters
         ----------

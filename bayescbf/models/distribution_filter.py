@@ -1,4 +1,4 @@
-"""All that follows when each day's matrix has one of the laws about a conditional mean."""
+"""All that follows when each day's matrix has one of the distributions about a conditional mean."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -44,7 +44,7 @@ def _one_if_equal(nu: np.ndarray) -> np.ndarray:
 
 
 class LawFilter(Recursion):
-    """A recursion with a law. Its state may have a row for each draw of the parameters.
+    """A recursion with a distribution. Its state may have a row for each draw of the parameters.
 
     Attributes
     ----------
@@ -145,8 +145,8 @@ class LawFilter(Recursion):
         reason = self.law.missing_moment(nu, self.n, 2)
         if reason:
             raise InputError(
-                f"A shock has no standard deviation, since {reason}. Mend any wild days, or use "
-                "LogCorrelation."
+                f"A shock has no standard deviation, since {reason}. Repair any outlying days, or "
+                "use LogCorrelation."
             )
         if isinstance(self.law, Isotropic):
             u, v = self.law.variance_factors(nu, self.n)
@@ -205,7 +205,7 @@ class LawFilter(Recursion):
         weights: np.ndarray,
         below: Callable[[np.ndarray], ArrayLike] | None = None,
     ) -> CheckStatistics:
-        """Measure one series. `below` may stand in for the law's distribution function."""
+        """Measure one series. `below` may stand in for the exact distribution function."""
         Y, Sigma, nu, _ = paths
         rows = np.vstack([np.eye(self.n), weights])
         both = [
@@ -223,7 +223,7 @@ class LawFilter(Recursion):
     @override
     def statistics(self, days: Observations, weights: np.ndarray) -> CheckStatistics:
         (Sigma,), (nu,) = self.laws(self.start, days, 1)
-        # The symmetric root does not depend on the assets' order, where the law does not.
+        # The symmetric root does not depend on the assets' order, where the distribution does not.
         inverse = np.linalg.inv(self.law.factor(Sigma)) if self.law.by_asset else power(Sigma, -0.5)
         spectra = self._spectra(inverse @ days.Y @ inverse.mT, nu)
         return self._measure(Drawn(days.Y, Sigma, nu, inverse), spectra, weights)

@@ -204,7 +204,7 @@ def by_period(
     returns = closes.ffill().diff().iloc[1:]
     whole = _whole_periods(time, code, end, notes, continues)
     matrices = []
-    gains = {}
+    totals = {}
     for period, group in returns.groupby(time[1:].to_period(code)):
         if period in whole:
             quoted = closes.loc[group.index].notna()
@@ -212,10 +212,10 @@ def by_period(
             lost = quoted[::-1].cummax().eq(False).sum() > len(group) / 2
             group = group.where(np.broadcast_to(~lost, group.shape))
             matrices.append(group.to_numpy().T @ group.to_numpy())
-            gains[group.index[-1]] = group.sum(skipna=False)
+            totals[group.index[-1]] = group.sum(skipna=False)
     if not matrices:
         raise InputError(
             f"No {method[:-2]} has daily returns for all the assets, and is over. Give a longer "
             "history."
         )
-    return np.array(matrices), pd.DataFrame(gains).T.rename_axis("time")
+    return np.array(matrices), pd.DataFrame(totals).T.rename_axis("time")

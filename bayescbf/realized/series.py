@@ -190,8 +190,8 @@ def _assemble(
             "then too small: leave them out, or use bayescbf.panel, where they count as absent."
         )
     if method in PERIODS:
-        matrices, gains = by_period(last, method, wanted.end, notes, len(earlier) > 0)
-        return _Measured(label(matrices, gains.index, assets), gains, quotes), jumps
+        matrices, totals = by_period(last, method, wanted.end, notes, len(earlier) > 0)
+        return _Measured(label(matrices, totals.index, assets), totals, quotes), jumps
     variances = matrices.diagonal(axis1=1, axis2=2)
     if not (variances > 0).any():
         raise InputError(
@@ -224,15 +224,15 @@ def _measure(
     reader.used.clear()
     with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
         spool = Spool(trading, file)
-        doubts = dict[str, str]()
+        notes_by_kind = dict[str, str]()
         for trades in replace(reader, splits=applied).read_all(prices, job):
-            note_wrong_clock(trades, trading, doubts)
+            note_wrong_clock(trades, trading, notes_by_kind)
             spool.add(trades)
             del trades  # Before the next source is read.
         if not spool.days:
             cause = "Check hours and timezone." if reader.used else "The files are empty."
             raise InputError(f"No price lies within the trading hours. {cause}")
-        reader.notes.extend(doubts.values())
+        reader.notes.extend(notes_by_kind.values())
         job.title = "Measuring the days"
         job.total = len(spool.days)
         return _assemble(spool, estimator, wanted, job)

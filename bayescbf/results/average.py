@@ -29,7 +29,7 @@ _POINTS = 31
 
 def _forecasts(model: Forecaster, days: Observations, first: int, at: np.ndarray) -> np.ndarray:
     """Fit to the days before `first`, and forecast some assets on each later day."""
-    with warnings.catch_warnings(action="ignore"):  # The fit to all the days voices any doubt.
+    with warnings.catch_warnings(action="ignore"):  # The fit to all the days gives any warning.
         history = history_of(model.fit(inputs_for(model, days[:first])), days[:first])
     model_filter, state, forecasts = history.filter, history.state, []
     for part in batches(len(days) - first, days.n**2 if model_filter.pure else 2**30):

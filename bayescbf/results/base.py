@@ -205,7 +205,7 @@ class Result(ABC):
         horizon : int
             How many days.
         method : {"simulation", "bootstrap"}
-            Draw from the model's own law, or resample its past shocks. The mean is the same.
+            Draw from the model's distribution, or resample its past shocks. The mean is the same.
         draws : int, optional
             How many paths to simulate. By default one for each posterior draw, and 4000 for a fit.
         half_life : float, optional

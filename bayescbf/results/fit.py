@@ -143,8 +143,8 @@ class Fit(Inferred):
         True
         """
         point = pd.Series(self.bound.estimated(self._values), dtype=float)
-        lasting = self.persistence.to_series().rename("persistence[{}]".format)
-        table = pd.DataFrame({"estimate": pd.concat([point, lasting]), "std err": np.nan})
+        persistence = self.persistence.to_series().rename("persistence[{}]".format)
+        table = pd.DataFrame({"estimate": pd.concat([point, persistence]), "std err": np.nan})
         if self.estimated:
             errors = np.sqrt(np.diag(self.cov.loc[point.index, point.index]))
             table["std err"] = np.r_[errors, self.persistence_std_err]

@@ -13,7 +13,7 @@ import xarray as xr
 from bayescbf.data.array import assets_in, format_label, from_pandas, known_names, positions
 from bayescbf.data.calendar import day_numbers
 from bayescbf.data.continuation import Continuation, following, merged, tail
-from bayescbf.data.matrix_update import continue_matrices, with_later_nights
+from bayescbf.data.matrix_update import continue_matrices, with_later_overnights
 from bayescbf.data.observations import Observations, Requirements
 from bayescbf.data.panel import Panel, coerce_panel
 from bayescbf.data.panel_days import quotes_of
@@ -262,7 +262,7 @@ def _of_matrices(
     kept, days = _by_label(standing, new, refit)
     if len(days) and days.provenance.unfinished(days.time[-1]):
         warn(days.provenance.unfinished(days.time[-1]), DataWarning)
-    return Continuation(kept, with_later_nights(days, stored) if refit and len(days) else days)
+    return Continuation(kept, with_later_overnights(days, stored) if refit and len(days) else days)
 
 
 def continuation(

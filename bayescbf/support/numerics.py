@@ -123,25 +123,25 @@ def ranks(values: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.nda
     return np.where(below.all(1), 1, np.where(below.any(1), (inner + one / 2) / (1 + one), 0))
 
 
-def tail_risk(gains: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def tail_risk(returns: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Find the value at risk and the expected shortfall, each by level, with losses positive."""
-    ranked = np.sort(gains)
-    bounds = np.interp(levels * (len(gains) - 1), np.arange(len(gains)), ranked)
-    worst = ranked[: int(levels.max() * len(gains)) + 1]
-    beyond = np.maximum(bounds[:, None] - worst, 0).sum(axis=1) / len(gains)
+    ranked = np.sort(returns)
+    bounds = np.interp(levels * (len(returns) - 1), np.arange(len(returns)), ranked)
+    worst = ranked[: int(levels.max() * len(returns)) + 1]
+    beyond = np.maximum(bounds[:, None] - worst, 0).sum(axis=1) / len(returns)
     return np.array([-bounds, beyond / levels - bounds])
 
 
-def tail_masses(gains: np.ndarray, level: float, count: int | None = None) -> np.ndarray:
+def tail_masses(returns: np.ndarray, level: float, count: int | None = None) -> np.ndarray:
     """Give the weights on the draws under which their mean is minus the expected shortfall.
 
     They may be only the worst of `count`.
     """
-    count = count or len(gains)
+    count = count or len(returns)
     share, below = np.modf(level * (count - 1))
-    ranks = np.minimum([int(below), int(below) + 1], len(gains) - 1)
-    order = np.argpartition(gains, ranks)
-    masses = np.zeros(len(gains))
+    ranks = np.minimum([int(below), int(below) + 1], len(returns) - 1)
+    order = np.argpartition(returns, ranks)
+    masses = np.zeros(len(returns))
     masses[order[: ranks[0] + 1]] = 1 / (count * level)
     np.add.at(masses, order[ranks], (1 - masses.sum()) * np.array([1 - share, share]))
     return masses

@@ -215,18 +215,20 @@ class Lines(Rows):
         table = pd.DataFrame(columns, range(len(self.places)))
         return table.map(lambda cell: None if is_missing(cell) else cell)
 
-    def _note_doubtful_lines(self) -> None:
+    def _note_suspect_lines(self) -> None:
         """Name the lines whose words say that their amounts may not be what is held."""
-        doubts = {_CLOSED: "marked closed, and counted all the same. Remove what is not held."}
+        notes_by_pattern = {
+            _CLOSED: "marked closed, and counted all the same. Remove what is not held."
+        }
         if self.roles.amounts[0] == "quantity":
-            doubts[_BOND] = (
+            notes_by_pattern[_BOND] = (
                 "a bond, whose quantity was multiplied by its whole price. If that is a face "
                 "value, give the market values."
             )
-        for pattern, doubt in doubts.items():
+        for pattern, note in notes_by_pattern.items():
             lines = np.flatnonzero(self.says(pattern.fullmatch)[self.is_position])
             if len(lines):
-                self.roles.notes.append(f"{abridge([self.owners[i] for i in lines])}: {doubt}")
+                self.roles.notes.append(f"{abridge([self.owners[i] for i in lines])}: {note}")
 
     def holdings(self) -> Holdings:
         """Read the lines."""
@@ -235,7 +237,7 @@ class Lines(Rows):
                 f"{self.names[row]} ({self.block.places[row]}) is an option, whose gain is not "
                 "that of a price. Put its delta times the underlying's value in its place."
             )
-        self._note_doubtful_lines()
+        self._note_suspect_lines()
         columns = self.roles.amounts[1]
         priced, denominated = self._currencies(columns[0])
         is_one_currency = len(set(denominated) - {""}) <= 1

@@ -100,10 +100,10 @@ class Roles:
             return UNSAID, unsaid or plain
         raise self._unclear(self.numeric, "is no value, quantity or weight for certain", "value")
 
-    def _unclear(self, columns: list[int], doubt: str, kind: str) -> InputError:
+    def _unclear(self, columns: list[int], problem: str, kind: str) -> InputError:
         named = [self.headers[j] for j in columns]
         return InputError(
-            f"{' or '.join(map(repr, named[:12]))} {doubt}. Say which column holds what, as in "
+            f"{' or '.join(map(repr, named[:12]))} {problem}. Say which column holds what, as in "
             f"columns={{'{kind}': {named[0]!r}}}."
         )
 

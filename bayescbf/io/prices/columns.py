@@ -310,7 +310,7 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
         for kinds in attempts if sheet.delimiter in ",;|\t" else ():
             with suppress(pa.ArrowException):
                 return by_arrow(kinds | dict.fromkeys(numbers, pa.float64()))
-        whole = outline(text.sheet, decimal)  # Slower, but it mends more, or names the fault.
+        whole = outline(text.sheet, decimal)  # Slower, but it repairs more, or names the fault.
         notes.extend(whole.notes)
         return _from_cells(text.sheet, whole, labels, numbers)
 

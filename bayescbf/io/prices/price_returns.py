@@ -150,9 +150,9 @@ def price_returns(
     jumps = list[splits.Jump]()
     with progress("Reading prices") as job, SpooledTemporaryFile(IN_MEMORY) as file:
         spool = Spool(hours, file)
-        doubts = dict[str, str]()
+        notes_by_kind = dict[str, str]()
         for trades in reader.read_all(source, job):
-            note_wrong_clock(trades, hours, doubts)
+            note_wrong_clock(trades, hours, notes_by_kind)
             table, usual_step = _by_day(trades, hours, bool(earlier.closing_times))
             tables.append(table.assign(code=spool.codes(trades.assets)[table["code"]]))
             if usual_step:
@@ -161,7 +161,7 @@ def price_returns(
                 spool.add(trades)
             elif not is_daily:
                 lone_prices.append(trades)
-        reader.notes.extend(doubts.values())
+        reader.notes.extend(notes_by_kind.values())
         if not sum(map(len, tables)):
             cause = "Check hours and timezone." if reader.used else "The files are empty."
             raise InputError(f"No price lies within the trading hours. {cause}")

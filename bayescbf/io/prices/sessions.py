@@ -246,8 +246,8 @@ def _repeated_hour(trades: Trades) -> Iterator[tuple[str, str]]:
             )
 
 
-def note_wrong_clock(trades: Trades, trading: TradingHours, doubts: dict[str, str]) -> None:
-    """Add a source's doubts, of which the first of each kind is kept."""
+def note_wrong_clock(trades: Trades, trading: TradingHours, notes_by_kind: dict[str, str]) -> None:
+    """Add a source's notes, of which the first of each kind is kept."""
     clock = trades.clock[:: 1 + len(trades.clock) // _MOST_ROWS]
     first = trades.clock[:_MOST_ROWS][trades.asset[:_MOST_ROWS] == trades.asset[0]]
     if len(np.unique(first // DAY)) == len(np.unique(first)):
@@ -257,7 +257,7 @@ def note_wrong_clock(trades: Trades, trading: TradingHours, doubts: dict[str, st
             *_hours(trades, trading, clock),
             *(() if trades.zoned else _repeated_hour(trades)),
         ]
-    doubts |= {kind: note for kind, note in signs if kind not in doubts}
+    notes_by_kind |= {kind: note for kind, note in signs if kind not in notes_by_kind}
 
 
 class _Piece(NamedTuple):
@@ -362,9 +362,9 @@ def jumps_within(session: Session) -> list[Jump]:
     for at in np.flatnonzero(np.abs(steps) > 0.21)[::-1]:
         i = int(session.bounds.searchsorted(at, "right")) - 1
         logs = session.log_prices[session.rows_of(i)]
-        lasting = steps[at] * (abs(logs[-1] - logs[0] - steps[at]) < abs(steps[at]) / 2)
+        persistent = steps[at] * (abs(logs[-1] - logs[0] - steps[at]) < abs(steps[at]) / 2)
         clock = int(session.times[at + 1]) + session.east
         when = f"on {session.date:%Y-%m-%d}"
-        for jump in suspect_jumps([Jump(session.assets[i], clock, when, steps[at], lasting)]):
+        for jump in suspect_jumps([Jump(session.assets[i], clock, when, steps[at], persistent)]):
             jumps[i] = jump
     return [jumps[i] for i in sorted(jumps)]

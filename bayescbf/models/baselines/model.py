@@ -17,7 +17,7 @@ from bayescbf.support.errors import InputError, require_count, require_probabili
 
 
 class Baseline(Registered):
-    """A forecaster with no law of its own, estimated in closed form. Y need not be definite."""
+    """A forecaster with no distribution, estimated in closed form. Y need not be definite."""
 
     @abstractmethod
     def estimate(self, days: Observations) -> Filter:
@@ -49,7 +49,7 @@ class Baseline(Registered):
         Returns
         -------
         BaselineFit
-            It has no law, so its intervals come from the bootstrap.
+            It has no distribution, so its intervals come from the bootstrap.
 
         Examples
         --------

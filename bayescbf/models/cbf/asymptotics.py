@@ -10,7 +10,7 @@ from scipy.linalg import expm, polar
 
 from bayescbf.backend.kernels.packing import pack
 from bayescbf.data.array import abridge
-from bayescbf.distributions.innovations import LARGEST_NU, PaperLaw
+from bayescbf.distributions.innovations import LARGEST_NU, PaperInnovation
 from bayescbf.models.cbf.parameter_arrays import Parameters
 from bayescbf.models.cbf.specification import Sample
 from bayescbf.models.cbf.user_params import Theta
@@ -67,7 +67,7 @@ class Residuals:
         self,
         Y: np.ndarray,
         Sigma: np.ndarray,
-        innovation: PaperLaw,
+        innovation: PaperInnovation,
         nu: np.ndarray,
         observed: np.ndarray | int = 1,
     ) -> None:
@@ -213,7 +213,7 @@ class Asymptotics:
         return np.hstack([on_S, pull @ self.inverse_hessian])
 
     def with_errors_in_S(self, draws: Parameters, rng: np.random.Generator) -> list[Parameters]:
-        """Give draws about these parameters, which hold S fixed, the rest of Theorem 5.2's law.
+        """Give draws about these parameters, which hold S fixed, the rest of Theorem 5.2's spread.
 
         Each gets an error in S that goes with its own offset, and the pull of that on the others.
         """

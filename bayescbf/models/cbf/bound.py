@@ -240,7 +240,8 @@ class BoundConditional(Sample, BoundModel[Parameters]):
     def restarts(self, parameters: Parameters) -> Iterator[Parameters]:
         """Mirror the assets' differences, of which the covariances see only the squares.
 
-        Under the Riesz laws they can outweigh the variances, which alone tell the two signs apart.
+        Under the Riesz distributions they can outweigh the variances, which alone tell the two
+        signs apart.
         """
         if self.model.innovation.by_asset and self.model.dynamics.structure == "diagonal":
             A, B = (

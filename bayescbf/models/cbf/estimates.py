@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayescbf.backend.kernels.packing import pack
 from bayescbf.core.likelihood import Estimates, coefficient_table
-from bayescbf.distributions.innovations import Isotropic, PaperLaw
+from bayescbf.distributions.innovations import Isotropic, PaperInnovation
 from bayescbf.models.cbf.asymptotics import KINDS, Asymptotics, Residuals
 from bayescbf.models.cbf.moments import Moments
 from bayescbf.models.cbf.parameter_arrays import Parameters
@@ -89,12 +89,12 @@ def inner_product_test(
 
 
 def order_table(bound: Sample) -> dict[str, pd.DataFrame]:
-    """Show the assets' order, under a law that depends on it."""
+    """Show the assets' order, under a distribution that depends on it."""
     law = bound.model.innovation
     if not law.by_asset:
         return {}
     places = pd.DataFrame({"place": law.positions(bound.days.n).argsort() + 1}, bound.days.assets)
-    return {f"The {law.title} law depends on this order; see best_order": places}
+    return {f"The {law.title} distribution depends on this order; see best_order": places}
 
 
 class PaperEstimates(Estimates):
@@ -139,9 +139,11 @@ class PaperEstimates(Estimates):
     def notes(self, estimated: bool) -> list[str]:
         if not estimated:
             return []
-        held = (self.theta.index < 0).reshape(len(self.model.dynamics.terms), -1).all(axis=1).any()
+        has_zero_term = (
+            (self.theta.index < 0).reshape(len(self.model.dynamics.terms), -1).all(axis=1).any()
+        )
         note = "Terms that k adds but that could not be identified are held at zero."
-        return [note] * bool(held) + self.asymptotics.notes + self._caveats_of_S()
+        return [note] * bool(has_zero_term) + self.asymptotics.notes + self._caveats_of_S()
 
     def _caveats_of_S(self) -> list[str]:
         """Say so if Y has no variance, which the standard errors of its mean take for granted."""
@@ -198,7 +200,7 @@ class PaperEstimates(Estimates):
     def _residuals(self) -> Residuals:
         Sigma = self.bound.conditional_mean(self.parameters)
         days = self.bound.days
-        law = cast(PaperLaw, self.model.innovation)
+        law = cast(PaperInnovation, self.model.innovation)
         return Residuals(days.Y, Sigma, law, self.parameters.nu, days.observed[:, None, None])
 
     @override

@@ -97,7 +97,7 @@ class ConditionalFilter(LawFilter):
 
 
 class AsymmetricFilter(ConditionalFilter):
-    """Its state also holds the last Y ∘ dd′. Under its own law, signs are drawn apart from Y."""
+    """Its state also holds the last Y ∘ dd′. In a simulation, signs are drawn apart from Y."""
 
     def __init__(
         self, model: Specification, parameters: Parameters, presample: State, falls: AsymmetricTerm

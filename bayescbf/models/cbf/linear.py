@@ -87,7 +87,7 @@ class Dynamics(ABC):
             yield replace(cast(Any, self), asymmetric=False)
 
     def under(self, innovation: Innovation) -> "Dynamics":
-        """Give the recursion that runs under a law, or refuse the law."""
+        """Give the recursion that runs under a distribution, or refuse that."""
         return self
 
     def driver(self, parameters: Parameters, Y: np.ndarray, Sigma: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ _PLACES, _ROUNDS, _WORTH_A_MOVE = 6, 3, 0.5
 
 
 class Conditional(Specification, Likelihood):
-    """Given the past, Y has a law whose mean Σ follows a recursion."""
+    """Given the past, Y has a distribution whose mean Σ follows a recursion."""
 
     parameter_names = ("nu1", "nu2", "A", "B", "G", "Omega", "S", "N")
 
@@ -222,9 +222,9 @@ class CBF(ConditionalModel):
     targeting : bool
         Hold the unconditional mean S at the sample mean, in place of estimating Ω.
     law : {"matrix-f", "t-wishart", "t-riesz", "f-riesz"}
-        The paper's law, or another with the mean Σ.
+        The paper's distribution, or another with the mean Σ.
     order : sequence of int, optional
-        For the Riesz laws: the assets' positions, first to last. See `best_order`.
+        For the Riesz distributions: the assets' positions, first to last. See `best_order`.
 
     Examples
     --------
@@ -254,7 +254,7 @@ class CBF(ConditionalModel):
     def _require_order(self) -> None:
         if not self.innovation.by_asset:
             raise InputError(
-                f"The {self.innovation.title} law has no order. Only the Riesz laws do."
+                f"The {self.innovation.title} distribution has no order. Only the Riesz ones do."
             )
 
     @cached_property

@@ -11,7 +11,7 @@ from bayescbf.backend.kernels import packing, score_driven
 from bayescbf.backend.kernels.packing import Series
 from bayescbf.data.observations import Observations
 from bayescbf.data.types import TableLike
-from bayescbf.distributions.innovations import Innovation, PaperLaw, WishartInnovation
+from bayescbf.distributions.innovations import Innovation, PaperInnovation, WishartInnovation
 from bayescbf.models.cbf.bekk import BEKK
 from bayescbf.models.cbf.linear import STRUCTURES, Dynamics, State, Term, congruence
 from bayescbf.models.cbf.parameter_arrays import Parameters
@@ -28,12 +28,12 @@ def _bounded(xp: ModuleType, Y: Tensor, Sigma: Tensor, nu: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class ScoreDriven(Dynamics):
-    r"""A recursion driven by the law's scaled score, K - Σ.
+    r"""A recursion driven by the distribution's scaled score, K - Σ.
 
     .. math:: \Sigma_t = \Omega + A K_{t-1} A' + B \Sigma_{t-1} B'
 
-    Under the matrix-F, K has the mean Σ and is bounded, so a wild day moves Σ by little. Under the
-    Wishart, K is Y. In the usual notation, a = A² and b = A² + B², the persistence.
+    Under the matrix-F, K has the mean Σ and is bounded, so an outlying day moves Σ by little. Under
+    the Wishart, K is Y. In the usual notation, a = A² and b = A² + B², the persistence.
 
     Parameters
     ----------
@@ -69,10 +69,10 @@ class ScoreDriven(Dynamics):
 
     @override
     def under(self, innovation: Innovation) -> Dynamics:
-        if not isinstance(innovation, PaperLaw):
+        if not isinstance(innovation, PaperInnovation):
             raise InputError(
-                f"ScoreDriven does not go with the {innovation.title} law, whose scaled score need "
-                "not keep Σ definite. Use the matrix-F or CAW, or else BEKK or HAR."
+                f"ScoreDriven does not go with the {innovation.title} distribution, whose scaled "
+                "score need not keep Σ definite. Use the matrix-F or CAW, or else BEKK or HAR."
             )
         return BEKK(structure=self.structure) if isinstance(innovation, WishartInnovation) else self
 
@@ -114,7 +114,9 @@ class ScoreDriven(Dynamics):
     def conditional_mean(
         self, Y: TableLike | Observations, *args: object, **kwargs: object
     ) -> Tensor:
-        raise InputError("A score-driven recursion depends on the law. Extend model.build(Y).")
+        raise InputError(
+            "A score-driven recursion depends on the distribution. Extend model.build(Y)."
+        )
 
     @override
     def scan(

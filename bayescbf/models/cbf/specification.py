@@ -9,7 +9,7 @@ import numpy as np
 
 from bayescbf.backend.kernels.packing import Series, pack
 from bayescbf.data.observations import Observations
-from bayescbf.distributions.innovations import Innovation, PaperLaw
+from bayescbf.distributions.innovations import Innovation, PaperInnovation
 from bayescbf.models.cbf.asymmetry import AsymmetricTerm, Reparametrisation, among_fallen
 from bayescbf.models.cbf.linear import Dynamics, State
 from bayescbf.models.cbf.parameter_arrays import Parameters
@@ -19,7 +19,7 @@ from bayescbf.support.errors import InputError
 
 @dataclass(frozen=True)
 class Specification:
-    """Dynamics, an innovation law, and whether Ω follows from the sample mean."""
+    """Dynamics, an innovation distribution, and whether Ω follows from the sample mean."""
 
     dynamics: Dynamics
     targeting: bool = True
@@ -35,16 +35,16 @@ class Specification:
 
     @property
     def recursion(self) -> Dynamics:
-        """The dynamics as they run under the law."""
+        """The dynamics as they run under the distribution."""
         return self.dynamics.under(self.innovation)
 
     @property
     def innovation(self) -> Innovation:
-        """The law."""
+        """The distribution."""
         raise NotImplementedError
 
     def with_simpler_law(self) -> Iterator[Self]:
-        """Yield the model under a law that this one holds as a special case, for a start."""
+        """Yield the model under a special case of this distribution, for a start."""
         yield from ()
 
     def beyond_paper(self) -> str:
@@ -53,14 +53,18 @@ class Specification:
             return "an asymmetric term"
         if not self.recursion.linear:
             return "score-driven dynamics"
-        return "" if isinstance(self.innovation, PaperLaw) else f"the {self.innovation.title} law"
+        return (
+            ""
+            if isinstance(self.innovation, PaperInnovation)
+            else f"the {self.innovation.title} distribution"
+        )
 
     @property
     def name(self) -> str:
         """The model's name in the paper's style, such as ``diagonal VT-CBF-HAR(1,5,22)``."""
         family = f"{'VT-' if self.targeting else ''}{type(self).__name__}"
         form = "asymmetric " * self.dynamics.asymmetric + self.dynamics.structure
-        law = "" if isinstance(self.innovation, PaperLaw) else f" {self.innovation.title}"
+        law = "" if isinstance(self.innovation, PaperInnovation) else f" {self.innovation.title}"
         return f"{form} {family}-{self.dynamics.name}{law}"
 
     @property

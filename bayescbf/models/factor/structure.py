@@ -109,7 +109,7 @@ class Structure:
             raise InputError(
                 f"On {describe_day(days.labelled, int(bad[0]))}, and {len(bad) - 1} other day(s), "
                 f"the {len(self.names)} x {len(self.names)} factor matrix is not positive "
-                "definite. Use a lower rank, or mend those days with nearest_definite or "
+                "definite. Use a lower rank, or repair those days with nearest_definite or "
                 "replace_days."
             )
         projected.flags.writeable = False

@@ -197,7 +197,7 @@ class BoundLogCorrelation(BoundModel[Parameters]):
         layout = self.layout
         coefficients, _ = least_squares(self.track, self.days.observed)
         phi, beta = np.split(coefficients, [len(coefficients) - len(layout.effects)])
-        law = [1.0, 5.0, 0.0, 0.0]
+        innovation = [1.0, 5.0, 0.0, 0.0]
         if layout.p:
             gram = self.days.mean(self.track.gram_of_u)
             of_u = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
@@ -208,8 +208,8 @@ class BoundLogCorrelation(BoundModel[Parameters]):
                     "so they have no density. Use MarketHAR, or CBF."
                 )
             phi = np.r_[phi, of_u]
-            law = [*law, np.sqrt(variance), 30.0]
-        return layout.parameters(np.r_[phi, beta, law[: len(layout.law)]])
+            innovation = [*innovation, np.sqrt(variance), 30.0]
+        return layout.parameters(np.r_[phi, beta, innovation[: len(layout.innovation)]])
 
     @override
     def variables_at(self, parameters: Parameters, floor: float) -> Arrays:
@@ -255,10 +255,10 @@ class BoundLogCorrelation(BoundModel[Parameters]):
     @override
     def grouped(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         phi = np.prod(self.layout.shapes[0])
-        law = len(self.layout.law)
+        innovation = len(self.layout.innovation)
         return {
-            "Shocks": table[-law:].drop(columns=["t", "P>|t|"], errors="ignore"),
-            "Returns and regressors, per standard deviation": table[phi:-law],
+            "Shocks": table[-innovation:].drop(columns=["t", "P>|t|"], errors="ignore"),
+            "Returns and regressors, per standard deviation": table[phi:-innovation],
             "Dynamics": table[:phi],
         }
 

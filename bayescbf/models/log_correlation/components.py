@@ -37,7 +37,7 @@ def log_nig(
     xp: ModuleType,
     log_k: Callable[..., Tensor],
     forms: tuple[Tensor, Tensor, Tensor],
-    law: Tensor,
+    innovation: Tensor,
     m: Tensor,
     log_det: Tensor,
 ) -> Tensor:
@@ -45,8 +45,8 @@ def log_nig(
 
     The forms are (e+b)′C₀⁻¹(e+b), (e+b)′C₀⁻¹b and b′C₀⁻¹b, and `log_det` is ln|C₀|.
     """
-    scale = law[0]
-    shape = law[1]
+    scale = innovation[0]
+    shape = innovation[1]
     v = (m + 1) / 2
     chi = shape + forms[0] / scale**2
     psi = shape + forms[2] / scale**2
@@ -56,18 +56,21 @@ def log_nig(
 
 
 def log_student(
-    xp: ModuleType, gammaln: Callable[..., Tensor], squares: Tensor, law: Tensor, p: Tensor
+    xp: ModuleType, gammaln: Callable[..., Tensor], squares: Tensor, innovation: Tensor, p: Tensor
 ) -> Tensor:
     """Find the log density of u's shock, from its squared length."""
-    nu = law[5]
-    width = (law[5] - 2) * law[4] ** 2
+    nu = innovation[5]
+    width = (innovation[5] - 2) * innovation[4] ** 2
     constant = gammaln((nu + p) / 2) - gammaln(nu / 2) - p / 2 * xp.log(np.pi * width)
     return constant - (nu + p) / 2 * xp.log1p(squares / width)
 
 
 @dataclass(frozen=True, eq=False)
 class Shocks:
-    """The laws for one C₀. Each method takes `Parameters.law`, by draw unless it says otherwise."""
+    """The distributions for one C₀.
+
+    Each method takes `Parameters.innovation`, by draw unless it says otherwise.
+    """
 
     layout: Layout
     C0: np.ndarray
@@ -88,35 +91,35 @@ class Shocks:
         in_x = np.arange(self.layout.m) < self.layout.n
         return np.array([in_x, ~in_x][: 1 + (self.layout.n > 1)], dtype=float)
 
-    def skews(self, law: np.ndarray) -> np.ndarray:
+    def skews(self, innovation: np.ndarray) -> np.ndarray:
         """Give b."""
-        return law[..., 2 : 2 + len(self.blocks)] @ self.blocks
+        return innovation[..., 2 : 2 + len(self.blocks)] @ self.blocks
 
-    def log_density(self, law: np.ndarray, e: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    def log_density(self, innovation: np.ndarray, e: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """Find the log density of a stack of e, and of u's shocks with these squared lengths."""
-        b = self.skews(law)
-        law_parameters = law.T
+        b = self.skews(innovation)
+        by_parameter = innovation.T
         m = self.layout.m
         p = self.layout.p
         shifted = (e + b) @ self.whitener.T
         tilt = b @ self.whitener.T
         forms = np.vecdot(shifted, shifted), np.vecdot(shifted, tilt), np.vecdot(tilt, tilt)
         density = log_nig(
-            np, lambda v, z: log_bessel_k(v, z)[0], forms, law_parameters, m, self.log_det
+            np, lambda v, z: log_bessel_k(v, z)[0], forms, by_parameter, m, self.log_det
         )
         return density + (
-            log_student(np, scipy.special.gammaln, squares, law_parameters, p) if p else 0.0
+            log_student(np, scipy.special.gammaln, squares, by_parameter, p) if p else 0.0
         )
 
-    def log_mean(self, law: np.ndarray) -> np.ndarray:
+    def log_mean(self, innovation: np.ndarray) -> np.ndarray:
         """Find ln E exp(eᵢ) for each variance; infinite where there is no mean."""
-        scale, shape, b = (law[..., i, None] for i in range(3))
+        scale, shape, b = (innovation[..., i, None] for i in range(3))
         room = 1 - (2 * b + scale**2 * self.C0.diagonal()[: self.layout.n]) / shape
         return np.where(room > 0, shape * (1 - np.sqrt(np.abs(room))) - b, np.inf)
 
-    def below(self, law: np.ndarray, e: np.ndarray) -> np.ndarray:
+    def below(self, innovation: np.ndarray, e: np.ndarray) -> np.ndarray:
         """Find the distribution function of the variances' shocks, for one draw."""
-        scale, shape, b = law[:3]
+        scale, shape, b = innovation[:3]
         total = np.zeros(e.shape)
         logs = np.arccosh(1 + 25 / shape) * _NODES  # The trapezoid rule in ln W.
         weights = np.exp(-logs / 2 - shape * (np.cosh(logs) - 1))
@@ -139,7 +142,7 @@ class Shocks:
         return rng.standard_normal((count, self.layout.n))[:, self._ranks]
 
     def draw_e(
-        self, law: np.ndarray, count: int, rng: np.random.Generator, mirrored: bool = False
+        self, innovation: np.ndarray, count: int, rng: np.random.Generator, mirrored: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draw e, and give its W. If `mirrored`, the two halves have opposite normals."""
         n = self.layout.n
@@ -147,11 +150,11 @@ class Shocks:
         size = count // (1 + mirrored)
         rest = self.normals(size, rng) if n > 2 else rng.standard_normal((size, m - n))
         z = np.hstack([self.normals(size, rng), rest]) @ self._root
-        W = rng.wald(1.0, np.broadcast_to(law[:, 1], count))[:, None]
+        W = rng.wald(1.0, np.broadcast_to(innovation[:, 1], count))[:, None]
         z = np.vstack([z, -z]) if mirrored else z
-        return self.skews(law) * (W - 1) + np.sqrt(W) * law[:, :1] * z, W
+        return self.skews(innovation) * (W - 1) + np.sqrt(W) * innovation[:, :1] * z, W
 
-    def draw_u(self, law: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    def draw_u(self, innovation: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw the shock of u."""
         n = self.layout.n
         rows, columns = pairs(self.layout.n)
@@ -159,8 +162,8 @@ class Shocks:
             return np.empty((count, 0))
         place = hollow(np.arange(len(rows)), n).astype(int)[self._ranks[rows], self._ranks[columns]]
         z = split(rng.standard_normal((count, len(rows)))[:, place], n)[1]
-        sigma = law[:, 4:5]
-        nu = np.broadcast_to(law[:, 5:6], (count, 1))
+        sigma = innovation[:, 4:5]
+        nu = np.broadcast_to(innovation[:, 5:6], (count, 1))
         return np.asarray(z * sigma * np.sqrt((nu - 2) / rng.chisquare(nu)))
 
 
@@ -204,7 +207,7 @@ class Constants:
 
     @cached_property
     def shocks(self) -> Shocks:
-        """The laws of the shocks."""
+        """The distributions of the shocks."""
         return Shocks(self.layout, self.C0)
 
     def start(self, variances: np.ndarray) -> State:
@@ -237,8 +240,8 @@ def gamma_of(days: Observations) -> np.ndarray:
         raise InputError(
             f"On {describe_day(days.labelled, int(bad[0]))}, and {len(bad) - 1} other day(s), the "
             "matrix is too near singular for its logarithm: its correlations have an eigenvalue "
-            f"below {LEAST_EIGENVALUE:g}. Drop an asset that repeats others, mend those days with "
-            "nearest_definite, or use MarketHAR."
+            f"below {LEAST_EIGENVALUE:g}. Drop an asset that repeats others, repair those days "
+            "with nearest_definite, or use MarketHAR."
         )
     return gamma
 

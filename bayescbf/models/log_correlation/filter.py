@@ -48,16 +48,16 @@ _DRAWS_FOR_MEANS = 200
 
 def no_mean(constants: Constants, draws: Parameters, assets: list[object]) -> str:
     """Say which variances have no mean under the average of the draws, if any."""
-    lacking = np.flatnonzero(np.isinf(constants.shocks.log_mean(draws.mean().law)[0]))
+    lacking = np.flatnonzero(np.isinf(constants.shocks.log_mean(draws.mean().innovation)[0]))
     return (
         f"The variance of {abridge([str(assets[i]) for i in lacking])} has no mean: its shocks' "
-        "tail is too heavy, since 2 x skew + their variance is not below shape. Look for wild days "
-        "with flag_outliers and mend them, or use CBF."
+        "tail is too heavy, since 2 x skew + their variance is not below shape. Look for outlying "
+        "days with flag_outliers and repair them, or use CBF."
     ) * bool(len(lacking))
 
 
 def daily_jacobian(days: Observations) -> np.ndarray:
-    """Find each day's log Jacobian, which is dear for many assets."""
+    """Find each day's log Jacobian, which is expensive for many assets."""
     with progress("The Jacobian of the log correlations", len(days)) as job:
         for part in batches(len(days), days.n**3 // 8):
             days[part].derived(log_jacobian)
@@ -127,11 +127,13 @@ class LogCorrelationFilter(Filter):
         n, many, few = self.layout.n, _VARIANCE_PATHS, _CORRELATION_PATHS
         for step in range(len(self._noise), steps):
             rng = np.random.default_rng(step)
-            law = self.draws.mean().law
-            e = self.shocks.draw_e(self._by_path(many).law, many, rng, mirrored=True)[0][:, :n]
+            innovation = self.draws.mean().innovation
+            e = self.shocks.draw_e(self._by_path(many).innovation, many, rng, mirrored=True)[0][
+                :, :n
+            ]
             z = self._draw_z(many // 2, rng)
-            r = self.shocks.draw_e(law, few, rng, True)[0][:, n:]
-            u = self.shocks.draw_u(law, few // 2, rng)
+            r = self.shocks.draw_e(innovation, few, rng, True)[0][:, n:]
+            u = self.shocks.draw_u(innovation, few // 2, rng)
             self._noise.append(
                 (e - e.mean(0), np.vstack([z, -z]), r - r.mean(0), np.vstack([u, -u]))
             )
@@ -143,10 +145,10 @@ class LogCorrelationFilter(Filter):
         draws = self.draws.thinned(_DRAWS_FOR_MEANS)
         means = np.empty((components.length + 1, len(horizons), n))
         # A few draws of a posterior may have no mean where their average has; they borrow its.
-        typical = self.shocks.log_mean(self.draws.mean().law)
+        typical = self.shocks.log_mean(self.draws.mean().innovation)
 
         def gain(draws: Parameters) -> np.ndarray:
-            exact = self.shocks.log_mean(draws.law)
+            exact = self.shocks.log_mean(draws.innovation)
             return np.where(np.isinf(exact), typical, exact)
 
         if horizons[-1] > 1:
@@ -202,7 +204,7 @@ class LogCorrelationFilter(Filter):
         n = self.layout.n
         windows = self.layout.windows
         draw = self.draws.mean()
-        scale, shape, skew = draw.law[0, :3]
+        scale, shape, skew = draw.innovation[0, :3]
         shocks = np.zeros((n, steps + 1, n))
         covariance = skew**2 / shape + scale**2 * self.constants.C0[:n, :n]
         shocks[:, 0] = covariance / np.sqrt(covariance.diagonal())[:, None]
@@ -212,15 +214,20 @@ class LogCorrelationFilter(Filter):
     def _draw_u(self, seed: int, draws: Parameters, steps: int, part: slice) -> np.ndarray:
         count = part.stop - part.start
         rng = np.random.default_rng([seed, part.start])
-        law = draws.law if len(draws) == 1 else draws.law[part].repeat(steps, axis=0)
-        u = self.shocks.draw_u(law, count * steps, rng)
+        innovation = (
+            draws.innovation if len(draws) == 1 else draws.innovation[part].repeat(steps, axis=0)
+        )
+        u = self.shocks.draw_u(innovation, count * steps, rng)
         return u.reshape(count, steps, u.shape[-1])
 
     @override
     def simulate(self, state: State, steps: int, count: int, rng: Rng) -> CoordinatePaths:
         draws = self._by_path(count)
-        law = draws.law if len(draws) == 1 else draws.law.repeat(steps, axis=0)
-        both = self.shocks.draw_e(law, count * steps, rng)[0], self._draw_z(count * steps, rng)
+        innovation = draws.innovation if len(draws) == 1 else draws.innovation.repeat(steps, axis=0)
+        both = (
+            self.shocks.draw_e(innovation, count * steps, rng)[0],
+            self._draw_z(count * steps, rng),
+        )
         e, z = (x.reshape(count, steps, x.shape[-1]) for x in both)
         u = partial(self._draw_u, int(rng.integers(2**63)), draws, steps)
         return CoordinatePaths(self.constants, state, draws, e, z, u)
@@ -228,7 +235,7 @@ class LogCorrelationFilter(Filter):
     @override
     def log_density(self, state: State, days: Observations) -> np.ndarray:
         components = self._track(state, days)
-        each = [self.shocks.log_density(x.law, *components.residuals(x)) for x in self.draws]
+        each = [self.shocks.log_density(x.innovation, *components.residuals(x)) for x in self.draws]
         density = logsumexp(each, axis=0) - np.log(len(each)) - daily_jacobian(days)
         return np.where(days.observed, density, 0.0)
 
@@ -248,8 +255,12 @@ class LogCorrelationFilter(Filter):
             x_gap = (x - np.log(paths.variances[part, :seen])).reshape(-1, n)
             e = np.hstack([x_gap, r_gap]) + paths.e[part, :seen].reshape(len(gaps), -1)
             u = u_gap + u[:, :seen].reshape(u_gap.shape)
-            law = np.broadcast_to(paths.draws.law, (count, len(self.layout.law)))[part]
-            each.append(self.shocks.log_density(law.repeat(seen, axis=0), e, np.vecdot(u, u)))
+            innovation = np.broadcast_to(
+                paths.draws.innovation, (count, len(self.layout.innovation))
+            )[part]
+            each.append(
+                self.shocks.log_density(innovation.repeat(seen, axis=0), e, np.vecdot(u, u))
+            )
         densities = np.concatenate(each).reshape(count, seen)
         return np.asarray(logsumexp(densities, axis=0) - np.log(count) - daily_jacobian(days))
 
@@ -261,7 +272,9 @@ class LogCorrelationFilter(Filter):
         if weights is not None and np.count_nonzero(weights) > 1:
             return self._portfolio_pit(components, np.log(days.Y @ weights @ weights), weights)
         draws = self.draws.thinned(FEW_DRAWS)
-        each = (self.shocks.below(x.law, components.residuals(x)[0][:, : days.n]) for x in draws)
+        each = (
+            self.shocks.below(x.innovation, components.residuals(x)[0][:, : days.n]) for x in draws
+        )
         values = np.asarray(sum(each)) / len(draws)
         return values if weights is None else values[:, np.flatnonzero(weights)[0]]
 
@@ -274,7 +287,7 @@ class LogCorrelationFilter(Filter):
         count = _PORTFOLIO_DRAWS
         level = self.shocks.blocks[0]
         towards = np.linalg.solve(self.constants.C0, level)
-        width = draw.law[0, 0] / np.sqrt(towards @ level)
+        width = draw.innovation[0, 0] / np.sqrt(towards @ level)
         rng = np.random.default_rng(0)
         means = components.expected(draw[0])
         u_means = components.expected_u(draw[0])
@@ -282,15 +295,23 @@ class LogCorrelationFilter(Filter):
         with progress("The portfolio's distribution on each day", components.length) as job:
             for part in batches(components.length, 16 * count * n**2):
                 size = (part.stop - part.start) * count
-                e, W = self.shocks.draw_e(draw.law, size, rng, mirrored=True)
-                common = (e - self.shocks.skews(draw.law) * (W - 1)) @ towards / (towards @ level)
-                shocks = e - common[:, None] * level, self.shocks.draw_u(draw.law, size, rng), W
+                e, W = self.shocks.draw_e(draw.innovation, size, rng, mirrored=True)
+                common = (
+                    (e - self.shocks.skews(draw.innovation) * (W - 1)) @ towards / (towards @ level)
+                )
+                shocks = (
+                    e - common[:, None] * level,
+                    self.shocks.draw_u(draw.innovation, size, rng),
+                    W,
+                )
                 e, u, W = (x.reshape(count, size // count, x.shape[-1]) for x in shocks)
                 centre = self.constants.gamma_mean + merge(means[part, n:], u_means[part], n)
                 start = correlations(centre, n, 0.01)[1]
                 R = correlations(centre + merge(e[..., n:], u, n), n, 0.1, start)[0]
-                held = weights * np.exp((self.constants.x_mean + means[part, :n] + e[..., :n]) / 2)
-                gaps = observed[part] - np.log(np.vecdot(held, np.matvec(R, held)))
+                exposures = weights * np.exp(
+                    (self.constants.x_mean + means[part, :n] + e[..., :n]) / 2
+                )
+                gaps = observed[part] - np.log(np.vecdot(exposures, np.matvec(R, exposures)))
                 pit[part] = ndtr(gaps / (width * np.sqrt(W[..., 0]))).mean(0)
                 job.done = part.stop
         return pit
@@ -302,9 +323,12 @@ class LogCorrelationFilter(Filter):
         constants = self.constants
         draw = self.draws[rng.integers(len(self.draws))]
         values = (
-            components.expected(draw)[:-1] + self.shocks.draw_e(draw.law[None], len(days), rng)[0]
+            components.expected(draw)[:-1]
+            + self.shocks.draw_e(draw.innovation[None], len(days), rng)[0]
         )
-        u = components.expected_u(draw)[:-1] + self.shocks.draw_u(draw.law[None], len(days), rng)
+        u = components.expected_u(draw)[:-1] + self.shocks.draw_u(
+            draw.innovation[None], len(days), rng
+        )
         R = correlations(constants.gamma_mean + merge(values[:, n:], u, n), n, 1e-9)[0]
         return rescaled(R, np.exp(constants.x_mean + values[:, :n]))
 
@@ -314,7 +338,9 @@ class LogCorrelationFilter(Filter):
         """Measure the shocks of x and r. A replicated series then needs no correlation matrix."""
         of_variances = e[:, : self.layout.n]
         ratios = np.exp(of_variances)
-        pit = np.column_stack([self.shocks.below(self.draws[0].law, of_variances), portfolio])
+        pit = np.column_stack(
+            [self.shocks.below(self.draws[0].innovation, of_variances), portfolio]
+        )
         extremes = np.column_stack([ratios.min(axis=1), ratios.max(axis=1)])
         return CheckStatistics(variances, ratios, pit, extremes, e @ self.shocks.whitener.T)
 

@@ -97,16 +97,16 @@ class LogCorrelationGraph(Graph):
         phi = pm.Deterministic("phi", phi, dims=("stream", "window"))
         beta = within("beta") if layout.effects else pt.zeros(0)
         names = "scale", "shape", "skew", *("sigma", "nu") * bool(layout.p)
-        law = pt.concatenate([within(name).ravel() for name in names])
-        return [phi, beta, law]
+        innovation = pt.concatenate([within(name).ravel() for name in names])
+        return [phi, beta, innovation]
 
     @override
     def logp(self, Y: Tensor, parameters: Sequence[Tensor], data: Tensors) -> Tensor:
-        phi, beta, law = parameters
+        phi, beta, innovation = parameters
         sizes = data["sizes"]
         whitener = data["whitener"]
         weights = pt.concatenate([[1.0], -phi[:4].ravel(), -beta])
-        skew = law[2:4]
+        skew = innovation[2:4]
         tilt = whitener @ (skew @ data["blocks"])
         if self.backend == "graph":
             shifted = (data["design"] * weights[:, None]).sum(axis=1) @ whitener.T + tilt
@@ -117,11 +117,11 @@ class LogCorrelationGraph(Graph):
             products = both[data["rows"]] * both[data["columns"]], (skew[:, None] * both).ravel()
             forms = data["gram"] @ products[0], data["gram_with_skews"] @ products[1]
             log_k = _fast_log_k
-        density = log_nig(pt, log_k, (*forms, (tilt**2).sum()), law, sizes[0], sizes[2])
+        density = log_nig(pt, log_k, (*forms, (tilt**2).sum()), innovation, sizes[0], sizes[2])
         if self.constants.layout.p:
             weights = pt.concatenate([[1.0], -phi[4]])
             squares = data["gram_of_u"] @ (weights[:, None] * weights).ravel()
-            density += log_student(pt, pt.gammaln, squares, law, sizes[1])
+            density += log_student(pt, pt.gammaln, squares, innovation, sizes[1])
         return (density - data["log_jacobian"]) * data["observed"]
 
     @override

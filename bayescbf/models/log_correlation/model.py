@@ -76,7 +76,7 @@ class LogCorrelationFamily(Likelihood):
     ) -> tuple[BoundLogCorrelation, Parameters]:
         bound = self.bind(days, presample)
         parameters = labels.read_parameters(bound.layout, params)
-        return self._stated(bound, params, float(parameters.law[0])), parameters
+        return self._stated(bound, params, float(parameters.innovation[0])), parameters
 
     def _stated(
         self, bound: BoundLogCorrelation, given: Params, scale: float
@@ -113,7 +113,9 @@ class LogCorrelationFamily(Likelihood):
         layout = Layout(self.windows, len(assets), self.leverage)
         parameters = labels.read_parameters(layout, params)
         S = _matrix(params.get("S"), "S", assets)
-        around = _around(layout, np.eye(layout.n) if S is None else S, float(parameters.law[0]))
+        around = _around(
+            layout, np.eye(layout.n) if S is None else S, float(parameters.innovation[0])
+        )
         constants = labels.read_constants(around, params, assets)
         first = None
         if "driver_mean" not in params:

@@ -15,7 +15,7 @@ COMPONENTS = (
     "correlation, by asset",
     "correlation, by pair",
 )
-LAW = ("scale", "shape", "skew[variance]", "skew[correlation]", "sigma", "nu")
+INNOVATION = ("scale", "shape", "skew[variance]", "skew[correlation]", "sigma", "nu")
 RETURN_DRIVERS = ("return, 1 day", "return, 5 days", "size of return")
 RETURN_DAYS = 5
 BOUNDS = {"scale": (0.0, 1e3), "shape": (0.01, 1e6), "sigma": (0.0, 1e2), "nu": (2.0, 1e6)}
@@ -52,9 +52,9 @@ class Layout:
         return list(COMPONENTS[: {1: 1, 2: 3, 3: 4}.get(self.n, 5)])
 
     @property
-    def law(self) -> list[str]:
+    def innovation(self) -> list[str]:
         """The parameters of the shocks."""
-        return list(LAW[: {1: 3, 2: 4, 3: 4}.get(self.n, 6)])
+        return list(INNOVATION[: {1: 3, 2: 4, 3: 4}.get(self.n, 6)])
 
     @property
     def extras(self) -> list[str]:
@@ -76,12 +76,18 @@ class Layout:
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         """Those of the fields of `Parameters`."""
-        return [(len(self.components), len(self.windows)), (len(self.effects),), (len(self.law),)]
+        return [
+            (len(self.components), len(self.windows)),
+            (len(self.effects),),
+            (len(self.innovation),),
+        ]
 
     def parameters(self, vector: np.ndarray) -> "Parameters":
         """Undo `Parameters.vector`."""
-        phi, beta, law = np.split(vector, np.cumsum([np.prod(x) for x in self.shapes[:2]]), axis=-1)
-        return Parameters(phi.reshape(*vector.shape[:-1], *self.shapes[0]), beta, law)
+        phi, beta, innovation = np.split(
+            vector, np.cumsum([np.prod(x) for x in self.shapes[:2]]), axis=-1
+        )
+        return Parameters(phi.reshape(*vector.shape[:-1], *self.shapes[0]), beta, innovation)
 
     def shocks(self, assets: list[Label]) -> list[str]:
         """Label the entries of x and r."""
@@ -91,16 +97,18 @@ class Layout:
 
 @dataclass(frozen=True)
 class Parameters(Batched):
-    """φ by (component, window), the coefficients of the extra drivers, and those of the law."""
+    """φ by (component, window), the coefficients of the extra drivers, and those of the shocks."""
 
     phi: np.ndarray
     beta: np.ndarray
-    law: np.ndarray
+    innovation: np.ndarray
 
     @property
     def vector(self) -> np.ndarray:
         """All of them, along one axis."""
-        return np.concatenate([self.phi.reshape(*self.leading, -1), self.beta, self.law], axis=-1)
+        return np.concatenate(
+            [self.phi.reshape(*self.leading, -1), self.beta, self.innovation], axis=-1
+        )
 
     def components(self, first: int) -> np.ndarray:
         """Give two rows of φ, the common one and that by asset; zero where they do not exist."""

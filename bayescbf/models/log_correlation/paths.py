@@ -179,7 +179,7 @@ def replay(
     """Run on with the shocks of the chosen days, shifted so that the mean stays the model's."""
     constants, n = residuals.track.constants, residuals.days.n
     shift = -past.average(residuals.e)
-    target = constants.shocks.log_mean(residuals.draw.law)
+    target = constants.shocks.log_mean(residuals.draw.innovation)
     shift[:n] = np.where(
         np.isinf(target), shift[:n], target - np.log(past.average(residuals.ratios))
     )
