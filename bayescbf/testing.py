@@ -64,7 +64,7 @@ class _Case:
     Y: xr.DataArray
     beside: dict[str, pd.DataFrame]
 
-    def fit(self, Y: TableLike = None, **changes: Any) -> Fitted:
+    def fit(self, Y: TableLike | None = None, **changes: pd.DataFrame) -> Fitted:
         return self.model.fit(self.Y if Y is None else Y, **self.beside | changes)
 
     def update(self, result: Fitted, Y: TableLike) -> Fitted:

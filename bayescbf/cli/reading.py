@@ -128,7 +128,7 @@ class Hints(PriceOptions, TextHints):
             require_choice("asset", names[kept.argmin()], map(str, Y.indexes["asset"]))
         return Y.isel({dim: kept for dim in ("asset", "asset_aux") if dim in Y.dims})
 
-    def with_units(self, data: Any) -> Any:
+    def with_units[T: "xr.DataArray | pd.DataFrame"](self, data: T) -> T:
         """Mark data that were just read with --units."""
         from bayescbf.data.units import require_units, units_of
 

@@ -333,7 +333,7 @@ class Estimates(ABC):
         """Give the tables of a summary, and any caveats about them."""
 
     def ratio_weights(self, smaller: "Estimates") -> np.ndarray | None:
-        """Give the weights of the χ²(1) variables whose sum is the likelihood ratio, where known."""
+        """Give the weights of the χ²(1) variables whose sum is the likelihood ratio, if known."""
         return None
 
     def moments(self) -> Any:

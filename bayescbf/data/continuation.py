@@ -14,6 +14,7 @@ from bayescbf.data.cleaning import filled_assets
 from bayescbf.data.observations import Observations
 from bayescbf.data.periods import frequency, period_labels
 from bayescbf.data.plausibility import likely_factor, warn_if_gap, warn_if_units_change
+from bayescbf.data.types import Label
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 _EQUAL = 1e-7  # In units of correlation: what writing a file and reading it back may change.
@@ -26,6 +27,16 @@ _LEAP = pd.Timedelta(days=300)
 
 class RevisedError(InputError):
     """Days that were seen before have come again with other values."""
+
+
+def refuse_skipped(days: pd.Index, last_seen: Label) -> None:
+    """Refuse any new days that belong before the last one seen."""
+    if len(days):
+        raise RevisedError(
+            f"The result already runs to {format_label(last_seen)}, and has not seen these earlier "
+            f"days: {abridge(list(map(format_label, days)), 3)}. To take them in, estimate again "
+            "with refit=True."
+        )
 
 
 def warn_of_backfill(assets: Sequence[object]) -> None:
@@ -189,13 +200,7 @@ class Overlap(NamedTuple):
         """Refuse a revision, and a day that belongs among those already seen."""
         old, new, places, place = self
         changes = self.changes()
-        late = np.flatnonzero((places < 0) & (place < len(old)))
-        if len(late):
-            raise RevisedError(
-                f"The result already runs to {format_label(old.time[-1])}, and has not seen these "
-                f"earlier days: {abridge([format_label(day) for day in new.time[late]], 3)}. To "
-                "take them in, estimate again with refit=True."
-            )
+        refuse_skipped(new.time[(places < 0) & (place < len(old))], old.time[-1])
         revised = np.flatnonzero(np.any(list(changes.values()), axis=0))
         if not len(revised):
             return

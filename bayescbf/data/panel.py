@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, override
+from typing import Self, override
 
 import numpy as np
 import pandas as pd
@@ -145,15 +145,14 @@ class Panel(Observations):
         moves = np.log(closes[:, is_priced] / before[:, is_priced])
         scale = measured_scale(self.require_returns()[-_RECENT:, is_priced], moves, declared)
         factor = scale / declared
-        tables: dict[str, Any] = {
-            name: table.scaled(factor, provenance.differences)
-            for name, table in (("last", provenance.last), ("pending", provenance.pending))
-            if table is not None
-        }
+        last, pending = (
+            None if table is None else table.scaled(factor, provenance.differences)
+            for table in (provenance.last, provenance.pending)
+        )
         return self.replace(
             units=units_of_scale(scale).get("units"),
             ranges=None if self.ranges is None else abs(factor) * self.ranges,
-            provenance=replace(provenance, scale=scale, **tables),
+            provenance=replace(provenance, scale=scale, last=last, pending=pending),
         )
 
     @property

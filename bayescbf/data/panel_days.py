@@ -1,5 +1,6 @@
 """From quotes to the days of a panel, and back."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -12,6 +13,7 @@ from bayescbf.data.observations import Observations
 from bayescbf.data.presence import frozen
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import Grid, Quotes, last_marked, previous_rows
+from bayescbf.data.types import Label
 
 _WEEK = 7
 _SUNDAY = 6
@@ -158,17 +160,16 @@ def _stacked(earlier: Quotes, later: Quotes, assets: list[object], grid: Grid | 
     return later.where(later.quoted, earlier)
 
 
+def stored_quotes(days: Observations, intervals: Sequence[Label]) -> Quotes:
+    """Give just the arrays that a panel holds, under these labels for its intervals."""
+    by_cell = {"closes": days.closes, "ranges": days.ranges}
+    return Quotes.of(days.time, days.assets, list(intervals), days.values, **by_cell)
+
+
 def quotes_of(days: Observations) -> Quotes:
     """Give a panel's quotes again, with any closes before its first day and after its last."""
     provenance, grid = days.provenance, days.provenance.grid
-    quotes = Quotes.of(
-        days.time,
-        days.assets,
-        list(provenance.intervals),
-        days.values,
-        closes=days.closes,
-        ranges=days.ranges,
-    )
+    quotes = stored_quotes(days, provenance.intervals)
     if grid is not None:
         quotes = _with_times_of_moves(quotes, grid)
     if provenance.first is not None and provenance.starts_at(days.time[0]):

@@ -11,6 +11,7 @@ from bayescbf.data.calendar import LISTED_FOR, LONGEST_GAP, day_numbers
 from bayescbf.data.continuation import (
     Continuation,
     RevisedError,
+    refuse_skipped,
     tail,
     warn_if_discontinuous,
     warn_of_backfill,
@@ -18,7 +19,7 @@ from bayescbf.data.continuation import (
 from bayescbf.data.merging import Comparison, Overlay, common_intervals, matched_dates
 from bayescbf.data.observations import Observations
 from bayescbf.data.panel import Panel
-from bayescbf.data.panel_days import Dated, quotes_of
+from bayescbf.data.panel_days import Dated, quotes_of, stored_quotes
 from bayescbf.data.plausibility import future_leap, likely_factor, warn_if_gap
 from bayescbf.data.presence import FROZEN, places
 from bayescbf.data.provenance import Provenance
@@ -172,13 +173,7 @@ def _named(quotes: Quotes, marks: np.ndarray) -> str:
 
 def _require_no_revision(comparison: Comparison, seen: pd.Index) -> None:
     before, after = comparison.before, comparison.after
-    skipped = after.dates[~comparison.seen[:, 0] & (after.dates < seen[-1])]
-    if len(skipped):
-        raise RevisedError(
-            f"The result already runs to {format_label(seen[-1])}, and has not seen these earlier "
-            f"days: {abridge(list(map(format_label, skipped)), 3)}. To take them in, estimate "
-            "again with refit=True."
-        )
+    refuse_skipped(after.dates[~comparison.seen[:, 0] & (after.dates < seen[-1])], seen[-1])
     revised = comparison.revised & (after.dates >= seen[0])[:, None]
     if not revised.any():
         return
@@ -332,17 +327,8 @@ def continue_panel(
     if len(later):
         warn_if_discontinuous([recent[: max(first, 1)]], later)
     if intervals[: len(old_intervals)] != list(old_intervals):  # The stored days get the new ones.
-        earlier = Observations.join(parts)[:kept]
-        quotes = Quotes.of(
-            earlier.time,
-            earlier.assets,
-            list(old_intervals),
-            earlier.values,
-            closes=earlier.closes,
-            ranges=earlier.ranges,
-        )
-        earlier = Panel.of_quotes(
-            quotes.reindexed(quotes.dates, assets, intervals), recent, provenance
-        )
+        quotes = stored_quotes(Observations.join(parts)[:kept], old_intervals)
+        quotes = quotes.reindexed(quotes.dates, assets, intervals)
+        earlier = Panel.of_quotes(quotes, recent, provenance)
         return Continuation(0, Observations.join([earlier, later]))
     return Continuation(kept, later)

@@ -139,8 +139,8 @@ class Quotes:
         return len(self.dates)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
-        arrays: dict[str, Any] = {name: values[rows] for name, values in self._arrays.items()}
-        return replace(self, dates=self.dates[rows], **arrays)
+        arrays = {name: values[rows] for name, values in self._arrays.items()}
+        return type(self)(self.dates[rows], self.assets, self.intervals, **arrays)
 
     @property
     def _arrays(self) -> dict[str, np.ndarray]:
@@ -175,22 +175,22 @@ class Quotes:
         rows = self.dates.get_indexer(dates)
         columns = pd.Index(self.assets).get_indexer(pd.Index(assets))
         slots = pd.Index(self.intervals).get_indexer(pd.Index(intervals))
-        arrays: dict[str, Any] = {}
+        arrays = {}
         for name, values in self._arrays.items():
             places = (rows, slots, columns) if values.ndim == 3 else (rows, columns)
             sources = np.ix_(*(place[place >= 0] for place in places))
             targets = np.ix_(*(place >= 0 for place in places))
             arrays[name] = np.full([len(place) for place in places], np.nan)
             arrays[name][targets] = values[sources]
-        return replace(self, dates=dates, assets=assets, intervals=intervals, **arrays)
+        return type(self)(dates, assets, intervals, **arrays)
 
     def where(self, marks: np.ndarray, other: Self | None = None) -> Self:
         """Keep the marked (date, asset). Elsewhere take those of a like table, or nothing."""
-        arrays: dict[str, Any] = {}
+        arrays = {}
         for name, values in self._arrays.items():
             kept = marks[:, None] if values.ndim == 3 else marks
             arrays[name] = np.where(kept, values, np.nan if other is None else getattr(other, name))
-        return replace(self, **arrays)
+        return type(self)(self.dates, self.assets, self.intervals, **arrays)
 
     def with_first_interval(self, returns: np.ndarray) -> Self:
         """Replace the returns of the first interval."""
@@ -203,10 +203,8 @@ class Quotes:
     def scaled(self, factor: float, differences: Collection[Label] = ()) -> Self:
         """Change the returns' units. The series with these names keep their own."""
         factors = np.where(are_named(self.assets, differences), 1.0, factor)
-        arrays: dict[str, Any] = {
-            name: factors * getattr(self, name) for name in ("returns", "ranges", "lows")
-        }
-        return replace(self, **arrays)
+        returns, ranges, lows = (factors * x for x in (self.returns, self.ranges, self.lows))
+        return replace(self, returns=returns, ranges=ranges, lows=lows)
 
     def on_days(self, is_day: np.ndarray) -> Self:
         """Keep the marked dates. A move on any other joins the first interval of the next day."""

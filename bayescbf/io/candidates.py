@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from bayescbf.data.array import abridge, format_label, spelling
 from bayescbf.data.types import Labels
 from bayescbf.io.dates import is_date, numeric_dates
-from bayescbf.io.layouts import Candidate, Pairs, find_pairs, in_order, pairs_among, row_candidates
+from bayescbf.io.layouts import Candidate, find_pairs, in_order, pairs_among, row_candidates
 from bayescbf.io.limits import MOST_ASSETS, Budget, require_shape
 from bayescbf.io.sheet import spread
 from bayescbf.io.table import Label, Table
@@ -212,12 +211,6 @@ def _stacked(table: Table) -> Candidate | None:
     return Candidate("stacked", blocks, days=_days(days), assets=assets, stated=stated)
 
 
-def _by_day(values: np.ndarray, pairs: Pairs | None, **labels: Any) -> Iterator[Candidate]:
-    if pairs:
-        yield Candidate("pairs", values, pairs, assets=pairs.assets, stated=True, **labels)
-    yield from row_candidates(values, **labels)
-
-
 def _of_table(table: Table) -> Iterator[Candidate]:
     long = _long(table)
     if long:
@@ -228,7 +221,7 @@ def _of_table(table: Table) -> Iterator[Candidate]:
     days_down = days is not None and are_dates(days)
     if days_down or not days_across:
         if days_down or days is None or not find_pairs([days.tolist()[: 10**5]]) or len(days) == 1:
-            yield from _by_day(table.values, find_pairs(table.headers), days=days)
+            yield from row_candidates(table.values, find_pairs(table.headers), days)
         stacked = _stacked(table)
         if stacked:
             yield stacked
@@ -240,7 +233,7 @@ def _of_table(table: Table) -> Iterator[Candidate]:
         beside = None if table.labels or days_across else _stacked(Table(table.values.T))
         if beside:
             yield replace(beside, time_last=True)
-        yield from _by_day(table.values.T, find_pairs(rows[-2:]), days=named, time_last=True)
+        yield from row_candidates(table.values.T, find_pairs(rows[-2:]), named, time_last=True)
 
 
 def without_marks(table: Table) -> tuple[Table, Callable[[Candidate], np.ndarray] | None]:

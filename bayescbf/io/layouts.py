@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import isqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -133,13 +133,18 @@ class Candidate:
         return bool(fits.mean() > 0.5)
 
 
-def row_candidates(values: np.ndarray, **labels: Any) -> Iterator[Candidate]:
-    """Yield each way to read a table that has one day in each row."""
+def row_candidates(
+    values: np.ndarray, pairs: Pairs | None, days: Labels | None, time_last: bool = False
+) -> Iterator[Candidate]:
+    """Yield each way to read a table that has one day in each row; first by any named `pairs`."""
+    if pairs:
+        yield Candidate("pairs", values, pairs, time_last, days, pairs.assets, stated=True)
     width = values.shape[1]
     for layout in ROW_LAYOUTS:
         n = isqrt(width if layout == "full" else 2 * width)
         if n and width == (n * n if layout == "full" else n * (n + 1) // 2):
-            yield Candidate(layout, values, Pairs(list(range(n)), *positions(layout, n)), **labels)
+            places = Pairs(list(range(n)), *positions(layout, n))
+            yield Candidate(layout, values, places, time_last, days)
 
 
 def _same(a: Candidate, b: Candidate) -> bool:
@@ -189,15 +194,15 @@ def choose(candidates: list[Candidate], trusted: bool) -> Candidate:
             + f" To read it all the same, give {options}."
             * bool(options)
         )
-    restarts = [
+    fitting = [
         candidate
         for candidate, share, (_, total) in zip(candidates, shares, counts, strict=True)
         if share <= 0.5 and share - best <= max(0.05, 1.001 / total)
     ]
-    if len(restarts) > 1:
-        options = " or ".join(_hint(restart, restarts) for restart in restarts)
+    if len(fitting) > 1:
+        options = " or ".join(_hint(candidate, fitting) for candidate in fitting)
         raise AmbiguityError(f"Its matrices are definite in more than one layout. Give {options}.")
-    return restarts[0]
+    return fitting[0]
 
 
 def in_order(names: list[Label]) -> list[Label]:

@@ -56,12 +56,10 @@ from bayescbf.io.source_kinds import (
     without_codes,
 )
 from bayescbf.support.errors import (
-    DataWarning,
     InputError,
-    by_kind,
     require_choice,
     require_positive,
-    warn,
+    warn_by_kind,
 )
 
 _USUAL_RANGE = 2.0  # In absolute returns.
@@ -326,9 +324,7 @@ def panel(
     data = between(coerce_panel(data.assign_attrs(attrs)), start, end)
     data = _marked(data, options["differences"])
     data = data if ranges is None else _with_ranges(data, ranges, hints)
-    notes = by_kind(notes)
-    for note in notes:
-        warn(note, DataWarning)
+    notes = warn_by_kind(notes)
     return data.assign_attrs({"notes": " ".join(notes)} if notes else {})
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -123,6 +124,10 @@ class Sheet:
             pa.array(at.ravel(), mask=beyond.ravel() if beyond.any() else None)
         )
         return pc.ascii_rtrim(cells, self.marks).fill_null("")
+
+    def column(self, rows: np.ndarray, position: int) -> pd.Series:
+        """Give one column's trimmed cells in these rows."""
+        return self.cells(rows, np.array([position])).to_pandas().str.strip()
 
 
 def spread(count: int, most: int) -> np.ndarray:

@@ -36,6 +36,12 @@ def unguard(text: str) -> str:
     return text[1:] if text.startswith("'") and _GUARDED.match(text) else text
 
 
+def texts_of(sheet: Sheet, rows: np.ndarray, column: int) -> pd.Series:
+    """Give a column of labels, without any `guard`."""
+    cells = sheet.column(rows, column)
+    return cells.map(unguard) if cells.str.startswith("'").any() else cells
+
+
 def _is_value(cell: str) -> bool:
     return is_number(cell) or is_missing(cell)
 
@@ -115,7 +121,7 @@ def _is_data(row: list[str], body: Body) -> bool:
 def _has_dates_last(sheet: Sheet, first: int, body: Body) -> bool:
     """Tell whether it is the last column, and not the first, that needs no header."""
     rows = np.arange(first, min(first + 20, len(sheet.lines)))
-    cells = sheet.cells(rows, np.array([body.width - 1])).to_pandas().str.strip()
+    cells = sheet.column(rows, body.width - 1)
     is_numbered = cells.str.fullmatch(r"(18|19|20)\d{4}(\d\d)?").all()
     are_dates = body.dated == [body.width - 1] or (
         is_numbered and numeric_dates(cells.to_numpy(float))
@@ -168,7 +174,7 @@ def _body_rows(
         notes.append(f"Line {sheet.lines[count]} holds no data and was left out: {start!r}.")
     rows = np.arange(first, count)
     header = sheet.row(first - 1) if first else []
-    lead = sheet.cells(rows, np.array([body.width - 1])).to_pandas().str.strip()
+    lead = sheet.column(rows, body.width - 1)
     suspects = (widths[rows] < body.width) | (lead == (header or [""])[-1]).to_numpy()
     longer = rows[widths[rows] > body.width]
     if longer.size:
@@ -259,7 +265,7 @@ def outline(sheet: Sheet, decimal: str | None) -> Outline:
         role = meaning(headers[-1][column]).role
         if role in ("symbol", None):
             rows = first + spread(len(sheet.lines) - first, 2000)
-            cells = sheet.cells(rows, np.array([column])).to_pandas().str.strip()
+            cells = sheet.column(rows, column)
             if cells.nunique() < len(cells) / 2 and any(
                 re.fullmatch(r"0\d+", x) or (role and not _is_value(x)) for x in cells.unique()
             ):
@@ -377,10 +383,7 @@ def from_sheet(sheet: Sheet, decimal: str | None = None) -> Table:
 
     labels = [] if captions is None else [Label("", captions)]
     for column in body.text:
-        cells = sheet.cells(rows, np.array([column])).to_pandas().str.strip()
-        if cells.str.startswith("'").any():
-            cells = cells.map(unguard)
-        labels.append(Label(headers[-1][column] if headers else "", cells))
+        labels.append(Label(headers[-1][column] if headers else "", texts_of(sheet, rows, column)))
     empty = np.flatnonzero(np.isnan(values[:1]).all(axis=0))
     empty = empty[np.isnan(values[:, empty]).all(axis=0)]
     if 0 < len(empty) < len(columns):

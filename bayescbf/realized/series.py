@@ -45,13 +45,11 @@ from bayescbf.io.prices.splits import Jump, Split, jumps_overnight
 from bayescbf.realized import measures
 from bayescbf.realized.measures import PERIODS, by_period
 from bayescbf.support.errors import (
-    DataWarning,
     InputError,
-    by_kind,
     require_choice,
     require_count,
     require_positive,
-    warn,
+    warn_by_kind,
 )
 from bayescbf.support.progress import Job, progress
 
@@ -325,9 +323,7 @@ def measured(
     Y *= scale**2
     provenance = _provenance(Y, result.quotes[span(result.quotes.dates, None, end)], options)
     unfinished = provenance.unfinished(Y.indexes["time"][-1]) if earlier is None else ""
-    notes = by_kind(filter(None, [*reader.notes, *jumps, *_faults(Y), unfinished]))
-    for note in notes:
-        warn(note, DataWarning)
+    notes = warn_by_kind(filter(None, [*reader.notes, *jumps, *_faults(Y), unfinished]))
     made = {
         "method": method,
         "prices": f"{'; '.join(dict.fromkeys(reader.used))}, from {len(reader.used)} table(s)",

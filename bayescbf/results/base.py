@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, cast, override
+from typing import Any, Self, override
 
 import numpy as np
 import xarray as xr
@@ -108,7 +108,7 @@ class Result(ABC):
         )
 
     @abstractmethod
-    def _again(self, days: Observations, seed: Seed) -> Any:
+    def _again(self, days: Observations, seed: Seed) -> Self:
         """Estimate in the same way on other days."""
 
     def _extended(self, new: Observations) -> Self:
@@ -184,9 +184,7 @@ class Result(ABC):
         whole = Observations.join([self.history.days[: change.kept], change.days])
         if whole.equals(parts[0]):
             return self._continued(Continuation(len(whole), change.days[:0]))
-        return cast(
-            Self, self._again(whole.replace(provenance=change.days.provenance), random_seed)
-        )
+        return self._again(whole.replace(provenance=change.days.provenance), random_seed)
 
     def forecast(
         self,
@@ -354,11 +352,11 @@ class BaselineFit(Result):
         return Summary(self.model.name, facts | describe_sample(days), tables, notes)
 
     @override
-    def _again(self, days: Observations, seed: Seed) -> Any:
+    def _again(self, days: Observations, seed: Seed) -> Self:
         return self.model.fit(days)
 
     @override
-    def with_sample(self, days: Observations) -> Any:
+    def with_sample(self, days: Observations) -> Self:
         return self.model.fit(days)
 
     @override

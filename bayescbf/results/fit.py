@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, override
+from typing import Any, Self, override
 
 import numpy as np
 import pandas as pd
@@ -224,7 +224,7 @@ class Fit(Inferred):
         )
 
     @override
-    def _again(self, days: Observations, seed: Seed) -> Any:
+    def _again(self, days: Observations, seed: Seed) -> Self:
         require_restored(self.priors or Priors())
         options = {"presample": self.bound.given, "sandwich": self._sandwich}
         priors = self.priors or ("flat" if self.estimated else None)

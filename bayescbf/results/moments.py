@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayescbf.core.likelihood import BoundModel
 from bayescbf.support.errors import InputError, ModelWarning, warn
@@ -37,7 +38,7 @@ class MomentsByDraw:
         low, high = np.quantile(self.radius, [0.025, 0.975])
         return f"<Moments by draw: the spectral radius is {low:.4f} to {high:.4f} with 95%>"
 
-    def _each(self, name: str, answer: Callable[[Any], Any]) -> xr.DataArray:
+    def _each(self, name: str, answer: Callable[[Any], ArrayLike]) -> xr.DataArray:
         by_draw, errors = {}, []
         with progress(f"The {name} of each draw", len(self._draws)) as job:
             for job.done, draw in enumerate(self._draws):

@@ -30,7 +30,7 @@ from bayescbf.io.prices.options import HINTS, Increment
 from bayescbf.io.prices.splits import detected, jumps_overnight, read_splits
 from bayescbf.io.source_kinds import without_codes
 from bayescbf.realized.series import measured
-from bayescbf.support.errors import DataWarning, InputError, by_kind, warn
+from bayescbf.support.errors import DataWarning, InputError, warn, warn_by_kind
 
 _OF_LAYOUT = (*HINTS, "columns")
 _RECENT = 250
@@ -95,11 +95,6 @@ def _among(names: list[Label], only: Sequence[Label] | None) -> np.ndarray:
     return kept
 
 
-def _warn(notes: list[str]) -> None:
-    for note in by_kind(notes):
-        warn(note, DataWarning)
-
-
 def read_for_panel(
     source: Sources | Increment, earlier: Observations
 ) -> xr.DataArray | tuple[Quotes, Provenance]:
@@ -119,7 +114,7 @@ def read_for_panel(
         data = without_codes(return_tables.table_returns(table), notes, earlier)
         units = new.options.get("units") or units_of(new.source)
         data = data.assign_attrs({"units": units} if units else {})
-        _warn(notes)
+        warn_by_kind(notes)
     if data is not None:
         return between(data, start, end)[..., _among(assets_in(data), new.only)]
 
@@ -134,7 +129,7 @@ def read_for_panel(
         return read_quotes(new.source, options, _scale(earlier), earlier)
 
     quotes, made, notes = _with_options(read, new, earlier)
-    _warn(notes)
+    warn_by_kind(notes)
     quotes = quotes[span(quotes.dates, start, end)]
     names = [
         name for name, x in zip(quotes.assets, _among(quotes.assets, new.only), strict=True) if x
@@ -193,7 +188,7 @@ def find_splits(options: ReadOptions, moves: pd.DataFrame, since: np.ndarray) ->
         inside &= moves.iloc[:, column].notna().to_numpy() & (column >= 0)
         logs[inside, column] += np.log(split.ratio)
         notes += [f"{split.applied}. Those changes are not counted as returns."] * int(inside.any())
-    _warn(notes + [jump.note for jump in jumps_overnight(moves + logs, 0)])
+    warn_by_kind(notes + [jump.note for jump in jumps_overnight(moves + logs, 0)])
     return logs
 
 

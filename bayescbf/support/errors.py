@@ -33,13 +33,16 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent.parent),))
 
 
-def by_kind(notes: Iterable[str]) -> list[str]:
-    """Join the notes that end in the same advice, which is then given once. No fact is dropped."""
+def warn_by_kind(notes: Iterable[str]) -> list[str]:
+    """Warn of notes on data, and give the warnings. Advice that ends several is given once."""
     facts: dict[str, list[str]] = {}
     for note in dict.fromkeys(notes):
         fact, _, advice = note.rpartition(". ")
         facts.setdefault(advice, []).extend([f"{fact}."] * bool(fact))
-    return [" ".join([*sentences, advice]) for advice, sentences in facts.items()]
+    joined = [" ".join([*sentences, advice]) for advice, sentences in facts.items()]
+    for note in joined:
+        warn(note, DataWarning)
+    return joined
 
 
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:

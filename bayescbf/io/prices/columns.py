@@ -20,7 +20,7 @@ from bayescbf.io.formats.objects import from_arrow
 from bayescbf.io.limits import MOST_ASSETS, require_shape
 from bayescbf.io.selection import to_table
 from bayescbf.io.sheet import Sheet, Text, split_text, spread
-from bayescbf.io.table import Outline, outline, parse_cells, unguard
+from bayescbf.io.table import Outline, outline, parse_cells, texts_of
 from bayescbf.io.words import detect_decimal, is_missing, is_number, meaning, parse_numbers
 from bayescbf.support.errors import DataWarning, EmptyError, InputError, warn
 from bayescbf.support.files import PathLike
@@ -235,17 +235,12 @@ def _of_frame(frame: pd.DataFrame) -> Columns:
     return Columns(headers, [_typed(series.iloc[rows].infer_objects()) for series in columns], load)
 
 
-def _text(sheet: Sheet, rows: np.ndarray, column: int) -> pd.Series:
-    cells = sheet.cells(rows, np.array([column])).to_pandas().str.strip()
-    return cells.map(unguard) if cells.str.startswith("'").any() else cells
-
-
 def _from_cells(sheet: Sheet, layout: Outline, labels: list[int], numbers: list[int]) -> Loaded:
     values: Iterable[np.ndarray] = (
         parse_cells(sheet, layout.rows, np.array(numbers), layout.body.decimal).T if numbers else []
     )
     loaded = dict(zip(numbers, map(pd.Series, values), strict=True))
-    return loaded | {i: _text(sheet, layout.rows, i) for i in labels}
+    return loaded | {i: texts_of(sheet, layout.rows, i) for i in labels}
 
 
 def _of_sheet(
@@ -260,7 +255,7 @@ def _of_sheet(
     headers = list(zip(*layout.headers, strict=True)) or [()] * width
     return Columns(
         headers,
-        [_typed(_text(sheet, rows, i), layout.body.decimal) for i in range(width)],
+        [_typed(texts_of(sheet, rows, i), layout.body.decimal) for i in range(width)],
         load,
         notes,
     )
@@ -305,7 +300,7 @@ def _of_long_text(text: Text, decimal: str | None) -> Columns:
         return {i: table[f"f{i}"].to_pandas() for i in kinds}
 
     def load(labels: list[int], numbers: list[int]) -> Loaded:
-        lean = {i: _lean_type(_text(sheet, layout.rows, i)) for i in labels}
+        lean = {i: _lean_type(texts_of(sheet, layout.rows, i)) for i in labels}
         attempts = lean, dict.fromkeys(labels, pa.large_string())
         for kinds in attempts if sheet.delimiter in ",;|\t" else ():
             with suppress(pa.ArrowException):

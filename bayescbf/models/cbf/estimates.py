@@ -172,7 +172,7 @@ class PaperEstimates(Estimates):
         """
         theta = self.theta
         small = smaller.asymptotics
-        bound = cast(Any, self.bound)
+        bound = self.bound
 
         def embedded(point: np.ndarray) -> np.ndarray:
             wider = bound.embed(smaller.theta.unpack(point), smaller.model)
