@@ -24,14 +24,15 @@ from bayescbf.core.parameters import (
 )
 from bayescbf.core.specification import ModelSpecification
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import ByName
 from bayescbf.distributions.priors import PriorChoice
 from bayescbf.support.errors import InputError, require_choice
 from bayescbf.support.numerics import Batched
 from bayescbf.support.optimise import LONGEST
 from bayescbf.support.progress import progress
 
-type Params = Mapping[str, Any] | xr.Dataset
-type Presample = np.ndarray | xr.DataArray | Mapping[str, Any] | None
+type Params = ByName
+type Presample = np.ndarray | xr.DataArray | Mapping[str, object] | None
 
 INSIDE = 0.01  # How far from a boundary a search starts.
 
@@ -57,7 +58,7 @@ class Likelihood(Family):
 
     def bind_params(
         self, days: Observations, params: Params, presample: Presample
-    ) -> tuple["BoundModel", Any]:
+    ) -> tuple["BoundModel", Batched]:
         """Bind it to days under a user's parameters, and give those as arrays."""
         bound = self.bind(days, presample)
         require_names(params, bound.axes, bound.axes)
@@ -85,7 +86,7 @@ class Likelihood(Family):
         return trainer.infer(self, days)
 
 
-def require_names(params: Any, needed: Iterable[str], allowed: Iterable[str]) -> None:
+def require_names(params: object, needed: Iterable[str], allowed: Iterable[str]) -> None:
     """Refuse a user's parameters if they lack a name, or hold an unknown one."""
     if not isinstance(params, Mapping):
         raise InputError(f"params must be a mapping or a fit's .params, not {type(params)}.")
@@ -212,7 +213,7 @@ class BoundModel[P: Batched](ABC):
         """Yield starts from which another maximum than this one may be reached."""
         yield from ()
 
-    def restrictions(self, smaller: Any) -> tuple[int, int] | None:
+    def restrictions(self, smaller: object) -> tuple[int, int] | None:
         """Count the restrictions that give a sample's model, and those of them on a boundary.
 
         None if it is no special case of this one.
@@ -245,7 +246,7 @@ class BoundModel[P: Batched](ABC):
 
     @property
     def distribution(self) -> str:
-        """The name of the law."""
+        """The name of the distribution."""
         return "its own"
 
     @property
@@ -266,7 +267,7 @@ class BoundModel[P: Batched](ABC):
         """Give the parameters as users read them."""
         return labelled(self.axes, split(self.axes, parameters.vector), leading)
 
-    def unlabel(self, dataset: Mapping[Any, Any]) -> P:
+    def unlabel(self, dataset: ByName) -> P:
         """Undo `label`; raise ValueError if the dataset is not of this model."""
         return self.from_vector(joined(self.axes, dataset))
 
@@ -275,7 +276,7 @@ class BoundModel[P: Batched](ABC):
         return dict(zip(entry_names(self.axes), np.moveaxis(parameters.vector, -1, 0), strict=True))
 
     def tails(self, parameters: P) -> Arrays:
-        """Name the positive numbers that set the law's tails."""
+        """Name the positive numbers that set the distribution's tails."""
         named = self.estimated(parameters).items()
         return {k: x for k, x in named if k in ("nu", "nu1", "nu2", "shape")}
 
@@ -332,7 +333,7 @@ class Estimates(ABC):
         """Give the tables of a summary, and any caveats about them."""
 
     def ratio_weights(self, smaller: "Estimates") -> np.ndarray | None:
-        """Give the weights of the χ²(1) laws whose sum is the likelihood ratio's, where known."""
+        """Give the weights of the χ²(1) variables whose sum is the likelihood ratio, if known."""
         return None
 
     def moments(self) -> Any:

@@ -1,7 +1,6 @@
 """Repairs that run only when asked, and report what they change: outliers, and missing entries."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from bayescbf.data.array import (
     symmetric,
 )
 from bayescbf.data.observations import Observations, is_panel
-from bayescbf.data.types import TableLike
+from bayescbf.data.types import Label, Labels, TableLike
 from bayescbf.data.validation import find_bad_days, validate
 from bayescbf.support.errors import (
     DataWarning,
@@ -79,7 +78,7 @@ def flag_outliers(Y: TableLike, threshold: float = 5.0, window: int = 21) -> pd.
     return pd.DataFrame(columns, labelled.indexes["time"])[np.abs(scores[worst]) > threshold]
 
 
-def _positions(time: pd.Index, days: Any) -> np.ndarray:
+def _positions(time: pd.Index, days: Label | Labels | pd.DataFrame) -> np.ndarray:
     if isinstance(days, pd.DataFrame):
         days = days.index
     days = list(days) if isinstance(days, Iterable) and not isinstance(days, str) else [days]
@@ -92,7 +91,9 @@ def _positions(time: pd.Index, days: Any) -> np.ndarray:
     return np.unique(rows)
 
 
-def replace_days(Y: TableLike, days: Any, neighbours: int = 5) -> tuple[xr.DataArray, pd.DataFrame]:
+def replace_days(
+    Y: TableLike, days: Label | Labels | pd.DataFrame, neighbours: int = 5
+) -> tuple[xr.DataArray, pd.DataFrame]:
     """Replace days by the mean of their neighbours, as the paper does with two flash crashes.
 
     The later neighbours look ahead, which flatters a backtest over those days.
@@ -113,7 +114,7 @@ def replace_days(Y: TableLike, days: Any, neighbours: int = 5) -> tuple[xr.DataA
 
     Examples
     --------
-    >>> mended, changes = replace_days(Y, ["2008-10-31"])
+    >>> repaired, changes = replace_days(Y, ["2008-10-31"])
     """
     labelled = coerce(Y)
     side = require_count("neighbours", neighbours)
@@ -144,7 +145,7 @@ def nearest_definite(Y: TableLike, floor: float = 1e-3) -> tuple[xr.DataArray, p
     Y : array (time, asset, asset)
         Covariance matrices, oldest first.
     floor : float
-        The least eigenvalue that a mended correlation matrix is given.
+        The least eigenvalue that a repaired correlation matrix is given.
 
     Returns
     -------
@@ -156,7 +157,7 @@ def nearest_definite(Y: TableLike, floor: float = 1e-3) -> tuple[xr.DataArray, p
     --------
     >>> bad = Y.copy()
     >>> bad[5, 0, 1] = bad[5, 1, 0] = 1000
-    >>> mended, changes = nearest_definite(bad)
+    >>> repaired, changes = nearest_definite(bad)
     >>> len(changes)
     1
     """
@@ -189,9 +190,11 @@ def missing_assets(matrix: np.ndarray) -> np.ndarray:
     """Mark a day's assets that have no variance, and as few more as leave the rest complete."""
     gaps = ~np.isfinite(matrix)
     missing = gaps.diagonal() | ~np.nan_to_num(matrix).any(axis=1)  # A zero row: no trade.
-    while (counts := ((gaps | gaps.T) & ~missing & ~missing[:, None]).sum(axis=1)).any():
+    while True:
+        counts = ((gaps | gaps.T) & ~missing & ~missing[:, None]).sum(axis=1)
+        if not counts.any():
+            return missing
         missing[counts.argmax()] = True
-    return missing
 
 
 def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarray) -> None:
@@ -230,7 +233,7 @@ def require_whole_lives(Y: xr.DataArray, missing: np.ndarray, earlier: np.ndarra
     raise InputError(
         f"The data run from {format_label(time[0])} to {format_label(time[-1])}, but "
         f"{abridge(lives)}, and so much cannot be filled. MarketHAR needs no filling. Or you can "
-        f"{' or '.join(remedies) or 'mend them'}; in Python, select with Y.sel."
+        f"{' or '.join(remedies) or 'repair them'}; in Python, select with Y.sel."
     )
 
 

@@ -14,6 +14,7 @@ from bayescbf.data.cleaning import filled_assets
 from bayescbf.data.observations import Observations
 from bayescbf.data.periods import frequency, period_labels
 from bayescbf.data.plausibility import likely_factor, warn_if_gap, warn_if_units_change
+from bayescbf.data.types import Label
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 _EQUAL = 1e-7  # In units of correlation: what writing a file and reading it back may change.
@@ -26,6 +27,16 @@ _LEAP = pd.Timedelta(days=300)
 
 class RevisedError(InputError):
     """Days that were seen before have come again with other values."""
+
+
+def refuse_skipped(days: pd.Index, last_seen: Label) -> None:
+    """Refuse any new days that belong before the last one seen."""
+    if len(days):
+        raise RevisedError(
+            f"The result already runs to {format_label(last_seen)}, and has not seen these earlier "
+            f"days: {abridge(list(map(format_label, days)), 3)}. To take them in, estimate again "
+            "with refit=True."
+        )
 
 
 def warn_of_backfill(assets: Sequence[object]) -> None:
@@ -94,7 +105,7 @@ class Overlap(NamedTuple):
 
     Attributes
     ----------
-    found
+    matches
         The position of each new day among the old, or -1.
     place
         How many old days come before each.
@@ -102,7 +113,7 @@ class Overlap(NamedTuple):
 
     old: Observations
     new: Observations
-    found: np.ndarray
+    matches: np.ndarray
     place: np.ndarray
 
     @classmethod
@@ -149,12 +160,12 @@ class Overlap(NamedTuple):
 
     def changes(self) -> dict[str, np.ndarray]:
         """Mark, for each kind of data, the new days that revise it."""
-        again = np.flatnonzero(self.found >= 0)
-        old = self.old.take(self.found[again])
+        again = np.flatnonzero(self.matches >= 0)
+        old = self.old.take(self.matches[again])
         new = self.new.take(again)
         differs = {"matrix": old.differs(new)}
         for t in np.flatnonzero(differs["matrix"] & ~old.observed & ~new.observed):
-            earlier = self.old[: self.found[again[t]]]
+            earlier = self.old[: self.matches[again[t]]]
             differs["matrix"][t] = not any(
                 _agree(old.Y[t], new.Y[t], ~filled)
                 for filled in filled_assets(earlier, new.Y[t], old.Y[t])
@@ -170,12 +181,12 @@ class Overlap(NamedTuple):
 
     def without_backfill(self) -> Self:
         """Blank, with a warning, an asset's returns from before the result first saw it."""
-        again = self.found >= 0
+        again = self.matches >= 0
         new = self.new
         first = np.where(
             self.old.present.any(axis=0), self.old.present.argmax(axis=0), len(self.old)
         )
-        early = again[:, None] & (self.found[:, None] < first) & new.present
+        early = again[:, None] & (self.matches[:, None] < first) & new.present
         if not early.any():
             return self
         warn_of_backfill([new.assets[i] for i in np.flatnonzero(early.any(axis=0))])
@@ -189,13 +200,7 @@ class Overlap(NamedTuple):
         """Refuse a revision, and a day that belongs among those already seen."""
         old, new, places, place = self
         changes = self.changes()
-        late = np.flatnonzero((places < 0) & (place < len(old)))
-        if len(late):
-            raise RevisedError(
-                f"The result already runs to {format_label(old.time[-1])}, and has not seen these "
-                f"earlier days: {abridge([format_label(day) for day in new.time[late]], 3)}. To "
-                "take them in, estimate again with refit=True."
-            )
+        refuse_skipped(new.time[(places < 0) & (place < len(old))], old.time[-1])
         revised = np.flatnonzero(np.any(list(changes.values()), axis=0))
         if not len(revised):
             return
@@ -280,7 +285,7 @@ def unseen(parts: Sequence[Observations], new: Observations, strict: bool = Fals
     if later is None:
         overlap = Overlap.of(parts, new)
         (overlap if strict else overlap.without_backfill()).require_same()
-        later = overlap.new.take(np.flatnonzero(overlap.found < 0))
+        later = overlap.new.take(np.flatnonzero(overlap.matches < 0))
     known = _recent_time(parts)
     if len(later) and known.dtype.kind == later.time.dtype.kind == "M":
         warn_if_gap(known, later.time)
@@ -294,7 +299,7 @@ def warn_if_discontinuous(parts: Sequence[Observations], new: Observations) -> N
 
 
 def following(parts: Sequence[Observations], new: Observations) -> Observations:
-    """Give the `unseen` days, and voice any doubt about them."""
+    """Give the `unseen` days, and warn if they are implausible."""
     later = unseen(parts, new)
     warn_if_discontinuous(parts, later)
     return later
@@ -307,7 +312,7 @@ def _mistyped(overlap: Overlap) -> np.ndarray:
     if not real:
         return np.arange(0)
     future = np.arange(real, len(time))
-    arrived = (overlap.found < 0) & (overlap.place == real)
+    arrived = (overlap.matches < 0) & (overlap.place == real)
     if not 0 < len(future) <= arrived.sum() or time[real] - overlap.new.time[-1] < _LEAP:
         return np.arange(0)
     days = abridge([format_label(day) for day in time[future]])

@@ -12,30 +12,10 @@ from bayescbf.data.merging import ticks
 from bayescbf.data.observations import Observations
 from bayescbf.data.provenance import REMEMBERED, Provenance
 from bayescbf.data.quotes import Quotes, previous
-from bayescbf.data.units import PER_UNIT, conversion, measured_scale, units_of_scale
+from bayescbf.data.units import PER_UNIT, conversion, measured_scale
 from bayescbf.support.errors import InputError
 
 _ROUNDINGS = 20  # How many ticks of a price a day's volatility can move by, from rounding alone.
-
-
-def with_measured_units(days: Observations) -> Observations:
-    """Take the scale of the matrices, and the returns' units, from what the prices gave."""
-    provenance = days.provenance
-    if provenance.scale is None or provenance.last is None:
-        return days
-    if provenance.starts_at(days.time[0]):
-        variances = dict(zip(days.assets, days.variances[0].tolist(), strict=True))
-        ratios = (pd.Series(variances) / pd.Series(provenance.first_variances)).dropna()
-        if len(ratios) and ratios.iloc[0] > 0 and np.allclose(ratios, ratios.iloc[0], 1e-6, 0):
-            scale = provenance.scale * float(ratios.iloc[0]) ** 0.5
-            days = days.replace(
-                provenance=replace(provenance, scale=scale, first_variances=variances)
-            )
-    if days.returns is None or days.units is None or days.time.dtype.kind != "M":
-        return days
-    moves = provenance.last.reindexed(pd.DatetimeIndex(days.time), days.assets).totals
-    scale = measured_scale(days.returns, moves, PER_UNIT[days.units])
-    return days.replace(units=units_of_scale(scale).get("units"))
 
 
 def _with_overnight(
@@ -121,10 +101,12 @@ def _joint(stored: Provenance, made: Provenance, assets: list[object]) -> Proven
         return made
     dates = stored.last.dates.union(made.last.dates)[-REMEMBERED:]
     old, new = (x.reindexed(pd.DatetimeIndex(dates), assets) for x in (stored.last, made.last))
-    nights = np.where(np.isnan(new.returns[:, 0]), old.returns[:, 0], new.returns[:, 0])
+    overnight = np.where(np.isnan(new.returns[:, 0]), old.returns[:, 0], new.returns[:, 0])
     joined = np.log(new.closes / new.where(new.quoted, old).previous_closes) - new.returns[:, 1]
     is_newer = new.quoted & ~(new.ends < old.ends)
-    last = new.with_first_interval(np.where(np.isnan(nights), joined, nights)).where(is_newer, old)
+    last = new.with_first_interval(np.where(np.isnan(overnight), joined, overnight)).where(
+        is_newer, old
+    )
     return replace(stored.with_closing_times(made), last=last)
 
 
@@ -169,19 +151,19 @@ def _require_whole_day(stored: Quotes, first: Quotes) -> None:
         )
 
 
-def with_later_nights(whole: Observations, stored: Provenance) -> Observations:
+def with_later_overnights(whole: Observations, stored: Provenance) -> Observations:
     """Let the days after an inserted or a corrected one start from its closes."""
     joint = whole.provenance.last
     if joint is None or stored.last is None or whole.provenance.first is None:
         return whole
     table = joint.reindexed(joint.dates, whole.assets)
-    nights = np.log(table.closes / table.previous_closes) - table.returns[:, 1]
+    overnight = np.log(table.closes / table.previous_closes) - table.returns[:, 1]
     old = stored.last.reindexed(joint.dates, whole.assets)
     is_old = np.isclose(table.closes, old.closes, 1e-12, 0, equal_nan=True).all(axis=1)
     is_moved = (np.abs(np.log(table.previous_closes / old.previous_closes)) > 1e-12).any(axis=1)
-    is_stale = (np.abs(nights - table.returns[:, 0]) > 1e-12).any(axis=1)
+    is_stale = (np.abs(overnight - table.returns[:, 0]) > 1e-12).any(axis=1)
     for row in np.flatnonzero(is_old & is_moved & is_stale & joint.dates.isin(whole.time)):
         position = int(whole.time.searchsorted(joint.dates[row]))
         whole = _with_overnight(whole, position, table[row : row + 1], table.previous_closes[row])
-        table.returns[row, 0] = nights[row]
+        table.returns[row, 0] = overnight[row]
     return whole.replace(provenance=replace(whole.provenance, last=table))

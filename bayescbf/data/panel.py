@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, override
+from typing import Self, override
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import as_numbers, assets_in, format_label, label
-from bayescbf.data.observations import Observations, is_panel
+from bayescbf.data.observations import ModelRequirements, Observations, is_panel
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import OVERNIGHT, Quotes, previous
+from bayescbf.data.types import Labels, TableLike
 from bayescbf.data.units import PER_UNIT, conversion, measured_scale, units_of, units_of_scale
 from bayescbf.support.errors import InputError
 
@@ -24,16 +25,16 @@ _EQUAL = 1e-5  # Relative: what single precision, or prices adjusted anew, may c
 
 def label_panel(
     values: np.ndarray,
-    time: Any,
-    assets: Any,
-    intervals: Any = None,
+    time: Labels | None,
+    assets: Labels | None,
+    intervals: Labels | None = None,
     ranges: np.ndarray | None = None,
     closes: np.ndarray | None = None,
 ) -> xr.DataArray:
     """Wrap a (day, interval, asset) array, without copying or checking its numbers."""
     days, count, n = values.shape
     named = label(np.broadcast_to(0.0, (days, n, n)), time, assets).indexes
-    coords: dict[str, Any] = {dim: named[dim] for dim in ("time", "asset")}
+    coords: dict[str, object] = {dim: named[dim] for dim in ("time", "asset")}
     coords["interval"] = np.arange(count) if intervals is None else intervals
     by_day = {RANGE: ranges, CLOSE: closes}
     coords |= {name: (("time", "asset"), x) for name, x in by_day.items() if x is not None}
@@ -44,6 +45,19 @@ def _by_day(data: xr.DataArray, name: str) -> np.ndarray | None:
     if name not in data.coords:
         return None
     return as_numbers(data[name].broadcast_like(data[:, 0]).transpose("time", "asset"), name)
+
+
+def with_panel_dims(array: object) -> xr.DataArray | None:
+    """Name the axes of an array of (time, interval, asset). Give None for anything else."""
+    if isinstance(array, np.ndarray) and array.ndim == len(DIMS):
+        values = array.filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array
+        return xr.DataArray(values, dims=DIMS)
+    if not isinstance(array, xr.DataArray) or not (array.ndim == len(DIMS) or is_panel(array)):
+        return None
+    if "asset_aux" in array.dims:
+        raise InputError("These are matrices. Pass them to the model as they are.")
+    unused = (dim for dim in DIMS if dim not in array.dims)
+    return array.rename({dim: next(unused) for dim in array.dims if dim not in DIMS})
 
 
 def coerce_panel(data: xr.DataArray) -> xr.DataArray:
@@ -73,7 +87,7 @@ def coerce_panel(data: xr.DataArray) -> xr.DataArray:
 class Panel(Observations):
     """Its `values` are returns by (day, interval, asset). It never makes a matrix for each day."""
 
-    is_panel = True
+    is_panel = holds_returns = True
 
     @classmethod
     @override
@@ -97,6 +111,12 @@ class Panel(Observations):
         if first is None or not provenance.starts_at(days.time[0]):
             return days.with_measured_units()
         return days.with_measured_units(first.reindexed(first.dates, days.assets).closes[0])
+
+    @classmethod
+    @override
+    def validated(cls, Y: TableLike, definite: bool, copy: bool, ragged: bool) -> Self:
+        assert isinstance(Y, xr.DataArray)
+        return cls.of(coerce_panel(Y), copy)
 
     @classmethod
     def of_quotes(cls, quotes: Quotes, like: Observations, provenance: Provenance) -> Self:
@@ -125,15 +145,14 @@ class Panel(Observations):
         moves = np.log(closes[:, is_priced] / before[:, is_priced])
         scale = measured_scale(self.require_returns()[-_RECENT:, is_priced], moves, declared)
         factor = scale / declared
-        tables: dict[str, Any] = {
-            name: table.scaled(factor, provenance.differences)
-            for name, table in (("last", provenance.last), ("pending", provenance.pending))
-            if table is not None
-        }
+        last, pending = (
+            None if table is None else table.scaled(factor, provenance.differences)
+            for table in (provenance.last, provenance.pending)
+        )
         return self.replace(
             units=units_of_scale(scale).get("units"),
             ranges=None if self.ranges is None else abs(factor) * self.ranges,
-            provenance=replace(provenance, scale=scale, **tables),
+            provenance=replace(provenance, scale=scale, last=last, pending=pending),
         )
 
     @property
@@ -185,11 +204,6 @@ class Panel(Observations):
     def are_daily_returns(self) -> bool:
         return self.has_one_interval
 
-    @property
-    @override
-    def holds_returns(self) -> bool:
-        return True
-
     @override
     def labelled_means(
         self, matrices: Callable[[], np.ndarray], variances: Callable[[], np.ndarray]
@@ -198,7 +212,7 @@ class Panel(Observations):
         return xr.DataArray(variances(), coords, list(coords), "Sigma")
 
     @override
-    def read_later(self, Y: Any, definite: bool, ragged: bool) -> Observations:
+    def read_later(self, Y: TableLike, definite: bool, ragged: bool) -> Observations:
         if not is_panel(Y):
             raise InputError(
                 "The result has seen a panel. Make the new days one with bayescbf.panel."
@@ -221,11 +235,8 @@ class Panel(Observations):
 
     @classmethod
     @override
-    def require_matrices(cls, model_name: str) -> None:
-        raise InputError(
-            f"{model_name} needs a matrix for each day, and the data are a panel of returns. Use "
-            "MarketHAR, EWMA or LedoitWolf, or make matrices with realized_covariance."
-        )
+    def suit(cls, model: ModelRequirements) -> bool:
+        return model.takes_panels
 
     def counts(self) -> np.ndarray:
         """Count the intervals of each (day, asset)."""
@@ -256,7 +267,7 @@ class Panel(Observations):
         return new.replace(**arrays)
 
 
-def kind_of(data: Any) -> type[Observations]:
+def kind_of(data: object) -> type[Observations]:
     """Give the class of observations that some data are, or would make."""
     if isinstance(data, Observations):
         return type(data)

@@ -1,4 +1,4 @@
-"""Doubts about new days: a gap in the calendar, a change of units, or a bad price."""
+"""Warnings about new days: a gap in the calendar, a change of units, or a bad price."""
 
 import numpy as np
 import pandas as pd
@@ -91,17 +91,17 @@ def _is_crash(old: Observations, day: Observations) -> bool:
 
 
 def _warn_if_all_rescaled(
-    old: Observations, new: Observations, jumps: np.ndarray, lasting: np.ndarray
+    old: Observations, new: Observations, jumps: np.ndarray, persistent: np.ndarray
 ) -> bool:
-    sizes = np.minimum(np.abs(jumps), np.abs(lasting))
+    sizes = np.minimum(np.abs(jumps), np.abs(persistent))
     for t in np.flatnonzero(sizes > np.log(_JUMP)):
-        if 0 < lasting[t] < np.log(_CRASH) and _is_crash(old, new[t : t + 1]):
+        if 0 < persistent[t] < np.log(_CRASH) and _is_crash(old, new[t : t + 1]):
             return False
         warn(
-            f"From {format_label(new.time[t])} the variances are {np.exp(lasting[t]):.3g} times "
+            f"From {format_label(new.time[t])} the variances are {np.exp(persistent[t]):.3g} times "
             "those before, so their units seem to differ by a factor of "
-            f"{likely_factor(np.exp(lasting[t]))}. If so, rescale them, and pass them again with "
-            "refit=True.",
+            f"{likely_factor(np.exp(persistent[t]))}. If so, rescale them, and pass them again "
+            "with refit=True.",
             DataWarning,
         )
         return True
@@ -130,6 +130,7 @@ def _warn_if_returns_rescaled(old: Observations, new: Observations) -> None:
     with np.errstate(all="ignore"):
         squares = pd.DataFrame(new.variances / usual).replace([0, np.inf], np.nan)
     typical = squares.median(axis=1).to_numpy()
+    outliers = np.argwhere(squares.to_numpy() > 3 * _ALONE * np.fmax(typical, 1)[:, None])
     odd = first_odd_run(squares.to_numpy(), 0)
     if odd:
         warn(
@@ -138,10 +139,10 @@ def _warn_if_returns_rescaled(old: Observations, new: Observations) -> None:
             "with refit=True.",
             DataWarning,
         )
-    elif len(wild := np.argwhere(squares.to_numpy() > 3 * _ALONE * np.fmax(typical, 1)[:, None])):
+    elif len(outliers):
         moves = [
             f"{new.assets[i]} by {new.require_returns()[t, i]:.3g} on {format_label(new.time[t])}"
-            for t, i in wild
+            for t, i in outliers
         ]
         warn(
             f"These assets moved alone, and by over twenty times their usual size: "
@@ -158,8 +159,8 @@ def warn_if_units_change(old: Observations, new: Observations) -> None:
         _warn_if_returns_rescaled(old, new)
         return
     logs = np.log(np.where(variances > 0, variances, np.nan))
-    jumps, lasting = (x[len(old) :] for x in _jumps(logs))
-    typical = (pd.DataFrame(x).median(axis=1).to_numpy() for x in (jumps, lasting))
+    jumps, persistent = (x[len(old) :] for x in _jumps(logs))
+    typical = (pd.DataFrame(x).median(axis=1).to_numpy() for x in (jumps, persistent))
     if _warn_if_all_rescaled(old, new, *typical):
         return
     if new.n > 1:

@@ -24,7 +24,7 @@ class Grid(NamedTuple):
     step: int
     opens: int
 
-    def labels(self, numbers: np.ndarray) -> list[str]:
+    def labels(self, numbers: np.ndarray) -> list[Label]:
         """Name the overnight interval, and then these by the time at which they end."""
         elapsed = np.asarray(numbers, np.int64) * self.step
         pattern = "%H:%M" if self.step % _MINUTE == 0 else "%H:%M:%S.%f"
@@ -32,10 +32,10 @@ class Grid(NamedTuple):
         late = np.where(elapsed > DAY, _LATE, "")
         return [OVERNIGHT, *(time + mark for time, mark in zip(times, late, strict=True))]
 
-    def numbers(self, labels: Sequence[str]) -> np.ndarray:
+    def numbers(self, labels: Sequence[Label]) -> np.ndarray:
         """Undo `labels`: the interval k ends k steps after the opening."""
         numbers = []
-        for label in labels[1:]:
+        for label in map(str, labels[1:]):
             time = label.removesuffix(_LATE)
             clock = pd.Timedelta(time if time.count(":") == 2 else f"{time}:00").value
             elapsed = (clock - self.opens - 1) % DAY + 1 + DAY * label.endswith(_LATE)
@@ -96,8 +96,8 @@ class Quotes:
     """
 
     dates: pd.DatetimeIndex
-    assets: list[Any]
-    intervals: list[Any]
+    assets: list[Label]
+    intervals: list[Label]
     returns: np.ndarray
     closes: np.ndarray
     ranges: np.ndarray
@@ -109,8 +109,8 @@ class Quotes:
     def of(
         cls,
         dates: pd.Index,
-        assets: list[Any],
-        intervals: list[Any],
+        assets: Sequence[Label],
+        intervals: list[Label],
         returns: np.ndarray | None = None,
         **by_cell: np.ndarray | None,
     ) -> Self:
@@ -120,7 +120,7 @@ class Quotes:
         unknown = np.broadcast_to(np.nan, (len(dates), len(assets)))
         given = {name: values for name, values in by_cell.items() if values is not None}
         arrays = dict.fromkeys(BY_CELL, unknown) | given
-        return cls(pd.DatetimeIndex(dates), assets, intervals, returns, **arrays)
+        return cls(pd.DatetimeIndex(dates), list(assets), intervals, returns, **arrays)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -129,7 +129,7 @@ class Quotes:
         dates = pd.DatetimeIndex(stored["dates"])
         return cls.of(dates, stored["assets"], stored["intervals"], **arrays)
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, object]:
         """Write the labels, and the arrays that hold a number, as lists."""
         labels = {"dates": list(map(str, self.dates)), "assets": self.assets}
         known = {name: x.tolist() for name, x in self._arrays.items() if not np.isnan(x).all()}
@@ -139,8 +139,8 @@ class Quotes:
         return len(self.dates)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
-        arrays: dict[str, Any] = {name: values[rows] for name, values in self._arrays.items()}
-        return replace(self, dates=self.dates[rows], **arrays)
+        arrays = {name: values[rows] for name, values in self._arrays.items()}
+        return type(self)(self.dates[rows], self.assets, self.intervals, **arrays)
 
     @property
     def _arrays(self) -> dict[str, np.ndarray]:
@@ -168,29 +168,29 @@ class Quotes:
         return previous(self.closes, self.quoted)
 
     def reindexed(
-        self, dates: pd.DatetimeIndex, assets: list[Label], intervals: list[Any] | None = None
+        self, dates: pd.DatetimeIndex, assets: list[Label], intervals: list[Label] | None = None
     ) -> Self:
         """Arrange by other labels, with NaN for those that are new."""
         intervals = self.intervals if intervals is None else intervals
         rows = self.dates.get_indexer(dates)
         columns = pd.Index(self.assets).get_indexer(pd.Index(assets))
         slots = pd.Index(self.intervals).get_indexer(pd.Index(intervals))
-        arrays: dict[str, Any] = {}
+        arrays = {}
         for name, values in self._arrays.items():
             places = (rows, slots, columns) if values.ndim == 3 else (rows, columns)
             sources = np.ix_(*(place[place >= 0] for place in places))
             targets = np.ix_(*(place >= 0 for place in places))
             arrays[name] = np.full([len(place) for place in places], np.nan)
             arrays[name][targets] = values[sources]
-        return replace(self, dates=dates, assets=assets, intervals=intervals, **arrays)
+        return type(self)(dates, assets, intervals, **arrays)
 
     def where(self, marks: np.ndarray, other: Self | None = None) -> Self:
         """Keep the marked (date, asset). Elsewhere take those of a like table, or nothing."""
-        arrays: dict[str, Any] = {}
+        arrays = {}
         for name, values in self._arrays.items():
             kept = marks[:, None] if values.ndim == 3 else marks
             arrays[name] = np.where(kept, values, np.nan if other is None else getattr(other, name))
-        return replace(self, **arrays)
+        return type(self)(self.dates, self.assets, self.intervals, **arrays)
 
     def with_first_interval(self, returns: np.ndarray) -> Self:
         """Replace the returns of the first interval."""
@@ -200,13 +200,11 @@ class Quotes:
         """Blank the marked returns. Their closes stay, so that no later move is lost."""
         return replace(self, returns=np.where(marks[:, None], np.nan, self.returns))
 
-    def scaled(self, factor: float, differences: Collection[str] = ()) -> Self:
+    def scaled(self, factor: float, differences: Collection[Label] = ()) -> Self:
         """Change the returns' units. The series with these names keep their own."""
         factors = np.where(are_named(self.assets, differences), 1.0, factor)
-        arrays: dict[str, Any] = {
-            name: factors * getattr(self, name) for name in ("returns", "ranges", "lows")
-        }
-        return replace(self, **arrays)
+        returns, ranges, lows = (factors * x for x in (self.returns, self.ranges, self.lows))
+        return replace(self, returns=returns, ranges=ranges, lows=lows)
 
     def on_days(self, is_day: np.ndarray) -> Self:
         """Keep the marked dates. A move on any other joins the first interval of the next day."""

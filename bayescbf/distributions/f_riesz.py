@@ -1,11 +1,12 @@
-"""The F-Riesz law (Blasques, Lucas, Opschoor and Rossini): a matrix-F with tails by asset."""
+"""The F-Riesz (Blasques, Lucas, Opschoor and Rossini): a matrix-F with tails by asset."""
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ClassVar, override
+from typing import ClassVar, override
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from bayescbf.backend.kernels import f_riesz
@@ -14,7 +15,7 @@ from bayescbf.distributions.innovations import bartlett, divide
 from bayescbf.distributions.riesz import (
     ByMean,
     MeanRV,
-    RieszLaw,
+    RieszInnovation,
     log_gammas,
     log_pivots,
     mean_point,
@@ -41,7 +42,9 @@ class FRieszRV(MeanRV):
 
     @staticmethod
     @override
-    def draw_root(nu1: Tensor, nu2: Tensor, n: Tensor, batch: Any, rng: Any) -> tuple[Any, Tensor]:
+    def draw_root(
+        nu1: Tensor, nu2: Tensor, n: Tensor, batch: tuple[Tensor, ...], rng: Variable
+    ) -> tuple[Variable, Tensor]:
         degrees = nu2 - pt.arange(n)[::-1]
         rng, above = cone.bartlett(nu1 - pt.arange(n), batch, rng)
         rng, below = cone.bartlett(degrees, batch, rng)
@@ -92,8 +95,8 @@ class FRiesz(ByMean):
 
 
 @dataclass(frozen=True)
-class FRieszInnovation(RieszLaw):
-    """The law in a model."""
+class FRieszInnovation(RieszInnovation):
+    """The distribution in a model."""
 
     title = "F-Riesz"
     by_asset = ("nu1", "nu2")

@@ -1,11 +1,12 @@
-"""The t-Riesz law (Stollenwerk): a Riesz matrix over one χ² variable."""
+"""The t-Riesz distribution (Stollenwerk): a Riesz matrix over one χ² variable."""
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ClassVar, override
+from typing import ClassVar, override
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from bayescbf.backend.kernels import t_riesz
@@ -14,7 +15,7 @@ from bayescbf.distributions.innovations import bartlett
 from bayescbf.distributions.riesz import (
     ByMean,
     MeanRV,
-    RieszLaw,
+    RieszInnovation,
     log_gammas,
     log_pivots,
     mean_point,
@@ -34,7 +35,9 @@ class TRieszRV(MeanRV):
 
     @staticmethod
     @override
-    def draw_root(nu1: Tensor, nu2: Tensor, n: Tensor, batch: Any, rng: Any) -> tuple[Any, Tensor]:
+    def draw_root(
+        nu1: Tensor, nu2: Tensor, n: Tensor, batch: tuple[Tensor, ...], rng: Variable
+    ) -> tuple[Variable, Tensor]:
         rng, root = cone.bartlett(nu1 - pt.arange(n), batch, rng)
         rng, mixing = pt.random.chisquare(nu2, size=batch, rng=rng, return_next_rng=True)
         return rng, root * pt.sqrt(((nu2 - 2) / mixing)[..., None] / nu1)[..., None]
@@ -101,8 +104,8 @@ def lacking_moment(nu: float, order: int) -> str | None:
 
 
 @dataclass(frozen=True)
-class TRieszInnovation(RieszLaw):
-    """The law in a model."""
+class TRieszInnovation(RieszInnovation):
+    """The distribution in a model."""
 
     title = "t-Riesz"
     by_asset = ("nu1",)

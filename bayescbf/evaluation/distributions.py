@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy
 
 from bayescbf.core.covariance import CovarianceForecast, DenseForecast
 from bayescbf.core.filter import Filter, Rng, State
-from bayescbf.evaluation.positions import HeldByDay
+from bayescbf.data.types import Label
+from bayescbf.evaluation.positions import PositionsByDay
 from bayescbf.evaluation.runner import Block
 from bayescbf.io.positions.holdings import SINGLE
 from bayescbf.risk.distribution import ReturnDistribution
@@ -93,13 +93,13 @@ class RiskSettings:
 
     method: str | None
     half_life: float | None
-    positions: HeldByDay | None
+    positions: PositionsByDay | None
     differenced: np.ndarray
     levels: np.ndarray
     scores: tuple[str, ...] = ()
 
     @property
-    def portfolios(self) -> list[Any]:
+    def portfolios(self) -> list[Label]:
         """Their names."""
         return [SINGLE] if self.positions is None else self.positions.names
 
@@ -116,16 +116,16 @@ def score_risk(
     model_filter: Filter,
     state: State,
     past: ResidualPool,
-    outlook: CovarianceForecast,
+    forecast: CovarianceForecast,
     payoff: Payoff,
     steps: list[int],
 ) -> np.ndarray:
     """Give the `tails` of the days up to each step."""
     pool = replace(past, half_life=settings.half_life or np.inf)
-    distribution = ReturnDistribution(model_filter, pool, outlook, steps[-1], _RISK_PATHS)
+    distribution = ReturnDistribution(model_filter, pool, forecast, steps[-1], _RISK_PATHS)
     if model_filter.draws_returns and settings.method != "bootstrap":
         distribution = SimulatedReturns(
-            model_filter, pool, outlook, steps[-1], _RISK_PATHS, 0, state
+            model_filter, pool, forecast, steps[-1], _RISK_PATHS, 0, state
         )
     return distribution.tails(payoff, settings.levels, steps, True)
 
@@ -159,16 +159,16 @@ def score_distribution(
     rng: Rng,
 ) -> Block:
     """Score what a filter can give, against the matrices `ahead`. `means` are by step."""
-    scores = dict[str, Any]()
+    scores = dict[str, np.ndarray]()
     each = np.arange(past.days.n)
     steps = int(horizons[-1])
     actual = ahead[:, each, each]
     has_returns = past.days.returns is not None
     resampled = settings.method == "bootstrap" and model_filter.resamples
     if has_returns and model_filter.resamples:
-        outlook = DenseForecast(np.array(list(means.values())), list(means))
+        forecast = DenseForecast(np.array(list(means.values())), list(means))
         scores["risk"] = score_risk(
-            settings, model_filter, state, past, outlook, payoff, list(means)
+            settings, model_filter, state, past, forecast, payoff, list(means)
         )
     if resampled:
         first = model_filter.next_day(state, past)

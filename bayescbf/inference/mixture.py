@@ -125,6 +125,11 @@ class Mixture(Filter):
             Y[owners == i] = self.members[i].redraw(state[i], days, rng)[owners == i]
         return Y
 
+    @property
+    @override
+    def redraws(self) -> bool:
+        return all(member.redraws for member in self.members)
+
     @override
     def responses(self, days: Observations, steps: int) -> np.ndarray:
         return self._average(self.start, lambda member, _: member.responses(days, steps))
@@ -262,5 +267,6 @@ class Ensemble(Mixture):
 
     @override
     def next_day(self, state: State, past: ResidualPool) -> NextDay:
-        mean = self._average(state, lambda member, part: member.expect(part, 1)[:, 0])  # type: ignore[attr-defined]
-        return rescaled_day(mean[0], self, past)
+        by_draw = zip(self.weights, self.members, state, strict=True)
+        mean = sum(weight * member.expect(part, 1)[0, 0] for weight, member, part in by_draw)
+        return rescaled_day(np.asarray(mean), self, past)

@@ -1,15 +1,16 @@
 """Every reading of a table or array that its shape and its labels allow."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayescbf.data.array import abridge, format_label, spelling
+from bayescbf.data.types import Labels
 from bayescbf.io.dates import is_date, numeric_dates
-from bayescbf.io.layouts import Candidate, Pairs, find_pairs, in_order, pairs_among, row_candidates
+from bayescbf.io.layouts import Candidate, find_pairs, in_order, pairs_among, row_candidates
 from bayescbf.io.limits import MOST_ASSETS, Budget, require_shape
 from bayescbf.io.sheet import spread
 from bayescbf.io.table import Label, Table
@@ -20,7 +21,7 @@ FILLED = "filled"  # The column or vector that marks the days which `fill_missin
 _NEVER_DATA = ("date", "time", "index", "year", "month")
 
 
-def are_dates(values: Any) -> bool:
+def are_dates(values: ArrayLike | pd.Series | Labels) -> bool:
     """Tell from a sample whether labels are dates."""
     column = pd.Series(values)
     sample = column.iloc[spread(len(column), 20)]
@@ -115,7 +116,7 @@ def measures(table: Table) -> dict[str, Table]:
     return {}
 
 
-def _names(column: Any) -> list[Any]:
+def _names(column: Iterable[Hashable]) -> list[Hashable]:
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in column]
 
 
@@ -210,12 +211,6 @@ def _stacked(table: Table) -> Candidate | None:
     return Candidate("stacked", blocks, days=_days(days), assets=assets, stated=stated)
 
 
-def _by_day(values: np.ndarray, pairs: Pairs | None, **labels: Any) -> Iterator[Candidate]:
-    if pairs:
-        yield Candidate("pairs", values, pairs, assets=pairs.assets, stated=True, **labels)
-    yield from row_candidates(values, **labels)
-
-
 def _of_table(table: Table) -> Iterator[Candidate]:
     long = _long(table)
     if long:
@@ -226,7 +221,7 @@ def _of_table(table: Table) -> Iterator[Candidate]:
     days_down = days is not None and are_dates(days)
     if days_down or not days_across:
         if days_down or days is None or not find_pairs([days.tolist()[: 10**5]]) or len(days) == 1:
-            yield from _by_day(table.values, find_pairs(table.headers), days=days)
+            yield from row_candidates(table.values, find_pairs(table.headers), days)
         stacked = _stacked(table)
         if stacked:
             yield stacked
@@ -235,18 +230,19 @@ def _of_table(table: Table) -> Iterator[Candidate]:
             _names(label.values) for label in table.labels if label.values.dtype.kind not in "iuf"
         ]
         named = header if days_across else None
-        if not table.labels and not days_across and (beside := _stacked(Table(table.values.T))):
+        beside = None if table.labels or days_across else _stacked(Table(table.values.T))
+        if beside:
             yield replace(beside, time_last=True)
-        yield from _by_day(table.values.T, find_pairs(rows[-2:]), days=named, time_last=True)
+        yield from row_candidates(table.values.T, find_pairs(rows[-2:]), named, time_last=True)
 
 
 def without_marks(table: Table) -> tuple[Table, Callable[[Candidate], np.ndarray] | None]:
     """Take out a column that marks filled days. The function gives a reading's marks by day."""
     header = [str(name).strip().lower() for name in table.headers[-1]] if table.headers else []
-    if (
-        FILLED not in header
-        or not np.isin(table.values[:, at := header.index(FILLED)], (0, 1)).all()
-    ):
+    if FILLED not in header:
+        return table, None
+    at = header.index(FILLED)
+    if not np.isin(table.values[:, at], (0, 1)).all():
         return table, None
     marks = table.values[:, at] == 1
     rest = replace(table.peeled(at), labels=table.labels)
@@ -266,11 +262,10 @@ def without_strangers(table: Table) -> Table:
     """Leave out, with a note, the columns that stand beside those of the pairs."""
     if not all(label.values.is_unique for label in table.labels if are_dates(label.values)):
         return table  # Its rows are not days.
-    if (
-        len(table.headers) != 1
-        or find_pairs(table.headers)
-        or not (kept := pairs_among(table.headers[0]))
-    ):
+    if len(table.headers) != 1 or find_pairs(table.headers):
+        return table
+    kept = pairs_among(table.headers[0])
+    if not kept:
         return table
     others = sorted(set(range(table.values.shape[1])) - set(kept))
     labels = [
@@ -303,7 +298,7 @@ def table_candidates(table: Table) -> list[Candidate]:
     return readings
 
 
-def array_candidates(values: np.ndarray, axes: list[Any]) -> list[Candidate]:
+def array_candidates(values: np.ndarray, axes: list[Labels | None]) -> list[Candidate]:
     """List the readings of a three-way array; `axes` holds any labels of its axes."""
     readings = []
     for last, (time, row, column) in ((False, (0, 1, 2)), (True, (2, 0, 1))):

@@ -2,13 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, as_numbers, plain_index
+from bayescbf.data.types import TableLike
 from bayescbf.io.candidates import are_dates
 from bayescbf.io.dates import joined_parts
 from bayescbf.io.formats.objects import from_arrow
@@ -18,6 +18,7 @@ from bayescbf.io.selection import to_table
 from bayescbf.io.table import Label, Table
 from bayescbf.io.words import plain_role
 from bayescbf.support.errors import DataWarning, InputError, warn
+from bayescbf.support.files import PathLike
 
 _OF_DAYS = ("index", "time", "date")
 _LARGEST_RETURN = 100
@@ -48,7 +49,8 @@ def _with_numeric_dates(table: Table) -> Table:
 def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
     names = [str(name) for name in table.headers[-1]] if table.headers else []
     parts = joined_parts(names, table.values.T.__getitem__)
-    if parts and (days := parts[1](table.values.T)).dtype.kind == "M":
+    days = parts[1](table.values.T) if parts else pd.Series()
+    if parts and days.dtype.kind == "M":
         kept = np.setdiff1d(range(len(names)), parts[0])
         labels = [Label("date", days)]
         table = Table(table.values[:, kept], [[names[i] for i in kept]], labels + table.labels)
@@ -75,16 +77,16 @@ def _frame(table: Table, dayfirst: bool | None) -> pd.DataFrame:
         long = pd.Series(table.values[:, 0], [frame.index, others[0].to_numpy()])
         if not long.index.has_duplicates:
             return long.unstack()[others[0].unique()]
-    for name, own in table.labels:
-        if _are_flags(own):
-            frame[name] = 1.0 * (own.astype(str).str.lower() == "true").to_numpy()
-        elif own is not dated and not are_dates(own.to_numpy()):
+    for name, column in table.labels:
+        if _are_flags(column):
+            frame[name] = 1.0 * (column.astype(str).str.lower() == "true").to_numpy()
+        elif column is not dated and not are_dates(column.to_numpy()):
             warn(f"The column {name!r} holds no numbers, and was left out.", DataWarning)
     return frame
 
 
 def read_frame(
-    path: Any,
+    path: PathLike,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     delimiter: str | None = None,
@@ -100,7 +102,7 @@ def read_frame(
         raise InputError(f"{path}: {error}") from None
 
 
-def as_frame(source: Any, what: str, one_day: bool = False) -> pd.DataFrame:
+def as_frame(source: TableLike, what: str, one_day: bool = False) -> pd.DataFrame:
     """Give a row for each day. If `one_day` is wanted, a vector is that day's row."""
     if isinstance(source, str | os.PathLike):
         return read_frame(source)

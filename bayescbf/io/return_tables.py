@@ -4,15 +4,14 @@ import os
 import warnings
 from itertools import compress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayescbf.data.array import abridge, as_numbers, spelling
-from bayescbf.data.observations import is_panel
-from bayescbf.data.panel import DIMS, coerce_panel, label_panel
+from bayescbf.data.panel import DIMS, coerce_panel, label_panel, with_panel_dims
+from bayescbf.data.types import Label, ReadOptions, Sources
 from bayescbf.io.formats.objects import Array
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.formats.panels import named_panel, read_panel
@@ -43,13 +42,13 @@ def _from_file(path: Path, variable: str | None) -> xr.DataArray | None:
     values = as_numbers(arrays[cubes[0]].values, cubes[0])
     days, _, names = arrays[cubes[0]].axes
     days, names = companions(objects, values.shape[::2], days, names)
-    nights = [
+    overnight = [
         x.values
         for k, x in arrays.items()
         if "night" in k.lower() and x.values.shape == values.shape[::2]
     ]
-    labels = ["night", *map(str, range(1, values.shape[1] + 1))] if nights else None
-    values = np.hstack([*(x[:, None] for x in nights[:1]), values])
+    labels = ["night", *map(str, range(1, values.shape[1] + 1))] if overnight else None
+    values = np.hstack([*(x[:, None] for x in overnight[:1]), values])
     return label_panel(values, read_days(days, None, {}, []), names, labels)
 
 
@@ -58,7 +57,7 @@ def holds_array(path: Path) -> bool:
     return path.suffix.lower() in _ARRAYS or read_panel(path) is not None
 
 
-def three_way(source: Any, variable: str | None) -> xr.DataArray | None:
+def three_way(source: Sources, variable: str | None) -> xr.DataArray | None:
     """Label a source that is, or holds, an array of (time, interval, asset); else give None."""
     if isinstance(source, str | os.PathLike):
         stored = read_panel(source)
@@ -70,22 +69,11 @@ def three_way(source: Any, variable: str | None) -> xr.DataArray | None:
             if path.suffix.lower() in _ARRAYS and path.is_file()
             else None
         )
-    if not isinstance(source, np.ndarray | xr.DataArray) or not (
-        source.ndim == 3 or is_panel(source)
-    ):
+    array = with_panel_dims(source)
+    if array is None:
         return None
-    if isinstance(source, np.ndarray):
-        source = (
-            xr.DataArray(source, dims=DIMS)
-            if not np.ma.isMaskedArray(source)
-            else xr.DataArray(source.filled(np.nan), dims=DIMS)
-        )
-    if "asset_aux" in source.dims:
-        raise InputError("These are matrices. Pass them to the model as they are.")
-    others = iter(dim for dim in DIMS if dim not in source.dims)
-    source = source.rename({dim: next(others) for dim in source.dims if dim not in DIMS})
-    require_panel(*(source.sizes.get(dim, 1) for dim in DIMS))
-    return coerce_panel(source)
+    require_panel(*(array.sizes.get(dim, 1) for dim in DIMS))
+    return coerce_panel(array)
 
 
 def kind_of_values(values: np.ndarray) -> str:
@@ -111,7 +99,7 @@ def kind_of_values(values: np.ndarray) -> str:
     return "prices"
 
 
-def kind_of_source(source: Any, hints: dict[str, Any]) -> str:
+def kind_of_source(source: Sources, hints: ReadOptions) -> str:
     """Judge by a sample of the first table. If it is unreadable, the prices' reader says why."""
     first = next(sources(source), [None])[0]
     try:
@@ -143,7 +131,7 @@ def kind_of_source(source: Any, hints: dict[str, Any]) -> str:
     return "prices" if long else kind_of_values(values)
 
 
-def read_table(source: Any, hints: dict[str, Any]) -> pd.DataFrame:
+def read_table(source: Sources, hints: ReadOptions) -> pd.DataFrame:
     """Read numbers by (time, asset) from one table, or from one for each asset or period."""
     if isinstance(source, np.ndarray | xr.DataArray):
         return as_frame(source, "The returns")
@@ -156,7 +144,7 @@ def read_table(source: Any, hints: dict[str, Any]) -> pd.DataFrame:
         frames.append((frame, name))
     if len(frames) == 1:
         return frames[0][0]
-    each: dict[Any, list[pd.Series]] = {}
+    each: dict[Label, list[pd.Series]] = {}
     for frame, name in frames:
         for header, column in frame.items():
             asset = name if name and frame.shape[1] == 1 else header
@@ -164,7 +152,7 @@ def read_table(source: Any, hints: dict[str, Any]) -> pd.DataFrame:
     return pd.concat({name: pd.concat(pieces) for name, pieces in each.items()}, axis=1, sort=True)
 
 
-def wanders_like_prices(path: Path, hints: dict[str, Any]) -> bool:
+def wanders_like_prices(path: Path, hints: ReadOptions) -> bool:
     """Tell a table whose columns are all positive, and move by a few percent a row."""
     with warnings.catch_warnings(action="ignore"):
         table = read_table(path, hints)

@@ -5,9 +5,9 @@ import csv
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -125,6 +125,10 @@ class Sheet:
         )
         return pc.ascii_rtrim(cells, self.marks).fill_null("")
 
+    def column(self, rows: np.ndarray, position: int) -> pd.Series:
+        """Give one column's trimmed cells in these rows."""
+        return self.cells(rows, np.array([position])).to_pandas().str.strip()
+
 
 def spread(count: int, most: int) -> np.ndarray:
     """Pick at most `most` of `count` positions, evenly."""
@@ -171,7 +175,9 @@ def _offsets(strings: pa.Array) -> np.ndarray:
     return np.frombuffer(strings.buffers()[1], np.int64)[strings.offset :][: len(strings) + 1]
 
 
-def _cut(text: Any, start: int, stop: int, mark: str, most: float = np.inf) -> pa.Array:
+def _cut(
+    text: bytes | pa.Buffer, start: int, stop: int, mark: str, most: float = np.inf
+) -> pa.Array:
     """Cut bytes after each newline and `mark`. A copy would cost more than the parsing."""
     codes = np.frombuffer(text, np.uint8)[:stop]
     ends = [np.array([start])]
@@ -221,7 +227,8 @@ def split_text(text: bytes, delimiter: str | None = None) -> Sheet:
     if delimiter is None:
         sample = [line[:-1] for line in lines.take(spread(len(lines), 40)).to_pylist()]
         delimiter = _detect_delimiter(sample, sample[0])
-    elif len(delimiter := delimiter.replace("\\t", "\t")) != 1:
+    delimiter = delimiter.replace("\\t", "\t")
+    if len(delimiter) != 1:
         raise InputError(f"delimiter must be one character, not {delimiter!r}.")
     header = _split_quoted(comment, delimiter) if comment else None
 

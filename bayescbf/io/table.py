@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
+from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import chain, takewhile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,12 @@ def guard(text: str) -> str:
 def unguard(text: str) -> str:
     """Undo `guard`."""
     return text[1:] if text.startswith("'") and _GUARDED.match(text) else text
+
+
+def texts_of(sheet: Sheet, rows: np.ndarray, column: int) -> pd.Series:
+    """Give a column of labels, without any `guard`."""
+    cells = sheet.column(rows, column)
+    return cells.map(unguard) if cells.str.startswith("'").any() else cells
 
 
 def _is_value(cell: str) -> bool:
@@ -114,7 +121,7 @@ def _is_data(row: list[str], body: Body) -> bool:
 def _has_dates_last(sheet: Sheet, first: int, body: Body) -> bool:
     """Tell whether it is the last column, and not the first, that needs no header."""
     rows = np.arange(first, min(first + 20, len(sheet.lines)))
-    cells = sheet.cells(rows, np.array([body.width - 1])).to_pandas().str.strip()
+    cells = sheet.column(rows, body.width - 1)
     is_numbered = cells.str.fullmatch(r"(18|19|20)\d{4}(\d\d)?").all()
     are_dates = body.dated == [body.width - 1] or (
         is_numbered and numeric_dates(cells.to_numpy(float))
@@ -155,16 +162,19 @@ def _is_footer(row: list[str], body: Body) -> bool:
     return not ((len(row) >= body.width and all(map(_is_value, row[-1:]))) or is_date(row[0]))
 
 
-def _body_rows(sheet: Sheet, first: int, body: Body, notes: list[str]) -> tuple[np.ndarray, Any]:
+def _body_rows(
+    sheet: Sheet, first: int, body: Body, notes: list[str]
+) -> tuple[np.ndarray, pd.Series | None]:
     """Find the rows of data, and each one's caption if blocks are headed by their dates."""
     count = len(sheet.lines)
     widths = np.diff(sheet.starts)
-    while count - 1 > first and _is_footer(last := sheet.row(count - 1), body):
+    while count - 1 > first and _is_footer(sheet.row(count - 1), body):
         count -= 1
-        notes.append(f"Line {sheet.lines[count]} holds no data and was left out: {last[0][:40]!r}.")
+        start = sheet.row(count)[0][:40]
+        notes.append(f"Line {sheet.lines[count]} holds no data and was left out: {start!r}.")
     rows = np.arange(first, count)
     header = sheet.row(first - 1) if first else []
-    lead = sheet.cells(rows, np.array([body.width - 1])).to_pandas().str.strip()
+    lead = sheet.column(rows, body.width - 1)
     suspects = (widths[rows] < body.width) | (lead == (header or [""])[-1]).to_numpy()
     longer = rows[widths[rows] > body.width]
     if longer.size:
@@ -197,7 +207,7 @@ class Outline(NamedTuple):
     body: Body
     headers: list[list[str]]
     rows: np.ndarray
-    captions: Any
+    captions: pd.Series | None
     notes: list[str]
 
 
@@ -206,7 +216,8 @@ def _of_blank_days(sheet: Sheet) -> Outline | None:
     rows = np.arange(1, len(sheet.lines))
     body = map(sheet.row, range(1, len(sheet.lines)))
     blank = (is_date(x[0]) and all(map(is_missing, x[1:])) for x in body if x)
-    if not (len(rows) and len(header := sheet.row(0)) > 1 and all(blank)) or is_date(header[0]):
+    header = sheet.row(0) if len(rows) else []
+    if not (len(header) > 1 and all(blank)) or is_date(header[0]):
         return None
     return Outline(Body(len(header), [0], [0], "."), [list(map(unguard, header))], rows, None, [])
 
@@ -246,14 +257,15 @@ def outline(sheet: Sheet, decimal: str | None) -> Outline:
         raise InputError("No row of data was found below its header. Check that it is whole.")
     while first and any(is_date(x) for i in body.dated for x in sheet.row(first - 1)[i : i + 1]):
         first -= 1  # A day with too few values to be recognised.
-    if first and body.width < (named := len(sheet.row(first - 1))) <= np.diff(sheet.starts)[first]:
+    named = len(sheet.row(first - 1)) if first else 0
+    if body.width < named <= np.diff(sheet.starts)[first]:
         body = body._replace(width=named)  # The last columns have a header but no values.
     headers = _find_headers(sheet, first, body)
     for column in body.numeric[:4] if headers else ():  # Tickers may be digits, such as 0700.
         role = meaning(headers[-1][column]).role
         if role in ("symbol", None):
             rows = first + spread(len(sheet.lines) - first, 2000)
-            cells = sheet.cells(rows, np.array([column])).to_pandas().str.strip()
+            cells = sheet.column(rows, column)
             if cells.nunique() < len(cells) / 2 and any(
                 re.fullmatch(r"0\d+", x) or (role and not _is_value(x)) for x in cells.unique()
             ):
@@ -273,11 +285,11 @@ class Table:
     """Numbers by (row, column), up to two rows of `headers` for them, and the other columns."""
 
     values: np.ndarray
-    headers: list[list[Any]] = field(default_factory=list)
+    headers: list[list[Hashable]] = field(default_factory=list)
     labels: list[Label] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def only(self, columns: Any, rows: Any = slice(None)) -> "Table":
+    def only(self, columns: Sequence[int], rows: slice | pd.Series = slice(None)) -> "Table":
         """Keep some columns of numbers, and some rows."""
         headers = [[row[i] for i in columns] for row in self.headers]
         labels = [Label(x.name, x.values[rows].reset_index(drop=True)) for x in self.labels]
@@ -371,10 +383,7 @@ def from_sheet(sheet: Sheet, decimal: str | None = None) -> Table:
 
     labels = [] if captions is None else [Label("", captions)]
     for column in body.text:
-        cells = sheet.cells(rows, np.array([column])).to_pandas().str.strip()
-        if cells.str.startswith("'").any():
-            cells = cells.map(unguard)
-        labels.append(Label(headers[-1][column] if headers else "", cells))
+        labels.append(Label(headers[-1][column] if headers else "", texts_of(sheet, rows, column)))
     empty = np.flatnonzero(np.isnan(values[:1]).all(axis=0))
     empty = empty[np.isnan(values[:, empty]).all(axis=0)]
     if 0 < len(empty) < len(columns):

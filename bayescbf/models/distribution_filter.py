@@ -1,13 +1,14 @@
-"""All that follows when each day's matrix has one of the laws about a conditional mean."""
+"""All that follows when each day's matrix has one of the distributions about a conditional mean."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, override
+from typing import NamedTuple, override
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from bayescbf.backend.kernels.likelihood import log_density
@@ -43,7 +44,7 @@ def _one_if_equal(nu: np.ndarray) -> np.ndarray:
 
 
 class LawFilter(Recursion):
-    """A recursion with a law. Its state may have a row for each draw of the parameters.
+    """A recursion with a distribution. Its state may have a row for each draw of the parameters.
 
     Attributes
     ----------
@@ -60,6 +61,11 @@ class LawFilter(Recursion):
     n: int
     nu_varies = False
     advice: str
+
+    def remedy(self) -> str:
+        """Give the `advice`. One that is expensive to word overrides this."""
+        return self.advice
+
     together = 100
 
     @abstractmethod
@@ -99,7 +105,7 @@ class LawFilter(Recursion):
         if not finite.all():
             raise InputError(
                 f"The simulated matrices overflow or turn singular at step "
-                f"{finite.argmin() + 1}; {self.advice}"
+                f"{finite.argmin() + 1}; {self.remedy()}"
             )
         return paths
 
@@ -139,8 +145,8 @@ class LawFilter(Recursion):
         reason = self.law.missing_moment(nu, self.n, 2)
         if reason:
             raise InputError(
-                f"A shock has no standard deviation, since {reason}. Mend any wild days, or use "
-                "LogCorrelation."
+                f"A shock has no standard deviation, since {reason}. Repair any outlying days, or "
+                "use LogCorrelation."
             )
         if isinstance(self.law, Isotropic):
             u, v = self.law.variance_factors(nu, self.n)
@@ -193,9 +199,13 @@ class LawFilter(Recursion):
         )
 
     def _measure(
-        self, paths: Drawn, spectra: tuple[np.ndarray, ...], weights: np.ndarray, below: Any = None
+        self,
+        paths: Drawn,
+        spectra: tuple[np.ndarray, ...],
+        weights: np.ndarray,
+        below: Callable[[np.ndarray], ArrayLike] | None = None,
     ) -> CheckStatistics:
-        """Measure one series. `below` may stand in for the law's distribution function."""
+        """Measure one series. `below` may stand in for the exact distribution function."""
         Y, Sigma, nu, _ = paths
         rows = np.vstack([np.eye(self.n), weights])
         both = [
@@ -203,13 +213,17 @@ class LawFilter(Recursion):
             for x in (Y, Sigma)
         ]
         ratios = both[0] / both[1]
-        pit = below(ratios) if below else self.law.below(ratios, Sigma, rows, _one_if_equal(nu))
+        pit = (
+            np.asarray(below(ratios))
+            if below
+            else self.law.below(ratios, Sigma, rows, _one_if_equal(nu))
+        )
         return CheckStatistics(both[0][:, :-1], ratios[:, :-1], pit, *spectra)
 
     @override
     def statistics(self, days: Observations, weights: np.ndarray) -> CheckStatistics:
         (Sigma,), (nu,) = self.laws(self.start, days, 1)
-        # The symmetric root does not depend on the assets' order, where the law does not.
+        # The symmetric root does not depend on the assets' order, where the distribution does not.
         inverse = np.linalg.inv(self.law.factor(Sigma)) if self.law.by_asset else power(Sigma, -0.5)
         spectra = self._spectra(inverse @ days.Y @ inverse.mT, nu)
         return self._measure(Drawn(days.Y, Sigma, nu, inverse), spectra, weights)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, cast, override
+from typing import Any, Self, override
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from bayescbf.core.filter import History
 from bayescbf.data.array import positions, spelling
 from bayescbf.data.continuation import Continuation
 from bayescbf.data.observations import Observations, Regressor
-from bayescbf.data.types import RegressorsLike, TableLike
+from bayescbf.data.types import Label, RegressorsLike, TableLike
 from bayescbf.data.units import units_of
 from bayescbf.forecast.forecast import Forecast, forecast_from
 from bayescbf.io.inputs import take
@@ -46,15 +46,16 @@ def observed_days(
     """Undo `observed_groups`."""
     days = take(groups["observed_data"]["Y"], definite, ragged=ragged)
     beside = groups.get("daily_data", xr.Dataset())
-    arrays: dict[str, Any] = {str(name): array.to_numpy() for name, array in beside.items()}
+    arrays = {str(name): array.to_numpy() for name, array in beside.items()}
     if any((len(x), x.shape[-1]) != (len(days), days.n) for x in arrays.values()):
         raise ValueError("the returns or regressors do not match the matrices")
+    days = days.replace(**arrays)
     if "returns" in beside:
-        arrays["units"] = units_of(beside["returns"])
+        days = days.replace(units=units_of(beside["returns"]))
     if "exog" in beside:
         about = (beside[name].to_numpy().tolist() for name in ("regressor", "by_asset"))
-        arrays["regressors"] = tuple(map(Regressor, *about))
-    return days.replace(**arrays)
+        days = days.replace(regressors=tuple(map(Regressor, *about)))
+    return days
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +108,7 @@ class Result(ABC):
         )
 
     @abstractmethod
-    def _again(self, days: Observations, seed: Seed) -> Any:
+    def _again(self, days: Observations, seed: Seed) -> Self:
         """Estimate in the same way on other days."""
 
     def _extended(self, new: Observations) -> Self:
@@ -183,9 +184,7 @@ class Result(ABC):
         whole = Observations.join([self.history.days[: change.kept], change.days])
         if whole.equals(parts[0]):
             return self._continued(Continuation(len(whole), change.days[:0]))
-        return cast(
-            Self, self._again(whole.replace(provenance=change.days.provenance), random_seed)
-        )
+        return self._again(whole.replace(provenance=change.days.provenance), random_seed)
 
     def forecast(
         self,
@@ -204,7 +203,7 @@ class Result(ABC):
         horizon : int
             How many days.
         method : {"simulation", "bootstrap"}
-            Draw from the model's own law, or resample its past shocks. The mean is the same.
+            Draw from the model's distribution, or resample its past shocks. The mean is the same.
         draws : int, optional
             How many paths to simulate. By default one for each posterior draw, and 4000 for a fit.
         half_life : float, optional
@@ -238,7 +237,7 @@ class Result(ABC):
         labels = {"source": assets, "horizon": np.arange(steps + 1), "asset": assets}
         return xr.DataArray(values, coords | labels, (*leading, *labels), "response")
 
-    def impulse_response(self, asset: Any, steps: int = 20) -> xr.DataArray:
+    def impulse_response(self, asset: Label, steps: int = 20) -> xr.DataArray:
         """Follow every variance after a shock to one asset's.
 
         The response is the generalised one of Koop, Pesaran and Potter (1996). On day 0 the asset's
@@ -353,11 +352,11 @@ class BaselineFit(Result):
         return Summary(self.model.name, facts | describe_sample(days), tables, notes)
 
     @override
-    def _again(self, days: Observations, seed: Seed) -> Any:
+    def _again(self, days: Observations, seed: Seed) -> Self:
         return self.model.fit(days)
 
     @override
-    def with_sample(self, days: Observations) -> Any:
+    def with_sample(self, days: Observations) -> Self:
         return self.model.fit(days)
 
     @override

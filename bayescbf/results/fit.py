@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, override
+from typing import Any, Self, override
 
 import numpy as np
 import pandas as pd
@@ -143,8 +143,8 @@ class Fit(Inferred):
         True
         """
         point = pd.Series(self.bound.estimated(self._values), dtype=float)
-        lasting = self.persistence.to_series().rename("persistence[{}]".format)
-        table = pd.DataFrame({"estimate": pd.concat([point, lasting]), "std err": np.nan})
+        persistence = self.persistence.to_series().rename("persistence[{}]".format)
+        table = pd.DataFrame({"estimate": pd.concat([point, persistence]), "std err": np.nan})
         if self.estimated:
             errors = np.sqrt(np.diag(self.cov.loc[point.index, point.index]))
             table["std err"] = np.r_[errors, self.persistence_std_err]
@@ -224,7 +224,7 @@ class Fit(Inferred):
         )
 
     @override
-    def _again(self, days: Observations, seed: Seed) -> Any:
+    def _again(self, days: Observations, seed: Seed) -> Self:
         require_restored(self.priors or Priors())
         options = {"presample": self.bound.given, "sandwich": self._sandwich}
         priors = self.priors or ("flat" if self.estimated else None)
@@ -260,6 +260,6 @@ def with_errors(fit: Fit, kind: str) -> Fit:
     return changed
 
 
-def as_fit(bound: BoundModel[Any], values: Batched, *rest: Any) -> Fit:
+def as_fit[P: Batched](bound: BoundModel[P], values: P, *rest: Any) -> Fit:
     """Wrap parameters, without a warning. The rest are the last fields of a `Fit`."""
     return Fit(bound.model, begin(bound, values), bound, values, *rest)

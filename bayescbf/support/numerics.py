@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy
@@ -15,7 +15,7 @@ _NUMBERS_AT_ONCE = 2**22
 _SINGULAR = 1e-8  # The least eigenvalue of a Hessian, scaled to a unit diagonal.
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     """Make a random generator, or explain what a seed is."""
     try:
         return np.random.default_rng(seed)
@@ -34,7 +34,7 @@ class Batched:
     """Arrays with the same leading dimensions, such as draws. The last has one axis of its own."""
 
     @property
-    def arrays(self) -> Any:
+    def arrays(self) -> tuple[np.ndarray, ...]:
         """The arrays, in the order of the fields."""
         return tuple(vars(self).values())
 
@@ -43,7 +43,7 @@ class Batched:
         """The shape that they share."""
         return self.arrays[-1].shape[:-1]
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: int | np.integer | slice | np.ndarray | tuple[int, ...]) -> Self:
         return type(self)(*(np.ascontiguousarray(array[index]) for array in self.arrays))
 
     def __len__(self) -> int:
@@ -123,25 +123,25 @@ def ranks(values: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.nda
     return np.where(below.all(1), 1, np.where(below.any(1), (inner + one / 2) / (1 + one), 0))
 
 
-def tail_risk(gains: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def tail_risk(returns: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Find the value at risk and the expected shortfall, each by level, with losses positive."""
-    ranked = np.sort(gains)
-    bounds = np.interp(levels * (len(gains) - 1), np.arange(len(gains)), ranked)
-    worst = ranked[: int(levels.max() * len(gains)) + 1]
-    beyond = np.maximum(bounds[:, None] - worst, 0).sum(axis=1) / len(gains)
+    ranked = np.sort(returns)
+    bounds = np.interp(levels * (len(returns) - 1), np.arange(len(returns)), ranked)
+    worst = ranked[: int(levels.max() * len(returns)) + 1]
+    beyond = np.maximum(bounds[:, None] - worst, 0).sum(axis=1) / len(returns)
     return np.array([-bounds, beyond / levels - bounds])
 
 
-def tail_masses(gains: np.ndarray, level: float, count: int | None = None) -> np.ndarray:
+def tail_masses(returns: np.ndarray, level: float, count: int | None = None) -> np.ndarray:
     """Give the weights on the draws under which their mean is minus the expected shortfall.
 
     They may be only the worst of `count`.
     """
-    count = count or len(gains)
+    count = count or len(returns)
     share, below = np.modf(level * (count - 1))
-    ranks = np.minimum([int(below), int(below) + 1], len(gains) - 1)
-    order = np.argpartition(gains, ranks)
-    masses = np.zeros(len(gains))
+    ranks = np.minimum([int(below), int(below) + 1], len(returns) - 1)
+    order = np.argpartition(returns, ranks)
+    masses = np.zeros(len(returns))
     masses[order[: ranks[0] + 1]] = 1 / (count * level)
     np.add.at(masses, order[ranks], (1 - masses.sum()) * np.array([1 - share, share]))
     return masses

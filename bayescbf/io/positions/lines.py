@@ -1,13 +1,14 @@
 """The amounts, currencies and dates of one table of positions."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge
 from bayescbf.data.currencies import CODES, currency_code, main_unit
+from bayescbf.data.types import Labels
 from bayescbf.io.dates import is_date, parse_dates
 from bayescbf.io.positions.amounts import (
     amount,
@@ -29,7 +30,7 @@ _BOND = re.compile(r"(?i)((corporate|government|municipal) )?bonds?|fixed income
 _SAME = 0.03  # How far a value may be from its quantity times its price.
 
 
-def _dates(cells: Any) -> Any:
+def _dates(cells: Sequence[str] | np.ndarray) -> Labels:
     """Read dates. One alone that may have its day or its month first dates nothing."""
     try:
         dates = parse_dates(pd.Index(cells, dtype=str), None)
@@ -214,18 +215,20 @@ class Lines(Rows):
         table = pd.DataFrame(columns, range(len(self.places)))
         return table.map(lambda cell: None if is_missing(cell) else cell)
 
-    def _note_doubtful_lines(self) -> None:
+    def _note_suspect_lines(self) -> None:
         """Name the lines whose words say that their amounts may not be what is held."""
-        doubts = {_CLOSED: "marked closed, and counted all the same. Remove what is not held."}
+        notes_by_pattern = {
+            _CLOSED: "marked closed, and counted all the same. Remove what is not held."
+        }
         if self.roles.amounts[0] == "quantity":
-            doubts[_BOND] = (
+            notes_by_pattern[_BOND] = (
                 "a bond, whose quantity was multiplied by its whole price. If that is a face "
                 "value, give the market values."
             )
-        for pattern, doubt in doubts.items():
+        for pattern, note in notes_by_pattern.items():
             lines = np.flatnonzero(self.says(pattern.fullmatch)[self.is_position])
             if len(lines):
-                self.roles.notes.append(f"{abridge([self.owners[i] for i in lines])}: {doubt}")
+                self.roles.notes.append(f"{abridge([self.owners[i] for i in lines])}: {note}")
 
     def holdings(self) -> Holdings:
         """Read the lines."""
@@ -234,7 +237,7 @@ class Lines(Rows):
                 f"{self.names[row]} ({self.block.places[row]}) is an option, whose gain is not "
                 "that of a price. Put its delta times the underlying's value in its place."
             )
-        self._note_doubtful_lines()
+        self._note_suspect_lines()
         columns = self.roles.amounts[1]
         priced, denominated = self._currencies(columns[0])
         is_one_currency = len(set(denominated) - {""}) <= 1

@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 from bayescbf.data.array import abridge
 from bayescbf.data.currencies import CODES, currency_code
@@ -25,7 +24,7 @@ class Roles:
     """The columns of a block, by position. `given` are a user's headers, by role."""
 
     block: Block
-    given: Mapping[str, Any]
+    given: Mapping[str, str]
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -101,10 +100,10 @@ class Roles:
             return UNSAID, unsaid or plain
         raise self._unclear(self.numeric, "is no value, quantity or weight for certain", "value")
 
-    def _unclear(self, columns: list[int], doubt: str, kind: str) -> InputError:
+    def _unclear(self, columns: list[int], problem: str, kind: str) -> InputError:
         named = [self.headers[j] for j in columns]
         return InputError(
-            f"{' or '.join(map(repr, named[:12]))} {doubt}. Say which column holds what, as in "
+            f"{' or '.join(map(repr, named[:12]))} {problem}. Say which column holds what, as in "
             f"columns={{'{kind}': {named[0]!r}}}."
         )
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
@@ -11,7 +10,7 @@ from scipy.linalg import expm, polar
 
 from bayescbf.backend.kernels.packing import pack
 from bayescbf.data.array import abridge
-from bayescbf.distributions.innovations import LARGEST_NU, PaperLaw
+from bayescbf.distributions.innovations import LARGEST_NU, PaperInnovation
 from bayescbf.models.cbf.parameter_arrays import Parameters
 from bayescbf.models.cbf.specification import Sample
 from bayescbf.models.cbf.user_params import Theta
@@ -68,9 +67,9 @@ class Residuals:
         self,
         Y: np.ndarray,
         Sigma: np.ndarray,
-        innovation: PaperLaw,
+        innovation: PaperInnovation,
         nu: np.ndarray,
-        observed: Any = 1,
+        observed: np.ndarray | int = 1,
     ) -> None:
         self.innovation, self.nu, self._intact = innovation, nu, observed
         variances, self._axes = np.linalg.eigh(Sigma)
@@ -214,7 +213,7 @@ class Asymptotics:
         return np.hstack([on_S, pull @ self.inverse_hessian])
 
     def with_errors_in_S(self, draws: Parameters, rng: np.random.Generator) -> list[Parameters]:
-        """Give draws about these parameters, which hold S fixed, the rest of Theorem 5.2's law.
+        """Give draws about these parameters, which hold S fixed, the rest of Theorem 5.2's spread.
 
         Each gets an error in S that goes with its own offset, and the pull of that on the others.
         """

@@ -240,7 +240,8 @@ class BoundConditional(Sample, BoundModel[Parameters]):
     def restarts(self, parameters: Parameters) -> Iterator[Parameters]:
         """Mirror the assets' differences, of which the covariances see only the squares.
 
-        Under the Riesz laws they can outweigh the variances, which alone tell the two signs apart.
+        Under the Riesz distributions they can outweigh the variances, which alone tell the two
+        signs apart.
         """
         if self.model.innovation.by_asset and self.model.dynamics.structure == "diagonal":
             A, B = (
@@ -249,7 +250,7 @@ class BoundConditional(Sample, BoundModel[Parameters]):
             yield replace(parameters, A=A, B=B)
 
     @override
-    def restrictions(self, smaller: Any) -> tuple[int, int] | None:
+    def restrictions(self, smaller: object) -> tuple[int, int] | None:
         return restrictions(smaller, self) if isinstance(smaller, BoundConditional) else None
 
     @override

@@ -84,7 +84,8 @@ def constants_of(layout: Layout, days: Observations, presample: np.ndarray) -> C
     offsets = days.mean(np.hstack(components.drivers[:2])[:-1])
     centred = replace(rough, driver_mean=driver_mean + offsets)
     residuals = least_squares(Track(centred, centred.start(presample), days), days.observed)[1]
-    if residuals.std(axis=0).min() < 1e-8 or not is_definite(C0 := shrunk(residuals, n)):
+    C0 = None if residuals.std(axis=0).min() < 1e-8 else shrunk(residuals, n)
+    if C0 is None or not is_definite(C0):
         raise InputError(
             "Some variances or correlations never change, or move exactly together, so their "
             "shocks have no density. Drop a constant or repeated asset, or use CBF."
@@ -196,7 +197,7 @@ class BoundLogCorrelation(BoundModel[Parameters]):
         layout = self.layout
         coefficients, _ = least_squares(self.track, self.days.observed)
         phi, beta = np.split(coefficients, [len(coefficients) - len(layout.effects)])
-        law = [1.0, 5.0, 0.0, 0.0]
+        innovation = [1.0, 5.0, 0.0, 0.0]
         if layout.p:
             gram = self.days.mean(self.track.gram_of_u)
             of_u = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
@@ -207,8 +208,8 @@ class BoundLogCorrelation(BoundModel[Parameters]):
                     "so they have no density. Use MarketHAR, or CBF."
                 )
             phi = np.r_[phi, of_u]
-            law = [*law, np.sqrt(variance), 30.0]
-        return layout.parameters(np.r_[phi, beta, law[: len(layout.law)]])
+            innovation = [*innovation, np.sqrt(variance), 30.0]
+        return layout.parameters(np.r_[phi, beta, innovation[: len(layout.innovation)]])
 
     @override
     def variables_at(self, parameters: Parameters, floor: float) -> Arrays:
@@ -227,7 +228,7 @@ class BoundLogCorrelation(BoundModel[Parameters]):
         return starts
 
     @override
-    def restrictions(self, smaller: Any) -> tuple[int, int] | None:
+    def restrictions(self, smaller: object) -> tuple[int, int] | None:
         if not isinstance(smaller, BoundLogCorrelation):
             return None
         names = set(entry_names(self.axes))
@@ -254,10 +255,10 @@ class BoundLogCorrelation(BoundModel[Parameters]):
     @override
     def grouped(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         phi = np.prod(self.layout.shapes[0])
-        law = len(self.layout.law)
+        innovation = len(self.layout.innovation)
         return {
-            "Shocks": table[-law:].drop(columns=["t", "P>|t|"], errors="ignore"),
-            "Returns and regressors, per standard deviation": table[phi:-law],
+            "Shocks": table[-innovation:].drop(columns=["t", "P>|t|"], errors="ignore"),
+            "Returns and regressors, per standard deviation": table[phi:-innovation],
             "Dynamics": table[:phi],
         }
 

@@ -76,9 +76,11 @@ class LogCorrelationFamily(Likelihood):
     ) -> tuple[BoundLogCorrelation, Parameters]:
         bound = self.bind(days, presample)
         parameters = labels.read_parameters(bound.layout, params)
-        return self._stated(bound, params, float(parameters.law[0])), parameters
+        return self._stated(bound, params, float(parameters.innovation[0])), parameters
 
-    def _stated(self, bound: BoundLogCorrelation, given: Any, scale: float) -> Any:
+    def _stated(
+        self, bound: BoundLogCorrelation, given: Params, scale: float
+    ) -> BoundLogCorrelation:
         layout, assets = bound.layout, bound.days.assets
         defaults = _around(layout, np.eye(layout.n), scale)
         S = _matrix(given.get("S"), "S", assets)
@@ -103,7 +105,7 @@ class LogCorrelationFamily(Likelihood):
         if isinstance(level, xr.DataArray) and "asset" in level.coords:
             assets = assets_in(level)
         else:
-            assets = default_assets(np.atleast_1d(as_numbers(level, named[0])).shape[-1])
+            assets = [*default_assets(np.atleast_1d(as_numbers(level, named[0])).shape[-1])]
         if "regressor_scale" in params:
             raise InputError(
                 "These parameters need regressors. Use fit.predictive('path') instead."
@@ -111,7 +113,9 @@ class LogCorrelationFamily(Likelihood):
         layout = Layout(self.windows, len(assets), self.leverage)
         parameters = labels.read_parameters(layout, params)
         S = _matrix(params.get("S"), "S", assets)
-        around = _around(layout, np.eye(layout.n) if S is None else S, float(parameters.law[0]))
+        around = _around(
+            layout, np.eye(layout.n) if S is None else S, float(parameters.innovation[0])
+        )
         constants = labels.read_constants(around, params, assets)
         first = None
         if "driver_mean" not in params:
