@@ -1,17 +1,18 @@
 """The matrix-F distribution, for PyMC."""
 
+from typing import ClassVar, override
+
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import CholeskyCovTransform, _default_transform
-from pymc.pytensorf import normalize_rng_param
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.utils import normalize_size_param
 
 from bayescbf.distributions.cone import bartlett, in_cone, log_determinant, log_multigamma
+from bayescbf.distributions.matrix_rv import MatrixRV
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor
 
@@ -23,44 +24,29 @@ def _is_valid(nu1: Tensor, nu2: Tensor, scale: Tensor) -> list[TensorVariable]:
     return [nu1 > n - 1, nu2 > n - 1, in_cone(scale)]
 
 
-class MatrixFRV(SymbolicRandomVariable):
+class MatrixFRV(MatrixRV):
     """Draws as L T₁ (T₂T₂′)⁻¹ T₁′ L′, with LL′ the scale and T₁, T₂ Bartlett factors."""
 
     name = "matrix_f"
     extended_signature = "[rng],[size],(),(),(n,n)->[rng],(n,n)"
     _print_name = ("MatrixF", "\\operatorname{MatrixF}")
-
-    def update(self, node: Apply) -> dict[Variable, Variable]:
-        """Say how the generator advances."""
-        return {node.inputs[0]: node.outputs[0]}
+    ranks: ClassVar[list[int]] = [0, 0, 2]
 
     @classmethod
-    def rv_op(
-        cls,
-        nu1: Tensor,
-        nu2: Tensor,
-        scale: Tensor,
-        *,
-        size: Tensor = None,
-        rng: Variable | None = None,
-    ) -> TensorVariable:
-        """Build the random variable."""
-        rng = normalize_rng_param(rng)
-        size = normalize_size_param(size)
-        given = [pt.as_tensor(value) for value in (nu1, nu2, scale)]
-        nu1, nu2, scale = inner = [value.type() for value in given]
-        implied = implicit_size_from_params(*inner, ndims_params=[0, 0, 2])
-        batch = tuple(implied if rv_size_is_none(size) else size)
+    @override
+    def draw(
+        cls, nu1: Tensor, nu2: Tensor, scale: Tensor, batch: tuple[Tensor, ...], rng: Variable
+    ) -> tuple[Variable, Tensor]:
         n = scale.shape[-1]
         next_rng, numerator = bartlett(nu1[..., None] - pt.arange(n), batch, rng)
         next_rng, denominator = bartlett(nu2[..., None] - pt.arange(n), batch, next_rng)
         root = pt.linalg.solve_triangular(
             denominator, (pt.linalg.cholesky(scale) @ numerator).mT, lower=True, b_ndim=2
         )
-        draw = check_parameters(
-            root.mT @ root, *_is_valid(*inner), msg=_CONDITIONS, can_be_replaced_by_ninf=False
+        is_valid = _is_valid(nu1, nu2, scale)
+        return next_rng, check_parameters(
+            root.mT @ root, *is_valid, msg=_CONDITIONS, can_be_replaced_by_ninf=False
         )
-        return cls(inputs=[rng, size, *inner], outputs=[next_rng, draw])(rng, size, *given)
 
 
 class MatrixF(Continuous):

@@ -7,16 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.distributions.distribution import Continuous
 from pymc.distributions.transforms import CholeskyCovTransform, _default_transform
-from pymc.pytensorf import normalize_rng_param
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.utils import normalize_size_param
 
 from bayescbf.distributions.cone import diagonal, in_cone
 from bayescbf.distributions.innovations import Innovation
+from bayescbf.distributions.matrix_rv import MatrixRV
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor
 
@@ -34,10 +32,9 @@ def log_gammas(degrees: Tensor) -> TensorVariable:
     return n * (n - 1) / 4 * np.log(np.pi) + pt.gammaln(degrees / 2).sum(axis=-1)
 
 
-class MeanRV(SymbolicRandomVariable):
+class MeanRV(MatrixRV):
     """A matrix with two degrees of freedom and a mean, drawn as CTT′C′ with CC′ that mean."""
 
-    ranks: ClassVar[list[int]]  # Of the three parameters.
     needs: ClassVar[str]
 
     @staticmethod
@@ -58,25 +55,14 @@ class MeanRV(SymbolicRandomVariable):
         conditions = *cls.admits(nu1, nu2, mean.shape[-1]), in_cone(mean)
         return check_parameters(value, *conditions, msg=f"{cls.needs}, and a definite mean", **how)
 
-    def update(self, node: Apply) -> dict[Variable, Variable]:
-        """Say how the generator advances."""
-        return {node.inputs[0]: node.outputs[0]}
-
     @classmethod
-    def rv_op(
-        cls, *parameters: Tensor, size: Tensor = None, rng: Variable | None = None
-    ) -> TensorVariable:
-        """Build the random variable."""
-        rng = normalize_rng_param(rng)
-        size = normalize_size_param(size)
-        given = [pt.as_tensor(value) for value in parameters]
-        nu1, nu2, mean = inner = [value.type() for value in given]
-        implied = implicit_size_from_params(*inner, ndims_params=cls.ranks)
-        batch = tuple(implied if rv_size_is_none(size) else size)
+    @override
+    def draw(
+        cls, nu1: Tensor, nu2: Tensor, mean: Tensor, batch: tuple[Tensor, ...], rng: Variable
+    ) -> tuple[Variable, Tensor]:
         next_rng, root = cls.draw_root(nu1, nu2, mean.shape[-1], batch, rng)
         root = pt.linalg.cholesky(mean) @ root
-        draw = cls.checked(root @ root.mT, nu1, nu2, mean, can_be_replaced_by_ninf=False)
-        return cls(inputs=[rng, size, *inner], outputs=[next_rng, draw])(rng, size, *given)
+        return next_rng, cls.checked(root @ root.mT, nu1, nu2, mean, can_be_replaced_by_ninf=False)
 
 
 @_default_transform.register(MeanRV)
