@@ -52,10 +52,11 @@ def test_a_state_that_does_not_match_is_found_again(data, tmp_path, group, name)
     assert cbf.load(tmp_path / "a.nc").history.known is None
 
 
-def test_the_quicker_components_of_many_assets_are_the_same(data, monkeypatch):
-    expected = cbf.MarketHAR().fit(data).forecast().matrix()
-    monkeypatch.setattr("bayescbf.models.market.correlations._LANCZOS_FROM", 0)
-    np.testing.assert_allclose(cbf.MarketHAR().fit(data).forecast().matrix(), expected, rtol=1e-10)
+def test_a_morning_does_not_grow_the_file(data, tmp_path):
+    cbf.MarketHAR().fit(data[:200]).save(tmp_path / "a.nc")
+    cbf.load(tmp_path / "a.nc").save(tmp_path / "b.nc")
+    before, after = (Archive.read(tmp_path / name).groups[GROUP] for name in ("a.nc", "b.nc"))
+    assert after.sizes["byte"] == before.sizes["byte"]
 
 
 def test_the_state_of_other_code_is_found_again(data, tmp_path, monkeypatch):

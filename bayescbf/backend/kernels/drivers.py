@@ -245,7 +245,7 @@ def _learn_series(
 
 def scratch(n: int, intervals: int, size: int) -> Arrays:
     """Make the arrays in which `run` works, for so many assets, intervals and drivers."""
-    shapes = n, n, n, intervals, (n + 1, size + 1), (n + 1, 3), (n, 4)
+    shapes = (n,), (n,), (n,), (intervals,), (n + 1, size + 1), (n + 1, 3), (n, 4)
     return tuple(map(np.zeros, shapes))
 
 

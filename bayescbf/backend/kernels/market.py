@@ -34,7 +34,7 @@ def log_likelihood(
     width = -(-n // _FOLDS)
     results = tuple(map(np.zeros, (len(of_own), len(of_shared), 2, days)))
     scratch = np.empty(n), np.ones(_FOLDS * width), np.empty(width)
-    _add_days(of_own, of_shared, nu, *data, results, scratch)
+    _add_days(of_own, of_shared, nu, results, scratch, *data)
     return np.asarray(results[-1].sum()), *results
 
 
@@ -43,13 +43,13 @@ def _add_days(
     of_own: np.ndarray,
     of_shared: np.ndarray,
     nu: np.ndarray,
+    results: tuple[np.ndarray, ...],
+    scratch: tuple[np.ndarray, ...],
     own: np.ndarray,
     shared: np.ndarray,
     ratios: np.ndarray,
     sums: np.ndarray,
     weights: np.ndarray,
-    results: tuple[np.ndarray, ...],
-    scratch: tuple[np.ndarray, ...],
 ) -> None:
     """Add up the results of `log_likelihood`.
 

@@ -130,7 +130,8 @@ class _Preconditioner:
         self.solved_rows = self._solve(rows)
         products = self.solved_rows @ rows.T
         weights = stack.weights * stack.scales[:, middle, None] / stack.scales
-        changes = np.hstack(weights - weights[:, middle, None])[[x.start for x in stack.spans]]
+        firsts = [span.start for span in stack.spans]
+        changes = np.concatenate(weights[:, firsts] - weights[:, [middle]], axis=1)
         identity = np.eye(len(rows))
         self.cores = np.linalg.inv(identity + changes[..., None] * products) * changes[:, None]
 

@@ -106,7 +106,8 @@ class Sums(NamedTuple):
         scalings = self.scalings(alpha)[:, at] * spreads
         of_matrices = scalings * np.sqrt(self.scales)[:, None]
         factors = np.concatenate([of_matrices, [np.sqrt(1 - alpha) * spreads, loadings]])
-        matrix = assemble(*self.matrices, T, at.astype(np.uint32), factors)
+        fast, slow = self.matrices
+        matrix = assemble(fast, slow, T, at.astype(np.uint32), factors)
         if len(self.rows):
             rows = np.sqrt(self.weights)[..., None] * self.rows[:, at] * scalings[:, None]
             matrix = add_products(matrix, rows.reshape(-1, len(at)))
