@@ -158,6 +158,9 @@ class BoundModel[P: Batched](ABC):
                 f"have {days}. Use a longer sample, or a model with fewer and shorter lags."
             )
 
+    def explain_impossible_start(self) -> None:  # noqa: B027  Most models cannot say.
+        """Raise an error that says why the initial point has no likelihood, if that can be told."""
+
     def from_vector(self, vector: np.ndarray) -> Any:
         """Make parameters that have this ``vector``."""
         return Flat(vector)

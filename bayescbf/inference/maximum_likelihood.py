@@ -60,6 +60,7 @@ class _Search:
     def estimate(self) -> Estimate:
         best = self.best
         if best is None or not np.isfinite(best.value):
+            self.bound.explain_impossible_start()
             raise InputError(
                 "The likelihood is not finite at any starting point. The matrices may be nearly "
                 "singular: drop an asset that is a combination of the others. Or the priors may "

@@ -65,6 +65,7 @@ def find_mode(objective: Objective, bound: BoundModel[Batched]) -> Optimum:
     with one_thread():
         mode = maximise(objective, objective.start, 2000, reach=bound.longest_step)
     if not np.isfinite(mode.value):
+        bound.explain_impossible_start()
         starts = {
             k: v.ravel()[:3].round(3).tolist() for k, v in objective.specification.starts.items()
         }

@@ -269,3 +269,28 @@ def test_the_examples_recover_their_parameters(model, truth, dated, returns):
     for name in truth:
         errors = (fit.params[name] - truth[name]) / fit.std_err[name]
         assert np.abs(errors).max() < 3.5, name
+
+
+class WithMean(Scalar):
+    def parameters(self, Y, returns):
+        mu = pm.Normal("mu", 0, 100, shape=Y.shape[1])
+        pm.Normal("r", mu, np.sqrt(Y.diagonal(0, 1, 2)), observed=returns)
+        return super().parameters(Y)
+
+
+@pytest.mark.filterwarnings("ignore::bayescbf.ModelWarning")
+def test_what_parameters_observes_is_each_windows_own(dated, returns):
+    keys = set()
+    for first in (0, 100):
+        Y, R = dated[first : first + 150], returns[first : first + 150]
+        fit = WithMean().fit(Y, returns=R)
+        precisions = 1 / Y.to_numpy().diagonal(0, 1, 2)
+        expected = (precisions * R.to_numpy()).sum(axis=0) / (precisions.sum(axis=0) + 1e-4)
+        np.testing.assert_allclose(fit.params["mu"], expected, atol=1e-4)
+        np.testing.assert_array_equal(fit.bound.other_data[0], R)
+        keys.add(fit.bound.specification("default").graph_key)
+    assert len(keys) == 1
+
+
+def test_graphs_that_are_constants_are_told_apart():
+    assert [evaluated([pt.constant(x)])[0] for x in (1.5, 2.5)] == [1.5, 2.5]

@@ -19,7 +19,7 @@ import pytensor
 import scipy
 from pytensor import scalar
 from pytensor.compile.mode import Mode
-from pytensor.graph import FunctionGraph, rewrite_graph
+from pytensor.graph import Constant, FunctionGraph, rewrite_graph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 from pytensor.link.numba.linker import NumbaLinker
@@ -159,6 +159,9 @@ def _(op: Blockwise, node: Any) -> Function:
 
 @translate.register
 def _(op: Subtensor | AdvancedSubtensor, node: Any) -> Function:
+    if all(isinstance(x, Constant) for x in node.inputs[1:]):
+        fixed = unflatten_index_variables([x.data[()] for x in node.inputs[1:]], op.idx_list)
+        return lambda x, *_: x[fixed]
     return lambda x, *index: x[unflatten_index_variables(index, op.idx_list)]
 
 

@@ -22,6 +22,8 @@ from bayescbf.models.custom.graph import CustomGraph
 from bayescbf.models.custom.steps import Day, Steps, is_traced, regressors_of
 from bayescbf.support.errors import InputError, require_choice
 
+_DAYS_TRIED = 30  # A later day that is impossible shows in the likelihood.
+
 
 def _filter_of(steps: Steps, draws: list[np.ndarray], around: Context) -> CustomFilter:
     return (CustomFilter if steps.law else GeneralFilter)(steps, draws, around)
@@ -95,8 +97,15 @@ class BoundCustom(BoundModel[Flat]):
     @override
     def require_enough_days(self) -> None:
         super().require_enough_days()
+        self._require_admissible_start(self.days[:_DAYS_TRIED])
+
+    @override
+    def explain_impossible_start(self) -> None:
+        self._require_admissible_start(self.days)
+
+    def _require_admissible_start(self, days: Observations) -> None:
         self.filter(self.unlabel(self._initial).flattened()).require_admissible(
-            self.days, "At the initial point", "Mend that, or give the variables an initval."
+            days, "At the initial point", "Correct that, or give the variables an initval."
         )
 
     @override
@@ -111,6 +120,7 @@ class BoundCustom(BoundModel[Flat]):
             "day_weights": 1.0 * days.observed
         }
         arrays |= {f"constant_{name}": value for name, value in self._numbers.items()}
+        arrays |= {name: x.get_value() for name, x in self.declaration.containers.items()}
         graph = CustomGraph(
             self.declaration, declared.key, self.steps, chosen, backend, arrays, self._filter
         )

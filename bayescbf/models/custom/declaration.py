@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import ancestors, graph_replace
 
 from bayescbf.backend.compilation.functions import digest, doubles, evaluated, is_of_a_library
-from bayescbf.core.parameters import Arrays, Axes
+from bayescbf.core.parameters import Arrays, Axes, Tensors
 from bayescbf.data.array import asset_coords
 from bayescbf.data.observations import Observations
 from bayescbf.distributions import priors as prior_tools
@@ -26,13 +27,35 @@ _TAKEN = ("Y", "days", "chain", "draw", "time", "asset", "asset_aux")
 
 
 class _Revising(pm.Model):
-    """Adds to the model around it, with other priors or other names for some variables."""
+    """Adds to the model around it, with other priors or other names for some variables.
 
-    def __init__(self, priors: Mapping[str, Any], names: Mapping[str, str], frozen: bool) -> None:
+    The real numbers of an observed variable go into containers, so that one compiled graph serves
+    every window. They are made here, unless the `data` have them.
+    """
+
+    def __init__(
+        self, priors: Mapping[str, Any], names: Mapping[str, str], frozen: bool, data: Tensors
+    ) -> None:
         super().__init__()
         self.replaced = dict(priors)
         self.renamed = names
         self.frozen = frozen
+        self.containers = dict(data)
+
+    def _container(self, name: str, values: np.ndarray) -> Tensor:
+        return self.containers.setdefault(name, pytensor.shared(values, name))
+
+    def _with_containers(self, variable: Tensor, name: str) -> Tensor:
+        constants = [
+            x
+            for x in ancestors([variable], self.basic_RVs)
+            if isinstance(x, pt.TensorConstant) and x.dtype == "float64"
+        ]
+        swaps = {
+            x: pt.specify_shape(self._container(f"{name}_input_{i}", x.data), x.type.shape)
+            for i, x in enumerate(constants)
+        }
+        return graph_replace(variable, swaps) if swaps else variable
 
     def register_rv(self, rv_var: Tensor, name: str, **options: Any) -> Tensor:
         name = self.renamed.get(name, name)
@@ -43,6 +66,12 @@ class _Revising(pm.Model):
             rv_var = prior_tools.instantiate(name, prior, numbers, rv_var)
         if self.frozen:  # Its start is in a container.
             options["initval"] = None
+        observed = options.get("observed")
+        if isinstance(observed, np.ndarray) and is_of_a_library(type(rv_var.owner.op)):
+            rv_var = self._with_containers(rv_var, name)
+            is_real = type(observed) is np.ndarray and observed.dtype == rv_var.dtype == "float64"
+            if is_real and np.isfinite(observed).all():
+                options["observed"] = self._container(f"{name}_observed", observed)
         variable = super().register_rv(rv_var, name, **options)
         if flat:  # It keeps its support.
             pm.Potential(f"{name}_flat", -pm.logp(variable, variable, warn_rvs=False).sum())
@@ -70,6 +99,8 @@ class Declaration:
     ----------
     renamed
         A variable whose name the dictionary gives to something else ends in ``_raw``.
+    containers
+        Those of the observed variables' data.
     """
 
     owner: Any
@@ -77,6 +108,7 @@ class Declaration:
     model: pm.Model
     p: dict[str, Any]
     renamed: dict[str, str]
+    containers: Tensors
 
     @classmethod
     def of(
@@ -86,7 +118,7 @@ class Declaration:
         with (
             doubles(),
             pm.Model(coords={"time": days.time, **asset_coords(days.assets)}, model=None) as model,
-            _Revising(priors, renamed, False),
+            _Revising(priors, renamed, False, {}) as revising,
         ):
             p = _call_parameters(owner, days)
         clashes = [x.name for x in model.free_RVs if p.get(x.name, x) is not x]
@@ -97,11 +129,11 @@ class Declaration:
             raise InputError(f"{owner.name}.parameters uses the name {taken[0]}. Choose another.")
         if not model.free_RVs or model.discrete_value_vars:
             raise InputError(f"{owner.name}.parameters must declare variables, all continuous.")
-        return cls(owner, days, model, p, renamed)
+        return cls(owner, days, model, p, renamed, revising.containers)
 
-    def again(self, priors: Mapping[str, Any], frozen: bool) -> list[Tensor]:
+    def again(self, priors: Mapping[str, Any], frozen: bool, data: Tensors) -> list[Tensor]:
         """Declare the same in the current model, and give the `recorded` tensors."""
-        with _Revising(priors, self.renamed, frozen) as model:
+        with _Revising(priors, self.renamed, frozen, data) as model:
             p = _call_parameters(self.owner, self.days)
             for name in () if frozen else self.moving.keys() - model.named_vars.keys():
                 p[name] = pm.Deterministic(name, p[name])
@@ -182,7 +214,9 @@ class Declaration:
         swaps = {x: values[x] for x in self._unnamed}
         graphs = graph_replace(graphs, swaps, strict=False) if swaps else graphs
         inputs = [*values.values(), *model.value_vars]
-        return digest(inputs, graphs), *self.recorded, *kinds, *(x is None for x in transforms)
+        inputs += self.containers.values()
+        names = *self.recorded, *self.containers
+        return digest(inputs, graphs), *names, *kinds, *(x is None for x in transforms)
 
     @cached_property
     def _unnamed(self) -> list[Tensor]:

@@ -12,6 +12,7 @@ from pytensor.graph import graph_replace, vectorize_graph
 
 from bayescbf.backend.compilation.functions import (
     Function,
+    evaluated,
     numba_function,
     remembered,
     without_checks,
@@ -22,6 +23,7 @@ from bayescbf.core.filter import Filter
 from bayescbf.core.parameters import Arrays, Declare, Graph, Tensors
 from bayescbf.distributions.priors import Priors
 from bayescbf.models.custom.declaration import Declaration
+from bayescbf.models.custom.entrywise import EntrywiseLikelihood, coefficients_of
 from bayescbf.models.custom.steps import Day, Steps
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor
@@ -199,7 +201,7 @@ class CustomGraph(Graph):
 
     @override
     def build(self, declare: Declare, data: Tensors, frozen: bool) -> list[Tensor]:
-        return self.declaration.again(self.priors, frozen)
+        return self.declaration.again(self.priors, frozen, data)
 
     @override
     def reads(self) -> Sequence[str]:
@@ -226,8 +228,31 @@ class CustomGraph(Graph):
     def total(self, Y: Tensor, parameters: Sequence[Tensor], data: Tensors) -> Tensor:
         if self.backend == "graph":
             return super().total(Y, parameters, data)
-        days = {name: data[name] for name in _DAYS if name in data}
-        return _Compiled(self.steps, days)(*self._inputs(parameters, data), *days.values())[0]
+        steps = self.steps
+        inputs = self._inputs(parameters, data)
+        traced = [*steps.moving.values(), *steps.fixed.values()]
+        coefficients = coefficients_of(steps)
+        if steps.law is None or coefficients is None or not self._are_symmetric(coefficients[0]):
+            days = {name: data[name] for name in _DAYS if name in data}
+            return _Compiled(steps, days)(*inputs, *days.values())[0]
+        return EntrywiseLikelihood(steps.law.kernel.__name__)(
+            *without_checks(_replaced(list(coefficients), traced, inputs)),
+            data["day_packed"],
+            steps.law.positions(steps.n),
+            data["day_logdet"],
+            data["day_weights"],
+        )[0]
+
+    def _are_symmetric(self, coefficients: Tensor) -> bool:
+        """Try them away from the initial point, at which many variables are equal."""
+        rng = np.random.default_rng(0)
+        starts = self.declaration.starts
+        moved = {name: x - 1e-3 * rng.random(x.shape) for name, x in starts.items()}
+        values = self.declaration.at(moved)
+        given = {x: values[name] for name, x in self.steps.moving.items()}
+        given |= {x: self.constants[f"constant_{name}"] for name, x in self.steps.fixed.items()}
+        (matrices,) = evaluated([coefficients], given)
+        return bool(np.allclose(matrices, matrices.mT, rtol=1e-12, atol=0))
 
     @override
     def draw(
