@@ -1,5 +1,6 @@
 """A model of one's own, against the same model written with `MatrixF` and a scan."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -11,29 +12,8 @@ import pytensor.tensor as pt
 import bayescbf as cbf
 from bayescbf.inference.objective import Objective
 from bayescbf.support.threads import alone
-from benchmarks.measuring import Row, compared, race, real
-
-
-class Scalar(cbf.Custom):
-    """The manual's example."""
-
-    def parameters(self, Y):
-        """Declare the variables."""
-        w = pm.Dirichlet("w", np.ones(3))
-        nu1, nu2 = (Y.shape[1] + 1 + pm.LogNormal(name, 3, 1) for name in ("excess1", "excess2"))
-        return {"w": w, "nu1": nu1, "nu2": nu2, "S": Y.mean(axis=0)}
-
-    def start(self, p):
-        """Give the first state."""
-        return p["S"]
-
-    def step(self, p, state, day):
-        """Give the next state."""
-        return p["w"][0] * p["S"] + p["w"][1] * day.Y + p["w"][2] * state
-
-    def law(self, p, state):
-        """Give the next day's law."""
-        return cbf.MatrixF.dist(p["nu1"], p["nu2"], mean=state)
+from benchmarks.measuring import Row, compared, growth, race, real
+from benchmarks.own_models import Scalar, Scanned
 
 
 def gradient_and_paths() -> Iterator[Row]:
@@ -50,7 +30,7 @@ def gradient_and_paths() -> Iterator[Row]:
             return_updates=False,
         )
         cbf.MatrixF("Y", p["nu1"], p["nu2"], mean=pt.concatenate([S[None], later]), observed=Y)
-    fit, theirs = Scalar().fit(Y), partial(plain.compile_dlogp(), plain.initial_point())
+    fit, theirs = Scanned().fit(Y), partial(plain.compile_dlogp(), plain.initial_point())
     density = Objective(fit.bound.specification(None), jacobian=True, compiled=True)
     with alone():
         np.testing.assert_allclose(density(density.start)[1], theirs(), rtol=1e-6)
@@ -58,3 +38,24 @@ def gradient_and_paths() -> Iterator[Row]:
         (paths,) = race(lambda: fit.forecast(10, draws=1000).draws)
     yield compared(f"`Custom`'s gradient against `MatrixF` and a scan, {source}", 1, *timings)
     yield Row("Its 1000 paths of ten days", 1, paths)
+
+
+def against_the_built_in() -> Iterator[Row]:
+    """Time a fit, a refit in a backtest and the Laplace approximation, over the scalar BEKK's."""
+    built_in = cbf.CBF(cbf.BEKK(structure="scalar"))
+    for n in (3, 10):
+        Y, source = real("dow10-daily.csv", n, 2242)
+        jobs = {
+            "`fit`": lambda model, Y=Y: model.fit(Y),
+            "A backtest with daily refits": lambda model, Y=Y: cbf.backtest(
+                Y[:1040], {"": model}, 1000, workers=1, progressbar=False
+            ),
+            "`laplace`": lambda model, Y=Y: model.laplace(Y, 1000, random_seed=0),
+        }
+        for name, job in jobs.items():
+            runs = [partial(job, model) for model in (Scalar(), Scanned(), built_in)]
+            with alone(), warnings.catch_warnings(action="ignore"):
+                race(*runs, rounds=1)
+                linear, scanned, theirs = race(*runs, rounds=3)
+            yield growth(f"{name} of `Scalar`, {source}", linear, theirs)
+            yield growth("The same through a scan", scanned, theirs)

@@ -104,18 +104,19 @@ def allocated(job: Callable[[], object]) -> int:
     return peak
 
 
+def peak_memory() -> float:
+    """Give this process's peak resident memory so far, in GB."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    status = Path("/proc/self/status")  # On Linux, getrusage counts the parent's peak too.
+    if status.exists():
+        peak = int(status.read_text().split("VmHWM:")[1].split()[0])
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
 def in_new_process(job: Callable[..., object], *arguments: object) -> tuple[object, float]:
     """Run a job alone, and also give its process's peak resident memory in GB."""
-
-    def run() -> tuple[object, float]:
-        result, peak = job(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        status = Path("/proc/self/status")  # On Linux, getrusage counts the parent's peak too.
-        if status.exists():
-            peak = int(status.read_text().split("VmHWM:")[1].split()[0])
-        return result, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
-
     with loky.ProcessPoolExecutor(1) as pool:
-        return pool.submit(run).result()
+        return pool.submit(lambda: (job(*arguments), peak_memory())).result()
 
 
 def growth(job: str, long: Timing, short: Timing, threads: int = 1) -> Row:
@@ -132,3 +133,26 @@ def simulated_panel(n: int, days: int) -> pd.DataFrame:
     R += rng.normal(size=(days, 10))[:, np.arange(n) % 10] / 2
     R[np.arange(days)[:, None] < rng.integers(days // 2, size=n) * (rng.random(n) < 0.1)] = np.nan
     return pd.DataFrame(R, pd.bdate_range("1990-01-01", periods=days), [f"S{i}" for i in range(n)])
+
+
+def stocks() -> tuple[pd.DataFrame, str]:
+    """Read the S&P 500's returns from BAYESCBF_DATA, or else simulate their shape."""
+    path = Path(os.environ.get("BAYESCBF_DATA", ""), "sp500-returns.parquet")
+    return (
+        (pd.read_parquet(path), "sp500")
+        if path.is_file()
+        else (simulated_panel(504, 2600), "simulated")
+    )
+
+
+def to_tomorrow(source: object) -> pd.DataFrame:
+    """Read returns, fit MarketHAR, and give the next day's matrix."""
+    return cbf.MarketHAR().fit(cbf.panel(source, "returns")).forecast().matrix()
+
+
+def one_morning(path: Path, day: object) -> float:
+    """Load a result, add a day, and save it beside the old one. Give the volatility."""
+    later = cbf.load(path).update(day)
+    volatility = later.forecast().risk().volatility
+    later.save(path.with_name("today.nc"))
+    return volatility

@@ -13,30 +13,27 @@ from matplotlib.figure import Figure
 
 import bayescbf as cbf
 from bayescbf.support.threads import alone
-from benchmarks.measuring import Row, compared, growth, in_new_process, race, simulated_panel
+from benchmarks.measuring import (
+    Row,
+    compared,
+    growth,
+    in_new_process,
+    one_morning,
+    peak_memory,
+    race,
+    simulated_panel,
+    stocks,
+    to_tomorrow,
+)
 from benchmarks.rivals import DCCNL, RegimeAdjusted
 
 MODEL = cbf.MarketHAR()
 
 
-def stocks() -> tuple[pd.DataFrame, str]:
-    """Read the S&P 500's returns from BAYESCBF_DATA, or else simulate their shape."""
-    path = Path(os.environ.get("BAYESCBF_DATA", ""), "sp500-returns.parquet")
-    return (
-        (pd.read_parquet(path), "sp500")
-        if path.is_file()
-        else (simulated_panel(504, 2600), "simulated")
-    )
-
-
-def _to_tomorrow(source: object) -> pd.DataFrame:
-    return MODEL.fit(cbf.panel(source, "returns")).forecast().matrix()
-
-
 def _timed(source: object, rounds: int) -> object:
     with alone():
-        _to_tomorrow(simulated_panel(5, 100))
-        return race(partial(_to_tomorrow, source), rounds=rounds)[0]
+        to_tomorrow(simulated_panel(5, 100))
+        return race(partial(to_tomorrow, source), rounds=rounds)[0]
 
 
 def speed() -> Iterator[Row]:
@@ -50,12 +47,10 @@ def speed() -> Iterator[Row]:
         1,
         f"{timing}, {peak:.2f} GB",
     )
-    timing, peak = in_new_process(_timed, simulated_panel(2000, 2500), 1)
-    yield Row("The same for 2000 simulated assets and 2500 days", 1, f"{timing}, {peak:.2f} GB")
     data, matrix = cbf.panel(table, "returns"), np.eye(504) + 1
     with alone():
         long, short = race(
-            *(partial(_to_tomorrow, simulated_panel(200, x)) for x in (6000, 600)), rounds=3
+            *(partial(to_tomorrow, simulated_panel(200, x)) for x in (6000, 600)), rounds=3
         )
         yield growth("Ten times the days, 200 simulated assets", long, short)
         run = partial(cbf.backtest, data, {"m": MODEL}, 1300, 1, 250, workers=1, progressbar=False)
@@ -70,6 +65,34 @@ def speed() -> Iterator[Row]:
     facts = found[0].summary().facts
     outcome = f"{timing}, R-hat {facts['Largest R-hat']}, {facts['Divergences']} divergences"
     yield Row(f"NUTS, 200 assets, {name}", os.cpu_count(), outcome)
+
+
+def _largest(n: int, path: Path) -> object:
+    with alone():
+        to_tomorrow(simulated_panel(20, 300))
+        table = simulated_panel(n, 2500)
+        results = []
+
+        def run() -> None:
+            results.append(MODEL.fit(cbf.panel(table[:-2], "returns")))
+            results[0].forecast().matrix()
+
+        (timing,) = race(run, rounds=1)
+        peak = peak_memory()
+        results[0].save(path)
+    return timing, peak
+
+
+def largest() -> Iterator[Row]:
+    """Time a fit of 5000 assets beside one of 2000, and its morning beside a factorization."""
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "book.nc")
+        (small, _), (large, peak) = (in_new_process(_largest, n, path)[0] for n in (2000, 5000))
+        yield growth(f"A fit of 5000 assets, in {peak:.2f} GB, over one of 2000", large, small)
+        day = cbf.panel(simulated_panel(5000, 2500), "returns")[-2:-1]
+        jobs = partial(one_morning, path, day), partial(np.linalg.cholesky, np.eye(5000) + 1)
+        with alone():
+            yield growth("Its morning, over NumPy's Cholesky", *race(*jobs, rounds=3))
 
 
 def rivals() -> Iterator[Row]:
