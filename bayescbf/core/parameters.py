@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bayescbf.data.array import arrangement, as_numbers
-from bayescbf.data.types import ByName, Label
+from bayescbf.data.types import ByName, Labels
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor
 from bayescbf.support.numerics import Batched
@@ -29,7 +29,7 @@ class Flat(Batched):
     vector: np.ndarray
 
 
-def shape_of(dims: Mapping[str, Sequence[Label]]) -> tuple[int, ...]:
+def shape_of(dims: Mapping[str, Labels]) -> tuple[int, ...]:
     """Give a variable's shape."""
     return tuple(map(len, dims.values()))
 
@@ -68,7 +68,7 @@ def labelled(axes: Axes, values: Arrays, leading: tuple[str, ...] = ()) -> xr.Da
     return xr.Dataset({k: ((*leading, *dims), values[k]) for k, dims in axes.items()}, coords)
 
 
-def read_value(name: str, given: object, dims: Mapping[str, Sequence[Label]]) -> np.ndarray:
+def read_value(name: str, given: object, dims: Mapping[str, Labels]) -> np.ndarray:
     """Check a value that a user gave. Labels are matched, and one number stands for all entries."""
     if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
         given = given.transpose(*dims)

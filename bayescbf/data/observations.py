@@ -195,7 +195,7 @@ class Observations:
     def __len__(self) -> int:
         return len(self.values)
 
-    def _arrays(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+    def _arrays(self, names: Sequence[str]) -> dict[str, np.ndarray | pd.Index]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def _rows(self, index: slice | np.ndarray) -> dict[str, Any]:

@@ -27,8 +27,22 @@ class NamedPositions(Protocol):
 type WeightsLike = TableLike | Mapping[str, float] | Mapping[int, float] | NamedPositions
 type MatricesLike = TableLike | xr.Dataset | Sequence[TableLike] | Mapping[Label, TableLike]
 
+
+class ArrowTable(Protocol):
+    """A table of Arrow, Polars or the like."""
+
+    def __arrow_c_stream__(self) -> object: ...
+
+
+class LazyTable(Protocol):
+    """A query that gives such a table."""
+
+    def collect(self) -> ArrowTable:
+        """Run it."""
+
+
 # Prices, and the options on how they are read.
-type Sources = TableLike | Iterable[TableLike] | Mapping[str, Sources]
+type Sources = TableLike | ArrowTable | LazyTable | Iterable[Sources] | Mapping[str, Sources]
 type Step = str | datetime.timedelta | np.timedelta64
 type TimeOfDay = str | datetime.time
 type Hours = str | Sequence[TimeOfDay]

@@ -142,11 +142,11 @@ def to_saved(priors: Priors) -> dict[str, object]:
 def from_saved(saved: Mapping[str, Any]) -> Priors:
     """Undo `to_saved`."""
 
-    def read(description: str | Mapping[str, str]) -> PriorLike:
+    def read(description: str | Mapping[str, object]) -> PriorLike:
         if isinstance(description, str):
             return description
         return (
-            Declared(description["declared"])
+            Declared(str(description["declared"]))
             if "declared" in description
             else from_plain(description)
         )

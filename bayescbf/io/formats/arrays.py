@@ -3,7 +3,7 @@
 import io
 import json
 from math import prod
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -132,7 +132,7 @@ def from_dataset(dataset: xr.Dataset) -> Objects:
     return {str(name): from_data_array(dataset[name]) for name in names}
 
 
-def _load_dataset(stream: BinaryIO, budget: Budget, **options: Any) -> Objects:
+def _load_dataset(stream: io.BytesIO, budget: Budget, **options: Any) -> Objects:
     options |= {"decode_times": times_in_microseconds()}
     with xr.open_dataset(stream, create_default_indexes=False, **options) as lazy:
         budget.spend(sum(8 * variable.size for variable in lazy.variables.values()))

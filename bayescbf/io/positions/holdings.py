@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import NaTType
 
 from bayescbf.data.types import Label, Labels
 
@@ -16,7 +17,7 @@ _UNNAMED = pd.MultiIndex.from_arrays(
 )
 
 
-def columns_for(portfolios: Collection[Label], dates: Labels = pd.NaT) -> pd.MultiIndex:
+def columns_for(portfolios: Collection[Label], dates: Labels | NaTType = pd.NaT) -> pd.MultiIndex:
     """Label amounts by (portfolio, date). Positions that hold on every date have none."""
     if dates is pd.NaT and list(portfolios) == [SINGLE]:
         return _UNNAMED
