@@ -115,7 +115,8 @@ def as_frame(source: TableLike, what: str, one_day: bool = False) -> pd.DataFram
         if by_name and source.index.dtype.kind != "M":  # Its name is no date.
             source = source.reset_index(drop=True)
     if isinstance(source, pd.DataFrame):
-        source = source.astype({k: float for k, x in source.dtypes.items() if x.kind == "b"})
+        flags = {k: float for k, x in source.dtypes.items() if x.kind == "b"}
+        source = source.astype(flags) if flags else source
         if source.index.nlevels == 1 and source.index.inferred_type != "string":
             local = plain_index(source.index)
             has_lost_offsets = source.index.is_unique and not local.is_unique

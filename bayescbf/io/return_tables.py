@@ -16,7 +16,7 @@ from bayescbf.io.formats.objects import Array
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.formats.panels import named_panel, read_panel
 from bayescbf.io.frames import as_frame, read_frame
-from bayescbf.io.limits import require_panel
+from bayescbf.io.limits import require_panel, require_shape
 from bayescbf.io.prices.columns import columns_of, sources
 from bayescbf.io.prices.levels import REMEDY, are_differenced, wander
 from bayescbf.io.reading import companions, read_days
@@ -133,14 +133,19 @@ def kind_of_source(source: Sources, hints: ReadOptions) -> str:
 
 def read_table(source: Sources, hints: ReadOptions) -> pd.DataFrame:
     """Read numbers by (time, asset) from one table, or from one for each asset or period."""
+    if isinstance(source, pd.DataFrame):
+        require_shape(0, sum(dtype.kind == "f" for dtype in source.dtypes))
     if isinstance(source, np.ndarray | xr.DataArray):
-        return as_frame(source, "The returns")
+        frame = as_frame(source, "The returns")
+        require_shape(*frame.shape)
+        return frame
     frames = []
     for part, name in sources(source):
         options = (hints.get(k) for k in ("dayfirst", "decimal", "delimiter", "encoding"))
         frame = (
             read_frame(part, *options) if isinstance(part, Path) else as_frame(part, "The returns")
         )
+        require_shape(0, frame.shape[1])
         frames.append((frame, name))
     if len(frames) == 1:
         return frames[0][0]

@@ -311,7 +311,8 @@ def from_frame(frame: pd.DataFrame) -> Table:
         for level, name in enumerate(frame.index.names):
             labels.append(Label(str(name or ""), pd.Series(frame.index.get_level_values(level))))
     for position, (name, column) in enumerate(frame.items()):
-        column = column.reset_index(drop=True).infer_objects()
+        if column.dtype.kind not in "iuf":
+            column = column.reset_index(drop=True).infer_objects()
         if column.dtype.kind in "iuf":
             numbers.append(column.to_numpy(float, na_value=np.nan))
         else:

@@ -1,6 +1,7 @@
 """A covariance in parts, and days that are solved together, give what dense matrices give."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -113,3 +114,12 @@ def median(values, count):
 @given(st.lists(st.integers(0, 9), min_size=1, max_size=30))
 def test_the_kernels_median_is_numpys(values):
     assert median(np.array(values, float), len(values)) == np.median(values)
+
+
+@pytest.mark.parametrize("of", ["returns", "prices"])
+def test_too_many_assets_are_refused_before_any_is_converted(of, monkeypatch):
+    names = [f"S{i}" for i in range(5001)]
+    table = pd.DataFrame(np.full((3, 5001), 1.5), pd.bdate_range("2020", periods=3), names)
+    monkeypatch.setattr(pd.Series, "reset_index", lambda *_, **__: pytest.fail("It was read."))
+    with pytest.raises(cbf.InputError, match="5001 asset.*the limits are"):
+        cbf.panel(table, of)

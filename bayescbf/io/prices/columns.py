@@ -213,10 +213,17 @@ def _typed(column: pd.Series, decimal: str | None = None) -> pd.Series:
     return pd.to_numeric(cells, "coerce").astype(float).reset_index(drop=True)
 
 
+def _require_few_assets(header_rows: Iterable[Iterable[object]], width: int) -> None:
+    """Refuse too many by their headers, before any column is converted."""
+    require_shape(0, width if width > 8 * MOST_ASSETS else 0)
+    for header in header_rows if width > MOST_ASSETS else ():
+        require_shape(0, len({meaning(str(name)).owner for name in header} - {""}))
+
+
 def _of_frame(frame: pd.DataFrame) -> Columns:
-    require_shape(0, frame.shape[1] // 8)
     counts = isinstance(frame.columns, pd.RangeIndex)
     depth = frame.columns.nlevels
+    _require_few_assets(map(frame.columns.get_level_values, range(depth)), frame.shape[1])
     headers = [() if counts else tuple(map(str, x if depth > 1 else [x])) for x in frame.columns]
     columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
     if not isinstance(frame.index, pd.RangeIndex):
@@ -248,9 +255,7 @@ def _of_sheet(
 ) -> Columns:
     width = layout.body.width
     rows = layout.rows[_runs(len(layout.rows))]
-    require_shape(0, width if width > 8 * MOST_ASSETS else 0)
-    for header in layout.headers if width > MOST_ASSETS else ():  # Before any column is converted.
-        require_shape(0, len({meaning(name).owner for name in header} - {""}))
+    _require_few_assets(layout.headers, width)
     rows = rows[: max(20, 10**6 // width)]
     headers = list(zip(*layout.headers, strict=True)) or [()] * width
     return Columns(
