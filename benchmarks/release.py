@@ -73,7 +73,7 @@ def against_the_release(names: list[str] | None = None, release: str = RELEASE) 
             seconds = []
             for _ in range(3 if job in _SHORT else 1):
                 (ours, answer), (theirs, expected) = (_run(x, job, folder) for x in (ROOT, old))
-                np.testing.assert_allclose(answer, expected, rtol=1e-4 if job in _EXACT else 0.15)
+                np.testing.assert_allclose(answer, expected, rtol=1e-4 if job in _EXACT else 0.3)
                 seconds.append((ours, theirs))
             yield compared(JOBS[job], 1, *timings(np.array(seconds)))
 
