@@ -233,7 +233,7 @@ def _of_scalar(job: str, n: int) -> Outcome:
     Scalar().fit(Y[:300])
     if job == "fit":
         return timed(lambda: Scalar().fit(Y).loglik, seconds=2)
-    return timed(lambda: Scalar().laplace(Y, 1000, random_seed=0).params["nu1"].mean())
+    return timed(lambda: Scalar().laplace(Y, 1000, random_seed=0).idata.posterior["nu1"].mean())
 
 
 def observing() -> Outcome:

@@ -28,7 +28,7 @@ from bayescbf.support.threads import alone
 
 type Block = dict[str, np.ndarray]
 _FORMAT_VERSION = 2
-type Task = Callable[[Any, Any], Block]  # Takes what all jobs share, and one job.
+type Task[S, J] = Callable[[S, J], Block]  # Takes what all jobs share, and one job.
 type Finished = Generator[tuple[str, Block]]
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _one_at_a_time = threading.RLock()  # PyTensor's graph building is not safe across threads.
@@ -40,7 +40,7 @@ _ATTEMPTS = 3
 class Checkpoint:
     """Opens or starts a folder, and refuses one that holds a run with other settings."""
 
-    def __init__(self, folder: PathLike, settings: dict[str, Any]) -> None:
+    def __init__(self, folder: PathLike, settings: dict[str, object]) -> None:
         self.folder = Path(folder)
         manifest = self.folder / "run.json"
         wanted = {"format": _FORMAT_VERSION, "release": __version__} | {
@@ -81,7 +81,7 @@ class Checkpoint:
             np.savez(file, allow_pickle=False, **block)
 
 
-def _work(task: Task, shared: Any, job: Any) -> Block:
+def _work[S, J](task: Task[S, J], shared: S, job: J) -> Block:
     """Run a job quietly: the block itself records what went wrong."""
     with _one_at_a_time, alone(), progress("", show=False), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -104,11 +104,13 @@ def _start_worker(pickled: bytes, parent: int) -> None:
     _shared_in_worker[:] = [pickle.loads(pickled)]
 
 
-def _work_in_worker(task: Task, job: Any) -> Block:
+def _work_in_worker[S, J](task: Task[S, J], job: J) -> Block:
     return _work(task, _shared_in_worker[0], job)
 
 
-def _in_one_pool(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int) -> Finished:
+def _in_one_pool[S, J](
+    task: Task[S, J], shared: S, jobs: Mapping[str, J], workers: int
+) -> Finished:
     # Unlike the standard library's pool, loky's needs no `if __name__ == "__main__"` in a script.
     # It starts a worker once the last has read its arguments, and bytes need no import to read.
     given = cloudpickle.dumps(shared), os.getpid()
@@ -123,7 +125,9 @@ def _in_one_pool(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int)
         pool.shutdown(kill_workers=True)
 
 
-def _in_processes(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int) -> Finished:
+def _in_processes[S, J](
+    task: Task[S, J], shared: S, jobs: Mapping[str, J], workers: int
+) -> Finished:
     """Start again when a worker dies, as a cluster would, for as long as blocks get finished."""
     pending = dict(jobs)
     fruitless = 0
@@ -144,18 +148,18 @@ def _in_processes(task: Task, shared: Any, jobs: Mapping[str, Any], workers: int
             warn("A worker died. Its blocks are run again.", RuntimeWarning)
 
 
-def _work_on_parcel(task: Task, parcel: "_Parcel", job: Any) -> Block:
+def _work_on_parcel[J](task: Task[Any, J], parcel: "_Parcel", job: J) -> Block:
     return _work(task, parcel.contents, job)
 
 
 class _Parcel:
     """Hides the shared data from Dask, which would look inside a container."""
 
-    def __init__(self, contents: Any) -> None:
+    def __init__(self, contents: object) -> None:
         self.contents = contents
 
 
-def _on_cluster(task: Task, shared: Any, jobs: Mapping[str, Any], client: Any) -> Finished:
+def _on_cluster[S, J](task: Task[S, J], shared: S, jobs: Mapping[str, J], client: Any) -> Finished:
     import distributed
 
     # As a task's result, the data reach each worker once. Unlike scattered data, they can be
@@ -172,11 +176,11 @@ def _on_cluster(task: Task, shared: Any, jobs: Mapping[str, Any], client: Any) -
         client.cancel(list(futures))
 
 
-def run_blocks(
+def run_blocks[S, J](
     title: str,
-    task: Task,
-    shared: Any,
-    jobs: Mapping[str, Any],
+    task: Task[S, J],
+    shared: S,
+    jobs: Mapping[str, J],
     *,
     workers: int | None,
     client: Any,

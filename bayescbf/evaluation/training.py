@@ -7,9 +7,10 @@ from typing import Any, override
 
 import numpy as np
 
-from bayescbf.core.filter import Filter, History, NextDay, Rng
-from bayescbf.core.model import Family, as_family
+from bayescbf.core.filter import Filter, History, NextDay, Rng, State
+from bayescbf.core.model import Family, Forecaster, as_family
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import Label
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.inference.maximum_likelihood import Estimate, estimate, reestimate
 from bayescbf.statistics.bootstrap import ResidualPool
@@ -112,7 +113,7 @@ class DayByDay(Filter):
         return state.own.filter.next_day(state.own.state, replace(past, state=state.own.before))
 
     @override
-    def plain_variances(self, state: Any, days: Observations) -> np.ndarray:
+    def plain_variances(self, state: State, days: Observations) -> np.ndarray:
         return self.first.own.filter.plain_variances(self.first.own.before, days)
 
 
@@ -134,19 +135,19 @@ class Trainer:
     steps: int
     posterior: dict[str, Any] | None
     doubtful: int = 0
-    _previous: list[tuple[Any, list[Any], Estimate]] = field(default_factory=list)
+    _previous: list[tuple[object, list[Label], Estimate]] = field(default_factory=list)
 
-    def train(self, model: Any, days: Observations) -> History:
+    def train(self, model: Forecaster, days: Observations) -> History:
         """Estimate any model."""
         # The days remember what was fitted to them, for an average that holds the same model.
-        fitted = days.keep(self.train, list[tuple[Any, History]])
+        fitted = days.keep(self.train, list[tuple[object, History]])
         for other, known in fitted:
             if other is model or (isinstance(model, Family) and other == model):
                 return known
         fitted.append((model, self._train(model, days)))
         return fitted[-1][1]
 
-    def _train(self, model: Any, days: Observations) -> History:
+    def _train(self, model: Forecaster, days: Observations) -> History:
         history = as_family(model).train(days, self)
         if history.filter.pure:
             return history

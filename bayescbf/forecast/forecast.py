@@ -113,16 +113,20 @@ class Forecast(ReturnForecast):
         samples = self._require_predictor().samples(measure)
         return np.hstack([quantiles(values, levels, weights) for values, weights in samples])
 
-    def _entries(self, rows: Any, columns: Any, scaled: bool, paths: Paths) -> np.ndarray:
+    def _entries(
+        self, rows: np.ndarray, columns: np.ndarray | None, scaled: bool, paths: Paths
+    ) -> np.ndarray:
         values = self._over_days(
             paths.diagonal(rows) if columns is None else paths.entries(rows, columns)
         )
-        if scaled:
+        if scaled and columns is not None:
             first, second = (self._entries(side, side, False, paths) for side in (rows, columns))
             return np.asarray(values / np.sqrt(first * second))
         return values
 
-    def _entry_quantiles(self, q: np.ndarray, rows: Any, columns: Any, scaled: bool) -> np.ndarray:
+    def _entry_quantiles(
+        self, q: np.ndarray, rows: np.ndarray, columns: np.ndarray | None, scaled: bool
+    ) -> np.ndarray:
         """Find quantiles a few entries at a time, so that a factor model's paths stay small."""
         parts = batches(len(rows), self._require_predictor().count * self._steps)
         by_batch = [

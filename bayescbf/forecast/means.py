@@ -1,9 +1,8 @@
 """A forecast's means and their labels, and the portfolio of least variance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from bayescbf.data.array import (
 )
 from bayescbf.data.calendar import LONGEST_GAP
 from bayescbf.data.observations import Observations
-from bayescbf.data.types import WeightsLike
+from bayescbf.data.types import Label, WeightsLike
 from bayescbf.data.units import PER_UNIT
 from bayescbf.data.validation import is_definite
 from bayescbf.io.limits import require_room
@@ -66,7 +65,7 @@ def long_only(covariance: np.ndarray, guess: np.ndarray) -> np.ndarray:
     return minimum_variance(covariance, True)
 
 
-def probabilities(name: str, given: Any) -> np.ndarray:
+def probabilities(name: str, given: float | Sequence[float]) -> np.ndarray:
     """Read one or several."""
     levels = as_numbers(given, name).ravel()
     for level in levels if levels.size else [given]:
@@ -80,18 +79,18 @@ class MeanForecast:
 
     _outlook: CovarianceForecast
     _steps: int
-    _universe: list[Any]
-    as_of: Any = None
+    _universe: list[Label]
+    as_of: Label = None
     _summed: bool = False
 
     @cached_property
-    def _assets(self) -> list[Any]:
+    def _assets(self) -> list[Label]:
         return [self._universe[i] for i in self._outlook.active]
 
-    def _by_step(self, of_step: Callable[[int], Any]) -> np.ndarray:
+    def _by_step(self, of_step: Callable[[int], np.ndarray]) -> np.ndarray:
         return self._over_days(np.array([[of_step(t + 1) for t in range(self._steps)]]))[0]
 
-    def _label(self, values: np.ndarray, dims: tuple[str, ...], **coords: Any) -> xr.DataArray:
+    def _label(self, values: np.ndarray, dims: tuple[str, ...], **coords: object) -> xr.DataArray:
         known = {"horizon": np.arange(1, self._steps + 1), **asset_coords(self._assets)}
         coords |= {dim: known[dim] for dim in dims if dim in known}
         if "asset" in dims and self._outlook.young.any():
@@ -163,7 +162,7 @@ class MeanForecast:
             self._require_active(in_benchmark.any(axis=0))
         return exposures.among(self._outlook.active)
 
-    def _payoff(self, given: Any) -> Payoff:
+    def _payoff(self, given: WeightsLike | None) -> Payoff:
         """Read one portfolio, or plain weights."""
         portfolio = as_portfolio(given)
         if portfolio is None:
@@ -172,10 +171,10 @@ class MeanForecast:
         positions.require_single()
         return self._exposures(positions).payoff
 
-    def _weights(self, given: Any) -> np.ndarray:
+    def _weights(self, given: WeightsLike | None) -> np.ndarray:
         return np.asarray(self._payoff(given).deltas[0])
 
-    def _plain_weights(self, given: Any) -> np.ndarray:
+    def _plain_weights(self, given: WeightsLike | None) -> np.ndarray:
         """Read weights, by name or for either list of assets."""
         counted = isinstance(given, np.ndarray | list | tuple) and np.size(given) == len(
             self._assets

@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, override
+from typing import NamedTuple, override
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import xarray as xr
 from bayescbf.core.filter import History
 from bayescbf.data.array import abridge, as_numbers, format_label, is_unnamed, positions, spelling
 from bayescbf.data.observations import Observations
-from bayescbf.data.types import WeightsLike
+from bayescbf.data.types import Label, Labels, WeightsLike
 from bayescbf.data.units import PER_UNIT, require_units
 from bayescbf.forecast.means import MeanForecast, probabilities
 from bayescbf.forecast.predictor import Predictor, warn_if_thin
@@ -79,7 +79,7 @@ class ReturnForecast(MeanForecast):
         has_returns = self._days.returns is not None
         return self._distribution.outlook.volatilities if has_returns else super()._volatilities
 
-    def _tail_levels(self, level: Any, steps: int) -> np.ndarray:
+    def _tail_levels(self, level: float | Sequence[float], steps: int) -> np.ndarray:
         levels = probabilities("level", level)
         if levels.max() > 0.5:
             raise InputError(
@@ -89,7 +89,9 @@ class ReturnForecast(MeanForecast):
         warn_if_thin(levels, paths, self._distribution.effective_days)
         return levels
 
-    def _tail(self, which: int, level: Any, weights: WeightsLike | None) -> xr.DataArray:
+    def _tail(
+        self, which: int, level: float | Sequence[float], weights: WeightsLike | None
+    ) -> xr.DataArray:
         portfolio = as_portfolio(weights)
         payoff = self._payoff(portfolio or weights)
         levels = self._tail_levels(level, self._steps)
@@ -205,26 +207,25 @@ class ReturnForecast(MeanForecast):
         index = pd.MultiIndex.from_arrays(labels, names=["draw", "date"])
         return pd.DataFrame(returns, index, self._assets)
 
-    def _portfolio(self, weights: Any) -> tuple[Portfolio, bool]:
+    def _portfolio(self, weights: WeightsLike | None) -> tuple[Portfolio, bool]:
         """Read whatever `risk` takes, and tell a frame with a column for each portfolio."""
         portfolio = as_portfolio(weights)
         if portfolio is not None:
             return portfolio, False
         if isinstance(weights, Mapping | pd.Series) and not is_unnamed(weights.keys()):
             return Portfolio(weights), False
-        is_frame = isinstance(weights, pd.DataFrame)
-        if is_frame and (
+        if isinstance(weights, pd.DataFrame) and (
             len(weights) > 1 or positions(weights, self._universe, "the assets").max() < 0
         ):
-            if is_unnamed(weights.index):
-                weights = weights.fillna(0) if weights.shape[1] > 1 else weights
-                weights = pd.DataFrame(
-                    {k: self._plain_weights(x) for k, x in weights.items()}, self._assets
-                )
-            return of_columns(weights), True
+            table: pd.DataFrame = weights
+            if is_unnamed(table.index):
+                table = table.fillna(0) if table.shape[1] > 1 else table
+                columns = {name: self._plain_weights(x) for name, x in table.items()}
+                table = pd.DataFrame(columns, self._assets)
+            return of_columns(table), True
         return of_columns(pd.DataFrame({SINGLE: self._plain_weights(weights)}, self._assets)), False
 
-    def _warn_of_positions(self, payoff: Payoff, names: Any, days: int, are_given: bool) -> None:
+    def _warn_of_positions(self, payoff: Payoff, names: Labels, days: int, are_given: bool) -> None:
         deltas = pd.DataFrame(payoff.deltas.T, self._assets, names)
         if are_given:
             warn_if_implied(self._distribution, deltas)
@@ -290,7 +291,7 @@ class ReturnForecast(MeanForecast):
         units = "money" if held.is_money else units
         return Risk(float(level), days, self.as_of, units, measurement, is_frame or len(totals) > 1)
 
-    def _shocks(self, shocks: Any) -> np.ndarray:
+    def _shocks(self, shocks: object) -> np.ndarray:
         shocks = shocks.to_series() if isinstance(shocks, xr.DataArray) else shocks
         if not isinstance(shocks, Mapping | pd.Series):
             raise InputError(
@@ -315,7 +316,9 @@ class ReturnForecast(MeanForecast):
             )
         return np.r_[values, np.nan][positions(self._assets, shocks.keys(), "the shocks")]
 
-    def stress(self, shocks: Any, days: int = 1) -> pd.Series:
+    def stress(
+        self, shocks: Mapping[Label, float] | pd.Series | xr.DataArray | Label, days: int = 1
+    ) -> pd.Series:
         """Give each asset's expected return, given those of some.
 
         It is the normal law's conditional mean under `return_covariance`.

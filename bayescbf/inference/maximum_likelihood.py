@@ -1,5 +1,6 @@
 """The mode of the PyMC model, with no Jacobian, and the Laplace approximation about it."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from bayescbf.core.likelihood import INSIDE, BoundModel
-from bayescbf.data.types import Label
 from bayescbf.distributions.priors import PriorChoice
 from bayescbf.inference.nuts import Draws, find_mode
 from bayescbf.inference.objective import Objective
 from bayescbf.support.errors import InputError
+from bayescbf.support.numerics import Batched
 from bayescbf.support.optimise import Optimum, curvature, maximise, whitening
 from bayescbf.support.progress import Job
 from bayescbf.support.threads import one_thread
@@ -42,9 +43,10 @@ class _Search:
         self.bound, self.max_iterations = bound, max_iterations
         self.objective = Objective(bound.specification(priors), jacobian=False, compiled=compiled)
         self.best: Optimum | None = None
-        self.iterations, self._parameters = 0, None
+        self.iterations = 0
+        self._parameters: Batched | None = None
 
-    def climb(self, start: Label, floor: float, axes: np.ndarray | None = None) -> None:
+    def climb(self, start: Batched | None, floor: float, axes: np.ndarray | None = None) -> None:
         x = self.objective.locate({} if start is None else self.bound.variables_at(start, floor))
         optimum = maximise(self.objective, x, self.max_iterations, axes, self.bound.longest_step)
         self.iterations += optimum.iterations
@@ -82,7 +84,7 @@ class _Search:
 def estimate(
     bound: BoundModel[Any],
     max_iterations: int = MAX_ITERATIONS,
-    known: dict[Any, Estimate] | None = None,
+    known: dict[Hashable, Estimate] | None = None,
     compiled: bool = False,
     priors: PriorChoice = None,
 ) -> Estimate:

@@ -88,8 +88,10 @@ class Archive:
         if not Path(path).is_file():
             raise InputError(f"There is no file {path}. Check the name and the folder.")
         try:
-            options = {"phony_dims": "access", "decode_times": times_in_microseconds()}
-            with xr.open_datatree(path, engine="h5netcdf", **options) as tree:
+            times = times_in_microseconds()
+            with xr.open_datatree(
+                path, engine="h5netcdf", phony_dims="access", decode_times=times
+            ) as tree:
                 version = tree.attrs.get("bayescbf_format")
                 if version is None:
                     raise InputError(
@@ -112,7 +114,7 @@ class Archive:
             ) from None
 
 
-def archive_of(result: Any) -> Archive:
+def archive_of(result: object) -> Archive:
     """Gather the contents of a result inside another, which may be a user's own."""
     if not hasattr(result, "archive"):
         raise InputError(

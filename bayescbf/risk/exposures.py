@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from bayescbf.data.types import Label
 from bayescbf.risk.payoff import Payoff
 
 
@@ -36,7 +37,7 @@ class Exposures:
     legs: np.ndarray
     is_held: np.ndarray
     payoff: Payoff
-    assets: list[Any]
+    assets: list[Label]
 
     def by_leg(self, values: np.ndarray) -> np.ndarray:
         """Add up values by (portfolio, line)."""

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, format_label, positions
+from bayescbf.data.types import Label
 from bayescbf.io.dates import unit_of
 from bayescbf.io.positions.headers import words
 from bayescbf.risk.measurement import CAUSES, MEASURES, Earlier, Measurement
@@ -45,7 +45,7 @@ class Risk:
 
     level: float
     days: int
-    as_of: Any
+    as_of: Label
     units: str | None
     _measurement: Measurement
     _is_several: bool
@@ -58,7 +58,7 @@ class Risk:
     def _assets(self) -> pd.Index:
         return pd.Index(self._measurement.exposures.assets, name="asset")
 
-    def _figure(self, values: np.ndarray, name: str) -> Any:
+    def _figure(self, values: np.ndarray, name: str) -> float | pd.Series:
         return pd.Series(values, self._portfolios, name=name) if self._is_several else values.item()
 
     def _frame(self, columns: Mapping[str, np.ndarray], index: pd.Index) -> pd.DataFrame:
@@ -68,22 +68,22 @@ class Risk:
         return frame if self._is_several else frame.droplevel(1, axis=1)
 
     @property
-    def volatility(self) -> Any:
+    def volatility(self) -> float | pd.Series:
         """The standard deviation of the gain over all the days."""
         return self._figure(self._measurement.figures.totals[:, 0], "volatility")
 
     @property
-    def value_at_risk(self) -> Any:
+    def value_at_risk(self) -> float | pd.Series:
         """The loss that is exceeded with the probability `level`. Losses are positive."""
         return self._figure(self._measurement.figures.totals[:, 1], "value_at_risk")
 
     @property
-    def expected_shortfall(self) -> Any:
+    def expected_shortfall(self) -> float | pd.Series:
         """The mean loss beyond it."""
         return self._figure(self._measurement.figures.totals[:, 2], "expected_shortfall")
 
     @property
-    def standard_errors(self) -> Any:
+    def standard_errors(self) -> pd.Series | pd.DataFrame:
         """Those of the simulation, for the value at risk and the shortfall.
 
         One day needs none. They leave out the error of the model and of its past days.
@@ -91,17 +91,17 @@ class Risk:
         errors = pd.DataFrame(self._measurement.figures.errors, self._portfolios, MEASURES[1:])
         return errors if self._is_several else errors.iloc[0]
 
-    def _against_benchmark(self, which: int, name: str) -> Any:
+    def _against_benchmark(self, which: int, name: str) -> float | pd.Series | None:
         figures = self._measurement.against_benchmark
         return None if figures is None else self._figure(figures[which], name)
 
     @property
-    def tracking_error(self) -> Any:
+    def tracking_error(self) -> float | pd.Series | None:
         """The volatility of the gain less the benchmark's; None without a benchmark."""
         return self._against_benchmark(0, "tracking_error")
 
     @property
-    def beta(self) -> Any:
+    def beta(self) -> float | pd.Series | None:
         """The portfolio's beta to its benchmark; None without one."""
         return self._against_benchmark(1, "beta")
 
@@ -136,7 +136,7 @@ class Risk:
             return pd.concat(tables, keys=self._portfolios, names=["portfolio"])
         return tables[0]
 
-    def by(self, attribute: str | Mapping[Any, Any] | pd.Series) -> pd.DataFrame:
+    def by(self, attribute: str | Mapping[Label, Label] | pd.Series) -> pd.DataFrame:
         """Sum the contributions by group.
 
         Parameters
@@ -218,11 +218,11 @@ class Risk:
         return self._explained(before, False)
 
     @property
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, object]:
         base = self._measurement.exposures.base
         return {"level": self.level, "days": self.days, "units": self.units, "base": base}
 
-    def _comparable(self, settings: Mapping[str, Any], portfolios: pd.Index) -> np.ndarray:
+    def _comparable(self, settings: Mapping[str, object], portfolios: pd.Index) -> np.ndarray:
         """Refuse earlier figures of another kind. Find each portfolio among them."""
         for name, value in self._settings.items():
             if value and settings.get(name) and value != settings[name]:
@@ -246,7 +246,7 @@ class Risk:
             dict(zip(MEASURES, changes, strict=True)), pd.Index(CAUSES, name="cause")
         )
 
-    def gains(self, returns: Any) -> pd.Series:
+    def gains(self, returns: pd.Series | Mapping[Label, float]) -> pd.Series:
         """Give each portfolio's return under the assets', such as a stress, in the same units.
 
         In money, a position gains its value times its simple return.
@@ -331,7 +331,7 @@ def spell(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def settings_of(risk: Risk) -> dict[str, Any]:
+def settings_of(risk: Risk) -> dict[str, object]:
     """Give what two results must share in order to be compared."""
     return risk._settings
 

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import abridge, positions
+from bayescbf.data.types import Label
 from bayescbf.io.positions.lines import LARGEST_WEIGHT
 from bayescbf.risk.distribution import ReturnDistribution
 from bayescbf.risk.exposures import Exposures
@@ -30,7 +31,7 @@ class Figures(NamedTuple):
 class Earlier(NamedTuple):
     """What explains a change: an earlier day's positions, assets' volatilities and figures."""
 
-    assets: list[Any]
+    assets: list[Label]
     payoff: Payoff
     volatilities: np.ndarray
     totals: np.ndarray

@@ -10,7 +10,7 @@ from copy import copy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from bayescbf.data.array import are_named, as_numbers, is_unnamed, portfolio_wei
 from bayescbf.data.currencies import CODES, currency_code
 from bayescbf.data.observations import Observations
 from bayescbf.data.provenance import Provenance
-from bayescbf.data.types import Label
+from bayescbf.data.types import Label, WeightsLike
 from bayescbf.data.units import PER_UNIT
 from bayescbf.io.positions.amounts import read_inline
 from bayescbf.io.positions.cells import cells_of, read_cells
@@ -39,7 +39,7 @@ def _given(holdings: Holdings, _assets: Sequence[Label]) -> Holdings:
     return holdings
 
 
-def _in_order(weights: Any, assets: Sequence[Label]) -> Holdings:
+def _in_order(weights: WeightsLike, assets: Sequence[Label]) -> Holdings:
     return Holdings.of(assets, portfolio_weights(weights, assets)[:, None], columns_for([SINGLE]))
 
 
@@ -69,7 +69,7 @@ def _holds_numbers_alone(frame: pd.DataFrame) -> bool:
     return is_dated or not {role(str(header)) for header in frame} & {*AMOUNTS, "price"}
 
 
-def _reader(source: Any, columns: Mapping[str, str], decimal: str | None) -> Reader:
+def _reader(source: WeightsLike, columns: Mapping[str, str], decimal: str | None) -> Reader:
     """Take a copy of the positions. Which cells are names shows only beside a panel's assets."""
     if isinstance(source, Holdings):
         return partial(_given, source)
@@ -109,7 +109,9 @@ def _reader(source: Any, columns: Mapping[str, str], decimal: str | None) -> Rea
 class _Source:
     """A mapping, a frame or a file. It keeps its last reading, so a trade reads no file again."""
 
-    def __init__(self, source: Any, columns: Mapping[str, str], decimal: str | None) -> None:
+    def __init__(
+        self, source: WeightsLike, columns: Mapping[str, str], decimal: str | None
+    ) -> None:
         self.path = str(source) if isinstance(source, str | os.PathLike) else ""
         with self._naming_the_file():
             self._read = _reader(source, columns, decimal)
@@ -185,9 +187,9 @@ class Portfolio:
 
     def __init__(
         self,
-        positions: Any,
+        positions: WeightsLike,
         base: str | None = None,
-        benchmark: Any = None,
+        benchmark: WeightsLike | None = None,
         columns: Mapping[str, str] | None = None,
         *,
         decimal: str | None = None,
@@ -218,7 +220,7 @@ class Portfolio:
         facts += ["with a benchmark"] * (self._benchmark is not None)
         return f"<{' '.join(['Portfolio', *facts])}>"
 
-    def __add__(self, trades: Any) -> Self:
+    def __add__(self, trades: WeightsLike) -> Self:
         other = Portfolio(trades)
         if self.base and other.base and self.base != other.base:
             raise InputError(
@@ -229,7 +231,7 @@ class Portfolio:
         added.base = self.base or other.base
         return added
 
-    def __radd__(self, other: Any) -> Self:
+    def __radd__(self, other: WeightsLike) -> Self:
         return self if isinstance(other, int) and other == 0 else self + other
 
     def _holdings(self, assets: Sequence[Label]) -> Holdings:
@@ -253,7 +255,7 @@ def matched(portfolio: Portfolio, assets: Sequence[Label], provenance: Provenanc
     return portfolio._among(assets, provenance.differences)
 
 
-def weights_among(given: Any, days: Observations) -> np.ndarray:
+def weights_among(given: WeightsLike | None, days: Observations) -> np.ndarray:
     """Read one portfolio, for figures that do not depend on its size."""
     portfolio = as_portfolio(given)
     if portfolio is None:
@@ -276,7 +278,7 @@ def in_money(portfolio: Portfolio, money: bool | None) -> Portfolio:
     return told
 
 
-def as_portfolio(given: Any) -> Portfolio | None:
+def as_portfolio(given: object) -> Portfolio | None:
     """Read a path, or a frame that holds more than weights by name. Give None for plain weights."""
     if isinstance(given, pd.DataFrame):
         is_dated = isinstance(given.index, pd.DatetimeIndex) and len(given) > 1

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -171,7 +171,7 @@ class Positions:
             )
         return bool(large.max() > LARGEST_WEIGHT)
 
-    def require_dates_until(self, last: Any) -> None:
+    def require_dates_until(self, last: Label) -> None:
         """Refuse positions that are dated after the data.
 
         One row of bare numbers needs no prices of its date, so for money that is only said.
@@ -196,7 +196,7 @@ class Positions:
         dates = pd.DatetimeIndex(columns.get_level_values(1))
         return owners, dates.where(pd.Index(owners).duplicated(keep=False))
 
-    def _columns_on(self, date: Any) -> np.ndarray:
+    def _columns_on(self, date: Label) -> np.ndarray:
         """Find the latest column of each portfolio, and then the benchmark's; -1 if none is yet."""
         owners, dates = self._dates
         order = np.argsort(dates.to_numpy(), kind="stable")

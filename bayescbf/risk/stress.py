@@ -1,13 +1,12 @@
 """The returns of a stress: those that some shocks imply, or those of past days."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import format_label
 from bayescbf.data.observations import Observations
 from bayescbf.data.periods import frequency, period_labels, span
+from bayescbf.data.types import Label
 from bayescbf.support.errors import InputError
 
 _WEEKEND = pd.Timedelta(days=2)
@@ -27,7 +26,7 @@ def implied(returns: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.where(given, returns, slopes @ scores)
 
 
-def _between(seen: Observations, dates: tuple[Any, ...]) -> slice:
+def _between(seen: Observations, dates: tuple[Label, ...]) -> slice:
     if len(dates) != 2 or None in dates:
         raise InputError("A range has a first and a last date, as in ('2020-02-20', '2020-03-23').")
     time = seen.time
@@ -43,7 +42,7 @@ def _between(seen: Observations, dates: tuple[Any, ...]) -> slice:
     return span(time, *dates)
 
 
-def _from(seen: Observations, date: Any, days: int) -> slice:
+def _from(seen: Observations, date: Label, days: int) -> slice:
     code = frequency(seen.time)
     try:
         wanted = period_labels(pd.Index([pd.Timestamp(date) if code else date]), code)[0]
@@ -59,7 +58,7 @@ def _from(seen: Observations, date: Any, days: int) -> slice:
     return slice(first, first + days)
 
 
-def replayed(seen: Observations, dates: Any, days: int) -> np.ndarray:
+def replayed(seen: Observations, dates: Label, days: int) -> np.ndarray:
     """Give the returns of a range of dates, or of so many days from one, by (day, asset).
 
     While its market is shut a price stands, and the move comes on the day that it opens again.

@@ -10,10 +10,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from bayescbf.support.errors import InputError
 from bayescbf.support.progress import progress
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 type PathLike = str | os.PathLike[str]
 
@@ -123,13 +126,15 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
-def write_netcdf(path: PathLike, data: Any, encoding: Any = None) -> None:
+def write_netcdf(
+    path: PathLike, data: "xr.DataArray | xr.Dataset | xr.DataTree", encoding: Any = None
+) -> None:
     """Write an xarray object atomically, through memory: HDF5 crashes on a full disk."""
     with data.to_netcdf(engine="h5netcdf", encoding=encoding) as contents, atomic(path) as file:
         file.write(contents)
 
 
-def times_in_microseconds() -> Any:
+def times_in_microseconds() -> "xr.coders.CFDatetimeCoder":
     """Give xarray's ``decode_times``. Its default, nanoseconds, holds only 1677 to 2262."""
     from xarray.coders import CFDatetimeCoder
 

@@ -13,14 +13,16 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import carray, literal_unroll, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from bayescbf.backend.compilation.interpreter import play
 from bayescbf.backend.compilation.linking import emit_call, locate
 from bayescbf.backend.kernels.jit import c_function, helper
-from bayescbf.data.types import Label
 
 _NUMBERS = types.CPointer(types.float64)
 _OWN_ROWS = 10  # Of the table, before the likelihood's arguments.
@@ -90,7 +92,7 @@ class Callback(NamedTuple):
         return call
 
 
-def _types(signature: str) -> tuple[tuple[Any, ...], Any]:
+def _types(signature: str) -> tuple[tuple[types.Array, ...], types.Tuple]:
     """Give the types that a likelihood takes, and those of its value, gradients and daily terms."""
     moving, fixed = (
         [types.Array(getattr(types, x[:-2]), int(x[-1]), "C") for x in side.split(",")]
@@ -100,24 +102,30 @@ def _types(signature: str) -> tuple[tuple[Any, ...], Any]:
 
 
 @intrinsic
-def _pointer(_: object, address: Any) -> Any:
-    def emit(context: Any, builder: Any, _: object, args: Any) -> Any:
+def _pointer(_: object, address: types.Integer) -> tuple[Signature, Callable[..., ir.Value]]:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, _: object, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.inttoptr(args[0], context.get_value_type(types.voidptr))
 
     return types.voidptr(address), emit
 
 
 @intrinsic(prefer_literal=True)
-def _call(_: object, signature: Any, table: Any, gathered: Any) -> Any:
+def _call(
+    _: object, signature: types.StringLiteral, table: types.Array, gathered: types.Array
+) -> tuple[Signature, Callable[..., ir.Value]]:
     """Call the likelihood on the table's arrays. The first lie at offsets into `gathered`."""
     taken, returned = _types(signature.literal_value)
 
-    def emit(context: Any, builder: Any, _: object, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, _: object, args: Sequence[ir.Value]
+    ) -> ir.Value:
         rows = context.make_array(table)(context, builder, args[1]).data
         arrays = []
         base = context.make_array(gathered)(context, builder, args[2]).data
 
-        def cell(row: int, column: int) -> Any:
+        def cell(row: int, column: int) -> ir.Value:
             return builder.load(cgutils.gep(builder, rows, 4 * (_OWN_ROWS + row) + column))
 
         for i, kind in enumerate(taken):
@@ -142,12 +150,12 @@ def _call(_: object, signature: Any, table: Any, gathered: Any) -> Any:
 
 
 @helper
-def _vector(row: np.ndarray, dtype: Any) -> np.ndarray:
+def _vector(row: np.ndarray, dtype: type) -> np.ndarray:
     return carray(_pointer(row[0]), (row[1] * row[2] * row[3],), dtype)
 
 
 @helper
-def _matrix(row: np.ndarray, dtype: Any) -> np.ndarray:
+def _matrix(row: np.ndarray, dtype: type) -> np.ndarray:
     return carray(_pointer(row[0]), (row[1], row[2]), dtype)
 
 
@@ -192,7 +200,7 @@ def _after(
     return buffer[output[0]]
 
 
-def _copy(size: int, _: int, z: Any, out: Any, table: Any) -> int:
+def _copy(size: int, _: int, z: types.CPointer, out: types.CPointer, table: types.CPointer) -> int:
     for i in range(size):
         out[i] = z[i]
     return 0
@@ -202,7 +210,13 @@ def _copy(size: int, _: int, z: Any, out: Any, table: Any) -> int:
 def callbacks(signature: str) -> tuple[Any, Any]:
     """Compile the density, and the function that stores a draw, with nutpie's signatures."""
 
-    def evaluate(size: int, z: Any, gradient: Any, value: Any, address: Any) -> int:
+    def evaluate(
+        size: int,
+        z: types.CPointer,
+        gradient: types.CPointer,
+        value: types.CPointer,
+        address: types.CPointer,
+    ) -> int:
         gradients = carray(gradient, (size,))
         table = carray(address, (_OWN_ROWS, 4), np.int64)
         try:
@@ -219,7 +233,9 @@ def callbacks(signature: str) -> tuple[Any, Any]:
     return c_function(density, evaluate), c_function(copy, _copy)
 
 
-def nutpie_model(callback: Callback, centre: np.ndarray, axes: np.ndarray, start: Label) -> Any:
+def nutpie_model(
+    callback: Callback, centre: np.ndarray, axes: np.ndarray, start: Callable[[int], np.ndarray]
+) -> object:
     """Hand nutpie the density of z, where x = centre + axes z, as a C function."""
     from nutpie.compile_pymc import CompiledPyMCModel
 

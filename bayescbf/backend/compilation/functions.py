@@ -3,6 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from hashlib import sha256
 from types import FunctionType
@@ -34,7 +35,7 @@ class _Key:
         return isinstance(other, _Key) and self.parts == other.parts
 
 
-def doubles() -> Any:
+def doubles() -> AbstractContextManager[None]:
     """Build in double precision whatever ``floatX`` is: a sum over the days needs the digits."""
     return pytensor.config.change_flags(floatX="float64")
 
@@ -158,7 +159,7 @@ def without_checks(outputs: list[Tensor]) -> list[Tensor]:
 
 
 def public_function(
-    inputs: list[Tensor], outputs: list[Tensor], mode: Any = "FAST_COMPILE"
+    inputs: list[Tensor], outputs: list[Tensor], mode: object = "FAST_COMPILE"
 ) -> Function:
     """Use ``pytensor.function``, which threads must call in turn."""
     options = {"on_unused_input": "ignore", "allow_input_downcast": True, "accept_inplace": True}
@@ -196,7 +197,9 @@ def numba_function(inputs: list[Tensor], outputs: list[Tensor]) -> Function:
         return private(fast, lambda: public_function(inputs, outputs, "NUMBA"))
 
 
-def evaluated(outputs: list[Tensor], given: dict[Tensor, Any] | None = None) -> list[np.ndarray]:
+def evaluated(
+    outputs: list[Tensor], given: dict[Tensor, np.ndarray] | None = None
+) -> list[np.ndarray]:
     """Evaluate a graph once. The same graph, built again, reuses the function."""
     if not outputs:
         return []

@@ -17,9 +17,10 @@ import numba
 import numpy as np
 import pytensor
 import scipy
+from numba.core.dispatcher import Dispatcher
 from pytensor import scalar
 from pytensor.compile.mode import Mode
-from pytensor.graph import Constant, FunctionGraph, rewrite_graph
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable, rewrite_graph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 from pytensor.link.numba.linker import NumbaLinker
@@ -42,7 +43,7 @@ _SLOW_REWRITES = (
 
 
 class _UnlockedLinker(NumbaLinker):
-    def jit_compile(self, fn_and_cache: tuple[Any, str | None]) -> Any:
+    def jit_compile(self, fn_and_cache: tuple[Dispatcher, str | None]) -> Dispatcher:
         function, key = fn_and_cache
         # Skip PyTensor's outer wrapper: each level optimises the whole graph again.
         graph = function.py_func.__globals__.get("jitable_func", function).py_func
@@ -54,18 +55,18 @@ class _UnlockedLinker(NumbaLinker):
         return numba.njit(graph, nogil=True, no_cfunc_wrapper=True, cache=cache)
 
 
-def link_numba(inputs: list[Any], outputs: list[Any]) -> Function:
+def link_numba(inputs: list[Variable], outputs: list[Variable]) -> Function:
     """Compile, with a cache on disk. The function releases the GIL, so chains run side by side."""
     mode = Mode(_UnlockedLinker(), RewriteDatabaseQuery(include=["fast_run", "numba"]))
     return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
 
 
-def link_numpy(inputs: list[Any], outputs: list[Any]) -> Function:
+def link_numpy(inputs: list[Variable], outputs: list[Variable]) -> Function:
     """Write the graph as NumPy calls. Nothing is compiled."""
     return as_source(simplified(inputs, outputs))
 
 
-def simplified(inputs: list[Any], outputs: list[Any]) -> FunctionGraph:
+def simplified(inputs: list[Variable], outputs: list[Variable]) -> FunctionGraph:
     """Make the rewrites that are quick."""
     graph = FunctionGraph(inputs, outputs, clone=True)
     rewrite_graph(graph, include=("canonicalize", "ShapeOpt", "merge2"), exclude=_SLOW_REWRITES)
@@ -75,7 +76,7 @@ def simplified(inputs: list[Any], outputs: list[Any]) -> FunctionGraph:
 def as_source(graph: FunctionGraph) -> Function:
     """Write one NumPy call for each node."""
 
-    def named(op: Any, node: Any, **_: object) -> Function:
+    def named(op: Op, node: Apply, **_: object) -> Function:
         function = translate(op, node)
         if function.__name__ == "<lambda>":  # The generated source calls it by its name.
             function.__name__ = "operation"
@@ -93,7 +94,7 @@ _one_at_a_time = threading.RLock()  # An Op with an inner graph keeps its storag
 
 
 @singledispatch
-def translate(op: Any, node: Any) -> Function:
+def translate(op: Op, node: Apply) -> Function:
     """Run any Op by its `perform`. The special cases only avoid that method's overhead."""
     if type(op) in _DIRECT:
         return _DIRECT[type(op)](op)
@@ -101,7 +102,7 @@ def translate(op: Any, node: Any) -> Function:
     count = len(node.outputs)
     tensors = [isinstance(variable, pytensor.tensor.TensorVariable) for variable in node.inputs]
 
-    def perform(*values: Any) -> Any:
+    def perform(*values: object) -> object:
         storage = [[None] for _ in range(count)]
         given = [np.asarray(x) if tensor else x for x, tensor in zip(values, tensors, strict=True)]
         with _one_at_a_time:
@@ -111,7 +112,7 @@ def translate(op: Any, node: Any) -> Function:
     return perform
 
 
-_ELEMENTWISE: dict[Any, Function] = {
+_ELEMENTWISE: dict[type, Function] = {
     scalar.Add: operator.add,
     scalar.Mul: operator.mul,
     scalar.Sub: operator.sub,
@@ -125,7 +126,7 @@ _ELEMENTWISE: dict[Any, Function] = {
 
 
 @translate.register
-def _(op: Elemwise, node: Any) -> Function:
+def _(op: Elemwise, node: Apply) -> Function:
     # NumPy may choose another type than PyTensor did, unless it has doubles or flags to give.
     if node.outputs[0].dtype not in ("float64", "bool"):
         return translate.dispatch(object)(op, node)
@@ -142,7 +143,7 @@ def _(op: Elemwise, node: Any) -> Function:
 
 
 @translate.register
-def _(op: DimShuffle, node: Any) -> Function:
+def _(op: DimShuffle, node: Apply) -> Function:
     order = [*op.drop, *op.shuffle]
     index = (*(0 for _ in op.drop), *(None if a == "x" else slice(None) for a in op.new_order))
     if order == sorted(order):
@@ -151,14 +152,14 @@ def _(op: DimShuffle, node: Any) -> Function:
 
 
 @translate.register
-def _(op: Blockwise, node: Any) -> Function:
+def _(op: Blockwise, node: Apply) -> Function:
     if op.batch_ndim(node):
         return translate.dispatch(object)(op, node)
     return translate(op.core_op, op.core_op.make_node(*node.inputs))
 
 
 @translate.register
-def _(op: Subtensor | AdvancedSubtensor, node: Any) -> Function:
+def _(op: Subtensor | AdvancedSubtensor, node: Apply) -> Function:
     if all(isinstance(x, Constant) for x in node.inputs[1:]):
         fixed = unflatten_index_variables([x.data[()] for x in node.inputs[1:]], op.idx_list)
         return lambda x, *_: x[fixed]
@@ -171,7 +172,7 @@ def _split(x: np.ndarray, sizes: np.ndarray, axis: int) -> list[np.ndarray]:
     return [x[*before, start:stop] for start, stop in pairwise(ends)]
 
 
-_DIRECT: dict[type, Callable[[Any], Function]] = {
+_DIRECT: dict[type, Callable[[Op], Function]] = {
     Alloc: lambda op: lambda x, *shape: np.full(shape, x),
     Dot: lambda op: np.dot,
     Join: lambda op: lambda *parts: np.concatenate(parts, op.axis),

@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numba.extending import overload
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.graph import Apply, Op, Variable, node_rewriter
 from pytensor.link.numba.dispatch.basic import (
     get_numba_type,
     numba_njit,
@@ -23,6 +23,9 @@ from bayescbf.backend.compilation.fallback import private
 from bayescbf.backend.kernels.jit import digest
 from bayescbf.backend.kernels.likelihood import evaluate, fused
 
+type Compiled = Callable[..., Any]
+type Variables = Sequence[Variable]
+
 _RELATIVE_STEP = 1e-5
 _CACHE_KEY = digest(
     "../compilation/ops.py", "../compilation/linking.py"
@@ -34,7 +37,7 @@ def _contiguous(array: np.ndarray) -> np.ndarray:
     return array if array.flags.carray else np.array(array, order="C")
 
 
-def _is_connected(cotangent: Any) -> bool:
+def _is_connected(cotangent: Variable) -> bool:
     return not isinstance(cotangent.type, DisconnectedType)
 
 
@@ -47,7 +50,7 @@ class ValueAndGradients(Op):
 
     count: int
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable | np.ndarray) -> Apply:
         """Declare the outputs."""
         tensors = [pt.as_tensor(value) for value in inputs]
         parameters = [tensor.astype("float64") for tensor in tensors[: self.count]]
@@ -58,7 +61,9 @@ class ValueAndGradients(Op):
         """Give the outputs as a plain function of contiguous arrays."""
         raise NotImplementedError
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[np.ndarray]]
+    ) -> None:
         """Evaluate outside Numba."""
         results = self.direct(False)(*map(_contiguous, inputs))
         for storage, result in zip(outputs, results, strict=True):
@@ -68,7 +73,9 @@ class ValueAndGradients(Op):
         """Say that the data are not differentiable inputs."""
         return [[i < self.count] * len(node.outputs) for i in range(len(node.inputs))]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Variables, outputs: Variables, cotangents: Variables
+    ) -> list[Variable]:
         """Scale the gradients that the forward pass has already found."""
         of_value = cotangents[0] if _is_connected(cotangents[0]) else 0.0
         if _is_connected(cotangents[-1]):  # Days that count unequally need a pass of their own.
@@ -94,7 +101,7 @@ class HessianProduct(Op):
     def __init__(self, likelihood: ValueAndGradients) -> None:
         self.likelihood = likelihood
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable | np.ndarray) -> Apply:
         """Declare the outputs."""
         count = self.likelihood.count
         tensors = list(map(pt.as_tensor, inputs))
@@ -115,18 +122,22 @@ class HessianProduct(Op):
         differences = zip(ahead, behind, strict=True)
         return tuple(_contiguous(np.asarray((a - b) / (2 * step))) for a, b in differences)
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[np.ndarray]]
+    ) -> None:
         """Evaluate outside Numba."""
         for storage, array in zip(outputs, self.compute(inputs), strict=True):
             storage[0] = array
 
 
-def calling_python(compute: Callable[..., tuple[np.ndarray, ...]], node: Apply) -> tuple[Any, None]:
+def calling_python(
+    compute: Callable[..., tuple[np.ndarray, ...]], node: Apply
+) -> tuple[Compiled, None]:
     """Call back into Python, as PyTensor would, but without its warning that this is slow."""
     kinds = numba.types.Tuple([get_numba_type(x.type, layout="C") for x in node.outputs])
 
     @numba_njit
-    def call(*inputs: np.ndarray) -> Any:
+    def call(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
         with numba.objmode(arrays=kinds):
             arrays = compute(inputs)
         return arrays  # noqa: RET504  Numba needs the assignment.
@@ -135,7 +146,9 @@ def calling_python(compute: Callable[..., tuple[np.ndarray, ...]], node: Apply) 
 
 
 @register_funcify_and_cache_key(HessianProduct)
-def _compile_hessian_product(op: HessianProduct, node: Apply, **_: object) -> tuple[Any, Any]:
+def _compile_hessian_product(
+    op: HessianProduct, node: Apply, **_: object
+) -> tuple[Compiled, str | None]:
     call, _key = calling_python(op.compute, node)
     if not isinstance(op.likelihood, LogLikelihood):
         return call, None
@@ -143,7 +156,9 @@ def _compile_hessian_product(op: HessianProduct, node: Apply, **_: object) -> tu
 
 
 @register_funcify_and_cache_key(ValueAndGradients)
-def _compile_any_likelihood(op: ValueAndGradients, node: Apply, **_: object) -> tuple[Any, None]:
+def _compile_any_likelihood(
+    op: ValueAndGradients, node: Apply, **_: object
+) -> tuple[Compiled, None]:
     def compute(inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
         outputs = op.direct(False)(*map(_contiguous, inputs))
         return tuple(_contiguous(np.asarray(output)) for output in outputs)
@@ -173,7 +188,7 @@ class LogLikelihood(ValueAndGradients):
 
 @register_canonicalize
 @node_rewriter([Sum])
-def _sum_of_days(_: object, node: Apply) -> list[Any] | None:
+def _sum_of_days(_: object, node: Apply) -> list[Variable] | None:
     """Take the total for a sum of the days, so that its gradient needs no second pass."""
     source = node.inputs[0].owner
     if source and isinstance(source.op, LogLikelihood) and node.inputs[0] is source.outputs[-1]:
@@ -193,8 +208,8 @@ def _(arrays):  # type: ignore[no-untyped-def]  # Numba wants the same signature
 
 
 @register_funcify_and_cache_key(LogLikelihood)
-def _compile_log_likelihood(op: LogLikelihood, node: Apply, **_: object) -> tuple[Any, str]:
-    def linked() -> tuple[Any, str]:
+def _compile_log_likelihood(op: LogLikelihood, node: Apply, **_: object) -> tuple[Compiled, str]:
+    def linked() -> tuple[Compiled, str]:
         from bayescbf.backend.compilation.linking import by_name
 
         return by_name(function, f"{op.law}_{op.count}", tuple(arguments)), _CACHE_KEY
@@ -204,7 +219,7 @@ def _compile_log_likelihood(op: LogLikelihood, node: Apply, **_: object) -> tupl
     call, key = private(linked, lambda: (numba_njit(lambda x: function(*x)), digest("*.py")))
 
     @numba_njit(fastmath=False)
-    def log_likelihood(*inputs: np.ndarray) -> Any:
+    def log_likelihood(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
         outputs = call(_each_contiguous(inputs))
         return (np.asarray(outputs[0]), *outputs[1:])
 
@@ -227,15 +242,19 @@ class TopEigenpair(Op):
 
     __props__ = ()
 
-    def make_node(self, matrix: Any) -> Apply:
+    def make_node(self, matrix: Variable) -> Apply:
         """Declare the outputs."""
         return Apply(self, [pt.as_tensor(matrix).astype("float64")], [pt.dscalar(), pt.dvector()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[np.ndarray]]
+    ) -> None:
         """Evaluate outside Numba."""
         outputs[0][0], outputs[1][0] = _top_eigenpair(inputs[0])
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Variables, outputs: Variables, cotangents: Variables
+    ) -> list[Variable]:
         """Apply first-order perturbation theory."""
         (matrix,), (value, vector), (in_value, in_vector) = inputs, outputs, cotangents
         projector = vector[:, None] * vector
@@ -249,5 +268,5 @@ class TopEigenpair(Op):
 
 
 @register_funcify_and_cache_key(TopEigenpair)
-def _compile_top_eigenpair(op: TopEigenpair, **_: object) -> tuple[Any, str]:
+def _compile_top_eigenpair(op: TopEigenpair, **_: object) -> tuple[Compiled, str]:
     return numba_njit(_top_eigenpair, fastmath=False), f"top_eigenpair_{_CACHE_KEY}"

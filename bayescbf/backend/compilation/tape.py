@@ -5,21 +5,21 @@ move numbers are applied to their places in the buffer, and leave no trace. The 
 instructions, or calls back into NumPy where they are large or rare.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor import scalar
-from pytensor.graph import Constant, FunctionGraph
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, blockwise, elemwise, math, subtensor
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from bayescbf.backend.compilation import interpreter as tape
 from bayescbf.backend.compilation.interpreter import TOP, play
-from bayescbf.backend.compilation.linkers import as_source, simplified, translate
+from bayescbf.backend.compilation.linkers import Function, as_source, simplified, translate
 from bayescbf.backend.compilation.ops import TopEigenpair
 
 LARGEST = 1024  # Arrays with more numbers stay outside the buffer.
@@ -43,7 +43,7 @@ class Call(NamedTuple):
     """Instructions, and then a call. Each argument and result is places, or a key to a value."""
 
     instructions: np.ndarray
-    function: Callable[..., Any] | None
+    function: Function | None
     arguments: list[tuple[Any, Any]]
     results: list[Any]
 
@@ -59,24 +59,24 @@ class Recorder:
         The variables whose values hold for every run with these shapes.
     """
 
-    def __init__(self, values: dict[Any, Any]) -> None:
+    def __init__(self, values: dict[Variable, Any]) -> None:
         self.values = values
         self.initial = [np.array([0.0, 1.0])]
         self.size = 2
-        self.places: dict[Any, np.ndarray] = {}
-        self.known: set[Any] = set()
+        self.places: dict[Variable, np.ndarray] = {}
+        self.known: set[Variable] = set()
         self.calls: list[Call] = []
         self.pool: list[np.ndarray] = [np.empty(0, np.int32)]
         self._rows: list[tuple[int, ...]] = []
         self._pooled = 0
 
-    def reserve(self, value: Any) -> np.ndarray:
+    def reserve(self, value: np.ndarray | float) -> np.ndarray:
         """Make room for an array, which starts with this value."""
         self.initial.append(np.ravel(value).astype(float))
         self.size += np.size(value)
         return np.arange(self.size - np.size(value), self.size).reshape(np.shape(value))
 
-    def place(self, variable: Any) -> np.ndarray:
+    def place(self, variable: Variable) -> np.ndarray:
         """Locate a variable. One that is known is put in the buffer when it is first needed."""
         if variable not in self.places:
             self.places[variable] = self.reserve(self.values[variable])
@@ -102,7 +102,7 @@ class Recorder:
         left, right = np.broadcast_arrays(left, right)
         return self._write(tape.DOT, left.shape[:-1], left.shape[-1], left, right)
 
-    def _elementwise(self, node: Any) -> np.ndarray | None:
+    def _elementwise(self, node: Apply) -> np.ndarray | None:
         kind = type(node.op.scalar_op)
         x = [self.place(operand) for operand in node.inputs]
         dtype = node.outputs[0].dtype
@@ -126,7 +126,7 @@ class Recorder:
         }  # fmt: skip
         return self._each(*rewritten[kind]) if kind in rewritten else None
 
-    def _reduction(self, node: Any) -> np.ndarray:
+    def _reduction(self, node: Apply) -> np.ndarray:
         x = self.place(node.inputs[0])
         axes = range(x.ndim) if node.op.axis is None else node.op.axis
         width = int(np.prod([x.shape[axis] for axis in axes]))
@@ -140,7 +140,7 @@ class Recorder:
             else self._each(tape.EQ, total, self.reserve(width))
         )
 
-    def _update(self, node: Any) -> np.ndarray:
+    def _update(self, node: Apply) -> np.ndarray:
         x = self.place(node.inputs[0]).copy()
         y = self.place(node.inputs[1])
         index = subtensor.unflatten_index_variables(
@@ -160,7 +160,7 @@ class Recorder:
             _ONE,
         )
 
-    def _record(self, node: Any, function: Callable[..., Any]) -> Any:
+    def _record(self, node: Apply, function: Function) -> Any:
         """Give the places of a node's outputs, or None if it has to be called."""
         op, inputs = node.op, node.inputs
         if isinstance(op, blockwise.Blockwise) and not op.batch_ndim(node):
@@ -194,7 +194,10 @@ class Recorder:
         return None
 
     def flush(
-        self, function: Any = None, arguments: Sequence[Any] = (), results: Sequence[Any] = ()
+        self,
+        function: Function | None = None,
+        arguments: Sequence[Any] = (),
+        results: Sequence[Any] = (),
     ) -> None:
         """End a run of instructions with a call."""
         self.calls.append(
@@ -207,7 +210,7 @@ class Recorder:
         )
         self._rows = []
 
-    def add(self, node: Any, function: Callable[..., Any], used: Callable[[Any], bool]) -> None:
+    def add(self, node: Apply, function: Function, used: Callable[[Variable], bool]) -> None:
         """Run a node, and record it."""
         for variable in node.inputs:
             if isinstance(variable, Constant):
@@ -249,7 +252,7 @@ class Recorder:
 class Tape:
     """A graph of free inputs and of data, with one output. It is recorded once for each shape."""
 
-    def __init__(self, free: list[Any], data: list[Any], output: Any) -> None:
+    def __init__(self, free: list[Variable], data: list[Variable], output: Variable) -> None:
         graph = simplified([*free, *data], [output])
         self.free = graph.inputs[: len(free)]
         moving = set(graph.inputs[: len(free)])
@@ -276,10 +279,10 @@ class Tape:
                 if moving.intersection(node.inputs)
             )
         }
-        self.recorded: dict[Any, Recorder] = {}
+        self.recorded: dict[Hashable, Recorder] = {}
 
     def _record(
-        self, parts: list[np.ndarray], fixed: dict[Any, Any], among_threads: bool
+        self, parts: list[np.ndarray], fixed: dict[Variable, np.ndarray], among_threads: bool
     ) -> Recorder:
         recorder = Recorder(fixed | dict(zip(self.free, parts, strict=True)))
         for variable in self.free:
@@ -350,7 +353,7 @@ class Player:
     size: int
     pool: np.ndarray
     calls: list[Call]
-    outside: dict[Any, Any]
+    outside: dict[Variable, np.ndarray]
     output: Any
     has_matrices: bool | None
 
@@ -399,6 +402,6 @@ class Player:
         return Callback(function, *tapes, output, targets, given[:count], given[count:])
 
 
-def _is_structure(variable: Any) -> bool:
+def _is_structure(variable: Variable) -> bool:
     """Tell a size or an index from a number."""
     return not getattr(variable.type, "dtype", "").startswith(("float", "bool"))

@@ -1,16 +1,22 @@
 """How the kernels are compiled and cached."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numba
 from numba.core import event
 
 from bayescbf.backend.compilation.fallback import is_public_only
 from bayescbf.support.progress import note_compiling
+
+if TYPE_CHECKING:
+    from numba.core.ccallback import CFunc
+    from numba.core.typing import Signature
 
 
 def digest(*patterns: str) -> str:
@@ -22,7 +28,7 @@ def digest(*patterns: str) -> str:
 _SOURCE_DIGEST = digest("**/*.py", "../compilation/interpreter.py", "../compilation/callback.py")
 
 # Nothing here lets the compiler assume that a number is finite, so NaN and inf propagate.
-_OPTIONS: dict[str, Any] = {
+_OPTIONS: dict[str, object] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc"},
     "nogil": True,
@@ -56,7 +62,7 @@ class _CompileListener(event.Listener):
 event.register("numba:compile", _CompileListener())
 
 
-def kernel[F: Callable[..., Any]](function: F, **changes: Any) -> F:
+def kernel[F: Callable[..., object]](function: F, **changes: bool) -> F:
     """Compile a function that Python calls, and cache it on disk."""
     # Numba notices a change to the function's own file only. With the digest in the cache
     # file's name, it also notices a change to a helper.
@@ -67,17 +73,17 @@ def kernel[F: Callable[..., Any]](function: F, **changes: Any) -> F:
         return cast(F, numba.njit(**_OPTIONS | changes)(function))
 
 
-def brief[F: Callable[..., Any]](function: F) -> F:
+def brief[F: Callable[..., object]](function: F) -> F:
     """Compile a `kernel` that keeps the GIL, which would take longer to hand over than the work."""
     return kernel(function, nogil=False)
 
 
-def lean[F: Callable[..., Any]](function: F) -> F:
+def lean[F: Callable[..., object]](function: F) -> F:
     """Compile a `kernel` that makes no array. It counts no references, and compiles much sooner."""
     return kernel(function, **private_options(_nrt=False))
 
 
-def c_function(signature: Any, function: Any) -> Any:
+def c_function(signature: Signature, function: Callable[..., object]) -> CFunc:
     """Compile a function that C calls, and cache it like a `kernel`."""
     function.__qualname__ = f"{function.__name__}_{_SOURCE_DIGEST}"
     options = {name: _OPTIONS[name] for name in ("error_model", "fastmath")}
@@ -87,7 +93,7 @@ def c_function(signature: Any, function: Any) -> Any:
         return numba.cfunc(signature, **options)(function)
 
 
-def helper[F: Callable[..., Any]](function: F, **changes: Any) -> F:
+def helper[F: Callable[..., object]](function: F, **changes: bool) -> F:
     """Compile a function that only other kernels call."""
     options = _OPTIONS | private_options(
         **{"no_cpython_wrapper": True, "forceinline": True} | changes
@@ -95,11 +101,11 @@ def helper[F: Callable[..., Any]](function: F, **changes: Any) -> F:
     return cast(F, numba.njit(**options)(function))
 
 
-def borrower[F: Callable[..., Any]](function: F) -> F:
+def borrower[F: Callable[..., object]](function: F) -> F:
     """Compile a `helper` that neither makes nor returns an array, so it counts no references."""
     return helper(function, _nrt=False)
 
 
-def routine[F: Callable[..., Any]](function: F) -> F:
+def routine[F: Callable[..., object]](function: F) -> F:
     """Compile a `borrower` that is too large to copy into each of its callers."""
     return helper(function, _nrt=False, forceinline=False)

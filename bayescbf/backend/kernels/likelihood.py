@@ -60,7 +60,7 @@ def log_density(
     return daily[0, : len(Y)]
 
 
-def compose(law: Any) -> Callable[..., ValueAndGradients]:
+def compose(law: ModuleType | SimpleNamespace) -> Callable[..., ValueAndGradients]:
     """Make the log-likelihood of one density module, as a function that Python or Numba can run.
 
     It takes Ω, A, B, ν and the fields of a `Series`, all C-contiguous, and returns the value, its
@@ -97,7 +97,9 @@ def compose(law: Any) -> Callable[..., ValueAndGradients]:
     return log_likelihood
 
 
-def compose_density(law: Any) -> Callable[..., tuple[float, np.ndarray, np.ndarray, np.ndarray]]:
+def compose_density(
+    law: ModuleType,
+) -> Callable[..., tuple[float, np.ndarray, np.ndarray, np.ndarray]]:
     """Make the log-likelihood of given means, like `compose`: value, gradients, and daily terms.
 
     It takes the means (day, n, n), ν, the days from `pack_with_filler`, and the last three fields
@@ -141,7 +143,9 @@ composed = cache(compose)
 
 
 @cache
-def fused(law: ModuleType, given_means: bool = False) -> Any:
+def fused(
+    law: ModuleType, given_means: bool = False
+) -> Callable[..., tuple[float | np.ndarray, ...]]:
     """Compile `compose` or `compose_density` as one call, which gives up the GIL just once."""
     function = compose_density(law) if given_means else compose(law)
     return function if hasattr(function, "compile") else kernel(function)

@@ -14,6 +14,7 @@ from bayescbf.core.parameters import Arrays, Axes, Flat
 from bayescbf.core.specification import BACKENDS, ModelSpecification
 from bayescbf.data.array import asset_coords, assets_in, label
 from bayescbf.data.observations import Observations
+from bayescbf.data.types import ByName
 from bayescbf.distributions.priors import Declared, PriorChoice, resolve
 from bayescbf.models.custom.declaration import Declaration
 from bayescbf.models.custom.filter import Context, CustomFilter
@@ -32,9 +33,7 @@ def _filter_of(steps: Steps, draws: list[np.ndarray], around: Context) -> Custom
 class BoundCustom(BoundModel[Flat]):
     """The constants that ``parameters`` returns are the days' own, unless some are `stated`."""
 
-    def __init__(
-        self, model: Any, days: Observations, stated: Mapping[Any, Any] | None = None
-    ) -> None:
+    def __init__(self, model: Any, days: Observations, stated: ByName | None = None) -> None:
         self.model = model
         self.days = days
         self.declaration = Declaration.of(model, days, {}, {})

@@ -34,7 +34,11 @@ class _Revising(pm.Model):
     """
 
     def __init__(
-        self, priors: Mapping[str, Any], names: Mapping[str, str], frozen: bool, data: Tensors
+        self,
+        priors: Mapping[str, Any],
+        names: Mapping[str, str],
+        frozen: bool,
+        data: Tensors,
     ) -> None:
         super().__init__()
         self.replaced = dict(priors)
@@ -78,7 +82,7 @@ class _Revising(pm.Model):
         return variable
 
 
-def _call_parameters(model: Any, days: Observations) -> dict[str, Any]:
+def _call_parameters(model: Any, days: Observations) -> dict[str, Tensor]:
     """Call ``parameters``, with the returns and regressors if it names them."""
     taken = inspect.signature(model.parameters).parameters
     beside = {}
@@ -106,13 +110,17 @@ class Declaration:
     owner: Any
     days: Observations
     model: pm.Model
-    p: dict[str, Any]
+    p: dict[str, Tensor]
     renamed: dict[str, str]
     containers: Tensors
 
     @classmethod
     def of(
-        cls, owner: Any, days: Observations, priors: Mapping[str, Any], renamed: dict[str, str]
+        cls,
+        owner: Any,
+        days: Observations,
+        priors: Mapping[str, Any],
+        renamed: dict[str, str],
     ) -> "Declaration":
         """Run ``parameters`` in a model of its own."""
         with (
@@ -147,7 +155,7 @@ class Declaration:
         return {name: x for name, x in tensors.items() if free.intersection(ancestors([x]))}
 
     @cached_property
-    def constants(self) -> dict[str, Any]:
+    def constants(self) -> dict[str, Tensor]:
         """The other entries."""
         fixed = {name: x for name, x in self.p.items() if name not in self.moving}
         return {
@@ -190,7 +198,7 @@ class Declaration:
         return {x.name for x in ancestors([self.recorded[name]], free) if x in free}
 
     @cached_property
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[object, ...]:
         """Equal for declarations of the same density, whatever constants they return."""
         model = self.model
         values = {x: x.type() for x in model.basic_RVs}
@@ -241,7 +249,7 @@ class Declaration:
         """The data that are observed here."""
         return evaluated([self.model.rvs_to_values[x] for x in self.model.observed_RVs])
 
-    def axes(self, values: Mapping[str, Any]) -> Axes:
+    def axes(self, values: Arrays) -> Axes:
         """Label arrays by the model's dims. Without those, an n x n matrix is by asset."""
         by_name: Axes = {}
         for name, value in values.items():

@@ -1,20 +1,24 @@
 """A model of one's own, in four methods."""
 
 from abc import abstractmethod
-from typing import Any, override
+from typing import TYPE_CHECKING, override
 
 import numpy as np
 import xarray as xr
 
 from bayescbf.core.filter import Rng
 from bayescbf.core.likelihood import BoundModel, Params, Presample
+from bayescbf.core.parameters import Flat
 from bayescbf.data.observations import Observations
-from bayescbf.data.types import Label
 from bayescbf.models.base import Model
 from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor
 
 type State = Tensor | tuple[Tensor, ...]
+
+if TYPE_CHECKING:
+    from bayescbf.models.custom.bound import BoundCustom
+    from bayescbf.models.custom.steps import Day
 
 
 class Custom(Model):
@@ -47,7 +51,7 @@ class Custom(Model):
     takes_exog = True
 
     @abstractmethod
-    def parameters(self, Y: np.ndarray) -> dict[str, Any]:
+    def parameters(self, Y: np.ndarray) -> dict[str, Tensor]:
         """Declare the variables. This runs inside a ``pm.Model`` that has the dimension ``asset``.
 
         Parameters
@@ -62,7 +66,7 @@ class Custom(Model):
         """
 
     @abstractmethod
-    def start(self, p: dict[str, Any]) -> State:
+    def start(self, p: dict[str, Tensor]) -> State:
         """Give the state before the first day: a tensor, or a tuple of them.
 
         Parameters
@@ -76,7 +80,7 @@ class Custom(Model):
         """
 
     @abstractmethod
-    def step(self, p: dict[str, Any], state: State, day: Label) -> State:
+    def step(self, p: dict[str, Tensor], state: State, day: "Day") -> State:
         """Give the state after a day.
 
         Parameters
@@ -97,7 +101,7 @@ class Custom(Model):
         """
 
     @abstractmethod
-    def law(self, p: dict[str, Any], state: State) -> Tensor | dict[str, Tensor]:
+    def law(self, p: dict[str, Tensor], state: State) -> Tensor | dict[str, Tensor]:
         """Give the next day's distribution: any ``.dist()`` that has a density and draws.
 
         `MatrixF` and the three other built-in distributions are the fastest.
@@ -121,10 +125,12 @@ class Custom(Model):
         return type(self).__name__
 
     @override
-    def to_keys(self) -> dict[str, Any]:
+    def to_keys(self) -> dict[str, object]:
         return {"family": Custom.family, "class": type(self).__name__}
 
-    def _bound(self, days: Observations, presample: Presample, stated: Params | None = None) -> Any:
+    def _bound(
+        self, days: Observations, presample: Presample, stated: Params | None = None
+    ) -> "BoundCustom":
         from bayescbf.models.custom.bound import BoundCustom
 
         if presample is not None:
@@ -136,20 +142,20 @@ class Custom(Model):
         return params.to_dataset() if isinstance(params, xr.DataTree) else params
 
     @override
-    def bind(self, days: Observations, presample: Presample = None) -> BoundModel[Any]:
+    def bind(self, days: Observations, presample: Presample = None) -> BoundModel[Flat]:
         return self._bound(days, presample)
 
     @override
     def bind_params(
         self, days: Observations, params: Params, presample: Presample
-    ) -> tuple[Any, Any]:
+    ) -> tuple[BoundModel[Flat], Flat]:
         bound = self._bound(days, presample, params)
         return bound, bound.read(params)
 
     @override
     def restore(
         self, days: Observations, constants: xr.Dataset, stored: xr.Dataset
-    ) -> BoundModel[Any]:
+    ) -> BoundModel[Flat]:
         return self._bound(days, None, constants)
 
     @override

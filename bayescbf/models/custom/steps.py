@@ -43,7 +43,7 @@ def regressors_of(days: Observations) -> np.ndarray | None:
     return days.exog if days.exog is None or by_asset else days.exog[..., 0]
 
 
-def call(model: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+def call(model: Any, method: str, *args: object, **kwargs: object) -> Any:
     """Call one of the four methods, and name it if it fails."""
     try:
         return getattr(model, method)(*args, **kwargs)
@@ -61,7 +61,7 @@ def is_traced(value: object) -> bool:
     return isinstance(value, float | np.floating) or np.asarray(value).dtype.kind == "f"
 
 
-def _like(value: Any, name: str | None = None) -> Tensor:
+def _like(value: np.ndarray, name: str | None = None) -> Tensor:
     kind = "float64" if np.asarray(value).dtype.kind == "f" else "int64"
     return pt.tensor(name, dtype=kind, shape=np.shape(value))
 
@@ -85,7 +85,9 @@ class Steps:
     nu_varies = False
     has_exact_mean = True
 
-    def __init__(self, model: Any, moving: Arrays, constants: Mapping[str, Any], day: Day) -> None:
+    def __init__(
+        self, model: Any, moving: Arrays, constants: Mapping[str, Tensor], day: Day
+    ) -> None:
         self.model = model
         numbers = {k: x for k, x in constants.items() if is_traced(x)}
         self.moving, self.fixed = (
@@ -136,7 +138,7 @@ class Steps:
         self._values[variable] = value
         return variable
 
-    def _tensors(self, method: str, state: Any) -> list[Tensor]:
+    def _tensors(self, method: str, state: Tensor | Sequence[Tensor]) -> list[Tensor]:
         try:
             parts = [
                 pt.as_tensor(x) for x in (state if isinstance(state, tuple | list) else [state])
@@ -160,7 +162,7 @@ class Steps:
                 f"({type(error).__name__}: {str(error)[:300]}). Check its shapes."
             ) from error
 
-    def _trace_law(self, distribution: Any, Y: np.ndarray | None) -> None:
+    def _trace_law(self, distribution: Tensor | Mapping[str, Tensor], Y: np.ndarray | None) -> None:
         recognised = law_of(distribution)
         if recognised is None:
             self._trace_variables(distribution, Y)
@@ -177,7 +179,9 @@ class Steps:
         self.mean = pt.specify_shape(self.mean, (n, n))
         self.nu = pt.specify_shape(self.nu, nu.shape)
 
-    def _trace_variables(self, distribution: Any, Y: np.ndarray | None) -> None:
+    def _trace_variables(
+        self, distribution: Tensor | Mapping[str, Tensor], Y: np.ndarray | None
+    ) -> None:
         """Take any distribution of the matrix, or a dictionary with that of the returns too."""
         name = self.model.name
         named = dict(distribution) if isinstance(distribution, Mapping) else {"Y": distribution}

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -197,9 +197,7 @@ def _track(settings: Settings, memory: Memory, days: Observations) -> Track:
     T = len(days)
     n = days.n
     size = len(settings.names)
-    state: Any = tuple(
-        widened(x, n + extra) for x, extra in zip(memory[:4], (0, 1, 1, 0), strict=True)
-    )
+    state = tuple(widened(x, n + extra) for x, extra in zip(memory[:4], (0, 1, 1, 0), strict=True))
     counted = days.present & (state[2][1:] + days.present.cumsum(axis=0) > kernel.MATURE)
     returns = np.zeros((T, n)) if days.returns is None else np.nan_to_num(days.returns)
     ranges = (

@@ -1,10 +1,10 @@
 """MarketHAR's composite likelihood as a PyTensor graph, on either back end."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
-from typing import Any, override
+from typing import override
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _BOUNDS = {"nu1": (1e-2, 1e4), "tail": (-8.0, 8.0)}
 _WIDEST = (-5.0, 5.0)  # No slope comes near it; it lets a bounded prior narrow the range.
 
 
-def equations(xp: ModuleType, p: Mapping[str, Any]) -> dict[str, Equation]:
+def equations(xp: ModuleType, p: Tensors) -> dict[str, Equation]:
     """Arrange the variables, as arrays or as tensors."""
     own = {"market": xp.zeros(0), "own": p["own"][1:]}
     shared = {"market": [p["market"]], "own": [p["own"][:1], p["common"]]}
@@ -29,13 +29,13 @@ def equations(xp: ModuleType, p: Mapping[str, Any]) -> dict[str, Equation]:
     }
 
 
-def of_betas(xp: ModuleType, beta: Any, data: Mapping[str, Any]) -> Any:
+def of_betas(xp: ModuleType, beta: Tensor, data: Tensors) -> Tensor:
     """Give each day's term for the betas, without its constant."""
     weights = xp.concatenate([[1.0], -beta])
     return -(data["beta_grams"] @ (weights[:, None] * weights).ravel()) / 2
 
 
-def design_in(data: Mapping[str, Any], part: str) -> Design:
+def design_in(data: Tensors, part: str) -> Design:
     """Pick out the data of an equation."""
     return Design(*(data[f"{part}_{name}"] for name in Design._fields))
 
@@ -52,7 +52,7 @@ def _plain(equation: Equation, data: Design) -> Tensor:
 
 
 @cache
-def _fast() -> Any:
+def _fast() -> Callable[..., list[Tensor]]:
     from bayescbf.backend.compilation.ops import ValueAndGradients
 
     class VarianceLikelihood(ValueAndGradients):
@@ -60,7 +60,7 @@ def _fast() -> Any:
         count = 3
 
         @override
-        def direct(self, among_threads: bool) -> Callable[..., Any]:
+        def direct(self, among_threads: bool) -> Callable[..., tuple[np.ndarray, ...]]:
             return log_likelihood
 
     return VarianceLikelihood()

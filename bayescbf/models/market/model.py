@@ -53,7 +53,7 @@ _TITLES = {
 class BoundMarket(BoundModel[Flat]):
     """Its likelihood is composite: three blocks, in each of which a day is one observation."""
 
-    model: Any
+    model: "MarketHAR"
     days: Observations
     extreme = "variance"
     checked_draws = 1
