@@ -280,7 +280,9 @@ class Replicas(NamedTuple):
         children, parents, _, _ = self.regressions
         if not len(children):
             return self
-        kept = np.isin(np.column_stack([children, parents]), active).all(axis=1)
+        is_active = np.zeros(max(len(self.variances), active.max(initial=0) + 1), bool)
+        is_active[active] = True
+        kept = is_active[children] & is_active[parents].all(axis=1)
         if kept.all():
             return self
         by_replica = self.regressions.take(kept), self.r_squared[kept], self.inflation[kept]

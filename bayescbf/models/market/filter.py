@@ -1,6 +1,7 @@
 """MarketHAR under given parameters: Σ = m ββ′ + DRD + δ11′."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -318,7 +319,8 @@ class MarketFilter(RaggedFilter):
     def advance(self, state: MarketState, days: Observations) -> MarketState:
         skipped = self._unscored(state, days)
         first_day = state.day + skipped
-        with one_thread(), progress("Running the filter", len(days) - skipped) as job:
+        threads = nullcontext() if days.n >= _MANY_ASSETS else one_thread()
+        with threads, progress("Running the filter", len(days) - skipped) as job:
             for latest in self._walk(state, days, skipped, in_runs=True):
                 job.done = latest.day - first_day
         return latest
