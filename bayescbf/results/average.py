@@ -121,7 +121,9 @@ def stack(models: Mapping[str, Forecaster], days: Observations, points: int = 1)
 
 
 def mixed(
-    weights: Sequence[float], histories: Sequence[History], parts: tuple[Observations, ...]
+    weights: Sequence[float] | pd.Series,
+    histories: Sequence[History],
+    parts: tuple[Observations, ...],
 ) -> History:
     """Put the members' histories together."""
     mixture = Mixture([history.filter for history in histories], weights)
