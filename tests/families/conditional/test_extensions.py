@@ -109,7 +109,10 @@ def test_the_search_finds_the_true_order():
 def test_what_holds_only_in_the_paper_is_refused_by_name(simulated):
     with pytest.raises(cbf.InputError, match="does not go with the t-Riesz distribution"):
         CBF(ScoreDriven(), law="t-riesz")
-    for model, name in ((CASES[2][0], "the F-Riesz law"), (CASES[3][0], "score-driven dynamics")):
+    for model, name in (
+        (CASES[2][0], "the F-Riesz distribution"),
+        (CASES[3][0], "score-driven dynamics"),
+    ):
         fit = model.fit(simulated)
         for call in (fit.inner_product_test, fit.moments.covariance):
             with pytest.raises(cbf.InputError, match=f"not been derived for {name}"):
