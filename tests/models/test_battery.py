@@ -48,7 +48,7 @@ def test_a_model_that_depends_on_its_units_fails():
             return own
 
     with pytest.raises(AssertionError, match=r"(?s)fails 2 check.*units_and_order.*saving"):
-        check_model(Padded(), skip=["draws"])
+        check_model(Padded(), skip=["draws", "panels"])
 
 
 @pytest.mark.parametrize(
