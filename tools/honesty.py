@@ -1,6 +1,6 @@
 """Measure the levels of tests, and the coverage of bands: python -m tools.honesty [PART ...].
 
-The parts are sizes, bands and panels, on simulated data; and posteriors, on a file in
+The parts are sizes, overlaps, bands and panels, on simulated data; and posteriors, on a file in
 BAYESCBF_DATA.
 """
 
@@ -58,6 +58,42 @@ def sizes() -> None:
             "Warns": "yes" if caught else "",
         }
     show("Origins, horizon", pd.DataFrame(rows).T)
+
+
+def garch_losses(origins: int, days: int, runs: int, rng: np.random.Generator) -> np.ndarray:
+    """Sum a GARCH(1,1) with t(6) shocks over the coming days, in units of its true volatility."""
+    reaction, persistence, burn = 0.08, 0.98, 200
+    shocks = rng.standard_t(6, (burn + origins + days, runs)) / 1.5**0.5
+    variances = np.ones(shocks.shape)
+    for t in range(1, len(shocks)):
+        factor = persistence + reaction * (shocks[t - 1] ** 2 - 1)
+        variances[t] = 1 - persistence + factor * variances[t - 1]
+    returns = (np.sqrt(variances) * shocks)[burn:-1]
+    sums = np.lib.stride_tricks.sliding_window_view(returns, days, axis=0).sum(axis=-1)
+    forecasts = days + (variances[burn:-days] - 1) * (persistence ** np.arange(days)).sum()
+    return (sums / np.sqrt(forecasts)).T
+
+
+def rejections(runs: np.ndarray, level: float, days: int, scale: float) -> np.ndarray:
+    """Give each test's share of rejections at 5%, if the bounds are `scale` times the true ones."""
+    bound = np.quantile(runs, 1 - level)
+    bounds = np.full(runs.shape[1], scale * bound)
+    shortfalls = np.full(runs.shape[1], scale * runs[runs > bound].mean())
+    pvalues = [accuracy.overlapping_tests(run, bounds, shortfalls, level, days) for run in runs]
+    return np.mean(np.less(pvalues, 0.05), axis=0)
+
+
+def overlaps() -> None:
+    """Count how often ten-day bounds are rejected, when right and when 30% too low."""
+    rng = np.random.default_rng(0)
+    rows = {}
+    for origins in (400, 1500):
+        runs = garch_losses(origins, 10, RUNS, rng)
+        for level in (0.01, 0.05):
+            size, power = (rejections(runs, level, 10, scale) for scale in (1, 0.7))
+            cells = [f"{x:.1%}, {y:.0%}" for x, y in zip(size, power, strict=True)]
+            rows[f"{origins}, {level:.0%}"] = pd.Series(cells, accuracy.PValues._fields)
+    show("Origins, level", pd.DataFrame(rows).T)
 
 
 def _covered(_: None, job: tuple[str, bool, range]) -> dict[str, np.ndarray]:
@@ -136,6 +172,6 @@ def posteriors() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (sizes, bands, panels, posteriors)}
+    parts = {part.__name__: part for part in (sizes, overlaps, bands, panels, posteriors)}
     for name in sys.argv[1:] or parts:
         parts[name]()

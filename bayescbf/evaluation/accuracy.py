@@ -1,11 +1,12 @@
 """Tests of equal predictive accuracy, and of whether a value at risk holds.
 
-Both rest on a series' lowest cosine transforms (Lazarus, Lewis, Stock and Watson, 2018). Under the
-null those are nearly independent and normal, with the law of the scaled mean itself.
+The first rest on a series' lowest cosine transforms (Lazarus, Lewis, Stock and Watson, 2018). Under
+the null those are nearly independent and normal, with the distribution of the scaled mean itself.
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ RISK_LOSSES = ("quantile_loss", "fz_loss")
 _TAILS = ("value_at_risk", "expected_shortfall")
 _TIE = 1e-9
 _BASEL_DAYS = 250
+_NULL_TAIL = 4  # Student's degrees of freedom, for the days of which overlapping sums are made.
+_NULL_DAYS = 1_000_000
+_NULL_SAMPLES = 200  # The simulated series is at least so many samples long.
 
 
 def least_origins(horizon: int) -> int:
@@ -73,7 +77,7 @@ def confidence_set(losses: np.ndarray, horizon: int, rng: np.random.Generator) -
     """Give each column's p-value in Hansen, Lunde and Nason's (2011) set, by the range statistic.
 
     A pair's t statistic rises with the cosine between its transforms and the first axis. Under the
-    null any other direction would do as well, so random directions give the law of the largest.
+    null any other direction would do as well, so random ones give the largest's distribution.
     """
     transforms = _transforms(losses, horizon).T
     count = losses.shape[1]
@@ -121,7 +125,7 @@ def christoffersen(breaches: np.ndarray, level: float) -> float:
     """Give the exact p-value of Christoffersen's (1998) test of both the rate and independence.
 
     The statistic depends only on the number of breaches, of their runs, and on the first and the
-    last day, so its law is a sum over those. The χ² limit is poor when breaches are this few.
+    last day, so the p-value is a sum over those. The χ² limit is poor when breaches are this few.
     """
     days = len(breaches)
     hits = breaches.astype(int)
@@ -151,9 +155,9 @@ def acerbi_szekely(
 ) -> tuple[float, float]:
     """Give Acerbi and Székely's (2014) Z₂, and the probability of a lower one if the model holds.
 
-    Z₂ is zero on average, and negative where the shortfall is too small. They simulate its law
-    from each day's forecast. Here the losses beyond the bound are exponential, with the forecast's
-    mean, so that the law is a binomial mixture of gamma laws.
+    Z₂ is zero on average, and negative where the shortfall is too small. They simulate it from
+    each day's forecast. Here the losses beyond the bound are exponential, with the forecast's
+    mean, so that its distribution is a binomial mixture of gammas.
     """
     total = (losses / shortfalls)[losses > bounds].sum()
     counts = np.arange(1, len(losses) + 1)
@@ -161,6 +165,67 @@ def acerbi_szekely(
     beyond = scipy.special.gammaincc(counts, ((total - counts * least) / (1 - least)).clip(0))
     pvalue = scipy.stats.binom.pmf(counts, len(losses), level) @ beyond if total > 0 else 1.0
     return float(1 - total / (level * len(losses))), float(pvalue)
+
+
+class PValues(NamedTuple):
+    """Those of the rate of breaches, of rate and independence together, and of the shortfall."""
+
+    rate: float
+    clusters: float
+    shortfall: float
+
+
+def _window_sums(values: np.ndarray, length: int) -> np.ndarray:
+    totals = np.r_[0, np.cumsum(values)]
+    return np.asarray(totals[length:] - totals[:-length])
+
+
+def _overlap_statistics(excesses: np.ndarray, origins: int, days: int, level: float) -> np.ndarray:
+    """Measure each run of so many origins. An excess is a loss less its bound, in any units.
+
+    The rows are Kupiec's likelihood ratio; Christoffersen's, between origins that are `days`
+    apart and so share no day; the number of breaches; and the sum of their excesses.
+    """
+    breaches = excesses > 0
+    pairs = origins - days
+    series = [(breaches, origins), (excesses * breaches, origins), (breaches[:-days], pairs)]
+    series += [(breaches[days:], pairs), (breaches[:-days] & breaches[days:], pairs)]
+    step = 1 + (len(excesses) - origins) // 50_000  # Neighbouring runs are nearly the same.
+    count, total, earlier, later, both = (_window_sums(x, size)[::step] for x, size in series)
+    rate = _log_bernoulli(count, origins - count) - _log_bernoulli(count, origins - count, level)
+    after_breach = _log_bernoulli(both, earlier - both)
+    after_calm = _log_bernoulli(later - both, pairs - earlier - later + both)
+    clusters = after_breach + after_calm - _log_bernoulli(later, pairs - later, level)
+    return np.array([rate, clusters, count, total])
+
+
+@lru_cache(maxsize=16)
+def _overlap_null(origins: int, days: int, level: float) -> np.ndarray:
+    """Simulate those statistics under a true bound, with excesses whose mean is one."""
+    length = max(_NULL_DAYS, _NULL_SAMPLES * origins)
+    losses = _window_sums(np.random.default_rng(0).standard_t(_NULL_TAIL, length), days)
+    excesses = losses - np.quantile(losses, 1 - level)
+    return _overlap_statistics(excesses / excesses[excesses > 0].mean(), origins, days, level)
+
+
+def overlapping_tests(
+    losses: np.ndarray, bounds: np.ndarray, shortfalls: np.ndarray, level: float, days: int
+) -> PValues:
+    """Test the bounds of losses that are summed over several days, from consecutive origins.
+
+    One bad day breaches up to `days` bounds in a row, so the one-day p-values would be far too
+    small. Each statistic is compared with its values on overlapping sums of independent Student's
+    t returns, which are always the same ones. Every origin counts.
+    """
+    if len(losses) < 2 * days:
+        return PValues(np.nan, np.nan, np.nan)
+    rate, clusters, _, _ = _overlap_statistics(losses - bounds, len(losses), days, level)
+    rates, clustering, counts, excesses = _overlap_null(len(losses), days, level)
+    bound_share = min(float(np.mean(bounds / shortfalls)), 1 - _TIE)
+    totals = bound_share * counts + (1 - bound_share) * excesses
+    total = (losses / shortfalls)[losses > bounds].sum()
+    as_extreme = rates >= rate - _TIE, clustering >= clusters - _TIE, totals >= total
+    return PValues(*(float((1 + marks.sum()) / (1 + len(marks))) for marks in as_extreme))
 
 
 def risk_losses(risk: xr.Dataset) -> xr.Dataset:
@@ -182,7 +247,9 @@ def _shared(risk: xr.Dataset) -> xr.Dataset:
 
 
 def _by_level_and_model(
-    risk: xr.Dataset, row: Callable[[xr.Dataset, float], tuple[Any, ...]], columns: list[str]
+    risk: xr.Dataset,
+    row: Callable[[xr.Dataset, float], tuple[float | str, ...]],
+    columns: list[str],
 ) -> pd.DataFrame:
     levels = risk.indexes["level"] if risk.sizes["origin"] > 1 else ()
     keys = [(level, model) for level in levels for model in risk.indexes["model"]]
@@ -191,27 +258,19 @@ def _by_level_and_model(
 
 
 def risk_table(risk: xr.Dataset, days: int = 1) -> pd.DataFrame:
-    """Tabulate by (level, model), over the origins that the models share.
+    """Tabulate by (level, model), over the origins that the models share."""
 
-    Sums of several days overlap. So each test is run on the `days` series of origins that do not,
-    and its p-value is Bonferroni's bound, as in Diebold, Gunther and Tay (1998).
-    """
-
-    def row(record: xr.Dataset, level: float) -> tuple[Any, ...]:
+    def row(record: xr.Dataset, level: float) -> tuple[float | str, ...]:
         breaches = record["breach"].to_numpy()
-        tails = -record["return"].to_numpy(), *(record[name].to_numpy() for name in _TAILS)
-        pvalues = [
-            (
-                kupiec(breaches[i::days], level),
-                christoffersen(breaches[i::days], level),
-                acerbi_szekely(tails[0][i::days], tails[1][i::days], tails[2][i::days], level)[1],
-            )
-            for i in range(min(days, len(breaches) - days))
-        ]
-        rate, clusters, size = (days * np.min(pvalues or [(1, 1, 1)], axis=0)).clip(0, 1)
-        losses = (float(record[name].mean(skipna=False)) for name in RISK_LOSSES)
-        z = acerbi_szekely(tails[0], tails[1], tails[2], level)[0]
-        return len(breaches), breaches.mean(), rate, clusters, *losses, z, size
+        losses = -record["return"].to_numpy()
+        bounds, shortfalls = (record[name].to_numpy() for name in _TAILS)
+        z, of_shortfall = acerbi_szekely(losses, bounds, shortfalls, level)
+        if days == 1:
+            p = PValues(kupiec(breaches, level), christoffersen(breaches, level), of_shortfall)
+        else:
+            p = overlapping_tests(losses, bounds, shortfalls, level, days)
+        scores = (float(record[name].mean(skipna=False)) for name in RISK_LOSSES)
+        return len(breaches), breaches.mean(), p.rate, p.clusters, *scores, z, p.shortfall
 
     risk = _shared(risk)
     columns = ["origins", "breach_rate", "kupiec_p", "christoffersen_p", *RISK_LOSSES]
@@ -222,7 +281,7 @@ def risk_table(risk: xr.Dataset, days: int = 1) -> pd.DataFrame:
 def traffic_light(risk: xr.Dataset) -> pd.DataFrame:
     """Give the Basel Committee's (1996) zone for the last 250 origins, by (level, model)."""
 
-    def row(record: xr.Dataset, level: float) -> tuple[Any, ...]:
+    def row(record: xr.Dataset, level: float) -> tuple[float | str, ...]:
         days = record.sizes["origin"]
         breaches = int(record["breach"].sum())
         chance = float(scipy.stats.binom.cdf(breaches, days, level)) if breaches else 0.0
