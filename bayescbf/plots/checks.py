@@ -1,7 +1,6 @@
 """Pictures of the predictive checks, and of what the data add to the priors."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy
@@ -11,18 +10,22 @@ from matplotlib.ticker import MaxNLocator
 
 from bayescbf.core.model import unwrapped
 from bayescbf.data.array import assets_in
-from bayescbf.data.types import WeightsLike
+from bayescbf.data.types import Label, WeightsLike
 from bayescbf.inference.checks import LEVEL, Checks
+from bayescbf.models.factor.result import FactorResult
 from bayescbf.plots.style import (
     DATA,
     MODEL,
     SECOND,
+    Entry,
     choose_assets,
     legend,
     log_scale,
     of_total,
     panels,
 )
+from bayescbf.results.inferred import Checked
+from bayescbf.results.posterior import Posterior
 from bayescbf.support.errors import InputError
 
 _BAND = (LEVEL / 2, 1 - LEVEL / 2)
@@ -34,7 +37,7 @@ def _curves(checks: Checks) -> xr.Dataset:
     return checks.curves
 
 
-def autocorrelation(checks: Checks, assets: Sequence[Any] | None = None) -> Figure:
+def autocorrelation(checks: Checks, assets: Sequence[Label] | None = None) -> Figure:
     """Draw the autocorrelations of log variances and of their residuals, with the model's bands.
 
     Parameters
@@ -59,7 +62,7 @@ def autocorrelation(checks: Checks, assets: Sequence[Any] | None = None) -> Figu
     heading = "Autocorrelation of log variances" + of_total(len(chosen), len(names))
     figure, grid = panels([names[i] for i in chosen], heading)
     for axes, i in zip(grid, chosen, strict=True):
-        entries: list[tuple[Any, str]] = []
+        entries: list[Entry] = []
         for kind, text, colour in (("data", "data", MODEL), ("residual", "residuals", SECOND)):
             band = np.quantile(curves[f"{kind}_autocorrelation_replicated"][..., i], _BAND, axis=0)
             area = axes.fill_between(lags, *band, color=colour, alpha=0.2, lw=0)
@@ -107,7 +110,9 @@ def tails(checks: Checks) -> Figure:
 
 
 def pit(
-    result: Any, weights: WeightsLike | None = None, assets: Sequence[Any] | None = None
+    result: Checked | FactorResult,
+    weights: WeightsLike | None = None,
+    assets: Sequence[Label] | None = None,
 ) -> Figure:
     """Draw histograms of the PIT values of each variance and of a portfolio's; flat is right.
 
@@ -129,7 +134,9 @@ def pit(
     >>> figure = cbf.plots.pit(fit)
     """
     if not hasattr(result, "pit"):
-        raise InputError("PIT values need one model's law. Pass a fit, a posterior or a member.")
+        raise InputError(
+            "PIT values need one model's distribution. Pass a fit, a posterior or a member."
+        )
     transforms = result.pit()
     names = assets_in(transforms)
     days = len(transforms)
@@ -156,7 +163,7 @@ def pit(
 
 
 def prior_posterior(
-    posterior: Any, prior: xr.DataTree, assets: Sequence[Any] | None = None
+    posterior: Posterior | FactorResult, prior: xr.DataTree, assets: Sequence[Label] | None = None
 ) -> Figure:
     """Draw the prior and the posterior of the degrees of freedom and of each persistence.
 
@@ -186,17 +193,17 @@ def prior_posterior(
     bound = result.model.bind(result.history.parts[0])
     trees = prior["prior"], result.idata["posterior"]
     both = [bound.unlabel(tree.to_dataset()).flattened() for tree in trees]
-    lasting = [bound.persistence(draws, ("draw",)).to_pandas() for draws in both]
-    names = list(lasting[0])
+    persistences = [bound.persistence(draws, ("draw",)).to_pandas() for draws in both]
+    names = list(persistences[0])
     degrees = list(bound.tails(both[0]))
     chosen = choose_assets(names, assets)[: 10 if assets is None else None]
     titles = [*degrees, *(f"persistence of {names[i]}" for i in chosen)]
     # On these scales a narrow posterior stays visible beside a wide prior.
     columns = [
         np.log10(
-            [*bound.tails(draws).values(), *1 / np.maximum(1 - marks.to_numpy().T[chosen], 1e-6)]
+            [*bound.tails(draws).values(), *1 / np.maximum(1 - table.to_numpy().T[chosen], 1e-6)]
         ).T
-        for draws, marks in zip(both, lasting, strict=True)
+        for draws, table in zip(both, persistences, strict=True)
     ]
     figure, grid = panels(
         titles, "Prior and posterior" + of_total(len(chosen), len(names)), height=1.8

@@ -1,14 +1,15 @@
 """Pictures for choosing a model, judging its value at risk, and seeing how shocks spread."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayescbf.data.array import own_sources
+from bayescbf.data.types import Label
 from bayescbf.evaluation.scorecard import Backtest
 from bayescbf.io.dates import unit_of
 from bayescbf.models.factor.result import FactorResult
@@ -16,6 +17,7 @@ from bayescbf.plots.style import (
     DATA,
     MODEL,
     SECOND,
+    Entry,
     choose_assets,
     legend,
     literal,
@@ -23,6 +25,7 @@ from bayescbf.plots.style import (
     panels,
     time_axis,
 )
+from bayescbf.results.average import AverageResult
 from bayescbf.support.errors import InputError, require_choice, require_probability
 
 
@@ -167,21 +170,37 @@ def breaches(risk: xr.Dataset, model: str, level: float, factor: float, label: s
     return figure
 
 
-def _bands(array: Any, dims: tuple[str, str], prob: float, remedy: str) -> list[np.ndarray]:
+def losses_by_horizon(losses: pd.DataFrame, unit: str, label: str) -> Figure:
+    """Draw figures of risk against the holding period, and the first's square-root-of-time rule."""
+    figure, (axes,) = panels([""], "Risk by holding period", height=2.6)
+    entries: list[Entry] = []
+    for (name, values), colour in zip(losses.items(), (MODEL, SECOND), strict=True):
+        entries.append((axes.plot(losses.index, values, "o-", color=colour, ms=4)[0], name))
+    steps = np.linspace(1, losses.index[-1], 50)
+    (line,) = axes.plot(steps, losses.iloc[0, 0] * np.sqrt(steps), ":", color=DATA)
+    axes.set(xlabel=f"{unit}s held", ylabel=label, ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    legend(figure, [*entries, (line, f"one {unit}'s value at risk × √time")])
+    return figure
+
+
+def _bands(
+    array: xr.DataArray, dims: tuple[str, str], prob: float, remedy: str
+) -> list[np.ndarray]:
     """Give the mean over any draws, and then the ends of their interval."""
     if not isinstance(array, xr.DataArray) or set(array.dims) - {"chain", "draw"} != set(dims):
         raise InputError(f"Pass the outcome of {remedy}.")
     require_probability("prob", prob)
     values = array.transpose(..., *dims).to_numpy()
     values = values.reshape(-1, *values.shape[-2:])
-    ends: Any = (
-        np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0) if len(values) > 1 else []
-    )
-    return [values.mean(axis=0), *ends]
+    if len(values) == 1:
+        return [values[0]]
+    return [values.mean(axis=0), *np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)]
 
 
 def impulse_response(
-    response: xr.DataArray, assets: Sequence[Any] | None = None, prob: float = 0.9
+    response: xr.DataArray, assets: Sequence[Label] | None = None, prob: float = 0.9
 ) -> Figure:
     """Draw each variance's response to a shock, with a posterior's credible band.
 
@@ -209,7 +228,9 @@ def impulse_response(
     heading = f"Variances after a shock to {literal(response['source'].item())}"
     figure, grid = panels([names[i] for i in chosen], heading + of_total(len(chosen), len(names)))
     for axes, i in zip(grid, chosen, strict=True):
-        entries: list[Any] = [(*axes.plot(steps, mean[:, i], color=MODEL), "change in the mean")]
+        entries: list[Entry] = [
+            (axes.plot(steps, mean[:, i], color=MODEL)[0], "change in the mean")
+        ]
         if ends:
             band = axes.fill_between(
                 steps, ends[0][:, i], ends[1][:, i], color=MODEL, alpha=0.25, lw=0
@@ -265,7 +286,7 @@ def spillovers(shares: xr.DataArray, prob: float = 0.9) -> Figure:
     return figure
 
 
-def weights(result: Any) -> Figure:
+def weights(result: AverageResult) -> Figure:
     """Draw the weights that a stacked average would have had on each day.
 
     Parameters

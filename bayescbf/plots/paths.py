@@ -1,7 +1,7 @@
 """Series and their forecasts."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,14 @@ from matplotlib.figure import Figure
 from bayescbf.data.array import align_assets, assets_in, format_label
 from bayescbf.data.inspection import coerce_either
 from bayescbf.data.panel import kind_of
-from bayescbf.data.types import TableLike
+from bayescbf.data.types import Label, TableLike
 from bayescbf.forecast.forecast import Forecast
+from bayescbf.models.factor.result import FactorResult
 from bayescbf.plots.style import (
     DATA,
     MODEL,
+    SECOND,
+    Entry,
     choose_assets,
     legend,
     literal,
@@ -24,20 +27,18 @@ from bayescbf.plots.style import (
     panels,
     time_axis,
 )
+from bayescbf.results.base import Result
+from bayescbf.results.inferred import Inferred
 from bayescbf.support.errors import InputError, require_choice, require_probability
 
 _MOST_IN_TRIANGLE = 4
 _MOST_STATES = 12
+MONTH = 21  # Trading days.
+_TRAILING_DAYS = 63
 
 
 def _positive(values: np.ndarray) -> np.ndarray:
     return np.where(values > 0, values, np.nan)
-
-
-def _variances(data: Any, span: slice = slice(None)) -> xr.DataArray:
-    """Take them from matrices or from a panel, by (time, asset)."""
-    days = kind_of(data).of(coerce_either(data)[span], copy=False)
-    return xr.DataArray(_positive(days.variances), {"time": days.time, "asset": days.assets})
 
 
 def _entry(values: np.ndarray, i: int, j: int) -> np.ndarray:
@@ -48,7 +49,9 @@ def _entry(values: np.ndarray, i: int, j: int) -> np.ndarray:
     return first if i == j else values[:, i, j] / np.sqrt(first * second)
 
 
-def series(Y: TableLike, result: Any = None, assets: Sequence[Any] | None = None) -> Figure:
+def series(
+    Y: TableLike, result: Result | FactorResult | None = None, assets: Sequence[Label] | None = None
+) -> Figure:
     """Draw each variance and, for up to four assets, each correlation.
 
     Parameters
@@ -98,13 +101,11 @@ def series(Y: TableLike, result: Any = None, assets: Sequence[Any] | None = None
         grid, [(chosen[a], chosen[b]) for a, b in cells if b <= a], strict=True
     ):
         x = time_axis(axes, data.indexes["time"])
-        lines: list[Any] = [
-            (
-                *axes.plot(x, _entry(values, i, j), color=colour, lw=width, alpha=0.4 + width / 2),
-                text,
-            )
-            for values, colour, width, text in layers
-        ]
+        lines: list[Entry] = []
+        for values, colour, width, text in layers:
+            y = _entry(values, i, j)
+            (line,) = axes.plot(x, y, color=colour, lw=width, alpha=0.4 + width / 2)
+            lines.append((line, text))
         if i == j:
             log_scale(axes)
     if result is not None:
@@ -123,15 +124,54 @@ def _coming_dates(time: pd.Index, steps: int) -> pd.Index | None:
     return pd.DatetimeIndex([stamps[-1] + gap * step for step in range(1, steps + 1)])
 
 
+class _Fan(NamedTuple):
+    """Variances by (step, asset): the past ones, the coming ones' mean, and their intervals."""
+
+    past: pd.DataFrame
+    mean: np.ndarray
+    bands: list[np.ndarray]
+
+
+def _intervals(forecast: Forecast, probs: Sequence[float]) -> list[np.ndarray]:
+    return [forecast.interval(prob, "variance").to_numpy().clip(0) for prob in probs]
+
+
+def _recent(history: TableLike, names: list[Label], count: int) -> tuple[pd.DataFrame, bool]:
+    """Give the last days' variances, and whether each is only the square of one return."""
+    days = kind_of(history).of(coerce_either(history)[-count:], copy=False)
+    variances = xr.DataArray(days.variances, {"time": days.time, "asset": days.assets})
+    if days.n > len(names) and set(names) <= set(days.assets):
+        variances = variances.sel(asset=names)  # The others are gone.
+    values = align_assets(variances, "history", names).to_numpy()
+    return pd.DataFrame(values, days.time), days.holds_returns and days.has_one_interval
+
+
+def _trailing(forecast: Forecast, squares: pd.DataFrame, probs: Sequence[float]) -> _Fan:
+    """Follow the mean of the last `MONTH` squared returns, as coming days replace past ones."""
+    steps = np.arange(1, len(forecast.variances) + 1)
+    kept = (MONTH - steps).clip(0)
+    known = np.array([squares.tail(count).mean().fillna(0) * count for count in kept])
+    lengths = (kept + steps)[:, None]
+    summed = forecast.cumulative()
+    return _Fan(
+        squares.rolling(MONTH, min_periods=MONTH // 2).mean().tail(_TRAILING_DAYS),
+        (known + summed.variances.to_numpy()) / lengths,
+        [(known + band) / lengths for band in _intervals(summed, probs)],
+    )
+
+
 def fan(
     forecast: Forecast,
-    history: Any = None,
-    assets: Sequence[Any] | None = None,
+    history: TableLike | None = None,
+    assets: Sequence[Label] | None = None,
     probs: Sequence[float] = (0.5, 0.8, 0.95),
     of: str = "variance",
     scale: float = 1.0,
 ) -> Figure:
     """Draw each asset's forecast and intervals.
+
+    One day's return says almost nothing about its variance. So after a panel of daily returns, the
+    line and the bands are of the last 21 days together, and each coming day's forecast is dashed.
 
     Parameters
     ----------
@@ -158,51 +198,53 @@ def fan(
     require_choice("quantity", of, ("variance", "volatility"))
     power = 1.0 if of == "variance" else 0.5
     names = assets_in(forecast.variances)
-    mean = scale * forecast.variances.to_numpy()
+    each_day = forecast.variances.to_numpy()
+    steps = len(each_day)
     chosen = choose_assets(names, assets)
     probs = sorted(probs, reverse=True) if forecast.predictor else []
-    bands = [
-        (scale * forecast.interval(prob, "variance").to_numpy().clip(0)) ** power for prob in probs
-    ]
-    past = np.empty((0, *mean.shape[1:]))
-    dates = None
+    shown = max(20, 3 * steps)
+    past, are_squares = pd.DataFrame(), False
     if history is not None:
-        recent = _variances(history, slice(-max(20, 3 * len(mean)), None))
-        if recent.sizes["asset"] > len(names) and set(names) <= set(assets_in(recent)):
-            recent = recent.sel(asset=names)  # The others are gone.
-        recent = align_assets(recent, "history", names)
-        past = scale * recent.to_numpy()
-        dates = _coming_dates(recent.indexes["time"], len(mean))
-    time = (
-        pd.RangeIndex(1 - len(past), len(mean) + 1)
-        if dates is None
-        else recent.indexes["time"].append(dates)
-    )
+        past, are_squares = _recent(history, names, max(shown, _TRAILING_DAYS + MONTH))
+    is_trailing = are_squares and forecast.history is not None
+    if is_trailing:
+        past, mean, bands = _trailing(forecast, past, probs)
+    else:
+        past, mean, bands = past.tail(shown), each_day, _intervals(forecast, probs)
+    dates = _coming_dates(past.index, steps)
+    time = pd.RangeIndex(1 - len(past), steps + 1) if dates is None else past.index.append(dates)
     figure, grid = panels(
         [names[i] for i in chosen],
         f"{of.capitalize()} forecasts as of {literal(format_label(forecast.as_of))}"
         + of_total(len(chosen), len(names)),
     )
+
+    def heights(variances: np.ndarray, width: int) -> np.ndarray:
+        return np.broadcast_to((scale * variances) ** power, width)
+
     for axes, i in zip(grid, chosen, strict=True):
-        entries: list[tuple[Any, str]] = []
+        entries: list[Entry] = []
         before, x = np.split(time_axis(axes, time), [len(past)])
-        if len(x) == 1:  # One step needs some width to show.
+        if steps == 1:  # One step needs some width to show.
             x = x + np.array([-1, 1]) * (0.3 if dates is None else (x[0] - before[-1]) / 3)
         if len(past):
-            entries.append(
-                (axes.plot(before, past[:, i] ** power, color=DATA, lw=1)[0], "realized")
-            )
+            realized = heights(_positive(past[i].to_numpy()), len(past))
+            (line,) = axes.plot(before, realized, color=DATA, lw=1)
+            entries.append((line, f"realized over {MONTH} days" if is_trailing else "realized"))
         for shade, (prob, band) in enumerate(zip(probs, bands, strict=True), 1):
-            low, high = np.broadcast_to(band[:, :, i], (2, len(x)))
+            low, high = (heights(end[:, i], len(x)) for end in band)
             tint = 1 - (1 - np.array([0.04, 0.44, 0.72])) * 0.55 * shade / len(probs)
             entries.append((axes.fill_between(x, low, high, color=tint, lw=0), f"{prob:.0%}"))
-        line = axes.plot(
-            x, np.broadcast_to(_positive(mean[:, i]) ** power, len(x)), color=MODEL, lw=1.8
-        )
+        (line,) = axes.plot(x, heights(_positive(mean[:, i]), len(x)), color=MODEL, lw=1.8)
+        entries.append((line, "mean" if of == "variance" else "root of the mean"))
+        if is_trailing:
+            (line,) = axes.plot(x, heights(each_day[:, i], len(x)), "--", color=SECOND, lw=1.4)
+            entries.append((line, "each day's forecast"))
+        else:
+            log_scale(axes)
         if dates is None:
             axes.set_xlabel("steps ahead", fontsize=8)
-        log_scale(axes)
-    legend(figure, [*entries, (line[0], "mean" if of == "variance" else "root of the mean")])
+    legend(figure, entries)
     return figure
 
 
@@ -240,7 +282,11 @@ def correlations(forecast: Forecast, horizon: int = 1) -> Figure:
     return figure
 
 
-def states(result: Any, names: Sequence[str] | str | None = None, prob: float = 0.9) -> Figure:
+def states(
+    result: Inferred | FactorResult | xr.Dataset,
+    names: Sequence[str] | str | None = None,
+    prob: float = 0.9,
+) -> Figure:
     """Draw a model's states by day, with a posterior's bands. A matrix shows its diagonal.
 
     Parameters
@@ -285,7 +331,7 @@ def states(result: Any, names: Sequence[str] | str | None = None, prob: float = 
     for title, axes in zip(shown, grid, strict=True):
         x = time_axis(axes, by_day.indexes["time"])
         low, middle, high = np.quantile(lines[title], [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
-        entries: list[tuple[Any, str]] = [(axes.plot(x, middle, color=MODEL, lw=0.8)[0], "median")]
+        entries: list[Entry] = [(axes.plot(x, middle, color=MODEL, lw=0.8)[0], "median")]
         entries.append(
             (axes.fill_between(x, low, high, color=MODEL, alpha=0.3, lw=0), f"{prob:.0%} interval")
         )

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import matplotlib.dates
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
@@ -18,6 +18,7 @@ from bayescbf.data.types import Label
 from bayescbf.support.errors import InputError, require_choice
 
 DATA, MODEL, SECOND = "#555555", "#0b6fb8", "#d55e00"
+type Entry = tuple[Artist, object]  # Of a legend: what is drawn, and its name.
 _MOST_PANELS = 12
 _most_columns = ContextVar("most_columns", default=4)
 
@@ -32,12 +33,12 @@ def narrow() -> Iterator[None]:
         _most_columns.reset(token)
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Keep Matplotlib from reading a user's text as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def choose_assets(names: Sequence[Label], wanted: Sequence[Any] | str | None) -> list[int]:
+def choose_assets(names: Sequence[Label], wanted: Sequence[Label] | str | None) -> list[int]:
     """Find the positions of the assets to draw; by default the first twelve."""
     if wanted is None:
         return list(range(min(len(names), _MOST_PANELS)))
@@ -51,7 +52,7 @@ def choose_assets(names: Sequence[Label], wanted: Sequence[Any] | str | None) ->
 
 
 def panels(
-    titles: Sequence[Any], heading: str, columns: int | None = None, height: float = 2.3
+    titles: Sequence[Label], heading: str, columns: int | None = None, height: float = 2.3
 ) -> tuple[Figure, list[Axes]]:
     """Make a grid with one titled panel for each title; a title of None leaves a gap."""
     usual = len(titles) if len(titles) <= 3 else 2 if len(titles) == 4 else 3 + (len(titles) > 9)
@@ -73,7 +74,7 @@ def panels(
     return figure, used
 
 
-def legend(figure: Figure, entries: Sequence[tuple[Any, Any]]) -> None:
+def legend(figure: Figure, entries: Sequence[Entry]) -> None:
     """Put one legend of (artist, text) below all the panels."""
     handles, texts = zip(*entries, strict=True)
     # A leading space stops Matplotlib from hiding a name that starts with an underscore.

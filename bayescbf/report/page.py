@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,8 @@ from bayescbf import plots
 from bayescbf.data import inspection
 from bayescbf.data.array import assets_in, format_label
 from bayescbf.data.cleaning import flag_outliers
+from bayescbf.data.types import Label
+from bayescbf.plots.paths import MONTH
 from bayescbf.plots.style import narrow
 from bayescbf.report import risk_sections
 from bayescbf.report.analysis import PAPER, Analysis, Paper
@@ -36,7 +37,7 @@ _KEYS = {
 }
 
 
-def _shown(analysis: Analysis, most: int) -> list[Any]:
+def _shown(analysis: Analysis, most: int) -> list[Label]:
     """Choose assets: all of a few, and else the largest contributors."""
     names = assets_in(analysis.forecast.variances)
     if len(names) <= most or analysis.exposure is None:
@@ -55,19 +56,50 @@ def _matrix_units(analysis: Analysis) -> tuple[float, str]:
     return analysis.year, "in the root of the data's units"
 
 
+def _intervals_table(analysis: Analysis, scale: float) -> pd.DataFrame:
+    """Give each volatility and its 90% interval, at the first step and at the last."""
+    forecast, unit = analysis.forecast, analysis.unit
+    variances = np.array([forecast.variances, *forecast.interval(0.9, "variance").clip(0)])
+    last = len(forecast.variances)
+    steps = {last: f"{unit} {last} alone", 1: f"next {unit}"}
+    columns = {
+        (steps[step], name): np.sqrt(scale * values[step - 1])
+        for step in sorted(steps)
+        for name, values in zip(_BOUNDS, variances, strict=True)
+    }
+    return pd.DataFrame(columns, assets_in(forecast.variances))
+
+
+def _forecast_and_realized(analysis: Analysis, scale: float) -> pd.DataFrame:
+    """Set each volatility's forecast beside what its daily returns have lately realized."""
+    variances = analysis.forecast.variances.to_pandas()
+    squares = analysis.used[-analysis.year :, 0].to_pandas()[variances.columns] ** 2
+    columns = {
+        ("forecast", analysis.span(days)): variances.head(days).mean()
+        for days in sorted({1, len(variances)})
+    }
+    for days in (MONTH, len(squares)):
+        columns["realized", f"last {days} {analysis.unit}s"] = squares.tail(days).mean()
+    return (scale * pd.DataFrame(columns)) ** 0.5
+
+
 def _forecast(analysis: Analysis) -> Iterator[str]:
     forecast = analysis.forecast
-    unit = analysis.unit
     scale, units = _matrix_units(analysis)
-    hours = (
-        "" if analysis.paper is None else " They cover the matrices' hours, and so maybe no night."
-    )
-    if analysis.Y.sizes.get("interval") == 1:
-        hours = " With daily prices, a day realizes only the size of one return, so bands are wide."
-    yield text(
-        f"These are the annualised volatilities of single {unit}s, {units}.{hours} The bands hold "
-        f"50% and 90%, from {INTERVALS[analysis.selection.method]}."
-    )
+    bands = f"The bands hold 50% and 90%, from {INTERVALS[analysis.selection.method]}."
+    has_daily_returns = analysis.Y.sizes.get("interval") == 1
+    if has_daily_returns:
+        yield text(
+            f"These are the annualised volatilities of the largest contributors, {units}. The grey "
+            f"line is what the last {MONTH} {analysis.unit}s realized, and the fan is where that "
+            f"may go. {bands} The dashed line is the forecast for each day alone."
+        )
+    else:
+        hours = " They cover the matrices' hours, which may leave out the overnight return."
+        yield text(
+            f"These are the annualised volatilities of single {analysis.unit}s, {units}."
+            f"{hours * bool(analysis.paper)} {bands}"
+        )
     yield from (
         text(note, "bad")
         for note in analysis.result.summary().notes
@@ -75,36 +107,32 @@ def _forecast(analysis: Analysis) -> Iterator[str]:
     )
     drawn = _shown(analysis, _LISTED if analysis.paper else 4)
     yield picture(plots.fan(forecast, analysis.used, drawn, (0.5, 0.9), "volatility", scale))
-    spreads = np.sqrt(
-        scale * np.array([forecast.variances, *forecast.interval(0.9, "variance").clip(0)])
-    )
-    steps = {0: f"next {unit}"} | {h - 1: f"{unit} {h} alone" for h in spreads.shape[1:2] if h > 1}
-    columns = {
-        (when, k): bound[h]
-        for h, when in steps.items()
-        for k, bound in zip(_BOUNDS, spreads, strict=True)
-    }
-    every = pd.DataFrame(columns, assets_in(forecast.variances))
+    every = (_forecast_and_realized if has_daily_returns else _intervals_table)(analysis, scale)
     yield table(every if analysis.paper else every.loc[_shown(analysis, _LISTED)])
     if analysis.paper and len(every) > 1:
         yield picture(plots.correlations(forecast))
 
 
 def _without_returns(analysis: Analysis) -> Iterator[str]:
-    book, forecast = analysis.portfolio, analysis.forecast
-    equal = "The assets have equal weights; give others with --weights. " * (book.weights is None)
-    yield text(f"{equal}{book.key} They are annualised, and cover the matrices' hours.")
+    subject, forecast = analysis.portfolio, analysis.forecast
+    equal = "The assets have equal weights; give others with --weights. " * (
+        subject.weights is None
+    )
+    yield text(f"{equal}{subject.key} They are annualised, and cover the matrices' hours.")
     summed = forecast.cumulative()
-    spreads = [summed.volatility(book.weights), *summed.interval(0.9, "volatility", book.weights)]
+    spreads = [
+        summed.volatility(subject.weights),
+        *summed.interval(0.9, "volatility", subject.weights),
+    ]
     rows = {
         analysis.span(h): np.array(spreads)[:, h - 1] * np.sqrt(analysis.year / h)
         for h in sorted({1, len(forecast.variances)})
     }
-    yield table(pd.DataFrame(rows, ["volatility", "5%", "95%"]).T.map(book.spell))
+    yield table(pd.DataFrame(rows, ["volatility", "5%", "95%"]).T.map(subject.spell))
     yield text("A value at risk and its contributors need returns: give them with --returns.")
 
 
-def _contest(analysis: Analysis) -> Iterator[str]:
+def _model_selection(analysis: Analysis) -> Iterator[str]:
     selection, unit = analysis.selection, analysis.unit
     scores = selection.scores
     origins = selection.scores.losses.indexes["origin"]
@@ -155,11 +183,12 @@ def _contest(analysis: Analysis) -> Iterator[str]:
     yield heading("Distributions")
     yield text(
         "A higher log score is better. The shares are of the variances inside their 90% intervals, "
-        f"one {unit} ahead unless it says otherwise. The baselines have no law of their own."
+        f"one {unit} ahead unless it says otherwise. Baselines have no distribution of their own."
     )
     shares = selection.table[["log score", "own law", "bootstrap"]].copy()
     if scores.coverage is not None and analysis.paper and last > 1:
         shares[f"bootstrap, {unit} {last}"] = scores.coverage[:, -1].mean("origin").to_series()
+    shares = shares.rename(columns={"own law": "own distribution"})
     yield table(shares, formats=dict.fromkeys(shares.columns[1:], ".1%") | {"log score": ".2f"})
 
 
@@ -169,12 +198,12 @@ def _paper(analysis: Analysis, paper: Paper) -> Iterator[str]:
     checks = paper.checks.table
     method = "NUTS" if paper.posterior.pareto_k is None else "the Laplace approximation"
     yield text(
-        "This section examines CBF-HAR under its own matrix-F law, for readers of the paper. "
+        "This section examines CBF-HAR under its matrix-F distribution, for readers of the paper. "
         + (
             "The forecasts above come from it."
             if (analysis.selection.chosen, analysis.selection.table["method"].get(PAPER))
             == (PAPER, "simulation")
-            else "The intervals and the risk above do not rest on that law, so a check that fails "
+            else "The intervals and the risk above do not rest on that, so a check that fails "
             "here says nothing against them. The model selection judges those."
         )
     )
@@ -201,7 +230,7 @@ def _paper(analysis: Analysis, paper: Paper) -> Iterator[str]:
             tests, formats={name: ".3f" if name.endswith(" p") else ".1f" for name in tests}
         )
     yield heading(
-        f"Checks of the matrix-F law, not of the forecast above: "
+        f"Checks of the matrix-F, not of the forecast above: "
         f"{checks['passed'].sum()} of {len(checks)} passed"
     )
     yield text(
@@ -264,7 +293,7 @@ def _sections(analysis: Analysis) -> dict[str, Iterator[str]]:
         sections["Breaches"] = risk_sections.record(analysis, exposure)
         sections["Stress"] = risk_sections.stress(analysis, exposure)
         sections["Doubtful data"] = risk_sections.problems(analysis, exposure)
-    sections |= {"Forecast": _forecast(analysis), "Model selection": _contest(analysis)}
+    sections |= {"Forecast": _forecast(analysis), "Model selection": _model_selection(analysis)}
     sections |= {"The paper's model": _paper(analysis, analysis.paper)} if analysis.paper else {}
     return sections | {"Data": _data(analysis)}
 

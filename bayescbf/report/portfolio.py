@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import xarray as xr
 from bayescbf.data.array import are_named, assets_in, format_label
 from bayescbf.data.observations import Observations
 from bayescbf.data.provenance import Provenance
+from bayescbf.data.types import Label, WeightsLike
 from bayescbf.data.units import PER_UNIT
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.report.morning import offsetting
@@ -19,8 +20,9 @@ from bayescbf.risk.portfolio import Portfolio, in_money, matched
 from bayescbf.support.errors import InputError
 
 LEVEL = 0.01
+_HORIZONS = 4
 _WORST, _SHOCKED, _SIGMAS = 5, 3, 5
-_WILD, _RECENT, _YOUNG = 10, 120, 60  # Typical moves, and days.
+_OUTLYING, _RECENT, _YOUNG = 10, 120, 60  # Typical moves, and days.
 _SPLITS = np.log([2, 3, 4, 5, 7, 8, 10, 15, 20])
 
 
@@ -33,7 +35,9 @@ class Subject:
     units: str | None
 
     @classmethod
-    def of(cls, weights: Any, Y: xr.DataArray, money: bool | None, units: str | None) -> Self:
+    def of(
+        cls, weights: WeightsLike | None, Y: xr.DataArray, money: bool | None, units: str | None
+    ) -> Self:
         """Tell money from weights, and refuse money whose returns have no units."""
         if weights is None:
             return cls(None, False, units)
@@ -95,9 +99,22 @@ class Exposure:
     @cached_property
     def risks(self) -> list[Risk]:
         """Over the next step, and over the whole horizon."""
-        steps = sorted({1, len(self.forecast.variances)})
-        weights, money, units = self.portfolio.weights, self.portfolio.money, self.portfolio.units
-        return [self.forecast.risk(weights, LEVEL, x, money=money, units=units) for x in steps]
+        return [self._risk(days) for days in sorted({1, len(self.forecast.variances)})]
+
+    def _risk(self, days: int) -> Risk:
+        held = self.portfolio
+        return self.forecast.risk(held.weights, LEVEL, days, money=held.money, units=held.units)
+
+    def by_horizon(self) -> pd.DataFrame:
+        """Give the value at risk and shortfall of a few holding periods, in the page's units."""
+        first, last = self.risks[0], self.risks[-1]
+        between = np.unique(np.geomspace(1, last.days, _HORIZONS).round().astype(int))[1:-1]
+        rows = {
+            risk.days: (risk.value_at_risk, risk.expected_shortfall)
+            for risk in (first, *map(self._risk, between.tolist()), last)
+        }
+        names = [f"{LEVEL:.0%} value at risk", f"{LEVEL:.0%} expected shortfall"]
+        return self.portfolio.factor * pd.DataFrame(rows, names).T
 
     @property
     def netted(self) -> pd.DataFrame:
@@ -119,13 +136,13 @@ class Exposure:
         values = np.where(self.days.observed[:, None], self.days.require_returns(), np.nan)
         return pd.DataFrame(values, self.days.time, self.days.assets)[self.positions.index]
 
-    def move(self, asset: Any, value: float) -> str:
+    def move(self, asset: Label, value: float) -> str:
         """Write an asset's return, or a differenced series' change in its own units."""
         if are_named([asset], self.days.provenance.differences).any():
             return f"{value:+.3g} in its units"
         return self.portfolio.of_asset(value)
 
-    def _gain(self, shocks: Any) -> float:
+    def _gain(self, shocks: Label | dict[Label, float]) -> float:
         return float(self.risks[0].gains(self.forecast.stress(shocks)).iloc[0])
 
     def replays(self) -> pd.DataFrame:
@@ -166,7 +183,7 @@ class Exposure:
             count = series.count()
             if count < min(_YOUNG, len(returns) // 2):
                 faults.append((name, f"has only {count} return(s), so its risk is partly assumed"))
-            elif alone[name].max() > _WILD:
+            elif alone[name].max() > _OUTLYING:
                 day = alone[name].idxmax()
                 move = series[day]
                 day = format_label(day)
@@ -176,8 +193,8 @@ class Exposure:
                     and self.portfolio.units
                     and (np.abs(abs(move) * self.portfolio.percent / 100 - _SPLITS).min() < 0.06)
                 )
-                doubt = "looks like a split" if split else "may be news, or a bad price"
-                faults.append((name, f"moved {self.move(name, move)} on {day}: {doubt}"))
+                verdict = "looks like a split" if split else "may be news, or a bad price"
+                faults.append((name, f"moved {self.move(name, move)} on {day}: {verdict}"))
             if count and np.isnan(series.iloc[-1]):
                 faults.append(
                     (name, f"has no return after {format_label(series.last_valid_index())}")

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bayescbf.data.array import format_label
-from bayescbf.plots.comparisons import breaches
+from bayescbf.plots.comparisons import breaches, losses_by_horizon
 from bayescbf.report.analysis import Analysis
 from bayescbf.report.html import heading, picture, table, text
 from bayescbf.report.portfolio import LEVEL, Exposure
 
 _LISTED = 10
 _RECORD = {
+    "origins": "dates",
     "breach_rate": "breached",
     "kupiec_p": "p, rate",
     "christoffersen_p": "p, clusters",
@@ -39,8 +40,8 @@ def _holdings(analysis: Analysis, exposure: Exposure) -> str:
 
 def portfolio(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     """Give the totals, and who contributes them."""
-    book, unit = analysis.portfolio, analysis.unit
-    yield text(f"{_holdings(analysis, exposure)} {book.key} All run from close to close.")
+    subject, unit = analysis.portfolio, analysis.unit
+    yield text(f"{_holdings(analysis, exposure)} {subject.key} All run from close to close.")
     rows = {
         analysis.span(risk.days): {
             "volatility": risk.volatility,
@@ -60,11 +61,14 @@ def portfolio(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
         * (last.days > 1),
         "small",
     )
+    if last.days > 1:
+        label = "loss, in money" if subject.money else "loss" + ", %" * bool(subject.units)
+        yield picture(losses_by_horizon(exposure.by_horizon(), unit, label))
     netted = exposure.netted
     top = netted.loc[netted["share"].abs().nlargest(_LISTED).index]
     yield heading(f"Who contributes the next {unit}'s risk")
     columns = {
-        "position": top["weight"].map(("{:,.0f}" if book.money else "{:.2%}").format),
+        "position": top["weight"].map(("{:,.0f}" if subject.money else "{:.2%}").format),
         "beta": top["beta"].mask(top.index.str.contains(" / ")),
         "volatility": top["volatility"].map(analysis.portfolio.spell),
         "share of it": top["share"].map("{:.1%}".format),
@@ -104,13 +108,18 @@ def record(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
         for (level, model), row in scores.risk_table(days).iterrows()
         if model == chosen
     }
-    formats = dict.fromkeys(_RECORD.values(), ".2f") | {"breached": ".1%"}
-    yield table(pd.DataFrame(rows).T[list(_RECORD)].rename(columns=_RECORD), formats=formats)
+    formats = dict.fromkeys(_RECORD.values(), ".2f") | {"breached": ".1%", "dates": ".0f"}
+    tests = pd.DataFrame(rows).T[list(_RECORD)].rename(columns=_RECORD)
+    tests.loc[tests["breached"] == 0, "p, shortfall"] = np.nan
+    yield table(tests, formats=formats)
     yield text(
-        f"Each bound was set from earlier {unit}s alone, on {scores.losses.sizes['origin']} dates, "
+        f"Each bound was set from earlier {unit}s alone, "
         "for those of today's positions that were then listed. A p-value under 0.05 is evidence "
         "that the rate of breaches is wrong (Kupiec), that it is wrong or they come in clusters "
-        "(Christoffersen), or that the expected shortfall is too small (Acerbi and Székely).",
+        "(Christoffersen), or that the expected shortfall is too small (Acerbi and Székely), "
+        "which needs a breach to show. "
+        f"Spans of several {unit}s overlap, so their breaches come in runs. Their p-values allow "
+        "for that, and have less power.",
         "small",
     )
 
@@ -138,7 +147,9 @@ def problems(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     """List the faults in the data that bear on the positions."""
     faults = exposure.problems()
     if faults.empty:
-        yield text("No position is new, halted, or has lately moved wildly on its own.", "good")
+        yield text(
+            "No position is new, halted, or has lately made an outlying move on its own.", "good"
+        )
         return
     share = faults.groupby(level=0)["share"].first()
     yield text(

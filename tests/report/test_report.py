@@ -124,7 +124,12 @@ def test_a_report_says_first_that_nothing_is_calibrated(simulated, monkeypatch):
 def test_demo_ends_with_the_page(tmp_path):
     command("demo", "-o", tmp_path, "--draws", 200)
     assert "NASDAQ" in Page(tmp_path / "report.html").text
-    assert "AAPL" in Page(tmp_path / "risk.html").text
+    risk = Page(tmp_path / "risk.html").text
+    assert "AAPL" in risk
+    rows = re.findall(r"%, next 10 days together\s+\d+\s+\S+\s+(\S+)\s+(\S+)", risk)
+    assert len(rows) == 3
+    assert np.array(rows, float).min() < 0.9  # The p-values of overlapping spans are no bounds.
+    assert "last 21 days" in risk
     assert cbf.load(tmp_path / "posterior.nc").Y.equals(cbf.read(tmp_path / "rcov.csv"))
     assert (tmp_path / "fan.png").stat().st_size > 10_000
 
@@ -147,6 +152,23 @@ def test_pictures_show_the_numbers_they_are_given(simulated, fit):
         float(run.losses["qlike"].diff("model").sum())
     )
     assert figure.legends[0].get_texts()[0].get_text() == r" _b\$"
+
+
+def test_a_fan_after_daily_returns_follows_the_last_month():
+    dates = pd.bdate_range("2024-01-01", periods=120)
+    returns = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 2)), dates, ["A", "B"])
+    data = cbf.panel(returns, "returns")
+    forecast = cbf.EWMA().fit(data).forecast(25, method="bootstrap", random_seed=0)
+    axes = plots.fan(forecast, data, assets=["B"], probs=[0.8]).axes[0]
+    realized, mean, each_day = (line.get_ydata() for line in axes.lines)
+    squares = returns["B"].to_numpy() ** 2
+    variances = forecast.variances[:, 1].to_numpy()
+    np.testing.assert_allclose(each_day, variances)
+    assert realized[-1] == pytest.approx(squares[-21:].mean())
+    assert mean[4] == pytest.approx(np.r_[squares[-16:], variances[:5]].mean())
+    assert mean[-1] == pytest.approx(variances.mean())
+    band = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert 0.3 * mean.min() < band.min() < band.max() < 3 * mean.max()
 
 
 def test_prior_and_posterior_are_drawn_together(simulated, posterior):
