@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import bayescbf as cbf
 from bayescbf.evaluation.estimates_table import SideBySide
@@ -25,7 +24,7 @@ _INTERNAL = {(cbf.ScoreDriven, "conditional_mean")} | {
 _MEMBERS = property, cached_property, classmethod, type(lambda: 0)
 
 
-def public() -> dict[str, Any]:
+def public() -> dict[str, object]:
     """Give each class and function, by the path from which it is imported."""
     names = {f"bayescbf.{name}": getattr(cbf, name) for name in cbf.__all__}
     names |= {f"bayescbf.plots.{name}": getattr(cbf.plots, name) for name in cbf.plots.__all__}
@@ -34,11 +33,12 @@ def public() -> dict[str, Any]:
     return {name: own for name, own in names.items() if not inspect.ismodule(own)}
 
 
-def members(owner: Any) -> Iterator[tuple[str, Any]]:
+def members(owner: object) -> Iterator[tuple[str, object]]:
     """Yield a class's methods and properties that the overview names."""
     promised = set(re.findall(r"`(\w+)`", OVERVIEW.read_text(encoding="utf-8")))
     for name in sorted(promised & set(dir(owner))) if inspect.isclass(owner) else ():
         holder = next(base for base in owner.__mro__ if name in vars(base))
         ours = holder.__module__.startswith("bayescbf") and (owner, name) not in _INTERNAL
-        if ours and isinstance(member := vars(holder)[name], _MEMBERS):
+        member = vars(holder)[name]
+        if ours and isinstance(member, _MEMBERS):
             yield name, member

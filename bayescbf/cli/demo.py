@@ -31,8 +31,8 @@ def _matrices(output: Path, draws: int, seed: int | None) -> Path:
     save_table(analysis.forecast.to_frame(), output / "forecast.csv")
     save_figure(headless_plots().fan(analysis.forecast, Y, of="volatility"), output / "fan.png")
     page = output / "report.html"
-    said = write_report(analysis, "S&P 500, NASDAQ and WTI, monthly", page)
-    print(f"\n{said}")
+    verdict = write_report(analysis, "S&P 500, NASDAQ and WTI, monthly", page)
+    print(f"\n{verdict}")
     return page
 
 
@@ -51,8 +51,8 @@ def _stocks(output: Path, seed: int | None) -> Path:
     save_table(prices, output / "prices.csv")
     save_table(positions, output / "positions.csv")
     data = panel(prices)
-    book = Subject.of(positions, data, True, "percent")
-    analysis = analyse(data, 10, 0, None, seed, portfolio=book, cores=1)
+    subject = Subject.of(positions, data, True, "percent")
+    analysis = analyse(data, 10, 0, None, seed, portfolio=subject, cores=1)
     print(analysis.forecast.risk(positions, days=10), flush=True)
     page = output / "risk.html"
     print(f"\n{write_report(analysis, 'twenty US stocks, daily', page)}")

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -22,10 +22,16 @@ from bayescbf.cli.reading import Beside, Hints, Measure, holds_prices, price_hin
 from bayescbf.support.errors import ModelWarning
 from bayescbf.support.files import write_text
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from bayescbf.report.analysis import Analysis
+
 Cores = Annotated[int | None, Option(help="Processes and chains that run at once [all].")]
 
 
-def write_report(analysis: Any, title: str, output: Path) -> str:
+def write_report(analysis: "Analysis", title: str, output: Path) -> str:
     """Write the page, and give its verdict."""
     headless_plots()
     from bayescbf.report.page import render
@@ -46,7 +52,7 @@ def _is_daily(data: Path, measure: Measure, hints: Hints) -> bool:
 
 def _data(
     data: Path, method: str | None, measure: Measure, hints: Hints, beside: Beside
-) -> tuple[Any, Any]:
+) -> "tuple[xr.DataArray, pd.DataFrame | None]":
     """Read a panel, or matrices and any returns. Daily prices make a panel, and bars matrices."""
     from bayescbf.data.cleaning import fill_missing
     from bayescbf.data.validation import find_bad_days
@@ -69,11 +75,11 @@ def _data(
         Y = fill_missing(Y)
     said = "; ".join(f"{k.replace('_', ' ')} {v}" for k, v in settings.items() if k != "every")
     units = "They are in squared percent" * ("scale" not in settings)
-    night = "They leave out the night." * (
+    overnight = "They leave out the overnight return." * (
         not measure.overnight and method not in ("weekly", "monthly")
     )
     Y.attrs["settings"] = " ".join(
-        filter(None, [units and f"{units}.", night, said and f"Settings: {said}."])
+        filter(None, [units and f"{units}.", overnight, said and f"Settings: {said}."])
     )
     return Y, made_returns if returns is None else returns
 
@@ -112,8 +118,8 @@ def report(
     Y, returns = _data(data, method, measure, hints, beside)
     w = portfolio(weights, hints.decimal)
     units = units_of(Y if returns is None else returns)
-    book = Subject.of(w, Y, money, units)
-    analysis = analyse(Y, horizon, draws, rank, seed, returns, book, cores)
+    subject = Subject.of(w, Y, money, units)
+    analysis = analyse(Y, horizon, draws, rank, seed, returns, subject, cores)
     name = data.resolve().parent if set(data.name) & set("*?[") else data.resolve()
     page = output or Path(f"{name.stem}-report.html")
     said = write_report(analysis, name.name, page)

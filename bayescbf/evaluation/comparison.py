@@ -11,7 +11,7 @@ import scipy
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayescbf.core.model import unwrapped
+from bayescbf.core.model import Wrapper, unwrapped
 from bayescbf.data.observations import Observations
 from bayescbf.data.types import Label
 from bayescbf.inference.cross_validation import LeaveFutureOut, comparison_table, first_scored
@@ -23,15 +23,17 @@ from bayescbf.support.errors import ConvergenceWarning, InputError, ModelWarning
 from bayescbf.support.numerics import Seed, generator
 from bayescbf.support.progress import printable
 
+type Ranked = Fit | Posterior | AverageResult | LeaveFutureOut
 
-def criteria_table(fits: Mapping[Any, Any]) -> pd.DataFrame:
+
+def criteria_table[Name: Label](fits: Mapping[Name, Fit]) -> pd.DataFrame:
     """Tabulate point estimates' likelihoods and information criteria, lowest BIC first."""
     columns = ["loglik", "num_params", "aic", "bic", "converged"]
     rows = [[getattr(fit, column) for column in columns] for fit in fits.values()]
     return pd.DataFrame(rows, pd.Index(list(fits)), columns).sort_values("bic", kind="stable")
 
 
-def of_same_data(results: Mapping[str, Any]) -> dict[str, Any]:
+def of_same_data(results: Mapping[str, object]) -> dict[str, Any]:
     """Refuse results of different data. A factor model stands for the model of its factors."""
     if not isinstance(results, Mapping) or not results:
         raise InputError('Give the results by name, as in {"cbf": first, "caw": second}.')
@@ -45,15 +47,15 @@ def of_same_data(results: Mapping[str, Any]) -> dict[str, Any]:
     return inner
 
 
-def _members(item: object) -> list[Any]:
+def _members(item: object) -> list[object]:
     """List the fits and posteriors inside any averages."""
-    item = unwrapped(item)
-    if isinstance(item, AverageResult):
-        return [part for member in item.members.values() for part in _members(member)]
-    return [item]
+    inner = unwrapped(item)
+    if isinstance(inner, AverageResult):
+        return [part for member in inner.members.values() for part in _members(member)]
+    return [inner]
 
 
-def _require_same_terms(results: Mapping[str, Any]) -> None:
+def _require_same_terms(results: Mapping[str, object]) -> None:
     """Refuse likelihoods of which one is of more data than another, such as the returns."""
     bounds = [
         (name, member.bound)
@@ -66,7 +68,7 @@ def _require_same_terms(results: Mapping[str, Any]) -> None:
         if data[0] != data[1]:
             raise InputError(
                 f"{first_name} and {name} are models of different data: besides the matrices, they "
-                "observe other variables, or only one has a law for the returns. Compare their "
+                "observe other variables, or only one models the returns. Compare their "
                 "forecasts of the matrices with backtest."
             )
         if first.potentials != bound.potentials:
@@ -84,16 +86,16 @@ class _Scorer:
         self.start = start
         self.rng = generator(seed)
         self.options = options
-        self._known: list[tuple[Any, LeaveFutureOut]] = []
+        self._known: list[tuple[object, LeaveFutureOut]] = []
 
-    def __call__(self, item: object) -> LeaveFutureOut:
+    def __call__(self, item: Ranked) -> LeaveFutureOut:
         for earlier, scores in self._known:
             if earlier is item:
                 return scores
         self._known.append((item, self._score(item)))
         return self._known[-1][1]
 
-    def _score(self, item: Any) -> LeaveFutureOut:
+    def _score(self, item: Ranked) -> LeaveFutureOut:
         if isinstance(item, LeaveFutureOut):
             return item
         if isinstance(item, Posterior):
@@ -117,7 +119,7 @@ class _Scorer:
 
 
 def compare(
-    results: Mapping[str, Any],
+    results: Mapping[str, Ranked | Wrapper],
     start: Label = None,
     *,
     random_seed: Seed = None,
@@ -196,7 +198,7 @@ class LikelihoodRatio:
 
 
 def _require_same_drivers(first: Observations, second: Observations) -> None:
-    inputs: list[dict[str, Any]] = [
+    inputs: list[dict[str, np.ndarray | None]] = [
         {"returns": days.returns}
         | {f"values of {x.name}": days.require_exog()[:, j] for j, x in enumerate(days.regressors)}
         for days in (first, second)
@@ -207,13 +209,14 @@ def _require_same_drivers(first: Observations, second: Observations) -> None:
             raise InputError(f"The two fits have other {what}. Use the same for both.")
 
 
-def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
+def likelihood_ratio(smaller: Fit | Wrapper, larger: Fit | Wrapper) -> LikelihoodRatio:
     """Test a fit against one of a larger model, on the same data.
 
     Where the smaller lies on a boundary, as CAW does in CBF at nu2 = ∞, the statistic is compared
     with an even mixture of χ²(df - 1) and χ²(df). That is its limit for one such restriction, and a
     bound for more (Kodde and Palm, 1986). Under targeting, the paper's models allow for the error
-    of S: the law is then a weighted sum of χ²(1), matched in two moments (Satterthwaite, 1946).
+    of S: the statistic is then a weighted sum of χ²(1), matched in two moments (Satterthwaite,
+    1946). Other data, and models that are not nested, are refused.
 
     Parameters
     ----------
@@ -270,13 +273,14 @@ def likelihood_ratio(smaller: Any, larger: Any) -> LikelihoodRatio:
         scale = weights @ weights / weights.sum()
         pvalue = scipy.special.chdtrc(weights.sum() / scale, statistic / scale)
         notes.append(
-            "The p-value allows for targeting, whose means have errors, and for a law that does "
-            f"not fit. They make the statistic {weights.mean():.2f} times as large on average."
+            "The p-value allows for targeting, whose means have errors, and for a distribution "
+            f"that does not fit. They make the statistic {weights.mean():.2f} times as large on "
+            "average."
         )
     elif getattr(large.model, "targeting", True):
         notes.append(
-            "Both fits take their means from the sample (targeting), which the χ² law ignores. The "
-            "level is then approximate, and too high if the data are persistent or heavy-tailed: "
-            "distrust a narrow rejection."
+            "Both fits take their means from the sample (targeting), which the χ² test ignores. "
+            "The level is then approximate, and too high if the data are persistent or "
+            "heavy-tailed: distrust a narrow rejection."
         )
     return LikelihoodRatio(statistic, df, float(pvalue), boundary, notes)

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from bayescbf.data.array import format_label
+from bayescbf.data.types import Label
 from bayescbf.forecast.forecast import Forecast
 from bayescbf.io.formats.opening import Loader
 from bayescbf.io.positions.cells import cells_of
@@ -25,7 +25,7 @@ _OFFSETTING = -0.9  # The correlation of two positions' gains.
 _LISTED = 10
 
 
-def offsetting(weights: pd.Series, covariance: pd.DataFrame) -> dict[Any, str]:
+def offsetting(weights: pd.Series, covariance: pd.DataFrame) -> dict[Label, str]:
     """Give each position a label, which those share whose gains nearly cancel."""
     held = weights[weights != 0]
     matrix = covariance.loc[held.index, held.index].to_numpy()
@@ -57,7 +57,7 @@ def read_figures(path: Path) -> pd.DataFrame:
         ) from None
 
 
-def _of_record(record: Mapping[str, Any]) -> pd.DataFrame:
+def _of_record(record: Mapping[str, object]) -> pd.DataFrame:
     totals = pd.DataFrame(record["risk"]).assign(asset=TOTAL)
     table = pd.concat([totals, pd.DataFrame(record["contributions"])])
     return table.assign(**{name: record.get(name) for name in ("level", "days", "units", "base")})
@@ -87,13 +87,13 @@ class Morning:
         return self.risk.to_frame()
 
     @property
-    def about(self) -> dict[str, Any]:
+    def about(self) -> dict[str, object]:
         """What the figures are."""
         settings = settings_of(self.risk)
         names = "units", "level", "days", *["base"] * bool(settings["base"])
         return {name: settings[name] for name in names} | {"as_of": format_label(self.risk.as_of)}
 
-    def _each(self, table: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+    def _each(self, table: pd.DataFrame) -> dict[Label, pd.DataFrame]:
         if table.columns.nlevels == 1:
             return {self.totals.index[0]: table}
         return {name: table.xs(name, axis=1, level=1) for name in self.totals.index}

@@ -1,10 +1,10 @@
 """The page of `bayescbf risk`: the figure, its change, and where it comes from."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import pandas as pd
 
+from bayescbf.data.types import Label
 from bayescbf.io.positions.holdings import SINGLE
 from bayescbf.report.html import document, heading, table, text
 from bayescbf.report.morning import Morning
@@ -23,7 +23,7 @@ _NOTES = {
 }
 
 
-def _lead(morning: Morning, portfolio: Any, name: str, limit: float | None) -> str:
+def _lead(morning: Morning, portfolio: Label, name: str, limit: float | None) -> str:
     risk = morning.risk
     units = {"money": f" {morning.about.get('base', '')}".rstrip(), "percent": "%"}
     unit = units.get(risk.units or "", "")
@@ -60,7 +60,7 @@ def _table(frame: pd.DataFrame, is_money: bool) -> str:
     return table(frame.rename(columns=lambda name: name.replace("_", " ")), formats=spelt)
 
 
-def _sections(morning: Morning, portfolio: Any) -> Iterator[str]:
+def _sections(morning: Morning, portfolio: Label) -> Iterator[str]:
     is_money = morning.risk.units == "money"
     totals = morning.totals.loc[[portfolio]]
     yield _table(totals.loc[:, totals.any()].set_axis([""]), is_money)

@@ -61,27 +61,28 @@ def _passed_over(analysis: Analysis) -> list[str]:
 
 def headline(analysis: Analysis) -> list[str]:
     """Say what the portfolio risks."""
-    book, unit, forecast = analysis.portfolio, analysis.unit, analysis.forecast
-    whose = "an equal-weight portfolio" if book.weights is None else "the portfolio"
+    subject, unit, forecast = analysis.portfolio, analysis.unit, analysis.forecast
+    whose = "an equal-weight portfolio" if subject.weights is None else "the portfolio"
     opening = f"As of {format_label(forecast.as_of)}, "
     year = analysis.year**0.5
-    units = [] if book.units and not book.money else [book.key]
+    units = [] if subject.units and not subject.money else [subject.key]
     if analysis.exposure is None:
-        low, high = year * forecast.interval(0.9, "volatility", book.weights).to_numpy()[:, 0]
+        volatility = year * float(forecast.volatility(subject.weights)[0])
+        low, high = year * forecast.interval(0.9, "volatility", subject.weights).to_numpy()[:, 0]
         return [
             f"{opening}the next {unit}'s volatility of {whose} is "
-            f"{book.spell(year * float(forecast.volatility(book.weights)[0]))} a year, and between "
-            f"{book.spell(low)} and {book.spell(high)} with probability 90%.",
-            "That covers only the hours that the matrices do, which often leave out the night.",
+            f"{subject.spell(volatility)} a year, and between "
+            f"{subject.spell(low)} and {subject.spell(high)} with probability 90%.",
+            "That covers only the matrices' hours, which often leave out the overnight return.",
             *units,
         ]
-    (first, *later), spell = analysis.exposure.risks, book.spell
+    (first, *later), spell = analysis.exposure.risks, subject.spell
     further = "".join(f", and {spell(x.value_at_risk)} over {x.days} {unit}s" for x in later)
     return [
         f"{opening}the 1% value at risk is {spell(first.value_at_risk)} for {whose} over the "
         f"next {unit}{further}.",
         f"Its volatility is {spell(year * first.volatility)} a year. Both run from close to "
-        "close, so they include the night.",
+        "close, so they include the overnight return.",
         *units,
     ]
 
