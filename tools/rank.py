@@ -62,7 +62,7 @@ def ten_stocks() -> tuple[xr.DataArray, pd.DataFrame]:
 
 def rank() -> None:
     """Score all the models at 1, 5 and 10 steps."""
-    points, laws = [], []
+    points, densities = [], []
     for name, (window, refit) in FILES.items():
         Y, options = cbf.read(FOLDER / f"{name}.csv"), {"method": "bootstrap", "random_seed": 0}
         run = cbf.backtest(Y, MODELS, window, (1, 5, 10), refit, scores="crps", **options)
@@ -72,21 +72,24 @@ def rank() -> None:
         cells = {
             f"{loss.capitalize()}, {h}": spelt(ratios[f"{h}-step", loss], ".3f")
             for loss in ("stein", "frobenius")
-            for h in (1, 5, 10)
+            for h in (1, 10)
         }
-        for h in (1, 5, 10):
+        for h in (1, 10):
             kept = run.confidence_set("stein", h, random_seed=0)["included"]
             cells[f"Stein, {h}"] += kept.map({True: "*", False: ""})
         others = {
             "Log score": spelt(means["log_score"] - means["log_score"]["CBF-HAR"], "+.1f"),
-            "Own law": spelt(means["own_coverage"], ".1%"),
+            "Own": spelt(means["own_coverage"], ".1%"),
             **{f"Bootstrap, {h}": spelt(table[f"{h}-step", "coverage"], ".1%") for h in (1, 10)},
             **{f"CRPS, {h}": spelt(ratios[f"{h}-step", "crps"], ".3f") for h in (1, 10)},
         }
-        for parts, own in ((points, cells), (laws, others)):
-            parts += [pd.DataFrame("", [f"**{name}**"], list(own)), pd.DataFrame(own).loc[order]]
+        for parts, columns in ((points, cells), (densities, others)):
+            parts += [
+                pd.DataFrame("", [f"**{name}**"], list(columns)),
+                pd.DataFrame(columns).loc[order],
+            ]
     show("Model", pd.concat(points))
-    show("Model", pd.concat(laws))
+    show("Model", pd.concat(densities))
 
 
 def risk() -> None:
@@ -111,8 +114,9 @@ def risk() -> None:
         run.density["log_score"].mean("origin").to_series(),
         run.table("stein")["1-step", "stein"],
     )
-    columns["Log score"] = spelt(scores - scores["CBF-HAR"], "+.1f")
-    columns["Stein"] = spelt(stein / stein["log-HAR-DRD"], ".3f")
+    is_ranked = scores.index.isin(MODELS)  # Those have both figures in the tables of `rank`.
+    columns["Log score"] = spelt((scores - scores["CBF-HAR"]).mask(is_ranked), "+.1f")
+    columns["Stein"] = spelt((stein / stein["log-HAR-DRD"]).mask(stein.index.isin(MODELS)), ".3f")
     columns["QLIKE of variances"] = spelt(qlike / qlike["log-correlation"], ".3f")
     show("Model", pd.DataFrame(columns).loc[list(models)])
 

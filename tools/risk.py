@@ -1,6 +1,6 @@
 """Judge the risk of portfolios on the files in BAYESCBF_DATA: python -m tools.risk [PART ...].
 
-It prints the tables of docs/risk.md. The parts are volatilities, bounds and optimisers.
+It prints the tables of docs/results.md. The parts are volatilities, bounds and optimisers.
 """
 
 import sys
@@ -27,8 +27,8 @@ def volatilities() -> None:
         "dow10: CBF-HAR": (PAPER, Y, R, 800),
         "dow10: log-correlation": (OURS, Y, R, 800),
         "dow10: MarketHAR": (cbf.MarketHAR(), Y, R, 800),
-        "nse-15min, a panel with the night: MarketHAR": (cbf.MarketHAR(), nse, daily, 274),
-        "nse-15min, matrices without it: MarketHAR": (cbf.MarketHAR(), matrices, daily, 274),
+        "nse-15min, a panel with overnight returns: MarketHAR": (cbf.MarketHAR(), nse, daily, 274),
+        "nse-15min, matrices without them: MarketHAR": (cbf.MarketHAR(), matrices, daily, 274),
     }
     rows = {}
     for name, (model, data, returns, window) in cases.items():
@@ -44,8 +44,13 @@ def volatilities() -> None:
                 matrices_by_kind | {(1, ", by matrix()"): forecast.matrix()}
             ).items():
                 gains = returns[t : t + h][C.columns].sum().to_numpy()
-                books = {"equal": np.ones(len(C)), "least": np.linalg.solve(C, np.ones(len(C)))}
-                row |= {f"{k}, {h}{kind}": (w @ gains) ** 2 / (w @ C @ w) for k, w in books.items()}
+                portfolios = {
+                    "equal": np.ones(len(C)),
+                    "least": np.linalg.solve(C, np.ones(len(C))),
+                }
+                row |= {
+                    f"{k}, {h}{kind}": (w @ gains) ** 2 / (w @ C @ w) for k, w in portfolios.items()
+                }
             squares.append(row)
         rows[name] = spelt(pd.DataFrame(squares).mean() ** 0.5, ".2f")
     show("Data: model", pd.DataFrame(rows).T)
@@ -64,11 +69,11 @@ def bounds() -> None:
         kinds = {"equal": [np.ones(n)], "short": [-np.ones(n)], "one asset": np.eye(n)[:10]}
         kinds["long-short"] = [np.random.default_rng(i).permutation(n) % 2 - 0.5 for i in range(5)]
         row = {}
-        for kind, books in kinds.items():
+        for kind, portfolios in kinds.items():
             options = {"levels": 0.05, "progressbar": False, "workers": 1, **given}
             runs = [
                 cbf.backtest(data, {"": model}, window, (1, 10), 200, weights=w, **options)
-                for w in books
+                for w in portfolios
             ]
             for days in (1, 10):
                 rates = [run.risk_table(days)["breach_rate"].item() for run in runs]
@@ -103,7 +108,7 @@ def optimisers() -> None:
             )
             walk = WalkForward(test_size=21, train_size=window)
             run = cross_val_predict(model, returns[1300 - window :], cv=walk)
-            turnover = np.abs(np.diff([own.weights for own in run], axis=0)).sum(axis=1).mean()
+            turnover = np.abs(np.diff([month.weights for month in run], axis=0)).sum(axis=1).mean()
             row[f"Risk, {label}"] = f"{run.annualized_standard_deviation:.2%}"
             row[f"Turnover, {label}"] = f"{turnover:.2f}"
         rows[name] = row
@@ -114,4 +119,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", cbf.DataWarning)
     warnings.simplefilter("ignore", cbf.ModelWarning)
     for part in sys.argv[1:] or ["volatilities", "bounds", "optimisers"]:
-        {own.__name__: own for own in (volatilities, bounds, optimisers)}[part]()
+        {study.__name__: study for study in (volatilities, bounds, optimisers)}[part]()

@@ -1,7 +1,7 @@
 """Judge the value at risk on the files in BAYESCBF_DATA: python -m tools.tails [SET ...].
 
-It prints the table of docs/risk.md: how often MarketHAR's bounds were breached, out of sample, by
-eight kinds of portfolio.
+It prints a table of docs/results.md: how often MarketHAR's bounds were breached, out of sample,
+by eight kinds of portfolio.
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Judge MarketHAR on the large files in BAYESCBF_DATA: python -m tools.universes [PART ...].
 
-It prints the tables of docs/universes.md. The parts are rows, books, horizons and small.
+It prints the tables of docs/universes.md. The parts are rows, portfolios, horizons and small.
 """
 
 import sys
@@ -62,38 +62,38 @@ def origins(name: str):
             yield t, days, history.filter, state
 
 
-def books() -> None:
+def portfolios() -> None:
     """Count the variances inside 90% intervals, by kind of portfolio."""
-    found: dict[str, list] = defaultdict(list)
+    cells: dict[tuple[str, str], list] = defaultdict(list)
     for name in WINDOWS:
         rng = np.random.default_rng(0)
-        for t, days, own, state in origins(name):
-            outlook = own.expect(state)
+        for t, days, model_filter, state in origins(name):
+            outlook = model_filter.expect(state)
             marks = (days.present[t] & days.present[t + 1])[outlook.active]
             each = np.zeros((4, len(marks)))
             each[0, marks], each[1, marks] = 1, outlook.covariance(1).among(marks).weights
             each[2, marks] = (random := rng.standard_normal(marks.sum())) - random.mean()
             each[3, rng.choice(np.flatnonzero(marks))] = 1
-            paths = own.simulate(state, 1, 2000, rng)
+            paths = model_filter.simulate(state, 1, 2000, rng)
             for kind, w in zip(
                 ("equal", "minimum-variance", "long-short", "one asset"), each, strict=True
             ):
                 gains = days.intervals[t + 1][:, outlook.active] @ w
                 low, high = np.quantile(paths.portfolio(w), [0.05, 0.95])
-                found[f"{name}: {kind}"].append(low < gains @ gains < high)
+                cells[name, kind].append(low < gains @ gains < high)
             pit = outlook.pit(1, days.variances[t + 1, outlook.active])[marks]
-            found[f"{name}: all assets"].append(np.mean(np.abs(pit - 0.5) < 0.45))
-    means = {name: np.mean(own, axis=0) for name, own in found.items()}
-    table = pd.DataFrame(means, ["Inside the 90% interval"]).T
-    show("Data, book", table.apply(spelt, pattern=".1%"))
+            cells[name, "all assets"].append(np.mean(np.abs(pit - 0.5) < 0.45))
+    means = pd.Series({key: np.mean(inside) for key, inside in cells.items()})
+    table = means.unstack(sort=False)
+    show("Data", table.apply(spelt, pattern=".1%"))
 
 
 def horizons() -> None:
     """Score the fifth and the twenty-first day, and the sums up to them, every third day."""
-    found = {}
+    cells = {}
     for name in WINDOWS:
         losses: dict[tuple[str, str], list] = defaultdict(list)
-        for t, days, own, state in origins(name):
+        for t, days, model_filter, state in origins(name):
             if t + STEPS[-1] >= len(days) or t % 3:
                 continue
             if not losses:
@@ -104,7 +104,7 @@ def horizons() -> None:
                 k: rivals[k].advance(x, days[last + 1 : t + 1]) if t > last else x
                 for k, x in states.items()
             }
-            outlook, last = own.expect(state), t
+            outlook, last = model_filter.expect(state), t
             means = np.array([outlook.covariance(step + 1).matrix for step in range(STEPS[-1])])
             flat = {k: rivals[k].expect(x).covariance(1) for k, x in states.items()}
             old = days.present[t] & (days.present[: t + 1].sum(axis=0) >= MIN_AGE)
@@ -121,18 +121,18 @@ def horizons() -> None:
                     known = mean if mean is ours else mean.among(marks)
                     losses[label, model].append(sum(known.forms(X)) / marks.sum())
                 losses[label, "Bias"].append(np.square(X @ ours.weights).sum() / ours.least)
-        for (label, column), own in losses.items():
-            found.setdefault(f"{name}, {label}", {})[column] = np.mean(own) ** (
+        for (label, column), values in losses.items():
+            cells.setdefault(f"{name}, {label}", {})[column] = np.mean(values) ** (
                 0.5 if column == "Bias" else 1
             )
-    show("Data, days", pd.DataFrame(found).T.apply(spelt, pattern=".3f"))
+    show("Data, days", pd.DataFrame(cells).T.apply(spelt, pattern=".3f"))
 
 
 def small() -> None:
     """Give Stein's loss on the small definite sets, over log-HAR-DRD's."""
     models = {"MarketHAR": cbf.MarketHAR(), "log-HAR-DRD": cbf.LogHARDRD()}
     models["averaged"] = cbf.Average([cbf.MarketHAR(), cbf.Average([PAPER, OURS])])
-    found = {}
+    cells = {}
     for name, returns in {"dow10": FOLDER / "dow10-returns.csv", "banks6": None}.items():
         Y = cbf.read(FOLDER / f"{name}-daily.csv")
         returns = returns and pd.read_csv(returns, index_col=0, parse_dates=True).filter(
@@ -142,13 +142,13 @@ def small() -> None:
         losses = cbf.backtest(Y, models, 800, 1, 100, returns=returns).table("stein")[
             "1-step", "stein"
         ]
-        found[name] = (losses / losses["log-HAR-DRD"]).drop("log-HAR-DRD")
-    show("Stein ratio", pd.DataFrame(found).apply(spelt, pattern=".3f"))
+        cells[name] = (losses / losses["log-HAR-DRD"]).drop("log-HAR-DRD")
+    show("Stein ratio", pd.DataFrame(cells).apply(spelt, pattern=".3f"))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cbf.DataWarning)
-    parts = {own.__name__: own for own in (rows, books, horizons, small)}
+    parts = {study.__name__: study for study in (rows, portfolios, horizons, small)}
     with one_thread():
         for part in sys.argv[1:] or parts:
             parts[part]()
