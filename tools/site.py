@@ -59,23 +59,30 @@ def _contents(caption: str, pages: list[str], option: str = ":hidden:") -> str:
     return "\n".join(["", "```{toctree}", f":caption: {caption}", option, "", *pages, "```", ""])
 
 
-def _reference(path: str, own: object) -> str:
+def _reference(path: str, target: object) -> str:
     """Write the page of one class or function."""
     module, _, name = path.rpartition(".")
     title = path.removeprefix("bayescbf.") if module.count(".") < 2 else name
     head = f"{title}\n{'=' * len(title)}\n\n.. currentmodule:: {module}\n\n"
-    if not inspect.isclass(own):
+    if not inspect.isclass(target):
         return f"{head}.. autofunction:: {name}\n"
-    made = any(x.startswith("_") for x in getattr(own, "__dataclass_fields__", ()))
+    made = any(x.startswith("_") for x in getattr(target, "__dataclass_fields__", ()))
     listed = "".join(
-        f"\n   .. auto{'method' if callable(getattr(own, member)) else 'property'}:: {member}\n"
-        for member, _ in members(own)
+        f"\n   .. auto{'method' if callable(getattr(target, member)) else 'property'}:: {member}\n"
+        for member, _ in members(target)
     )
     return f"{head}.. autoclass:: {name}{'()' * made}\n{listed}"
 
 
+def _parts(readme: str) -> dict[str, list[str]]:
+    """Give the pages in each table of the README's manual, by the table's header."""
+    tables = re.findall(r"^\| (\w+) \| \|\n((?:\|.*\n)+)", readme, re.MULTILINE)
+    link = r"^\| \[.*?\]\((\S+)\.(?:md|ipynb)\)"
+    return {header: re.findall(link, rows, re.MULTILINE) for header, rows in tables}
+
+
 def gather() -> None:
-    """Copy the pages, in the order of the README's table, and write the reference's."""
+    """Copy the pages, in the order of the README's tables, and write the reference's."""
     shutil.rmtree(SOURCE, ignore_errors=True)
     for folder in ("docs", "notebooks", "models"):
         shutil.copytree(ROOT / folder, SOURCE / folder, ignore=shutil.ignore_patterns(".*"))
@@ -84,20 +91,16 @@ def gather() -> None:
     (SOURCE / "static").mkdir()
     (SOURCE / "static" / "frames.css").write_text(STYLE, "utf-8")
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    pages = re.findall(r"^\| \[.*?\]\((\S+)\.md\)", readme, re.MULTILINE)
-    notebooks = sorted(f"notebooks/{path.stem}" for path in SOURCE.glob("notebooks/*.ipynb"))
-    parts = {
-        "Tutorials": [name for name in notebooks if "tutorial" in name],
-        "Guides": pages[: (split := pages.index("docs/results"))],
-        "Notebooks": [name for name in notebooks if "tutorial" not in name],
-        "Evidence and reference": pages[split:],
-    }
-    (SOURCE / "index.md").write_text(
-        readme + "".join(map(_contents, parts, parts.values())), "utf-8"
-    )
+    contents = "".join(_contents(*part) for part in _parts(readme).items())
+    (SOURCE / "index.md").write_text(readme + contents, "utf-8")
+    with (SOURCE / "docs" / "examples.md").open("a", encoding="utf-8") as page:
+        examples = sorted(SOURCE.glob("notebooks/[0-9]*.ipynb"))
+        page.write(_contents("Notebooks", [f"../notebooks/{path.stem}" for path in examples]))
     (SOURCE / "docs" / "reference").mkdir()
-    for path, own in public().items():
-        (SOURCE / "docs" / "reference" / f"{path}.rst").write_text(_reference(path, own), "utf-8")
+    for path, target in public().items():
+        (SOURCE / "docs" / "reference" / f"{path}.rst").write_text(
+            _reference(path, target), "utf-8"
+        )
     with (SOURCE / "docs" / "reference.md").open("a", encoding="utf-8") as page:
         page.write(_contents("Names", [f"reference/{path}" for path in public()], ":maxdepth: 1"))
     for path in SOURCE.rglob("*.md"):  # A fence's second word is for the tests.
