@@ -45,7 +45,7 @@ def draw_truth(terms: int, rng: np.random.Generator) -> tuple[dict, dict]:
 
 def rank_log_correlation(model: cbf.LogCorrelation, rng: np.random.Generator) -> tuple[dict, int]:
     """Rank the true parameters of four assets. The constants are known, as Ω's prior is above."""
-    laws = {
+    choices = {
         "persistence": (cbf.Prior("Beta", alpha=8, beta=3), rng.beta(8, 3, 5)),
         "contrast": (cbf.Prior("Normal", mu=0, sigma=0.1), rng.normal(0, 0.1, (5, 1))),
         "scale": (cbf.Prior("LogNormal", mu=-1.3, sigma=0.2), rng.lognormal(-1.3, 0.2)),
@@ -54,21 +54,22 @@ def rank_log_correlation(model: cbf.LogCorrelation, rng: np.random.Generator) ->
         "sigma": (cbf.Prior("LogNormal", mu=-2.3, sigma=0.2), rng.lognormal(-2.3, 0.2)),
         "nu": (cbf.Prior("LogNormal", mu=2.5, sigma=0.35), rng.lognormal(2.5, 0.35)),
     }
-    priors, drawn = ({name: own[i] for name, own in laws.items()} for i in (0, 1))
+    priors, drawn = ({name: pair[i] for name, pair in choices.items()} for i in (0, 1))
     phi = drawn["persistence"][:, None] / 2 + drawn["contrast"] @ linalg.helmert(2)
-    truth = {k: drawn[k] for k in list(drawn)[2:]} | {"phi": phi, "S": (S := 0.6 * np.eye(4) + 0.4)}
+    S = 0.6 * np.eye(4) + 0.4
+    truth = {k: drawn[k] for k in list(drawn)[2:]} | {"phi": phi, "S": S}
     truth |= {"driver_mean": np.zeros((2, 4))}
     Y = model.simulate(truth, DAYS, presample=S, random_seed=rng)
     sample = model.fix(Y, truth, presample=S).bound
     objective = Objective(sample.specification(priors), jacobian=True, compiled=True)
-    found = run_nuts(
+    draws = run_nuts(
         objective, sample, rng, Job("", None), draws=KEPT * THIN, tune=300, chains=1, cores=1
     )
-    own = {}
+    by_name = {}
     for name, value in drawn.items():
-        below = (found.variables[name][0, ::THIN] < value).sum(axis=0)
-        own |= {f"{name}{list(at[:1]) or ''}": below[at] for at in np.ndindex(below.shape)}
-    return own, int(found.statistics["diverging"].sum())
+        below = (draws.variables[name][0, ::THIN] < value).sum(axis=0)
+        by_name |= {f"{name}{list(at[:1]) or ''}": below[at] for at in np.ndindex(below.shape)}
+    return by_name, int(draws.statistics["diverging"].sum())
 
 
 def rank_block(_: None, job: tuple[str, range]) -> dict[str, np.ndarray]:
@@ -78,8 +79,8 @@ def rank_block(_: None, job: tuple[str, range]) -> dict[str, np.ndarray]:
     for replication in replications:
         rng = np.random.default_rng([list(MODELS).index(name), replication])
         if isinstance(model, cbf.LogCorrelation):
-            own, diverged = rank_log_correlation(model, rng)
-            ranks.append(list(own.values()))
+            by_name, diverged = rank_log_correlation(model, rng)
+            ranks.append(list(by_name.values()))
             divergences.append(diverged)
             continue
         priors, truth = draw_truth(len(model.dynamics.terms), rng)
@@ -87,7 +88,7 @@ def rank_block(_: None, job: tuple[str, range]) -> dict[str, np.ndarray]:
         options = {"priors": priors, "presample": START, "random_seed": rng}
         posterior = model.sample(Y, KEPT * THIN, chains=1, cores=1, **options)
         tree, fixed = posterior.log_likelihood(), model.fix(Y, truth, presample=START)
-        own = {
+        by_name = {
             "log-likelihood": (
                 tree["log_likelihood"]["Y"][0, ::THIN].sum("time") < fixed.loglik
             ).sum()
@@ -96,12 +97,12 @@ def rank_block(_: None, job: tuple[str, range]) -> dict[str, np.ndarray]:
             below = (tree["posterior"][variable][0, ::THIN] < fixed.params[variable]).sum("draw")
             for at in np.ndindex(below.shape):
                 if not at or at[-2] == at[-1] or (variable == "Omega" and at == (1, 0)):
-                    own[f"{variable}{list(at[:2]) or ''}"] = below[at]
-        ranks.append([int(rank) for rank in own.values()])
+                    by_name[f"{variable}{list(at[:2]) or ''}"] = below[at]
+        ranks.append([int(rank) for rank in by_name.values()])
         divergences.append(posterior.divergences)
     return {
         "ranks": np.array(ranks),
-        "names": np.array(list(own)),
+        "names": np.array(list(by_name)),
         "divergences": np.array(divergences),
     }
 
@@ -126,12 +127,12 @@ def main(count: int) -> int:
     figure, grid = plt.subplots(1, 3, figsize=(14, 4.6), sharey=True, layout="constrained")
     levels, outside = np.arange(1, KEPT + 1) / (KEPT + 1), 0
     for axes, name in zip(grid, MODELS, strict=True):
-        own = [blocks[f"{name} {start}"] for start in starts]
-        ranks = np.concatenate([block["ranks"] for block in own])
+        of_model = [blocks[f"{name} {start}"] for start in starts]
+        ranks = np.concatenate([block["ranks"] for block in of_model])
         ecdf = (ranks[:, :, None] <= np.arange(KEPT)).mean(axis=0)
         low, high = band(count, len(ecdf), levels)
-        left = own[0]["names"][((ecdf < low) | (ecdf > high)).any(axis=1)]
-        divergences = sum(block["divergences"].sum() for block in own)
+        left = of_model[0]["names"][((ecdf < low) | (ecdf > high)).any(axis=1)]
+        divergences = sum(block["divergences"].sum() for block in of_model)
         print(
             f"{name}: {len(left)} of {len(ecdf)} outside {left}; "
             f"{divergences} divergences in {count * KEPT * THIN} draws"
@@ -139,7 +140,7 @@ def main(count: int) -> int:
         outside += len(left)
         axes.set_prop_cycle(color=plt.colormaps["tab20"].colors)
         axes.fill_between(levels, low - levels, high - levels, color="0.92")
-        axes.plot(levels, (ecdf - levels).T, lw=1, label=list(own[0]["names"]))
+        axes.plot(levels, (ecdf - levels).T, lw=1, label=list(of_model[0]["names"]))
         axes.set(title=f"{name}, {count} simulated series", xlabel="fractional rank")
         axes.legend(
             fontsize=8, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False

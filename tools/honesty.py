@@ -162,7 +162,7 @@ def posteriors() -> None:
             results += (model.sample(past, 100, random_seed=t),)
             histories = [result.history for result in results]
             days = results[0].update(coming).history.parts[-1]
-            scores.append([own.filter.log_density(own.state, days).mean() for own in histories])
+            scores.append([past.filter.log_density(past.state, days).mean() for past in histories])
         gains = np.array(scores)[:, 2:] - np.array(scores)[:, :2]
         errors = gains.std(axis=0) / len(gains) ** 0.5
         cells = [f"{x:+.3f} ({e:.3f})" for x, e in zip(gains.mean(axis=0), errors, strict=True)]

@@ -72,10 +72,12 @@ def replicate(_: None, job: tuple[str, range]) -> dict[str, np.ndarray]:
             continue
         model, truth = CASES[name]
         Y = model.simulate(truth, DAYS, burn=200, random_seed=seed)
-        found, true = model.fit(Y).coefficients(), model.fix(Y, truth).coefficients()["estimate"]
+        fitted, true = model.fit(Y).coefficients(), model.fix(Y, truth).coefficients()["estimate"]
         # The sample fixes C₀, and so what the scale is a multiple of.
         rows.append(
-            (abs(found["estimate"] - true) < 1.96 * found["std err"]).drop("scale", errors="ignore")
+            (abs(fitted["estimate"] - true) < 1.96 * fitted["std err"]).drop(
+                "scale", errors="ignore"
+            )
         )
     return {"marks": np.array(rows), "names": np.array(list(getattr(rows[0], "keys", list)()), str)}
 

@@ -17,8 +17,8 @@ from bayescbf.risk.figures import Risk
 OVERVIEW = Path(__file__).parent.parent / "docs" / "api.md"
 RETURNED = AverageResult, Backtest, BaselineFit, FactorResult, Risk, SideBySide
 _INTERNAL = {(cbf.ScoreDriven, "conditional_mean")} | {
-    (own, name)
-    for own in (cbf.BEKK, cbf.HAR, cbf.ScoreDriven)
+    (target, name)
+    for target in (cbf.BEKK, cbf.HAR, cbf.ScoreDriven)
     for name in ("log_likelihood", "mean")
 }
 _MEMBERS = property, cached_property, classmethod, type(lambda: 0)
@@ -29,8 +29,8 @@ def public() -> dict[str, object]:
     names = {f"bayescbf.{name}": getattr(cbf, name) for name in cbf.__all__}
     names |= {f"bayescbf.plots.{name}": getattr(cbf.plots, name) for name in cbf.plots.__all__}
     names["bayescbf.testing.check_model"] = cbf.testing.check_model
-    names |= {f"{own.__module__}.{own.__name__}": own for own in RETURNED}
-    return {name: own for name, own in names.items() if not inspect.ismodule(own)}
+    names |= {f"{target.__module__}.{target.__name__}": target for target in RETURNED}
+    return {name: target for name, target in names.items() if not inspect.ismodule(target)}
 
 
 def members(owner: object) -> Iterator[tuple[str, object]]:

@@ -13,6 +13,7 @@ from pathlib import Path
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
 
 import bayescbf as cbf
 from tools.reference import members, public
@@ -48,7 +49,7 @@ table.dataframe { border: 0; border-collapse: collapse; font-size: .85rem; white
 """
 
 
-def _mathml(writer, node: nodes.Element) -> None:
+def _mathml(writer: HTML5Translator, node: nodes.Element) -> None:
     block = isinstance(node, nodes.math_block)
     formula = convert(node.astext(), display="block" if block else "inline")
     writer.body.append(f'<div style="overflow-x: auto">{formula}</div>' if block else formula)

@@ -6,6 +6,7 @@ It prints the tables of docs/universes.md. The parts are rows, portfolios, horiz
 import sys
 import warnings
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -15,6 +16,7 @@ import xarray as xr
 import bayescbf as cbf
 from bayescbf.core.covariance import Covariance
 from bayescbf.data.panel import Panel
+from bayescbf.models.market.filter import MarketFilter, MarketState
 from bayescbf.support.threads import one_thread
 from tools.rank import FOLDER, OURS, PAPER, show, spelt
 
@@ -52,7 +54,7 @@ def rows() -> None:
     show("Data, model", table.set_axis([": ".join(x) for x in table.index]))
 
 
-def origins(name: str):
+def origins(name: str) -> Iterator[tuple[int, Panel, MarketFilter, MarketState]]:
     """Yield each origin of a backtest, with the days, the filter and its state."""
     days, window = Panel.of(load(name)), WINDOWS[name]
     for first in range(window, len(days), REFIT):
@@ -72,7 +74,8 @@ def portfolios() -> None:
             marks = (days.present[t] & days.present[t + 1])[outlook.active]
             each = np.zeros((4, len(marks)))
             each[0, marks], each[1, marks] = 1, outlook.covariance(1).among(marks).weights
-            each[2, marks] = (random := rng.standard_normal(marks.sum())) - random.mean()
+            signals = rng.standard_normal(marks.sum())
+            each[2, marks] = signals - signals.mean()
             each[3, rng.choice(np.flatnonzero(marks))] = 1
             paths = model_filter.simulate(state, 1, 2000, rng)
             for kind, w in zip(
