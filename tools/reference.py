@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import bayescbf as cbf
 from bayescbf.evaluation.estimates_table import SideBySide
@@ -18,27 +17,28 @@ from bayescbf.risk.figures import Risk
 OVERVIEW = Path(__file__).parent.parent / "docs" / "api.md"
 RETURNED = AverageResult, Backtest, BaselineFit, FactorResult, Risk, SideBySide
 _INTERNAL = {(cbf.ScoreDriven, "conditional_mean")} | {
-    (own, name)
-    for own in (cbf.BEKK, cbf.HAR, cbf.ScoreDriven)
+    (target, name)
+    for target in (cbf.BEKK, cbf.HAR, cbf.ScoreDriven)
     for name in ("log_likelihood", "mean")
 }
 _MEMBERS = property, cached_property, classmethod, type(lambda: 0)
 
 
-def public() -> dict[str, Any]:
+def public() -> dict[str, object]:
     """Give each class and function, by the path from which it is imported."""
     names = {f"bayescbf.{name}": getattr(cbf, name) for name in cbf.__all__}
     names |= {f"bayescbf.plots.{name}": getattr(cbf.plots, name) for name in cbf.plots.__all__}
     names["bayescbf.testing.check_model"] = cbf.testing.check_model
-    names |= {f"{own.__module__}.{own.__name__}": own for own in RETURNED}
-    return {name: own for name, own in names.items() if not inspect.ismodule(own)}
+    names |= {f"{target.__module__}.{target.__name__}": target for target in RETURNED}
+    return {name: target for name, target in names.items() if not inspect.ismodule(target)}
 
 
-def members(owner: Any) -> Iterator[tuple[str, Any]]:
+def members(owner: object) -> Iterator[tuple[str, object]]:
     """Yield a class's methods and properties that the overview names."""
     promised = set(re.findall(r"`(\w+)`", OVERVIEW.read_text(encoding="utf-8")))
     for name in sorted(promised & set(dir(owner))) if inspect.isclass(owner) else ():
         holder = next(base for base in owner.__mro__ if name in vars(base))
         ours = holder.__module__.startswith("bayescbf") and (owner, name) not in _INTERNAL
-        if ours and isinstance(member := vars(holder)[name], _MEMBERS):
+        member = vars(holder)[name]
+        if ours and isinstance(member, _MEMBERS):
             yield name, member
