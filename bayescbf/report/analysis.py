@@ -14,6 +14,7 @@ import xarray as xr
 from bayescbf.core.model import unwrapped
 from bayescbf.data.observations import is_panel
 from bayescbf.data.periods import days_per_year
+from bayescbf.data.types import WeightsLike
 from bayescbf.data.units import units_of
 from bayescbf.data.validation import find_bad_days
 from bayescbf.evaluation.backtest import backtest
@@ -79,9 +80,12 @@ class ModelSelection:
         and of the ``bootstrap``, the better ``method`` of those two and its ``coverage``.
     baseline
         The best of the baselines, if any of them could be scored.
+    of_risk
+        A backtest that holds the chosen model's value at risk, if there are returns.
     """
 
     scores: Backtest
+    of_risk: Backtest
     window: int
     refit_every: int
     loss: str
@@ -101,17 +105,24 @@ class ModelSelection:
 
 
 def select_model(
-    Y: Any,
+    Y: xr.DataArray,
     models: dict[str, Any],
     window: int,
     refit_every: int,
     loss: str,
     horizon: int,
+    returns: pd.DataFrame | None,
+    weights: WeightsLike | None,
     **options: Any,
 ) -> ModelSelection:
-    """Choose the least loss among the models whose intervals hold; failing any, among all."""
+    """Choose the least loss among the models whose intervals hold; failing any, among all.
+
+    Any `returns` beside matrices play no part in that, so only the chosen model is tried on them.
+    """
     further = max(1, min(horizon, (len(Y) - window) // 10))
-    scores = backtest(Y, models, window, (1, further), refit_every, method="bootstrap", **options)
+    schedule = window, (1, further), refit_every
+    of_panel = weights if returns is None else None
+    scores = backtest(Y, models, *schedule, method="bootstrap", weights=of_panel, **options)
     means = scores.density.mean("origin").to_pandas()
     by_own_law = means["own_coverage"]
     resampled = means["coverage"]
@@ -129,8 +140,13 @@ def select_model(
     holding = table[(table["coverage"] - 0.9).abs() <= CALIBRATED]
     chosen = str((holding if len(holding) else table)["loss"].idxmin())
     simple = table["loss"].filter(BASELINES)
+    of_risk = scores
+    if returns is not None:
+        only = {chosen: models[chosen]}
+        of_risk = backtest(Y, only, *schedule, returns=returns, weights=weights, **options)
     return ModelSelection(
         scores,
+        of_risk,
         window,
         refit_every,
         loss,

@@ -88,7 +88,9 @@ def portfolio(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
 
 def record(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     """Say how the value at risk has done out of sample."""
-    scores, chosen, unit = analysis.selection.scores, analysis.selection.chosen, analysis.unit
+    scores = analysis.selection.of_risk
+    chosen = analysis.selection.chosen
+    unit = analysis.unit
     light = scores.traffic_light().loc[LEVEL, chosen]
     yield text(
         f"These positions lost more than their 1% value at risk on {light['breaches']} of the last "
