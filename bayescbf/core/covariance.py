@@ -255,11 +255,11 @@ class CovarianceForecast(ABC):
         return np.array([1 - alone, alone])
 
     def pit(self, step: int, variances: np.ndarray) -> np.ndarray:
-        """Give the probability of smaller variances; NaN without a law."""
+        """Give the probability of smaller variances; NaN without a distribution."""
         return np.full(len(variances), np.nan)
 
     def log_score(self, step: int, returns: np.ndarray) -> float:
-        """Give the log density of the returns that are not NaN; NaN without a law."""
+        """Give the log density of the returns that are not NaN; NaN without a distribution."""
         return np.nan
 
 

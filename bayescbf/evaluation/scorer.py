@@ -116,7 +116,7 @@ def warn_if_absent(is_held: np.ndarray, days: Observations, min_age: int, origin
 def measure(
     forecast: Covariance, X: np.ndarray, free: np.ndarray, user_losses: Mapping[str, Loss]
 ) -> dict[str, float | np.ndarray]:
-    """Score a forecast of X′X, without making that. `free` guesses the long-only book's assets."""
+    """Score a forecast of X′X, without making that. `free` guesses what is held long-only."""
     B = forecast.base
     delta = forecast.delta
     ones = forecast.ones

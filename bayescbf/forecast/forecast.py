@@ -199,7 +199,7 @@ class Forecast(ReturnForecast):
             warn(
                 f"The mean variance of {names} lies above its interval: the model has lately "
                 "forecast far too much. Look for a bad price with flag_outliers, or use "
-                "LogCorrelation, which one wild day moves little.",
+                "LogCorrelation, which one outlying day moves little.",
                 ModelWarning,
             )
 

@@ -75,7 +75,7 @@ def probabilities(name: str, given: float | Sequence[float]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MeanForecast:
-    """The part of a `Forecast` that needs no law."""
+    """The part of a `Forecast` that needs no distribution."""
 
     _outlook: CovarianceForecast
     _steps: int
@@ -126,7 +126,7 @@ class MeanForecast:
         Returns
         -------
         DataArray (horizon)
-            For one step, and not annualised. Like `matrix`, it may leave out the night.
+            For one step, and not annualised. Like `matrix`, it may leave out overnight returns.
 
         Examples
         --------

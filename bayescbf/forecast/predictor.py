@@ -1,4 +1,4 @@
-"""Where a forecast's distribution comes from: the model's own law, or a bootstrap."""
+"""Where a forecast's distribution comes from: the model's own distribution, or a bootstrap."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class Predictor:
     Attributes
     ----------
     half_life
-        That of the bootstrap's weights; None for the model's own law.
+        That of the bootstrap's weights; None for the model's own distribution.
     scenario
         The regressors of the coming days.
     """
@@ -81,7 +81,7 @@ class Predictor:
 
     @property
     def has_matrices(self) -> bool:
-        """Whether the paths hold whole matrices, and not only the law of each variance."""
+        """Whether the paths hold whole matrices, and not only the distribution of each variance."""
         return self.paths.has_matrices
 
     @cached_property
@@ -113,7 +113,7 @@ class Predictor:
         shares = (np.abs(pit - 0.5) < 0.45).sum(axis=1) / known[known > 0]
         error = max(shares.var(), 0.09 / days.n) ** 0.5 / np.sqrt(len(shares))
         return (
-            "The model's own law does not fit: its one-step 90% intervals hold "
+            "The model's own distribution does not fit: its one-step 90% intervals hold "
             f"{shares.mean():.0%} of the variances that it has seen, so these bounds cannot be "
             'trusted. Use method="bootstrap".'
         ) * bool(abs(shares.mean() - 0.9) > max(_PLAIN_MISS, 4 * error))

@@ -57,8 +57,8 @@ class ReturnForecast(MeanForecast):
         if self._resampling is None or self._resampling.history.parts[0].returns is None:
             raise InputError(
                 "A value at risk needs daily returns, as does all else about returns, since "
-                "realized matrices miss the night and the returns' tails. Fit the model with "
-                "returns=."
+                "realized matrices miss the overnight return and the returns' tails. Fit the model "
+                "with returns=."
             )
         history, half_life, draws, seed, from_model = self._resampling
         next_day = ReturnDistribution.after(history, self._outlook, half_life)
@@ -321,7 +321,7 @@ class ReturnForecast(MeanForecast):
     ) -> pd.Series:
         """Give each asset's expected return, given those of some.
 
-        It is the normal law's conditional mean under `return_covariance`.
+        It is the normal distribution's conditional mean under `return_covariance`.
 
         Parameters
         ----------

@@ -30,7 +30,7 @@ GOLDEN = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True)
 class RatioLaw:
-    """The F law of a variance over its forecast, scaled to a mean. ν₁ is a whole number."""
+    """The F distribution of a variance over its forecast, scaled to a mean. ν₁ is whole."""
 
     nu1: int
     nu2: float
@@ -38,7 +38,7 @@ class RatioLaw:
 
     @classmethod
     def of(cls, ratios: np.ndarray, daily: bool, unbiased: bool = True) -> Self:
-        """Find the law that puts the quantiles of past ratios nearest to their probabilities."""
+        """Find the one that puts the quantiles of past ratios nearest to their probabilities."""
         ratios = ratios[np.isfinite(ratios)]
         if not ratios.any():
             return cls(1, 6.0)
@@ -74,7 +74,7 @@ class RatioLaw:
         return np.asarray(np.exp(np.interp(scores, _SCORES, self._log_quantiles)))
 
     def matrices(self, mean: np.ndarray, count: int, rng: Rng) -> np.ndarray:
-        """Draw X′X for ν₁ rows that are jointly Student's t. Each w′X′Xw then has this law."""
+        """Draw X′X for ν₁ rows that are jointly Student's t. Each w′X′Xw then has this F."""
         X = rng.standard_normal((count, self.nu1, len(mean))) @ root(mean).T
         return np.asarray(
             X.mT @ X * ((self.nu2 - 2) / self.nu1 / rng.chisquare(self.nu2, (count, 1, 1)))
@@ -106,7 +106,7 @@ class ScaledPaths(Paths):
     by_draw
         A posterior's forecasts under some of its draws, among which the paths are shared out.
     law, seed, levels
-        For whole matrices: what gives the law of an asset's ratio, their seed, and their factors.
+        For whole matrices: what gives an asset's `RatioLaw`, their seed, and their factors.
     """
 
     outlook: CovarianceForecast
@@ -171,7 +171,7 @@ class ScaledPaths(Paths):
 
 
 class RaggedFilter(Filter):
-    """Its bootstrap resamples the shocks of typical books: an optimiser has seen the residuals."""
+    """Its bootstrap resamples typical portfolios' shocks: an optimiser has seen the residuals."""
 
     tracks_level = True
     half_life = np.inf
@@ -211,7 +211,7 @@ class RaggedFilter(Filter):
         return ratios
 
     def pools(self, state: State, past: ResidualPool, usable: np.ndarray) -> list[np.ndarray]:
-        """Give the sorted shocks of each kind of book but the market."""
+        """Give the sorted shocks of each kind of portfolio but the market."""
         return [np.sort(past.shocks(self)[1, usable])]
 
     def _usable(self, past: ResidualPool) -> np.ndarray:
@@ -223,7 +223,7 @@ class RaggedFilter(Filter):
     def _paths(
         self, state: State, past: ResidualPool, usable: np.ndarray, at: np.ndarray
     ) -> ScaledPaths:
-        """Give each kind of book the shock that has the rank of the market's on the chosen day."""
+        """Give each kind of portfolio the shock with the market's rank on the chosen day."""
         market = past.shocks(self)[0].take(usable)
         pools = self.pools(state, past, usable)
         order = market.argsort()

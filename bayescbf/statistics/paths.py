@@ -28,7 +28,7 @@ class Paths(ABC):
         return self.matrices()[..., rows, columns]
 
     def diagonal(self, assets: np.ndarray) -> np.ndarray:
-        """Give some variances. Each has its right law, but together they need not."""
+        """Give some variances. Each has its right distribution, but together they need not."""
         return self.entries(assets, assets)
 
     def pit(self, assets: np.ndarray, actual: np.ndarray, weights: np.ndarray) -> np.ndarray:

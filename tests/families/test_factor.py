@@ -57,7 +57,7 @@ def test_both_forms_follow_their_formulas_on_singular_days():
         Factor(CBF(BEKK()), 11).fit(Y)
 
 
-@pytest.mark.filterwarnings("ignore:The model's own law")
+@pytest.mark.filterwarnings("ignore:The model's own distribution")
 def test_intervals_equal_those_of_the_lifted_paths(simulated):
     forecast = (
         Factor(CBF(BEKK()), 2)

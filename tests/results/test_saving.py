@@ -23,7 +23,9 @@ def describe(result):
     return f"{result.summary()} {result.forecast(2, random_seed=1).interval().values.tolist()}"
 
 
-@pytest.mark.filterwarnings("ignore::bayescbf.ConvergenceWarning", "ignore:The model's own law")
+@pytest.mark.filterwarnings(
+    "ignore::bayescbf.ConvergenceWarning", "ignore:The model's own distribution"
+)
 def test_results_are_the_same_in_a_new_process(tmp_path, simulated, fit, posterior):
     dated = simulated.assign_coords(time=pd.bdate_range("2020-01-01", periods=len(simulated)))
     weeks = simulated.assign_coords(

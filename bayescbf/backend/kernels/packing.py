@@ -28,7 +28,7 @@ class Series(NamedTuple):
     initial
         Packed pre-sample Σ, oldest first.
     order
-        The assets' positions, in the order in which the law takes them.
+        The assets' positions, in the order in which the distribution takes them.
     logdet
         log|Y| of each day.
     weights

@@ -1,4 +1,4 @@
-"""The score-driven recursion under the matrix-F law, and its adjoint.
+"""The score-driven recursion under the matrix-F distribution, and its adjoint.
 
 It is the linear recursion with each Y replaced by K = γ Σ R, where R = (Σ + cY)⁻¹ Y. So only K and
 its gradients need a pass of their own. A matrix here is square, with its rows padded to whole

@@ -1,4 +1,4 @@
-"""Triangular factors of eight days at once, for the laws that depend on the assets' order.
+"""Triangular factors of eight days at once, for the distributions that depend on the assets' order.
 
 Factors are L D L′ with a unit diagonal in L, so no square root is taken. A square block has entry
 (i, j) at ``8 * (side * i + j)``. Its side is n rounded up to even, and it starts as zeros, which a

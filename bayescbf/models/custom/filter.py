@@ -132,7 +132,7 @@ class CustomFilter(LawFilter):
         return symmetric(means), nu
 
     def require_admissible(self, days: Observations, where: str, remedy: str) -> None:
-        """Refuse parameters under which some day's law does not exist."""
+        """Refuse parameters under which some day's distribution does not exist."""
         (means,), (nu,) = self._unchecked_laws(self.start, days)
         name = self.steps.model.name
         bounds = self.law.lower_bounds(self.n)

@@ -123,7 +123,7 @@ def _scan(steps: Steps, p: Sequence[Tensor], data: Tensors) -> Scan:
 
 
 def _daily(scan: Scan, states: list[Tensor], data: Tensors, kernel: bool) -> Tensor:
-    """Build each day's log density, under the law of all the days at once."""
+    """Build each day's log density, under the distribution of all the days at once."""
     steps = scan.steps
     Y = data["day_matrices"]
     weights = data["day_weights"]

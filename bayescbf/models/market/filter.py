@@ -133,7 +133,7 @@ class MarketForecast(CovarianceForecast):
 
     @override
     def shares(self, weights: np.ndarray) -> np.ndarray:
-        """Add the long-short book, for what the market does not explain, and the least variance."""
+        """Add the long-short kind, for what the market leaves, and the minimum variance."""
         spread, alone = super().shares(weights)
         covariance = self.covariance(1)
         variance = np.maximum(covariance.variance(weights), 1e-300)

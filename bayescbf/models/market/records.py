@@ -206,7 +206,7 @@ class ResidualDistribution:
         """The sorted shocks of each kind. A lone asset stands in for any kind that it lacks."""
         if not self.days:
             raise InputError(
-                "No past day has a definite forecast to learn a law from. Use more days."
+                "No past day has a definite forecast to learn a distribution from. Use more days."
             )
         ratios = np.stack(self.days, axis=-1)
         kinds = (ratios[at] for at in (0, slice(-_ASSETS, None), slice(2, -_ASSETS), 1))
@@ -215,7 +215,7 @@ class ResidualDistribution:
 
     @cached_property
     def laws(self) -> list[RatioLaw]:
-        """The F law of each kind's variance over its forecast. Only an asset's has mean one."""
+        """Those of each kind's variance over its forecast. Only an asset's has mean one."""
         return [RatioLaw.of(pool, self.daily, kind == 1) for kind, pool in enumerate(self.pools)]
 
 
