@@ -1,7 +1,8 @@
 """How new quotes continue a dated panel."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from bayescbf.data.plausibility import future_leap, likely_factor, warn_if_gap
 from bayescbf.data.presence import FROZEN, places
 from bayescbf.data.provenance import Provenance
 from bayescbf.data.quotes import Grid, Quotes, previous, previous_rows
+from bayescbf.data.types import Label
 from bayescbf.support.errors import DataWarning, InputError, warn
 
 # Takes the log moves that join two pieces, by (date, asset), and the dates from which they run.
@@ -33,13 +35,19 @@ type SplitFinder = Callable[[pd.DataFrame, np.ndarray], np.ndarray]
 _CONTEXT = 60  # Days before the new ones, for the calendar and the checks.
 
 
+def _are_among(assets: Iterable[Label], others: Iterable[Label]) -> np.ndarray:
+    """Do pandas' `isin`, which takes milliseconds on text."""
+    known = set(others)
+    return np.array([asset in known for asset in assets], bool)
+
+
 def _recent(parts: Sequence[Observations], new: Quotes) -> Observations:
     """Join the days that the new quotes can touch, from a move of each asset on."""
     first = new.dates[0] - pd.Timedelta(days=LISTED_FOR)
     overlapping = sum(len(part) - part.time.searchsorted(first) for part in parts)
     days = tail(parts, int(overlapping) + _CONTEXT)
     has_moved = (np.abs(days.require_returns()[:_CONTEXT]) > 0).any(axis=0)
-    is_quoted = pd.Index(days.assets).isin(pd.Index(new.assets)[new.quoted.any(axis=0)])
+    is_quoted = _are_among(days.assets, compress(new.assets, new.quoted.any(axis=0)))
     return days if has_moved[is_quoted].all() else Observations.join(parts)
 
 
@@ -146,7 +154,7 @@ def _compare(
         first, last = day_numbers(merged.dates[overlay.given.any(axis=1)])[[0, -1]]
         numbers = day_numbers(dates)
         starts_late = (np.r_[-np.inf, numbers[:-1]] + 1 < first) & (first <= numbers)
-        off_calendar = pd.Index(merged.assets).isin(provenance.off_calendar)
+        off_calendar = _are_among(merged.assets, provenance.off_calendar)
         incomplete = (starts_late[:, None] & off_calendar) | (numbers > last)[:, None]
     dated = Dated(merged, is_day, dated.carried)
     after, frozen = dated.days()
@@ -284,7 +292,7 @@ def continue_panel(
 
     assets = list(dict.fromkeys([*old.assets, *new.assets]))
     labels = pd.DatetimeIndex(old.dates.union(new.dates)), assets, common_intervals(old, new, grid)
-    given = np.outer(labels[0].isin(new.dates), pd.Index(assets).isin(new.assets))
+    given = np.outer(labels[0].isin(new.dates), _are_among(assets, new.assets))
     scale = stored.scale or made.scale
     old = old.reindexed(*labels)
     new = new.reindexed(*labels)
