@@ -29,6 +29,7 @@ from bayescbf.support.errors import InputError
 from bayescbf.support.lazy import Tensor
 
 _DAYS = ("day_returns", "day_exog", "day_matrices", "day_packed", "day_logdet", "day_weights")
+_LARGEST_KEPT_BLOCK = 31 * 2**20
 
 
 def _replaced(outputs: list[Tensor], old: Sequence[Tensor], new: Sequence[Tensor]) -> list[Tensor]:
@@ -156,6 +157,9 @@ class _Compiled(ValueAndGradients):
         return f"LogLikelihood{{{self.steps.model.name}}}"
 
     def _compile(self) -> Function:
+        # Once glibc has freed so large a block, it keeps smaller ones for the next call. Otherwise
+        # each gradient has all its arrays paged in anew, which takes longer than the arithmetic.
+        np.empty(_LARGEST_KEPT_BLOCK, np.uint8)
         p = [x.type() for x in (*self.steps.moving.values(), *self.steps.fixed.values())]
         scan = _scan(self.steps, p, self.kinds)
         held = [disconnected_grad(x) for x in scan.states]
