@@ -150,7 +150,7 @@ class Backtest:
         ----------
         days : int
             Judge those of the return over so many days: 1, or one of the horizons. Such returns
-            overlap, so the p-values are then bounds from the origins that do not.
+            overlap, so the p-values are then simulated; NaN with under twice as many origins.
 
         Returns
         -------

@@ -222,8 +222,8 @@ class Lines(Rows):
         }
         if self.roles.amounts[0] == "quantity":
             notes_by_pattern[_BOND] = (
-                "a bond, whose quantity was multiplied by its whole price. If that is a face "
-                "value, give the market values."
+                "a bond, whose quantity is multiplied by its whole price, unless it is of a yield. "
+                "If that is a face value, give the market values."
             )
         for pattern, note in notes_by_pattern.items():
             lines = np.flatnonzero(self.says(pattern.fullmatch)[self.is_position])
