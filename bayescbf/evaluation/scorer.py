@@ -26,6 +26,7 @@ from bayescbf.evaluation.runner import Block
 from bayescbf.evaluation.tables import ROOTS
 from bayescbf.evaluation.training import DayByDay
 from bayescbf.forecast.means import long_only
+from bayescbf.risk.payoff import equal_weights
 from bayescbf.statistics.bootstrap import ResidualPool
 from bayescbf.statistics.replicas import pairwise_correlations
 from bayescbf.support.errors import DataWarning, warn
@@ -113,10 +114,34 @@ def warn_if_absent(is_held: np.ndarray, days: Observations, min_age: int, origin
             warn("These positions " + message.format(abridge(each, 20)), DataWarning)
 
 
-def measure(
-    forecast: Covariance, X: np.ndarray, free: np.ndarray, user_losses: Mapping[str, Loss]
+def _portfolios(
+    forecast: Covariance, X: np.ndarray, free: np.ndarray, is_held: np.ndarray
 ) -> dict[str, float | np.ndarray]:
-    """Score a forecast of X′X, without making that. `free` guesses what is held long-only."""
+    """Score the minimum-variance portfolios of the marked assets, and give their weights."""
+    forecast = forecast.among(is_held)
+    weights = np.zeros((2, len(is_held)))
+    weights[:, is_held] = forecast.weights, long_only(forecast.base, free[is_held])
+    realized = np.square(X @ weights.T).sum(axis=0)
+    return {
+        "weights": weights[0],
+        "long_only_weights": weights[1],
+        "portfolio_variance": realized[0],
+        "long_only_variance": realized[1],
+        "variance_ratio": realized[0] / (forecast.least + forecast.delta),
+    }
+
+
+def measure(
+    forecast: Covariance,
+    X: np.ndarray,
+    free: np.ndarray,
+    differenced: np.ndarray,
+    user_losses: Mapping[str, Loss],
+) -> dict[str, float | np.ndarray]:
+    """Score a forecast of X′X, without making that. `free` guesses what is held long-only.
+
+    Beside prices, no portfolio holds a differenced series, whose units would decide its weight.
+    """
     B = forecast.base
     delta = forecast.delta
     ones = forecast.ones
@@ -131,13 +156,8 @@ def measure(
     scores |= {name: float(loss(forecast.matrix, X.T @ X)) for name, loss in user_losses.items()}
     if not forecast.is_definite:
         return scores
-    books = {"weights": forecast.weights, "long_only_weights": long_only(B, free)}
-    realized = [np.square(X @ weights).sum() for weights in books.values()]
-    scores |= {
-        "qlike": (forecast.logdet + forecast.distance(X)) / n,
-        "variance_ratio": realized[0] / (forecast.least + delta),
-    }
-    return scores | books | {"portfolio_variance": realized[0], "long_only_variance": realized[1]}
+    scores["qlike"] = (forecast.logdet + forecast.distance(X)) / n
+    return scores | _portfolios(forecast, X, free, equal_weights(differenced) > 0)
 
 
 class Scorer:
@@ -192,6 +212,7 @@ class Scorer:
         self.eligible = eligible(self.days, plan.min_age)
         self._per_day = self.days.keep("per day", lambda: Presence().per_day(self.days))
         self._hedges = Hedges.closest(self.days[: origins.start + 1], self.eligible[origins.start])
+        self._differenced = self.days.differenced
         self._free = np.zeros((len(plan.horizons), self.days.n), bool)
         between = window.days(origins.start + 1, origins.stop)
         seen = Observations.concat([window.sample, between])
@@ -213,6 +234,7 @@ class Scorer:
                 whole.among(marks),
                 self._per_day.intervals[t + step][:, at],
                 self._free[h, at],
+                self._differenced[at],
                 self.plan.losses,
             )
             for name, value in measured.items():

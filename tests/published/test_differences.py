@@ -115,3 +115,24 @@ def test_the_command_takes_differences(run, levels, result):
     expected = result.forecast().risk({"ten": -8e4}).value_at_risk
     assert record["risk"][0]["value_at_risk"] == pytest.approx(expected, rel=1e-4)
     assert record["stress"][0]["portfolio"] == pytest.approx(-4e4)
+
+
+@pytest.mark.filterwarnings("ignore::bayescbf.DataWarning")
+def test_a_backtests_portfolios_hold_no_yield(levels):
+    models = {"MarketHAR": cbf.MarketHAR(), "EWMA": cbf.EWMA()}
+    tables = []
+    for multiple in (1, 100):
+        data = cbf.panel(levels.assign(ten=multiple * levels["ten"]), differences=RATES)
+        scores = cbf.backtest(data, models, 280, refit_every=50, workers=1)
+        tables.append(scores.table(["risk", "long_only_risk", "bias"]))
+    np.testing.assert_allclose(*tables, rtol=1e-3)
+
+
+def test_the_remedy_for_a_yield_among_market_values_works(result, tmp_path):
+    path = tmp_path / "held.csv"
+    path.write_text("Ticker,Market Value\nA,1000000\nten,-80000")
+    with pytest.raises(cbf.InputError, match="head the column Exposure"):
+        result.forecast().risk(path)
+    path.write_text(path.read_text().replace("Market Value", "Exposure"))
+    weights = result.forecast().risk(path).contributions["weight"]
+    assert weights[["A", "ten"]].tolist() == [1e6, -8e4]
