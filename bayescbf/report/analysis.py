@@ -98,6 +98,13 @@ class ModelSelection:
         """How the chosen model's intervals are made."""
         return str(self.table["method"][self.chosen])
 
+    @cached_property
+    def risk_tests(self) -> pd.DataFrame:
+        """The tests of the chosen model's value at risk, by (days, level)."""
+        spans = sorted({1, int(self.of_risk.losses["horizon"][-1])})
+        tables = {days: self.of_risk.risk_table(days).xs(self.chosen, level=1) for days in spans}
+        return pd.concat(tables)
+
     @property
     def calibrated(self) -> bool:
         """Whether the chosen intervals held about as often as they should."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayescbf.data.array import format_label
+from bayescbf.data.array import abridge, format_label
 from bayescbf.plots.comparisons import breaches, losses_by_horizon
 from bayescbf.report.analysis import Analysis
 from bayescbf.report.html import heading, picture, table, text
@@ -24,12 +24,10 @@ _RECORD = {
 def _holdings(analysis: Analysis, exposure: Exposure) -> str:
     weights = exposure.positions["weight"]
     if analysis.portfolio.weights is None:
-        gone = analysis.Y.shape[2] - len(weights)
-        return (
-            f"The {len(weights)} assets have equal weights; give yours with --weights."
-            + bool(gone)
-            * f" {gone} more had no price on the last {analysis.unit}, and so no forecast."
-        )
+        gone = [str(name) for name in exposure.days.assets if name not in weights.index]
+        absent = f" These have had no price of late, and so have no forecast: {abridge(gone)}."
+        equal = f"The {len(weights)} assets have equal weights; give yours with --weights."
+        return equal + absent * bool(gone)
     pattern = ",.0f" if analysis.portfolio.money else ".1%"
     held = weights.drop(list(exposure.days.provenance.differences), errors="ignore")
     sides = (format(abs(held[side].sum()), pattern) for side in (held > 0, held < 0))
@@ -106,9 +104,7 @@ def record(analysis: Analysis, exposure: Exposure) -> Iterator[str]:
     yield picture(breaches(scores.risk_over(1), chosen, LEVEL, analysis.portfolio.factor, label))
     rows = {
         f"{100 * level:g}%, {analysis.span(days)}": row
-        for days in sorted({1, int(scores.losses["horizon"][-1])})
-        for (level, model), row in scores.risk_table(days).iterrows()
-        if model == chosen
+        for (days, level), row in analysis.selection.risk_tests.iterrows()
     }
     formats = dict.fromkeys(_RECORD.values(), ".2f") | {"breached": ".1%", "dates": ".0f"}
     tests = pd.DataFrame(rows).T[list(_RECORD)].rename(columns=_RECORD)

@@ -2,6 +2,7 @@
 
 from bayescbf.data.array import format_label
 from bayescbf.report.analysis import BASELINES, Analysis
+from bayescbf.report.portfolio import LEVEL
 
 INTERVALS = {"simulation": "its own intervals", "bootstrap": "bootstrap intervals"}
 LOSS_NAMES = {"stein": "Stein loss", "frobenius": "Frobenius error", "qlike": "QLIKE loss"}
@@ -59,6 +60,16 @@ def _passed_over(analysis: Analysis) -> list[str]:
     ]
 
 
+def _too_many_breaches(analysis: Analysis) -> list[str]:
+    tests = analysis.selection.risk_tests.xs(LEVEL, level=1)
+    failed = tests[(tests["kupiec_p"] < 0.05) & (tests["breach_rate"] > LEVEL)]
+    return [
+        f"Out of sample, the bound for the {analysis.span(days)} was breached {rate:.1%} of the "
+        "time, which is more than chance, so it may be too low."
+        for days, rate in failed["breach_rate"].items()
+    ]
+
+
 def headline(analysis: Analysis) -> list[str]:
     """Say what the portfolio risks."""
     subject, unit, forecast = analysis.portfolio, analysis.unit, analysis.forecast
@@ -83,6 +94,7 @@ def headline(analysis: Analysis) -> list[str]:
         f"next {unit}{further}.",
         f"Its volatility is {spell(year * first.volatility)} a year. Both run from close to "
         "close, so they include the overnight return.",
+        *_too_many_breaches(analysis),
         *units,
     ]
 

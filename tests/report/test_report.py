@@ -187,3 +187,15 @@ def test_notebook_displays_escape_names(simulated):
     for shown in (fit, fit.forecast()):
         assert "&lt;b&gt;$A_$&lt;/b&gt;" in shown._repr_html_()
         assert "<b>" not in shown._repr_html_()
+
+
+@pytest.mark.filterwarnings("ignore::bayescbf.DataWarning")
+def test_the_verdict_says_when_its_bound_failed_and_the_page_who_is_gone(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    returns = pd.DataFrame(rng.normal(size=(300, 3)), pd.bdate_range("2020", periods=300), [*"ABC"])
+    returns.iloc[150:] -= 0.5
+    returns.iloc[-30:, 2] = np.nan
+    (100 * np.exp(returns.cumsum() / 100)).to_csv(tmp_path / "prices.csv")
+    command("report", tmp_path / "prices.csv", "-o", tmp_path / "a.html", "--cores", 1)
+    assert "the bound for the next 10 days together was breached" in capsys.readouterr().out
+    assert "have no forecast: C." in (tmp_path / "a.html").read_text()
