@@ -81,8 +81,8 @@ class Positions:
             self._refuse(
                 line,
                 f"{self.names[line]} is differenced, so its position is money for each unit, and "
-                "not a market value. Give the quantities, with columns={'quantity': 'its header'}; "
-                "for a yield, that is minus the value times the duration over 100.",
+                "not a market value. For a yield, that is minus the value times the duration over "
+                "100. Put that in its line, and head the column Exposure.",
             )
 
     def _settle_currencies(self, base: str | None) -> None:
