@@ -9,6 +9,8 @@ from pytensor.compile.ops import wrap_py
 
 import bayescbf as cbf
 from bayescbf.backend.compilation.functions import evaluated
+from bayescbf.inference.objective import Objective
+from bayescbf.io.inputs import take
 from models.joint import JointHEAVY
 from models.regimes import TwoRegimeCBF
 
@@ -294,3 +296,36 @@ def test_what_parameters_observes_is_each_windows_own(dated, returns):
 
 def test_graphs_that_are_constants_are_told_apart():
     assert [evaluated([pt.constant(x)])[0] for x in (1.5, 2.5)] == [1.5, 2.5]
+
+
+def truncated(x):
+    pm.TruncatedNormal("o", pm.Normal("m"), x.std(), lower=0, observed=x)
+
+
+def sharing(x):
+    spread = pt.as_tensor(x.std())
+    pm.Normal("o", pm.Normal("m", 0, spread), spread, observed=x)
+
+
+def broadcasting(x):
+    pm.Normal("o", pm.Normal("m", shape=2), 1, observed=x[:, None], shape=(len(x), 2))
+
+
+def tiny(x):
+    roots = pm.HalfNormal("m", 1e-4, shape=2) ** 0.5
+    pm.Deterministic("top", pt.linalg.eigh(pt.outer(roots, roots))[0][-1])
+
+
+@pytest.mark.parametrize("declare", [truncated, sharing, broadcasting, tiny])
+def test_unusual_declarations_have_pymcs_density(declare, simulated):
+    class Declaring(Scalar):
+        def parameters(self, Y):
+            declare(Y[:, 0, 0])
+            return super().parameters(Y)
+
+    specification = Declaring().bind(take(simulated[:40], True)).specification(None)
+    objective = Objective(specification, jacobian=True)
+    value, gradient = objective(objective.start)
+    built = specification.build().model
+    assert value == pytest.approx(built.compile_logp(mode="FAST_COMPILE")(built.initial_point()))
+    assert np.isfinite(gradient).all()

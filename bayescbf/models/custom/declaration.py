@@ -26,6 +26,11 @@ from bayescbf.support.lazy import Tensor
 _TAKEN = ("Y", "days", "chain", "draw", "time", "asset", "asset_aux")
 
 
+def _is_real(values: np.ndarray) -> bool:
+    is_plain = not np.ma.isMaskedArray(values) and values.dtype == np.float64
+    return is_plain and bool(np.isfinite(values).all())
+
+
 class _Revising(pm.Model):
     """Adds to the model around it, with other priors or other names for some variables.
 
@@ -50,10 +55,12 @@ class _Revising(pm.Model):
         return self.containers.setdefault(name, pytensor.shared(values, name))
 
     def _with_containers(self, variable: Tensor, name: str) -> Tensor:
+        """Leave what earlier variables share, and infinities: PyMC knows an open bound by them."""
+        shared = set(ancestors(self.basic_RVs))
         constants = [
             x
-            for x in ancestors([variable], self.basic_RVs)
-            if isinstance(x, pt.TensorConstant) and x.dtype == "float64"
+            for x in ancestors([variable])
+            if isinstance(x, pt.TensorConstant) and _is_real(x.data) and x not in shared
         ]
         swaps = {
             x: pt.specify_shape(self._container(f"{name}_input_{i}", x.data), x.type.shape)
@@ -73,8 +80,7 @@ class _Revising(pm.Model):
         observed = options.get("observed")
         if isinstance(observed, np.ndarray) and is_of_a_library(type(rv_var.owner.op)):
             rv_var = self._with_containers(rv_var, name)
-            is_real = type(observed) is np.ndarray and observed.dtype == rv_var.dtype == "float64"
-            if is_real and np.isfinite(observed).all():
+            if _is_real(observed) and rv_var.dtype == "float64" and 1 not in observed.shape:
                 options["observed"] = self._container(f"{name}_observed", observed)
         variable = super().register_rv(rv_var, name, **options)
         if flat:  # It keeps its support.

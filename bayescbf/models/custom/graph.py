@@ -251,10 +251,13 @@ class CustomGraph(Graph):
         """Try them away from the initial point, at which many variables are equal."""
         rng = np.random.default_rng(0)
         starts = self.declaration.starts
-        moved = {name: x - 1e-3 * rng.random(x.shape) for name, x in starts.items()}
-        values = self.declaration.at(moved)
-        given = {x: values[name] for name, x in self.steps.moving.items()}
-        given |= {x: self.constants[f"constant_{name}"] for name, x in self.steps.fixed.items()}
+        moved = {k: x - 1e-3 * rng.random(x.shape) * (x - (x == 0)) for k, x in starts.items()}
+        given = {x: self.constants[f"constant_{name}"] for name, x in self.steps.fixed.items()}
+        try:
+            values = self.declaration.at(moved)
+        except (ValueError, ArithmeticError):  # The move has left some variable's support.
+            return False
+        given |= {x: values[name] for name, x in self.steps.moving.items()}
         (matrices,) = evaluated([coefficients], given)
         return bool(np.allclose(matrices, matrices.mT, rtol=1e-12, atol=0))
 
