@@ -27,6 +27,7 @@ def data(make):
     values[..., 13] = 2 * values[..., 10] + 0.02 * noise[1]
     values[200:203, :, [10, 11]] = np.nan
     values[::41, :, 20:23] = np.nan
+    values[::97, :, 30:50] = np.nan
     return cbf.panel(panel.copy(data=values), "returns")
 
 

@@ -125,11 +125,10 @@ class Correlations:
             rows = self.target.precision[is_unknown[t]]
             root = np.linalg.inv(np.linalg.cholesky(rows[:, is_unknown[t]]))
             Z[t][:, unknown] = -Z[t][:, assets] @ rows.T @ root.T @ root
-            errors.append(np.zeros((len(root), Z.shape[2])))
-            errors[-1][:, unknown] = root
-        ages = np.repeat(len(Z) - 1 - gap_days, list(map(len, errors)))
-        weights = self.target.usual_squares[:, None] * decays[:, None] ** ages
-        sums = self.sums.after(Z, counted, decays).plus(np.concatenate(errors), weights)
+            errors.append((unknown, root, self.target.usual_squares * decays ** (len(Z) - 1 - t)))
+        sums = self.sums.after(Z, counted, decays)
+        for error in errors:
+            sums = sums.plus_block(*error)
         return replace(self, sums=sums)
 
     def folded(self) -> Self:

@@ -12,6 +12,7 @@ from bayescbf.data.observations import Observations
 from bayescbf.data.presence import Presence, trades_all_week, widened
 
 _RECENT = 100  # Days, which show the weekdays on which the market trades.
+_FEWEST_KEPT = 20
 _FEWEST_IN_MARKET = 3  # With fewer prices, differenced series join the market.
 _LAST_DAY = "variance, last day"
 NAMES = (_LAST_DAY, *(f"variance, half-life {h}" for h in (1.5, 5, 20, 500)))
@@ -142,7 +143,9 @@ class Track(NamedTuple):
 
 
 def track(settings: Settings, memory: Memory, days: Observations) -> Track:
-    """Run over the days. The result is kept with them."""
+    """Run over the days. The result is kept with them, unless they are a morning's few."""
+    if memory.ages[0] and len(days) < _FEWEST_KEPT:
+        return _track(settings, memory, days)
     if memory.ages[0]:
         return days.keep_for((settings, "later"), memory, lambda: _track(settings, memory, days))
     return days.keep((settings, memory.date), lambda: _extended(settings, memory, days))

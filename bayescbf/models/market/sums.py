@@ -76,6 +76,18 @@ class Sums(NamedTuple):
         )
         return faded.plus(Z.reshape(-1, n), by_day.repeat(intervals, axis=1))
 
+    def plus_block(self, at: np.ndarray, root: np.ndarray, weights: np.ndarray) -> Self:
+        """Add root′ root among some assets, with a weight for each sum."""
+        if _ASSETS_PER_ROW * len(root) <= self.n:
+            rows = np.zeros((len(root), self.n))
+            rows[:, at] = root
+            return self.plus(rows, np.repeat(weights[:, None], len(rows), axis=1))
+        matrices = tuple(map(np.copy, self.matrices))
+        block = root.T @ root
+        for matrix, weight in zip(matrices, weights / self.scales, strict=True):
+            matrix[np.ix_(at, at)] += weight * block
+        return self._replace(matrices=matrices)
+
     def plus(self, rows: np.ndarray, weights: np.ndarray) -> Self:
         """Add rows, with weights by (sum, row)."""
         rows = np.concatenate([self.rows, rows])
