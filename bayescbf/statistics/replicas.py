@@ -45,8 +45,9 @@ def pairwise_correlations(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
     if len(with_gaps):
         shares = is_known[:, with_gaps].T @ squares / totals
         roots = np.sqrt(shares.clip(1e-150))
+        roots[:, with_gaps] *= roots[:, with_gaps].T
         C[with_gaps] /= roots
-        C[:, with_gaps] /= roots.T
+        C[:, with_gaps] = C[with_gaps].T
     return np.asarray(C)
 
 
