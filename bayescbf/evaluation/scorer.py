@@ -135,8 +135,8 @@ def measure(
     forecast: Covariance,
     X: np.ndarray,
     free: np.ndarray,
-    differenced: np.ndarray,
     user_losses: Mapping[str, Loss],
+    differenced: np.ndarray | bool = False,
 ) -> dict[str, float | np.ndarray]:
     """Score a forecast of X′X, without making that. `free` guesses what is held long-only.
 
@@ -157,7 +157,7 @@ def measure(
     if not forecast.is_definite:
         return scores
     scores["qlike"] = (forecast.logdet + forecast.distance(X)) / n
-    return scores | _portfolios(forecast, X, free, equal_weights(differenced) > 0)
+    return scores | _portfolios(forecast, X, free, equal_weights(np.full(n, differenced)) > 0)
 
 
 class Scorer:
@@ -234,8 +234,8 @@ class Scorer:
                 whole.among(marks),
                 self._per_day.intervals[t + step][:, at],
                 self._free[h, at],
-                self._differenced[at],
                 self.plan.losses,
+                self._differenced[at],
             )
             for name, value in measured.items():
                 scores[name][h] = 0 if np.ndim(value) else value
