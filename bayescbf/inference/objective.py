@@ -109,8 +109,8 @@ class Objective:
 
     def _initial_parts(self, starts: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         data = self.specification.data | {f"{name}_start": value for name, value in starts.items()}
-        found = self._code.initial_point(*(data[name] for name in self._code.initial_data))
-        return [np.asarray(part, dtype=float) for part in found]
+        parts = self._code.initial_point(*(data[name] for name in self._code.initial_data))
+        return [np.asarray(part, dtype=float) for part in parts]
 
     def locate(self, variables: Mapping[str, np.ndarray]) -> np.ndarray:
         """Find the vector at which the model's variables have these values."""

@@ -133,7 +133,8 @@ def _(op: Elemwise, node: Apply) -> Function:
     function = _ELEMENTWISE.get(type(op.scalar_op))
     if isinstance(op.scalar_op, scalar.Cast) and node.outputs[0].dtype == "bool":
         function = None
-    if function is None and (spec := op.nfunc_spec or getattr(op.scalar_op, "nfunc_spec", None)):
+    spec = op.nfunc_spec or getattr(op.scalar_op, "nfunc_spec", None)
+    if function is None and spec:
         function = getattr(np, spec[0], None)
     if function is None:
         return translate.dispatch(object)(op, node)

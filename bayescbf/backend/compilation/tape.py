@@ -229,7 +229,8 @@ class Recorder:
         made = [] if isinstance(node.op, basic.Join) else node.outputs
         small = all(np.size(self.values[x]) <= LARGEST for x in (*node.inputs, *made))
         at_hand = all(x in self.known or x in self.places for x in node.inputs)
-        if small and at_hand and (outputs := self._record(node, function)) is not None:
+        outputs = self._record(node, function) if small and at_hand else None
+        if outputs is not None:
             self.places.update(
                 zip(node.outputs, map(np.asarray, [outputs] if single else outputs), strict=True)
             )

@@ -97,10 +97,10 @@ class Scan:
         steps = self.steps
         moving = self.p[: len(self.steps.moving)]
         real = [i for i, x in enumerate(steps.state) if x.dtype == "float64"]
-        state, after, own, first = (
+        state, after, visited, first = (
             [x[i] for i in real] for x in (steps.state, steps.next, held, self.first)
         )
-        direct = pt.grad(total, [*own, *moving], disconnected_inputs="ignore")
+        direct = pt.grad(total, [*visited, *moving], disconnected_inputs="ignore")
         if not real:
             return list(direct)
         today, later = ([x.type() for x in state] for _ in range(2))
